@@ -1,0 +1,76 @@
+package placement
+
+import "slices"
+
+// maxProbes is how many successive slots are tried for one candidate before
+// the slower fallback. Changing it would change candidates.
+const maxProbes = 64
+
+// Candidates appends an object's candidates to dst: Replicas × Choices
+// distinct active nodes, or all of them in a smaller cluster. The first
+// Replicas are in distinct zones, as far as there are zones.
+func (t *Topology) Candidates(dst []NodeID, f Fingerprint) []NodeID {
+	var buffer [maxCandidates]uint16
+	for _, node := range t.candidates(buffer[:0], f) {
+		dst = append(dst, t.m.Nodes[node].ID)
+	}
+	return dst
+}
+
+// candidates fills the empty slice chosen with node indexes.
+func (t *Topology) candidates(chosen []uint16, f Fingerprint) []uint16 {
+	var hash [1 + maxCandidates/slotsPerWord]uint64
+	for w := 1; w < t.tabulation.Width(); w++ {
+		hash[w] = t.tabulation.Word(w, uint64(f))
+	}
+	tables := t.tables()
+	for i := range min(len(tables), t.active) {
+		table := &tables[i]
+		slot := uint16(hash[1+table.hashIndex/slotsPerWord] >> (table.hashIndex % slotsPerWord * 16))
+		newZone := i < min(t.m.Replicas, t.activeZones)
+		chosen = append(chosen, t.nextCandidate(table, slot, chosen, newZone))
+	}
+	return chosen
+}
+
+func (t *Topology) nextCandidate(table *choiceTable, slot uint16, chosen []uint16, newZone bool) uint16 {
+	if table.slots != nil {
+		for probe := range uint16(maxProbes) {
+			if node := table.slots[slot+probe]; !t.clashes(node, chosen, newZone) {
+				return node
+			}
+		}
+	}
+	// Skewed capacities or a small group: hold the slot's rendezvous again
+	// among those who do not clash. Somebody outside the group always fits.
+	var buffer [32]contender
+	eligible := buffer[:0]
+	for _, pool := range [][]contender{table.group, table.everyone} {
+		for _, c := range pool {
+			if !t.clashes(c.index, chosen, newZone) {
+				eligible = append(eligible, c)
+			}
+		}
+		if len(eligible) > 0 {
+			break
+		}
+	}
+	return rendezvous(eligible, slot)
+}
+
+func (t *Topology) clashes(node uint16, chosen []uint16, newZone bool) bool {
+	if newZone {
+		return t.inZoneOf(node, chosen) > 0
+	}
+	return slices.Contains(chosen, node)
+}
+
+// inZoneOf counts the others that share node's zone.
+func (t *Topology) inZoneOf(node uint16, others []uint16) (n int) {
+	for _, other := range others {
+		if t.zoneOf[other] == t.zoneOf[node] {
+			n++
+		}
+	}
+	return n
+}

@@ -1,0 +1,160 @@
+package placement
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+)
+
+// The reasons why an object cannot be placed.
+var (
+	// ErrFull means that too few nodes have room.
+	ErrFull = errors.New("the cluster is full")
+	// ErrTooFewNodes means that too few nodes could take it even if they had room.
+	ErrTooFewNodes = errors.New("too few nodes can take the object")
+)
+
+// Load is what is known of a node.
+type Load struct {
+	// Bytes is the node's recorded bytes plus any foreign ones.
+	Bytes uint64
+	Alive bool
+}
+
+// Chooser picks holders on behalf of one home. It is not safe for concurrent use.
+//
+// Loads from other homes are old, and homes that all trust an old load all run
+// to the same node. So a Chooser assumes that the others are doing what it
+// does, and judges a node by
+//
+//	known load + (1/share − 1) × what this home put there lately
+//
+// where share is the home's part of all writes.
+type Chooser struct {
+	topology *Topology
+	memory   time.Duration
+	// others is 1/share − 1.
+	others float64
+	nodes  []chooserNode
+	all    []uint16
+}
+
+type chooserNode struct {
+	known, capacity uint64
+	lately          float64
+	usable          bool
+}
+
+// NewChooser returns a chooser that takes every node for empty and alive until
+// it is told otherwise. Loads take about gossipDelay to reach it.
+func NewChooser(t *Topology, gossipDelay time.Duration) *Chooser {
+	c := &Chooser{memory: 2 * gossipDelay}
+	c.Observe(t, func(NodeID) Load { return Load{Alive: true} }, 1, 0)
+	return c
+}
+
+// Observe replaces the topology and the known loads, which must include all
+// that this chooser has placed. share is in (0, 1], and elapsed is the time
+// since the last call.
+func (c *Chooser) Observe(t *Topology, load func(NodeID) Load, share float64, elapsed time.Duration) {
+	if t != c.topology {
+		c.adopt(t)
+	}
+	c.others = 1/share - 1
+	decay := 0.0
+	if c.memory > 0 {
+		decay = math.Exp(-float64(max(elapsed, 0)) / float64(c.memory))
+	}
+	for i, n := range t.m.Nodes {
+		l := load(n.ID)
+		c.nodes[i] = chooserNode{
+			known:    l.Bytes,
+			capacity: n.Capacity,
+			lately:   c.nodes[i].lately * decay,
+			usable:   l.Alive && n.State == Active && !n.Down,
+		}
+	}
+}
+
+func (c *Chooser) adopt(t *Topology) {
+	nodes := make([]chooserNode, len(t.m.Nodes))
+	c.all = c.all[:0]
+	for i, n := range t.m.Nodes {
+		c.all = append(c.all, uint16(i))
+		if c.topology == nil {
+			continue
+		}
+		if old, known := c.topology.indexOf[n.ID]; known {
+			nodes[i] = c.nodes[old]
+		}
+	}
+	c.topology, c.nodes = t, nodes
+}
+
+// Choose appends the holders for a new object to dst, and counts the object
+// on them. It takes the candidates that would be least full, in distinct zones,
+// with ties to the left, and looks at other nodes only when the candidates fall
+// short. It never takes a node in avoid. If it cannot reach the map's
+// FewestCopies, it counts nothing and returns [ErrFull] or [ErrTooFewNodes].
+func (c *Chooser) Choose(dst []NodeID, f Fingerprint, size uint64, avoid []NodeID) ([]NodeID, error) {
+	var buffer [MaxReplicas]uint16
+	holders := c.pick(buffer[:0], f, size, avoid)
+	if need := c.topology.m.FewestCopies(); len(holders) < need {
+		return dst, c.refusal(f, size, avoid, len(holders), need)
+	}
+	for _, node := range holders {
+		c.nodes[node].known += size
+		c.nodes[node].lately += float64(size)
+		dst = append(dst, c.topology.m.Nodes[node].ID)
+	}
+	return dst, nil
+}
+
+func (c *Chooser) pick(holders []uint16, f Fingerprint, size uint64, avoid []NodeID) []uint16 {
+	t := c.topology
+	var buffer [maxCandidates]uint16
+	candidates := t.candidates(buffer[:0], f)
+	// Every zone gets a copy before any gets a second.
+	for perZone := 1; perZone <= t.zoneLimit; perZone++ {
+		for _, pool := range [][]uint16{candidates, c.all} {
+			for len(holders) < min(t.m.Replicas, perZone*t.zones) {
+				node, found := c.leastFull(pool, holders, perZone, size, avoid)
+				if !found {
+					break
+				}
+				holders = append(holders, node)
+			}
+		}
+	}
+	return holders
+}
+
+func (c *Chooser) leastFull(pool, holders []uint16, perZone int, size uint64, avoid []NodeID) (best uint16, found bool) {
+	bestFill := math.Inf(1)
+	for _, node := range pool {
+		n := &c.nodes[node]
+		// The estimate only ranks. Whether there is room is for known bytes to say.
+		if !n.usable || n.known+size > n.capacity {
+			continue
+		}
+		fill := (float64(n.known+size) + c.others*n.lately) / float64(n.capacity)
+		if fill < bestFill && c.topology.inZoneOf(node, holders) < perZone &&
+			!slices.Contains(holders, node) && !slices.Contains(avoid, c.topology.m.Nodes[node].ID) {
+			best, bestFill, found = node, fill, true
+		}
+	}
+	return best, found
+}
+
+func (c *Chooser) refusal(f Fingerprint, size uint64, avoid []NodeID, found, need int) error {
+	roomy := Chooser{topology: c.topology, all: c.all, nodes: slices.Clone(c.nodes)}
+	for i := range roomy.nodes {
+		roomy.nodes[i].known, roomy.nodes[i].capacity = 0, math.MaxUint64
+	}
+	if usable := len(roomy.pick(nil, f, size, avoid)); usable < need {
+		return fmt.Errorf("%w: it needs %d, and %d in distinct zones are alive and active", ErrTooFewNodes, need, usable)
+	}
+	return fmt.Errorf("%w: an object of %d bytes needs room on %d node(s), and %d have it", ErrFull, size, need, found)
+}
