@@ -1,0 +1,10 @@
+version: v2
+inputs:
+  - directory: .
+plugins:
+  - local: protoc-gen-go
+    out: .
+    opt: module=github.com/placer/placer
+  - local: protoc-gen-go-grpc
+    out: .
+    opt: module=github.com/placer/placer

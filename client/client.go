@@ -1,0 +1,110 @@
+// Package client is the Go client for a placer cluster.
+//
+// A store writes in three steps: [Client.Reserve] names the holders, the store
+// uploads to them, and [Client.Commit] makes the object count as stored.
+//
+// Methods take any number of keys, split them into calls and answer in the same
+// order. If one call fails, they return the answers so far beside the error.
+// An empty namespace means "default".
+//
+// A failed call moves on to the next address until its time is up. A call that
+// is not safe to repeat, such as a delete, is sent again only if it certainly
+// had no effect.
+package client
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"strconv"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/keepalive"
+
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// Client talks to a cluster through any of its nodes. It is safe for concurrent use.
+type Client struct {
+	conn   *failover
+	placer placerv1.PlacerServiceClient
+}
+
+// Option changes how [New] sets a client up.
+type Option func(*options)
+
+type options struct {
+	timeout time.Duration
+	dial    []grpc.DialOption
+}
+
+// WithTimeout bounds each call with its retries. The default is 30 seconds. A
+// method that makes several calls has this long for each.
+func WithTimeout(d time.Duration) Option { return func(o *options) { o.timeout = d } }
+
+// WithDialOptions adds gRPC options, which override the client's own.
+func WithDialOptions(dial ...grpc.DialOption) Option {
+	return func(o *options) { o.dial = append(o.dial, dial...) }
+}
+
+// New returns a client for the nodes at addrs, each HOST:PORT. It connects on first use.
+func New(addrs []string, opts ...Option) (*Client, error) {
+	o := options{timeout: 30 * time.Second, dial: []grpc.DialOption{
+		grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithNoProxy(),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(256 << 20)),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: 10 * time.Second}),
+		grpc.WithConnectParams(grpc.ConnectParams{
+			Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second},
+			MinConnectTimeout: 3 * time.Second,
+		}),
+	}}
+	for _, opt := range opts {
+		opt(&o)
+	}
+	if o.timeout <= 0 {
+		return nil, invalid("the time-out must be positive, not %s", o.timeout)
+	}
+	if len(addrs) == 0 {
+		return nil, invalid("no node address was given")
+	}
+	c := &Client{conn: &failover{timeout: o.timeout}}
+	for _, addr := range addrs {
+		conn, err := dial(addr, o.dial)
+		if err != nil {
+			return nil, errors.Join(invalid("address %q: %v", addr, err), c.Close())
+		}
+		c.conn.nodes = append(c.conn.nodes, node{addr, conn})
+	}
+	c.placer = placerv1.NewPlacerServiceClient(c.conn)
+	return c, nil
+}
+
+func dial(addr string, opts []grpc.DialOption) (*grpc.ClientConn, error) {
+	_, port, err := net.SplitHostPort(addr)
+	if err != nil {
+		return nil, errors.New("it must be HOST:PORT, such as 127.0.0.1:7400")
+	}
+	if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
+		return nil, fmt.Errorf("the port must be from 1 to 65535, not %q", port)
+	}
+	// passthrough spares a DNS TXT look-up for every name.
+	return grpc.NewClient("passthrough:///"+addr, opts...)
+}
+
+// Conn returns the connection for the generated clients in package placerv1,
+// which have the calls for operators. It has this client's time-out, failover
+// and errors. A stream fails over only while it is being opened.
+func (c *Client) Conn() grpc.ClientConnInterface { return c.conn }
+
+// Close ends all calls and connections.
+func (c *Client) Close() error {
+	var errs []error
+	for _, n := range c.conn.nodes {
+		errs = append(errs, n.conn.Close())
+	}
+	return errors.Join(errs...)
+}

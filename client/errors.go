@@ -1,0 +1,73 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"google.golang.org/genproto/googleapis/rpc/errdetails"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+)
+
+// The kinds of error. Test for them with [errors.Is].
+var (
+	// ErrInvalid means that the input was refused.
+	ErrInvalid = errors.New("invalid input")
+	// ErrUnavailable means that the cluster gave no answer. A write may still
+	// have been applied.
+	ErrUnavailable = errors.New("the cluster is unavailable")
+	// ErrFull means that the nodes or etcd have no room.
+	ErrFull = errors.New("the cluster is full")
+	// ErrBlocked means that the cluster's state forbids an operator's change just now.
+	ErrBlocked = errors.New("blocked")
+)
+
+// failure is an error of one kind, which status.Code understands as well.
+type failure struct {
+	code    codes.Code
+	message string
+}
+
+func (f *failure) Error() string { return f.message }
+
+func (f *failure) GRPCStatus() *status.Status { return status.New(f.code, f.message) }
+
+func (f *failure) Unwrap() error {
+	switch f.code {
+	case codes.InvalidArgument:
+		return ErrInvalid
+	case codes.ResourceExhausted:
+		return ErrFull
+	case codes.Aborted:
+		return ErrBlocked
+	case codes.Canceled:
+		return context.Canceled
+	default:
+		return ErrUnavailable
+	}
+}
+
+func invalid(format string, args ...any) error {
+	return &failure{codes.InvalidArgument, fmt.Sprintf(format, args...)}
+}
+
+// failureAt translates a gRPC error from the node at addr.
+func failureAt(addr string, err error) *failure {
+	s := status.Convert(err)
+	f := &failure{s.Code(), s.Message()}
+	if errors.Is(f, ErrUnavailable) {
+		f.message = addr + ": " + f.message
+	}
+	return f
+}
+
+// notApplied reports whether the server vouched that the call changed nothing.
+func notApplied(err error) bool {
+	for _, detail := range status.Convert(err).Details() {
+		if info, ok := detail.(*errdetails.ErrorInfo); ok && info.GetReason() == "NOT_APPLIED" {
+			return true
+		}
+	}
+	return false
+}

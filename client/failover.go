@@ -1,0 +1,178 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/peer"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/reflect/protoregistry"
+	"google.golang.org/protobuf/types/descriptorpb"
+)
+
+const (
+	firstPause   = 20 * time.Millisecond
+	longestPause = 500 * time.Millisecond
+)
+
+type node struct {
+	addr string
+	conn *grpc.ClientConn
+}
+
+// failover is a gRPC connection to whichever of several nodes answers.
+type failover struct {
+	nodes   []node
+	timeout time.Duration
+	// current is where the next call starts.
+	current atomic.Int32
+}
+
+func (f *failover) Invoke(ctx context.Context, method string, request, response any, opts ...grpc.CallOption) error {
+	return f.retry(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
+		if len(f.nodes) > 1 {
+			// A node that hangs must leave time to ask another.
+			var cancel context.CancelFunc
+			ctx, cancel = context.WithTimeout(ctx, f.timeout/2)
+			defer cancel()
+		}
+		var reached peer.Peer // stays empty unless the call was sent
+		err = n.conn.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
+		return err == nil || reached.Addr == nil || notApplied(err) || idempotent(method), err
+	})
+}
+
+func (f *failover) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (grpc.ClientStream, error) {
+	s := &stream{failover: f}
+	err := f.retry(ctx, func(opening context.Context, n node) (repeatable bool, err error) {
+		// The time-out bounds the opening only; the stream lives as long as ctx.
+		streamCtx, cancel := context.WithCancel(ctx)
+		defer context.AfterFunc(opening, cancel)()
+		s.node, s.release = n, cancel
+		if s.ClientStream, err = n.conn.NewStream(streamCtx, desc, method, opts...); err != nil {
+			cancel()
+			if opening.Err() != nil {
+				err = status.FromContextError(opening.Err()).Err()
+			}
+		}
+		return true, err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// retry goes round the nodes until attempt succeeds, fails for good, or time is up.
+func (f *failover) retry(ctx context.Context, attempt func(context.Context, node) (repeatable bool, err error)) error {
+	ctx, cancel := context.WithTimeout(ctx, f.timeout)
+	defer cancel()
+	var failures []*failure
+	for pause := firstPause; ; pause = min(2*pause, longestPause) {
+		worthWaiting := false
+		first := int(f.current.Load())
+		for step := range f.nodes {
+			i := (first + step) % len(f.nodes)
+			repeatable, err := attempt(ctx, f.nodes[i])
+			if err == nil {
+				return nil
+			}
+			failed := failureAt(f.nodes[i].addr, err)
+			if !errors.Is(failed, ErrUnavailable) {
+				return failed
+			}
+			f.passOver(f.nodes[i])
+			if !repeatable {
+				failed.message += "; the call may or may not have been applied, so it was not repeated"
+				return failed
+			}
+			if failures == nil {
+				failures = make([]*failure, len(f.nodes))
+			}
+			// Running out of time says less than what this node said before.
+			if failures[i] == nil || failed.code != codes.DeadlineExceeded {
+				failures[i] = failed
+			}
+			worthWaiting = worthWaiting || failed.transient()
+		}
+		if !worthWaiting || !sleep(ctx, pause) {
+			return summarize(ctx, failures)
+		}
+	}
+}
+
+// passOver makes later calls start after n.
+func (f *failover) passOver(n node) {
+	i := slices.Index(f.nodes, n)
+	f.current.CompareAndSwap(int32(i), int32((i+1)%len(f.nodes)))
+}
+
+func (f *failure) transient() bool {
+	return f.code == codes.Unavailable || f.code == codes.DeadlineExceeded
+}
+
+func summarize(ctx context.Context, failures []*failure) error {
+	if errors.Is(ctx.Err(), context.Canceled) {
+		return ctx.Err()
+	}
+	var messages []string
+	for _, f := range failures {
+		messages = append(messages, f.message)
+	}
+	return &failure{failures[0].code, fmt.Sprintf("%v: %s", ErrUnavailable, strings.Join(messages, "; "))}
+}
+
+// sleep reports whether d passed before ctx ended.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}
+
+// idempotent reads a method's idempotency_level, so the .proto file is the one
+// place that says which calls are safe to repeat.
+func idempotent(method string) bool {
+	name := strings.ReplaceAll(strings.TrimPrefix(method, "/"), "/", ".")
+	descriptor, err := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(name))
+	if err != nil {
+		return false
+	}
+	options, _ := descriptor.Options().(*descriptorpb.MethodOptions)
+	return options.GetIdempotencyLevel() != descriptorpb.MethodOptions_IDEMPOTENCY_UNKNOWN
+}
+
+// stream gives a gRPC stream the client's kinds of error.
+type stream struct {
+	grpc.ClientStream
+	failover *failover
+	node     node
+	release  context.CancelFunc
+}
+
+func (s *stream) RecvMsg(m any) error {
+	err := s.ClientStream.RecvMsg(m)
+	if err == nil {
+		return nil
+	}
+	s.release()
+	if errors.Is(err, io.EOF) {
+		return err
+	}
+	failed := failureAt(s.node.addr, err)
+	if errors.Is(failed, ErrUnavailable) {
+		s.failover.passOver(s.node)
+	}
+	return failed
+}

@@ -1,0 +1,159 @@
+package client
+
+import (
+	"context"
+	"errors"
+	"io"
+	"iter"
+	"time"
+	"unicode/utf8"
+
+	"google.golang.org/grpc/codes"
+
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// State is where a record is in its life.
+type State string
+
+// The states of a record.
+const (
+	StateStored State = "stored"
+	// StatePending is reserved and not yet committed.
+	StatePending State = "pending"
+	// StateLost was once stored, but no copy is left. Reserving it again heals it.
+	StateLost    State = "lost"
+	StateMissing State = "missing"
+)
+
+var states = map[placerv1.State]State{
+	placerv1.State_STATE_STORED:  StateStored,
+	placerv1.State_STATE_PENDING: StatePending,
+	placerv1.State_STATE_LOST:    StateLost,
+	placerv1.State_STATE_MISSING: StateMissing,
+}
+
+// Record is what the directory knows of an object.
+type Record struct {
+	Namespace, Key string
+	Size           uint64
+	// Nodes names the holders, live ones first. Addrs has each one's --store-addr, or "".
+	Nodes, Addrs []string
+	State        State
+	Generation   uint64
+	// CopyingTo and DroppingFrom name nodes that may have bytes of the object
+	// but are not holders. Only List fills them.
+	CopyingTo, DroppingFrom []string
+}
+
+func record(r *placerv1.Record) Record {
+	return Record{
+		Namespace: r.GetNamespace(), Key: r.GetKey(), Size: r.GetSize(), Nodes: r.GetNodes(), Addrs: r.GetAddrs(),
+		State: states[r.GetState()], Generation: r.GetGeneration(),
+		CopyingTo: r.GetCopyingTo(), DroppingFrom: r.GetDroppingFrom(),
+	}
+}
+
+// Locate says where objects are. An unknown key is [StateMissing]; when the
+// cluster cannot know, the error is [ErrUnavailable].
+func (c *Client) Locate(ctx context.Context, namespace string, keys []string) ([]Record, error) {
+	return keysInCalls(namespace, keys, func(batch []string) ([]Record, error) {
+		response, err := c.placer.Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Keys: batch})
+		return convert(response.GetRecords(), record), err
+	})
+}
+
+// Candidates returns the names of the nodes that each key hashes to.
+func (c *Client) Candidates(ctx context.Context, namespace string, keys []string) ([][]string, error) {
+	return keysInCalls(namespace, keys, func(batch []string) ([][]string, error) {
+		response, err := c.placer.Candidates(ctx, &placerv1.CandidatesRequest{Namespace: namespace, Keys: batch})
+		return convert(response.GetResults(), (*placerv1.KeyCandidates).GetCandidates), err
+	})
+}
+
+// ListOptions narrows or widens [Client.List]. The zero value lists one whole namespace.
+type ListOptions struct {
+	AllNamespaces bool
+	Prefix        string
+	// State keeps only records in that state.
+	State State
+	// Node keeps only records that it holds.
+	Node string
+	// WithTasks adds the records that Node, or any node, is receiving or has yet
+	// to drop. Deleted ones show as StateMissing.
+	WithTasks bool
+}
+
+// List yields records in order of namespace and key, and resumes on another
+// node if one fails. It shows every write acknowledged before it began. An
+// error is the last thing yielded.
+func (c *Client) List(ctx context.Context, namespace string, opts ListOptions) iter.Seq2[Record, error] {
+	return func(yield func(Record, error) bool) {
+		request, err := listRequest(namespace, opts)
+		for giveUp := time.Now().Add(c.conn.timeout); err == nil; {
+			var progressed bool
+			if progressed, err = c.listFrom(ctx, request, yield); err == nil {
+				return
+			}
+			if progressed {
+				giveUp = time.Now().Add(c.conn.timeout)
+			}
+			var failed *failure
+			if errors.As(err, &failed) && failed.transient() && time.Now().Before(giveUp) && sleep(ctx, 5*firstPause) {
+				err = nil
+			}
+		}
+		yield(Record{}, err)
+	}
+}
+
+func listRequest(namespace string, opts ListOptions) (*placerv1.ListRequest, error) {
+	for _, text := range []string{namespace, opts.Prefix, opts.Node} {
+		if !utf8.ValidString(text) {
+			return nil, invalid("%q is not valid UTF-8", text)
+		}
+	}
+	request := &placerv1.ListRequest{
+		Namespace: namespace, AllNamespaces: opts.AllNamespaces, Prefix: opts.Prefix, Node: opts.Node, WithTasks: opts.WithTasks,
+	}
+	for wire, state := range states {
+		if state == opts.State && state != StateMissing {
+			request.State = wire
+		}
+	}
+	if opts.State != "" && request.State == placerv1.State_STATE_UNSPECIFIED {
+		return nil, invalid("the state must be stored, pending or lost, not %q", opts.State)
+	}
+	return request, nil
+}
+
+// listFrom reads one stream, and moves request's resume point along.
+func (c *Client) listFrom(ctx context.Context, request *placerv1.ListRequest, yield func(Record, error) bool) (progressed bool, err error) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	pages, err := c.placer.List(ctx, request)
+	if err != nil {
+		return false, err
+	}
+	for {
+		silent := &failure{codes.DeadlineExceeded, ErrUnavailable.Error() + ": the listing made no progress for " + c.conn.timeout.String()}
+		watchdog := time.AfterFunc(c.conn.timeout, func() { cancel(silent) })
+		page, err := pages.Recv()
+		watchdog.Stop()
+		switch {
+		case errors.Is(err, io.EOF):
+			return progressed, nil
+		case err != nil && ctx.Err() != nil:
+			return progressed, context.Cause(ctx)
+		case err != nil:
+			return progressed, err
+		}
+		for _, r := range page.GetRecords() {
+			progressed = true
+			request.AfterNamespace, request.AfterKey = r.GetNamespace(), r.GetKey()
+			if !yield(record(r), nil) {
+				return true, nil
+			}
+		}
+	}
+}

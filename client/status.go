@@ -1,0 +1,93 @@
+package client
+
+import (
+	"fmt"
+
+	"google.golang.org/grpc/codes"
+
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// Status is the outcome of a write for one key.
+type Status string
+
+// The outcomes of writes.
+const (
+	// Reserved: the key is new. Upload it, then commit.
+	Reserved Status = "reserved"
+	// Pending: it was reserved before, by a writer that may have died. Upload it too, then commit.
+	Pending Status = "pending"
+	// Exists: it is stored already.
+	Exists Status = "exists"
+	// Conflict: the key is known with another size.
+	Conflict Status = "conflict"
+	// Placed: it is recorded as stored.
+	Placed Status = "placed"
+	// Committed: it is stored, by this call or an earlier one.
+	Committed Status = "committed"
+	// Stale: that generation is over. Reserve again.
+	Stale Status = "stale"
+	// Deleted: the record is gone.
+	Deleted Status = "deleted"
+	// Missing: there was no such record, or no such copy.
+	Missing Status = "missing"
+	// Used: it was spared, as it was written or hit since the given epoch.
+	Used Status = "used"
+	// Imported: a record or a holder was added.
+	Imported Status = "imported"
+	// Forgotten: the node no longer counts as a holder.
+	Forgotten Status = "forgotten"
+	// Refused: nothing was recorded. The method also returns an error that says why.
+	Refused Status = "refused"
+)
+
+var statuses = map[placerv1.Status]Status{
+	placerv1.Status_STATUS_RESERVED:  Reserved,
+	placerv1.Status_STATUS_PENDING:   Pending,
+	placerv1.Status_STATUS_EXISTS:    Exists,
+	placerv1.Status_STATUS_CONFLICT:  Conflict,
+	placerv1.Status_STATUS_PLACED:    Placed,
+	placerv1.Status_STATUS_COMMITTED: Committed,
+	placerv1.Status_STATUS_STALE:     Stale,
+	placerv1.Status_STATUS_DELETED:   Deleted,
+	placerv1.Status_STATUS_MISSING:   Missing,
+	placerv1.Status_STATUS_USED:      Used,
+	placerv1.Status_STATUS_IMPORTED:  Imported,
+	placerv1.Status_STATUS_FORGOTTEN: Forgotten,
+}
+
+// Outcome is what happened to one key.
+type Outcome struct {
+	Key    string
+	Status Status
+	// Reason explains a Conflict or a refusal.
+	Reason string
+}
+
+// refusals turns the first refused key of a call into an error.
+type refusals struct{ first error }
+
+func (r *refusals) status(key string, s placerv1.Status, reason string) Status {
+	if status, known := statuses[s]; known {
+		return status
+	}
+	if r.first == nil {
+		code := codes.Unavailable
+		if s == placerv1.Status_STATUS_FULL {
+			code = codes.ResourceExhausted
+		}
+		r.first = &failure{code, fmt.Sprintf("key %q: %s", key, reason)}
+	}
+	return Refused
+}
+
+func outcomes(results []*placerv1.KeyStatus, err error) ([]Outcome, error) {
+	if err != nil {
+		return nil, err
+	}
+	var refused refusals
+	out := convert(results, func(r *placerv1.KeyStatus) Outcome {
+		return Outcome{r.GetKey(), refused.status(r.GetKey(), r.GetStatus(), r.GetReason()), r.GetReason()}
+	})
+	return out, refused.first
+}

@@ -1,0 +1,174 @@
+package client
+
+import (
+	"context"
+
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// Object is a key with its size in bytes.
+type Object struct {
+	Key  string
+	Size uint64
+}
+
+func (o Object) text() (string, int) { return o.Key, len(o.Key) }
+
+// Placement says where an object goes, or is.
+type Placement struct {
+	// Key has digests in lower case.
+	Key string
+	// Size is the recorded size, which in a Conflict is not the one asked for.
+	Size uint64
+	// Nodes names the holders. Addrs has each one's --store-addr, or "".
+	Nodes, Addrs []string
+	Generation   uint64
+	Status       Status
+}
+
+// Reservation names one life of a key.
+type Reservation struct {
+	Key        string
+	Generation uint64
+}
+
+func (r Reservation) text() (string, int) { return r.Key, len(r.Key) }
+
+// Reserve names the holders for objects. Upload each one that is [Reserved] or
+// [Pending] to all its holders, then commit it. [Exists] is a dedup hit.
+// It is safe to repeat, and may then hear Pending or Exists about its own write.
+func (c *Client) Reserve(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
+	return inCalls(namespace, objects, func(batch []Object) ([]Placement, error) {
+		response, err := c.placer.Reserve(ctx, &placerv1.ReserveRequest{Namespace: namespace, Objects: objectMessages(batch)})
+		return placements(response.GetPlacements(), err)
+	})
+}
+
+// Commit marks uploaded objects as stored. For one that is [Stale], start again
+// at Reserve. It is safe to repeat.
+func (c *Client) Commit(ctx context.Context, namespace string, reservations []Reservation) ([]Outcome, error) {
+	return inCalls(namespace, reservations, func(batch []Reservation) ([]Outcome, error) {
+		response, err := c.placer.Commit(ctx, &placerv1.CommitRequest{
+			Namespace: namespace,
+			Reservations: convert(batch, func(r Reservation) *placerv1.Reservation {
+				return &placerv1.Reservation{Key: r.Key, Generation: r.Generation}
+			}),
+		})
+		return outcomes(response.GetResults(), err)
+	})
+}
+
+// Place reserves and commits at once. It suits bookkeeping only: a store that
+// crashes after it will believe in bytes that it never wrote. It is safe to repeat.
+func (c *Client) Place(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
+	return inCalls(namespace, objects, func(batch []Object) ([]Placement, error) {
+		response, err := c.placer.Place(ctx, &placerv1.PlaceRequest{Namespace: namespace, Objects: objectMessages(batch)})
+		return placements(response.GetPlacements(), err)
+	})
+}
+
+func objectMessages(objects []Object) []*placerv1.Object {
+	messages := make([]placerv1.Object, len(objects))
+	pointers := make([]*placerv1.Object, len(objects))
+	for i, o := range objects {
+		messages[i].Key, messages[i].Size = o.Key, o.Size
+		pointers[i] = &messages[i]
+	}
+	return pointers
+}
+
+func placements(messages []*placerv1.Placement, err error) ([]Placement, error) {
+	if err != nil {
+		return nil, err
+	}
+	var refused refusals
+	out := convert(messages, func(p *placerv1.Placement) Placement {
+		return Placement{
+			Key: p.GetKey(), Size: p.GetSize(), Nodes: p.GetNodes(), Addrs: p.GetAddrs(), Generation: p.GetGeneration(),
+			Status: refused.status(p.GetKey(), p.GetStatus(), p.GetReason()),
+		}
+	})
+	return out, refused.first
+}
+
+// DeleteOptions changes what [Client.Delete] does. The zero value deletes every
+// key and has a mover drop its bytes.
+type DeleteOptions struct {
+	// NoDrop says that the caller removes the bytes itself.
+	NoDrop bool
+	// UnusedSince, if not 0, is an epoch from [Client.BeginCollection]. Records
+	// written or hit since then are spared, as [Used].
+	UnusedSince uint64
+}
+
+// Delete removes records. After [ErrUnavailable] the keys without an answer may
+// or may not be gone, and deleting them again might remove their next life.
+func (c *Client) Delete(ctx context.Context, namespace string, keys []string, opts DeleteOptions) ([]Outcome, error) {
+	return keysInCalls(namespace, keys, func(batch []string) ([]Outcome, error) {
+		response, err := c.placer.Delete(ctx, &placerv1.DeleteRequest{
+			Namespace: namespace, Keys: batch, NoDrop: opts.NoDrop, UnusedSince: opts.UnusedSince,
+		})
+		return outcomes(response.GetResults(), err)
+	})
+}
+
+// Holding says that some nodes have an object.
+type Holding struct {
+	Key   string
+	Size  uint64
+	Nodes []string
+}
+
+func (h Holding) text() (string, int) {
+	bytes := len(h.Key)
+	for _, name := range h.Nodes {
+		bytes += len(name) + 3
+	}
+	return h.Key, bytes
+}
+
+// ImportOptions changes what [Client.Import] does.
+type ImportOptions struct {
+	// DryRun answers as if, and changes nothing.
+	DryRun bool
+}
+
+// Import records copies that exist already, adding to any known holders. It is
+// safe to repeat while nothing has moved or deleted those copies.
+func (c *Client) Import(ctx context.Context, namespace string, holdings []Holding, opts ImportOptions) ([]Outcome, error) {
+	return inCalls(namespace, holdings, func(batch []Holding) ([]Outcome, error) {
+		response, err := c.placer.Import(ctx, &placerv1.ImportRequest{
+			Namespace: namespace, DryRun: opts.DryRun,
+			Holdings: convert(batch, func(h Holding) *placerv1.Holding {
+				return &placerv1.Holding{Key: h.Key, Size: h.Size, Nodes: h.Nodes}
+			}),
+		})
+		return outcomes(response.GetResults(), err)
+	})
+}
+
+// ReportLost says that a node's store no longer has some objects. Their other
+// holders repair them; an object with no other holder becomes lost.
+func (c *Client) ReportLost(ctx context.Context, namespace, node string, keys []string) ([]Outcome, error) {
+	rebalancer := placerv1.NewRebalanceServiceClient(c.conn)
+	return keysInCalls(namespace, keys, func(batch []string) ([]Outcome, error) {
+		response, err := rebalancer.ReportLost(ctx, &placerv1.ReportLostRequest{Namespace: namespace, Node: node, Keys: batch})
+		return outcomes(response.GetResults(), err)
+	})
+}
+
+// BeginCollection raises a namespace's epoch and returns it. A collector calls
+// it, then reads its manifests, then deletes what they do not name with
+// [DeleteOptions].UnusedSince.
+func (c *Client) BeginCollection(ctx context.Context, namespace string) (epoch uint64, err error) {
+	response, err := c.placer.BeginCollection(ctx, &placerv1.BeginCollectionRequest{Namespace: namespace})
+	return response.GetEpoch(), err
+}
+
+// Epoch returns a namespace's epoch. A writer that may run beside a collector
+// reads it before its first Reserve and again after publishing its manifest.
+// If the two differ, it writes all its objects again before it reports success.
+func (c *Client) Epoch(ctx context.Context, namespace string) (uint64, error) {
+	response, err := c.placer.GetEpoch(ctx, &placerv1.GetEpochRequest{Namespace: namespace})
+	return response.GetEpoch(), err
+}
