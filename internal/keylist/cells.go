@@ -1,0 +1,157 @@
+package keylist
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"unicode"
+)
+
+// A separator is the character between cells, or one of the kinds below.
+type separator byte
+
+const (
+	wholeLine separator = 0   // there is one column
+	padding   separator = 1   // a tab, or two or more spaces
+	blanks    separator = ' ' // any run of spaces and tabs
+)
+
+func (s separator) isBlank() bool { return s == padding || s == blanks }
+
+func (s separator) String() string {
+	switch s {
+	case padding, blanks:
+		return "spaces"
+	case '\t':
+		return "tabs"
+	case ',':
+		return "commas"
+	case ';':
+		return "semicolons"
+	}
+	return fmt.Sprintf("%q", rune(s))
+}
+
+type cell struct {
+	text   string
+	quoted bool
+}
+
+// value returns the text, with a table's "-" as empty.
+func (c cell) value() string {
+	if c.text == "-" && !c.quoted {
+		return ""
+	}
+	return c.text
+}
+
+var (
+	errOpenQuote  = errors.New(`a quote is not closed; a key that starts with " goes in quotes, with its own quotes doubled`)
+	errAfterQuote = errors.New(`text follows a closing quote; inside quotes, write " as ""`)
+)
+
+// Quote returns a cell of a table in the form that a [Reader] reads back
+// exactly. An empty cell is "-".
+func Quote(cell string) string {
+	if cell == "" {
+		return "-"
+	}
+	special := func(r rune) bool { return strings.ContainsRune(`",;`, r) || isInvisible(r) }
+	if cell == "-" || cell[0] == '{' || cell[0] == '[' || strings.ContainsFunc(cell, special) ||
+		startsWithSep(cell) || columnNamed(cell).rank > 0 {
+		return `"` + strings.ReplaceAll(cell, `"`, `""`) + `"`
+	}
+	return cell
+}
+
+func isInvisible(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r == '\u200b' }
+
+// split appends a line's cells, without the spaces around them and without
+// empty cells at the end. encoding/csv cannot split at runs of spaces, nor tell
+// which cells were quoted.
+func split(cells []cell, line string, sep separator) ([]cell, error) {
+	for {
+		line = trimLeft(line, sep != '\t')
+		if line == "" {
+			break
+		}
+		var c cell
+		if line[0] == '"' {
+			var err error
+			if c, line, err = cutQuoted(line, sep); err != nil {
+				return cells, err
+			}
+		} else {
+			end := cellEnd(line, sep)
+			c, line = cell{text: trimRight(line[:end])}, line[end:]
+		}
+		cells = append(cells, c)
+		if line != "" {
+			line = line[1:]
+		}
+	}
+	for len(cells) > 0 && cells[len(cells)-1].text == "" {
+		cells = cells[:len(cells)-1]
+	}
+	return cells, nil
+}
+
+func cellEnd(line string, sep separator) int {
+	end := -1
+	switch sep {
+	case wholeLine:
+	case padding:
+		end = strings.Index(line, "  ")
+	default:
+		end = strings.IndexByte(line, byte(sep))
+	}
+	if end < 0 {
+		end = len(line)
+	}
+	if sep.isBlank() {
+		if tab := strings.IndexByte(line[:end], '\t'); tab >= 0 {
+			return tab
+		}
+	}
+	return end
+}
+
+// cutQuoted cuts the quoted cell that starts line. The rest is empty or starts
+// with a separator.
+func cutQuoted(line string, sep separator) (c cell, rest string, err error) {
+	end := 1
+	for {
+		quote := strings.IndexByte(line[end:], '"')
+		if quote < 0 {
+			return cell{}, "", errOpenQuote
+		}
+		end += quote + 1
+		if !strings.HasPrefix(line[end:], `"`) {
+			break
+		}
+		end++
+	}
+	c = cell{text: strings.ReplaceAll(line[1:end-1], `""`, `"`), quoted: true}
+	rest = trimLeft(line[end:], sep != '\t')
+	switch {
+	case rest == "", sep != wholeLine && !sep.isBlank() && rest[0] == byte(sep):
+		return c, rest, nil
+	case sep.isBlank() && len(rest) < len(line[end:]):
+		return c, line[end:], nil
+	}
+	return cell{}, "", errAfterQuote
+}
+
+func trimLeft(text string, tabs bool) string {
+	for text != "" && (text[0] == ' ' || tabs && text[0] == '\t') {
+		text = text[1:]
+	}
+	return text
+}
+
+func trimRight(text string) string {
+	for text != "" && (text[len(text)-1] == ' ' || text[len(text)-1] == '\t') {
+		text = text[:len(text)-1]
+	}
+	return text
+}
