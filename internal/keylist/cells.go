@@ -58,7 +58,7 @@ func Quote(cell string) string {
 	}
 	special := func(r rune) bool { return strings.ContainsRune(`",;`, r) || isInvisible(r) }
 	if cell == "-" || cell[0] == '{' || cell[0] == '[' || strings.ContainsFunc(cell, special) ||
-		startsWithSep(cell) || columnNamed(cell).rank > 0 {
+		startsWithSep(cell) || namesTotal(cell) || columnNamed(cell).rank > 0 {
 		return `"` + strings.ReplaceAll(cell, `"`, `""`) + `"`
 	}
 	return cell

@@ -8,6 +8,7 @@ import (
 
 // header is a line of column names, one of them for the key.
 type header struct {
+	line   string
 	sep    separator
 	names  []cell
 	claims claims
@@ -16,13 +17,17 @@ type header struct {
 	known, bare int
 }
 
-// findHeader returns the reading of a line that knows the most names, or nil.
+// findHeader returns the first reading of a line that knows every name, or else
+// the one that knows the most, or nil.
 func findHeader(line string, separators []separator) (best *header) {
 	text := strings.TrimPrefix(line, "#")
 	for _, sep := range separators {
 		h := readHeader(text, sep)
 		if h != nil && (best == nil || h.known > best.known) && (text == line || h.known > 1) {
 			best = h
+		}
+		if best != nil && best.known == len(best.names) {
+			break
 		}
 	}
 	return best
@@ -36,7 +41,7 @@ func readHeader(line string, sep separator) *header {
 	if err != nil {
 		return nil
 	}
-	h := &header{sep: sep, names: names}
+	h := &header{line: line, sep: sep, names: names}
 	for r := range h.index {
 		h.index[r] = -1
 	}

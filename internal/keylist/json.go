@@ -82,6 +82,9 @@ func (s *jsonScanner) value(name string, role role, f *fields) error {
 		if s.altered && role != otherRole {
 			return fmt.Errorf(`the field %q has half of a \u surrogate pair`, name)
 		}
+		if role != keyRole && role != namespaceRole {
+			text = strings.TrimSpace(text)
+		}
 		f.set(role, cell{text: text, quoted: true})
 		return nil
 	}

@@ -67,7 +67,7 @@ func (l *lineReader) next(wait bool) (string, error) {
 				return l.take(end, end+1)
 			}
 			// After any other error, the last line may have been cut short.
-			if rest := len(l.unread); rest > maxLineLength || rest > 0 && l.err == io.EOF {
+			if rest := len(l.unread); rest > maxLineLength || rest > 0 && errors.Is(l.err, io.EOF) {
 				return l.take(rest, rest)
 			}
 			if l.err != nil {

@@ -4,13 +4,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 )
 
 // maxTitleLines is the most lines above a header, blank ones aside.
 const maxTitleLines = 5
 
-var headerSeparators = []separator{'\t', ',', ';', padding, blanks, wholeLine}
+var headerSeparators = []separator{'\t', ',', ';', padding, wholeLine, blanks}
 
 // doubtError is a fault that puts the entries above it in doubt as well.
 type doubtError struct{ error }
@@ -27,7 +28,8 @@ type parser struct {
 	declared   []separator // by a sep= line
 
 	entries    int
-	firstEntry int // its line
+	firstEntry int    // its line
+	sum        uint64 // of the sizes
 	// titles counts bad lines at the top. Unless a header follows, the first
 	// one's error is the list's.
 	titles   int
@@ -55,6 +57,7 @@ func (p *parser) parse(number int, line string, entry *Entry) (bool, error) {
 	}
 	var err error
 	switch {
+	case p.header == nil && !p.json && p.positional.readDigest(line, p.need, entry):
 	case isJSON(line):
 		if err = readJSON(line, p.need, entry); err == nil && p.entries == 0 {
 			p.json = true
@@ -63,7 +66,9 @@ func (p *parser) parse(number int, line string, entry *Entry) (bool, error) {
 		if h := p.headerIn(line); h != nil {
 			return false, p.takeHeader(number, h)
 		}
-		err = p.readColumns(number, line, entry)
+		if err = p.readColumns(number, line, entry); err == nil && p.isTotal(line, entry) {
+			err = fmt.Errorf("%q has the sum of the sizes above it; remove this line if it is a total, or else put the key in double quotes", entry.Key)
+		}
 	}
 	if err != nil {
 		return false, p.refuse(number, line, err)
@@ -75,7 +80,19 @@ func (p *parser) parse(number int, line string, entry *Entry) (bool, error) {
 		p.firstEntry = number
 	}
 	entry.Line = number
+	p.sum += entry.Size
 	return true, nil
+}
+
+// isTotal reports whether an entry looks like the sum at the foot of a spreadsheet.
+func (p *parser) isTotal(line string, entry *Entry) bool {
+	return p.sum > 0 && entry.Size == p.sum && namesTotal(entry.Key) && !strings.Contains(line, `"`+entry.Key+`"`)
+}
+
+func namesTotal(key string) bool {
+	return slices.ContainsFunc([]string{"total", "totals", "grand total", "sum"}, func(name string) bool {
+		return strings.EqualFold(name, strings.TrimSuffix(key, ":"))
+	})
 }
 
 func (p *parser) readColumns(number int, line string, entry *Entry) error {
@@ -164,7 +181,7 @@ func (p *parser) takeSep(line string) bool {
 // a repeat or several known names make one, so a key may be called "name".
 func (p *parser) headerIn(line string) *header {
 	first := p.header == nil && p.entries == 0
-	if !first && !mayBeHeader(line) {
+	if p.entries > 0 && !mayBeHeader(line) && (p.header == nil || line != p.header.line) {
 		return nil
 	}
 	separators := headerSeparators
@@ -177,9 +194,8 @@ func (p *parser) headerIn(line string) *header {
 		return nil
 	case first, h.bare > 1, p.header != nil && p.header.repeats(h), p.atTop() && h.known > 1:
 		return h
-	case p.header != nil && p.entries == 0 && h.known > 1 && p.header.known == 1 && len(h.names) > len(p.header.names):
-		return h
-	case p.atTop() && h.bare == 1 && len(h.names) == 1 && strings.Contains(" key digest hash ", " "+strings.ToLower(h.names[0].text)+" "):
+	case p.atTop() && h.bare == 1 && len(h.names) == 1 && slices.Contains([]string{"key", "digest", "hash"}, strings.ToLower(h.names[0].text)):
+		// These are unlikely as keys, so the lines above may be a title.
 		return h
 	}
 	return nil

@@ -5,9 +5,11 @@ import (
 	"fmt"
 	"regexp"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/placer/placer/internal/units"
+	"github.com/placer/placer/placement"
 )
 
 var (
@@ -43,6 +45,27 @@ func errKeyEnd(line string, sep separator) error {
 		strings.TrimSpace(line), sep)
 }
 
+// readDigest is a short cut through read for the line that fills lists of
+// millions: a digest, the separator and a size in digits.
+func (p *positional) readDigest(line string, need Columns, entry *Entry) bool {
+	if !p.decided || p.sep == wholeLine || need&^Size != 0 {
+		return false
+	}
+	end := strings.IndexByte(line, byte(p.sep))
+	if end < 0 || !isDigest(line[:end]) {
+		return false
+	}
+	size, err := strconv.ParseUint(line[end+1:], 10, 64)
+	if err != nil || size > placement.MaxSize {
+		return false
+	}
+	entry.Key = line[:end]
+	if need == Size {
+		entry.Size = size
+	}
+	return true
+}
+
 func (p *positional) read(scratch []cell, number int, line string, need Columns, entry *Entry) (err error) {
 	r := reading{sep: p.sep}
 	if !p.decided || p.sep == wholeLine {
@@ -59,16 +82,19 @@ func (p *positional) read(scratch []cell, number int, line string, need Columns,
 	switch {
 	case err != nil:
 		return err
+	case !p.decided && r.cells == 1 && !r.delimited && strings.Contains(r.entry.Key, " "):
+		// Words and then empty cells are how a spreadsheet saves a title.
+		return errKeyEnd(line, blanks)
 	case !p.decided:
 		p.sep, p.decided = r.sep, true
-	case p.sep == wholeLine && r.cells > 1 && !r.delimited:
+	case p.sep == wholeLine && r.sep != wholeLine && !r.delimited:
 		return errKeyEnd(line, r.sep)
 	}
 	if r.cells > 1 && !r.delimited && p.unsure == 0 {
 		p.unsure = number
 	}
-	if r.cells == 1 && p.unsure > 0 && p.sep == blanks {
-		return doubtError{fmt.Errorf("this key is alone, so line %d may be one key with spaces and not a key and a size; "+
+	if r.cells == 1 && p.unsure > 0 && (p.sep == blanks || !strings.HasSuffix(trimRight(line), string(rune(p.sep)))) {
+		return doubtError{fmt.Errorf("this key is alone, so line %d may be one key and not a key and a size; "+
 			"put double quotes around the key there, or add a header", p.unsure)}
 	}
 	*entry = r.entry
