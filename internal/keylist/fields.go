@@ -57,6 +57,9 @@ func (f *fields) fill(entry *Entry, need Columns) (err error) {
 		if entry.Size, err = parseSize(f.size, f.unit); err != nil {
 			return err
 		}
+	} else if startsWithDigit(f.size) {
+		// Even a size that is passed over helps to recognize a total.
+		entry.Size, _ = units.ParseSize(f.size)
 	}
 	if need&Generation != 0 && (f.generation != "" || !noRecord) {
 		if entry.Generation, err = parseGeneration(f.generation); err != nil {

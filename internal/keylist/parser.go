@@ -58,6 +58,8 @@ func (p *parser) parse(number int, line string, entry *Entry) (bool, error) {
 	var err error
 	switch {
 	case p.header == nil && !p.json && p.positional.readDigest(line, p.need, entry):
+	case isJSON(line) && p.entries > 0 && p.atTop():
+		err = doubtError{fmt.Errorf("this line is JSON and line %d is not; remove what is not part of the list, or put keys in double quotes", p.firstEntry)}
 	case isJSON(line):
 		if err = readJSON(line, p.need, entry); err == nil && p.entries == 0 {
 			p.json = true
@@ -81,6 +83,9 @@ func (p *parser) parse(number int, line string, entry *Entry) (bool, error) {
 	}
 	entry.Line = number
 	p.sum += entry.Size
+	if p.need&Size == 0 {
+		entry.Size = 0
+	}
 	return true, nil
 }
 

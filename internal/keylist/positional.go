@@ -13,6 +13,8 @@ import (
 )
 
 var (
+	errSpaceBeforeSeparator = errors.New("the line has both a space and another separator after its key; use one kind")
+
 	fileExtension = regexp.MustCompile(`^[^,]*\.[A-Za-z][A-Za-z0-9]{1,3}$`)
 	// lastNumber matches text that ends in the first part of a number.
 	lastNumber = regexp.MustCompile(`[ ;]\d+(,\d{3})*$`)
@@ -59,10 +61,7 @@ func (p *positional) readDigest(line string, need Columns, entry *Entry) bool {
 	if err != nil || size > placement.MaxSize {
 		return false
 	}
-	entry.Key = line[:end]
-	if need == Size {
-		entry.Size = size
-	}
+	entry.Key, entry.Size = line[:end], size
 	return true
 }
 
@@ -130,7 +129,7 @@ func detect(scratch []cell, line string, need Columns) (reading, error) {
 		default:
 			good = append(good, r)
 		}
-		if firstErr == nil || errors.Is(firstErr, errAfterQuote) && err != nil {
+		if firstErr == nil || err != nil && (errors.Is(firstErr, errAfterQuote) || errors.Is(firstErr, errSpaceBeforeSeparator)) {
 			firstErr = err
 		}
 	}
@@ -177,6 +176,9 @@ func (r *reading) read(scratch []cell, line string, need Columns) error {
 	}
 	if len(cells) == 0 {
 		return errors.New("the key is empty")
+	}
+	if r.sep == blanks && len(cells) > 1 && !cells[1].quoted && strings.IndexAny(cells[1].text, ",;") == 0 {
+		return errSpaceBeforeSeparator
 	}
 	f := fields{key: cells[0]}
 	r.cells, r.delimited = len(cells), r.sep == '\t' || isDelimited(f.key)

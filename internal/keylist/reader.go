@@ -103,15 +103,14 @@ func (r *Reader) refill(wait bool) {
 }
 
 func (r *Reader) parse(line string) {
-	var entry Entry
-	found, err := r.parser.parse(r.lines.number, line, &entry)
-	switch {
-	case found:
-		r.ready = append(r.ready, entry)
-	case err != nil:
-		r.err = err
-		if errors.As(err, new(doubtError)) && r.parser.atTop() {
-			r.ready = r.ready[:0]
-		}
+	last := len(r.ready)
+	r.ready = append(r.ready, Entry{})
+	found, err := r.parser.parse(r.lines.number, line, &r.ready[last])
+	if found {
+		return
+	}
+	r.ready, r.err = r.ready[:last], err
+	if errors.As(err, new(doubtError)) && r.parser.atTop() {
+		r.ready = r.ready[:0]
 	}
 }
