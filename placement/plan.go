@@ -1,0 +1,216 @@
+package placement
+
+import (
+	"fmt"
+	"math"
+)
+
+const defaultTolerance = 0.005
+
+// Survey is what the planner must know of a cluster besides its map and records.
+type Survey struct {
+	// Nodes is in any order. A node that is left out is empty and not alive.
+	Nodes []NodeSurvey
+	// Partitions has, for every partition, the sum of its stored objects' sizes.
+	Partitions []uint64
+	// Tolerance is how far a node's load may be from its target, as a fraction
+	// of the target, before levelling starts. Zero means 0.005. A node that is
+	// off by less than the mean object's size is always near enough.
+	Tolerance float64
+}
+
+// NodeSurvey is one node's load, in bytes.
+type NodeSurvey struct {
+	ID NodeID
+	// Stored is its copies of stored objects, once the moves in flight finish.
+	Stored uint64
+	// Fixed is load that cannot be moved, such as foreign files.
+	Fixed uint64
+	// Pending takes up room, but is not load.
+	Pending uint64
+	Alive   bool
+}
+
+// Plan is a forecast of a rebalance, and the means to carry it out.
+type Plan struct {
+	// Rounds are those with moves, at most one for each partition. Giving them
+	// to [Topology.PlanRound] yields the moves. They may run in any order or
+	// at once: none counts on room that another frees.
+	Rounds []Round
+	// Objects and Bytes count the copies to make, and Drops the surplus copies.
+	Objects, Bytes, Drops uint64
+	// ImbalanceBefore and ImbalanceAfter are the fullest node's fill over the
+	// cluster's, among the nodes that are active and not down. Level is 1.
+	ImbalanceBefore, ImbalanceAfter float64
+	// After has the stored bytes of every node that is not removed.
+	After []NodeBytes
+	// Blockers are the repairs and drains that the plan leaves undone. If there
+	// are rounds too, the room that they free may lift a [NoRoom] blocker.
+	Blockers []Blocker
+	// Notes are sentences on why the result is not level, or not final.
+	Notes []string
+}
+
+// NodeBytes is a number of bytes on a node.
+type NodeBytes struct {
+	Node  NodeID
+	Bytes uint64
+}
+
+// PlanRebalance finds the moves that repair, drain and level the cluster, and
+// changes nothing. It calls run, one call at a time and often more than once
+// for a partition, to have [Topology.PlanRound] done where the records are.
+//
+// Copies that need not move stay put if the others can bring every node within
+// the tolerance. Otherwise the plan aims at an exact level, by the cheapest
+// means that gets there. Planning again afterwards moves nothing, unless the
+// moves freed room that was lacking or objects are too coarse to get level; a
+// further plan is then strictly better, so plans never go round in circles.
+func (t *Topology) PlanRebalance(s Survey, run func(Round) (Outcome, error)) (Plan, error) {
+	p, err := t.newPlanner(s, run)
+	if err != nil {
+		return Plan{}, err
+	}
+	best, err := p.climb()
+	if err != nil {
+		return Plan{}, err
+	}
+	return p.describe(best), nil
+}
+
+// planner is the state of one call of PlanRebalance.
+type planner struct {
+	t          *Topology
+	run        func(Round) (Outcome, error)
+	nodes      []NodeSurvey // by index in the map
+	partitions []uint64
+	tolerance  float64
+	logical    float64 // the sum of partitions
+	// target is the stored bytes that each node should have, and band how far
+	// from that is near enough. Both are zero for a node that takes no part.
+	target, band []float64
+}
+
+func (t *Topology) newPlanner(s Survey, run func(Round) (Outcome, error)) (*planner, error) {
+	if len(s.Partitions) != t.m.Partitions {
+		return nil, fmt.Errorf("the survey has %d partitions, and the map has %d", len(s.Partitions), t.m.Partitions)
+	}
+	if math.IsNaN(s.Tolerance) || s.Tolerance < 0 {
+		return nil, fmt.Errorf("the tolerance must be zero or more, not %v", s.Tolerance)
+	}
+	p := &planner{t: t, run: run, partitions: s.Partitions, tolerance: s.Tolerance}
+	if p.tolerance == 0 {
+		p.tolerance = defaultTolerance
+	}
+	p.nodes = make([]NodeSurvey, len(t.m.Nodes))
+	for _, n := range s.Nodes {
+		i, known := t.indexOf[n.ID]
+		if !known {
+			continue // as good as removed
+		}
+		if p.nodes[i].ID != 0 {
+			return nil, fmt.Errorf("the survey has node %q twice", t.m.Nodes[i].Name)
+		}
+		p.nodes[i] = n
+	}
+	for _, bytes := range s.Partitions {
+		p.logical += float64(bytes)
+	}
+	return p, nil
+}
+
+// climb tries ever greater efforts, and returns the first draft that is level,
+// or else the last that was clearly better than the cheaper ones.
+func (p *planner) climb() (*draft, error) {
+	d, err := p.firstDraft()
+	if err != nil {
+		return nil, err
+	}
+	if err := p.improve(d, effortForced); err != nil {
+		return nil, err
+	}
+	best := d.clone()
+	if len(p.silentNodes()) > 0 {
+		return best, nil
+	}
+	for effort := effortDirect; effort <= effortEven && !p.isLevel(best); effort++ {
+		if err := p.improve(d, effort); err != nil {
+			return nil, err
+		}
+		if p.clearlyBetter(d, best) {
+			best = d.clone()
+		}
+	}
+	return best, nil
+}
+
+// silentNodes are those that do not answer but are not yet given up on.
+func (p *planner) silentNodes() (silent []Node) {
+	for i, n := range p.t.m.Nodes {
+		if n.counts() && !p.nodes[i].Alive {
+			silent = append(silent, n)
+		}
+	}
+	return silent
+}
+
+// counts reports whether the node's copies count as copies.
+func (n Node) counts() bool { return n.State != Removed && !n.Down }
+
+// keeps reports whether the node is meant to hold copies.
+func (n Node) keeps() bool { return n.State == Active && !n.Down }
+
+func (p *planner) describe(d *draft) Plan {
+	plan := Plan{
+		ImbalanceBefore: p.imbalance(p.newDraft()),
+		ImbalanceAfter:  p.imbalance(d),
+		Notes:           p.notes(d),
+	}
+	blocked := blockerTally{}
+	for i, o := range d.outcomes {
+		if o.hasMoves() {
+			plan.Rounds = append(plan.Rounds, d.rounds[i])
+		}
+		plan.Objects += o.Objects
+		plan.Bytes += o.Bytes
+		plan.Drops += o.Drops
+		for _, b := range o.Blockers {
+			blocked.add(b)
+		}
+	}
+	plan.Blockers = blocked.sorted()
+	for i, b := range plan.Blockers {
+		plan.Blockers[i].Advice = p.t.advice(b)
+	}
+	for i, n := range p.t.m.Nodes {
+		if n.State != Removed {
+			plan.After = append(plan.After, NodeBytes{n.ID, p.stored(d, i)})
+		}
+	}
+	return plan
+}
+
+func (p *planner) imbalance(d *draft) float64 {
+	fill := p.clusterFill(d)
+	if fill == 0 {
+		return 1
+	}
+	fullest := 0.0
+	for i, n := range p.t.m.Nodes {
+		if n.keeps() {
+			fullest = max(fullest, p.load(d, i)/float64(n.Capacity))
+		}
+	}
+	return fullest / fill
+}
+
+func (p *planner) clusterFill(d *draft) float64 {
+	var load, capacity float64
+	for i, n := range p.t.m.Nodes {
+		if n.keeps() {
+			load += p.load(d, i)
+			capacity += float64(n.Capacity)
+		}
+	}
+	return load / max(capacity, 1)
+}

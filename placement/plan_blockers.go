@@ -1,0 +1,187 @@
+package placement
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+)
+
+// Blocker is a group of objects that need a repair or a drain and cannot have it.
+type Blocker struct {
+	Kind BlockerKind
+	// Node is the silent node for [Unreachable]. Otherwise it is the draining
+	// node whose copies are stuck, or 0 if it is a repair that is stuck.
+	Node NodeID
+	// Objects and Bytes count each object once.
+	Objects, Bytes uint64
+	// Advice is a sentence that says what is wrong and what to do.
+	Advice string
+}
+
+// BlockerKind is the cause of a [Blocker].
+type BlockerKind string
+
+// The kinds of blocker.
+const (
+	// Lost objects have no holder left, and no rebalance will bring them back.
+	Lost BlockerKind = "lost"
+	// Unreachable objects wait for a node that is not alive.
+	Unreachable BlockerKind = "unreachable"
+	// NoRoom means that the nodes that could take a copy are full.
+	NoRoom BlockerKind = "no room"
+	// TooFewZones means that a copy would exceed a zone's limit.
+	TooFewZones BlockerKind = "too few zones"
+	// TooFewNodes means that every node that could take a copy has one.
+	TooFewNodes BlockerKind = "too few nodes"
+)
+
+type blockerCause struct {
+	kind BlockerKind
+	node NodeID
+}
+
+type blockerTally map[blockerCause]*Blocker
+
+func (tally blockerTally) add(b Blocker) {
+	cause := blockerCause{b.Kind, b.Node}
+	sum := tally[cause]
+	if sum == nil {
+		sum = &Blocker{Kind: b.Kind, Node: b.Node}
+		tally[cause] = sum
+	}
+	sum.Objects += b.Objects
+	sum.Bytes += b.Bytes
+}
+
+func (tally blockerTally) sorted() (blockers []Blocker) {
+	for b := range maps.Values(tally) {
+		blockers = append(blockers, *b)
+	}
+	slices.SortFunc(blockers, func(a, b Blocker) int {
+		return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Node, b.Node))
+	})
+	return blockers
+}
+
+func (w *worksheet) block(o *Object, kind BlockerKind, node NodeID) {
+	w.blocked.add(Blocker{Kind: kind, Node: node, Objects: 1, Bytes: o.Size})
+}
+
+// blockWithoutSource reports an object that has no live copy.
+func (w *worksheet) blockWithoutSource(o *Object) {
+	if i := slices.IndexFunc(w.was, w.isDraining); i >= 0 {
+		w.block(o, Unreachable, w.t.m.Nodes[w.was[i]].ID)
+		return
+	}
+	if len(w.was) >= w.t.m.Replicas {
+		return // it is whole, as far as anybody knows
+	}
+	for _, id := range o.Holders {
+		if n, known := w.t.Node(id); known && n.State != Removed {
+			w.block(o, Unreachable, id)
+			return
+		}
+	}
+	w.block(o, Lost, 0)
+}
+
+// blockSurplus reports a drain that waits because another holder is silent.
+// Any other surplus does no harm by staying.
+func (w *worksheet) blockSurplus(o *Object) {
+	silent := slices.IndexFunc(w.now, func(node uint16) bool { return !w.isAlive(node) })
+	if silent >= 0 && slices.ContainsFunc(w.now, w.isDraining) {
+		w.block(o, Unreachable, w.t.m.Nodes[w.now[silent]].ID)
+	}
+}
+
+// blockWithoutTarget reports what is still wrong with w.now, if anything.
+func (w *worksheet) blockWithoutTarget(o *Object) {
+	var buffer [MaxReplicas]uint16
+	stuck := false
+	for _, node := range w.now {
+		if w.isDraining(node) {
+			stuck = true
+			w.explain(o, withoutNode(buffer[:0], w.now, node), w.t.m.Nodes[node].ID)
+		}
+	}
+	crowded := !stuck && slices.ContainsFunc(w.now, func(node uint16) bool {
+		return w.isAlive(node) && w.t.inZoneOf(node, w.now) > w.t.zoneLimit
+	})
+	if crowded || len(w.now) < w.t.m.Replicas {
+		w.explain(o, w.now, 0)
+	}
+}
+
+// explain finds why no node can join staying, and reports the cause that is
+// easiest to mend.
+func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
+	var spare, full bool
+	var silent NodeID
+	for _, node := range w.all {
+		if slices.Contains(w.now, node) {
+			continue
+		}
+		switch n := &w.nodes[node]; {
+		case w.t.inZoneOf(node, staying) >= w.t.zoneLimit:
+			spare = true
+		case !n.hasRoom(o.Size) && n.Alive:
+			full = true
+		case !n.Alive:
+			silent = cmp.Or(silent, w.t.m.Nodes[node].ID)
+		default:
+			w.outcome.Waiting++
+			return
+		}
+	}
+	switch {
+	case silent != 0:
+		w.block(o, Unreachable, silent)
+	case full:
+		w.block(o, NoRoom, draining)
+	case spare || w.t.zonesBind():
+		w.block(o, TooFewZones, draining)
+	default:
+		w.block(o, TooFewNodes, draining)
+	}
+}
+
+// zonesBind reports whether it would matter which zone a new node joined.
+func (t *Topology) zonesBind() bool {
+	return t.zoneLimit < t.m.Replicas &&
+		slices.ContainsFunc(t.m.Nodes, func(n Node) bool { return n.State != Removed && n.Zone != "" })
+}
+
+func (t *Topology) advice(b Blocker) string {
+	objects := countOf(b.Objects, "object")
+	node, named := t.Node(b.Node)
+	problem, otherwise := objects+" cannot be repaired", "lower replicas"
+	if named {
+		problem, otherwise = fmt.Sprintf("%s cannot leave node %q", objects, node.Name), "undrain it"
+	}
+	switch b.Kind {
+	case Lost:
+		return fmt.Sprintf("No copy is left of %s: write them again or delete them.", objects)
+	case Unreachable:
+		return fmt.Sprintf("Node %q does not answer, which holds up %s: bring it back, or remove it and give up its copies.",
+			node.Name, objects)
+	case NoRoom:
+		return problem + ", as there is no room: add a node, raise a capacity or delete objects."
+	case TooFewZones:
+		return fmt.Sprintf("%s, as there are too few zones for %s with at most %d in each: "+
+			"add or bring back a node in a zone that lacks one, or %s.",
+			problem, countOf(uint64(t.m.Replicas), "replica"), t.zoneLimit, otherwise)
+	case TooFewNodes:
+		return fmt.Sprintf("%s, as there are too few nodes for %s: add or bring back a node, or %s.",
+			problem, countOf(uint64(t.m.Replicas), "replica"), otherwise)
+	default:
+		return fmt.Sprintf("%s: %s.", problem, b.Kind)
+	}
+}
+
+func countOf(n uint64, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return fmt.Sprintf("%d %ss", n, noun)
+}

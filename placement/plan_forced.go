@@ -1,0 +1,213 @@
+package placement
+
+import (
+	"math"
+	"slices"
+)
+
+// isSound reports whether holders need no repair, drain or drop.
+func (w *worksheet) isSound(holders []uint16) bool {
+	if len(holders) != w.t.m.Replicas {
+		return false
+	}
+	for _, node := range holders {
+		if w.nodes[node].draining {
+			return false
+		}
+	}
+	return !w.t.isCrowded(holders)
+}
+
+// isCrowded reports whether a zone has more than its limit of the holders, or
+// two while another zone has none.
+func (t *Topology) isCrowded(holders []uint16) bool {
+	zones, most := 0, 0
+	for i, node := range holders {
+		earlier := t.inZoneOf(node, holders[:i])
+		if earlier == 0 {
+			zones++
+		}
+		most = max(most, earlier+1)
+	}
+	return most > t.zoneLimit || most > 1 && zones < t.zones
+}
+
+// force turns w.now into sound holders, and reports what stops it.
+func (w *worksheet) force(o *Object, candidates []uint16) {
+	if !slices.ContainsFunc(w.was, w.isAlive) {
+		w.blockWithoutSource(o)
+		return
+	}
+	for len(w.now) > w.t.m.Replicas {
+		if !w.dropSurplus(o, candidates) {
+			w.blockSurplus(o)
+			return
+		}
+	}
+	for progress := true; progress; {
+		progress = w.addCopy(o, candidates) || w.drainCopy(o, candidates) || w.spreadCopy(o, candidates)
+	}
+	w.blockWithoutTarget(o)
+}
+
+func (w *worksheet) isAlive(node uint16) bool { return w.nodes[node].Alive }
+
+func (w *worksheet) isDraining(node uint16) bool { return w.nodes[node].draining }
+
+// dropSurplus drops a copy if Replicas live ones remain.
+func (w *worksheet) dropSurplus(o *Object, candidates []uint16) bool {
+	live := 0
+	for _, node := range w.now {
+		if w.isAlive(node) {
+			live++
+		}
+	}
+	if live < w.t.m.Replicas {
+		return false
+	}
+	node, found := w.leastUseful(o, candidates, func(node uint16) bool {
+		if w.isAlive(node) {
+			return live > w.t.m.Replicas
+		}
+		return w.isDraining(node)
+	})
+	// If the copy in a crowded zone is a silent one, wait rather than lose a zone.
+	if !found || !w.isDraining(node) && w.t.inZoneOf(node, w.now) == 1 && w.t.zonesIn(w.now) <= w.t.m.Replicas {
+		return false
+	}
+	w.removeHolder(o, node)
+	return true
+}
+
+func (t *Topology) zonesIn(holders []uint16) (zones int) {
+	for i, node := range holders {
+		if t.inZoneOf(node, holders[:i]) == 0 {
+			zones++
+		}
+	}
+	return zones
+}
+
+func (w *worksheet) addCopy(o *Object, candidates []uint16) bool {
+	if len(w.now) >= w.t.m.Replicas {
+		return false
+	}
+	to, found := w.forcedTarget(o, candidates, w.now, w.t.zoneLimit)
+	if found {
+		w.addHolder(o, to)
+	}
+	return found
+}
+
+func (w *worksheet) drainCopy(o *Object, candidates []uint16) bool {
+	for _, from := range w.now {
+		if w.isDraining(from) && w.replaceHolder(o, candidates, from, w.t.zoneLimit) {
+			return true
+		}
+	}
+	return false
+}
+
+// spreadCopy moves a copy out of a crowded zone.
+func (w *worksheet) spreadCopy(o *Object, candidates []uint16) bool {
+	if !w.t.isCrowded(w.now) {
+		return false
+	}
+	from, found := w.leastUseful(o, candidates, func(node uint16) bool {
+		return w.isAlive(node) && w.t.inZoneOf(node, w.now) > 1
+	})
+	if !found {
+		return false
+	}
+	perZone := 1
+	if w.t.inZoneOf(from, w.now) > w.t.zoneLimit {
+		perZone = w.t.zoneLimit
+	}
+	return w.replaceHolder(o, candidates, from, perZone)
+}
+
+func (w *worksheet) replaceHolder(o *Object, candidates []uint16, from uint16, perZone int) bool {
+	var buffer [MaxReplicas]uint16
+	to, found := w.forcedTarget(o, candidates, withoutNode(buffer[:0], w.now, from), perZone)
+	if found {
+		w.removeHolder(o, from)
+		w.addHolder(o, to)
+	}
+	return found
+}
+
+func withoutNode(dst, nodes []uint16, unwanted uint16) []uint16 {
+	for _, node := range nodes {
+		if node != unwanted {
+			dst = append(dst, node)
+		}
+	}
+	return dst
+}
+
+func (w *worksheet) addHolder(o *Object, node uint16) {
+	w.now = append(w.now, node)
+	w.arrive(node, o.Size, w.was)
+}
+
+func (w *worksheet) removeHolder(o *Object, node uint16) {
+	w.now = withoutNode(w.now[:0], w.now, node)
+	w.leave(node, o.Size, w.was)
+}
+
+// leastUseful picks among the eligible holders: one beyond its zone's limit,
+// else a draining one, else one in the most crowded zone, else one that is no
+// candidate, and among equals the fullest. The limit comes before draining so
+// that a draining node's copy stays while it is the only one in a needed zone.
+func (w *worksheet) leastUseful(o *Object, candidates []uint16, eligible func(uint16) bool) (worst uint16, found bool) {
+	const (
+		offCandidate = 1
+		perNeighbour = 2
+		draining     = 1 << 10
+		beyondLimit  = 1 << 11
+	)
+	worstRank, worstPressure := 0, 0.0
+	for _, node := range w.now {
+		if !eligible(node) {
+			continue
+		}
+		inZone := w.t.inZoneOf(node, w.now)
+		rank := inZone * perNeighbour
+		if inZone > w.t.zoneLimit {
+			rank += beyondLimit
+		}
+		if w.isDraining(node) {
+			rank += draining
+		}
+		if !slices.Contains(candidates, node) {
+			rank += offCandidate
+		}
+		pressure := w.nodes[node].pressure(-float64(o.Size) / 2)
+		if rank > worstRank || rank == worstRank && pressure > worstPressure {
+			worst, worstRank, worstPressure, found = node, rank, pressure, true
+		}
+	}
+	return worst, found
+}
+
+// forcedTarget picks a node to join staying, in the order of [Chooser.pick]:
+// emptier zones first, and within them the candidates before the others.
+func (w *worksheet) forcedTarget(o *Object, candidates, staying []uint16, maxPerZone int) (best uint16, found bool) {
+	bestPressure := math.Inf(1)
+	for perZone := 1; perZone <= maxPerZone; perZone++ {
+		for _, pool := range [][]uint16{candidates, w.all} {
+			for _, node := range pool {
+				n := &w.nodes[node]
+				pressure := n.pressure(float64(o.Size) / 2)
+				if pressure < bestPressure && n.open && w.t.inZoneOf(node, staying) < perZone && !slices.Contains(w.now, node) &&
+					(slices.Contains(w.was, node) || n.hasRoom(o.Size) && !w.avoids(o, node)) {
+					best, bestPressure, found = node, pressure, true
+				}
+			}
+			if found {
+				return best, true
+			}
+		}
+	}
+	return 0, false
+}

@@ -1,0 +1,245 @@
+package placement
+
+import (
+	"container/heap"
+	"slices"
+)
+
+const (
+	maxReroutePasses = 8
+	// maxLevelPasses is also the longest chain: each pass adds a link.
+	maxLevelPasses = 4
+	// directOvershoot is the part of its slack by which a direct move may take
+	// a node past its target. That spares chains where zones are a little tight.
+	directOvershoot = 0.75
+)
+
+// relief is positive if shifting size bytes makes the cluster more level.
+func (w *worksheet) relief(from, to uint16, size uint64) float64 {
+	if size == 0 {
+		return 0
+	}
+	return w.nodes[from].pressure(-float64(size)/2) - w.nodes[to].pressure(float64(size)/2)
+}
+
+// canShift reports whether the copy on from may go to another node, with the
+// object's zones no less spread than they are.
+func (w *worksheet) canShift(row *sheetRow, from, to uint16) bool {
+	was, now, _ := w.lists(row)
+	if !w.nodes[from].open || !w.nodes[to].open || slices.Contains(now, to) ||
+		!w.nodes[to].hasRoom(row.size) && !slices.Contains(was, to) {
+		return false
+	}
+	there := w.t.inZoneOf(to, now)
+	if w.t.zoneOf[from] == w.t.zoneOf[to] {
+		return there <= w.t.zoneLimit
+	}
+	return there < min(w.t.zoneLimit, w.t.inZoneOf(from, now))
+}
+
+func (w *worksheet) shift(row *sheetRow, from, to uint16) {
+	was, now, _ := w.lists(row)
+	now[slices.Index(now, from)] = to
+	w.leave(from, row.size, was)
+	w.arrive(to, row.size, was)
+	row.changed = true
+}
+
+// reroute levels for free, by changing where copies go that move anyway, and
+// which holders give theirs up.
+func (w *worksheet) reroute() {
+	for range maxReroutePasses {
+		shifted := false
+		for i := range w.rows {
+			if row := &w.rows[i]; row.changed && w.rerouteRow(row) {
+				shifted = true
+			}
+		}
+		if !shifted {
+			return
+		}
+	}
+}
+
+func (w *worksheet) rerouteRow(row *sheetRow) bool {
+	was, now, candidates := w.lists(row)
+	var bestFrom, bestTo uint16
+	best := 0.0
+	consider := func(from, to uint16) {
+		if relief := w.relief(from, to, row.size); relief > best && w.canShift(row, from, to) {
+			bestFrom, bestTo, best = from, to, relief
+		}
+	}
+	for _, to := range was {
+		if slices.Contains(now, to) {
+			continue
+		}
+		for _, from := range now {
+			// Keep a stray copy in place of a candidate's only to save levelling.
+			if w.effort > effortForced || slices.Contains(candidates, to) || !slices.Contains(candidates, from) {
+				consider(from, to)
+			}
+		}
+	}
+	for _, from := range now {
+		if !slices.Contains(was, from) {
+			for _, to := range candidates {
+				consider(from, to)
+			}
+		}
+	}
+	if best > 0 {
+		w.shift(row, bestFrom, bestTo)
+	}
+	return best > 0
+}
+
+// level moves copies that could have stayed, by the cheapest means first.
+func (w *worksheet) level() {
+	for effort := effortDirect; effort <= min(w.effort, effortEven); effort++ {
+		for range maxLevelPasses {
+			if !w.levelPass(effort) {
+				break
+			}
+			w.reroute()
+			if effort == effortDirect {
+				break
+			}
+		}
+	}
+}
+
+// levelPass has whichever node is fullest give a copy, again and again, until
+// those who were short at the start have their share or nobody has one to give.
+// Then a giver that went below its target is short at the start of the next
+// pass, which is how chains form.
+func (w *worksheet) levelPass(effort int) (shifted bool) {
+	takers := 0
+	for i := range w.nodes {
+		n := &w.nodes[i]
+		n.takes = n.open && (effort == effortEven || n.excess() < 0 && n.net() < n.Want)
+		if n.takes {
+			takers++
+		}
+	}
+	if takers == 0 {
+		return false
+	}
+	givers := w.queueCopies(effort)
+	for takers > 0 && len(*givers) > 0 {
+		g := &(*givers)[0]
+		to, gave := w.giveNext(g, effort)
+		if !gave {
+			heap.Pop(givers)
+			continue
+		}
+		shifted = true
+		g.pressure = w.nodes[g.node].pressure(0)
+		heap.Fix(givers, 0)
+		if n := &w.nodes[to]; effort != effortEven && n.net() >= n.Want {
+			n.takes = false
+			takers--
+		}
+	}
+	return shifted
+}
+
+// giveNext shifts the first of a giver's remaining copies that is worth it.
+func (w *worksheet) giveNext(g *giver, effort int) (to uint16, gave bool) {
+	for q := range g.queues {
+		for g.queues[q] != endOfQueue {
+			link := g.queues[q]
+			g.queues[q] = w.links[link]
+			row := &w.rows[int(link)/w.t.m.Replicas]
+			_, _, candidates := w.lists(row)
+			best := 0.0
+			for _, node := range candidates {
+				if !w.nodes[node].takes {
+					continue
+				}
+				if relief := w.relief(g.node, node, row.size); relief > best &&
+					w.suits(effort, g.node, node, row.size) && w.canShift(row, g.node, node) {
+					to, best = node, relief
+				}
+			}
+			if best > 0 {
+				w.shift(row, g.node, to)
+				return to, true
+			}
+		}
+	}
+	return 0, false
+}
+
+// suits reports whether a shift that brings relief is of the effort's kind.
+func (w *worksheet) suits(effort int, from, to uint16, size uint64) bool {
+	source, target := &w.nodes[from], &w.nodes[to]
+	switch effort {
+	case effortDirect:
+		return source.excess()-float64(size) >= -directOvershoot*float64(source.Slack) &&
+			target.excess()+float64(size) <= directOvershoot*float64(target.Slack)
+	case effortEven:
+		return source.pressure(-float64(source.Slack)/4) > target.pressure(float64(target.Slack)/4)
+	default:
+		return true
+	}
+}
+
+const endOfQueue = -1
+
+// giver is a node with two queues of copies to offer: first those for which it
+// is no candidate, then the others.
+type giver struct {
+	node     uint16
+	pressure float64
+	queues   [2]int32
+}
+
+// queueCopies lists the copies that a taker might want. The queues are threaded
+// through w.links, where a row has Replicas places, one for each holder.
+func (w *worksheet) queueCopies(effort int) *giverHeap {
+	replicas := w.t.m.Replicas
+	w.links = slices.Grow(w.links[:0], len(w.rows)*replicas)[:len(w.rows)*replicas]
+	givers := make(giverHeap, len(w.nodes))
+	for i := range givers {
+		givers[i] = giver{uint16(i), w.nodes[i].pressure(0), [2]int32{endOfQueue, endOfQueue}}
+	}
+	for i := len(w.rows) - 1; i >= 0; i-- {
+		_, now, candidates := w.lists(&w.rows[i])
+		if !slices.ContainsFunc(candidates, func(node uint16) bool { return w.nodes[node].takes }) {
+			continue
+		}
+		for place, node := range now[:min(len(now), replicas)] {
+			queue := &givers[node].queues[0]
+			if slices.Contains(candidates, node) {
+				queue = &givers[node].queues[1]
+			}
+			link := i*replicas + place
+			w.links[link], *queue = *queue, int32(link)
+		}
+	}
+	givers = slices.DeleteFunc(givers, func(g giver) bool {
+		return !w.nodes[g.node].open || w.nodes[g.node].takes && effort != effortEven
+	})
+	heap.Init(&givers)
+	return &givers
+}
+
+// giverHeap has the giver under most pressure on top.
+type giverHeap []giver
+
+func (h *giverHeap) Len() int           { return len(*h) }
+func (h *giverHeap) Less(i, j int) bool { return (*h)[i].pressure > (*h)[j].pressure }
+func (h *giverHeap) Swap(i, j int)      { (*h)[i], (*h)[j] = (*h)[j], (*h)[i] }
+
+func (h *giverHeap) Push(x any) {
+	if g, ok := x.(giver); ok {
+		*h = append(*h, g)
+	}
+}
+
+func (h *giverHeap) Pop() any {
+	last := (*h)[len(*h)-1]
+	*h = (*h)[:len(*h)-1]
+	return last
+}

@@ -1,0 +1,271 @@
+package placement
+
+import (
+	"iter"
+	"math"
+	"slices"
+	"sync"
+)
+
+// Object is a stored object, as the planner sees it. The planner keeps neither
+// slice beyond the yield that gave it.
+type Object struct {
+	Fingerprint Fingerprint
+	Size        uint64
+	// Holders is as it will be once the moves in flight finish. It may name
+	// nodes that are down or removed, be empty, or be longer than Replicas.
+	Holders []NodeID
+	// Busy objects have a move in flight, and are left alone.
+	Busy bool
+	// Avoid has nodes that must not get a copy just now.
+	Avoid []NodeID
+}
+
+// Round is one partition's part of a plan. [Topology.PlanRebalance] makes
+// rounds, and callers only carry them, with every field, to where the records are.
+type Round struct {
+	Partition Partition
+	// Effort says how far to go for a level result. At 0 only the copies that
+	// must move do.
+	Effort int
+	// Quotas has the nodes whose copies count. One that is left out is not alive.
+	Quotas []Quota
+}
+
+// Quota is what a round may do to a node, in bytes.
+type Quota struct {
+	Node  NodeID
+	Alive bool
+	// Room is the most that may be copied to the node.
+	Room uint64
+	// Need is the net change that would bring it to its target.
+	Need int64
+	// Want is this round's part of Need: the net change beyond which levelling
+	// gives it no more.
+	Want int64
+	// Slack is how far from its target is near enough.
+	Slack uint64
+}
+
+// Outcome sums up a round's moves.
+type Outcome struct {
+	// Objects and Bytes count the copies to make, and Drops the surplus copies.
+	Objects, Bytes, Drops uint64
+	// Examined counts all objects. Waiting counts those that are busy, or whose
+	// only possible targets are to be avoided.
+	Examined, Waiting uint64
+	// Changes has the nodes that gain or lose bytes.
+	Changes []NodeChange
+	// Blockers come without advice.
+	Blockers []Blocker
+}
+
+// NodeChange is the bytes that a round brings to a node and takes from it.
+type NodeChange struct {
+	Node         NodeID
+	Gained, Lost uint64
+}
+
+func (o Outcome) hasMoves() bool { return o.Objects+o.Drops > 0 }
+
+// undone counts the objects that the round leaves short of what they need.
+func (o Outcome) undone() uint64 {
+	sum := o.Waiting
+	for _, b := range o.Blockers {
+		sum += b.Objects
+	}
+	return sum
+}
+
+// The efforts, cheapest first. Each includes those before it.
+const (
+	// effortForced repairs, drains and drops, and only chooses where and which.
+	effortForced = iota
+	// effortDirect moves copies from nodes above their target to nodes below.
+	effortDirect
+	// effortChains lets a node give what it cannot spare, and makes it up to it.
+	effortChains
+	// effortEven shares out what is left when the targets are out of reach.
+	effortEven
+)
+
+// PlanRound finds the moves for one partition. It goes through objects once,
+// and then gives the moves to emit, which may be nil, in the order of their
+// objects. An object may have several; they are safe in any order. Equal input
+// gives equal moves. Memory follows the number of objects, not that of moves.
+func (t *Topology) PlanRound(r Round, objects iter.Seq[Object], emit func(Move)) Outcome {
+	w := t.newWorksheet(r)
+	defer sheetTablePool.Put(w.sheetTables)
+	for o := range objects {
+		w.read(o)
+		w.outcome.Examined++
+	}
+	w.reroute()
+	w.level()
+	for i := range w.rows {
+		if row := &w.rows[i]; row.changed {
+			w.emitMoves(row, emit)
+		}
+	}
+	for i, n := range w.nodes {
+		if n.gained > 0 || n.lost > 0 {
+			w.outcome.Changes = append(w.outcome.Changes, NodeChange{t.m.Nodes[i].ID, n.gained, n.lost})
+		}
+	}
+	w.outcome.Blockers = w.blocked.sorted()
+	return w.outcome
+}
+
+// worksheet is a partition's working copy. Copies may be shifted on it again
+// and again; only the difference between start and end becomes moves.
+type worksheet struct {
+	*sheetTables
+	t       *Topology
+	effort  int
+	nodes   []sheetNode
+	all     []uint16
+	byID    []uint16 // 1 + index, for small IDs: a map would take most of the time
+	blocked blockerTally
+	outcome Outcome
+	// was and now are scratch space for the object being read.
+	was, now []uint16
+}
+
+// sheetTables is the part of a worksheet that grows with the partition.
+type sheetTables struct {
+	rows  []sheetRow
+	cells []uint16
+	links []int32 // see queueCopies
+}
+
+var sheetTablePool = sync.Pool{New: func() any { return new(sheetTables) }}
+
+// sheetRow is an object. Its cells are three lists of nodes: the holders that
+// counted at the start, the holders now, and the candidates not to be avoided.
+type sheetRow struct {
+	size                 uint64
+	start                int
+	object               uint32
+	was, now, candidates uint8
+	changed              bool
+}
+
+type sheetNode struct {
+	Quota
+	counts, draining bool
+	// open nodes may be given copies.
+	open        bool
+	perCapacity float64
+	// gained and lost are relative to the start, so shifting a copy back undoes them.
+	gained, lost uint64
+	// takes marks those who are given copies in this pass of levelling.
+	takes bool
+}
+
+func (n *sheetNode) net() int64 { return int64(n.gained) - int64(n.lost) }
+
+// excess is how far above its target the node is.
+func (n *sheetNode) excess() float64 { return float64(n.net()) - float64(n.Need) }
+
+// pressure is the node's excess as a fill, with bytes more on it.
+func (n *sheetNode) pressure(bytes float64) float64 { return (n.excess() + bytes) * n.perCapacity }
+
+func (n *sheetNode) hasRoom(size uint64) bool { return size <= n.Room-n.gained }
+
+func (t *Topology) newWorksheet(r Round) *worksheet {
+	tables, _ := sheetTablePool.Get().(*sheetTables)
+	tables.rows, tables.cells = tables.rows[:0], tables.cells[:0]
+	w := &worksheet{sheetTables: tables, t: t, effort: r.Effort, blocked: blockerTally{}}
+	w.nodes = make([]sheetNode, len(t.m.Nodes))
+	for _, q := range r.Quotas {
+		if i, known := t.indexOf[q.Node]; known {
+			w.nodes[i].Quota = q
+		}
+	}
+	for i, node := range t.m.Nodes {
+		n := &w.nodes[i]
+		n.counts, n.draining, n.open = node.counts(), node.State == Draining, node.keeps() && n.Alive
+		n.perCapacity = 1 / float64(node.Capacity)
+		if node.keeps() {
+			w.all = append(w.all, uint16(i))
+		}
+		if node.ID <= maxNodes {
+			w.byID = append(w.byID, make([]uint16, int(node.ID)+1-len(w.byID))...)
+			w.byID[node.ID] = uint16(i + 1)
+		}
+	}
+	return w
+}
+
+func (w *worksheet) index(id NodeID) (node uint16, known bool) {
+	if uint64(id) < uint64(len(w.byID)) {
+		return w.byID[id] - 1, w.byID[id] != 0
+	}
+	i, known := w.t.indexOf[id]
+	return uint16(i), known
+}
+
+// read makes an object's forced changes, and gives it a row if it may move.
+func (w *worksheet) read(o Object) {
+	if o.Busy {
+		w.outcome.Waiting++
+		return
+	}
+	w.was = w.was[:0]
+	for _, id := range o.Holders[:min(len(o.Holders), math.MaxUint8)] {
+		if node, known := w.index(id); known && w.nodes[node].counts && !slices.Contains(w.was, node) {
+			w.was = append(w.was, node)
+		}
+	}
+	sound := w.isSound(w.was)
+	if sound && w.effort == effortForced {
+		return
+	}
+	var buffer [maxCandidates]uint16
+	candidates := w.t.candidates(buffer[:0], o.Fingerprint)
+	if len(o.Avoid) > 0 {
+		candidates = slices.DeleteFunc(candidates, func(node uint16) bool {
+			return w.avoids(&o, node) && !slices.Contains(w.was, node)
+		})
+	}
+	w.now = append(w.now[:0], w.was...)
+	if !sound {
+		w.force(&o, candidates)
+	}
+	changed := !slices.Equal(w.was, w.now)
+	if !changed && w.effort == effortForced {
+		return
+	}
+	w.rows = append(w.rows, sheetRow{
+		size: o.Size, start: len(w.cells), object: uint32(w.outcome.Examined), changed: changed,
+		was: uint8(len(w.was)), now: uint8(len(w.now)), candidates: uint8(len(candidates)),
+	})
+	w.cells = append(append(append(w.cells, w.was...), w.now...), candidates...)
+}
+
+func (w *worksheet) avoids(o *Object, node uint16) bool {
+	return slices.Contains(o.Avoid, w.t.m.Nodes[node].ID)
+}
+
+func (w *worksheet) lists(row *sheetRow) (was, now, candidates []uint16) {
+	cells := w.cells[row.start:]
+	was, cells = cells[:row.was], cells[row.was:]
+	return was, cells[:row.now], cells[row.now:][:row.candidates]
+}
+
+// arrive and leave account for a copy of an object whose first holders are was.
+func (w *worksheet) arrive(node uint16, size uint64, was []uint16) {
+	if slices.Contains(was, node) {
+		w.nodes[node].lost -= size
+	} else {
+		w.nodes[node].gained += size
+	}
+}
+
+func (w *worksheet) leave(node uint16, size uint64, was []uint16) {
+	if slices.Contains(was, node) {
+		w.nodes[node].lost += size
+	} else {
+		w.nodes[node].gained -= size
+	}
+}
