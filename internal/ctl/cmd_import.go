@@ -1,0 +1,91 @@
+package ctl
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/keylist"
+)
+
+type importOptions struct {
+	keys keyOptions
+	node string
+	client.ImportOptions
+}
+
+func newImportCommand(s *session) *cobra.Command {
+	var o importOptions
+	cmd := &cobra.Command{
+		Use:   "import -f FILE",
+		Short: "Record copies that exist already",
+		Long: `Record copies that exist already, adding to any known holders. The status of each
+object is imported, exists, or conflict (exit code 1). It is safe to repeat.
+
+FILE is what ls printed or, with --node, that node's keys and sizes. Each line
+goes into the namespace that it names, unless you give -n. Lines that are
+pending, lost or missing are passed over, as they vouch for no copy.`,
+		Example: `  placerctl import --node node-1 -f inventory.txt
+  placerctl --addr old:7400 ls --all-namespaces | placerctl import -f -`,
+		Args: takes(),
+		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
+			if err := checkNodeFlag(cmd, o.node); err != nil {
+				return err
+			}
+			return runImport(cmd.Context(), s, o)
+		}),
+	}
+	o.keys.addFlag(cmd, "keys, sizes and nodes")
+	cmd.Flags().StringVar(&o.node, "node", "", "every line is a copy on this `NODE`, whatever nodes it names")
+	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, "answer as if, and change nothing")
+	return cmd
+}
+
+func runImport(ctx context.Context, s *session, o importOptions) error {
+	if o.keys.file == "" {
+		return exit.Usagef("give -f FILE, or -f - for stdin")
+	}
+	need, onlyNode := keylist.Size|keylist.Nodes, []string{o.node}
+	if o.node != "" {
+		need = keylist.Size
+	}
+	// The cluster would refuse a whole batch for one unknown name, without its line.
+	var known nodeNames
+	check := func(ctx context.Context, e *keylist.Entry) (err error) {
+		if known == nil {
+			if known, err = s.nodeNames(ctx); err != nil {
+				return err
+			}
+		}
+		if o.node != "" {
+			e.Nodes = onlyNode
+			return known.check(o.node)
+		}
+		for _, name := range e.Nodes {
+			if err := known.check(name); err != nil {
+				return badLine(e, "%w", err)
+			}
+		}
+		return nil
+	}
+	err := listJob[client.Outcome]{
+		need: need, readOnly: o.DryRun, anyNamespace: true, check: check,
+		passOver: []string{
+			string(client.StatePending), string(client.StateLost), string(client.StateMissing),
+			string(client.Reserved), string(client.Conflict),
+		},
+		call: func(ctx context.Context, namespace string, entries []keylist.Entry) ([]client.Outcome, error) {
+			return s.client.Import(ctx, namespace, mapSlice(entries, func(e keylist.Entry) client.Holding {
+				return client.Holding{Key: e.Key, Size: e.Size, Nodes: e.Nodes}
+			}), o.ImportOptions)
+		},
+		columns: outcomeColumns,
+		print:   printOutcome,
+	}.run(ctx, s, o.keys)
+	if err == nil && o.DryRun {
+		s.notef("dry run: nothing was changed")
+	}
+	return err
+}

@@ -1,0 +1,99 @@
+package ctl
+
+import (
+	"context"
+	"slices"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/internal/units"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+type statusJSON struct {
+	Cluster   string     `json:"cluster"`
+	Objects   uint64     `json:"objects"`
+	Bytes     uint64     `json:"bytes"`
+	Imbalance float64    `json:"imbalance"`
+	Pending   uint64     `json:"pending"`
+	Drops     uint64     `json:"drops"`
+	Replicas  uint32     `json:"replicas"`
+	Nodes     []nodeJSON `json:"nodes"`
+	Warnings  []string   `json:"warnings"`
+}
+
+func newStatusCommand(s *session) *cobra.Command {
+	return &cobra.Command{
+		Use:   "status",
+		Short: "Show the nodes, how full they are, and what needs an operator",
+		Long: `Show the nodes, how full they are, and what needs an operator. Imbalance is the
+fullest node's fill over the cluster's: 1 is perfect.`,
+		Example: `  placerctl status
+  placerctl -o json status | jq .imbalance`,
+		Args: takes(),
+		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error { return runStatus(cmd.Context(), s) }),
+	}
+}
+
+func runStatus(ctx context.Context, s *session) error {
+	status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
+	if err != nil {
+		return err
+	}
+	if s.json() {
+		return writeJSON(s.stdout, statusJSON{
+			Cluster: status.GetCluster(), Objects: status.GetObjects(), Bytes: status.GetBytes(), Imbalance: status.GetImbalance(),
+			Pending: status.GetPending(), Drops: status.GetDrops(), Replicas: status.GetReplicas(),
+			Nodes: mapSlice(status.GetNodes(), newNodeJSON), Warnings: neverNull(status.GetWarnings()),
+		})
+	}
+	s.printf("Cluster %s: %s, %s, %s, imbalance %.4f", status.GetCluster(), count(status.GetObjects(), "object"),
+		units.FormatSize(status.GetBytes()), count(status.GetReplicas(), "replica"), status.GetImbalance())
+	if status.GetPending() > 0 {
+		s.printf("Reserved and not yet committed: %s", count(status.GetPending(), "object"))
+	}
+	if status.GetDrops() > 0 {
+		s.printf("For the mover to drop: %s", count(status.GetDrops(), "copy"))
+	}
+	s.printf("")
+	if err := printNodes(s, status.GetNodes()); err != nil {
+		return err
+	}
+	printSentences(s, "Warning", status.GetWarnings())
+	return nil
+}
+
+func printNodes(s *session, nodes []*placerv1.Node) error {
+	columns := []string{"node", "zone", "state", "alive", "objects", "used", "capacity", "fill"}
+	foreign := slices.ContainsFunc(nodes, func(n *placerv1.Node) bool { return n.GetForeignBytes() > 0 })
+	if foreign {
+		columns = slices.Insert(columns, slices.Index(columns, "capacity"), "foreign")
+	}
+	out := s.newRows(columns...)
+	for _, n := range nodes {
+		out.name(n.GetName())
+		out.name(n.GetZone())
+		out.name(n.GetState())
+		out.name(yesNo(n.GetAlive()))
+		out.prose(humanize.Comma(int64(n.GetObjects())))
+		out.prose(units.FormatSize(n.GetBytes()))
+		if foreign {
+			out.prose(units.FormatSize(n.GetForeignBytes()))
+		}
+		out.prose(units.FormatSize(n.GetCapacity()))
+		out.prose(fillBar(nodeFill(n)))
+		out.end()
+	}
+	return out.flush()
+}
+
+// printSentences prints a paragraph of labelled lines, if there are any.
+func printSentences(s *session, label string, sentences []string) {
+	if len(sentences) > 0 {
+		s.printf("")
+	}
+	for _, sentence := range sentences {
+		s.printf("%s: %s", label, sentence)
+	}
+}

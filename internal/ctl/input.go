@@ -1,0 +1,214 @@
+package ctl
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strconv"
+
+	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/units"
+	"github.com/placer/placer/placement"
+)
+
+// batchKeys is the most that the server takes in one call.
+const batchKeys = 16384
+
+// keyOptions is where a command's keys come from: its arguments or -f.
+type keyOptions struct {
+	file string
+	args []string
+}
+
+func (o *keyOptions) addFlag(cmd *cobra.Command, what string) {
+	cmd.Flags().StringVarP(&o.file, "file", "f", "", "read "+what+" from `FILE`; - is stdin")
+}
+
+// input is an open key list, or the entries that the arguments gave.
+type input struct {
+	// name is for messages, and is empty for arguments.
+	name    string
+	entries []keylist.Entry
+
+	reader io.Reader
+	// size is 0 unless the list is a regular file.
+	size   int64
+	offset int64
+	close  func() error
+}
+
+func (s *session) openInput(o keyOptions, need keylist.Columns) (*input, error) {
+	switch {
+	case o.file == "":
+		entries, err := parseArguments(o.args, need)
+		return &input{entries: entries, close: func() error { return nil }}, err
+	case len(o.args) > 0:
+		return nil, exit.Usagef("unexpected argument %s: give keys either as arguments or with -f", excerpt(o.args[0]))
+	case o.file == "-":
+		return newInput("stdin", s.stdin, func() error { return nil }), nil
+	}
+	file, err := os.Open(o.file)
+	if err != nil {
+		return nil, exit.Usagef("-f: %w", err)
+	}
+	return newInput(o.file, file, file.Close), nil
+}
+
+func newInput(name string, reader io.Reader, closeInput func() error) *input {
+	in := &input{name: name, reader: reader, close: closeInput}
+	if file, isFile := reader.(*os.File); isFile {
+		if info, err := file.Stat(); err == nil && info.Mode().IsRegular() {
+			in.size = info.Size()
+		}
+	}
+	return in
+}
+
+func (in *input) Read(p []byte) (int, error) {
+	n, err := in.reader.Read(p)
+	in.offset += int64(n)
+	return n, err
+}
+
+// fault words an error of reading or of a line as bad input.
+func (in *input) fault(err error) error {
+	return exit.Usagef("%s: %w", in.name, err)
+}
+
+func parseArguments(args []string, need keylist.Columns) ([]keylist.Entry, error) {
+	keys := args
+	var entry keylist.Entry
+	var err error
+	switch {
+	case need == 0 && len(args) == 0:
+		return nil, exit.Usagef("give one or more keys, or -f FILE")
+	case need == keylist.Size && len(args) != 2:
+		return nil, exit.Usagef("give KEY and SIZE, or -f FILE; got %s", count(len(args), "argument"))
+	case need == keylist.Generation && len(args) != 2:
+		return nil, exit.Usagef("give KEY and GENERATION, or -f FILE; got %s", count(len(args), "argument"))
+	case need == keylist.Size:
+		keys = args[:1]
+		entry.Size, err = parseObjectSize(args[1])
+	case need == keylist.Generation:
+		keys = args[:1]
+		if entry.Generation, err = strconv.ParseUint(args[1], 10, 64); err != nil {
+			err = exit.Usagef("the generation must be the number that reserve printed, not %s", excerpt(args[1]))
+		}
+	}
+	entries := make([]keylist.Entry, len(keys))
+	for i, key := range keys {
+		if err := checkKey(key); err != nil {
+			return nil, err
+		}
+		entry.Key = key
+		entries[i] = entry
+	}
+	return entries, err
+}
+
+func checkKey(text string) error {
+	if _, err := placement.ParseKey(text); err != nil {
+		return exit.Usagef("argument %s: %w", excerpt(text), err)
+	}
+	return nil
+}
+
+func parseObjectSize(text string) (uint64, error) {
+	size, err := units.ParseSize(text)
+	if err == nil && size > placement.MaxSize {
+		err = fmt.Errorf("%s is over the limit of %s for an object", excerpt(text), units.FormatSize(placement.MaxSize))
+	}
+	if err != nil {
+		return 0, exit.Usagef("SIZE: %w", err)
+	}
+	return size, nil
+}
+
+// piece is some consecutive entries of a list.
+type piece struct {
+	entries []keylist.Entry
+	// offset is about how many bytes of the list they reach to.
+	offset int64
+	// err follows the entries and ends the list; it is io.EOF at the end.
+	err error
+}
+
+// batches reads a list ahead of the calls.
+type batches struct {
+	pieces chan piece
+	// held did not fit in the last batch.
+	held *piece
+}
+
+// startReading reads in a goroutine. Nothing waits for it to end, as a read
+// of stdin cannot be interrupted.
+func (in *input) startReading(ctx context.Context, need keylist.Columns) *batches {
+	if in.reader == nil {
+		return &batches{held: &piece{entries: in.entries, err: io.EOF}}
+	}
+	// A pipe comes in small pieces, and a batch's worth should gather during a call.
+	b := &batches{pieces: make(chan piece, 32)}
+	if in.size > 0 {
+		b.pieces = make(chan piece)
+	}
+	go func() {
+		list := keylist.NewReader(in, need)
+		for p := (piece{}); p.err == nil; {
+			p = readPiece(list, len(p.entries))
+			if p.offset = in.offset; p.err != nil && !errors.Is(p.err, io.EOF) {
+				p.err = in.fault(p.err)
+			}
+			select {
+			case b.pieces <- p:
+			case <-ctx.Done():
+				return
+			}
+		}
+	}()
+	return b
+}
+
+// readPiece stops short rather than wait for input, because the other end of
+// a pipe may be waiting for these answers.
+func readPiece(list *keylist.Reader, likelyLength int) piece {
+	p := piece{entries: make([]keylist.Entry, 0, likelyLength)}
+	for len(p.entries) == 0 || len(p.entries) < batchKeys && list.Buffered() {
+		var entry keylist.Entry
+		if entry, p.err = list.Next(); p.err != nil {
+			break
+		}
+		p.entries = append(p.entries, entry)
+	}
+	return p
+}
+
+// next waits for one piece, and adds those that are ready and fit in the call.
+func (b *batches) next(ctx context.Context) (batch piece) {
+	if b.held != nil {
+		batch, b.held = *b.held, nil
+	} else {
+		select {
+		case batch = <-b.pieces:
+		case <-ctx.Done():
+			return piece{err: ctx.Err()}
+		}
+	}
+	for batch.err == nil && len(b.pieces) > 0 {
+		p := <-b.pieces
+		if len(batch.entries)+len(p.entries) > batchKeys {
+			b.held = &p
+			break
+		}
+		batch = piece{append(batch.entries, p.entries...), p.offset, p.err}
+	}
+	return batch
+}
+
+func entryKeys(entries []keylist.Entry) []string {
+	return mapSlice(entries, func(e keylist.Entry) string { return e.Key })
+}

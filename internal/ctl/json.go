@@ -1,0 +1,45 @@
+package ctl
+
+import (
+	"bytes"
+	"encoding/json"
+	"io"
+)
+
+func writeJSON(w io.Writer, value any) error {
+	encoder := json.NewEncoder(w)
+	encoder.SetEscapeHTML(false)
+	return encoder.Encode(value)
+}
+
+// plainInJSON marks the bytes that stand for themselves in a JSON string.
+var plainInJSON = func() (plain [256]bool) {
+	for c := ' '; c <= '~'; c++ {
+		plain[c] = c != '"' && c != '\\'
+	}
+	return plain
+}()
+
+// appendJSONString appends what writeJSON would write, sparing the usual key
+// the cost of an encoder.
+func appendJSONString(out []byte, text string) []byte {
+	for i := range len(text) {
+		if !plainInJSON[text[i]] {
+			buffer := bytes.NewBuffer(out)
+			_ = writeJSON(buffer, text) // neither a string nor a buffer can fail
+			return buffer.Bytes()[:buffer.Len()-1]
+		}
+	}
+	return append(append(append(out, '"'), text...), '"')
+}
+
+// mapSlice never returns nil, which JSON would show as null.
+func mapSlice[In, Out any](in []In, f func(In) Out) []Out {
+	out := make([]Out, len(in))
+	for i, v := range in {
+		out[i] = f(v)
+	}
+	return out
+}
+
+func neverNull(texts []string) []string { return append([]string{}, texts...) }

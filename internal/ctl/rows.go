@@ -1,0 +1,211 @@
+package ctl
+
+import (
+	"io"
+	"slices"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/rivo/uniseg"
+
+	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/units"
+)
+
+const (
+	// rowsPerFlush bounds what a listing buffers in order to align it.
+	rowsPerFlush = 4096
+	columnGap    = 2
+	emptyCell    = "-"
+)
+
+// rows prints a table or JSON lines. A row is a call for each column in turn,
+// and then end.
+//
+// Long lists go through here, so nothing allocates for the usual row. A table
+// is aligned a flush at a time, and its columns only ever widen.
+type rows struct {
+	to         io.Writer
+	columns    []string
+	json       bool
+	humanSizes bool
+
+	column   int
+	buffered int
+	// text is the finished JSON lines, or else the table's cells back to back.
+	text   []byte
+	cells  []cell
+	widths []int
+	lines  []byte
+}
+
+type cell struct{ end, width int }
+
+func (s *session) newRows(columns ...string) *rows {
+	return &rows{to: s.stdout, columns: columns, json: s.json(), humanSizes: s.stdout.terminal}
+}
+
+// begin starts the next cell.
+func (r *rows) begin() {
+	if !r.json {
+		if r.widths == nil {
+			r.header()
+		}
+		return
+	}
+	opener := byte(',')
+	if r.column == 0 {
+		opener = '{'
+	}
+	r.text = append(append(append(r.text, opener, '"'), r.columns[r.column]...), '"', ':')
+}
+
+func (r *rows) header() {
+	r.widths = make([]int, len(r.columns))
+	for _, name := range r.columns {
+		r.text = append(r.text, strings.ToUpper(name)...)
+		r.finish()
+	}
+	r.column = 0
+}
+
+// finish ends the cell that was just appended to text.
+func (r *rows) finish() {
+	if !r.json {
+		start := 0
+		if len(r.cells) > 0 {
+			start = r.cells[len(r.cells)-1].end
+		}
+		width := displayWidth(r.text[start:])
+		r.cells = append(r.cells, cell{len(r.text), width})
+		r.widths[r.column] = max(r.widths[r.column], width)
+	}
+	r.column++
+}
+
+func displayWidth(text []byte) int {
+	if utf8.RuneCount(text) == len(text) {
+		return len(text)
+	}
+	return uniseg.StringWidth(string(text))
+}
+
+// name adds a key, a node or a status, so that a key list reads it back.
+func (r *rows) name(text string) {
+	r.begin()
+	switch {
+	case r.json:
+		r.text = appendJSONString(r.text, text)
+	case text == "":
+		r.text = append(r.text, emptyCell...)
+	default:
+		r.text = append(r.text, keylist.Quote(text)...)
+	}
+	r.finish()
+}
+
+// prose adds text that only people read, and so needs no quotes in a table.
+func (r *rows) prose(text string) {
+	if r.json || text == "" {
+		r.name(text)
+		return
+	}
+	r.begin()
+	r.text = append(r.text, printable(text)...)
+	r.finish()
+}
+
+func (r *rows) number(n uint64) {
+	r.begin()
+	r.text = strconv.AppendUint(r.text, n, 10)
+	r.finish()
+}
+
+// size adds a size, which is exact wherever a program might read it.
+func (r *rows) size(n uint64) {
+	if r.humanSizes && !r.json {
+		r.prose(units.FormatSize(n))
+	} else {
+		r.number(n)
+	}
+}
+
+func (r *rows) names(list []string) {
+	if !r.json {
+		r.name(joinCells(list))
+		return
+	}
+	r.begin()
+	r.text = append(r.text, '[')
+	for i, text := range list {
+		if i > 0 {
+			r.text = append(r.text, ',')
+		}
+		r.text = appendJSONString(r.text, text)
+	}
+	r.text = append(r.text, ']')
+	r.finish()
+}
+
+// joinCells marks empty items, so that addrs still line up with nodes.
+func joinCells(list []string) string {
+	if !slices.ContainsFunc(list, func(text string) bool { return text != "" }) {
+		return ""
+	}
+	if slices.Contains(list, "") {
+		list = slices.Clone(list)
+		for i := range list {
+			if list[i] == "" {
+				list[i] = emptyCell
+			}
+		}
+	}
+	return strings.Join(list, ",")
+}
+
+func (r *rows) end() {
+	if r.json {
+		r.text = append(r.text, '}', '\n')
+	}
+	r.column = 0
+	r.buffered++
+}
+
+// flushIfFull is for listings that do not come in batches.
+func (r *rows) flushIfFull() error {
+	if r.buffered < rowsPerFlush {
+		return nil
+	}
+	return r.flush()
+}
+
+// flush writes the finished rows. No rows print nothing, not even a header.
+func (r *rows) flush() error {
+	if r.buffered == 0 {
+		return nil
+	}
+	out := r.text
+	if !r.json {
+		out = r.align()
+	}
+	_, err := r.to.Write(out)
+	r.text, r.cells, r.buffered = r.text[:0], r.cells[:0], 0
+	return err
+}
+
+func (r *rows) align() []byte {
+	const spaces = "                                "
+	out, start := r.lines[:0], 0
+	for row := range slices.Chunk(r.cells, len(r.columns)) {
+		for column, c := range row {
+			out, start = append(out, r.text[start:c.end]...), c.end
+			for pad := r.widths[column] - c.width + columnGap; pad > 0 && column < len(row)-1; pad -= len(spaces) {
+				out = append(out, spaces[:min(pad, len(spaces))]...)
+			}
+		}
+		out = append(out, '\n')
+	}
+	r.lines = out
+	return out
+}
