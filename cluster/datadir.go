@@ -1,0 +1,212 @@
+package cluster
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"sync"
+
+	"github.com/gofrs/flock"
+	"github.com/google/renameio/v2"
+
+	"github.com/placer/placer/internal/format"
+)
+
+const (
+	identityFile  = "node.json"
+	mapFile       = "map.json"
+	positionsFile = "positions.json"
+	markerFile    = ".placer-node.json"
+
+	identityFormat  = 1
+	positionsFormat = 1
+)
+
+// identity says whose data a directory holds. The data dir has one, and so has
+// a watched disk.
+type identity struct {
+	Format uint64 `json:"format"`
+	Node   string `json:"node"`
+	// Cluster is empty until the node first meets its cluster.
+	Cluster string `json:"cluster,omitempty"`
+	// Marked means that a watched disk has been given a copy of this identity.
+	Marked bool `json:"marked,omitempty"`
+}
+
+type storedPositions struct {
+	Format    uint64   `json:"format"`
+	Positions []uint64 `json:"positions"`
+}
+
+// DataDir is what a node keeps on its own disk: its identity, its cluster's,
+// the last map and the highest log positions that it has seen.
+type DataDir struct {
+	path, watchPath string
+	lock            *flock.Flock
+	lastMap         *storedMap
+	positions       []uint64
+
+	mu       sync.Mutex
+	identity identity
+}
+
+// DataDirOptions are the optional parts of [OpenDataDir].
+type DataDirOptions struct {
+	// WatchPath is the disk that holds the node's objects. It gets a marker,
+	// so that an empty or unmounted disk is never credited with copies.
+	WatchPath string
+	// Replace accepts a watched disk without the marker, as a new node.
+	Replace bool
+}
+
+// OpenDataDir creates or opens the directory at path, and locks it until Close.
+func OpenDataDir(path string, opts DataDirOptions) (*DataDir, error) {
+	if err := os.MkdirAll(path, 0o700); err != nil {
+		return nil, fmt.Errorf("creating the data dir: %w", err)
+	}
+	d := &DataDir{path: path, watchPath: opts.WatchPath, lock: flock.New(filepath.Join(path, "lock"))}
+	locked, err := d.lock.TryLock()
+	if err != nil {
+		return nil, fmt.Errorf("locking the data dir: %w", err)
+	}
+	if !locked {
+		return nil, fmt.Errorf("another placer is using the data dir %s", path)
+	}
+	if err := errors.Join(d.loadIdentity(opts.Replace), d.loadMemories()); err != nil {
+		return nil, errors.Join(err, d.Close())
+	}
+	return d, nil
+}
+
+// Close releases the lock.
+func (d *DataDir) Close() error { return d.lock.Unlock() }
+
+func (d *DataDir) loadIdentity(replace bool) error {
+	if err := readJSON(filepath.Join(d.path, identityFile), identityFormat, &d.identity); err != nil {
+		return err
+	}
+	var marker identity
+	if d.watchPath != "" {
+		if _, err := os.ReadDir(d.watchPath); err != nil {
+			return fmt.Errorf("the watch path: %w", err)
+		}
+		if err := readJSON(filepath.Join(d.watchPath, markerFile), identityFormat, &marker); err != nil {
+			return err
+		}
+	}
+	own := d.identity
+	switch {
+	case own.Cluster == "" && marker.Node != "":
+		own = marker // the data dir is new, but the objects are still there
+	case marker.Node != "" && marker.Node != own.Node:
+		return fmt.Errorf("%s is another node's disk: its %s does not match the data dir %s", d.watchPath, markerFile, d.path)
+	case d.watchPath != "" && marker.Node == "" && own.Marked && !replace:
+		return fmt.Errorf("%s has no %s, so it is not the disk that this node's copies are on: "+
+			"mount that disk, or pass --replace if it is gone", d.watchPath, markerFile)
+	case own.Node == "", d.watchPath != "" && marker.Node == "" && own.Marked:
+		own = identity{Node: rand.Text(), Cluster: own.Cluster}
+	}
+	return d.setIdentity(own)
+}
+
+// setIdentity writes the marker before it records that there is one, so a
+// crash between the two never makes a good disk look like a missing one.
+func (d *DataDir) setIdentity(id identity) error {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	id.Format = identityFormat
+	if d.watchPath != "" && id.Cluster != "" {
+		id.Marked = true
+		if id != d.identity {
+			if err := writeJSON(filepath.Join(d.watchPath, markerFile), id); err != nil {
+				return err
+			}
+		}
+	}
+	if id == d.identity {
+		return nil
+	}
+	if err := writeJSON(filepath.Join(d.path, identityFile), id); err != nil {
+		return err
+	}
+	d.identity = id
+	return nil
+}
+
+func (d *DataDir) who() identity {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.identity
+}
+
+// markerPresent reports whether the watched disk is still mounted and still ours.
+func (d *DataDir) markerPresent() bool {
+	var marker identity
+	err := readJSON(filepath.Join(d.watchPath, markerFile), identityFormat, &marker)
+	return err == nil && marker.Node == d.who().Node
+}
+
+func (d *DataDir) loadMemories() error {
+	var stored storedPositions
+	if err := readJSON(filepath.Join(d.path, positionsFile), positionsFormat, &stored); err != nil {
+		return err
+	}
+	d.positions = stored.Positions
+
+	path := filepath.Join(d.path, mapFile)
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	last, err := decodeMap(path, data)
+	d.lastMap = &last
+	return err
+}
+
+func (d *DataDir) saveMap(encoded []byte) error {
+	return writeFile(filepath.Join(d.path, mapFile), encoded)
+}
+
+func (d *DataDir) savePositions(positions []uint64) error {
+	return writeJSON(filepath.Join(d.path, positionsFile), storedPositions{positionsFormat, positions})
+}
+
+// readJSON leaves into as it is if there is no such file.
+func readJSON(path string, newest uint64, into any) error {
+	data, err := os.ReadFile(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	return format.DecodeJSON(path, data, newest, into)
+}
+
+func writeJSON(path string, value any) error {
+	data, err := json.Marshal(value)
+	if err != nil {
+		return err
+	}
+	return writeFile(path, data)
+}
+
+// writeFile leaves the old content or the new, whenever it crashes. After it
+// returns nil the new content survives a power loss.
+func writeFile(path string, data []byte) error {
+	if err := renameio.WriteFile(path, data, 0o600, renameio.WithTempDir(filepath.Dir(path))); err != nil {
+		return err
+	}
+	dir, err := os.Open(filepath.Dir(path))
+	if err != nil {
+		return err
+	}
+	return errors.Join(dir.Sync(), dir.Close())
+}

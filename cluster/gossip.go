@@ -1,0 +1,188 @@
+package cluster
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"log"
+	"log/slog"
+	"net"
+	"net/netip"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/hashicorp/memberlist"
+
+	"github.com/placer/placer/placement"
+)
+
+// GossipConfig says where a node gossips.
+type GossipConfig struct {
+	// Bind takes TCP and UDP. Port 0 picks a free port.
+	Bind netip.AddrPort
+	// Advertise is where other nodes reach it. Port 0 means the bound one.
+	Advertise netip.AddrPort
+	Log       *slog.Logger
+}
+
+// Gossip knows which nodes are alive and how loaded they are, a moment ago.
+// What it says may propose a change, never permit one. It is safe for concurrent use.
+type Gossip struct {
+	registry *Registry
+	list     *memberlist.Memberlist
+	loads    *loads
+	log      *slog.Logger
+	addr     string
+	self     atomic.Uint32 // the node's ID, once it has one
+
+	mu sync.Mutex
+	// processes has the live processes of each identity, by memberlist name. A
+	// restarted node has two until the old one is found dead.
+	processes map[string]map[string]memberlist.Node
+	homes     homes
+}
+
+// StartGossip starts to listen. r must have been opened.
+func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
+	view := r.View()
+	g := &Gossip{
+		registry: r, loads: newLoads(view.Partitions, r.dir.positions), log: config.Log,
+		processes: map[string]map[string]memberlist.Node{},
+	}
+	c := memberlist.DefaultLANConfig()
+	// memberlist refuses a known name at a new address, so each start has its own.
+	c.Name = r.dir.who().Node + "/" + rand.Text()[:8]
+	c.Label = view.ID
+	c.BindAddr, c.BindPort = config.Bind.Addr().String(), int(config.Bind.Port())
+	c.AdvertiseAddr, c.AdvertisePort = config.Advertise.Addr().String(), int(config.Advertise.Port())
+	if c.AdvertisePort == 0 {
+		c.AdvertisePort = c.BindPort
+	}
+	c.TCPTimeout = 2 * time.Second
+	c.Delegate, c.Events = delegate{g}, delegate{g}
+	c.Logger = log.New(debugWriter{config.Log}, "", 0)
+	var err error
+	if g.list, err = memberlist.Create(c); err != nil {
+		return nil, fmt.Errorf("starting gossip on %s: %w", config.Bind, err)
+	}
+	g.addr = g.list.LocalNode().Address()
+	return g, nil
+}
+
+// Addr returns the address at which other nodes reach this one's gossip.
+func (g *Gossip) Addr() string { return g.addr }
+
+// Close tells the others that this node is leaving, and stops.
+func (g *Gossip) Close() error {
+	_ = g.list.Leave(time.Second) // if nobody hears it, they notice in a few seconds
+	return errors.Join(g.list.Shutdown(), g.registry.dir.savePositions(g.loads.positions()))
+}
+
+// Publish records a partition's exact bytes on each node, indexed by node ID,
+// as of a log position.
+func (g *Gossip) Publish(p placement.Partition, position uint64, bytes []uint64) {
+	g.loads.merge(tally{p, position, bytes}, true)
+}
+
+// Seen returns the highest position of a partition that this node has heard of.
+// A log that is read afterwards and ends earlier has lost writes.
+func (g *Gossip) Seen(p placement.Partition) uint64 {
+	g.loads.mu.Lock()
+	defer g.loads.mu.Unlock()
+	return g.loads.seen[p]
+}
+
+// Load returns a member's load. A node whose watched disk has gone is not alive.
+func (g *Gossip) Load(m *Member) placement.Load {
+	recorded, foreign, diskMissing := g.loads.of(m)
+	return placement.Load{Bytes: recorded + foreign, Alive: !diskMissing && g.Running(m)}
+}
+
+// Foreign returns how much of a member's capacity other things take up.
+func (g *Gossip) Foreign(m *Member) uint64 {
+	_, foreign, _ := g.loads.of(m)
+	return foreign
+}
+
+// Running reports whether a member's process is thought to be alive.
+func (g *Gossip) Running(m *Member) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.running(m)
+}
+
+func (g *Gossip) running(m *Member) bool {
+	return m.State != placement.Removed && len(g.processes[m.Identity]) > 0
+}
+
+// Answers pings another member now, which is surer than Running.
+func (g *Gossip) Answers(m *Member) bool {
+	if m.Identity == g.registry.dir.who().Node {
+		return false
+	}
+	for _, process := range g.processesOf(m) {
+		if _, err := g.list.Ping(process.Name, &net.UDPAddr{IP: process.Addr, Port: int(process.Port)}); err == nil {
+			return true
+		}
+	}
+	return false
+}
+
+func (g *Gossip) processesOf(m *Member) (processes []memberlist.Node) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, process := range g.processes[m.Identity] {
+		processes = append(processes, process)
+	}
+	return processes
+}
+
+// delegate is memberlist's side of a Gossip. Its methods must not block.
+type delegate struct{ g *Gossip }
+
+func (delegate) NodeMeta(int) []byte             { return nil }
+func (delegate) GetBroadcasts(int, int) [][]byte { return nil }
+func (delegate) NotifyUpdate(*memberlist.Node)   {}
+
+func (d delegate) NotifyMsg(message []byte) {
+	if err := d.g.loads.receive(message); err != nil {
+		d.g.log.Warn("ignoring gossip", "error", err)
+	}
+}
+
+func (d delegate) LocalState(bool) []byte {
+	message, _ := d.g.loads.encode(placement.NodeID(d.g.self.Load()), func(placement.Partition, *bool) bool { return true })
+	return message
+}
+
+func (d delegate) MergeRemoteState(message []byte, _ bool) { d.NotifyMsg(message) }
+
+func (d delegate) NotifyJoin(n *memberlist.Node) {
+	identity, _, _ := strings.Cut(n.Name, "/")
+	d.g.mu.Lock()
+	defer d.g.mu.Unlock()
+	if d.g.processes[identity] == nil {
+		d.g.processes[identity] = map[string]memberlist.Node{}
+	}
+	d.g.processes[identity][n.Name] = *n
+	d.g.homes = homes{}
+}
+
+func (d delegate) NotifyLeave(n *memberlist.Node) {
+	identity, _, _ := strings.Cut(n.Name, "/")
+	d.g.mu.Lock()
+	defer d.g.mu.Unlock()
+	delete(d.g.processes[identity], n.Name)
+	d.g.homes = homes{}
+}
+
+// debugWriter demotes memberlist's log, which calls a dead peer an error.
+type debugWriter struct{ log *slog.Logger }
+
+func (w debugWriter) Write(line []byte) (int, error) {
+	w.log.Log(context.Background(), slog.LevelDebug, strings.TrimSpace(string(line)))
+	return len(line), nil
+}

@@ -1,0 +1,103 @@
+package cluster
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/placement"
+)
+
+// Open reads the cluster's map. If neither etcd nor this node has ever known the
+// cluster, it creates it from first, whose ID and version it fills in. It is
+// safe to repeat, and to run on many nodes at once.
+func (r *Registry) Open(ctx context.Context, first Map) (*View, error) {
+	view, err := r.Refresh(ctx)
+	if !errors.Is(err, errNoCluster) {
+		return view, err
+	}
+	first.ID, first.Version = rand.Text(), 1
+	// Nothing at all may be under the prefix: logs without a map are a damaged
+	// cluster, not room for a new one.
+	empty := clientv3.Compare(clientv3.CreateRevision(r.Prefix()), "=", 0).WithPrefix()
+	if _, err := r.store(ctx, &first, empty); err != nil {
+		return nil, err
+	}
+	view, err = r.Refresh(ctx)
+	if errors.Is(err, errNoCluster) {
+		return nil, r.wrongEtcd("has keys under %s but no map", r.Prefix())
+	}
+	return view, err
+}
+
+// Declaration is what a node says of itself when it starts.
+type Declaration struct {
+	// Name counts only the first time; after that the node keeps the name it has.
+	Name string
+	// Zone and Capacity take effect when they differ from the last declared
+	// ones. Left empty, they keep what the map has.
+	Zone     string
+	Capacity uint64
+	// DefaultCapacity is for a new node that declares none.
+	DefaultCapacity uint64
+
+	Addr, GossipAddr, HTTPAddr, StoreAddr string
+
+	// Replace removes a node of the same name and another identity, whose copies
+	// are then lost. It also lets a removed node join as a new one.
+	Replace bool
+}
+
+// Register adds this node to the map, or updates its entry. It is safe to repeat.
+func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeID, error) {
+	var id placement.NodeID
+	_, err := r.Update(ctx, func(m *Map) error {
+		member, err := admit(m, r.dir.who().Node, d)
+		if err != nil {
+			return err
+		}
+		if d.Capacity != 0 && d.Capacity != member.DeclaredCapacity {
+			member.Capacity, member.DeclaredCapacity = d.Capacity, d.Capacity
+		}
+		if d.Zone != "" && d.Zone != member.DeclaredZone {
+			member.Zone, member.DeclaredZone = d.Zone, d.Zone
+		}
+		member.Addr, member.GossipAddr, member.HTTPAddr, member.StoreAddr = d.Addr, d.GossipAddr, d.HTTPAddr, d.StoreAddr
+		id = member.ID
+		return nil
+	})
+	if err != nil {
+		return 0, fmt.Errorf("joining cluster %q: %w", r.name, err)
+	}
+	return id, nil
+}
+
+// admit finds or makes the entry of the node with an identity.
+func admit(m *Map, identity string, d Declaration) (*Member, error) {
+	if member := m.find(func(m *Member) bool { return m.Identity == identity && m.State != placement.Removed }); member != nil {
+		return member, nil
+	}
+	if removed := m.find(func(m *Member) bool { return m.Identity == identity }); removed != nil && !d.Replace {
+		return nil, reject("this data dir belongs to node %q, which was removed; pass --replace to join as a new, empty node", removed.Name)
+	}
+	newcomer := Member{Identity: identity, Name: d.Name, Zone: d.Zone, Capacity: d.DefaultCapacity}
+	old := m.Named(d.Name)
+	if old == nil {
+		return m.Add(newcomer), nil
+	}
+	if !d.Replace {
+		return nil, reject("the name %q belongs to a node with another data dir; "+
+			"use that data dir, choose another --name, or pass --replace if its disk is gone", d.Name)
+	}
+	old.State = placement.Removed
+	group := old.Group
+	if newcomer.Zone == "" {
+		newcomer.Zone = old.Zone
+	}
+	member := m.Add(newcomer)
+	member.Group = group // so that it wins the same slots
+	return member, nil
+}

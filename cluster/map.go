@@ -1,0 +1,162 @@
+package cluster
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/placement"
+)
+
+// A node writes back only the fields that it knows, so any new field needs a new version.
+const mapFormat = 1
+
+// Map is a cluster's description, as etcd stores it.
+type Map struct {
+	// ID is random, and tells this cluster from any other of the same name.
+	ID string `json:"id"`
+	// Version rises with every change.
+	Version uint64 `json:"version"`
+
+	Seed       hashing.Seed     `json:"seed"`
+	Choices    int              `json:"choices"`
+	Layout     placement.Layout `json:"layout"`
+	Partitions int              `json:"partitions"`
+
+	Settings Settings `json:"settings"`
+	// Members is in order of ID. Removed ones stay, so no ID is used again.
+	Members []Member `json:"members"`
+	// Epochs has the namespaces whose garbage has ever been collected. It is in
+	// the map so that raising an epoch fails every write planned under the old one.
+	Epochs map[placement.Namespace]uint64 `json:"epochs,omitempty"`
+}
+
+// Settings are what an operator may change while the cluster runs.
+type Settings struct {
+	Replicas int `json:"replicas"`
+	// MinReplicas is 0 for the default.
+	MinReplicas int           `json:"min_replicas"`
+	DownAfter   time.Duration `json:"down_after_ns"`
+	// MaxDown is the fraction of nodes that may be away before repair waits for an operator.
+	MaxDown    float64       `json:"max_down"`
+	PendingTTL time.Duration `json:"pending_ttl_ns"`
+	Tolerance  float64       `json:"tolerance"`
+	// MoveRate is in bytes a second for the whole cluster; 0 is no limit.
+	MoveRate  uint64        `json:"move_rate"`
+	DropDelay time.Duration `json:"drop_delay_ns"`
+	Paused    bool          `json:"paused"`
+	// KeepDrops is set once the cluster is known to have a mover.
+	KeepDrops bool `json:"keep_drops"`
+}
+
+// Member is a node's entry in the map.
+type Member struct {
+	ID placement.NodeID `json:"id"`
+	// Identity is random, and is kept with the node's data.
+	Identity string              `json:"identity"`
+	Name     string              `json:"name"`
+	Zone     string              `json:"zone,omitempty"`
+	Capacity uint64              `json:"capacity"`
+	State    placement.NodeState `json:"state"`
+	Group    int                 `json:"group,omitempty"`
+	Down     bool                `json:"down,omitempty"`
+
+	Addr       string `json:"addr,omitempty"`
+	GossipAddr string `json:"gossip_addr,omitempty"`
+	HTTPAddr   string `json:"http_addr,omitempty"`
+	StoreAddr  string `json:"store_addr,omitempty"`
+
+	// DeclaredZone and DeclaredCapacity are what the node last said of itself.
+	// They tell a changed flag from an old one that an operator has overridden.
+	DeclaredZone     string `json:"declared_zone,omitempty"`
+	DeclaredCapacity uint64 `json:"declared_capacity,omitempty"`
+}
+
+// Node returns what placement needs of the member.
+func (m Member) Node() placement.Node {
+	return placement.Node{ID: m.ID, Name: m.Name, Zone: m.Zone, Capacity: m.Capacity, State: m.State, Group: m.Group, Down: m.Down}
+}
+
+// Placement returns what placement needs of the map.
+func (m *Map) Placement() placement.Map {
+	p := placement.Map{
+		Seed: m.Seed, Choices: m.Choices, Layout: m.Layout, Partitions: m.Partitions,
+		Replicas: m.Settings.Replicas, MinReplicas: m.Settings.MinReplicas,
+	}
+	for _, member := range m.Members {
+		p.Nodes = append(p.Nodes, member.Node())
+	}
+	return p
+}
+
+// Member returns the member with an ID, which may be a removed one, or nil.
+func (m *Map) Member(id placement.NodeID) *Member {
+	i, found := slices.BinarySearchFunc(m.Members, id, func(member Member, id placement.NodeID) int {
+		return cmp.Compare(member.ID, id)
+	})
+	if !found {
+		return nil
+	}
+	return &m.Members[i]
+}
+
+// Named returns the member that has a name now, or nil.
+func (m *Map) Named(name string) *Member {
+	return m.find(func(member *Member) bool { return member.Name == name && member.State != placement.Removed })
+}
+
+func (m *Map) find(match func(*Member) bool) *Member {
+	for i := range m.Members {
+		if match(&m.Members[i]) {
+			return &m.Members[i]
+		}
+	}
+	return nil
+}
+
+// Add appends member as an active node, with the next ID and the best group.
+func (m *Map) Add(member Member) *Member {
+	member.ID, member.State = 1, placement.Active
+	if len(m.Members) > 0 {
+		member.ID = m.Members[len(m.Members)-1].ID + 1
+	}
+	member.Group = m.Placement().GroupFor(member.Node().ZoneName())
+	m.Members = append(m.Members, member)
+	return &m.Members[len(m.Members)-1]
+}
+
+// Clone returns a copy that is safe to change.
+func (m *Map) Clone() *Map {
+	clone := *m
+	clone.Members, clone.Epochs = slices.Clone(m.Members), maps.Clone(m.Epochs)
+	return &clone
+}
+
+// storedMap is the map's form in etcd and in the data dir.
+type storedMap struct {
+	Format uint64 `json:"format"`
+	// Token is new with every version. Comparing it is safe even when a restored
+	// etcd has reached the same version by another road.
+	Token string `json:"token"`
+	*Map
+}
+
+func encodeMap(m *Map, token string) ([]byte, error) {
+	return json.Marshal(storedMap{mapFormat, token, m})
+}
+
+func decodeMap(what string, data []byte) (storedMap, error) {
+	stored := storedMap{Map: new(Map)}
+	if err := format.DecodeJSON(what, data, mapFormat, &stored); err != nil {
+		return stored, err
+	}
+	if err := stored.Placement().Validate(); err != nil {
+		return stored, fmt.Errorf("%s is damaged: %w", what, err)
+	}
+	return stored, nil
+}

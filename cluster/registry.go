@@ -1,0 +1,292 @@
+package cluster
+
+import (
+	"bytes"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	mathrand "math/rand/v2"
+	"strings"
+	"sync"
+	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/placement"
+)
+
+var (
+	// ErrWrongEtcd means that etcd is not as this node left it: it is empty,
+	// another cluster's, or behind. The node must not write.
+	ErrWrongEtcd = errors.New("this node refuses to use its etcd")
+	// ErrRejected means that a change to the map, or a node's wish to join, was
+	// refused for a reason that trying again will not cure.
+	ErrRejected = errors.New("rejected")
+
+	errNoCluster = errors.New("etcd holds no such cluster yet")
+)
+
+type rejection struct{ error }
+
+func (rejection) Is(target error) bool { return target == ErrRejected }
+func (r rejection) Unwrap() error      { return r.error }
+
+func reject(format string, args ...any) error { return rejection{fmt.Errorf(format, args...)} }
+
+// View is one version of the map. Nothing in it may be changed.
+type View struct {
+	*Map
+	Topology *placement.Topology
+	token    string
+}
+
+// Registry is a node's access to the map in etcd. It is safe for concurrent use.
+type Registry struct {
+	etcd *clientv3.Client
+	name string
+	dir  *DataDir
+
+	// turn is held while reading or writing the map, so views never go backwards.
+	turn chan struct{}
+
+	mu      sync.Mutex
+	view    *View
+	changed chan struct{}
+	// mismatch clears when the right etcd is back. fenced lasts until a restart,
+	// since a log that has gone backwards can grow to look right again.
+	mismatch, fenced error
+}
+
+// NewRegistry returns the registry of the named cluster, for the node that owns
+// dir. It does not contact etcd.
+func NewRegistry(etcd *clientv3.Client, name string, dir *DataDir) (*Registry, error) {
+	if _, err := placement.ParseNamespace(name); err != nil {
+		return nil, reject(`a cluster's name is 1 to 128 bytes without control characters or "/", not %q`, name)
+	}
+	return &Registry{etcd: etcd, name: name, dir: dir, turn: make(chan struct{}, 1), changed: make(chan struct{})}, nil
+}
+
+// Prefix starts every etcd key of the cluster.
+func (r *Registry) Prefix() string { return "/placer/" + r.name + "/" }
+
+func (r *Registry) mapKey() string   { return r.Prefix() + "map" }
+func (r *Registry) tokenKey() string { return r.Prefix() + "map-token" }
+
+// View returns the latest map that this node has read, or nil before the first.
+func (r *Registry) View() *View {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.view
+}
+
+// Changed returns a channel that is closed when View next changes.
+func (r *Registry) Changed() <-chan struct{} {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	return r.changed
+}
+
+// Guard is an etcd compare that holds only while v is the current map.
+func (r *Registry) Guard(v *View) clientv3.Cmp {
+	return clientv3.Compare(clientv3.Value(r.tokenKey()), "=", v.token)
+}
+
+// Refusal returns why the node must not use etcd, or nil.
+func (r *Registry) Refusal() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.mismatch != nil {
+		return r.mismatch
+	}
+	return r.fenced
+}
+
+// Fence records that etcd has lost writes which this node has seen, and returns
+// the refusal. It lasts until the node restarts.
+func (r *Registry) Fence(evidence string) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.fenced == nil {
+		r.fenced = r.wrongEtcd("is behind what this node has seen (%s), as after a restore from an old snapshot", evidence)
+	}
+	return r.fenced
+}
+
+func (r *Registry) wrongEtcd(format string, args ...any) error {
+	return fmt.Errorf("%w: the etcd at %s %s; bring back the right etcd, or correct --etcd and --cluster, and restart the node",
+		ErrWrongEtcd, strings.Join(r.etcd.Endpoints(), ","), fmt.Sprintf(format, args...))
+}
+
+// Refresh returns a view that is at least as new as the map was when it was called.
+func (r *Registry) Refresh(ctx context.Context) (*View, error) {
+	if err := r.takeTurn(ctx); err != nil {
+		return nil, err
+	}
+	defer r.endTurn()
+	return r.refresh(ctx)
+}
+
+func (r *Registry) takeTurn(ctx context.Context) error {
+	select {
+	case r.turn <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (r *Registry) endTurn() { <-r.turn }
+
+func (r *Registry) refresh(ctx context.Context) (*View, error) {
+	known := r.View()
+	txn := r.etcd.Txn(ctx).Then(clientv3.OpGet(r.mapKey()))
+	if known != nil {
+		txn = r.etcd.Txn(ctx).If(r.Guard(known)).Else(clientv3.OpGet(r.mapKey()))
+	}
+	response, err := txn.Commit()
+	if err != nil {
+		return nil, fmt.Errorf("reading the map from the etcd at %s: %w", strings.Join(r.etcd.Endpoints(), ","), err)
+	}
+	if len(response.Responses) > 0 {
+		var encoded []byte
+		if kvs := response.Responses[0].GetResponseRange().Kvs; len(kvs) > 0 {
+			encoded = kvs[0].Value
+		}
+		err = r.accept(encoded)
+	}
+	r.mu.Lock()
+	r.mismatch = nil
+	if errors.Is(err, ErrWrongEtcd) {
+		r.mismatch = err
+	}
+	r.mu.Unlock()
+	if err == nil {
+		err = r.Refusal()
+	}
+	return r.View(), err
+}
+
+// accept makes encoded the current map, if it continues what this node knows.
+func (r *Registry) accept(encoded []byte) error {
+	own := r.dir.who()
+	if encoded == nil {
+		if own.Cluster == "" {
+			return errNoCluster
+		}
+		return r.wrongEtcd("is empty: it has no cluster %q, to which this node belongs", r.name)
+	}
+	stored, err := decodeMap("the cluster's map", encoded)
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrWrongEtcd, err)
+	}
+	if own.Cluster != "" && stored.ID != own.Cluster {
+		return r.wrongEtcd("holds another cluster named %q: its ID is %s, and this node belongs to %s", r.name, stored.ID, own.Cluster)
+	}
+	if last := r.dir.lastMap; last != nil && stored.Version <= last.Version && stored.Token != last.Token {
+		return r.Fence(fmt.Sprintf("its map is version %d, and this node saw a different version %d", stored.Version, last.Version))
+	}
+	topology := new(placement.Topology)
+	if known := r.View(); known != nil {
+		topology = known.Topology
+	}
+	if topology, err = topology.With(stored.Placement()); err != nil {
+		return err
+	}
+
+	own.Cluster = stored.ID
+	if err := r.dir.setIdentity(own); err != nil {
+		return fmt.Errorf("recording the cluster in the data dir: %w", err)
+	}
+	// A full disk must not stop a node from following the map: that is how it
+	// gets drained. The next version is saved again.
+	_ = r.dir.saveMap(encoded)
+	r.dir.lastMap = &stored
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.view = &View{Map: stored.Map, Topology: topology, token: stored.Token}
+	close(r.changed)
+	r.changed = make(chan struct{})
+	return nil
+}
+
+// Update applies change to a copy of the current map and stores the result.
+// change runs again whenever another node got in first, and possibly on a map
+// that has its own change already. After an error that is not change's own or
+// [ErrRejected], the change may or may not have been stored.
+func (r *Registry) Update(ctx context.Context, change func(*Map) error) (*View, error) {
+	for pause := time.Millisecond; ; pause = min(2*pause, time.Second) {
+		view, err := r.Refresh(ctx)
+		if err != nil {
+			return nil, err
+		}
+		next := view.Clone()
+		if err := change(next); err != nil {
+			return nil, err
+		}
+		before, _ := encodeMap(view.Map, "")
+		if after, _ := encodeMap(next, ""); bytes.Equal(before, after) {
+			return view, nil
+		}
+		next.Version++
+		stored, err := r.store(ctx, next, r.Guard(view))
+		if err != nil {
+			return nil, err
+		}
+		if stored {
+			return r.Refresh(ctx)
+		}
+		select {
+		case <-time.After(mathrand.N(pause)):
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (r *Registry) store(ctx context.Context, m *Map, guard clientv3.Cmp) (stored bool, err error) {
+	if err := m.Placement().Validate(); err != nil {
+		return false, rejection{err}
+	}
+	token := rand.Text()
+	encoded, err := encodeMap(m, token)
+	if err != nil {
+		return false, rejection{err}
+	}
+	response, err := r.etcd.Txn(ctx).If(guard).
+		Then(clientv3.OpPut(r.mapKey(), string(encoded)), clientv3.OpPut(r.tokenKey(), token)).Commit()
+	if err != nil {
+		return false, fmt.Errorf("writing the map: %w", err)
+	}
+	return response.Succeeded, nil
+}
+
+// Follow keeps View fresh until ctx ends. report hears the outcome of each look at etcd.
+func (r *Registry) Follow(ctx context.Context, report func(error)) {
+	// The watch makes changes prompt. Polling finds what a watch cannot: an etcd
+	// that was swapped, or restored to earlier revisions.
+	const interval = 2 * time.Second
+	events := r.etcd.Watch(ctx, r.tokenKey())
+	ticker := time.NewTicker(interval)
+	defer ticker.Stop()
+	for ctx.Err() == nil {
+		select {
+		case _, open := <-events:
+			if !open {
+				events = nil
+			}
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		}
+		attempt, cancel := context.WithTimeout(ctx, 2*interval)
+		_, err := r.Refresh(attempt)
+		cancel()
+		if ctx.Err() == nil {
+			report(err)
+		}
+		if events == nil && err == nil {
+			events = r.etcd.Watch(ctx, r.tokenKey())
+		}
+	}
+}

@@ -1,0 +1,130 @@
+package cluster
+
+import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/placer/placer/internal/diskspace"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	sendInterval = 200 * time.Millisecond
+	// Every so many sends repeat what has not changed, since datagrams get lost.
+	sendsPerRepeat = 10
+	meetInterval   = 2 * time.Second
+	// meetAtOnce bounds the dialling of absent nodes in a large cluster.
+	meetAtOnce = 16
+	// largestDatagram leaves room for memberlist's own headers.
+	largestDatagram = 1200
+)
+
+// Run spreads this node's loads, and looks for absent members, until ctx ends.
+func (g *Gossip) Run(ctx context.Context, self placement.NodeID) {
+	g.self.Store(uint32(self))
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	// memberlist gives up on a node after a while, so a healed partition would stay split.
+	wg.Go(func() { every(ctx, meetInterval, func(int) { g.Meet() }) })
+	var saved []uint64
+	wg.Go(func() {
+		every(ctx, time.Second, func(int) {
+			g.watchDisk(self)
+			if positions := g.loads.positions(); !slices.Equal(positions, saved) {
+				if err := g.registry.dir.savePositions(positions); err != nil {
+					g.log.Warn("cannot save log positions in the data dir", "error", err)
+				}
+				saved = positions
+			}
+		})
+	})
+	sending := new(sync.Map)
+	every(ctx, sendInterval, func(n int) { g.send(&wg, sending, self, n%sendsPerRepeat == 0) })
+}
+
+func every(ctx context.Context, interval time.Duration, do func(n int)) {
+	ticker := time.NewTicker(interval)
+	defer ticker.Stop()
+	for n := 0; ctx.Err() == nil; n++ {
+		do(n)
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+		}
+	}
+}
+
+// Meet dials members of the map that gossip does not know at their recorded
+// addresses, and exchanges state with those that answer.
+func (g *Gossip) Meet() {
+	var absent []string
+	view := g.registry.View()
+	for i := range view.Members {
+		m := &view.Members[i]
+		known := false
+		for _, process := range g.processesOf(m) {
+			known = known || process.Address() == m.GossipAddr
+		}
+		if !known && m.State != placement.Removed && m.Identity != g.registry.dir.who().Node && m.GossipAddr != g.addr {
+			absent = append(absent, m.GossipAddr)
+		}
+	}
+	rand.Shuffle(len(absent), func(i, j int) { absent[i], absent[j] = absent[j], absent[i] })
+	var wg sync.WaitGroup
+	for _, addr := range absent[:min(len(absent), meetAtOnce)] {
+		wg.Go(func() { _, _ = g.list.Join([]string{addr}) }) // no answer is what absent nodes give
+	}
+	wg.Wait()
+}
+
+func (g *Gossip) watchDisk(self placement.NodeID) {
+	dir := g.registry.dir
+	if dir.watchPath == "" {
+		return
+	}
+	space, err := diskspace.Of(dir.watchPath)
+	missing := err != nil || !dir.markerPresent()
+	if _, _, was := g.loads.of(&Member{ID: self}); missing && !was {
+		g.log.Error("the watched disk has lost its marker, so this node takes no copies until it is back", "path", dir.watchPath)
+	}
+	g.loads.setDisk(disk{node: self, free: space.Free, missing: missing})
+}
+
+// send gives loads to those who choose with them: each partition's home, and
+// the node that would take over. memberlist's broadcasts carry too little for
+// this, and its push/pull tells everybody else in time.
+func (g *Gossip) send(wg *sync.WaitGroup, sending *sync.Map, self placement.NodeID, repeat bool) {
+	view := g.registry.View()
+	ranks := g.Homes(view)
+	message, tallies := g.loads.encode(self, func(p placement.Partition, unsent *bool) bool {
+		include := *unsent || repeat && len(ranks[p]) > 0 && ranks[p][0] == self
+		*unsent = false
+		return include
+	})
+	if tallies == 0 && (!repeat || g.registry.dir.watchPath == "") {
+		return
+	}
+	told := map[placement.NodeID]bool{self: true}
+	for _, rank := range ranks {
+		for _, id := range rank[:min(len(rank), 2)] {
+			if told[id] {
+				continue
+			}
+			told[id] = true
+			for _, process := range g.processesOf(view.Member(id)) {
+				// A lost message is repeated, and a dead node is memberlist's to find.
+				if len(message) <= largestDatagram {
+					_ = g.list.SendBestEffort(&process, message)
+				} else if _, busy := sending.LoadOrStore(process.Name, true); !busy {
+					wg.Go(func() {
+						defer sending.Delete(process.Name)
+						_ = g.list.SendReliable(&process, message)
+					})
+				}
+			}
+		}
+	}
+}
