@@ -34,7 +34,7 @@ func runCandidates(ctx context.Context, s *session, keys keyOptions) error {
 		},
 		columns: []string{"key", "candidates"},
 		print: func(r *rows, _ string, entry *keylist.Entry, candidates *[]string) verdict {
-			r.name(validKey(entry.Key).String()) // a digest is shown in lower case
+			r.key(validKey(entry.Key).String()) // a digest is shown in lower case
 			r.names(*candidates)
 			r.end()
 			return verdict{}

@@ -52,7 +52,7 @@ var recordColumns = []string{"namespace", "key", "size", "state", "nodes", "addr
 
 func printRecord(r *rows, record *client.Record) {
 	r.name(record.Namespace)
-	r.name(record.Key)
+	r.key(record.Key)
 	if record.State == client.StateMissing && !r.json {
 		r.name("")
 	} else {

@@ -65,8 +65,8 @@ func runPlacement(ctx context.Context, s *session, keys keyOptions, place placeF
 	return listJob[client.Placement]{
 		need: keylist.Size,
 		check: func(_ context.Context, e *keylist.Entry) error {
-			if e.Size == 0 && e.Status == string(client.Missing) {
-				return badLine(e, "a missing key has no size")
+			if e.Size == 0 && (e.Status == string(client.Missing) || e.Status == string(client.Conflict)) {
+				return badLine(e, "the line says %s, and gives no size", e.Status)
 			}
 			return nil
 		},
@@ -84,7 +84,7 @@ func printPlacement(r *rows, namespace string, asked *keylist.Entry, p *client.P
 	if p.Status == client.Refused {
 		return verdict{refused: true}
 	}
-	r.name(p.Key)
+	r.key(p.Key)
 	r.size(p.Size)
 	r.name(string(p.Status))
 	r.number(p.Generation)

@@ -37,9 +37,8 @@ type input struct {
 
 	reader io.Reader
 	// size is 0 unless the list is a regular file.
-	size   int64
-	offset int64
-	close  func() error
+	size  int64
+	close func() error
 }
 
 func (s *session) openInput(o keyOptions, need keylist.Columns) (*input, error) {
@@ -69,10 +68,12 @@ func newInput(name string, reader io.Reader, closeInput func() error) *input {
 	return in
 }
 
-func (in *input) Read(p []byte) (int, error) {
-	n, err := in.reader.Read(p)
-	in.offset += int64(n)
-	return n, err
+// offset says how much of a regular file has been read.
+func (in *input) offset() (offset int64) {
+	if in.size > 0 {
+		offset, _ = in.reader.(*os.File).Seek(0, io.SeekCurrent) // it only feeds the progress bar
+	}
+	return offset
 }
 
 // fault words an error of reading or of a line as bad input.
@@ -157,10 +158,10 @@ func (in *input) startReading(ctx context.Context, need keylist.Columns) *batche
 		b.pieces = make(chan piece)
 	}
 	go func() {
-		list := keylist.NewReader(in, need)
+		list := keylist.NewReader(in.reader, need)
 		for p := (piece{}); p.err == nil; {
 			p = readPiece(list, len(p.entries))
-			if p.offset = in.offset; p.err != nil && !errors.Is(p.err, io.EOF) {
+			if p.offset = in.offset(); p.err != nil && !errors.Is(p.err, io.EOF) {
 				p.err = in.fault(p.err)
 			}
 			select {

@@ -11,7 +11,6 @@ import (
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/keylist"
-	"github.com/placer/placer/placement"
 )
 
 // listJob is a command that gives an answer of type A for each key. It runs as
@@ -43,7 +42,7 @@ type verdict struct {
 	failure, reason string
 }
 
-// answered is one call, or with no entries, the error that ends the list.
+// answered is one call, or with no entries, the end of the list.
 type answered[A any] struct {
 	namespace string
 	entries   []keylist.Entry
@@ -74,9 +73,7 @@ func (job listJob[A]) run(ctx context.Context, s *session, keys keyOptions) erro
 	var passed tally
 	go func() {
 		defer close(calls)
-		if err := job.callAll(ctx, s, in, calls, &passed); err != nil {
-			calls <- answered[A]{err: err}
-		}
+		calls <- job.callAll(ctx, s, in, calls, &passed)
 	}()
 
 	var report listReport
@@ -103,9 +100,8 @@ func (job listJob[A]) run(ctx context.Context, s *session, keys keyOptions) erro
 	return report.conclude(s, in, job.readOnly, err)
 }
 
-// callAll is the call stage. It ends after sending a call that failed, or by
-// returning an error that came between calls.
-func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls chan<- answered[A], passed *tally) error {
+// callAll is the call stage. It sends the calls that succeed, and returns how the list ended.
+func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls chan<- answered[A], passed *tally) answered[A] {
 	for list := in.startReading(ctx, job.need); ; {
 		batch := list.next(ctx)
 		entries, err := job.admit(ctx, s, batch.entries, passed)
@@ -118,17 +114,17 @@ func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls 
 				n++
 			}
 			call := answered[A]{namespace: entries[0].Namespace, entries: entries[:n], offset: batch.offset}
-			call.answers, call.err = job.call(ctx, call.namespace, call.entries)
-			if calls <- call; call.err != nil {
-				return nil
+			if call.answers, call.err = job.call(ctx, call.namespace, call.entries); call.err != nil {
+				return call
 			}
+			calls <- call
 			entries = entries[n:]
 		}
 		switch err = cmp.Or(err, batch.err); {
 		case errors.Is(err, io.EOF):
-			return nil
+			return answered[A]{offset: batch.offset}
 		case err != nil:
-			return err
+			return answered[A]{offset: batch.offset, err: err}
 		}
 	}
 }
@@ -166,10 +162,6 @@ func (s *session) settleNamespace(entry *keylist.Entry, anyNamespace bool) error
 		entry.Namespace = s.namespace
 	case !anyNamespace:
 		return badLine(entry, "the key is from namespace %s, but the command runs in %q; choose with -n", excerpt(entry.Namespace), s.namespace)
-	default:
-		if _, err := placement.ParseNamespace(entry.Namespace); err != nil {
-			return badLine(entry, "%w", err)
-		}
 	}
 	return nil
 }
@@ -243,7 +235,7 @@ func printOutcome(r *rows, _ string, _ *keylist.Entry, o *client.Outcome) verdic
 	if o.Status == client.Refused {
 		return verdict{refused: true}
 	}
-	r.name(o.Key)
+	r.key(o.Key)
 	r.name(string(o.Status))
 	r.end()
 	switch o.Status {

@@ -58,6 +58,8 @@ or input; 3 the cluster is unavailable or full.`
   placerctl status`
 	root.Version = buildinfo.Version()
 	root.SetVersionTemplate("placerctl {{.Version}}\n")
+	// A group is runnable only so that it can refuse to run.
+	root.SetUsageTemplate(strings.Replace(root.UsageTemplate(), "{{if .Runnable}}", "{{if not .HasSubCommands}}", 1))
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.CompletionOptions.DisableDefaultCmd = true
 	root.SetOut(s.stdout)
@@ -73,8 +75,10 @@ or input; 3 the cluster is unavailable or full.`
 
 	addSection(root, "Objects:",
 		newReserveCommand(s), newCommitCommand(s), newPlaceCommand(s), newDeleteCommand(s), newLocateCommand(s),
-		newCandidatesCommand(s), newExplainCommand(s), newLsCommand(s), newImportCommand(s))
-	addSection(root, "Cluster:", newStatusCommand(s), newConfigCommand(s))
+		newCandidatesCommand(s), newExplainCommand(s), newLsCommand(s), newImportCommand(s), newGCCommand(s))
+	addSection(root, "Cluster:",
+		newStatusCommand(s), newConfigCommand(s), newNodeCommand(s), newRebalanceCommand(s), newMoverCommand(s),
+		newLostCommand(s), newFsckCommand(s))
 	root.AddCommand(newVersionCommand(s), newCompletionCommand(s))
 	root.SetHelpCommand(newHelpCommand())
 	return root
@@ -92,7 +96,7 @@ func addSection(root *cobra.Command, title string, commands ...*cobra.Command) {
 // answers a misspelt subcommand with help and exit code 0.
 func newGroup(name, short string, commands ...*cobra.Command) *cobra.Command {
 	group := &cobra.Command{
-		Use: name + " COMMAND", Short: short, SuggestionsMinimumDistance: 2,
+		Use: name, Short: short, SuggestionsMinimumDistance: 2,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return nil

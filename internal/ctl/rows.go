@@ -38,6 +38,7 @@ type rows struct {
 	cells  []cell
 	widths []int
 	lines  []byte
+	quoted map[string]string
 }
 
 type cell struct{ end, width int }
@@ -62,7 +63,7 @@ func (r *rows) begin() {
 }
 
 func (r *rows) header() {
-	r.widths = make([]int, len(r.columns))
+	r.widths, r.quoted = make([]int, len(r.columns)), map[string]string{}
 	for _, name := range r.columns {
 		r.text = append(r.text, strings.ToUpper(name)...)
 		r.finish()
@@ -85,23 +86,61 @@ func (r *rows) finish() {
 }
 
 func displayWidth(text []byte) int {
-	if utf8.RuneCount(text) == len(text) {
-		return len(text)
+	for _, c := range text {
+		if c >= utf8.RuneSelf {
+			return uniseg.StringWidth(string(text))
+		}
 	}
-	return uniseg.StringWidth(string(text))
+	return len(text)
 }
 
-// name adds a key, a node or a status, so that a key list reads it back.
-func (r *rows) name(text string) {
+// key adds a key, so that a key list reads it back.
+func (r *rows) key(text string) {
 	r.begin()
 	switch {
 	case r.json:
 		r.text = appendJSONString(r.text, text)
-	case text == "":
-		r.text = append(r.text, emptyCell...)
+	case isLongHex(text):
+		r.text = append(r.text, text...)
 	default:
 		r.text = append(r.text, keylist.Quote(text)...)
 	}
+	r.finish()
+}
+
+// isLongHex spares digests the search for reasons to quote them.
+func isLongHex(text string) bool {
+	for i := range len(text) {
+		if !lowerHex[text[i]] {
+			return false
+		}
+	}
+	return len(text) >= 32
+}
+
+var lowerHex = func() (hex [256]bool) {
+	for _, c := range "0123456789abcdef" {
+		hex[c] = true
+	}
+	return hex
+}()
+
+// name is key for text that repeats down a column, such as a node or a status.
+func (r *rows) name(text string) {
+	if r.json {
+		r.key(text)
+		return
+	}
+	r.begin()
+	quoted, known := r.quoted[text]
+	if !known {
+		if len(r.quoted) >= rowsPerFlush {
+			clear(r.quoted)
+		}
+		quoted = keylist.Quote(text)
+		r.quoted[text] = quoted
+	}
+	r.text = append(r.text, quoted...)
 	r.finish()
 }
 

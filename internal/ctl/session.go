@@ -43,9 +43,6 @@ func newSession(stdin io.Reader, stdout, stderr io.Writer) *session {
 }
 
 func (s *session) checkFlags(cmd *cobra.Command) error {
-	if err := cmd.ValidateRequiredFlags(); err != nil {
-		return err
-	}
 	if s.output != "table" && s.output != "json" {
 		return fmt.Errorf("-o must be table or json, not %q", s.output)
 	}

@@ -1,0 +1,242 @@
+package ctl
+
+import (
+	"bufio"
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+
+	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/placement"
+)
+
+// The kinds of finding when an inventory is compared with the directory.
+const (
+	findingMissing = "missing"
+	findingUnknown = "unknown"
+	findingSize    = "size"
+)
+
+type finding struct {
+	kind, key string
+	size      uint64
+	message   string
+	// action is what --repair or --adopt did, if it mended the finding.
+	action client.Status
+}
+
+// inventory is what a store says that it has. A store lists in its own order,
+// so all of it is held in memory.
+type inventory struct {
+	sizes    map[placement.Key]uint64
+	hasSizes bool
+}
+
+// audit is the comparison of an inventory with the directory.
+type audit struct {
+	listed, expected          int
+	missing, unknown, resized []finding
+}
+
+func runAudit(ctx context.Context, s *session, o fsckOptions) error {
+	if err := checkNode(o.node, ""); err != nil {
+		return err
+	}
+	listing, err := readInventory(ctx, s, o)
+	if err != nil {
+		return err
+	}
+	// Were the name misspelt, every copy would look unknown.
+	known, err := s.nodeNames(ctx)
+	if err != nil {
+		return err
+	}
+	if err := known.check(o.node); err != nil {
+		return err
+	}
+	a, err := compareInventory(ctx, s, o.node, listing)
+	if err != nil {
+		return err
+	}
+	mendErr := a.mend(ctx, s, o)
+	left, err := a.print(s, o.node)
+	if err != nil {
+		return err
+	}
+	summary := fmt.Sprintf("%s should have %s in namespace %s, and the inventory lists %s", o.node, count(a.expected, "copy"), s.namespace, count(a.listed, "key"))
+	if !listing.hasSizes && a.listed > 0 {
+		summary += " without sizes"
+	}
+	found := len(a.missing) + len(a.unknown) + len(a.resized)
+	switch {
+	case mendErr != nil:
+		s.notef("%s", summary)
+		return mendErr
+	case found == 0:
+		s.notef("%s; they agree", summary)
+	case left.total == 0:
+		s.notef("%s; mended %s", summary, count(found, "finding"))
+	case left.total < found:
+		return fmt.Errorf("%s; mended %s, which leaves %v", summary, count(found-left.total, "finding"), left)
+	default:
+		return fmt.Errorf("%s; found %v", summary, left)
+	}
+	return nil
+}
+
+func readInventory(ctx context.Context, s *session, o fsckOptions) (inventory, error) {
+	in, err := s.openInput(o.inventory, 0)
+	if err != nil {
+		return inventory{}, err
+	}
+	defer func() { _ = in.close() }() // it was only read
+
+	type result struct {
+		inventory
+		err error
+	}
+	done := make(chan result, 1)
+	go func() { // a read of stdin cannot be interrupted
+		listing, err := parseInventory(s, in.reader, o.adopt)
+		done <- result{listing, err}
+	}()
+	select {
+	case <-ctx.Done():
+		return inventory{}, ctx.Err()
+	case r := <-done:
+		if r.err != nil {
+			return inventory{}, in.fault(r.err)
+		}
+		return r.inventory, nil
+	}
+}
+
+// parseInventory takes sizes from every line if the first has one.
+func parseInventory(s *session, r io.Reader, needSizes bool) (inventory, error) {
+	const sampleBytes = 64 << 10
+	buffered := bufio.NewReaderSize(r, sampleBytes)
+	sample, err := buffered.Peek(sampleBytes)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return inventory{}, err
+	}
+	_, noSize := keylist.NewReader(bytes.NewReader(sample), keylist.Size).Next()
+	listing := inventory{map[placement.Key]uint64{}, needSizes || noSize == nil}
+	var need keylist.Columns
+	if listing.hasSizes {
+		need = keylist.Size
+	}
+	for list := keylist.NewReader(buffered, need); ; {
+		entry, err := list.Next()
+		if errors.Is(err, io.EOF) {
+			return listing, nil
+		}
+		if err == nil {
+			err = s.settleNamespace(&entry, false)
+		}
+		if err != nil {
+			return inventory{}, err
+		}
+		if entry.Status == string(client.StateMissing) || entry.Status == string(client.StateLost) {
+			continue
+		}
+		key := validKey(entry.Key)
+		if size, twice := listing.sizes[key]; twice && size != entry.Size {
+			return inventory{}, badLine(&entry, "the key %s has size %d, but %d on an earlier line", excerpt(entry.Key), entry.Size, size)
+		}
+		listing.sizes[key] = entry.Size
+	}
+}
+
+// compareInventory uses the inventory up.
+func compareInventory(ctx context.Context, s *session, node string, listing inventory) (*audit, error) {
+	a := &audit{listed: len(listing.sizes)}
+	for record, err := range s.client.List(ctx, s.namespace, client.ListOptions{Node: node, WithTasks: true}) {
+		if err != nil {
+			return nil, err
+		}
+		key, holds := validKey(record.Key), slices.Contains(record.Nodes, node)
+		size, listed := listing.sizes[key]
+		if holds || slices.Contains(record.CopyingTo, node) || slices.Contains(record.DroppingFrom, node) {
+			delete(listing.sizes, key)
+		}
+		if !holds || record.State != client.StateStored {
+			continue // an upload, copy or drop is under way, so the bytes may or may not be there
+		}
+		a.expected++
+		if !listed {
+			a.missing = append(a.missing, finding{kind: findingMissing, key: record.Key, size: record.Size, message: "the store does not list this copy"})
+		} else if listing.hasSizes && size != record.Size {
+			message := fmt.Sprintf("the store lists %d bytes, and the directory has %d", size, record.Size)
+			a.resized = append(a.resized, finding{kind: findingSize, key: record.Key, size: size, message: message})
+		}
+	}
+	for key, size := range listing.sizes {
+		a.unknown = append(a.unknown, finding{kind: findingUnknown, key: key.String(), size: size, message: "the directory does not know this copy"})
+	}
+	slices.SortFunc(a.unknown, func(x, y finding) int { return cmp.Compare(x.key, y.key) })
+	return a, nil
+}
+
+func (a *audit) mend(ctx context.Context, s *session, o fsckOptions) error {
+	if !o.repair && !o.adopt {
+		return nil
+	}
+	if 4*len(a.missing) > a.expected && !o.force { // as is an empty inventory, unless there is nothing to change
+		return fmt.Errorf("nothing was changed, because the inventory lacks %d of %s, as that of an unmounted disk or another node would; if it is right, give --force",
+			len(a.missing), count(a.expected, "copy"))
+	}
+	if o.repair {
+		outcomes, err := s.client.ReportLost(ctx, s.namespace, o.node, mapSlice(a.missing, func(f finding) string { return f.key }))
+		if noteOutcomes(a.missing, outcomes); err != nil {
+			return err
+		}
+	}
+	if !o.adopt {
+		return nil
+	}
+	nodes := []string{o.node}
+	outcomes, err := s.client.Import(ctx, s.namespace, mapSlice(a.unknown, func(f finding) client.Holding {
+		return client.Holding{Key: f.key, Size: f.size, Nodes: nodes}
+	}), client.ImportOptions{})
+	noteOutcomes(a.unknown, outcomes)
+	return err
+}
+
+func noteOutcomes(findings []finding, outcomes []client.Outcome) {
+	for i, o := range outcomes {
+		if o.Status == client.Conflict || o.Status == client.Refused {
+			findings[i].message += ", and it cannot be mended: " + o.Reason
+		} else {
+			findings[i].action = o.Status
+		}
+	}
+}
+
+// print returns the findings that were not mended.
+func (a *audit) print(s *session, node string) (*tally, error) {
+	left := new(tally)
+	out := s.newRows("kind", "namespace", "key", "node", "action", "message")
+	for _, findings := range [][]finding{a.missing, a.unknown, a.resized} {
+		for _, f := range findings {
+			if f.action == "" {
+				left.add(f.kind)
+			}
+			out.name(f.kind)
+			out.name(s.namespace)
+			out.key(f.key)
+			out.name(node)
+			out.name(string(f.action))
+			out.prose(f.message)
+			out.end()
+			if err := out.flushIfFull(); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return left, out.flush()
+}

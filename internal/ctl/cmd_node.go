@@ -1,0 +1,128 @@
+package ctl
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/units"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+func newNodeCommand(s *session) *cobra.Command {
+	return newGroup("node", "Drain, remove or change a node",
+		newNodeDrainCommand(s), newNodeUndrainCommand(s), newNodeRemoveCommand(s), newNodeSetCommand(s))
+}
+
+func newNodeDrainCommand(s *session) *cobra.Command {
+	return &cobra.Command{
+		Use:   "drain NAME",
+		Short: "Stop writes to a node, and move its copies away",
+		Long: `Stop writes to a node, and move its copies away. This returns at once: see the
+cost first with 'rebalance plan --drain', and follow it with 'rebalance wait'.`,
+		Example: `  placerctl node drain node-2`,
+		Args:    takes("NAME"),
+		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
+			return runNodeUpdate(cmd.Context(), s, &placerv1.UpdateNodeRequest{Name: args[0], Draining: new(true)})
+		}),
+	}
+}
+
+func newNodeUndrainCommand(s *session) *cobra.Command {
+	return &cobra.Command{
+		Use:     "undrain NAME",
+		Short:   "Let a draining node take copies again",
+		Example: `  placerctl node undrain node-2`,
+		Args:    takes("NAME"),
+		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
+			return runNodeUpdate(cmd.Context(), s, &placerv1.UpdateNodeRequest{Name: args[0], Draining: new(false)})
+		}),
+	}
+}
+
+func newNodeSetCommand(s *session) *cobra.Command {
+	var capacity, zone string
+	cmd := &cobra.Command{
+		Use:   "set NAME",
+		Short: "Change a node's capacity or zone",
+		Example: `  placerctl node set node-2 --capacity 8TB
+  placerctl node set node-2 --zone rack-b`,
+		Args: takes("NAME"),
+		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
+			request := &placerv1.UpdateNodeRequest{Name: args[0]}
+			if cmd.Flags().Changed("zone") {
+				request.Zone = &zone
+			}
+			if cmd.Flags().Changed("capacity") {
+				bytes, err := parseCapacity(capacity)
+				if err != nil {
+					return exit.Usagef("--capacity: %w", err)
+				}
+				request.Capacity = &bytes
+			}
+			if request.Zone == nil && request.Capacity == nil {
+				return exit.Usagef("give --capacity, --zone or both")
+			}
+			return runNodeUpdate(cmd.Context(), s, request)
+		}),
+	}
+	cmd.Flags().StringVar(&capacity, "capacity", "", "the node's `SIZE`, such as 4TB")
+	cmd.Flags().StringVar(&zone, "zone", "", "the node's `ZONE`; empty makes it a zone of its own")
+	return cmd
+}
+
+func parseCapacity(text string) (uint64, error) {
+	capacity, err := units.ParseSize(text)
+	if err != nil {
+		return 0, err
+	}
+	return capacity, placement.Node{Name: "any", Capacity: capacity, State: placement.Active}.Validate()
+}
+
+func runNodeUpdate(ctx context.Context, s *session, request *placerv1.UpdateNodeRequest) error {
+	if err := checkNode(request.GetName(), request.GetZone()); err != nil {
+		return err
+	}
+	answer, err := s.rebalancer.UpdateNode(ctx, request)
+	if err != nil {
+		return err
+	}
+	if s.json() {
+		return writeJSON(s.stdout, newNodeJSON(answer.GetNode()))
+	}
+	return printNodes(s, []*placerv1.Node{answer.GetNode()})
+}
+
+func newNodeRemoveCommand(s *session) *cobra.Command {
+	var lost bool
+	cmd := &cobra.Command{
+		Use:   "remove NAME",
+		Short: "Take a node out of the cluster for good",
+		Long: `Take a node out of the cluster for good. While it holds copies this is refused
+(exit code 1): drain it first or, if its disk is gone, give --lost.`,
+		Example: `  placerctl node remove node-2
+  placerctl node remove --lost node-3`,
+		Args: takes("NAME"),
+		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
+			return runNodeRemove(cmd.Context(), s, args[0], lost)
+		}),
+	}
+	cmd.Flags().BoolVar(&lost, "lost", false, "its copies are gone; objects with no other holder become lost")
+	return cmd
+}
+
+func runNodeRemove(ctx context.Context, s *session, name string, lost bool) error {
+	if err := checkNode(name, ""); err != nil {
+		return err
+	}
+	if _, err := s.rebalancer.RemoveNode(ctx, &placerv1.RemoveNodeRequest{Name: name, Lost: lost}); err != nil {
+		return err
+	}
+	if s.json() {
+		return writeJSON(s.stdout, map[string]string{"name": name, "state": string(placement.Removed)})
+	}
+	s.printf("Removed %s.", name)
+	return nil
+}

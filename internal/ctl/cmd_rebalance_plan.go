@@ -1,0 +1,119 @@
+package ctl
+
+import (
+	"context"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/units"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+type planOptions struct{ add, drain []string }
+
+type planJSON struct {
+	Objects         uint64             `json:"objects"`
+	Bytes           uint64             `json:"bytes"`
+	Surplus         uint64             `json:"surplus"`
+	ImbalanceBefore float64            `json:"imbalance_before"`
+	ImbalanceAfter  float64            `json:"imbalance_after"`
+	Blockers        []blockerJSON      `json:"blockers"`
+	Notes           []string           `json:"notes"`
+	Nodes           []nodeForecastJSON `json:"nodes"`
+}
+
+type nodeForecastJSON struct {
+	Name        string `json:"name"`
+	Capacity    uint64 `json:"capacity"`
+	BytesBefore uint64 `json:"bytes_before"`
+	BytesAfter  uint64 `json:"bytes_after"`
+}
+
+func newPlanCommand(s *session) *cobra.Command {
+	var o planOptions
+	cmd := &cobra.Command{
+		Use:   "plan",
+		Short: "Forecast the moves, as if nodes were added or drained",
+		Long: `Forecast the moves, as if nodes were added or drained. It runs the real planner
+and changes nothing. Blockers, such as no room or too few zones, are part of the
+forecast and leave the exit code 0. A large cluster may need a longer --timeout.`,
+		Example: `  placerctl rebalance plan --add node-5:4TB:rack-b
+  placerctl rebalance plan --drain node-2 --drain node-3`,
+		Args: takes(),
+		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error { return runPlan(cmd.Context(), s, o) }),
+	}
+	cmd.Flags().StringArrayVar(&o.add, "add", nil, "as if `NAME:CAPACITY[:ZONE]` joined; may be repeated")
+	cmd.Flags().StringArrayVar(&o.drain, "drain", nil, "as if the node `NAME` were drained; may be repeated")
+	return cmd
+}
+
+func parseNewNode(text string) (*placerv1.NewNode, error) {
+	name, rest, found := strings.Cut(text, ":")
+	if !found {
+		return nil, exit.Usagef("it must be NAME:CAPACITY[:ZONE], such as node-5:4TB")
+	}
+	size, zone, _ := strings.Cut(rest, ":")
+	capacity, err := parseCapacity(size)
+	if err != nil {
+		return nil, err
+	}
+	return &placerv1.NewNode{Name: name, Capacity: capacity, Zone: zone}, checkNode(name, zone)
+}
+
+func runPlan(ctx context.Context, s *session, o planOptions) error {
+	request := &placerv1.ForecastRequest{Drain: o.drain}
+	for _, text := range o.add {
+		node, err := parseNewNode(text)
+		if err != nil {
+			return exit.Usagef("--add %s: %w", excerpt(text), err)
+		}
+		request.Add = append(request.Add, node)
+	}
+	for _, name := range o.drain {
+		if err := checkNode(name, ""); err != nil {
+			return exit.Usagef("--drain: %w", err)
+		}
+	}
+	plan, err := s.rebalancer.Forecast(ctx, request)
+	if err != nil {
+		return err
+	}
+	if !s.json() {
+		return printPlan(s, plan)
+	}
+	return writeJSON(s.stdout, planJSON{
+		Objects: plan.GetObjects(), Bytes: plan.GetBytes(), Surplus: plan.GetSurplus(),
+		ImbalanceBefore: plan.GetImbalanceBefore(), ImbalanceAfter: plan.GetImbalanceAfter(),
+		Blockers: mapSlice(plan.GetBlockers(), newBlockerJSON), Notes: neverNull(plan.GetNotes()),
+		Nodes: mapSlice(plan.GetNodes(), func(n *placerv1.NodeForecast) nodeForecastJSON {
+			return nodeForecastJSON{n.GetName(), n.GetCapacity(), n.GetBytesBefore(), n.GetBytesAfter()}
+		}),
+	})
+}
+
+func printPlan(s *session, plan *placerv1.ForecastResponse) error {
+	s.printf("To copy    %s, %s", count(plan.GetObjects(), "object"), units.FormatSize(plan.GetBytes()))
+	if plan.GetSurplus() > 0 {
+		s.printf("Surplus    %s to drop", count(plan.GetSurplus(), "copy"))
+	}
+	s.printf("Imbalance  %.4f before, %.4f after", plan.GetImbalanceBefore(), plan.GetImbalanceAfter())
+	s.printf("")
+	out := s.newRows("node", "capacity", "before", "after", "fill before", "fill after")
+	for _, n := range plan.GetNodes() {
+		out.name(n.GetName())
+		out.prose(units.FormatSize(n.GetCapacity()))
+		out.prose(units.FormatSize(n.GetBytesBefore()))
+		out.prose(units.FormatSize(n.GetBytesAfter()))
+		out.prose(percent(fill(n.GetBytesBefore(), n.GetCapacity())))
+		out.prose(fillBar(fill(n.GetBytesAfter(), n.GetCapacity())))
+		out.end()
+	}
+	if err := out.flush(); err != nil {
+		return err
+	}
+	printSentences(s, "Blocked", mapSlice(plan.GetBlockers(), describeBlocker))
+	printSentences(s, "Note", plan.GetNotes())
+	return nil
+}

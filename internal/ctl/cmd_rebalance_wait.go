@@ -1,0 +1,172 @@
+package ctl
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/client"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+const (
+	pollInterval = 200 * time.Millisecond
+	// moverGrace is how long work may wait without any mover, such as one that restarts.
+	moverGrace = 5 * time.Second
+	// retryGrace is how long tasks that failed for an earlier mover may back
+	// off before they come to this command's.
+	retryGrace = time.Minute
+)
+
+type waitJSON struct {
+	progressJSON
+	moved
+	Seconds float64 `json:"seconds"`
+}
+
+func newWaitCommand(s *session) *cobra.Command {
+	var o moverOptions
+	cmd := &cobra.Command{
+		Use:   "wait",
+		Short: "Wait until nothing is left to move",
+		Long: `Wait until nothing is left to move, showing progress and the time left. With
+--exec, be the mover meanwhile; 'placerctl mover --help' describes CMD.
+
+Rather than hang, it exits with 1 and the cause when moves are blocked, paused
+or failing, or no mover is there to do them. It rides out an outage that is
+shorter than --timeout.`,
+		Example: `  placerctl rebalance wait
+  placerctl rebalance wait --exec 'python3 examples/dirstore/mover.py /srv/store'`,
+		Args: takes(),
+		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
+			if flags := cmd.Flags(); flags.Changed("exec") || flags.Changed("batch") || flags.Changed("batch-timeout") {
+				if err := o.check(); err != nil {
+					return err
+				}
+			}
+			return runWait(cmd.Context(), s, o)
+		}),
+	}
+	o.addFlags(cmd)
+	return cmd
+}
+
+func runWait(ctx context.Context, s *session, o moverOptions) error {
+	started := time.Now()
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	own, moverDone := newMover(s, o), make(chan error, 1)
+	if o.command == "" {
+		moverDone <- nil
+	} else {
+		go func() {
+			moverDone <- s.client.RunMover(ctx, own, client.MoverOptions{BatchSize: o.batch})
+			stop()
+		}()
+	}
+
+	last, err := poll(ctx, s, &waitJudge{ownMover: o.command != ""}, own)
+	stop()
+	if refused := <-moverDone; errors.Is(refused, client.ErrInvalid) {
+		return refused
+	}
+	if last == nil {
+		return err
+	}
+	took, done := time.Since(started), own.state().moved
+	if s.json() {
+		return cmp.Or(writeJSON(s.stdout, waitJSON{newProgressJSON(last), done, took.Round(time.Millisecond).Seconds()}), err)
+	}
+	if err == nil {
+		s.printf("Nothing is left to move, after %s.", took.Round(100*time.Millisecond))
+	}
+	if o.command != "" {
+		s.printf("This mover %v.", done)
+	}
+	printSentences(s, "Note", last.GetNotes())
+	return err
+}
+
+// poll returns the last progress that it heard, if any, and the wait's outcome.
+func poll(ctx context.Context, s *session, judge *waitJudge, own *mover) (last *placerv1.GetProgressResponse, err error) {
+	meter := newWaitMeter(s, time.Now())
+	defer meter.clear()
+	for heard := time.Now(); ; {
+		progress, err := s.rebalancer.GetProgress(ctx, &placerv1.GetProgressRequest{})
+		switch now := time.Now(); {
+		case err == nil:
+			last, heard = progress, now
+			if over, err := judge.decide(progress, own.state(), now); over {
+				return last, err
+			}
+			meter.show(progress, now)
+		case !errors.Is(err, client.ErrUnavailable) || now.Sub(heard) >= s.timeout:
+			return last, err
+		}
+		select {
+		case <-ctx.Done():
+			return last, ctx.Err()
+		case <-time.After(pollInterval):
+		}
+	}
+}
+
+// waitJudge decides when waiting has become pointless.
+type waitJudge struct {
+	ownMover         bool
+	moverless, stuck spell
+}
+
+// spell times how long a condition has held.
+type spell struct{ since time.Time }
+
+func (s *spell) length(holds bool, now time.Time) time.Duration {
+	if !holds {
+		s.since = time.Time{}
+		return 0
+	}
+	if s.since.IsZero() {
+		s.since = now
+	}
+	return now.Sub(s.since)
+}
+
+func (j *waitJudge) decide(p *placerv1.GetProgressResponse, own moverState, now time.Time) (over bool, err error) {
+	workLeft := p.GetObjects()+p.GetDrops() > 0
+	moverless := j.moverless.length(workLeft && !p.GetMoverConnected() && !own.busy, now)
+	stuck := j.stuck.length(p.GetStuck() && !own.busy, now)
+	// An operator who has mended the command runs it against the old failures.
+	untried := j.ownMover && p.GetFailing() > 0 && !p.GetPaused() && own.FailedTasks == 0 && stuck < retryGrace
+	switch {
+	case p.GetSettled() && len(p.GetBlockers()) == 0:
+		return true, nil
+	case p.GetSettled():
+		return true, blockedError("rebalancing is blocked", p)
+	case p.GetStuck() && (own.busy || untried):
+		return false, nil
+	case p.GetStuck() && p.GetPaused():
+		return true, blockedError(fmt.Sprintf("rebalancing is paused, with %s left; run 'placerctl rebalance resume'", describeWorkLeft(p)), p)
+	case p.GetStuck():
+		return true, blockedError(fmt.Sprintf("rebalancing is stuck, with %s left", describeWorkLeft(p)), p)
+	case moverless >= moverGrace:
+		return true, blockedError(fmt.Sprintf("no mover is connected, with %s left; give --exec, or run 'placerctl mover'", describeWorkLeft(p)), p)
+	default:
+		return false, nil
+	}
+}
+
+func blockedError(headline string, p *placerv1.GetProgressResponse) error {
+	const shownTasks = 5
+	lines := append([]string{headline}, mapSlice(p.GetBlockers(), describeBlocker)...)
+	tasks := p.GetFailingTasks()[:min(len(p.GetFailingTasks()), shownTasks)]
+	lines = append(lines, mapSlice(tasks, describeFailingTask)...)
+	if shown := uint64(len(tasks)); p.GetFailing() > shown {
+		lines = append(lines, "and "+count(p.GetFailing()-shown, "more failing task"))
+	}
+	return errors.New(strings.Join(lines, "\n  "))
+}

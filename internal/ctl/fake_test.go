@@ -1,0 +1,101 @@
+package ctl
+
+import (
+	"context"
+	"io"
+	"net"
+	"regexp"
+	"strings"
+	"sync"
+	"testing"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// fakeNode gives answers that a healthy cluster would not. The scenarios in
+// cmd/placerctl run against real nodes.
+type fakeNode struct {
+	placerv1.UnimplementedPlacerServiceServer
+	placerv1.UnimplementedRebalanceServiceServer
+	addr string
+
+	mu        sync.Mutex
+	callSizes []int
+	// progress is answered in turn, and the last for ever. Nil is an outage.
+	progress []*placerv1.GetProgressResponse
+}
+
+func startFakeNode(t testing.TB, progress ...*placerv1.GetProgressResponse) *fakeNode {
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	f, server := &fakeNode{addr: listener.Addr().String(), progress: progress}, grpc.NewServer()
+	placerv1.RegisterPlacerServiceServer(server, f)
+	placerv1.RegisterRebalanceServiceServer(server, f)
+	go func() { _ = server.Serve(listener) }()
+	t.Cleanup(server.Stop)
+	return f
+}
+
+// Place refuses the key "full", and fails a call that has the key "broken".
+func (f *fakeNode) Place(_ context.Context, request *placerv1.PlaceRequest) (*placerv1.PlaceResponse, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.callSizes = append(f.callSizes, len(request.GetObjects()))
+	response := new(placerv1.PlaceResponse)
+	nodes, addrs := []string{"node-1"}, []string{""}
+	for _, o := range request.GetObjects() {
+		p := &placerv1.Placement{Key: o.GetKey(), Size: o.GetSize(), Nodes: nodes, Addrs: addrs, Generation: 7, Status: placerv1.Status_STATUS_PLACED}
+		switch o.GetKey() {
+		case "full":
+			p = &placerv1.Placement{Key: o.GetKey(), Status: placerv1.Status_STATUS_FULL, Reason: "no node has room"}
+		case "broken":
+			return nil, status.Error(codes.DataLoss, "the log is damaged")
+		}
+		response.Placements = append(response.Placements, p)
+	}
+	return response, nil
+}
+
+func (f *fakeNode) GetProgress(context.Context, *placerv1.GetProgressRequest) (*placerv1.GetProgressResponse, error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	next := f.progress[0]
+	if len(f.progress) > 1 {
+		f.progress = f.progress[1:]
+	}
+	if next == nil {
+		return nil, status.Error(codes.FailedPrecondition, "the wrong etcd")
+	}
+	return next, nil
+}
+
+type result struct {
+	code           int
+	stdout, stderr string
+}
+
+func (f *fakeNode) main(ctx context.Context, stdin io.Reader, stdout io.Writer, args ...string) result {
+	var stderr strings.Builder
+	code := Main(ctx, append([]string{"--addr", f.addr}, args...), stdin, stdout, &stderr)
+	return result{code: code, stderr: stderr.String()}
+}
+
+func (f *fakeNode) run(t *testing.T, stdin string, args ...string) result {
+	var stdout strings.Builder
+	r := f.main(t.Context(), strings.NewReader(stdin), &stdout, args...)
+	r.stdout = stdout.String()
+	return r
+}
+
+func (r result) want(t *testing.T, code int, stderrPattern string) {
+	t.Helper()
+	if r.code != code || !regexp.MustCompile(stderrPattern).MatchString(r.stderr) {
+		t.Errorf("got exit code %d and %q, want %d and %q", r.code, r.stderr, code, stderrPattern)
+	}
+}

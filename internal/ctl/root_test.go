@@ -1,0 +1,81 @@
+package ctl
+
+import (
+	"io"
+	"strings"
+	"testing"
+
+	"github.com/spf13/cobra"
+)
+
+func TestEveryCommandHasHelpWithAnExample(t *testing.T) {
+	var visit func(*cobra.Command)
+	visit = func(cmd *cobra.Command) {
+		var help strings.Builder
+		args := append(strings.Fields(cmd.CommandPath())[1:], "--help")
+		if code := Main(t.Context(), args, nil, &help, io.Discard); code != 0 || cmd.Short == "" {
+			t.Errorf("%s: exit code %d, summary %q", cmd.CommandPath(), code, cmd.Short)
+		}
+		if _, examples, _ := strings.Cut(help.String(), "Examples:\n"); !strings.Contains(examples, cmd.CommandPath()) {
+			t.Errorf("%s has no example of itself", cmd.CommandPath())
+		}
+		for _, sub := range cmd.Commands() {
+			visit(sub)
+		}
+	}
+	visit(newRootCommand(newSession(nil, io.Discard, io.Discard)))
+}
+
+// The node would answer none of these, so each must be refused before a call.
+func TestBadUsage(t *testing.T) {
+	f := startFakeNode(t)
+	for line, want := range map[string]string{
+		"":                                     "a command is needed",
+		"locat k":                              `unknown command "locat"; did you mean locate`,
+		"node":                                 "a command is needed",
+		"node drian a":                         "did you mean drain",
+		"help nonsense":                        "unknown command",
+		"status --nonsense":                    "unknown flag: --nonsense\nSee 'placerctl status --help'",
+		"status now":                           `unexpected argument "now"`,
+		"status -o yaml":                       "table or json",
+		"status --timeout 0":                   "positive",
+		"status --timeout soon":                "--timeout",
+		"status --addr nowhere":                "HOST:PORT",
+		"status -n a/b":                        `-n "a/b"`,
+		"status --namespace=":                  "namespace is empty",
+		"reserve k":                            "KEY and SIZE",
+		"reserve k big":                        "SIZE: .*big",
+		"reserve k 300TiB":                     "limit",
+		"reserve k 1 -f -":                     "either as arguments or with -f",
+		"reserve -f no-such-file":              "no-such-file",
+		"reserve -f .":                         "directory",
+		"commit k first":                       `generation .* "first"`,
+		"locate":                               "one or more keys",
+		"locate good b\x01d":                   `"b\\x01d": .*control character`,
+		"explain " + strings.Repeat("k", 1025): `"k{80}"\.\.\.: the key is 1025 bytes`,
+		"delete k --unused-since 0":            "gc begin",
+		"ls --state missing":                   "stored, pending or lost",
+		"ls --node=":                           "node name is empty",
+		"ls -n a --all-namespaces":             "not both",
+		"import":                               "-f FILE",
+		"config set replicas":                  "VALUE is missing",
+		"config set replicas \xff":             "UTF-8",
+		"completion csh":                       "bash, zsh",
+		"node set a":                           "--capacity, --zone",
+		"node set a --capacity 0":              "--capacity: capacity must be",
+		"rebalance plan --add a":               "NAME:CAPACITY",
+		"rebalance plan --add a:big":           `--add "a:big"`,
+		"rebalance plan --add :1TB":            "node name is empty",
+		"rebalance wait --exec=":               "--exec needs",
+		"mover":                                "--exec needs",
+		"mover --exec true --batch 0":          "--batch must be",
+		"lost k":                               "--node",
+		"fsck --repair":                        "both --node",
+		"fsck --node a -f - --force":           "no effect",
+	} {
+		r := f.run(t, "", strings.Fields(line)...)
+		if r.want(t, 2, want); r.stdout != "" {
+			t.Errorf("%q wrote %q to stdout", line, r.stdout)
+		}
+	}
+}
