@@ -3,7 +3,6 @@ package placement
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"slices"
 )
 
@@ -55,7 +54,7 @@ func (tally blockerTally) add(b Blocker) {
 }
 
 func (tally blockerTally) sorted() (blockers []Blocker) {
-	for b := range maps.Values(tally) {
+	for _, b := range tally {
 		blockers = append(blockers, *b)
 	}
 	slices.SortFunc(blockers, func(a, b Blocker) int {

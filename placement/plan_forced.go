@@ -21,15 +21,11 @@ func (w *worksheet) isSound(holders []uint16) bool {
 // isCrowded reports whether a zone has more than its limit of the holders, or
 // two while another zone has none.
 func (t *Topology) isCrowded(holders []uint16) bool {
-	zones, most := 0, 0
+	most := 0
 	for i, node := range holders {
-		earlier := t.inZoneOf(node, holders[:i])
-		if earlier == 0 {
-			zones++
-		}
-		most = max(most, earlier+1)
+		most = max(most, t.inZoneOf(node, holders[:i])+1)
 	}
-	return most > t.zoneLimit || most > 1 && zones < t.zones
+	return most > t.zoneLimit || most > 1 && t.zonesIn(holders) < t.zones
 }
 
 // force turns w.now into sound holders, and reports what stops it.

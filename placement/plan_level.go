@@ -7,6 +7,8 @@ import (
 
 const (
 	maxReroutePasses = 8
+	// Rerouting ends early once a pass alters only one move in rerouteFineEnough.
+	rerouteFineEnough = 500
 	// maxLevelPasses is also the longest chain: each pass adds a link.
 	maxLevelPasses = 4
 	// directOvershoot is the part of its slack by which a direct move may take
@@ -49,13 +51,16 @@ func (w *worksheet) shift(row *sheetRow, from, to uint16) {
 // which holders give theirs up.
 func (w *worksheet) reroute() {
 	for range maxReroutePasses {
-		shifted := false
+		changed, shifted := 0, 0
 		for i := range w.rows {
-			if row := &w.rows[i]; row.changed && w.rerouteRow(row) {
-				shifted = true
+			if row := &w.rows[i]; row.changed {
+				changed++
+				if w.rerouteRow(row) {
+					shifted++
+				}
 			}
 		}
-		if !shifted {
+		if shifted <= changed/rerouteFineEnough {
 			return
 		}
 	}
@@ -96,28 +101,56 @@ func (w *worksheet) rerouteRow(row *sheetRow) bool {
 
 // level moves copies that could have stayed, by the cheapest means first.
 func (w *worksheet) level() {
-	for effort := effortDirect; effort <= min(w.effort, effortEven); effort++ {
-		for range maxLevelPasses {
-			if !w.levelPass(effort) {
-				break
-			}
-			w.reroute()
-			if effort == effortDirect {
-				break
-			}
-		}
+	if w.effort < effortDirect {
+		return
+	}
+	w.levelPass(passStrays)
+	w.levelPass(passDirect)
+	w.reroute()
+	for i := 0; w.effort >= effortChains && i < maxLevelPasses && w.levelPass(passChain); i++ {
+		w.reroute()
+	}
+	for i := 0; w.effort >= effortEven && i < maxLevelPasses && w.levelPass(passEven); i++ {
+		w.reroute()
+	}
+}
+
+// passKind says which shifts a pass of levelling makes.
+type passKind int
+
+const (
+	// passStrays moves copies that are off their candidates, from nodes above
+	// their target to nodes below.
+	passStrays passKind = iota
+	// passDirect does the same with any copy.
+	passDirect
+	// passChain lets a giver go below its target. It is then short at the start
+	// of the next pass, and is given copies in turn.
+	passChain
+	// passEven ignores quotas, and shifts between any nodes that are far apart.
+	passEven
+)
+
+// wants reports whether a node has yet to get its share in this round.
+func (n *sheetNode) wants(kind passKind) bool {
+	switch kind {
+	case passStrays:
+		// Strays are worth running ahead for. Later rounds then get less to do.
+		return n.net() < n.Want+max(n.Want, 0)/2
+	case passEven:
+		return true
+	default:
+		return n.net() < n.Want
 	}
 }
 
 // levelPass has whichever node is fullest give a copy, again and again, until
 // those who were short at the start have their share or nobody has one to give.
-// Then a giver that went below its target is short at the start of the next
-// pass, which is how chains form.
-func (w *worksheet) levelPass(effort int) (shifted bool) {
+func (w *worksheet) levelPass(kind passKind) (shifted bool) {
 	takers := 0
 	for i := range w.nodes {
 		n := &w.nodes[i]
-		n.takes = n.open && (effort == effortEven || n.excess() < 0 && n.net() < n.Want)
+		n.takes = n.open && n.wants(kind) && (n.excess() < 0 || kind == passEven)
 		if n.takes {
 			takers++
 		}
@@ -125,10 +158,10 @@ func (w *worksheet) levelPass(effort int) (shifted bool) {
 	if takers == 0 {
 		return false
 	}
-	givers := w.queueCopies(effort)
+	givers := w.queueCopies(kind)
 	for takers > 0 && len(*givers) > 0 {
 		g := &(*givers)[0]
-		to, gave := w.giveNext(g, effort)
+		to, gave := w.giveNext(g, kind)
 		if !gave {
 			heap.Pop(givers)
 			continue
@@ -136,7 +169,7 @@ func (w *worksheet) levelPass(effort int) (shifted bool) {
 		shifted = true
 		g.pressure = w.nodes[g.node].pressure(0)
 		heap.Fix(givers, 0)
-		if n := &w.nodes[to]; effort != effortEven && n.net() >= n.Want {
+		if n := &w.nodes[to]; !n.wants(kind) {
 			n.takes = false
 			takers--
 		}
@@ -145,7 +178,7 @@ func (w *worksheet) levelPass(effort int) (shifted bool) {
 }
 
 // giveNext shifts the first of a giver's remaining copies that is worth it.
-func (w *worksheet) giveNext(g *giver, effort int) (to uint16, gave bool) {
+func (w *worksheet) giveNext(g *giver, kind passKind) (to uint16, gave bool) {
 	for q := range g.queues {
 		for g.queues[q] != endOfQueue {
 			link := g.queues[q]
@@ -158,7 +191,7 @@ func (w *worksheet) giveNext(g *giver, effort int) (to uint16, gave bool) {
 					continue
 				}
 				if relief := w.relief(g.node, node, row.size); relief > best &&
-					w.suits(effort, g.node, node, row.size) && w.canShift(row, g.node, node) {
+					w.suits(kind, g.node, node, row.size) && w.canShift(row, g.node, node) {
 					to, best = node, relief
 				}
 			}
@@ -171,14 +204,16 @@ func (w *worksheet) giveNext(g *giver, effort int) (to uint16, gave bool) {
 	return 0, false
 }
 
-// suits reports whether a shift that brings relief is of the effort's kind.
-func (w *worksheet) suits(effort int, from, to uint16, size uint64) bool {
+// suits reports whether a shift that brings relief is of the pass's kind.
+func (w *worksheet) suits(kind passKind, from, to uint16, size uint64) bool {
 	source, target := &w.nodes[from], &w.nodes[to]
-	switch effort {
-	case effortDirect:
+	switch kind {
+	case passStrays:
+		return source.excess()-float64(size) >= 0 && target.excess()+float64(size) <= 0
+	case passDirect:
 		return source.excess()-float64(size) >= -directOvershoot*float64(source.Slack) &&
 			target.excess()+float64(size) <= directOvershoot*float64(target.Slack)
-	case effortEven:
+	case passEven:
 		return source.pressure(-float64(source.Slack)/4) > target.pressure(float64(target.Slack)/4)
 	default:
 		return true
@@ -197,9 +232,9 @@ type giver struct {
 
 // queueCopies lists the copies that a taker might want. The queues are threaded
 // through w.links, where a row has Replicas places, one for each holder.
-func (w *worksheet) queueCopies(effort int) *giverHeap {
+func (w *worksheet) queueCopies(kind passKind) *giverHeap {
 	replicas := w.t.m.Replicas
-	w.links = slices.Grow(w.links[:0], len(w.rows)*replicas)[:len(w.rows)*replicas]
+	w.links = slices.Grow(w.links[:0], cap(w.rows)*replicas)[:len(w.rows)*replicas]
 	givers := make(giverHeap, len(w.nodes))
 	for i := range givers {
 		givers[i] = giver{uint16(i), w.nodes[i].pressure(0), [2]int32{endOfQueue, endOfQueue}}
@@ -212,6 +247,9 @@ func (w *worksheet) queueCopies(effort int) *giverHeap {
 		for place, node := range now[:min(len(now), replicas)] {
 			queue := &givers[node].queues[0]
 			if slices.Contains(candidates, node) {
+				if kind == passStrays {
+					continue
+				}
 				queue = &givers[node].queues[1]
 			}
 			link := i*replicas + place
@@ -219,7 +257,7 @@ func (w *worksheet) queueCopies(effort int) *giverHeap {
 		}
 	}
 	givers = slices.DeleteFunc(givers, func(g giver) bool {
-		return !w.nodes[g.node].open || w.nodes[g.node].takes && effort != effortEven
+		return !w.nodes[g.node].open || w.nodes[g.node].takes && kind != passEven
 	})
 	heap.Init(&givers)
 	return &givers

@@ -170,7 +170,8 @@ func (n *sheetNode) excess() float64 { return float64(n.net()) - float64(n.Need)
 // pressure is the node's excess as a fill, with bytes more on it.
 func (n *sheetNode) pressure(bytes float64) float64 { return (n.excess() + bytes) * n.perCapacity }
 
-func (n *sheetNode) hasRoom(size uint64) bool { return size <= n.Room-n.gained }
+// hasRoom is false for a full node even if size is zero.
+func (n *sheetNode) hasRoom(size uint64) bool { return max(size, 1) <= n.Room-n.gained }
 
 func (t *Topology) newWorksheet(r Round) *worksheet {
 	tables, _ := sheetTablePool.Get().(*sheetTables)
@@ -236,11 +237,20 @@ func (w *worksheet) read(o Object) {
 	if !changed && w.effort == effortForced {
 		return
 	}
+	w.rows, w.cells = growByDoubling(w.rows, 1), growByDoubling(w.cells, len(w.was)+len(w.now)+len(candidates))
 	w.rows = append(w.rows, sheetRow{
 		size: o.Size, start: len(w.cells), object: uint32(w.outcome.Examined), changed: changed,
 		was: uint8(len(w.was)), now: uint8(len(w.now)), candidates: uint8(len(candidates)),
 	})
 	w.cells = append(append(append(w.cells, w.was...), w.now...), candidates...)
+}
+
+// growByDoubling makes room for n more, with less garbage than append leaves.
+func growByDoubling[T any](s []T, n int) []T {
+	if cap(s)-len(s) >= n {
+		return s
+	}
+	return append(make([]T, 0, 2*len(s)+n), s...)
 }
 
 func (w *worksheet) avoids(o *Object, node uint16) bool {
