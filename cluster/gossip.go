@@ -75,9 +75,13 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 // Addr returns the address at which other nodes reach this one's gossip.
 func (g *Gossip) Addr() string { return g.addr }
 
-// Close tells the others that this node is leaving, and stops.
-func (g *Gossip) Close() error {
+// Leave tells the others that this node is going, so that they take over its partitions.
+func (g *Gossip) Leave() {
 	_ = g.list.Leave(time.Second) // if nobody hears it, they notice in a few seconds
+}
+
+// Close stops gossiping, and saves the positions that this node has seen.
+func (g *Gossip) Close() error {
 	return errors.Join(g.list.Shutdown(), g.registry.dir.savePositions(g.loads.positions()))
 }
 

@@ -1,0 +1,28 @@
+package main
+
+import (
+	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/internal/demo"
+)
+
+func newDemoCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "demo [PATH]",
+		Short: "Place the chunks of real files on a local cluster, and show what happened",
+		Long: `Start a few nodes of unequal capacity on loopback, cut the files under PATH into
+content-defined chunks, and place them. Then add a node and rebalance.
+
+PATH is only read, and by default is the Go installation's source tree. The demo
+ends by itself and leaves nothing behind.`,
+		Example: "  placer demo\n  placer demo ~/Documents",
+		Args:    cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			path := ""
+			if len(args) > 0 {
+				path = args[0]
+			}
+			return demo.Run(cmd.Context(), path, cmd.OutOrStdout(), cmd.ErrOrStderr())
+		},
+	}
+}

@@ -1,0 +1,68 @@
+// Command placer runs a node of a placer cluster, a local cluster, or a demonstration.
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"runtime"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/internal/buildinfo"
+	"github.com/placer/placer/internal/exit"
+)
+
+func main() {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+
+	// Batches make much garbage, and a young node has a small heap. These pages
+	// are never touched; they only space out collections.
+	heapFloor := make([]byte, 32<<20)
+	code := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
+	runtime.KeepAlive(heapFloor)
+	os.Exit(code)
+}
+
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	parsed := false
+	root := &cobra.Command{
+		Use:   "placer",
+		Short: "Decide which storage nodes hold each object, remember it, and keep the nodes level",
+		Example: `  placer demo    # the whole story on real files
+  placer dev     # a local cluster to try placerctl on
+  placer serve --data-dir /var/lib/placer --etcd http://etcd1:2379`,
+		Version:          buildinfo.Version(),
+		SilenceErrors:    true,
+		SilenceUsage:     true,
+		PersistentPreRun: func(*cobra.Command, []string) { parsed = true },
+	}
+	root.SetVersionTemplate("placer {{.Version}}\n")
+	root.AddCommand(newServeCommand(), newDevCommand(), newDemoCommand(), newVersionCommand())
+	root.SetArgs(append([]string{}, args...))
+	root.SetOut(stdout)
+	root.SetErr(stderr)
+
+	cmd, err := root.ExecuteContextC(ctx)
+	if err != nil && !parsed {
+		err = exit.Usagef("%w\nSee '%s --help'.", err, cmd.CommandPath())
+	}
+	if err != nil {
+		_, _ = fmt.Fprintln(stderr, "placer:", err) // there is nowhere else to report
+	}
+	return exit.Code(err)
+}
+
+func newVersionCommand() *cobra.Command {
+	return &cobra.Command{
+		Use: "version", Short: "Print the version", Example: "  placer version", Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			_, err := fmt.Fprintln(cmd.OutOrStdout(), "placer", buildinfo.Version())
+			return err
+		},
+	}
+}

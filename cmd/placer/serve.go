@@ -1,0 +1,189 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/server"
+	"github.com/placer/placer/internal/settings"
+	"github.com/placer/placer/internal/units"
+	"github.com/placer/placer/placement"
+)
+
+// The default addresses.
+const (
+	defaultListen     = "127.0.0.1:7400"
+	defaultGossip     = "127.0.0.1:7401"
+	defaultHTTP       = "127.0.0.1:7402"
+	defaultEtcdListen = "127.0.0.1:2379"
+)
+
+func newServeCommand() *cobra.Command {
+	var config server.Config
+	var shared nodeOptions
+	cmd := &cobra.Command{
+		Use:   "serve",
+		Short: "Run one node",
+		Long: `Run one node, beside one storage node.
+
+Nodes find each other through etcd, and may start in any order, even before it.
+Every flag is also a variable, such as PLACER_DATA_DIR, and a key in the YAML
+file of --config. A flag beats a variable, which beats the file.`,
+		Example: `  placer serve --data-dir /var/lib/placer    # alone, with an embedded etcd
+  placer serve --data-dir /var/lib/placer --etcd http://127.0.0.1:2379 \
+      --zone rack1 --store-addr 10.0.0.5:9000 --watch-path /srv/chunks`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := shared.complete(cmd, &config); err != nil {
+				return err
+			}
+			return runServe(cmd.Context(), config)
+		},
+	}
+	host, _ := os.Hostname() // without one, the name is refused as empty
+	flags := cmd.Flags()
+	flags.SortFlags = false
+	flags.StringVar(&config.Name, "name", host, "this node's `NAME`")
+	flags.StringVar(&config.DataDir, "data-dir", "placer-data", "the `DIR` for this node's identity, and for the embedded etcd")
+	flags.StringVar(&config.Cluster, "cluster", "default", "the cluster's `NAME`; clusters can share an etcd")
+	flags.StringSliceVar(&config.Etcd, "etcd", nil, "etcd's `URLs`; without them, an etcd is embedded")
+	flags.StringVar(&config.EtcdListen, "etcd-listen", defaultEtcdListen, "`HOST:PORT` of the embedded etcd")
+	flags.Var(sizeFlag{&config.EtcdQuota}, "etcd-quota", "the embedded etcd's quota, or that of an etcd before 3.6, which does not report it (default 2GiB)")
+	flags.StringVar(&config.Listen, "listen", defaultListen, "`HOST:PORT` for gRPC")
+	flags.StringVar(&config.Gossip, "gossip", defaultGossip, "`HOST:PORT` for gossip, TCP and UDP")
+	flags.StringVar(&config.HTTP, "http", defaultHTTP, "`HOST:PORT` for HTTP")
+	flags.StringVar(&config.Advertise, "advertise-listen", "", "`HOST[:PORT]` at which others reach --listen")
+	flags.StringVar(&config.AdvertiseGossip, "advertise-gossip", "", "`HOST[:PORT]` at which others reach --gossip")
+	flags.StringVar(&config.AdvertiseHTTP, "advertise-http", "", "`HOST[:PORT]` at which others reach --http")
+	flags.BoolVar(&config.Insecure, "insecure", false, "allow listening beyond loopback, where anybody who can connect has full control")
+	flags.StringVar(&config.Zone, "zone", "", "this node's failure `ZONE` (default: a zone of its own)")
+	flags.StringVar(&config.StoreAddr, "store-addr", "", "the `ADDR` of your storage service on this node, returned with locations")
+	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, for foreign bytes and free space")
+	flags.BoolVar(&config.Replace, "replace", false, "take over a name whose disk is gone; its copies count as lost")
+	shared.register(flags, &config)
+	return cmd
+}
+
+func runServe(ctx context.Context, config server.Config) error {
+	node, err := server.Start(ctx, config)
+	if err != nil {
+		return exit.Usagef("%w", err)
+	}
+	select {
+	case err := <-node.Failed():
+		return errors.Join(exit.Usagef("%w", err), node.Close())
+	case <-ctx.Done():
+		config.Log.Info("stopping")
+		return node.Close()
+	}
+}
+
+// nodeOptions are the flags that serve and dev share.
+type nodeOptions struct {
+	seed, layout, logLevel, file string
+	choices, partitions          int
+}
+
+// firstValues are the settings that a flag can give a new cluster.
+var firstValues = []string{"replicas", "down-after"}
+
+func (o *nodeOptions) register(flags *pflag.FlagSet, config *server.Config) {
+	defaults := settings.Defaults()
+	flags.Var(sizeFlag{&config.Capacity}, "capacity", "bytes that a node may hold, such as 4TB (default: the size of the watched file system, or else the data dir's)")
+	flags.StringVar(&o.seed, "seed", "", "up to 64 `HEX` digits, fixed at creation; keep it secret (default: random)")
+	flags.IntVar(&o.choices, "choices", defaults.Choices, "candidates for each replica, fixed at creation")
+	flags.StringVar(&o.layout, "layout", string(defaults.Layout), "`shared` or grouped, fixed at creation")
+	flags.IntVar(&o.partitions, "partitions", defaults.Partitions, "parts of the directory, fixed at creation")
+	for _, name := range firstValues {
+		setting, _ := settings.Find(name)
+		flags.String(name, setting.Get(&defaults), setting.Description+"; a first `VALUE` only")
+	}
+	flags.StringVar(&o.logLevel, "log-level", "info", "debug, info, warn or error")
+	flags.StringVar(&o.file, "config", "", "a YAML `FILE` whose keys are these flags")
+}
+
+// complete reads the environment and the file, and finishes config.
+func (o *nodeOptions) complete(cmd *cobra.Command, config *server.Config) error {
+	if err := o.apply(cmd, config); err != nil {
+		return exit.Usagef("%w", err)
+	}
+	return nil
+}
+
+func (o *nodeOptions) apply(cmd *cobra.Command, config *server.Config) error {
+	flags := cmd.Flags()
+	if err := setFromEnvironment(flags); err != nil {
+		return err
+	}
+	if o.file != "" {
+		if err := setFromFile(flags, o.file); err != nil {
+			return err
+		}
+	}
+	for i, endpoint := range config.Etcd {
+		config.Etcd[i] = strings.TrimSpace(endpoint)
+	}
+	if flags.Changed("etcd") && len(config.Etcd) == 0 {
+		return errors.New("--etcd is empty; leave it out to embed an etcd")
+	}
+	if flags.Changed("seed") {
+		seed, err := hashing.ParseSeed(o.seed)
+		if err != nil {
+			return fmt.Errorf("--seed: %w", err)
+		}
+		config.Seed = &seed
+	}
+	if o.choices < 1 || o.partitions < 1 || o.layout == "" {
+		return errors.New("--choices and --partitions must be at least 1, and --layout shared or grouped")
+	}
+	// Only what was given has to agree with an existing cluster.
+	if flags.Changed("choices") {
+		config.Choices = o.choices
+	}
+	if flags.Changed("partitions") {
+		config.Partitions = o.partitions
+	}
+	if flags.Changed("layout") {
+		config.Layout = placement.Layout(o.layout)
+	}
+	config.Settings = map[string]string{}
+	for _, name := range firstValues {
+		if flags.Changed(name) {
+			config.Settings[name] = flags.Lookup(name).Value.String()
+		}
+	}
+	var level slog.Level
+	if err := level.UnmarshalText([]byte(o.logLevel)); err != nil {
+		return fmt.Errorf("--log-level must be debug, info, warn or error, not %q", o.logLevel)
+	}
+	config.Log = slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), &slog.HandlerOptions{Level: level}))
+	return nil
+}
+
+// sizeFlag is a positive number of bytes, with an optional unit.
+type sizeFlag struct{ bytes *uint64 }
+
+func (sizeFlag) Type() string { return "SIZE" }
+
+func (f sizeFlag) String() string {
+	if f.bytes == nil || *f.bytes == 0 {
+		return ""
+	}
+	return units.FormatSize(*f.bytes)
+}
+
+func (f sizeFlag) Set(text string) (err error) {
+	if *f.bytes, err = units.ParseSize(text); err == nil && *f.bytes == 0 {
+		return errors.New("it must be more than 0")
+	}
+	return err
+}

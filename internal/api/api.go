@@ -1,0 +1,87 @@
+// Package api implements the public gRPC services. It checks requests, sends
+// them to the homes and turns node IDs into names.
+package api
+
+import (
+	"context"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// maxBatch is the most keys in one call.
+const maxBatch = 16384
+
+// Backend is the parts of a running node that the services use.
+type Backend struct {
+	Cluster  string
+	Registry *cluster.Registry
+	Gossip   *cluster.Gossip
+	Home     *directory.Home
+	Router   *peer.Router
+}
+
+// Placer implements placer.v1.PlacerService.
+type Placer struct {
+	placerv1.UnimplementedPlacerServiceServer
+	*Backend
+}
+
+func parseNamespace(text string) (placement.Namespace, error) {
+	if text == "" {
+		return placement.DefaultNamespace, nil
+	}
+	namespace, err := placement.ParseNamespace(text)
+	if err != nil {
+		return "", rpcerr.Invalid("namespace %q: %v", text, err)
+	}
+	return namespace, nil
+}
+
+// newRequest checks a batch. describe returns an element's key, and fills in the rest of its item.
+func newRequest[T any](verb directory.Verb, namespace string, batch []T, describe func(T, *directory.Item) string) (*directory.Request, error) {
+	if len(batch) > maxBatch {
+		return nil, rpcerr.Invalid("a call takes at most %d keys, not %d", maxBatch, len(batch))
+	}
+	request := &directory.Request{Verb: verb, Items: make([]directory.Item, len(batch))}
+	var err error
+	if request.Namespace, err = parseNamespace(namespace); err != nil {
+		return nil, err
+	}
+	for i, element := range batch {
+		item := &request.Items[i]
+		text := describe(element, item)
+		if item.Key, err = placement.ParseKey(text); err != nil {
+			return nil, rpcerr.Invalid("key %d of the call, %.80q: %v", i+1, text, err)
+		}
+		if item.Size > placement.MaxSize {
+			return nil, rpcerr.Invalid("key %d of the call, %.80q: the size %d is over the limit of 256 TiB", i+1, text, item.Size)
+		}
+	}
+	return request, nil
+}
+
+func bareKey(key string, _ *directory.Item) string { return key }
+
+// memberNamed finds a node in a view, and asks etcd before it says that there is none.
+func (b *Backend) memberNamed(ctx context.Context, name string) (*cluster.Member, error) {
+	if member := b.Registry.View().Named(name); member != nil {
+		return member, nil
+	}
+	view, err := b.Registry.Refresh(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return mustFind(view.Map, name)
+}
+
+func mustFind(m *cluster.Map, name string) (*cluster.Member, error) {
+	if member := m.Named(name); member != nil {
+		return member, nil
+	}
+	return nil, rpcerr.Invalid(`there is no node %q; "placerctl status" lists the nodes`, name)
+}

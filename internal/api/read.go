@@ -1,0 +1,138 @@
+package api
+
+import (
+	"context"
+
+	"google.golang.org/grpc"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// listPage records of the longest keys and names still fit gRPC's default 4 MiB.
+const listPage = 512
+
+// Locate implements PlacerService.
+func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placerv1.LocateResponse, error) {
+	request, err := newRequest(directory.Locate, in.GetNamespace(), in.GetKeys(), bareKey)
+	if err != nil {
+		return nil, err
+	}
+	results, view, err := s.Router.Apply(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	names := s.liveFirst(view)
+	records := messages[placerv1.Record](len(results))
+	for i, r := range results {
+		names.fill(records[i], request.Namespace, request.Items[i].Key, r)
+	}
+	return &placerv1.LocateResponse{Records: records}, nil
+}
+
+func (n *namer) fill(out *placerv1.Record, namespace placement.Namespace, key placement.Key, r directory.Result) {
+	out.Namespace, out.Key, out.Size, out.Generation = string(namespace), key.String(), r.Size, uint64(r.Generation)
+	out.State = translate(states[:], r.Status)
+	out.Nodes, out.Addrs = n.holders(r.Holders)
+}
+
+// Candidates implements PlacerService.
+func (s Placer) Candidates(ctx context.Context, in *placerv1.CandidatesRequest) (*placerv1.CandidatesResponse, error) {
+	request, err := newRequest(directory.Locate, in.GetNamespace(), in.GetKeys(), bareKey)
+	if err != nil {
+		return nil, err
+	}
+	view, err := s.Registry.Refresh(ctx) // so that all nodes agree, even just after a join
+	if err != nil {
+		return nil, err
+	}
+	names := namer{view: view}
+	results := messages[placerv1.KeyCandidates](len(request.Items))
+	var ids []placement.NodeID
+	for i, item := range request.Items {
+		ids = view.Topology.Candidates(ids[:0], view.Topology.Fingerprint(request.Namespace, item.Key))
+		results[i].Key = item.Key.String()
+		results[i].Candidates, _ = names.holders(ids)
+	}
+	return &placerv1.CandidatesResponse{Results: results}, nil
+}
+
+// List implements PlacerService.
+func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer[placerv1.ListResponse]) error {
+	filter, err := s.listFilter(stream.Context(), in)
+	if err != nil {
+		return err
+	}
+	var page []*placerv1.Record
+	// An empty page tells the caller that the listing is getting on.
+	send := func() error {
+		records := page
+		page = nil
+		return stream.Send(&placerv1.ListResponse{Records: records})
+	}
+	var names *namer
+	err = s.Router.List(stream.Context(), filter, send, func(view *cluster.View, namespace placement.Namespace, r *record.Record) error {
+		if names == nil {
+			names = s.liveFirst(view)
+		}
+		if page = append(page, names.listed(namespace, r)); len(page) < listPage {
+			return nil
+		}
+		return send()
+	})
+	if err != nil {
+		return err
+	}
+	return send()
+}
+
+func (n *namer) listed(namespace placement.Namespace, r *record.Record) *placerv1.Record {
+	out := new(placerv1.Record)
+	n.fill(out, namespace, r.Key, directory.Result{Status: directory.StatusOf(r), Size: r.Size, Generation: r.Generation, Holders: r.Holders})
+	for _, task := range r.Tasks {
+		name, _ := n.holders([]placement.NodeID{task.Node})
+		if task.Op == record.Copy {
+			out.CopyingTo = append(out.CopyingTo, name...)
+		} else {
+			out.DroppingFrom = append(out.DroppingFrom, name...)
+		}
+	}
+	return out
+}
+
+func (s Placer) listFilter(ctx context.Context, in *placerv1.ListRequest) (f directory.Filter, err error) {
+	f = directory.Filter{Prefix: in.GetPrefix(), WithTasks: in.GetWithTasks()}
+	if !in.GetAllNamespaces() {
+		if f.Namespace, err = parseNamespace(in.GetNamespace()); err != nil {
+			return f, err
+		}
+	}
+	if in.GetAfterKey() != "" {
+		if f.AfterKey, err = placement.ParseKey(in.GetAfterKey()); err != nil {
+			return f, rpcerr.Invalid("after_key: %v", err)
+		}
+		if f.AfterNamespace = placement.Namespace(in.GetAfterNamespace()); f.AfterNamespace == "" {
+			f.AfterNamespace = f.Namespace
+		}
+	}
+	for status, state := range states {
+		if state == in.GetState() {
+			f.Status = directory.Status(status)
+		}
+	}
+	if f.Status == 0 && in.GetState() != placerv1.State_STATE_UNSPECIFIED {
+		return f, rpcerr.Invalid("there is no state %d", in.GetState())
+	}
+	if in.GetNode() != "" {
+		member, err := s.memberNamed(ctx, in.GetNode())
+		if err != nil {
+			return f, err
+		}
+		f.Node = member.ID
+	}
+	return f, nil
+}

@@ -1,0 +1,163 @@
+package api
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/settings"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+const nearlyFull = 0.9
+
+// census returns the current map and the exact sum of all records.
+func (b *Backend) census(ctx context.Context) (*cluster.View, *record.Tally, error) {
+	_, total, err := b.Router.Summaries(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	view, err := b.Registry.Refresh(ctx)
+	return view, &total, err
+}
+
+func (b *Backend) describe(m *cluster.Member, tally *record.Tally) *placerv1.Node {
+	held := tally.Node(m.ID).Held()
+	node := &placerv1.Node{
+		Name: m.Name, Zone: m.Node().ZoneName(), State: string(m.State), Alive: b.Gossip.Load(m).Alive,
+		Capacity: m.Capacity, Bytes: held.Bytes, Objects: held.Objects, ForeignBytes: b.Gossip.Foreign(m),
+		Addr: m.Addr, StoreAddr: m.StoreAddr,
+	}
+	if m.Down {
+		node.State = "down"
+	}
+	return node
+}
+
+func fill(n *placerv1.Node) float64 {
+	return float64(n.GetBytes()+n.GetForeignBytes()) / float64(n.GetCapacity())
+}
+
+// GetStatus implements PlacerService.
+func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*placerv1.GetStatusResponse, error) {
+	view, total, err := s.census(ctx)
+	if err != nil {
+		return nil, err
+	}
+	out := &placerv1.GetStatusResponse{
+		Cluster: s.Cluster, Replicas: uint32(view.Settings.Replicas), Pending: total.Pending.Objects,
+		Objects: total.Stored.Objects + total.Pending.Objects, Bytes: total.Stored.Bytes + total.Pending.Bytes,
+	}
+	for i := range view.Members {
+		if m := &view.Members[i]; m.State != placement.Removed {
+			out.Nodes = append(out.Nodes, s.describe(m, total))
+			out.Drops += total.Node(m.ID).Drops.Objects
+		}
+	}
+	slices.SortFunc(out.Nodes, func(a, b *placerv1.Node) int { return strings.Compare(a.GetName(), b.GetName()) })
+	out.Imbalance = imbalance(out.Nodes)
+	out.Warnings = s.warnings(view, total, out.Nodes)
+	return out, nil
+}
+
+func imbalance(nodes []*placerv1.Node) float64 {
+	var fullest, bytes, capacity float64
+	for _, n := range nodes {
+		if n.GetState() == string(placement.Active) {
+			fullest = max(fullest, fill(n))
+			bytes += float64(n.GetBytes() + n.GetForeignBytes())
+			capacity += float64(n.GetCapacity())
+		}
+	}
+	if bytes == 0 {
+		return 1
+	}
+	return fullest / (bytes / capacity)
+}
+
+func (s Placer) warnings(view *cluster.View, total *record.Tally, nodes []*placerv1.Node) (warnings []string) {
+	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
+	zones := map[string]bool{}
+	var copies uint64
+	for _, n := range nodes {
+		zones[n.GetZone()] = true
+		if n.GetState() != "down" {
+			copies += n.GetObjects()
+		}
+		switch {
+		case !n.GetAlive() && s.Gossip.Running(view.Named(n.GetName())):
+			warn("node %s has lost its watched disk; mount it again, or restart the node with --replace", n.GetName())
+		case !n.GetAlive():
+			warn("node %s is not answering", n.GetName())
+		case fill(n) >= nearlyFull:
+			warn("node %s is %.0f%% full", n.GetName(), 100*fill(n))
+		}
+	}
+	replicas := view.Settings.Replicas
+	if len(zones) < replicas {
+		warn("%d replicas are wanted, and there are only %d zone(s)", replicas, len(zones))
+	}
+	if wanted := uint64(replicas) * (total.Stored.Objects + total.Pending.Objects); copies < wanted {
+		warn(`at least %d copies are missing; see "placerctl rebalance status"`, wanted-copies)
+	}
+	if !view.Settings.KeepDrops && total.Deleted >= directory.UnclaimedDrops/2 {
+		warn(`%d deleted objects wait for a mover, and none has ever connected: past about %d, drops are kept only for nodes with a --store-addr; `+
+			`run a mover, delete with --no-drop, or set keep-drops`, total.Deleted, directory.UnclaimedDrops)
+	}
+	if err := s.Home.SpaceWarning(); err != nil {
+		warn("%v", err)
+	}
+	return warnings
+}
+
+// GetConfig implements PlacerService.
+func (s Placer) GetConfig(ctx context.Context, in *placerv1.GetConfigRequest) (*placerv1.GetConfigResponse, error) {
+	wanted := settings.All
+	if in.GetName() != "" {
+		one, err := settings.Find(in.GetName())
+		if err != nil {
+			return nil, rpcerr.Invalid("%v", err)
+		}
+		wanted = []settings.Setting{one}
+	}
+	view, err := s.Registry.Refresh(ctx)
+	if err != nil {
+		return nil, err
+	}
+	out := new(placerv1.GetConfigResponse)
+	for _, setting := range wanted {
+		out.Settings = append(out.Settings, settingMessage(setting, view.Map))
+	}
+	return out, nil
+}
+
+// SetConfig implements PlacerService.
+func (s Placer) SetConfig(ctx context.Context, in *placerv1.SetConfigRequest) (*placerv1.SetConfigResponse, error) {
+	setting, err := settings.Find(in.GetName())
+	if err != nil {
+		return nil, rpcerr.Invalid("%v", err)
+	}
+	if setting.Set == nil {
+		return nil, rpcerr.Invalid("%s was fixed when the cluster was created", setting.Name)
+	}
+	view, err := s.Registry.Update(ctx, func(m *cluster.Map) error {
+		if err := setting.Set(m, in.GetValue()); err != nil {
+			return rpcerr.Invalid("%s: %v", setting.Name, err)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return &placerv1.SetConfigResponse{Setting: settingMessage(setting, view.Map)}, nil
+}
+
+func settingMessage(s settings.Setting, m *cluster.Map) *placerv1.Setting {
+	return &placerv1.Setting{Name: s.Name, Value: s.Get(m), Description: s.Description, Fixed: s.Set == nil}
+}

@@ -1,0 +1,216 @@
+package api
+
+import (
+	"context"
+	"errors"
+	"io"
+	"slices"
+	"time"
+
+	"google.golang.org/grpc"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// Reserve implements PlacerService.
+func (s Placer) Reserve(ctx context.Context, in *placerv1.ReserveRequest) (*placerv1.ReserveResponse, error) {
+	placements, err := s.placements(ctx, directory.Reserve, in.GetNamespace(), in.GetObjects())
+	return &placerv1.ReserveResponse{Placements: placements}, err
+}
+
+// Place implements PlacerService.
+func (s Placer) Place(ctx context.Context, in *placerv1.PlaceRequest) (*placerv1.PlaceResponse, error) {
+	placements, err := s.placements(ctx, directory.Place, in.GetNamespace(), in.GetObjects())
+	return &placerv1.PlaceResponse{Placements: placements}, err
+}
+
+func (s Placer) placements(ctx context.Context, verb directory.Verb, namespace string, objects []*placerv1.Object) ([]*placerv1.Placement, error) {
+	request, err := newRequest(verb, namespace, objects, func(o *placerv1.Object, item *directory.Item) string {
+		item.Size = o.GetSize()
+		return o.GetKey()
+	})
+	if err != nil {
+		return nil, err
+	}
+	results, view, err := s.Router.Apply(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	names := namer{view: view} // racing writers must hear the same list
+	out := messages[placerv1.Placement](len(results))
+	for i, r := range results {
+		p := out[i]
+		p.Key, p.Size, p.Generation = request.Items[i].Key.String(), r.Size, uint64(r.Generation)
+		p.Status, p.Reason = translate(statuses[:], r.Status), r.Reason
+		p.Nodes, p.Addrs = names.holders(r.Holders)
+	}
+	return out, nil
+}
+
+// Commit implements PlacerService.
+func (s Placer) Commit(ctx context.Context, in *placerv1.CommitRequest) (*placerv1.CommitResponse, error) {
+	request, err := newRequest(directory.Commit, in.GetNamespace(), in.GetReservations(), func(r *placerv1.Reservation, item *directory.Item) string {
+		item.Generation = record.Position(r.GetGeneration())
+		return r.GetKey()
+	})
+	if err != nil {
+		return nil, err
+	}
+	results, err := s.keyStatuses(ctx, request)
+	return &placerv1.CommitResponse{Results: results}, err
+}
+
+// Delete implements PlacerService.
+func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placerv1.DeleteResponse, error) {
+	request, err := newRequest(directory.Delete, in.GetNamespace(), in.GetKeys(), bareKey)
+	if err != nil {
+		return nil, err
+	}
+	request.NoDrop, request.UnusedSince = in.GetNoDrop(), in.GetUnusedSince()
+	// No record is stamped with an epoch that has not begun, so it would spare nothing.
+	if request.UnusedSince > s.Registry.View().Epochs[request.Namespace] {
+		view, err := s.Registry.Refresh(ctx)
+		if err != nil {
+			return nil, rpcerr.Untouched(err)
+		}
+		if epoch := view.Epochs[request.Namespace]; request.UnusedSince > epoch {
+			return nil, rpcerr.Invalid(`namespace %q is at epoch %d, so epoch %d has not begun; use the epoch that "gc begin" gave for this namespace`,
+				request.Namespace, epoch, request.UnusedSince)
+		}
+	}
+	results, err := s.keyStatuses(ctx, request)
+	return &placerv1.DeleteResponse{Results: results}, err
+}
+
+// Import implements PlacerService.
+func (s Placer) Import(ctx context.Context, in *placerv1.ImportRequest) (*placerv1.ImportResponse, error) {
+	request, err := newRequest(directory.Import, in.GetNamespace(), in.GetHoldings(), func(h *placerv1.Holding, item *directory.Item) string {
+		item.Size = h.GetSize()
+		return h.GetKey()
+	})
+	if err != nil {
+		return nil, err
+	}
+	request.DryRun = in.GetDryRun()
+	// A name may have passed to a replacement disk a moment ago.
+	view, err := s.Registry.Refresh(ctx)
+	if err != nil {
+		return nil, err
+	}
+	ids := map[string]placement.NodeID{}
+	for i, h := range in.GetHoldings() {
+		item := &request.Items[i]
+		if len(h.GetNodes()) == 0 {
+			return nil, rpcerr.Invalid("the key %q comes without a node", item.Key)
+		}
+		for _, name := range h.GetNodes() {
+			if ids[name] == 0 {
+				member, err := mustFind(view.Map, name)
+				if err != nil {
+					return nil, err
+				}
+				ids[name] = member.ID
+			}
+			if !slices.Contains(item.Nodes, ids[name]) {
+				item.Nodes = append(item.Nodes, ids[name])
+			}
+		}
+	}
+	results, err := s.keyStatuses(ctx, request)
+	return &placerv1.ImportResponse{Results: results}, err
+}
+
+func (b *Backend) keyStatuses(ctx context.Context, request *directory.Request) ([]*placerv1.KeyStatus, error) {
+	results, _, err := b.Router.Apply(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	out := messages[placerv1.KeyStatus](len(results))
+	for i, r := range results {
+		out[i].Key, out[i].Status, out[i].Reason = request.Items[i].Key.String(), translate(statuses[:], r.Status), r.Reason
+	}
+	return out, nil
+}
+
+// BeginCollection implements PlacerService.
+func (s Placer) BeginCollection(ctx context.Context, in *placerv1.BeginCollectionRequest) (*placerv1.BeginCollectionResponse, error) {
+	namespace, err := parseNamespace(in.GetNamespace())
+	if err != nil {
+		return nil, err
+	}
+	var epoch uint64 // not the returned view's, which another collector may have raised again
+	_, err = s.Registry.Update(ctx, func(m *cluster.Map) error {
+		if m.Epochs == nil {
+			m.Epochs = map[placement.Namespace]uint64{}
+		}
+		m.Epochs[namespace]++
+		epoch = m.Epochs[namespace]
+		return nil
+	})
+	return &placerv1.BeginCollectionResponse{Epoch: epoch}, err
+}
+
+// GetEpoch implements PlacerService.
+func (s Placer) GetEpoch(ctx context.Context, in *placerv1.GetEpochRequest) (*placerv1.GetEpochResponse, error) {
+	namespace, err := parseNamespace(in.GetNamespace())
+	if err != nil {
+		return nil, err
+	}
+	view, err := s.Registry.Refresh(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return &placerv1.GetEpochResponse{Epoch: view.Epochs[namespace]}, nil
+}
+
+// CallTimeout bounds a call that comes without a deadline.
+const CallTimeout = time.Minute
+
+// Batch implements PlacerService.
+func (s Placer) Batch(stream grpc.BidiStreamingServer[placerv1.BatchRequest, placerv1.BatchResponse]) error {
+	for {
+		in, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		out, err := s.answer(stream.Context(), in)
+		if err != nil {
+			return err
+		}
+		if err := stream.Send(out); err != nil {
+			return err
+		}
+	}
+}
+
+func (s Placer) answer(ctx context.Context, in *placerv1.BatchRequest) (*placerv1.BatchResponse, error) {
+	ctx, cancel := context.WithTimeout(ctx, CallTimeout)
+	defer cancel()
+	switch call := in.GetCall().(type) {
+	case *placerv1.BatchRequest_Reserve:
+		out, err := s.Reserve(ctx, call.Reserve)
+		return &placerv1.BatchResponse{Answer: &placerv1.BatchResponse_Reserve{Reserve: out}}, err
+	case *placerv1.BatchRequest_Commit:
+		out, err := s.Commit(ctx, call.Commit)
+		return &placerv1.BatchResponse{Answer: &placerv1.BatchResponse_Commit{Commit: out}}, err
+	case *placerv1.BatchRequest_Place:
+		out, err := s.Place(ctx, call.Place)
+		return &placerv1.BatchResponse{Answer: &placerv1.BatchResponse_Place{Place: out}}, err
+	case *placerv1.BatchRequest_Delete:
+		out, err := s.Delete(ctx, call.Delete)
+		return &placerv1.BatchResponse{Answer: &placerv1.BatchResponse_Delete{Delete: out}}, err
+	case *placerv1.BatchRequest_Locate:
+		out, err := s.Locate(ctx, call.Locate)
+		return &placerv1.BatchResponse{Answer: &placerv1.BatchResponse_Locate{Locate: out}}, err
+	default:
+		return nil, rpcerr.Invalid("a batch request must hold one of reserve, commit, place, delete and locate")
+	}
+}

@@ -1,0 +1,189 @@
+package directory
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/etcdlog"
+)
+
+const (
+	// etcd allows 128 operations in a txn, and a partition takes two.
+	roundPartitions = 60
+	// A round ends once it is this large. One more call still fits etcd's 1.5 MiB.
+	roundBytes = 256 << 10
+
+	txnTimeout  = 4 * time.Second
+	txnAttempts = 4
+	resendPause = 100 * time.Millisecond
+)
+
+var errOutcomeUnknown = errors.New("another node wrote at the same moment, and the log no longer shows which write won")
+
+// commitRounds is the group commit: it takes whatever calls are waiting, on all
+// partitions, and settles them with one txn.
+func (h *Home) commitRounds(ctx context.Context, loading *sync.WaitGroup) {
+	for p := h.nextReady(true); p != nil; p = h.nextReady(true) {
+		var round []*Draft
+		view, now, bytes := h.Registry.View(), h.Now(), 0
+		for ; p != nil; p = h.nextReady(false) {
+			if p.contents == nil || p.stale || uint64(p.contents.head.Position) < h.Neighbours.Seen(p.id) {
+				stale := p
+				loading.Go(func() { h.load(ctx, stale) })
+				continue
+			}
+			d := &Draft{View: view, Now: now, home: h, partition: p, last: p.contents.head.Position}
+			for bytes+d.bytes < roundBytes {
+				c := h.nextCall(p)
+				if c == nil {
+					break
+				}
+				d.run(c)
+			}
+			if len(d.calls) == 0 {
+				h.release(p, nil)
+				continue
+			}
+			d.seal()
+			round, bytes = append(round, d), bytes+d.bytes
+			if bytes >= roundBytes || len(round) == roundPartitions {
+				break
+			}
+		}
+		h.shareWork()
+		if len(round) > 0 {
+			h.commit(ctx, view, round)
+		}
+	}
+}
+
+// commit runs a round's txn, answers or requeues its calls, and releases its partitions.
+func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
+	guards := []clientv3.Cmp{h.Registry.Guard(view)}
+	var appends, inquiry []clientv3.Op
+	var witness *Draft // a txn is atomic, so one of its segments speaks for all
+	for _, d := range round {
+		log, head := d.partition.log, d.partition.contents.head
+		guards, inquiry = append(guards, log.Guard(head)), append(inquiry, log.GetHead())
+		if d.body != nil {
+			appends, witness = append(appends, log.Append(head, d.next, d.body)...), d
+		}
+	}
+	if witness != nil {
+		inquiry = append(inquiry, witness.partition.log.Witness(witness.next)...)
+	}
+
+	response, err := h.send(ctx, round, clientv3.OpTxn(guards, appends, inquiry))
+	if err != nil {
+		h.abandon(round, func(*call) error { return err })
+		return
+	}
+	fate := etcdlog.Rejected
+	if response.Succeeded {
+		fate = etcdlog.Applied
+	} else if witness != nil {
+		answers := response.Responses[len(round):]
+		fate = witness.partition.log.FateOf(witness.next, answers[0].GetResponseRange().Count, answers[1].GetResponseRange().Kvs)
+	}
+	if fate == etcdlog.Applied {
+		h.apply(round)
+		return
+	}
+
+	for i, d := range round {
+		p := d.partition
+		p.stale = !p.log.EndsAt(p.contents.head, response.Responses[i].GetResponseRange().Kvs)
+	}
+	_, err = h.refresh(ctx)
+	h.abandon(round, func(c *call) error {
+		if c.once && fate == etcdlog.Unknown {
+			return errOutcomeUnknown
+		}
+		return err
+	})
+}
+
+// send gets etcd's verdict on a txn. One that timed out may have committed, or
+// may still, so it is sent again unchanged: its compares let at most one sending
+// through. After an error its fate is unknown, and the next round's compare finds out.
+func (h *Home) send(ctx context.Context, round []*Draft, txn clientv3.Op) (*clientv3.TxnResponse, error) {
+	if err := h.Registry.Refusal(); err != nil {
+		return nil, err
+	}
+	for attempt := 1; ; attempt++ {
+		attemptCtx, cancel := context.WithTimeout(ctx, txnTimeout)
+		response, err := h.Etcd.Do(attemptCtx, txn)
+		cancel()
+		switch {
+		case err == nil:
+			return response.Txn(), nil
+		case errors.Is(err, rpctypes.ErrNoSpace):
+			return nil, fmt.Errorf("%w: compact and defragment it or raise its quota, then clear its NOSPACE alarm", ErrNoSpace)
+		case ctx.Err() != nil:
+			return nil, errStopping
+		case attempt == txnAttempts || !slices.ContainsFunc(round, (*Draft).awaited):
+			return nil, h.etcdError(err)
+		}
+		select {
+		case <-time.After(resendPause):
+		case <-ctx.Done():
+		}
+	}
+}
+
+func (d *Draft) awaited() bool {
+	return slices.ContainsFunc(d.calls, func(c *call) bool { return c.ctx.Err() == nil })
+}
+
+// apply changes memory, now that etcd has said yes.
+func (h *Home) apply(round []*Draft) {
+	for _, d := range round {
+		if d.body != nil {
+			c := d.partition.contents
+			if err := c.Apply(d.body); err != nil {
+				panic(fmt.Sprintf("directory: a segment that this node wrote does not read back: %v", err))
+			}
+			c.head = d.next
+			h.chooser.settle(d, true)
+		}
+	}
+	// All answers go out together, so that the callers' next calls share a txn again.
+	for _, d := range round {
+		for _, c := range d.calls {
+			c.done <- nil
+		}
+	}
+	for _, d := range round {
+		h.release(d.partition, nil)
+	}
+}
+
+// abandon discards a round. A call for which verdict returns nil is planned again.
+func (h *Home) abandon(round []*Draft, verdict func(*call) error) {
+	for _, d := range round {
+		h.chooser.settle(d, false)
+		var again []*call
+		for _, c := range d.calls {
+			if err := verdict(c); err != nil {
+				c.done <- err
+			} else {
+				again = append(again, c)
+			}
+		}
+		h.release(d.partition, again)
+	}
+}
+
+func (h *Home) refresh(ctx context.Context) (*cluster.View, error) {
+	ctx, cancel := context.WithTimeout(ctx, txnTimeout)
+	defer cancel()
+	return h.Registry.Refresh(ctx)
+}

@@ -1,0 +1,105 @@
+package directory
+
+import (
+	"context"
+	"sync/atomic"
+
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+// A call is cut to this size, so that a round never outgrows an etcd txn.
+const (
+	callKeys     = 512
+	callKeyBytes = 128 << 10
+)
+
+// Edit is a change to some keys of one namespace.
+type Edit struct {
+	Namespace placement.Namespace
+	Keys      int
+	Key       func(i int) placement.Key
+	// Change is given key i's record, Absent if there is none, and reports
+	// whether to write it. It is called again for the same key after a conflict,
+	// and the last call counts. Different keys may be changed concurrently, and
+	// mentions of one key are changed in order. It must not keep r's slices.
+	Change func(d *Draft, i int, r *record.Record) (write bool)
+	// Once forbids calling Change again when its first effect may have stood.
+	Once bool
+}
+
+type editedKey struct {
+	index int
+	hash  uint32
+}
+
+// Edit applies e, linearizably for each key, and returns a map version that has
+// every node that the records name. After an error, any of the changes may have
+// been made or may still be, and Change may still be running.
+func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) {
+	topology := h.Registry.View().Topology
+	byPartition := make([][]editedKey, len(h.partitions))
+	for i := range e.Keys {
+		p, hash := topology.Partition(topology.Fingerprint(e.Namespace, e.Key(i)))
+		byPartition[p] = append(byPartition[p], editedKey{i, hash})
+	}
+	var calls []*call
+	for p, keys := range byPartition {
+		for len(keys) > 0 {
+			n := 0
+			for bytes := 0; n < min(len(keys), callKeys) && bytes < callKeyBytes; n++ {
+				bytes += len(e.Key(keys[n].index).Binary())
+			}
+			calls = append(calls, &call{partition: placement.Partition(p), once: e.Once, plan: e.planFor(keys[:n])})
+			keys = keys[n:]
+		}
+	}
+	if err := h.do(ctx, calls...); err != nil {
+		return 0, err
+	}
+	return h.Registry.View().Version, nil
+}
+
+func (e *Edit) planFor(keys []editedKey) func(*Draft) {
+	return func(d *Draft) {
+		var r record.Record
+		for _, k := range keys {
+			d.get(e.Namespace, k.hash, e.Key(k.index), &r)
+			r.Resolve(d.View.Topology)
+			if e.Change(d, k.index, &r) {
+				d.put(e.Namespace, k.hash, &r)
+			}
+		}
+	}
+}
+
+// Snapshot returns a partition as it was at some moment during the call: one
+// namespace of it, or all if namespace is empty.
+func (h *Home) Snapshot(ctx context.Context, p placement.Partition, namespace placement.Namespace) (*Snapshot, error) {
+	var taken atomic.Pointer[Snapshot]
+	err := h.do(ctx, &call{partition: p, plan: func(d *Draft) { taken.Store(d.partition.contents.snapshot(d.View, namespace)) }})
+	return taken.Load(), err
+}
+
+// Summary is a partition's sum at one position.
+type Summary struct {
+	Position record.Position
+	Tally    record.Tally
+	wasteful bool
+}
+
+// Summaries returns the partitions' exact sums, in the order asked.
+func (h *Home) Summaries(ctx context.Context, partitions []placement.Partition) ([]Summary, error) {
+	summaries := make([]Summary, len(partitions))
+	calls := make([]*call, len(partitions))
+	for i, p := range partitions {
+		calls[i] = &call{partition: p, plan: func(d *Draft) {
+			c := d.partition.contents
+			summaries[i] = Summary{c.head.Position, c.tally.Clone(), c.wasteful()}
+		}}
+	}
+	if err := h.do(ctx, calls...); err != nil {
+		return nil, err
+	}
+	return summaries, nil
+}

@@ -1,0 +1,257 @@
+// Package directory serves records from memory and keeps them in etcd.
+//
+// A [Home] is a cache, not an owner. Every answer that it gives rests on one
+// etcd txn, which compares the head of each partition involved and the map's
+// token. So two homes for a partition cost retries, and never a wrong answer.
+package directory
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/placement"
+)
+
+var (
+	// ErrNoSpace means that etcd has reached its quota.
+	ErrNoSpace = errors.New("etcd is out of space")
+
+	errStopping = errors.New("the node is stopping")
+)
+
+const (
+	// committers is the number of txns in flight: one is planned while another syncs.
+	committers = 2
+	loaders    = 4
+)
+
+// Neighbours is what a home hears from, and tells, the other nodes.
+type Neighbours interface {
+	Load(*cluster.Member) placement.Load
+	Homes(*cluster.View) [][]placement.NodeID
+	Publish(p placement.Partition, position uint64, bytes []uint64)
+	Seen(placement.Partition) uint64
+}
+
+// Config is what a home needs.
+type Config struct {
+	Etcd *clientv3.Client
+	// EtcdQuota is used if etcd does not report its own.
+	EtcdQuota  uint64
+	Registry   *cluster.Registry
+	Neighbours Neighbours
+	Self       placement.NodeID
+	Log        *slog.Logger
+	// Now proposes expiries. The default is time.Now.
+	Now func() time.Time
+}
+
+// Home serves any partition that it is asked for. It is safe for concurrent use.
+type Home struct {
+	Config
+	chooser    chooser
+	space      space
+	namespaces sync.Map // those known to be registered
+	loadSlots  chan struct{}
+
+	mu         sync.Mutex
+	work       *sync.Cond
+	partitions []*partition
+	// ready has the partitions that are idle and have calls waiting, oldest first.
+	ready   []*partition
+	stopped bool
+}
+
+type partition struct {
+	id  placement.Partition
+	log etcdlog.Log
+
+	// Home.mu guards these.
+	queue    []*call
+	claimed  bool // it is in Home.ready, or a goroutine is working on it
+	lastUsed time.Time
+
+	// These belong to the goroutine that is working on the partition.
+	contents *contents // nil until loaded
+	stale    bool      // etcd has more than contents
+	// damage is remembered for a while, so that callers do not each cause a full read.
+	damage      error
+	damageUntil time.Time
+}
+
+// call is one step on one partition.
+type call struct {
+	ctx       context.Context
+	partition placement.Partition
+	// plan reads and stages records. It runs again after each conflict, so it
+	// must set all its results each time.
+	plan func(*Draft)
+	// once forbids running plan again unless its txn certainly had no effect.
+	once bool
+	done chan<- error
+}
+
+// New returns a home that answers once Run is running. The registry must be open.
+func New(config Config) *Home {
+	if config.Now == nil {
+		config.Now = time.Now
+	}
+	h := &Home{Config: config, loadSlots: make(chan struct{}, loaders)}
+	h.work = sync.NewCond(&h.mu)
+	h.chooser.home = h
+	for p := range placement.Partition(config.Registry.View().Partitions) {
+		h.partitions = append(h.partitions, &partition{id: p, log: etcdlog.Open(config.Etcd, config.Registry.Prefix(), p)})
+	}
+	return h
+}
+
+// Run commits calls and looks after this node's partitions until ctx ends.
+func (h *Home) Run(ctx context.Context) {
+	var wg sync.WaitGroup
+	for range committers {
+		wg.Go(func() { h.commitRounds(ctx, &wg) })
+	}
+	wg.Go(func() { h.keepUp(ctx) })
+	wg.Go(func() { h.watchSpace(ctx) })
+
+	<-ctx.Done()
+	h.mu.Lock()
+	h.stopped = true
+	h.work.Broadcast()
+	h.mu.Unlock()
+	wg.Wait()
+	for _, p := range h.partitions {
+		h.fail(p, errStopping)
+	}
+}
+
+// do runs calls and returns the first error. Calls for one partition run in
+// order. After an error, any of them may have taken effect or may still, and
+// their plans may still be running, so the caller must leave their results alone.
+func (h *Home) do(ctx context.Context, calls ...*call) error {
+	if err := h.Registry.Refusal(); err != nil {
+		return err
+	}
+	done := make(chan error, len(calls))
+	if err := h.enqueue(ctx, calls, done); err != nil {
+		return err
+	}
+	for range calls {
+		select {
+		case err := <-done:
+			if err != nil {
+				return err
+			}
+		case <-ctx.Done():
+			return h.etcdError(ctx.Err())
+		}
+	}
+	return nil
+}
+
+func (h *Home) enqueue(ctx context.Context, calls []*call, done chan<- error) error {
+	now := time.Now()
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.stopped {
+		return errStopping
+	}
+	for _, c := range calls {
+		if c.partition < 0 || int(c.partition) >= len(h.partitions) {
+			return fmt.Errorf("there is no partition %d", c.partition)
+		}
+	}
+	for _, c := range calls {
+		c.ctx, c.done = ctx, done
+		p := h.partitions[c.partition]
+		p.queue, p.lastUsed = append(p.queue, c), now
+		if !p.claimed {
+			p.claimed = true
+			h.ready = append(h.ready, p)
+		}
+	}
+	h.work.Signal()
+	return nil
+}
+
+func (h *Home) etcdError(cause error) error {
+	return fmt.Errorf("no answer from the etcd at %s: %w", strings.Join(h.Etcd.Endpoints(), ","), cause)
+}
+
+// nextReady takes the partition that has waited longest. It returns nil if
+// there is none and wait is false, or if the home has stopped.
+func (h *Home) nextReady(wait bool) *partition {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for wait && len(h.ready) == 0 && !h.stopped {
+		h.work.Wait()
+	}
+	if len(h.ready) == 0 || h.stopped {
+		return nil
+	}
+	p := h.ready[0]
+	h.ready = h.ready[1:]
+	return p
+}
+
+// nextCall takes p's next call whose caller is still waiting, or returns nil.
+func (h *Home) nextCall(p *partition) *call {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for len(p.queue) > 0 {
+		c := p.queue[0]
+		p.queue[0], p.queue = nil, p.queue[1:]
+		if c.ctx.Err() == nil {
+			return c
+		}
+	}
+	return nil
+}
+
+// release ends a goroutine's work on p. Calls to run again go first.
+func (h *Home) release(p *partition, again []*call) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(again) > 0 {
+		p.queue = slices.Concat(again, p.queue)
+	}
+	if p.claimed = len(p.queue) > 0; p.claimed {
+		h.ready = append(h.ready, p)
+		h.work.Signal()
+	}
+}
+
+// shareWork wakes another committer for what a full round has left.
+func (h *Home) shareWork() {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if len(h.ready) > 0 {
+		h.work.Signal()
+	}
+}
+
+// fail ends all of p's waiting calls.
+func (h *Home) fail(p *partition, err error) {
+	for c := h.nextCall(p); c != nil; c = h.nextCall(p) {
+		c.done <- err
+	}
+}
+
+// evictIdle frees a partition's memory if nobody has asked for it since a time.
+func (h *Home) evictIdle(p *partition, since time.Time) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !p.claimed && p.lastUsed.Before(since) {
+		p.contents = nil
+	}
+}

@@ -1,0 +1,78 @@
+package directory
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/placement"
+)
+
+const damageMemory = 5 * time.Second
+
+// load brings p up to date with etcd, or fails its calls, and then releases it.
+func (h *Home) load(ctx context.Context, p *partition) {
+	defer h.release(p, nil)
+	if time.Now().Before(p.damageUntil) {
+		h.fail(p, p.damage)
+		return
+	}
+	h.loadSlots <- struct{}{}
+	defer func() { <-h.loadSlots }()
+
+	if p.contents == nil {
+		p.contents = newContents(p.id, h.Registry.View().Topology)
+	}
+	err := h.read(ctx, p.log, p.contents)
+	if p.stale = err != nil; err == nil {
+		h.Neighbours.Publish(p.id, uint64(p.contents.head.Position), p.contents.nodeBytes())
+		return
+	}
+	if errors.Is(err, etcdlog.ErrDamaged) || errors.Is(err, format.ErrNewer) {
+		if p.damage == nil || p.damage.Error() != err.Error() {
+			h.Log.Error("a partition is unavailable", "error", err)
+		}
+		p.damage, p.damageUntil = err, time.Now().Add(damageMemory)
+	}
+	h.fail(p, err)
+}
+
+// read brings c up to the log's head, and fences the node if etcd has lost
+// writes that it has seen.
+func (h *Home) read(ctx context.Context, log etcdlog.Log, c *contents) (err error) {
+	seen := h.Neighbours.Seen(c.partition) // before reading, so that the head cannot rightly be lower
+	c.head, err = log.Read(ctx, c.head, c)
+	if err == nil && uint64(c.head.Position) < seen {
+		err = fmt.Errorf("%w: it ends at position %d, and was seen at %d", etcdlog.ErrDiverged, c.head.Position, seen)
+	}
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, etcdlog.ErrDiverged):
+		// An etcd that is empty or another cluster's deserves that clearer message.
+		if _, err := h.refresh(ctx); err != nil {
+			return err
+		}
+		return h.Registry.Fence(fmt.Sprintf("partition %d: %v", c.partition, err))
+	case errors.Is(err, etcdlog.ErrDamaged), errors.Is(err, format.ErrNewer):
+		return fmt.Errorf("partition %d: %w", c.partition, err)
+	default:
+		return h.etcdError(err)
+	}
+}
+
+// ReadFresh reads a partition from etcd, whatever is in memory, for an audit.
+func (h *Home) ReadFresh(ctx context.Context, p placement.Partition) (*Snapshot, error) {
+	c := newContents(p, h.Registry.View().Topology)
+	if err := h.read(ctx, h.partitions[p].log, c); err != nil {
+		return nil, err
+	}
+	view, err := h.refresh(ctx) // after the log, so that it has every node that the log names
+	if err != nil {
+		return nil, err
+	}
+	return c.snapshot(view, ""), nil
+}

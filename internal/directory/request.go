@@ -1,0 +1,156 @@
+package directory
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+// Verb is what a request does to each of its keys. Nodes send the numbers to each other.
+type Verb uint8
+
+// The verbs.
+const (
+	Locate Verb = 1 + iota
+	Reserve
+	Commit
+	Place
+	Delete
+	Import
+	Forget
+)
+
+// Repeatable reports whether a request may be sent again when its fate is unknown.
+func (v Verb) Repeatable() bool { return v != Delete && v != Forget }
+
+// Status is the answer for one key. Nodes send the numbers to each other.
+type Status uint8
+
+// The statuses. The first four answer Locate; Missing also answers Delete and Forget.
+const (
+	Missing Status = 1 + iota
+	Stored
+	Pending
+	Lost
+	Reserved
+	Exists
+	Conflict
+	Placed
+	Committed
+	Stale
+	Deleted
+	Used
+	Imported
+	Forgotten
+	Full
+	Unavailable
+)
+
+// Request is one verb for many keys of a namespace.
+type Request struct {
+	Verb      Verb
+	Namespace placement.Namespace
+	Items     []Item
+	// NoDrop and UnusedSince are for Delete, and DryRun is for Import.
+	NoDrop      bool
+	UnusedSince uint64
+	DryRun      bool
+}
+
+// Item is a key, with whichever other fields the verb needs.
+type Item struct {
+	Key        placement.Key
+	Size       uint64
+	Generation record.Position
+	Nodes      []placement.NodeID
+}
+
+// Result is the answer for one item.
+type Result struct {
+	Status     Status
+	Size       uint64
+	Generation record.Position
+	Holders    []placement.NodeID
+	// Reason explains Conflict, Full and Unavailable.
+	Reason string
+}
+
+// step is one verb applied to one record.
+type step struct {
+	*Draft
+	request *Request
+	item    *Item
+	r       *record.Record
+	changed bool
+	reason  string
+}
+
+var verbs = [...]func(*step) Status{
+	Locate:  func(s *step) Status { return StatusOf(s.r) },
+	Reserve: (*step).reserve,
+	Commit:  (*step).commit,
+	Place:   (*step).place,
+	Delete:  (*step).delete,
+	Import:  (*step).adopt,
+	Forget:  (*step).forget,
+}
+
+// Apply runs a request. [Home.Edit] says what mapVersion is, and what holds after an error.
+func (h *Home) Apply(ctx context.Context, request *Request) (results []Result, mapVersion uint64, err error) {
+	if int(request.Verb) >= len(verbs) || verbs[request.Verb] == nil {
+		return nil, 0, fmt.Errorf("this release does not know verb %d", request.Verb)
+	}
+	if request.Verb == Import || request.Verb == Forget {
+		for _, item := range request.Items {
+			if len(item.Nodes) == 0 {
+				return nil, 0, fmt.Errorf("the key %q comes without a node", item.Key)
+			}
+		}
+	}
+	if (request.Verb == Reserve || request.Verb == Place || request.Verb == Import) && !request.DryRun {
+		if err := h.registerNamespace(ctx, request.Namespace); err != nil {
+			return nil, 0, err
+		}
+	}
+	answers := make([]Result, len(request.Items))
+	// Each result has its own stretch of one array, enough for the usual holders.
+	room := h.Registry.View().Settings.Replicas
+	holders := make([]placement.NodeID, room*len(answers))
+	mapVersion, err = h.Edit(ctx, Edit{
+		Namespace: request.Namespace,
+		Keys:      len(request.Items),
+		Key:       func(i int) placement.Key { return request.Items[i].Key },
+		Once:      !request.Verb.Repeatable(),
+		Change: func(d *Draft, i int, r *record.Record) bool {
+			s := &d.step
+			*s = step{Draft: d, request: request, item: &request.Items[i], r: r}
+			status := verbs[request.Verb](s)
+			answers[i] = Result{Status: status, Reason: s.reason}
+			if r.Live() && status != Full && status != Unavailable {
+				answers[i].Size, answers[i].Generation = r.Size, r.Generation
+				answers[i].Holders = append(holders[i*room:i*room:(i+1)*room], r.Holders...)
+			}
+			return s.changed && !request.DryRun
+		},
+	})
+	if err != nil {
+		return nil, 0, err
+	}
+	return answers, mapVersion, nil
+}
+
+// StatusOf returns what Locate says of a resolved record.
+func StatusOf(r *record.Record) Status {
+	switch {
+	case r.State == record.Pending:
+		return Pending
+	case r.State != record.Stored:
+		return Missing
+	case len(r.Holders) == 0:
+		return Lost
+	default:
+		return Stored
+	}
+}

@@ -1,0 +1,174 @@
+package directory
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	upkeepInterval = time.Second
+	// idleEviction is how long a node keeps a partition whose home it is not.
+	idleEviction = 10 * time.Second
+	// upkeepTimeout bounds one partition's chores, so that one cannot hold up the rest for good.
+	upkeepTimeout = 5 * time.Minute
+)
+
+// keepUp loads the partitions whose home this node is, and does their chores.
+// Chores are safe on any node and at any time; the home does them only so that
+// they are not done twice.
+func (h *Home) keepUp(ctx context.Context) {
+	// No pending record of a partition was reserved before its horizon.
+	horizons := make([]time.Time, len(h.partitions))
+	ticker := time.NewTicker(upkeepInterval)
+	defer ticker.Stop()
+	for {
+		own := h.ownPartitions(h.Registry.View())
+		for _, p := range h.partitions {
+			if !slices.Contains(own, p.id) {
+				h.evictIdle(p, time.Now().Add(-idleEviction))
+			}
+		}
+		// One txn for all, if all are well. Callers report the failures that matter.
+		summaries, err := h.Summaries(ctx, own)
+		for i, p := range own {
+			summary := Summary{}
+			if err == nil {
+				summary = summaries[i]
+			} else if one, err := h.Summaries(ctx, own[i:i+1]); err == nil {
+				summary = one[0]
+			}
+			if err := h.chores(ctx, p, summary, &horizons[p]); err != nil && ctx.Err() == nil {
+				h.Log.Warn("upkeep failed, and will be tried again", "partition", p, "error", err)
+			}
+		}
+		select {
+		case <-ticker.C:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, horizon *time.Time) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, upkeepTimeout)
+	defer cancel()
+	view := h.Registry.View()
+	// The slack lets one scan expire many records.
+	if ttl := view.Settings.PendingTTL; s.Tally.Pending.Objects > 0 && h.Now().Sub(*horizon) > ttl+ttl/8 {
+		err = h.expire(ctx, p, horizon)
+	}
+	for _, member := range view.Members {
+		if member.State == placement.Removed && s.Tally.Node(member.ID) != (record.NodeTally{}) {
+			err = errors.Join(err, h.tidy(ctx, p))
+			break
+		}
+	}
+	if s.wasteful {
+		if rewriteErr := h.Rewrite(ctx, p); !errors.Is(rewriteErr, etcdlog.ErrOvertaken) {
+			err = errors.Join(err, rewriteErr)
+		}
+	}
+	return err
+}
+
+// expire deletes the pending records that nobody has committed in time.
+func (h *Home) expire(ctx context.Context, p placement.Partition, horizon *time.Time) error {
+	oldest := h.Now()
+	snapshot, err := h.Snapshot(ctx, p, "")
+	if err != nil {
+		return err
+	}
+	overdue := func(r *record.Record, now time.Time) bool {
+		// ReservedAt is rounded down to a second.
+		return r.State == record.Pending && now.Sub(time.Unix(int64(r.ReservedAt)+1, 0)) > snapshot.View.Settings.PendingTTL
+	}
+	keys := map[placement.Namespace][]placement.Key{}
+	now := oldest
+	for namespace, r := range snapshot.Records(func(state record.State, _ bool) bool { return state == record.Pending }) {
+		if overdue(r, now) {
+			keys[namespace] = append(keys[namespace], r.Key)
+		} else if reserved := time.Unix(int64(r.ReservedAt), 0); reserved.Before(oldest) {
+			oldest = reserved
+		}
+	}
+	err = h.editAll(ctx, keys, func(d *Draft, r *record.Record) bool {
+		if !overdue(r, d.Now) {
+			return false
+		}
+		d.endLife(r)
+		return true
+	})
+	if err == nil {
+		*horizon = oldest
+	}
+	return err
+}
+
+// tidy writes down what every read works out anyway: that removed nodes hold nothing.
+func (h *Home) tidy(ctx context.Context, p placement.Partition) error {
+	snapshot, err := h.Snapshot(ctx, p, "")
+	if err != nil {
+		return err
+	}
+	keys := map[placement.Namespace][]placement.Key{}
+	for namespace, r := range snapshot.Records(Every) {
+		if r.Resolve(snapshot.View.Topology) {
+			keys[namespace] = append(keys[namespace], r.Key)
+		}
+	}
+	return h.editAll(ctx, keys, func(_ *Draft, r *record.Record) bool { return r.State != record.Absent })
+}
+
+// editAll goes a few keys at a time, so that users' calls get their turns.
+func (h *Home) editAll(ctx context.Context, keys map[placement.Namespace][]placement.Key, change func(*Draft, *record.Record) bool) error {
+	for namespace, all := range keys {
+		for some := range slices.Chunk(all, 4*callKeys) {
+			_, err := h.Edit(ctx, Edit{
+				Namespace: namespace, Keys: len(some),
+				Key:    func(i int) placement.Key { return some[i] },
+				Change: func(d *Draft, _ int, r *record.Record) bool { return change(d, r) },
+			})
+			if err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// Rewrite replaces a partition's log with a snapshot from memory. It holds up no
+// writer, and a failure loses nothing.
+func (h *Home) Rewrite(ctx context.Context, p placement.Partition) error {
+	snapshot, err := h.Snapshot(ctx, p, "")
+	if err != nil {
+		return err
+	}
+	var written uint64
+	err = h.partitions[p].log.Rewrite(ctx, snapshot.head, func(yield func([]byte) bool) {
+		for body := range snapshot.bodies() {
+			if written += etcdlog.Cost(body); !yield(body) {
+				return
+			}
+		}
+	})
+	if errors.Is(err, etcdlog.ErrOvertaken) {
+		written = 0
+		for body := range snapshot.bodies() { // about what the winner wrote
+			written += etcdlog.Cost(body)
+		}
+	} else if err != nil {
+		return err
+	}
+	counted := false
+	return errors.Join(err, h.do(ctx, &call{partition: p, plan: func(d *Draft) {
+		if c := d.partition.contents; c == snapshot.source && c.loads == snapshot.loads && !counted {
+			c.logBytes, counted = c.logBytes+written-min(c.logBytes, snapshot.logBytes), true
+		}
+	}}))
+}

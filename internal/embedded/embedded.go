@@ -1,0 +1,80 @@
+// Package embedded runs a real etcd inside the process.
+package embedded
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/url"
+	"sync/atomic"
+
+	"go.etcd.io/etcd/server/v3/embed"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+)
+
+// Config says where the etcd keeps its data and listens.
+type Config struct {
+	Dir string
+	// Listen is HOST:PORT. Port 0 picks a free port.
+	Listen string
+	// Quota is in bytes; 0 is etcd's default.
+	Quota uint64
+	Log   *slog.Logger
+}
+
+// Etcd is a running one-member etcd.
+type Etcd struct {
+	etcd    *embed.Etcd
+	closing *atomic.Bool
+}
+
+// Start returns once the etcd serves.
+func Start(ctx context.Context, config Config) (*Etcd, error) {
+	c := embed.NewConfig()
+	c.Name, c.Dir = "placer", config.Dir
+	c.ListenClientUrls = []url.URL{{Scheme: "http", Host: config.Listen}}
+	c.AdvertiseClientUrls = c.ListenClientUrls
+	c.ListenPeerUrls = nil // a lone member has no peers, so it takes no second port
+	c.InitialCluster = c.InitialClusterFromName(c.Name)
+	c.EnableGRPCGateway = false
+	c.QuotaBackendBytes = int64(config.Quota)
+	// Logs are read without pinning a revision, so old ones are of no use.
+	c.AutoCompactionMode, c.AutoCompactionRetention = embed.CompactorModePeriodic, "5s"
+	// Raft keeps these entries in memory, and ours are large.
+	c.SnapshotCount, c.SnapshotCatchUpEntries = 1000, 100
+	// There is nobody to hear from, so the election need not wait long.
+	c.TickMs, c.ElectionMs = 20, 200
+
+	closing := new(atomic.Bool)
+	encoder := zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "message"})
+	errorsOnly := zap.LevelEnablerFunc(func(level zapcore.Level) bool { return level >= zapcore.ErrorLevel && !closing.Load() })
+	sink := slog.NewLogLogger(config.Log.With("from", "etcd").Handler(), slog.LevelError).Writer()
+	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(zapcore.NewCore(encoder, zapcore.AddSync(sink), errorsOnly)))
+
+	etcd, err := embed.StartEtcd(c)
+	if err != nil {
+		return nil, fmt.Errorf("starting the embedded etcd on %s: %w", config.Listen, err)
+	}
+	e := &Etcd{etcd, closing}
+	select {
+	case <-etcd.Server.ReadyNotify():
+		return e, nil
+	case <-etcd.Server.StopNotify():
+		err = errors.New("the embedded etcd stopped while starting")
+	case <-ctx.Done():
+		err = ctx.Err()
+	}
+	e.Close()
+	return nil, err
+}
+
+// URL returns the address for clients.
+func (e *Etcd) URL() string { return "http://" + e.etcd.Clients[0].Addr().String() }
+
+// Close stops the etcd. Its data stays.
+func (e *Etcd) Close() {
+	e.closing.Store(true) // etcd logs its own closed listeners as errors
+	e.etcd.Close()
+}

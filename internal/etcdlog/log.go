@@ -1,0 +1,150 @@
+// Package etcdlog keeps one partition's log in etcd.
+//
+// A log is a snapshot, a tail of segments after it, and a head that names the
+// last segment. Nothing is ever changed in place but the head and the pointer
+// to the snapshot, and those only under a compare. docs/formats.md has the layout.
+package etcdlog
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"time"
+
+	"go.etcd.io/etcd/api/v3/mvccpb"
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+var (
+	// ErrDamaged means that a value fails its checks, or that part of a log is missing.
+	ErrDamaged = errors.New("the log is damaged")
+	// ErrDiverged means that the log in etcd does not continue from a mark that it once had.
+	ErrDiverged = errors.New("the log has lost writes")
+)
+
+const (
+	// requestTimeout bounds one request, since etcd's client would wait for ever.
+	requestTimeout = 10 * time.Second
+
+	// valueOverhead is about what etcd spends on a key, on disk and in its index.
+	valueOverhead = 300
+)
+
+// Mark names one state of a log. The token is random, so a log that is restored
+// and grows to the same position has another mark. The zero Mark is an empty log.
+type Mark struct {
+	Position record.Position
+	Token    uint64
+}
+
+// NewMark returns a mark for position that no other writer will choose.
+func NewMark(position record.Position) Mark { return Mark{position, rand.Uint64()} }
+
+// Log is the keys of one partition.
+type Log struct {
+	etcd      clientv3.KV
+	prefix    string
+	partition placement.Partition
+}
+
+// Open returns a partition's log under a cluster's prefix. It does not contact etcd.
+func Open(etcd clientv3.KV, clusterPrefix string, p placement.Partition) Log {
+	return Log{etcd, fmt.Sprintf("%slog/%04d/", clusterPrefix, p), p}
+}
+
+func (l Log) headKey() string    { return l.prefix + "head" }
+func (l Log) pointerKey() string { return l.prefix + "snapshot" }
+func (l Log) attemptKey() string { return l.prefix + "attempt" }
+func (l Log) partsKey() string   { return l.prefix + "parts/" }
+func (l Log) tailKey() string    { return l.prefix + "tail/" }
+
+func (l Log) attemptPrefix(attempt uint64) string {
+	return fmt.Sprintf("%s%016x/", l.partsKey(), attempt)
+}
+
+func (l Log) partKey(attempt, index uint64) string {
+	return fmt.Sprintf("%s%08x", l.attemptPrefix(attempt), index)
+}
+
+// tailFrom sorts after the segments that end before position, and before the rest.
+func (l Log) tailFrom(position record.Position) string {
+	return fmt.Sprintf("%s%016x", l.tailKey(), uint64(position))
+}
+
+// segmentKey has the token in it, so its existence proves who wrote it.
+func (l Log) segmentKey(end Mark) string {
+	return fmt.Sprintf("%s-%016x", l.tailFrom(end.Position), end.Token)
+}
+
+func (l Log) headValue(m Mark) string { return l.seal(kindHead, nil, uint64(m.Position), m.Token) }
+
+// Guard is a compare that holds only while the log ends at head.
+func (l Log) Guard(head Mark) clientv3.Cmp {
+	if head == (Mark{}) {
+		return absent(l.headKey())
+	}
+	return clientv3.Compare(clientv3.Value(l.headKey()), "=", l.headValue(head))
+}
+
+func absent(key string) clientv3.Cmp { return clientv3.Compare(clientv3.CreateRevision(key), "=", 0) }
+
+// Append returns the operations that extend the log from one mark to the next.
+// They must run under Guard(from).
+func (l Log) Append(from, to Mark, body []byte) []clientv3.Op {
+	segment := l.seal(kindSegment, body, uint64(from.Position), from.Token, uint64(to.Position), to.Token)
+	return []clientv3.Op{clientv3.OpPut(l.segmentKey(to), segment), clientv3.OpPut(l.headKey(), l.headValue(to))}
+}
+
+// Cost is what a segment or a snapshot part with this body takes in etcd.
+func Cost(body []byte) uint64 { return uint64(len(body)) + valueOverhead }
+
+// GetHead returns the operation whose result [Log.EndsAt] reads.
+func (l Log) GetHead() clientv3.Op { return clientv3.OpGet(l.headKey()) }
+
+// EndsAt reports whether the result of [Log.GetHead] is head.
+func (l Log) EndsAt(head Mark, kvs []*mvccpb.KeyValue) bool {
+	got, err := l.decodeHead(kvs)
+	return err == nil && got == head
+}
+
+func (l Log) decodeHead(kvs []*mvccpb.KeyValue) (head Mark, err error) {
+	if len(kvs) > 0 {
+		_, err = l.unseal(kvs[0].Key, kvs[0].Value, kindHead, (*uint64)(&head.Position), &head.Token)
+	}
+	return head, err
+}
+
+// Fate is what became of an append whose compare now fails.
+type Fate int
+
+// The fates of an append.
+const (
+	// Rejected: it never took effect, and now cannot.
+	Rejected Fate = iota
+	// Applied: an earlier sending of it took effect.
+	Applied
+	// Unknown: a snapshot has since replaced that stretch of the log.
+	Unknown
+)
+
+// Witness returns the two operations whose results tell [Log.FateOf] whether the
+// segment that ends at end was ever written.
+func (l Log) Witness(end Mark) []clientv3.Op {
+	return []clientv3.Op{clientv3.OpGet(l.segmentKey(end), clientv3.WithCountOnly()), clientv3.OpGet(l.pointerKey())}
+}
+
+// FateOf reads the results of [Log.Witness].
+func (l Log) FateOf(end Mark, segments int64, pointer []*mvccpb.KeyValue) Fate {
+	p, err := l.decodePointer(pointer)
+	switch {
+	case segments > 0 || p.Mark == end:
+		return Applied
+	case err != nil || p.Position > end.Position:
+		return Unknown
+	default:
+		return Rejected
+	}
+}

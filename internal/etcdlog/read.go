@@ -1,0 +1,165 @@
+package etcdlog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"go.etcd.io/etcd/api/v3/mvccpb"
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/internal/record"
+)
+
+const (
+	partsPerPage    = 16
+	segmentsPerPage = 128
+	// etcd walks a whole range to count it, whatever the limit, so a page of the
+	// tail is also bounded by position.
+	positionsPerPage = 2048
+)
+
+// Sink receives a log's content.
+type Sink interface {
+	// Reset forgets all content; the log is about to be read from its start.
+	Reset()
+	// Apply takes the body of a snapshot part or a segment.
+	Apply(body []byte) error
+}
+
+// Read brings sink, which has the log up to from, up to the head, and returns
+// how far it got. After an error, sink has the log up to that mark; if the mark
+// is zero, it may hold anything and must be reset. With the zero Mark and an
+// empty sink, Read loads the whole log.
+//
+// It pins no revision, so compaction cannot fail it. Each segment names the one
+// before, and a gap means either a rewrite meanwhile or damage.
+func (l Log) Read(ctx context.Context, from Mark, sink Sink) (Mark, error) {
+	head, snapshot, err := l.readEnds(ctx)
+	for err == nil {
+		if head.Position < from.Position || head.Position == from.Position && head != from {
+			return from, fmt.Errorf("%w: it ends at position %d, and this node has it up to a different %d", ErrDiverged, head.Position, from.Position)
+		}
+		var readErr error
+		if from, readErr = l.readTo(ctx, from, head, snapshot, sink); !errors.Is(readErr, ErrDamaged) {
+			return from, readErr
+		}
+		previous := snapshot
+		if head, snapshot, err = l.readEnds(ctx); err == nil && snapshot == previous {
+			err = readErr
+		}
+	}
+	return from, err
+}
+
+func (l Log) readEnds(ctx context.Context) (head Mark, snapshot pointer, err error) {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	response, err := l.etcd.Txn(ctx).If(absent(l.headKey())).
+		Then(clientv3.OpGet(l.prefix, clientv3.WithPrefix(), clientv3.WithCountOnly())).
+		Else(l.GetHead(), clientv3.OpGet(l.pointerKey())).Commit()
+	if err != nil {
+		return head, snapshot, err
+	}
+	if response.Succeeded {
+		if response.Responses[0].GetResponseRange().Count > 0 {
+			err = damaged("%s is missing", l.headKey())
+		}
+		return head, snapshot, err
+	}
+	if head, err = l.decodeHead(response.Responses[0].GetResponseRange().Kvs); err != nil {
+		return head, snapshot, err
+	}
+	snapshot, err = l.decodePointer(response.Responses[1].GetResponseRange().Kvs)
+	if err == nil && snapshot.Position > head.Position {
+		err = damaged("%s is ahead of %s", l.pointerKey(), l.headKey())
+	}
+	return head, snapshot, err
+}
+
+func (l Log) readTo(ctx context.Context, from, head Mark, snapshot pointer, sink Sink) (Mark, error) {
+	if from == (Mark{}) || from.Position < snapshot.Position {
+		sink.Reset()
+		if err := l.readSnapshot(ctx, snapshot, sink); err != nil {
+			return Mark{}, err
+		}
+		return l.readTail(ctx, snapshot.Mark, head, false, sink)
+	}
+	return l.readTail(ctx, from, head, true, sink)
+}
+
+func (l Log) readSnapshot(ctx context.Context, snapshot pointer, sink Sink) error {
+	for next := uint64(0); next < snapshot.parts; {
+		page, err := l.page(ctx, l.partKey(snapshot.attempt, next), l.partKey(snapshot.attempt, next+partsPerPage), partsPerPage)
+		if err != nil {
+			return err
+		}
+		if len(page) == 0 {
+			return damaged("%s is missing", l.partKey(snapshot.attempt, next))
+		}
+		for _, kv := range page {
+			var attempt, index uint64
+			body, err := l.unseal(kv.Key, kv.Value, kindPart, &attempt, &index)
+			if err != nil {
+				return err
+			}
+			if attempt != snapshot.attempt || index != next {
+				return damaged("%s is missing", l.partKey(snapshot.attempt, next))
+			}
+			if err := sink.Apply(body); err != nil {
+				return damaged("%s: %v", kv.Key, err)
+			}
+			next++
+		}
+	}
+	return nil
+}
+
+// readTail applies the segments from at to head. remembered says that at comes
+// from the caller's memory and not from etcd.
+func (l Log) readTail(ctx context.Context, at, head Mark, remembered bool, sink Sink) (Mark, error) {
+	for at != head {
+		page, err := l.tailPage(ctx, at.Position, head.Position)
+		if err != nil {
+			return at, err
+		}
+		if len(page) == 0 {
+			return at, damaged("the segment after position %d is missing from %s", at.Position, l.tailKey())
+		}
+		for _, kv := range page {
+			var start, end Mark
+			body, err := l.unseal(kv.Key, kv.Value, kindSegment, (*uint64)(&start.Position), &start.Token, (*uint64)(&end.Position), &end.Token)
+			switch {
+			case err != nil:
+				return at, err
+			case start != at && start.Position <= at.Position && remembered:
+				return at, fmt.Errorf("%w: %s does not continue from position %d as this node has it", ErrDiverged, kv.Key, at.Position)
+			case start != at || end.Position <= at.Position:
+				return at, damaged("the segment after position %d is missing before %s", at.Position, kv.Key)
+			}
+			if err := sink.Apply(body); err != nil {
+				return Mark{}, damaged("%s: %v", kv.Key, err)
+			}
+			at, remembered = end, false
+		}
+	}
+	return at, nil
+}
+
+func (l Log) tailPage(ctx context.Context, after, last record.Position) ([]*mvccpb.KeyValue, error) {
+	page, err := l.page(ctx, l.tailFrom(after+1), l.tailFrom(min(after+positionsPerPage, last)+1), segmentsPerPage)
+	if err != nil || len(page) > 0 {
+		return page, err
+	}
+	return l.page(ctx, l.tailFrom(after+1), l.tailFrom(last+1), 1) // one segment can span many positions
+}
+
+func (l Log) page(ctx context.Context, from, to string, limit int64) ([]*mvccpb.KeyValue, error) {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	response, err := l.etcd.Get(ctx, from, clientv3.WithRange(to), clientv3.WithLimit(limit))
+	if err != nil {
+		return nil, err
+	}
+	return response.Kvs, nil
+}

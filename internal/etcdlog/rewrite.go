@@ -1,0 +1,109 @@
+package etcdlog
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"math/rand/v2"
+
+	"go.etcd.io/etcd/api/v3/mvccpb"
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/internal/record"
+)
+
+// ErrOvertaken means that another rewrite of the same log won. Nothing is lost.
+var ErrOvertaken = errors.New("another rewrite overtook this one")
+
+// pointer names a log's snapshot. The zero pointer is no snapshot.
+type pointer struct {
+	Mark
+	attempt, parts uint64
+}
+
+func (l Log) pointerValue(p pointer) string {
+	return l.seal(kindPointer, nil, uint64(p.Position), p.Token, p.attempt, p.parts)
+}
+
+func (l Log) decodePointer(kvs []*mvccpb.KeyValue) (p pointer, err error) {
+	if len(kvs) > 0 {
+		_, err = l.unseal(kvs[0].Key, kvs[0].Value, kindPointer, (*uint64)(&p.Position), &p.Token, &p.attempt, &p.parts)
+	}
+	return p, err
+}
+
+func (l Log) pointsTo(p pointer) clientv3.Cmp {
+	if p == (pointer{}) {
+		return absent(l.pointerKey())
+	}
+	return clientv3.Compare(clientv3.Value(l.pointerKey()), "=", l.pointerValue(p))
+}
+
+// Rewrite replaces the log up to at with a snapshot, whose parts are the given
+// bodies. It never touches the head, so appends go on meanwhile.
+//
+// It may fail or crash at any step, and leave a whole log. What it leaves over
+// is at most one attempt's parts and one old tail, which the next rewrite removes.
+func (l Log) Rewrite(ctx context.Context, at Mark, bodies iter.Seq[[]byte]) error {
+	_, old, err := l.readEnds(ctx)
+	if err != nil {
+		return err
+	}
+	if old.Position >= at.Position {
+		return ErrOvertaken
+	}
+	next := pointer{Mark: at, attempt: rand.Uint64()}
+	claim := l.attemptPrefix(next.attempt)
+	// The segment proves that this etcd's log passes through at.
+	unchanged := []clientv3.Cmp{l.pointsTo(old), clientv3.Compare(clientv3.CreateRevision(l.segmentKey(at)), ">", 0)}
+	claimed := clientv3.Compare(clientv3.Value(l.attemptKey()), "=", claim)
+
+	// Taking the claim stops any other attempt, whose parts can then go.
+	kept := l.attemptPrefix(old.attempt)
+	err = l.step(ctx, unchanged,
+		clientv3.OpPut(l.attemptKey(), claim),
+		clientv3.OpDelete(l.partsKey(), clientv3.WithRange(kept)),
+		clientv3.OpDelete(clientv3.GetPrefixRangeEnd(kept), clientv3.WithRange(clientv3.GetPrefixRangeEnd(l.partsKey()))))
+	if err != nil {
+		return err
+	}
+	for body := range bodies {
+		put := clientv3.OpPut(l.partKey(next.attempt, next.parts), l.seal(kindPart, body, next.attempt, next.parts))
+		if err := l.step(ctx, []clientv3.Cmp{claimed}, put); err != nil {
+			return err
+		}
+		next.parts++
+	}
+	err = l.step(ctx, append(unchanged, claimed),
+		clientv3.OpPut(l.pointerKey(), l.pointerValue(next)),
+		clientv3.OpDelete(l.attemptKey()),
+		clientv3.OpDelete(kept, clientv3.WithPrefix()))
+	if err != nil {
+		return err
+	}
+	return l.trim(ctx, old.Position, next)
+}
+
+// trim deletes the tail up to a snapshot, in steps small enough not to stall etcd.
+func (l Log) trim(ctx context.Context, from record.Position, snapshot pointer) error {
+	const mostSteps = 1024
+	stride := max(positionsPerPage, (snapshot.Position-from)/mostSteps)
+	for from < snapshot.Position {
+		from = min(from+stride, snapshot.Position)
+		remove := clientv3.OpDelete(l.tailKey(), clientv3.WithRange(l.tailFrom(from+1)))
+		if err := l.step(ctx, []clientv3.Cmp{l.pointsTo(snapshot)}, remove); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l Log) step(ctx context.Context, guards []clientv3.Cmp, ops ...clientv3.Op) error {
+	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
+	defer cancel()
+	response, err := l.etcd.Txn(ctx).If(guards...).Then(ops...).Commit()
+	if err == nil && !response.Succeeded {
+		return ErrOvertaken
+	}
+	return err
+}

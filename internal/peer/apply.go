@@ -1,0 +1,174 @@
+package peer
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/placement"
+)
+
+var errRagged = errors.New("the columns of a batch do not match")
+
+// Apply runs a request on its keys' homes. The view has every node in the
+// results. After an error, any of the keys may have been applied.
+func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
+	topology := r.registry.View().Topology
+	indexes := make([][]int, topology.Map().Partitions)
+	var partitions []placement.Partition
+	for i, item := range request.Items {
+		p, _ := topology.Partition(topology.Fingerprint(request.Namespace, item.Key))
+		if indexes[p] == nil {
+			partitions = append(partitions, p)
+		}
+		indexes[p] = append(indexes[p], i)
+	}
+
+	results := make([]directory.Result, len(request.Items))
+	var mu sync.Mutex
+	var newest uint64
+	err := r.route(ctx, partitions, request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) error {
+		var places []int
+		for _, p := range t.Partitions {
+			places = append(places, indexes[p]...)
+		}
+		part := *request
+		part.Items = make([]directory.Item, len(places))
+		for n, i := range places {
+			part.Items[n] = request.Items[i]
+		}
+		answers, version, err := r.applyAt(ctx, t, &part)
+		if err != nil {
+			return err
+		}
+		for n, i := range places {
+			results[i] = answers[n]
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		newest = max(newest, version)
+		return nil
+	})
+	if err != nil {
+		return nil, nil, err
+	}
+	view, err := ViewSince(ctx, r.registry, newest)
+	return results, view, err
+}
+
+func (r *Router) applyAt(ctx context.Context, t Target, request *directory.Request) ([]directory.Result, uint64, error) {
+	if t.Node == r.self {
+		return r.home.Apply(ctx, request)
+	}
+	response, err := t.Apply(ctx, encodeRequest(request))
+	if err != nil {
+		return nil, 0, err
+	}
+	results, err := decodeResults(response, len(request.Items))
+	return results, response.GetMapVersion(), err
+}
+
+// Apply serves a request from this node's own memory.
+func (s *Service) Apply(ctx context.Context, wire *peerpb.ApplyRequest) (*peerpb.ApplyResponse, error) {
+	request, err := decodeRequest(wire)
+	if err != nil {
+		return nil, rpcerr.Invalid("%v", err)
+	}
+	results, version, err := s.Home.Apply(ctx, request)
+	if err != nil {
+		return nil, err
+	}
+	return encodeResults(results, version), nil
+}
+
+func encodeRequest(r *directory.Request) *peerpb.ApplyRequest {
+	n := len(r.Items)
+	wire := &peerpb.ApplyRequest{
+		Verb: uint32(r.Verb), Namespace: string(r.Namespace), NoDrop: r.NoDrop, UnusedSince: r.UnusedSince, DryRun: r.DryRun,
+		Keys: make([]byte, 0, n*33), KeyLengths: make([]uint32, n),
+		Sizes: make([]uint64, n), Generations: make([]uint64, n), NodeCounts: make([]uint32, n),
+	}
+	for i, item := range r.Items {
+		wire.Keys = append(wire.Keys, item.Key.Binary()...)
+		wire.KeyLengths[i], wire.Sizes[i], wire.Generations[i] = uint32(len(item.Key.Binary())), item.Size, uint64(item.Generation)
+		wire.NodeCounts[i], wire.Nodes = uint32(len(item.Nodes)), appendAs(wire.Nodes, item.Nodes)
+	}
+	return wire
+}
+
+func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
+	namespace, err := placement.ParseNamespace(wire.GetNamespace())
+	if err != nil {
+		return nil, err
+	}
+	n := len(wire.GetKeyLengths())
+	if len(wire.GetSizes()) != n || len(wire.GetGenerations()) != n || len(wire.GetNodeCounts()) != n {
+		return nil, errRagged
+	}
+	r := &directory.Request{
+		Verb: directory.Verb(wire.GetVerb()), Namespace: namespace, Items: make([]directory.Item, n),
+		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(),
+	}
+	keys, nodes := string(wire.GetKeys()), appendAs[placement.NodeID](nil, wire.GetNodes())
+	for i := range r.Items {
+		length, count := wire.KeyLengths[i], wire.NodeCounts[i]
+		if uint64(length) > uint64(len(keys)) || uint64(count) > uint64(len(nodes)) {
+			return nil, errRagged
+		}
+		key, err := placement.KeyFromBinary(keys[:length])
+		if err != nil {
+			return nil, err
+		}
+		r.Items[i] = directory.Item{Key: key, Size: wire.Sizes[i], Generation: record.Position(wire.Generations[i]), Nodes: nodes[:count]}
+		keys, nodes = keys[length:], nodes[count:]
+	}
+	return r, nil
+}
+
+func encodeResults(results []directory.Result, mapVersion uint64) *peerpb.ApplyResponse {
+	n := len(results)
+	wire := &peerpb.ApplyResponse{
+		MapVersion: mapVersion, Statuses: make([]uint32, n), Sizes: make([]uint64, n), Generations: make([]uint64, n),
+		NodeCounts: make([]uint32, n), Nodes: make([]uint32, 0, n), Reasons: map[uint32]string{},
+	}
+	for i, r := range results {
+		wire.Statuses[i], wire.Sizes[i], wire.Generations[i] = uint32(r.Status), r.Size, uint64(r.Generation)
+		wire.NodeCounts[i], wire.Nodes = uint32(len(r.Holders)), appendAs(wire.Nodes, r.Holders)
+		if r.Reason != "" {
+			wire.Reasons[uint32(i)] = r.Reason
+		}
+	}
+	return wire
+}
+
+func decodeResults(wire *peerpb.ApplyResponse, n int) ([]directory.Result, error) {
+	if len(wire.GetStatuses()) != n || len(wire.GetSizes()) != n || len(wire.GetGenerations()) != n || len(wire.GetNodeCounts()) != n {
+		return nil, errRagged
+	}
+	results := make([]directory.Result, n)
+	nodes := appendAs[placement.NodeID](nil, wire.GetNodes())
+	for i := range results {
+		count := wire.NodeCounts[i]
+		if uint64(count) > uint64(len(nodes)) {
+			return nil, errRagged
+		}
+		results[i] = directory.Result{
+			Status: directory.Status(wire.Statuses[i]), Size: wire.Sizes[i], Generation: record.Position(wire.Generations[i]),
+			Holders: nodes[:count:count], Reason: wire.GetReasons()[uint32(i)],
+		}
+		nodes = nodes[count:]
+	}
+	return results, nil
+}
+
+func appendAs[To, From ~uint32](dst []To, src []From) []To {
+	for _, v := range src {
+		dst = append(dst, To(v))
+	}
+	return dst
+}

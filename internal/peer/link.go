@@ -1,0 +1,143 @@
+package peer
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/metadata"
+	grpcpeer "google.golang.org/grpc/peer"
+	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/cluster"
+)
+
+const (
+	// ClusterHeader carries the caller's cluster ID, since an address can pass
+	// to a node of another cluster.
+	ClusterHeader = "placer-cluster"
+	// MaxMessageBytes has room for the largest batch and its answer.
+	MaxMessageBytes = 64 << 20
+
+	// A call may rightly take long, as when a home loads a log. So a slow call is
+	// given up only if its node does not answer a health check either.
+	checkAfter   = time.Second
+	checkTimeout = 2 * time.Second
+	shunFor      = 5 * time.Second
+)
+
+var errHung = status.Error(codes.Unavailable, "it has stopped answering")
+
+// DialOptions returns the options for connections between nodes.
+func DialOptions() []grpc.DialOption {
+	return []grpc.DialOption{
+		grpc.WithTransportCredentials(insecure.NewCredentials()),
+		grpc.WithNoProxy(),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageBytes)),
+		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: 5 * time.Second}),
+		QuickReconnect(),
+	}
+}
+
+// QuickReconnect replaces gRPC's back-off, which would leave a restarted server
+// unused for up to two minutes.
+func QuickReconnect() grpc.DialOption {
+	return grpc.WithConnectParams(grpc.ConnectParams{
+		Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second},
+		MinConnectTimeout: checkTimeout,
+	})
+}
+
+// link is the connection to one address.
+type link struct {
+	conn *grpc.ClientConn
+	// shunnedUntil, in Unix nanoseconds, spares each call the wait for a hung node.
+	shunnedUntil atomic.Int64
+}
+
+func (r *Router) linkTo(addr string) (*link, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if l := r.links[addr]; l != nil {
+		if time.Now().UnixNano() < l.shunnedUntil.Load() {
+			return nil, errHung
+		}
+		return l, nil
+	}
+	// A new address often means that an old one is no longer used.
+	members := r.registry.View().Members
+	for old, l := range r.links {
+		if !slices.ContainsFunc(members, func(m cluster.Member) bool { return m.Addr == old }) {
+			_ = l.conn.Close() // fails only if it is closed already
+			delete(r.links, old)
+		}
+	}
+	conn, err := grpc.NewClient("passthrough:///"+addr, DialOptions()...)
+	if err != nil {
+		return nil, status.Error(codes.Unavailable, err.Error())
+	}
+	r.links[addr] = &link{conn: conn}
+	return r.links[addr], nil
+}
+
+// watch cancels ctx, and shuns the link, once the node fails a health check.
+func (l *link) watch(ctx context.Context, cancel context.CancelCauseFunc) {
+	for ctx.Err() == nil {
+		check, done := context.WithTimeout(ctx, checkTimeout)
+		_, err := grpc_health_v1.NewHealthClient(l.conn).Check(check, &grpc_health_v1.HealthCheckRequest{})
+		done()
+		if deadline, bounded := ctx.Deadline(); bounded && !time.Now().Before(deadline) {
+			return // the caller's time ran out, not the check's
+		}
+		if status.Code(err) == codes.DeadlineExceeded {
+			l.shunnedUntil.Store(time.Now().Add(shunFor).UnixNano())
+			cancel(errHung)
+		}
+		select {
+		case <-time.After(checkAfter):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// attempt is a connection for one try at one node. It notes whether anything was sent.
+type attempt struct {
+	router        *Router
+	addr, cluster string
+	sent          bool
+}
+
+func (a *attempt) Invoke(ctx context.Context, method string, request, response any, opts ...grpc.CallOption) error {
+	l, err := a.router.linkTo(a.addr)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancelCause(metadata.AppendToOutgoingContext(ctx, ClusterHeader, a.cluster))
+	defer cancel(nil)
+	defer time.AfterFunc(checkAfter, func() { l.watch(ctx, cancel) }).Stop()
+
+	var reached grpcpeer.Peer // stays empty unless the call was sent
+	err = l.conn.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
+	a.sent = a.sent || reached.Addr != nil
+	if err != nil && errors.Is(context.Cause(ctx), errHung) {
+		return errHung
+	}
+	return err
+}
+
+func (a *attempt) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (grpc.ClientStream, error) {
+	l, err := a.router.linkTo(a.addr)
+	if err != nil {
+		return nil, err
+	}
+	a.sent = true
+	return l.conn.NewStream(metadata.AppendToOutgoingContext(ctx, ClusterHeader, a.cluster), desc, method, opts...)
+}

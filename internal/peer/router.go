@@ -1,0 +1,160 @@
+// Package peer carries a node's work to the homes of the partitions concerned,
+// and serves what other nodes carry to it.
+package peer
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/placement"
+)
+
+// Router finds the node for each partition. It is safe for concurrent use.
+type Router struct {
+	self     placement.NodeID
+	registry *cluster.Registry
+	gossip   *cluster.Gossip
+	home     *directory.Home
+	// loopback reaches this node's own Peer service.
+	loopback *grpc.ClientConn
+
+	mu    sync.Mutex
+	links map[string]*link
+}
+
+// NewRouter returns the router of the node that runs home.
+func NewRouter(home *directory.Home, gossip *cluster.Gossip, loopback *grpc.ClientConn) *Router {
+	return &Router{self: home.Self, registry: home.Registry, gossip: gossip, home: home, loopback: loopback, links: map[string]*link{}}
+}
+
+// Close ends the connections to other nodes.
+func (r *Router) Close() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	var errs []error
+	for addr, l := range r.links {
+		errs = append(errs, l.conn.Close())
+		delete(r.links, addr)
+	}
+	return errors.Join(errs...)
+}
+
+// Target is a node that has been picked for some partitions.
+type Target struct {
+	peerpb.PeerClient
+	Node       placement.NodeID
+	Partitions []placement.Partition
+}
+
+// Numbers returns the partitions as requests carry them.
+func (t Target) Numbers() []uint32 {
+	numbers := make([]uint32, len(t.Partitions))
+	for i, p := range t.Partitions {
+		numbers[i] = uint32(p)
+	}
+	return numbers
+}
+
+// Partitions is the inverse of [Target.Numbers].
+func Partitions(numbers []uint32) []placement.Partition {
+	partitions := make([]placement.Partition, len(numbers))
+	for i, n := range numbers {
+		partitions[i] = placement.Partition(n)
+	}
+	return partitions
+}
+
+// All returns every partition.
+func (r *Router) All() []placement.Partition {
+	all := make([]placement.Partition, r.registry.View().Partitions)
+	for p := range all {
+		all[p] = placement.Partition(p)
+	}
+	return all
+}
+
+// HomeOf returns the node that is asked first for a partition.
+func (r *Router) HomeOf(p placement.Partition) placement.NodeID {
+	return r.pick(r.gossip.Homes(r.registry.View())[p], nil)
+}
+
+func (r *Router) pick(rank, failed []placement.NodeID) placement.NodeID {
+	for _, id := range rank {
+		if !slices.Contains(failed, id) {
+			return id
+		}
+	}
+	return r.self
+}
+
+// ToHomes calls work, concurrently, for each home of the partitions. When a home
+// does not answer, its partitions go straight to the next in rank, and at last
+// to this node: any node can serve any partition, so nobody waits for gossip.
+// work must be safe to repeat.
+func (r *Router) ToHomes(ctx context.Context, partitions []placement.Partition, work func(context.Context, Target) error) error {
+	return r.route(ctx, partitions, true, nil, work)
+}
+
+func (r *Router) route(ctx context.Context, partitions []placement.Partition, repeatable bool, failed []placement.NodeID,
+	work func(context.Context, Target) error,
+) error {
+	view := r.registry.View()
+	ranks := r.gossip.Homes(view)
+	shares := map[placement.NodeID][]placement.Partition{}
+	for _, p := range partitions {
+		id := r.pick(ranks[p], failed)
+		shares[id] = append(shares[id], p)
+	}
+	serve := func(id placement.NodeID, share []placement.Partition) error {
+		if id == r.self {
+			return work(ctx, Target{peerpb.NewPeerClient(r.loopback), id, share})
+		}
+		member := view.Member(id)
+		conn := &attempt{router: r, addr: member.Addr, cluster: view.ID}
+		err := work(ctx, Target{peerpb.NewPeerClient(conn), id, share})
+		if err == nil {
+			return nil
+		}
+		if ctx.Err() == nil && another(err) && (repeatable || !conn.sent || rpcerr.IsUntouched(err)) {
+			return r.route(ctx, share, repeatable, append(slices.Clip(failed), id), work)
+		}
+		return rpcerr.From(member.Name, err)
+	}
+	var group errgroup.Group
+	for id, share := range shares {
+		if len(shares) == 1 {
+			return serve(id, share)
+		}
+		group.Go(func() error { return serve(id, share) })
+	}
+	return group.Wait()
+}
+
+// another reports whether a different node might do better.
+func another(err error) bool {
+	switch status.Code(err) {
+	case codes.Unavailable, codes.FailedPrecondition, codes.Unimplemented, codes.Canceled:
+		return true
+	default:
+		return false
+	}
+}
+
+// ViewSince returns a view that is no older than a version that a home used.
+func ViewSince(ctx context.Context, registry *cluster.Registry, version uint64) (*cluster.View, error) {
+	if view := registry.View(); view.Version >= version {
+		return view, nil
+	}
+	return registry.Refresh(ctx)
+}

@@ -1,0 +1,177 @@
+package record
+
+import (
+	"encoding/binary"
+	"iter"
+	"math"
+	"math/bits"
+)
+
+// MaxTableBytes is the most live bytes that a table should be given. Offsets
+// have 32 bits, and the arena needs room beyond what is live.
+const MaxTableBytes = min(3<<30, math.MaxInt/2)
+
+// Table is a hash table of encoded records, without pointers for the garbage
+// collector to follow. Records lie end to end in an arena, and are found by
+// linear probing. A change appends, and never overwrites, so what Get and Freeze
+// return stays valid for ever. The zero Table is empty and ready.
+type Table struct {
+	// slots is a power of two long. A slot is hash<<32 | offset+1, or 0.
+	slots []uint64
+	arena []byte
+	count int
+	live  int // bytes of the arena that slots refer to
+}
+
+// Len returns the number of records.
+func (t *Table) Len() int { return t.count }
+
+// Bytes returns the size of all records.
+func (t *Table) Bytes() int { return t.live }
+
+// home scrambles differently for each size of table. Otherwise, filling a
+// growing table in another's slot order, as loading a snapshot does, would pile
+// the records into one long run.
+func (t *Table) home(hash uint32) int {
+	width := uint32(bits.TrailingZeros(uint(len(t.slots))))
+	return int(hash * (width*0x9e3779b9 | 1) >> (32 - width))
+}
+
+func at(arena []byte, offset uint32) Encoded {
+	rest := arena[offset:]
+	length, n := binary.Uvarint(rest)
+	return Encoded(rest[: n+int(length) : n+int(length)])
+}
+
+// find returns the slot that has key, or the empty one where it belongs.
+func (t *Table) find(hash uint32, key string) (slot int, found Encoded) {
+	mask := len(t.slots) - 1
+	for slot = t.home(hash); t.slots[slot] != 0; slot = (slot + 1) & mask {
+		if uint32(t.slots[slot]>>32) == hash {
+			if e := at(t.arena, uint32(t.slots[slot])-1); e.BinaryKey() == key {
+				return slot, e
+			}
+		}
+	}
+	return slot, nil
+}
+
+// Get returns the record with a binary key, or nil.
+func (t *Table) Get(hash uint32, key string) Encoded {
+	if t == nil || t.count == 0 {
+		return nil
+	}
+	_, found := t.find(hash, key)
+	return found
+}
+
+// Put stores a copy of e, and returns the record that it replaces, or nil.
+func (t *Table) Put(hash uint32, e Encoded) (old Encoded) {
+	if 5*(t.count+1) > 4*len(t.slots) {
+		t.resize(max(8, 2*len(t.slots)))
+	}
+	if len(e) > cap(t.arena)-len(t.arena) {
+		t.repack(len(e))
+	}
+	slot, old := t.find(hash, e.BinaryKey())
+	if old == nil {
+		t.count++
+	}
+	t.slots[slot] = uint64(hash)<<32 | uint64(len(t.arena)+1)
+	t.arena = append(t.arena, e...)
+	t.live += len(e) - len(old)
+	return old
+}
+
+// Delete removes and returns the record with a binary key, or returns nil.
+func (t *Table) Delete(hash uint32, key string) (old Encoded) {
+	if t.count == 0 {
+		return nil
+	}
+	hole, old := t.find(hash, key)
+	if old == nil {
+		return nil
+	}
+	// Close the hole with later entries of the run, so that no tombstones build up.
+	mask := len(t.slots) - 1
+	for next := (hole + 1) & mask; t.slots[next] != 0; next = (next + 1) & mask {
+		if (next-t.home(uint32(t.slots[next]>>32)))&mask >= (next-hole)&mask {
+			t.slots[hole], hole = t.slots[next], next
+		}
+	}
+	t.slots[hole] = 0
+	t.count--
+	t.live -= len(old)
+	if len(t.slots) > 64 && t.count < len(t.slots)/4 {
+		t.resize(len(t.slots) / 2)
+	}
+	if cap(t.arena) > 4096 && t.live < cap(t.arena)/3*2 {
+		t.repack(0)
+	}
+	return old
+}
+
+func (t *Table) resize(size int) {
+	old := t.slots
+	t.slots = make([]uint64, size)
+	for _, entry := range old {
+		if entry == 0 {
+			continue
+		}
+		slot := t.home(uint32(entry >> 32))
+		for t.slots[slot] != 0 {
+			slot = (slot + 1) & (size - 1)
+		}
+		t.slots[slot] = entry
+	}
+}
+
+// repack moves the live records to a new arena with a quarter to spare.
+func (t *Table) repack(extra int) {
+	if garbage := len(t.arena) - t.live; garbage <= t.live/16 {
+		t.arena = append(make([]byte, 0, t.live+t.live/4+extra+256), t.arena...)
+		return
+	}
+	arena := make([]byte, 0, t.live+t.live/4+extra+256)
+	for slot, entry := range t.slots {
+		if entry != 0 {
+			t.slots[slot] = entry>>32<<32 | uint64(len(arena)+1)
+			arena = append(arena, at(t.arena, uint32(entry)-1)...)
+		}
+	}
+	t.arena = arena
+}
+
+// Frozen is a table's content at one moment. It is safe for concurrent reading.
+type Frozen struct {
+	arena   []byte
+	offsets []uint32
+}
+
+// Freeze costs four bytes a record, and no copy of the records.
+func (t *Table) Freeze() Frozen {
+	f := Frozen{t.arena, make([]uint32, 0, t.count)}
+	for _, entry := range t.slots {
+		if entry != 0 {
+			f.offsets = append(f.offsets, uint32(entry)-1)
+		}
+	}
+	return f
+}
+
+// Len returns the number of records.
+func (f Frozen) Len() int { return len(f.offsets) }
+
+// At returns record i.
+func (f Frozen) At(i int) Encoded { return at(f.arena, f.offsets[i]) }
+
+// All yields the records in the order of At.
+func (f Frozen) All() iter.Seq[Encoded] {
+	return func(yield func(Encoded) bool) {
+		for i := range f.offsets {
+			if !yield(f.At(i)) {
+				return
+			}
+		}
+	}
+}

@@ -1,0 +1,119 @@
+package record
+
+import (
+	"slices"
+
+	"github.com/placer/placer/placement"
+)
+
+// Count is a number of objects or copies, and their size.
+type Count struct{ Objects, Bytes uint64 }
+
+// Add adds other to c.
+func (c *Count) Add(other Count) {
+	c.Objects += other.Objects
+	c.Bytes += other.Bytes
+}
+
+// NodeTally is what the records say of one node.
+type NodeTally struct {
+	Stored, Pending Count
+	// Incoming copies are under way. Outgoing ones are among Stored, and will be
+	// relieved by a copy that is under way.
+	Incoming, Outgoing Count
+	Drops              Count
+}
+
+// Held returns the copies that the node holds, pending ones included.
+func (n NodeTally) Held() Count {
+	return Count{n.Stored.Objects + n.Pending.Objects, n.Stored.Bytes + n.Pending.Bytes}
+}
+
+// Tally is the exact sum of some records.
+type Tally struct {
+	Stored, Pending Count
+	Deleted         uint64
+	// Nodes is indexed by node ID.
+	Nodes []NodeTally
+}
+
+// Node returns a node's part.
+func (t *Tally) Node(id placement.NodeID) NodeTally {
+	if int(id) >= len(t.Nodes) {
+		return NodeTally{}
+	}
+	return t.Nodes[id]
+}
+
+func (t *Tally) node(id placement.NodeID) *NodeTally {
+	if missing := int(id) + 1 - len(t.Nodes); missing > 0 {
+		t.Nodes = append(t.Nodes, make([]NodeTally, missing)...)
+	}
+	return &t.Nodes[id]
+}
+
+// Include counts r.
+func (t *Tally) Include(r *Record) { t.count(r, 1) }
+
+// Exclude undoes Include.
+func (t *Tally) Exclude(r *Record) { t.count(r, ^uint64(0)) }
+
+// count adds r, times a factor that is 1 or, modulo 2^64, −1.
+func (t *Tally) count(r *Record, factor uint64) {
+	one := Count{factor, factor * r.Size}
+	switch r.State {
+	case Stored:
+		t.Stored.Add(one)
+		for _, id := range r.Holders {
+			t.node(id).Stored.Add(one)
+		}
+	case Pending:
+		t.Pending.Add(one)
+		for _, id := range r.Holders {
+			t.node(id).Pending.Add(one)
+		}
+	case Deleted:
+		t.Deleted += factor
+	}
+	for _, task := range r.Tasks {
+		if task.Op == Drop {
+			t.node(task.Node).Drops.Add(Count{factor, factor * task.Size})
+			continue
+		}
+		t.node(task.Node).Incoming.Add(one)
+		if r.Holds(task.Replaces) {
+			t.node(task.Replaces).Outgoing.Add(one)
+		}
+	}
+}
+
+// Add adds another tally to t.
+func (t *Tally) Add(other Tally) {
+	t.Stored.Add(other.Stored)
+	t.Pending.Add(other.Pending)
+	t.Deleted += other.Deleted
+	for id, n := range other.Nodes {
+		sum := t.node(placement.NodeID(id))
+		sum.Stored.Add(n.Stored)
+		sum.Pending.Add(n.Pending)
+		sum.Incoming.Add(n.Incoming)
+		sum.Outgoing.Add(n.Outgoing)
+		sum.Drops.Add(n.Drops)
+	}
+}
+
+// Tasks sums the copies under way and the drops owed, over all nodes.
+func (t *Tally) Tasks() (copies, drops Count) {
+	for _, n := range t.Nodes {
+		copies.Add(n.Incoming)
+		drops.Add(n.Drops)
+	}
+	return copies, drops
+}
+
+// Clone returns a copy that later changes to t do not reach.
+func (t *Tally) Clone() Tally {
+	clone := *t
+	clone.Nodes = slices.Clone(t.Nodes)
+	return clone
+}

@@ -1,0 +1,78 @@
+// Package rpcerr is the one place where a node's errors become gRPC codes.
+package rpcerr
+
+import (
+	"context"
+	"errors"
+	"strings"
+
+	"google.golang.org/genproto/googleapis/rpc/errdetails"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/internal/format"
+)
+
+const notApplied = "NOT_APPLIED"
+
+// Invalid refuses the caller's input.
+func Invalid(format string, args ...any) error {
+	return status.Errorf(codes.InvalidArgument, format, args...)
+}
+
+// Blocked refuses a change that the cluster's state forbids just now.
+func Blocked(format string, args ...any) error { return status.Errorf(codes.Aborted, format, args...) }
+
+// Status gives err its code. Whatever is not recognised is Unavailable: when a
+// node cannot know, it must not sound certain.
+func Status(err error) error {
+	if _, coded := err.(interface{ GRPCStatus() *status.Status }); coded || err == nil {
+		return err
+	}
+	code := codes.Unavailable
+	switch {
+	case errors.Is(err, cluster.ErrWrongEtcd), errors.Is(err, format.ErrNewer):
+		code = codes.FailedPrecondition
+	case errors.Is(err, cluster.ErrRejected):
+		code = codes.InvalidArgument
+	case errors.Is(err, etcdlog.ErrDamaged):
+		code = codes.DataLoss
+	case errors.Is(err, directory.ErrNoSpace):
+		code = codes.ResourceExhausted
+	}
+	return status.Error(code, strings.ToValidUTF8(err.Error(), "?"))
+}
+
+// Untouched is Status for a call that certainly changed nothing, so that even a
+// delete may be sent again.
+func Untouched(err error) error {
+	s, detailErr := status.Convert(Status(err)).WithDetails(&errdetails.ErrorInfo{Reason: notApplied, Domain: "placer"})
+	if detailErr != nil {
+		return Status(err)
+	}
+	return s.Err()
+}
+
+// IsUntouched reports whether err came from Untouched.
+func IsUntouched(err error) bool {
+	for _, detail := range status.Convert(err).Details() {
+		if info, ok := detail.(*errdetails.ErrorInfo); ok && info.GetReason() == notApplied {
+			return true
+		}
+	}
+	return false
+}
+
+// From passes on another node's error. It drops Untouched, which spoke for that
+// node's part of the call alone.
+func From(node string, err error) error {
+	s := status.Convert(err)
+	code := s.Code()
+	if code == codes.Canceled || code == codes.DeadlineExceeded || errors.Is(err, context.Canceled) {
+		code = codes.Unavailable
+	}
+	return status.Errorf(code, "node %s: %s", node, s.Message())
+}

@@ -1,0 +1,187 @@
+package server
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/netip"
+	"net/url"
+	"strings"
+
+	"github.com/hashicorp/go-sockaddr"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/settings"
+	"github.com/placer/placer/placement"
+)
+
+// DefaultEtcdQuota is etcd's own default.
+const DefaultEtcdQuota = 2 << 30
+
+// Config describes a node. Its fields follow the flags of "placer serve".
+type Config struct {
+	Name, DataDir, Cluster string
+	// Etcd is empty for an embedded etcd on EtcdListen.
+	Etcd       []string
+	EtcdListen string
+	EtcdQuota  uint64
+
+	Listen, Gossip, HTTP                      string
+	Advertise, AdvertiseGossip, AdvertiseHTTP string
+	// Insecure allows listening beyond loopback.
+	Insecure bool
+
+	Zone string
+	// Capacity is 0 for the size of the file system.
+	Capacity             uint64
+	StoreAddr, WatchPath string
+	Replace              bool
+
+	// These are for creating the cluster. Zero values take the defaults, and
+	// agree with whatever an existing cluster has.
+	Seed                *hashing.Seed
+	Choices, Partitions int
+	Layout              placement.Layout
+	// Settings has first values, by name.
+	Settings map[string]string
+
+	Log *slog.Logger
+}
+
+// firstMap returns the map with which this node would create its cluster.
+func (c Config) firstMap() (cluster.Map, error) {
+	m := settings.Defaults()
+	m.Choices, m.Partitions, m.Layout = cmp.Or(c.Choices, m.Choices), cmp.Or(c.Partitions, m.Partitions), cmp.Or(c.Layout, m.Layout)
+	if m.Seed = hashing.NewSeed(); c.Seed != nil {
+		m.Seed = *c.Seed
+	}
+	for name, text := range c.Settings {
+		setting, err := settings.Find(name)
+		if err != nil {
+			return m, err
+		}
+		if setting.Set == nil {
+			return m, fmt.Errorf("%s is not a setting that can change", name)
+		}
+		if err := setting.Set(&m, text); err != nil {
+			return m, fmt.Errorf("--%s: %w", name, err)
+		}
+	}
+	return m, m.Placement().Validate()
+}
+
+// agree compares the flags with the cluster as it is. first is from firstMap.
+func (c Config) agree(first, actual *cluster.Map) error {
+	var errs []error
+	if c.Seed != nil && *c.Seed != actual.Seed {
+		errs = append(errs, errors.New("--seed is not the seed that the cluster was created with; leave it out"))
+	}
+	given := map[string]bool{"choices": c.Choices != 0, "layout": c.Layout != "", "partitions": c.Partitions != 0}
+	for _, s := range settings.All {
+		_, changeable := c.Settings[s.Name]
+		switch flag, value := s.Get(first), s.Get(actual); {
+		case flag == value:
+		case given[s.Name]:
+			errs = append(errs, fmt.Errorf("--%s is %s, but the cluster was created with %s, and that cannot change; leave it out", s.Name, flag, value))
+		case changeable:
+			c.Log.Warn(`a flag disagrees with the cluster's setting, which rules; change that with "placerctl config set"`,
+				"setting", s.Name, "flag", flag, "cluster", value)
+		}
+	}
+	return errors.Join(errs...)
+}
+
+// check refuses what can be refused before anything is created.
+func (c Config) check() error {
+	node := placement.Node{Name: c.Name, Zone: c.Zone, Capacity: cmp.Or(c.Capacity, 1), State: placement.Active}
+	if err := node.Validate(); err != nil {
+		return err
+	}
+	if strings.ContainsRune(c.Name, ',') || strings.TrimSpace(c.Name) != c.Name {
+		return fmt.Errorf("--name %q: a name may not hold a comma, or start or end with a space, since lists of nodes could not carry it", c.Name)
+	}
+	if _, err := placement.KeyFromBinary("x" + c.StoreAddr); err != nil {
+		return errors.New("--store-addr must be text of at most 1,023 bytes, without control characters")
+	}
+	if c.DataDir == "" {
+		return errors.New("--data-dir may not be empty")
+	}
+	for _, endpoint := range c.Etcd {
+		if err := checkEndpoint(endpoint); err != nil {
+			return fmt.Errorf("--etcd %q: %w", endpoint, err)
+		}
+	}
+	listeners := [][2]string{{"listen", c.Listen}, {"gossip", c.Gossip}, {"http", c.HTTP}}
+	if len(c.Etcd) == 0 {
+		listeners = append(listeners, [2]string{"etcd-listen", c.EtcdListen})
+	}
+	for _, l := range listeners {
+		addr, err := resolve(l[1])
+		if err != nil {
+			return fmt.Errorf("--%s: %w", l[0], err)
+		}
+		if !addr.Addr().IsLoopback() && !c.Insecure {
+			return fmt.Errorf("--%s %s is beyond loopback, and placer checks no credentials: "+
+				"pass --insecure if everybody on that network may change the cluster", l[0], l[1])
+		}
+	}
+	return nil
+}
+
+// IsLoopback reports whether hostPort is an address that only this machine can reach.
+func IsLoopback(hostPort string) bool {
+	addr, err := resolve(hostPort)
+	return err == nil && addr.Addr().IsLoopback()
+}
+
+func checkEndpoint(endpoint string) error {
+	if !strings.Contains(endpoint, "://") {
+		endpoint = "http://" + endpoint
+	}
+	u, err := url.Parse(endpoint)
+	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || u.Port() == "" || u.User != nil {
+		return errors.New("it must look like http://HOST:2379")
+	}
+	return nil
+}
+
+// resolve reads HOST:PORT. No host means every interface.
+func resolve(hostPort string) (netip.AddrPort, error) {
+	if _, port, err := net.SplitHostPort(hostPort); err != nil || port == "" {
+		return netip.AddrPort{}, fmt.Errorf("%q is not HOST:PORT", hostPort)
+	}
+	addr, err := net.ResolveTCPAddr("tcp", hostPort)
+	if err != nil {
+		return netip.AddrPort{}, err
+	}
+	ip, known := netip.AddrFromSlice(addr.IP)
+	if !known {
+		ip = netip.IPv4Unspecified()
+	}
+	return netip.AddrPortFrom(ip.Unmap(), uint16(addr.Port)), nil
+}
+
+// advertised returns how others reach a bound address. given is HOST, HOST:PORT or empty.
+func advertised(flag, given string, bound netip.AddrPort) (string, error) {
+	host, port := given, fmt.Sprint(bound.Port())
+	if h, p, err := net.SplitHostPort(given); err == nil {
+		host, port = h, p
+	}
+	switch {
+	case host != "":
+	case !bound.Addr().IsUnspecified():
+		host = bound.Addr().String()
+	default:
+		if host, _ = sockaddr.GetPrivateIP(); host == "" {
+			return "", fmt.Errorf("%s is every interface, and none has a private address: say which to use with --%s", bound, flag)
+		}
+	}
+	addr := net.JoinHostPort(host, port)
+	if _, err := net.LookupPort("tcp", port); err != nil || checkEndpoint(addr) != nil {
+		return "", fmt.Errorf("--%s: %q is not HOST or HOST:PORT", flag, given)
+	}
+	return addr, nil
+}

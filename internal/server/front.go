@@ -1,0 +1,183 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/health"
+	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/metadata"
+	grpcpeer "google.golang.org/grpc/peer"
+	"google.golang.org/grpc/reflection"
+	"google.golang.org/grpc/test/bufconn"
+
+	"github.com/placer/placer/internal/api"
+	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/rpcerr"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+const (
+	keepaliveTime = 10 * time.Second
+	// drainTimeout is how long a stopping node waits for calls in flight.
+	drainTimeout = 5 * time.Second
+)
+
+// front is everything that takes calls.
+type front struct {
+	// public is on the network. private serves only loopback, which is how the
+	// node calls its own Peer service, and outlives public's calls in flight.
+	public, private *grpc.Server
+	loopback        *grpc.ClientConn
+	http            *http.Server
+	health          *health.Server
+	peer            peerServer
+	serving         sync.WaitGroup
+}
+
+// peerServer is the Peer service, whose parts are filled in when the node has joined.
+type peerServer struct {
+	unimplemented
+	peer.Service
+}
+
+type unimplemented struct{ peerpb.UnimplementedPeerServer }
+
+func (n *Node) listen() (*front, error) {
+	grpcListener, err := n.listenOn("listen", n.config.Listen, "advertise-listen", n.config.Advertise, &n.declaration.Addr)
+	if err != nil {
+		return nil, err
+	}
+	httpListener, err := n.listenOn("http", n.config.HTTP, "advertise-http", n.config.AdvertiseHTTP, &n.declaration.HTTPAddr)
+	if err != nil {
+		return nil, err
+	}
+	f := &front{public: n.newGRPCServer(), private: n.newGRPCServer(), health: health.NewServer()}
+	memory := bufconn.Listen(256 << 10)
+	f.loopback, err = grpc.NewClient("passthrough:///self", append(peer.DialOptions(),
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return memory.DialContext(ctx) }))...)
+	if err != nil {
+		return nil, err
+	}
+	n.onClose(f.loopback.Close)
+
+	f.health.SetServingStatus(placerv1.PlacerService_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
+	f.health.Shutdown() // until the node has joined
+	grpc_health_v1.RegisterHealthServer(f.public, f.health)
+	reflection.Register(f.public)
+	placerv1.RegisterPlacerServiceServer(f.public, api.Placer{Backend: &n.backend})
+	peerpb.RegisterPeerServer(f.public, &f.peer)
+	peerpb.RegisterPeerServer(f.private, &f.peer)
+	f.http = &http.Server{Handler: n.probes(), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
+
+	// Each returns when it is stopped.
+	f.serving.Go(func() { _ = f.public.Serve(grpcListener) })
+	f.serving.Go(func() { _ = f.private.Serve(memory) })
+	f.serving.Go(func() { _ = f.http.Serve(httpListener) })
+	return f, nil
+}
+
+func (n *Node) listenOn(flag, addr, advertiseFlag, given string, public *string) (net.Listener, error) {
+	listener, err := net.Listen("tcp", addr)
+	if err != nil {
+		return nil, fmt.Errorf("--%s: %w", flag, err)
+	}
+	n.onClose(listener.Close)
+	bound, err := resolve(listener.Addr().String())
+	if err != nil {
+		return nil, err
+	}
+	*public, err = advertised(advertiseFlag, given, bound)
+	return listener, err
+}
+
+func (f *front) stop() {
+	f.health.Shutdown()
+	force := time.AfterFunc(drainTimeout, f.public.Stop)
+	f.public.GracefulStop()
+	force.Stop()
+	f.private.Stop()
+	_ = f.http.Close() // probes are not worth draining
+	f.serving.Wait()
+}
+
+func (n *Node) newGRPCServer() *grpc.Server {
+	return grpc.NewServer(
+		grpc.MaxRecvMsgSize(peer.MaxMessageBytes),
+		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveTime, Timeout: keepaliveTime}),
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
+		grpc.UnaryInterceptor(func(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+			if err := n.admit(ctx, info.FullMethod); err != nil {
+				return nil, err
+			}
+			ctx, cancel := context.WithTimeout(ctx, timeToAnswer(ctx))
+			defer cancel()
+			out, err := handle(ctx, in)
+			return out, rpcerr.Status(err)
+		}),
+		grpc.StreamInterceptor(func(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+			if err := n.admit(stream.Context(), info.FullMethod); err != nil {
+				return err
+			}
+			return rpcerr.Status(handle(service, stream))
+		}),
+	)
+}
+
+// timeToAnswer ends a little before the caller's deadline, so that the caller
+// hears what the node was waiting for, and not just that time ran out.
+func timeToAnswer(ctx context.Context) time.Duration {
+	deadline, bounded := ctx.Deadline()
+	if !bounded {
+		return api.CallTimeout
+	}
+	left := time.Until(deadline)
+	return left - min(left/10, 250*time.Millisecond)
+}
+
+// admit lets health and reflection through always, and placer's own calls once the node is ready.
+func (n *Node) admit(ctx context.Context, method string) error {
+	if !strings.HasPrefix(method, "/placer.") {
+		return nil
+	}
+	if err := n.unready(); err != nil {
+		return rpcerr.Untouched(err)
+	}
+	if !strings.HasPrefix(method, "/placer.peer.") {
+		return nil
+	}
+	caller, _ := grpcpeer.FromContext(ctx)
+	fromSelf := caller != nil && caller.Addr.Network() == "bufconn"
+	if !fromSelf && !slices.Contains(metadata.ValueFromIncomingContext(ctx, peer.ClusterHeader), n.backend.Registry.View().ID) {
+		return rpcerr.Untouched(errors.New("this address now belongs to a node of another cluster"))
+	}
+	return nil
+}
+
+// probes serves /healthz and /readyz. Neither fails just because etcd is away:
+// restarting or unlisting every node would not bring it back.
+func (n *Node) probes() http.Handler {
+	mux := http.NewServeMux()
+	answer := func(check func() error) http.HandlerFunc {
+		return func(w http.ResponseWriter, _ *http.Request) {
+			if err := check(); err != nil {
+				http.Error(w, err.Error(), http.StatusServiceUnavailable)
+				return
+			}
+			_, _ = fmt.Fprintln(w, "ok") // a prober that has gone needs no answer
+		}
+	}
+	mux.Handle("GET /healthz", answer(func() error { return nil }))
+	mux.Handle("GET /readyz", answer(n.unready))
+	return mux
+}

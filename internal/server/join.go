@@ -1,0 +1,143 @@
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	joinAttempt = 3 * time.Second
+	joinPause   = 250 * time.Millisecond
+)
+
+// join takes the node into its cluster and starts its work.
+func (n *Node) join(ctx context.Context) error {
+	b, c := &n.backend, n.config
+	var view *cluster.View
+	err := n.persist(ctx, func(ctx context.Context) (err error) {
+		view, err = b.Registry.Open(ctx, n.first)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if err := c.agree(&n.first, view.Map); err != nil {
+		return err
+	}
+
+	// Gossip listens before the map names it, so whoever reads the map can reach it.
+	if b.Gossip, err = cluster.StartGossip(b.Registry, n.gossip); err != nil {
+		return err
+	}
+	n.onClose(b.Gossip.Close)
+	n.leave = b.Gossip.Leave
+	b.Gossip.Meet()
+	if old := view.Named(c.Name); old != nil && c.Replace && b.Gossip.Answers(old) {
+		return fmt.Errorf("--replace: node %s is running at %s; stop it first, or choose another --name", c.Name, old.Addr)
+	}
+	declaration := n.declaration
+	declaration.GossipAddr = b.Gossip.Addr()
+	var self placement.NodeID
+	err = n.persist(ctx, func(ctx context.Context) (err error) {
+		self, err = b.Registry.Register(ctx, declaration)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	if b.Registry.View().Version > view.Version+1 {
+		b.Gossip.Meet() // others are starting too
+	}
+
+	n.run(self)
+	member := b.Registry.View().Member(self)
+	if member.Name != c.Name {
+		c.Log.Warn("the node keeps the name that its data dir joined with", "name", member.Name, "flag", c.Name)
+	}
+	c.Log.Info("ready", "node", member.Name, "cluster", c.Cluster, "grpc", member.Addr, "gossip", member.GossipAddr,
+		"http", member.HTTPAddr, "etcd", n.etcd.Endpoints(), "data_dir", c.DataDir)
+	close(n.ready)
+	n.front.health.Resume()
+	return nil
+}
+
+// persist repeats attempt until it succeeds or is rejected. Nodes may start
+// before etcd, and may outlast a wrong one.
+func (n *Node) persist(ctx context.Context, attempt func(context.Context) error) error {
+	n.setObstacle(fmt.Errorf("it is waiting for the etcd at %v", n.etcd.Endpoints()))
+	var logged string
+	for {
+		bounded, cancel := context.WithTimeout(ctx, joinAttempt)
+		err := attempt(bounded)
+		cancel()
+		if err == nil || errors.Is(err, cluster.ErrRejected) || ctx.Err() != nil {
+			return err
+		}
+		if n.setObstacle(err); err.Error() != logged {
+			logged = err.Error()
+			n.config.Log.Error("cannot join yet, and will keep trying", "error", err)
+		}
+		select {
+		case <-time.After(joinPause):
+		case <-ctx.Done():
+		}
+	}
+}
+
+// run starts the background work of a node that has joined.
+func (n *Node) run(self placement.NodeID) {
+	b, c := &n.backend, n.config
+	b.Home = directory.New(directory.Config{
+		Etcd: n.etcd, EtcdQuota: cmp.Or(c.EtcdQuota, DefaultEtcdQuota), Registry: b.Registry, Neighbours: b.Gossip, Self: self, Log: c.Log,
+	})
+	b.Router = peer.NewRouter(b.Home, b.Gossip, n.front.loopback)
+	n.onClose(b.Router.Close)
+	n.front.peer.Home = b.Home
+
+	stopGossip := background(func(ctx context.Context) { b.Gossip.Run(ctx, self) })
+	n.leave = func() {
+		stopGossip()
+		b.Gossip.Leave()
+	}
+	n.onStop(background(b.Home.Run))
+	n.onStop(background(func(ctx context.Context) { b.Registry.Follow(ctx, n.etcdReporter()) }))
+}
+
+// background runs work until the returned function is called, which waits for it.
+func background(work func(context.Context)) (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var wg sync.WaitGroup
+	wg.Go(func() { work(ctx) })
+	return func() {
+		cancel()
+		wg.Wait()
+	}
+}
+
+// etcdReporter logs when etcd goes wrong and when it comes right, not on every look.
+func (n *Node) etcdReporter() func(error) {
+	var failing, refusing bool
+	return func(err error) {
+		wrong := errors.Is(err, cluster.ErrWrongEtcd)
+		switch {
+		case wrong && !refusing:
+			n.front.health.Shutdown()
+			n.config.Log.Error("refusing all calls", "error", err)
+		case err != nil && !failing:
+			n.config.Log.Error("etcd is not answering", "error", err)
+		case err == nil && failing:
+			n.front.health.Resume()
+			n.config.Log.Info("etcd is back")
+		}
+		failing, refusing = err != nil, wrong || refusing && err != nil
+	}
+}

@@ -1,0 +1,221 @@
+// Package server assembles a node, and starts and stops its parts in order.
+package server
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"path/filepath"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"syscall"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.uber.org/zap"
+	"google.golang.org/grpc"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/api"
+	"github.com/placer/placer/internal/diskspace"
+	"github.com/placer/placer/internal/embedded"
+	"github.com/placer/placer/internal/peer"
+)
+
+// Node is one running placer.
+type Node struct {
+	config      Config
+	first       cluster.Map
+	declaration cluster.Declaration
+	gossip      cluster.GossipConfig
+	etcd        *clientv3.Client
+	front       *front
+
+	// backend's Registry is set from the start. The rest is set before ready closes.
+	backend api.Backend
+	ready   chan struct{}
+	// obstacle is why the node has not joined yet.
+	obstacle atomic.Pointer[error]
+
+	stopJoining context.CancelFunc
+	joining     sync.WaitGroup
+	failed      chan error
+	// leave hands the node's homes over. It is nil until gossip has started.
+	leave func()
+	// cleanups run last to first.
+	cleanups []func() error
+	close    func() error
+}
+
+// Start listens and returns. The node joins its cluster in the background, for
+// as long as that takes, and meanwhile tells callers what it is waiting for. An
+// error from Start is a fault in the configuration or on this machine.
+func Start(ctx context.Context, config Config) (*Node, error) {
+	n := &Node{config: config, ready: make(chan struct{}), failed: make(chan error, 1), stopJoining: func() {}}
+	n.close = sync.OnceValue(n.shutDown)
+	n.setObstacle(errors.New("it is looking for its cluster"))
+	if err := n.open(ctx); err != nil {
+		return nil, errors.Join(err, n.Close())
+	}
+	ctx, n.stopJoining = context.WithCancel(context.WithoutCancel(ctx))
+	n.joining.Go(func() {
+		if err := n.join(ctx); err != nil && ctx.Err() == nil {
+			n.setObstacle(err)
+			n.failed <- err
+		}
+	})
+	return n, nil
+}
+
+func (n *Node) open(ctx context.Context) (err error) {
+	c := n.config
+	if err := c.check(); err != nil {
+		return err
+	}
+	if n.first, err = c.firstMap(); err != nil {
+		return err
+	}
+	dir, err := cluster.OpenDataDir(c.DataDir, cluster.DataDirOptions{WatchPath: c.WatchPath, Replace: c.Replace})
+	if err != nil {
+		return err
+	}
+	n.onClose(dir.Close)
+	space, err := diskspace.Of(cmp.Or(c.WatchPath, c.DataDir))
+	if err != nil {
+		return err
+	}
+	n.declaration = cluster.Declaration{
+		Name: c.Name, Zone: c.Zone, Capacity: c.Capacity, DefaultCapacity: cmp.Or(c.Capacity, space.Total),
+		StoreAddr: c.StoreAddr, Replace: c.Replace,
+	}
+	if err := n.connectEtcd(ctx); err != nil {
+		return err
+	}
+	n.backend.Cluster = c.Cluster
+	if n.backend.Registry, err = cluster.NewRegistry(n.etcd, c.Cluster, dir); err != nil {
+		return err
+	}
+	if err := n.resolveGossip(); err != nil {
+		return err
+	}
+	n.front, err = n.listen()
+	return err
+}
+
+func (n *Node) connectEtcd(ctx context.Context) (err error) {
+	c := n.config
+	endpoints := c.Etcd
+	if len(endpoints) == 0 {
+		addr, _ := resolve(c.EtcdListen) // checked already
+		etcd, err := embedded.Start(ctx, embedded.Config{
+			Dir: filepath.Join(c.DataDir, "etcd"), Listen: addr.String(), Quota: c.EtcdQuota, Log: c.Log,
+		})
+		if errors.Is(err, syscall.EADDRINUSE) {
+			return fmt.Errorf("%w; to join the etcd that is there, pass --etcd http://%s", err, c.EtcdListen)
+		}
+		if err != nil {
+			return err
+		}
+		n.onStop(etcd.Close)
+		endpoints = []string{etcd.URL()}
+	}
+	n.etcd, err = clientv3.New(clientv3.Config{
+		Endpoints: endpoints, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{peer.QuickReconnect(), grpc.WithNoProxy()},
+		DialKeepAliveTime: keepaliveTime, DialKeepAliveTimeout: keepaliveTime / 2,
+	})
+	if err != nil {
+		return fmt.Errorf("--etcd: %w", err)
+	}
+	n.onStop(func() { _ = n.etcd.Close() }) // it reports its own cancelled context
+	return nil
+}
+
+// resolveGossip finds IP addresses, which is all that memberlist takes.
+func (n *Node) resolveGossip() (err error) {
+	n.gossip.Log = n.config.Log
+	if n.gossip.Bind, err = resolve(n.config.Gossip); err != nil {
+		return err
+	}
+	public, err := advertised("advertise-gossip", n.config.AdvertiseGossip, n.gossip.Bind)
+	if err != nil {
+		return err
+	}
+	if n.gossip.Advertise, err = resolve(public); err != nil {
+		return fmt.Errorf("--advertise-gossip: %w", err)
+	}
+	return nil
+}
+
+func (n *Node) onClose(cleanup func() error) { n.cleanups = append(n.cleanups, cleanup) }
+
+func (n *Node) onStop(stop func()) {
+	n.onClose(func() error {
+		stop()
+		return nil
+	})
+}
+
+func (n *Node) setObstacle(err error) { n.obstacle.Store(&err) }
+
+// Ready is closed once the node has joined and answers calls.
+func (n *Node) Ready() <-chan struct{} { return n.ready }
+
+// Failed delivers the reason if the node can never join. It must then be closed.
+func (n *Node) Failed() <-chan error { return n.failed }
+
+// WaitReady waits for Ready or Failed.
+func (n *Node) WaitReady(ctx context.Context) error {
+	select {
+	case <-n.ready:
+		return nil
+	case err := <-n.failed:
+		return err
+	case <-ctx.Done():
+		return errors.Join(ctx.Err(), *n.obstacle.Load())
+	}
+}
+
+// Addr returns the advertised gRPC address.
+func (n *Node) Addr() string { return n.declaration.Addr }
+
+// HTTPAddr returns the advertised HTTP address.
+func (n *Node) HTTPAddr() string { return n.declaration.HTTPAddr }
+
+// EtcdURLs returns the etcd that the node uses, which others can join.
+func (n *Node) EtcdURLs() []string { return n.etcd.Endpoints() }
+
+// Backend returns the node's parts. It is valid once the node is ready.
+func (n *Node) Backend() *api.Backend { return &n.backend }
+
+// unready returns why the node takes no calls, or nil.
+func (n *Node) unready() error {
+	select {
+	case <-n.ready:
+		return n.backend.Registry.Refusal()
+	default:
+		return fmt.Errorf("node %s has not joined its cluster: %w", n.config.Name, *n.obstacle.Load())
+	}
+}
+
+// Close hands over the node's homes, finishes the calls in flight and stops. It is safe to repeat.
+func (n *Node) Close() error { return n.close() }
+
+func (n *Node) shutDown() error {
+	n.stopJoining()
+	n.joining.Wait()
+	var errs []error
+	if n.leave != nil {
+		n.leave()
+	}
+	if n.front != nil {
+		n.front.stop()
+	}
+	for _, cleanup := range slices.Backward(n.cleanups) {
+		if err := cleanup(); !errors.Is(err, net.ErrClosed) {
+			errs = append(errs, err)
+		}
+	}
+	return errors.Join(errs...)
+}
