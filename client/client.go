@@ -3,6 +3,9 @@
 // A store writes in three steps: [Client.Reserve] names the holders, the store
 // uploads to them, and [Client.Commit] makes the object count as stored.
 //
+// Without a store of your own, placer keeps the bytes: see [Client.Put] and
+// [Client.Get]. A namespace is used in one way or the other for good.
+//
 // Methods take any number of keys, split them into calls and answer in the same
 // order. If one call fails, they return the answers so far beside the error.
 // An empty namespace means "default".
@@ -29,8 +32,9 @@ import (
 
 // Client talks to a cluster through any of its nodes. It is safe for concurrent use.
 type Client struct {
-	conn   *failover
-	placer placerv1.PlacerServiceClient
+	conn    *failover
+	placer  placerv1.PlacerServiceClient
+	objects placerv1.ObjectServiceClient
 }
 
 // Option changes how [New] sets a client up.
@@ -80,6 +84,7 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 		c.conn.nodes = append(c.conn.nodes, node{addr, conn})
 	}
 	c.placer = placerv1.NewPlacerServiceClient(c.conn)
+	c.objects = placerv1.NewObjectServiceClient(c.conn)
 	return c, nil
 }
 

@@ -21,6 +21,12 @@ var (
 	ErrFull = errors.New("the cluster is full")
 	// ErrBlocked means that the cluster's state forbids an operator's change just now.
 	ErrBlocked = errors.New("blocked")
+	// ErrNotFound means that there certainly is no such object.
+	ErrNotFound = errors.New("no such object")
+	// ErrConflict means that the key holds other bytes.
+	ErrConflict = errors.New("the key holds other bytes")
+	// ErrRange means that a read starts past the object's end.
+	ErrRange = errors.New("the offset is past the end")
 )
 
 // failure is an error of one kind, which status.Code understands as well.
@@ -41,6 +47,12 @@ func (f *failure) Unwrap() error {
 		return ErrFull
 	case codes.Aborted:
 		return ErrBlocked
+	case codes.NotFound:
+		return ErrNotFound
+	case codes.AlreadyExists:
+		return ErrConflict
+	case codes.OutOfRange:
+		return ErrRange
 	case codes.Canceled:
 		return context.Canceled
 	default:

@@ -44,6 +44,10 @@ type Record struct {
 	// CopyingTo and DroppingFrom name nodes that may have bytes of the object
 	// but are not holders. Only List fills them.
 	CopyingTo, DroppingFrom []string
+	// Checksum is zero unless the object is managed.
+	Checksum Checksum
+	// Unconfirmed is as in [ObjectInfo].
+	Unconfirmed bool
 }
 
 func record(r *placerv1.Record) Record {
@@ -51,6 +55,7 @@ func record(r *placerv1.Record) Record {
 		Namespace: r.GetNamespace(), Key: r.GetKey(), Size: r.GetSize(), Nodes: r.GetNodes(), Addrs: r.GetAddrs(),
 		State: states[r.GetState()], Generation: r.GetGeneration(),
 		CopyingTo: r.GetCopyingTo(), DroppingFrom: r.GetDroppingFrom(),
+		Checksum: checksum(r.GetSha256()), Unconfirmed: r.GetUnconfirmed(),
 	}
 }
 

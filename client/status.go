@@ -19,7 +19,7 @@ const (
 	Pending Status = "pending"
 	// Exists: it is stored already.
 	Exists Status = "exists"
-	// Conflict: the key is known with another size.
+	// Conflict: the key is known with another size, or other bytes.
 	Conflict Status = "conflict"
 	// Placed: it is recorded as stored.
 	Placed Status = "placed"

@@ -337,7 +337,12 @@ type Record struct {
 	// In a listing: nodes to which a copy is under way. They are not holders yet.
 	CopyingTo []string `protobuf:"bytes,8,rep,name=copying_to,json=copyingTo,proto3" json:"copying_to,omitempty"`
 	// In a listing: nodes that have yet to drop their copy. They are holders no more.
-	DroppingFrom  []string `protobuf:"bytes,9,rep,name=dropping_from,json=droppingFrom,proto3" json:"dropping_from,omitempty"`
+	DroppingFrom []string `protobuf:"bytes,9,rep,name=dropping_from,json=droppingFrom,proto3" json:"dropping_from,omitempty"`
+	// The directory could not be asked, so this is what the nodes' disks hold.
+	// Only managed objects are found that way.
+	Unconfirmed bool `protobuf:"varint,10,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	// Set for a managed object.
+	Sha256        []byte `protobuf:"bytes,11,opt,name=sha256,proto3" json:"sha256,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -431,6 +436,20 @@ func (x *Record) GetCopyingTo() []string {
 func (x *Record) GetDroppingFrom() []string {
 	if x != nil {
 		return x.DroppingFrom
+	}
+	return nil
+}
+
+func (x *Record) GetUnconfirmed() bool {
+	if x != nil {
+		return x.Unconfirmed
+	}
+	return false
+}
+
+func (x *Record) GetSha256() []byte {
+	if x != nil {
+		return x.Sha256
 	}
 	return nil
 }
@@ -2681,7 +2700,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"generation\x18\x05 \x01(\x04R\n" +
 	"generation\x12)\n" +
 	"\x06status\x18\x06 \x01(\x0e2\x11.placer.v1.StatusR\x06status\x12\x16\n" +
-	"\x06reason\x18\a \x01(\tR\x06reason\"\x84\x02\n" +
+	"\x06reason\x18\a \x01(\tR\x06reason\"\xbe\x02\n" +
 	"\x06Record\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x12\n" +
@@ -2694,7 +2713,10 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"generation\x12\x1d\n" +
 	"\n" +
 	"copying_to\x18\b \x03(\tR\tcopyingTo\x12#\n" +
-	"\rdropping_from\x18\t \x03(\tR\fdroppingFrom\"`\n" +
+	"\rdropping_from\x18\t \x03(\tR\fdroppingFrom\x12 \n" +
+	"\vunconfirmed\x18\n" +
+	" \x01(\bR\vunconfirmed\x12\x16\n" +
+	"\x06sha256\x18\v \x01(\fR\x06sha256\"`\n" +
 	"\tKeyStatus\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12)\n" +
 	"\x06status\x18\x02 \x01(\x0e2\x11.placer.v1.StatusR\x06status\x12\x16\n" +
