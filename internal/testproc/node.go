@@ -1,0 +1,97 @@
+//go:build unix
+
+package testproc
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"path/filepath"
+	"testing"
+	"time"
+)
+
+// Node is a "placer serve" that keeps its data dir across restarts. Its fields
+// may be changed while it is down.
+type Node struct {
+	// Process is the latest one, and nil before the first Start.
+	*Process
+	Name, DataDir              string
+	Addr, GossipAddr, HTTPAddr string
+	// Flags come last, so they override the fields above.
+	Flags []string
+	// Env adds to the environment.
+	Env []string
+
+	t testing.TB
+	// etcdListen is for a node that is given no --etcd.
+	etcdListen string
+}
+
+// NewNode returns a node that has addresses but is not running yet. Without an
+// --etcd among flags it embeds one, on a free port.
+func NewNode(t testing.TB, name string, flags ...string) *Node {
+	t.Helper()
+	n := &Node{t: t, Name: name, DataDir: filepath.Join(t.TempDir(), "data"), Flags: flags, etcdListen: FreeAddr(t)}
+	n.Move()
+	return n
+}
+
+// Move gives the node new addresses for its next start.
+func (n *Node) Move() {
+	n.t.Helper()
+	n.Addr, n.GossipAddr, n.HTTPAddr = FreeAddr(n.t), FreeAddr(n.t), FreeAddr(n.t)
+}
+
+// Start starts the process, and does not wait for it.
+func (n *Node) Start() {
+	n.t.Helper()
+	cmd := Command(n.t, "placer", append([]string{
+		"serve", "--name=" + n.Name, "--data-dir=" + n.DataDir,
+		"--listen=" + n.Addr, "--gossip=" + n.GossipAddr, "--http=" + n.HTTPAddr, "--etcd-listen=" + n.etcdListen,
+	}, n.Flags...)...)
+	cmd.Env = n.Env
+	n.Process = Spawn(n.t, n.Name, cmd)
+}
+
+// Restart kills the node if it runs, starts it at new addresses, and waits until it is ready.
+func (n *Node) Restart() {
+	n.t.Helper()
+	n.Kill()
+	n.Move()
+	n.Start()
+	n.AwaitReady()
+}
+
+// AwaitReady waits until /readyz says so.
+func (n *Node) AwaitReady() {
+	n.t.Helper()
+	n.Await(func() error {
+		code, body, err := n.Get("/readyz")
+		if err == nil && code != http.StatusOK {
+			err = fmt.Errorf("/readyz of %s: %d %s", n.Name, code, body)
+		}
+		return err
+	})
+}
+
+// Get asks the node's HTTP server for path.
+func (n *Node) Get(path string) (code int, body string, err error) {
+	client := http.Client{Timeout: 30 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
+	response, err := client.Get("http://" + n.HTTPAddr + path)
+	if err != nil {
+		return 0, "", err
+	}
+	defer func() { _ = response.Body.Close() }() // it was only read
+	data, err := io.ReadAll(response.Body)
+	return response.StatusCode, string(data), err
+}
+
+// EmbeddedEtcdURL returns where the node serves etcd if it has no --etcd.
+func (n *Node) EmbeddedEtcdURL() string { return "http://" + n.etcdListen }
+
+// Ctl runs placerctl against this node alone.
+func (n *Node) Ctl(stdin string, args ...string) Result {
+	n.t.Helper()
+	return Ctl(n.t, []string{n.Addr}, stdin, args...)
+}
