@@ -8,6 +8,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -18,11 +19,12 @@ const maxBatch = 16384
 
 // Backend is the parts of a running node that the services use.
 type Backend struct {
-	Cluster  string
-	Registry *cluster.Registry
-	Gossip   *cluster.Gossip
-	Home     *directory.Home
-	Router   *peer.Router
+	Cluster    string
+	Registry   *cluster.Registry
+	Gossip     *cluster.Gossip
+	Home       *directory.Home
+	Router     *peer.Router
+	Rebalancer *rebalance.Rebalancer
 }
 
 // Placer implements placer.v1.PlacerService.

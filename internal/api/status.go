@@ -113,7 +113,7 @@ func (s Placer) warnings(view *cluster.View, total *record.Tally, nodes []*place
 	if err := s.Home.SpaceWarning(); err != nil {
 		warn("%v", err)
 	}
-	return warnings
+	return append(warnings, s.Rebalancer.Warnings(view)...)
 }
 
 // GetConfig implements PlacerService.

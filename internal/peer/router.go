@@ -141,6 +141,16 @@ func (r *Router) route(ctx context.Context, partitions []placement.Partition, re
 	return group.Wait()
 }
 
+// Answers reports whether a node of this cluster takes calls at a member's address just now.
+func (r *Router) Answers(ctx context.Context, member *cluster.Member) bool {
+	if member.ID == r.self {
+		return true
+	}
+	conn := &attempt{router: r, addr: member.Addr, cluster: r.registry.View().ID}
+	_, err := peerpb.NewPeerClient(conn).Tally(ctx, &peerpb.TallyRequest{})
+	return err == nil
+}
+
 // another reports whether a different node might do better.
 func another(err error) bool {
 	switch status.Code(err) {

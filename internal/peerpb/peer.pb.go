@@ -491,31 +491,28 @@ func (x *TallyResponse) GetTallies() []byte {
 	return nil
 }
 
-type PlanRoundRequest struct {
-	state      protoimpl.MessageState `protogen:"open.v1"`
-	MapVersion uint64                 `protobuf:"varint,1,opt,name=map_version,json=mapVersion,proto3" json:"map_version,omitempty"`
-	// JSON: the nodes to plan for, which differ from the map's in a forecast.
-	Nodes []byte `protobuf:"bytes,2,opt,name=nodes,proto3" json:"nodes,omitempty"`
-	// JSON of placement.Round.
-	Round         []byte `protobuf:"bytes,3,opt,name=round,proto3" json:"round,omitempty"`
+// Document suits calls that are few, and whose Go types would gain nothing from a twin.
+type Document struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Json          []byte                 `protobuf:"bytes,1,opt,name=json,proto3" json:"json,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *PlanRoundRequest) Reset() {
-	*x = PlanRoundRequest{}
+func (x *Document) Reset() {
+	*x = Document{}
 	mi := &file_peer_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *PlanRoundRequest) String() string {
+func (x *Document) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*PlanRoundRequest) ProtoMessage() {}
+func (*Document) ProtoMessage() {}
 
-func (x *PlanRoundRequest) ProtoReflect() protoreflect.Message {
+func (x *Document) ProtoReflect() protoreflect.Message {
 	mi := &file_peer_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -527,718 +524,14 @@ func (x *PlanRoundRequest) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use PlanRoundRequest.ProtoReflect.Descriptor instead.
-func (*PlanRoundRequest) Descriptor() ([]byte, []int) {
+// Deprecated: Use Document.ProtoReflect.Descriptor instead.
+func (*Document) Descriptor() ([]byte, []int) {
 	return file_peer_proto_rawDescGZIP(), []int{6}
 }
 
-func (x *PlanRoundRequest) GetMapVersion() uint64 {
+func (x *Document) GetJson() []byte {
 	if x != nil {
-		return x.MapVersion
-	}
-	return 0
-}
-
-func (x *PlanRoundRequest) GetNodes() []byte {
-	if x != nil {
-		return x.Nodes
-	}
-	return nil
-}
-
-func (x *PlanRoundRequest) GetRound() []byte {
-	if x != nil {
-		return x.Round
-	}
-	return nil
-}
-
-type PlanRoundResponse struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// JSON of placement.Outcome.
-	Outcome       []byte `protobuf:"bytes,1,opt,name=outcome,proto3" json:"outcome,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *PlanRoundResponse) Reset() {
-	*x = PlanRoundResponse{}
-	mi := &file_peer_proto_msgTypes[7]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *PlanRoundResponse) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*PlanRoundResponse) ProtoMessage() {}
-
-func (x *PlanRoundResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[7]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use PlanRoundResponse.ProtoReflect.Descriptor instead.
-func (*PlanRoundResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{7}
-}
-
-func (x *PlanRoundResponse) GetOutcome() []byte {
-	if x != nil {
-		return x.Outcome
-	}
-	return nil
-}
-
-type AssignRequest struct {
-	state      protoimpl.MessageState `protogen:"open.v1"`
-	MapVersion uint64                 `protobuf:"varint,1,opt,name=map_version,json=mapVersion,proto3" json:"map_version,omitempty"`
-	Partitions []uint32               `protobuf:"varint,2,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
-	// JSON: the rounds that replace whatever was planned for those partitions.
-	Rounds        []byte `protobuf:"bytes,3,opt,name=rounds,proto3" json:"rounds,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *AssignRequest) Reset() {
-	*x = AssignRequest{}
-	mi := &file_peer_proto_msgTypes[8]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *AssignRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*AssignRequest) ProtoMessage() {}
-
-func (x *AssignRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[8]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use AssignRequest.ProtoReflect.Descriptor instead.
-func (*AssignRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{8}
-}
-
-func (x *AssignRequest) GetMapVersion() uint64 {
-	if x != nil {
-		return x.MapVersion
-	}
-	return 0
-}
-
-func (x *AssignRequest) GetPartitions() []uint32 {
-	if x != nil {
-		return x.Partitions
-	}
-	return nil
-}
-
-func (x *AssignRequest) GetRounds() []byte {
-	if x != nil {
-		return x.Rounds
-	}
-	return nil
-}
-
-type AssignResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *AssignResponse) Reset() {
-	*x = AssignResponse{}
-	mi := &file_peer_proto_msgTypes[9]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *AssignResponse) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*AssignResponse) ProtoMessage() {}
-
-func (x *AssignResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[9]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use AssignResponse.ProtoReflect.Descriptor instead.
-func (*AssignResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{9}
-}
-
-type Task struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Op            uint32                 `protobuf:"varint,1,opt,name=op,proto3" json:"op,omitempty"`
-	Namespace     string                 `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
-	Key           []byte                 `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
-	Size          uint64                 `protobuf:"varint,4,opt,name=size,proto3" json:"size,omitempty"`
-	Position      uint64                 `protobuf:"varint,5,opt,name=position,proto3" json:"position,omitempty"`
-	Node          uint32                 `protobuf:"varint,6,opt,name=node,proto3" json:"node,omitempty"`
-	From          uint32                 `protobuf:"varint,7,opt,name=from,proto3" json:"from,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Task) Reset() {
-	*x = Task{}
-	mi := &file_peer_proto_msgTypes[10]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Task) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Task) ProtoMessage() {}
-
-func (x *Task) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[10]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Task.ProtoReflect.Descriptor instead.
-func (*Task) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{10}
-}
-
-func (x *Task) GetOp() uint32 {
-	if x != nil {
-		return x.Op
-	}
-	return 0
-}
-
-func (x *Task) GetNamespace() string {
-	if x != nil {
-		return x.Namespace
-	}
-	return ""
-}
-
-func (x *Task) GetKey() []byte {
-	if x != nil {
-		return x.Key
-	}
-	return nil
-}
-
-func (x *Task) GetSize() uint64 {
-	if x != nil {
-		return x.Size
-	}
-	return 0
-}
-
-func (x *Task) GetPosition() uint64 {
-	if x != nil {
-		return x.Position
-	}
-	return 0
-}
-
-func (x *Task) GetNode() uint32 {
-	if x != nil {
-		return x.Node
-	}
-	return 0
-}
-
-func (x *Task) GetFrom() uint32 {
-	if x != nil {
-		return x.From
-	}
-	return 0
-}
-
-type LeaseRequest struct {
-	state      protoimpl.MessageState `protogen:"open.v1"`
-	Partitions []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
-	// Names the mover's stream.
-	Mover         uint64 `protobuf:"varint,2,opt,name=mover,proto3" json:"mover,omitempty"`
-	Node          uint32 `protobuf:"varint,3,opt,name=node,proto3" json:"node,omitempty"`
-	MaxTasks      uint32 `protobuf:"varint,4,opt,name=max_tasks,json=maxTasks,proto3" json:"max_tasks,omitempty"`
-	MaxBytes      uint64 `protobuf:"varint,5,opt,name=max_bytes,json=maxBytes,proto3" json:"max_bytes,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *LeaseRequest) Reset() {
-	*x = LeaseRequest{}
-	mi := &file_peer_proto_msgTypes[11]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *LeaseRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*LeaseRequest) ProtoMessage() {}
-
-func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[11]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
-func (*LeaseRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{11}
-}
-
-func (x *LeaseRequest) GetPartitions() []uint32 {
-	if x != nil {
-		return x.Partitions
-	}
-	return nil
-}
-
-func (x *LeaseRequest) GetMover() uint64 {
-	if x != nil {
-		return x.Mover
-	}
-	return 0
-}
-
-func (x *LeaseRequest) GetNode() uint32 {
-	if x != nil {
-		return x.Node
-	}
-	return 0
-}
-
-func (x *LeaseRequest) GetMaxTasks() uint32 {
-	if x != nil {
-		return x.MaxTasks
-	}
-	return 0
-}
-
-func (x *LeaseRequest) GetMaxBytes() uint64 {
-	if x != nil {
-		return x.MaxBytes
-	}
-	return 0
-}
-
-type LeaseResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Tasks         []*Task                `protobuf:"bytes,1,rep,name=tasks,proto3" json:"tasks,omitempty"`
-	MapVersion    uint64                 `protobuf:"varint,2,opt,name=map_version,json=mapVersion,proto3" json:"map_version,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *LeaseResponse) Reset() {
-	*x = LeaseResponse{}
-	mi := &file_peer_proto_msgTypes[12]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *LeaseResponse) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*LeaseResponse) ProtoMessage() {}
-
-func (x *LeaseResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[12]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use LeaseResponse.ProtoReflect.Descriptor instead.
-func (*LeaseResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{12}
-}
-
-func (x *LeaseResponse) GetTasks() []*Task {
-	if x != nil {
-		return x.Tasks
-	}
-	return nil
-}
-
-func (x *LeaseResponse) GetMapVersion() uint64 {
-	if x != nil {
-		return x.MapVersion
-	}
-	return 0
-}
-
-type Answer struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Task          *Task                  `protobuf:"bytes,1,opt,name=task,proto3" json:"task,omitempty"`
-	Result        uint32                 `protobuf:"varint,2,opt,name=result,proto3" json:"result,omitempty"`
-	Cause         string                 `protobuf:"bytes,3,opt,name=cause,proto3" json:"cause,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Answer) Reset() {
-	*x = Answer{}
-	mi := &file_peer_proto_msgTypes[13]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Answer) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Answer) ProtoMessage() {}
-
-func (x *Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[13]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Answer.ProtoReflect.Descriptor instead.
-func (*Answer) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{13}
-}
-
-func (x *Answer) GetTask() *Task {
-	if x != nil {
-		return x.Task
-	}
-	return nil
-}
-
-func (x *Answer) GetResult() uint32 {
-	if x != nil {
-		return x.Result
-	}
-	return 0
-}
-
-func (x *Answer) GetCause() string {
-	if x != nil {
-		return x.Cause
-	}
-	return ""
-}
-
-type SettleRequest struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Mover   uint64                 `protobuf:"varint,1,opt,name=mover,proto3" json:"mover,omitempty"`
-	Answers []*Answer              `protobuf:"bytes,2,rep,name=answers,proto3" json:"answers,omitempty"`
-	// Extend the mover's other leases. Otherwise they end.
-	Renew         bool `protobuf:"varint,3,opt,name=renew,proto3" json:"renew,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *SettleRequest) Reset() {
-	*x = SettleRequest{}
-	mi := &file_peer_proto_msgTypes[14]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *SettleRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*SettleRequest) ProtoMessage() {}
-
-func (x *SettleRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[14]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use SettleRequest.ProtoReflect.Descriptor instead.
-func (*SettleRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{14}
-}
-
-func (x *SettleRequest) GetMover() uint64 {
-	if x != nil {
-		return x.Mover
-	}
-	return 0
-}
-
-func (x *SettleRequest) GetAnswers() []*Answer {
-	if x != nil {
-		return x.Answers
-	}
-	return nil
-}
-
-func (x *SettleRequest) GetRenew() bool {
-	if x != nil {
-		return x.Renew
-	}
-	return false
-}
-
-type SettleResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *SettleResponse) Reset() {
-	*x = SettleResponse{}
-	mi := &file_peer_proto_msgTypes[15]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *SettleResponse) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*SettleResponse) ProtoMessage() {}
-
-func (x *SettleResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[15]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use SettleResponse.ProtoReflect.Descriptor instead.
-func (*SettleResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{15}
-}
-
-type BacklogRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Partitions    []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *BacklogRequest) Reset() {
-	*x = BacklogRequest{}
-	mi := &file_peer_proto_msgTypes[16]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *BacklogRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*BacklogRequest) ProtoMessage() {}
-
-func (x *BacklogRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[16]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use BacklogRequest.ProtoReflect.Descriptor instead.
-func (*BacklogRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{16}
-}
-
-func (x *BacklogRequest) GetPartitions() []uint32 {
-	if x != nil {
-		return x.Partitions
-	}
-	return nil
-}
-
-type BacklogResponse struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// JSON.
-	Backlog       []byte `protobuf:"bytes,1,opt,name=backlog,proto3" json:"backlog,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *BacklogResponse) Reset() {
-	*x = BacklogResponse{}
-	mi := &file_peer_proto_msgTypes[17]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *BacklogResponse) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*BacklogResponse) ProtoMessage() {}
-
-func (x *BacklogResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[17]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use BacklogResponse.ProtoReflect.Descriptor instead.
-func (*BacklogResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{17}
-}
-
-func (x *BacklogResponse) GetBacklog() []byte {
-	if x != nil {
-		return x.Backlog
-	}
-	return nil
-}
-
-type ProgressRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *ProgressRequest) Reset() {
-	*x = ProgressRequest{}
-	mi := &file_peer_proto_msgTypes[18]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *ProgressRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*ProgressRequest) ProtoMessage() {}
-
-func (x *ProgressRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[18]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use ProgressRequest.ProtoReflect.Descriptor instead.
-func (*ProgressRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{18}
-}
-
-type ProgressResponse struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// JSON.
-	Progress      []byte `protobuf:"bytes,1,opt,name=progress,proto3" json:"progress,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *ProgressResponse) Reset() {
-	*x = ProgressResponse{}
-	mi := &file_peer_proto_msgTypes[19]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *ProgressResponse) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*ProgressResponse) ProtoMessage() {}
-
-func (x *ProgressResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[19]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use ProgressResponse.ProtoReflect.Descriptor instead.
-func (*ProgressResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{19}
-}
-
-func (x *ProgressResponse) GetProgress() []byte {
-	if x != nil {
-		return x.Progress
+		return x.Json
 	}
 	return nil
 }
@@ -1297,70 +590,19 @@ const file_peer_proto_rawDesc = "" +
 	"partitions\x18\x01 \x03(\rR\n" +
 	"partitions\")\n" +
 	"\rTallyResponse\x12\x18\n" +
-	"\atallies\x18\x01 \x01(\fR\atallies\"_\n" +
-	"\x10PlanRoundRequest\x12\x1f\n" +
-	"\vmap_version\x18\x01 \x01(\x04R\n" +
-	"mapVersion\x12\x14\n" +
-	"\x05nodes\x18\x02 \x01(\fR\x05nodes\x12\x14\n" +
-	"\x05round\x18\x03 \x01(\fR\x05round\"-\n" +
-	"\x11PlanRoundResponse\x12\x18\n" +
-	"\aoutcome\x18\x01 \x01(\fR\aoutcome\"h\n" +
-	"\rAssignRequest\x12\x1f\n" +
-	"\vmap_version\x18\x01 \x01(\x04R\n" +
-	"mapVersion\x12\x1e\n" +
-	"\n" +
-	"partitions\x18\x02 \x03(\rR\n" +
-	"partitions\x12\x16\n" +
-	"\x06rounds\x18\x03 \x01(\fR\x06rounds\"\x10\n" +
-	"\x0eAssignResponse\"\x9e\x01\n" +
-	"\x04Task\x12\x0e\n" +
-	"\x02op\x18\x01 \x01(\rR\x02op\x12\x1c\n" +
-	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x10\n" +
-	"\x03key\x18\x03 \x01(\fR\x03key\x12\x12\n" +
-	"\x04size\x18\x04 \x01(\x04R\x04size\x12\x1a\n" +
-	"\bposition\x18\x05 \x01(\x04R\bposition\x12\x12\n" +
-	"\x04node\x18\x06 \x01(\rR\x04node\x12\x12\n" +
-	"\x04from\x18\a \x01(\rR\x04from\"\x92\x01\n" +
-	"\fLeaseRequest\x12\x1e\n" +
-	"\n" +
-	"partitions\x18\x01 \x03(\rR\n" +
-	"partitions\x12\x14\n" +
-	"\x05mover\x18\x02 \x01(\x04R\x05mover\x12\x12\n" +
-	"\x04node\x18\x03 \x01(\rR\x04node\x12\x1b\n" +
-	"\tmax_tasks\x18\x04 \x01(\rR\bmaxTasks\x12\x1b\n" +
-	"\tmax_bytes\x18\x05 \x01(\x04R\bmaxBytes\"\\\n" +
-	"\rLeaseResponse\x12*\n" +
-	"\x05tasks\x18\x01 \x03(\v2\x14.placer.peer.v1.TaskR\x05tasks\x12\x1f\n" +
-	"\vmap_version\x18\x02 \x01(\x04R\n" +
-	"mapVersion\"`\n" +
-	"\x06Answer\x12(\n" +
-	"\x04task\x18\x01 \x01(\v2\x14.placer.peer.v1.TaskR\x04task\x12\x16\n" +
-	"\x06result\x18\x02 \x01(\rR\x06result\x12\x14\n" +
-	"\x05cause\x18\x03 \x01(\tR\x05cause\"m\n" +
-	"\rSettleRequest\x12\x14\n" +
-	"\x05mover\x18\x01 \x01(\x04R\x05mover\x120\n" +
-	"\aanswers\x18\x02 \x03(\v2\x16.placer.peer.v1.AnswerR\aanswers\x12\x14\n" +
-	"\x05renew\x18\x03 \x01(\bR\x05renew\"\x10\n" +
-	"\x0eSettleResponse\"0\n" +
-	"\x0eBacklogRequest\x12\x1e\n" +
-	"\n" +
-	"partitions\x18\x01 \x03(\rR\n" +
-	"partitions\"+\n" +
-	"\x0fBacklogResponse\x12\x18\n" +
-	"\abacklog\x18\x01 \x01(\fR\abacklog\"\x11\n" +
-	"\x0fProgressRequest\".\n" +
-	"\x10ProgressResponse\x12\x1a\n" +
-	"\bprogress\x18\x01 \x01(\fR\bprogress2\x9c\x05\n" +
+	"\atallies\x18\x01 \x01(\fR\atallies\"\x1e\n" +
+	"\bDocument\x12\x12\n" +
+	"\x04json\x18\x01 \x01(\fR\x04json2\xd0\x04\n" +
 	"\x04Peer\x12D\n" +
 	"\x05Apply\x12\x1c.placer.peer.v1.ApplyRequest\x1a\x1d.placer.peer.v1.ApplyResponse\x12C\n" +
 	"\x04Scan\x12\x1b.placer.peer.v1.ScanRequest\x1a\x1c.placer.peer.v1.ScanResponse0\x01\x12D\n" +
-	"\x05Tally\x12\x1c.placer.peer.v1.TallyRequest\x1a\x1d.placer.peer.v1.TallyResponse\x12P\n" +
-	"\tPlanRound\x12 .placer.peer.v1.PlanRoundRequest\x1a!.placer.peer.v1.PlanRoundResponse\x12G\n" +
-	"\x06Assign\x12\x1d.placer.peer.v1.AssignRequest\x1a\x1e.placer.peer.v1.AssignResponse\x12D\n" +
-	"\x05Lease\x12\x1c.placer.peer.v1.LeaseRequest\x1a\x1d.placer.peer.v1.LeaseResponse\x12G\n" +
-	"\x06Settle\x12\x1d.placer.peer.v1.SettleRequest\x1a\x1e.placer.peer.v1.SettleResponse\x12J\n" +
-	"\aBacklog\x12\x1e.placer.peer.v1.BacklogRequest\x1a\x1f.placer.peer.v1.BacklogResponse\x12M\n" +
-	"\bProgress\x12\x1f.placer.peer.v1.ProgressRequest\x1a .placer.peer.v1.ProgressResponseB1Z/github.com/placer/placer/internal/peerpbb\x06proto3"
+	"\x05Tally\x12\x1c.placer.peer.v1.TallyRequest\x1a\x1d.placer.peer.v1.TallyResponse\x12?\n" +
+	"\tPlanRound\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12<\n" +
+	"\x06Assign\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12;\n" +
+	"\x05Lease\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12<\n" +
+	"\x06Settle\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12=\n" +
+	"\aBacklog\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12>\n" +
+	"\bProgress\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.DocumentB1Z/github.com/placer/placer/internal/peerpbb\x06proto3"
 
 var (
 	file_peer_proto_rawDescOnce sync.Once
@@ -1374,58 +616,42 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_peer_proto_goTypes = []any{
-	(*ApplyRequest)(nil),      // 0: placer.peer.v1.ApplyRequest
-	(*ApplyResponse)(nil),     // 1: placer.peer.v1.ApplyResponse
-	(*ScanRequest)(nil),       // 2: placer.peer.v1.ScanRequest
-	(*ScanResponse)(nil),      // 3: placer.peer.v1.ScanResponse
-	(*TallyRequest)(nil),      // 4: placer.peer.v1.TallyRequest
-	(*TallyResponse)(nil),     // 5: placer.peer.v1.TallyResponse
-	(*PlanRoundRequest)(nil),  // 6: placer.peer.v1.PlanRoundRequest
-	(*PlanRoundResponse)(nil), // 7: placer.peer.v1.PlanRoundResponse
-	(*AssignRequest)(nil),     // 8: placer.peer.v1.AssignRequest
-	(*AssignResponse)(nil),    // 9: placer.peer.v1.AssignResponse
-	(*Task)(nil),              // 10: placer.peer.v1.Task
-	(*LeaseRequest)(nil),      // 11: placer.peer.v1.LeaseRequest
-	(*LeaseResponse)(nil),     // 12: placer.peer.v1.LeaseResponse
-	(*Answer)(nil),            // 13: placer.peer.v1.Answer
-	(*SettleRequest)(nil),     // 14: placer.peer.v1.SettleRequest
-	(*SettleResponse)(nil),    // 15: placer.peer.v1.SettleResponse
-	(*BacklogRequest)(nil),    // 16: placer.peer.v1.BacklogRequest
-	(*BacklogResponse)(nil),   // 17: placer.peer.v1.BacklogResponse
-	(*ProgressRequest)(nil),   // 18: placer.peer.v1.ProgressRequest
-	(*ProgressResponse)(nil),  // 19: placer.peer.v1.ProgressResponse
-	nil,                       // 20: placer.peer.v1.ApplyResponse.ReasonsEntry
+	(*ApplyRequest)(nil),  // 0: placer.peer.v1.ApplyRequest
+	(*ApplyResponse)(nil), // 1: placer.peer.v1.ApplyResponse
+	(*ScanRequest)(nil),   // 2: placer.peer.v1.ScanRequest
+	(*ScanResponse)(nil),  // 3: placer.peer.v1.ScanResponse
+	(*TallyRequest)(nil),  // 4: placer.peer.v1.TallyRequest
+	(*TallyResponse)(nil), // 5: placer.peer.v1.TallyResponse
+	(*Document)(nil),      // 6: placer.peer.v1.Document
+	nil,                   // 7: placer.peer.v1.ApplyResponse.ReasonsEntry
 }
 var file_peer_proto_depIdxs = []int32{
-	20, // 0: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
-	10, // 1: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
-	10, // 2: placer.peer.v1.Answer.task:type_name -> placer.peer.v1.Task
-	13, // 3: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.Answer
-	0,  // 4: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 5: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	4,  // 6: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.TallyRequest
-	6,  // 7: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
-	8,  // 8: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
-	11, // 9: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
-	14, // 10: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
-	16, // 11: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.BacklogRequest
-	18, // 12: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.ProgressRequest
-	1,  // 13: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 14: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	5,  // 15: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	7,  // 16: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.PlanRoundResponse
-	9,  // 17: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.AssignResponse
-	12, // 18: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
-	15, // 19: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.SettleResponse
-	17, // 20: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.BacklogResponse
-	19, // 21: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.ProgressResponse
-	13, // [13:22] is the sub-list for method output_type
-	4,  // [4:13] is the sub-list for method input_type
-	4,  // [4:4] is the sub-list for extension type_name
-	4,  // [4:4] is the sub-list for extension extendee
-	0,  // [0:4] is the sub-list for field type_name
+	7,  // 0: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
+	0,  // 1: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 2: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	4,  // 3: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.TallyRequest
+	6,  // 4: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.Document
+	6,  // 5: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.Document
+	6,  // 6: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.Document
+	6,  // 7: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.Document
+	6,  // 8: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
+	6,  // 9: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
+	1,  // 10: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 11: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 12: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	6,  // 13: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
+	6,  // 14: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
+	6,  // 15: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
+	6,  // 16: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
+	6,  // 17: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
+	6,  // 18: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
+	10, // [10:19] is the sub-list for method output_type
+	1,  // [1:10] is the sub-list for method input_type
+	1,  // [1:1] is the sub-list for extension type_name
+	1,  // [1:1] is the sub-list for extension extendee
+	0,  // [0:1] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -1439,7 +665,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   21,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

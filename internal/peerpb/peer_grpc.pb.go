@@ -41,12 +41,13 @@ type PeerClient interface {
 	Apply(ctx context.Context, in *ApplyRequest, opts ...grpc.CallOption) (*ApplyResponse, error)
 	Scan(ctx context.Context, in *ScanRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ScanResponse], error)
 	Tally(ctx context.Context, in *TallyRequest, opts ...grpc.CallOption) (*TallyResponse, error)
-	PlanRound(ctx context.Context, in *PlanRoundRequest, opts ...grpc.CallOption) (*PlanRoundResponse, error)
-	Assign(ctx context.Context, in *AssignRequest, opts ...grpc.CallOption) (*AssignResponse, error)
-	Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.CallOption) (*LeaseResponse, error)
-	Settle(ctx context.Context, in *SettleRequest, opts ...grpc.CallOption) (*SettleResponse, error)
-	Backlog(ctx context.Context, in *BacklogRequest, opts ...grpc.CallOption) (*BacklogResponse, error)
-	Progress(ctx context.Context, in *ProgressRequest, opts ...grpc.CallOption) (*ProgressResponse, error)
+	// Package rebalance defines the documents of these calls.
+	PlanRound(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
+	Assign(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
+	Lease(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
+	Settle(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
+	Backlog(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
+	Progress(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
 }
 
 type peerClient struct {
@@ -96,9 +97,9 @@ func (c *peerClient) Tally(ctx context.Context, in *TallyRequest, opts ...grpc.C
 	return out, nil
 }
 
-func (c *peerClient) PlanRound(ctx context.Context, in *PlanRoundRequest, opts ...grpc.CallOption) (*PlanRoundResponse, error) {
+func (c *peerClient) PlanRound(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(PlanRoundResponse)
+	out := new(Document)
 	err := c.cc.Invoke(ctx, Peer_PlanRound_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -106,9 +107,9 @@ func (c *peerClient) PlanRound(ctx context.Context, in *PlanRoundRequest, opts .
 	return out, nil
 }
 
-func (c *peerClient) Assign(ctx context.Context, in *AssignRequest, opts ...grpc.CallOption) (*AssignResponse, error) {
+func (c *peerClient) Assign(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(AssignResponse)
+	out := new(Document)
 	err := c.cc.Invoke(ctx, Peer_Assign_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -116,9 +117,9 @@ func (c *peerClient) Assign(ctx context.Context, in *AssignRequest, opts ...grpc
 	return out, nil
 }
 
-func (c *peerClient) Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.CallOption) (*LeaseResponse, error) {
+func (c *peerClient) Lease(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(LeaseResponse)
+	out := new(Document)
 	err := c.cc.Invoke(ctx, Peer_Lease_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -126,9 +127,9 @@ func (c *peerClient) Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.C
 	return out, nil
 }
 
-func (c *peerClient) Settle(ctx context.Context, in *SettleRequest, opts ...grpc.CallOption) (*SettleResponse, error) {
+func (c *peerClient) Settle(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(SettleResponse)
+	out := new(Document)
 	err := c.cc.Invoke(ctx, Peer_Settle_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -136,9 +137,9 @@ func (c *peerClient) Settle(ctx context.Context, in *SettleRequest, opts ...grpc
 	return out, nil
 }
 
-func (c *peerClient) Backlog(ctx context.Context, in *BacklogRequest, opts ...grpc.CallOption) (*BacklogResponse, error) {
+func (c *peerClient) Backlog(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(BacklogResponse)
+	out := new(Document)
 	err := c.cc.Invoke(ctx, Peer_Backlog_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -146,9 +147,9 @@ func (c *peerClient) Backlog(ctx context.Context, in *BacklogRequest, opts ...gr
 	return out, nil
 }
 
-func (c *peerClient) Progress(ctx context.Context, in *ProgressRequest, opts ...grpc.CallOption) (*ProgressResponse, error) {
+func (c *peerClient) Progress(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(ProgressResponse)
+	out := new(Document)
 	err := c.cc.Invoke(ctx, Peer_Progress_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -167,12 +168,13 @@ type PeerServer interface {
 	Apply(context.Context, *ApplyRequest) (*ApplyResponse, error)
 	Scan(*ScanRequest, grpc.ServerStreamingServer[ScanResponse]) error
 	Tally(context.Context, *TallyRequest) (*TallyResponse, error)
-	PlanRound(context.Context, *PlanRoundRequest) (*PlanRoundResponse, error)
-	Assign(context.Context, *AssignRequest) (*AssignResponse, error)
-	Lease(context.Context, *LeaseRequest) (*LeaseResponse, error)
-	Settle(context.Context, *SettleRequest) (*SettleResponse, error)
-	Backlog(context.Context, *BacklogRequest) (*BacklogResponse, error)
-	Progress(context.Context, *ProgressRequest) (*ProgressResponse, error)
+	// Package rebalance defines the documents of these calls.
+	PlanRound(context.Context, *Document) (*Document, error)
+	Assign(context.Context, *Document) (*Document, error)
+	Lease(context.Context, *Document) (*Document, error)
+	Settle(context.Context, *Document) (*Document, error)
+	Backlog(context.Context, *Document) (*Document, error)
+	Progress(context.Context, *Document) (*Document, error)
 	mustEmbedUnimplementedPeerServer()
 }
 
@@ -192,22 +194,22 @@ func (UnimplementedPeerServer) Scan(*ScanRequest, grpc.ServerStreamingServer[Sca
 func (UnimplementedPeerServer) Tally(context.Context, *TallyRequest) (*TallyResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Tally not implemented")
 }
-func (UnimplementedPeerServer) PlanRound(context.Context, *PlanRoundRequest) (*PlanRoundResponse, error) {
+func (UnimplementedPeerServer) PlanRound(context.Context, *Document) (*Document, error) {
 	return nil, status.Error(codes.Unimplemented, "method PlanRound not implemented")
 }
-func (UnimplementedPeerServer) Assign(context.Context, *AssignRequest) (*AssignResponse, error) {
+func (UnimplementedPeerServer) Assign(context.Context, *Document) (*Document, error) {
 	return nil, status.Error(codes.Unimplemented, "method Assign not implemented")
 }
-func (UnimplementedPeerServer) Lease(context.Context, *LeaseRequest) (*LeaseResponse, error) {
+func (UnimplementedPeerServer) Lease(context.Context, *Document) (*Document, error) {
 	return nil, status.Error(codes.Unimplemented, "method Lease not implemented")
 }
-func (UnimplementedPeerServer) Settle(context.Context, *SettleRequest) (*SettleResponse, error) {
+func (UnimplementedPeerServer) Settle(context.Context, *Document) (*Document, error) {
 	return nil, status.Error(codes.Unimplemented, "method Settle not implemented")
 }
-func (UnimplementedPeerServer) Backlog(context.Context, *BacklogRequest) (*BacklogResponse, error) {
+func (UnimplementedPeerServer) Backlog(context.Context, *Document) (*Document, error) {
 	return nil, status.Error(codes.Unimplemented, "method Backlog not implemented")
 }
-func (UnimplementedPeerServer) Progress(context.Context, *ProgressRequest) (*ProgressResponse, error) {
+func (UnimplementedPeerServer) Progress(context.Context, *Document) (*Document, error) {
 	return nil, status.Error(codes.Unimplemented, "method Progress not implemented")
 }
 func (UnimplementedPeerServer) mustEmbedUnimplementedPeerServer() {}
@@ -279,7 +281,7 @@ func _Peer_Tally_Handler(srv interface{}, ctx context.Context, dec func(interfac
 }
 
 func _Peer_PlanRound_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(PlanRoundRequest)
+	in := new(Document)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -291,13 +293,13 @@ func _Peer_PlanRound_Handler(srv interface{}, ctx context.Context, dec func(inte
 		FullMethod: Peer_PlanRound_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).PlanRound(ctx, req.(*PlanRoundRequest))
+		return srv.(PeerServer).PlanRound(ctx, req.(*Document))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
 func _Peer_Assign_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(AssignRequest)
+	in := new(Document)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -309,13 +311,13 @@ func _Peer_Assign_Handler(srv interface{}, ctx context.Context, dec func(interfa
 		FullMethod: Peer_Assign_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Assign(ctx, req.(*AssignRequest))
+		return srv.(PeerServer).Assign(ctx, req.(*Document))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
 func _Peer_Lease_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(LeaseRequest)
+	in := new(Document)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -327,13 +329,13 @@ func _Peer_Lease_Handler(srv interface{}, ctx context.Context, dec func(interfac
 		FullMethod: Peer_Lease_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Lease(ctx, req.(*LeaseRequest))
+		return srv.(PeerServer).Lease(ctx, req.(*Document))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
 func _Peer_Settle_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(SettleRequest)
+	in := new(Document)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -345,13 +347,13 @@ func _Peer_Settle_Handler(srv interface{}, ctx context.Context, dec func(interfa
 		FullMethod: Peer_Settle_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Settle(ctx, req.(*SettleRequest))
+		return srv.(PeerServer).Settle(ctx, req.(*Document))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
 func _Peer_Backlog_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(BacklogRequest)
+	in := new(Document)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -363,13 +365,13 @@ func _Peer_Backlog_Handler(srv interface{}, ctx context.Context, dec func(interf
 		FullMethod: Peer_Backlog_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Backlog(ctx, req.(*BacklogRequest))
+		return srv.(PeerServer).Backlog(ctx, req.(*Document))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
 func _Peer_Progress_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(ProgressRequest)
+	in := new(Document)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -381,7 +383,7 @@ func _Peer_Progress_Handler(srv interface{}, ctx context.Context, dec func(inter
 		FullMethod: Peer_Progress_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Progress(ctx, req.(*ProgressRequest))
+		return srv.(PeerServer).Progress(ctx, req.(*Document))
 	}
 	return interceptor(ctx, in, info, handler)
 }

@@ -23,6 +23,7 @@ import (
 	"github.com/placer/placer/internal/api"
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/rpcerr"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -43,12 +44,15 @@ type front struct {
 	health          *health.Server
 	peer            peerServer
 	serving         sync.WaitGroup
+	// stopping ends the streams that would otherwise go on for ever.
+	stopping chan struct{}
 }
 
 // peerServer is the Peer service, whose parts are filled in when the node has joined.
 type peerServer struct {
 	unimplemented
 	peer.Service
+	rebalance.PeerService
 }
 
 type unimplemented struct{ peerpb.UnimplementedPeerServer }
@@ -62,7 +66,7 @@ func (n *Node) listen() (*front, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &front{public: n.newGRPCServer(), private: n.newGRPCServer(), health: health.NewServer()}
+	f := &front{public: n.newGRPCServer(), private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{})}
 	memory := bufconn.Listen(256 << 10)
 	f.loopback, err = grpc.NewClient("passthrough:///self", append(peer.DialOptions(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return memory.DialContext(ctx) }))...)
@@ -76,6 +80,7 @@ func (n *Node) listen() (*front, error) {
 	grpc_health_v1.RegisterHealthServer(f.public, f.health)
 	reflection.Register(f.public)
 	placerv1.RegisterPlacerServiceServer(f.public, api.Placer{Backend: &n.backend})
+	placerv1.RegisterRebalanceServiceServer(f.public, api.Rebalance{Backend: &n.backend, Stopping: f.stopping})
 	peerpb.RegisterPeerServer(f.public, &f.peer)
 	peerpb.RegisterPeerServer(f.private, &f.peer)
 	f.http = &http.Server{Handler: n.probes(), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
@@ -103,6 +108,7 @@ func (n *Node) listenOn(flag, addr, advertiseFlag, given string, public *string)
 
 func (f *front) stop() {
 	f.health.Shutdown()
+	close(f.stopping)
 	force := time.AfterFunc(drainTimeout, f.public.Stop)
 	f.public.GracefulStop()
 	force.Stop()

@@ -11,6 +11,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/placement"
 )
 
@@ -101,10 +102,13 @@ func (n *Node) run(self placement.NodeID) {
 	})
 	b.Router = peer.NewRouter(b.Home, b.Gossip, n.front.loopback)
 	n.onClose(b.Router.Close)
-	n.front.peer.Home = b.Home
+	b.Rebalancer = rebalance.New(rebalance.Config{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Log: c.Log})
+	n.front.peer.Home, n.front.peer.Rebalancer = b.Home, b.Rebalancer
 
 	stopGossip := background(func(ctx context.Context) { b.Gossip.Run(ctx, self) })
+	stopRebalancer := background(b.Rebalancer.Run)
 	n.leave = func() {
+		stopRebalancer()
 		stopGossip()
 		b.Gossip.Leave()
 	}

@@ -1,0 +1,124 @@
+package api
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"strings"
+
+	"google.golang.org/grpc"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/internal/record"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+const (
+	defaultTasks = 1024
+	longestCause = 512
+)
+
+// Move implements RebalanceService.
+func (s Rebalance) Move(stream grpc.BidiStreamingServer[placerv1.MoveRequest, placerv1.MoveResponse]) error {
+	err := s.feedMover(stream.Context(), stream)
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+func (s Rebalance) feedMover(ctx context.Context, stream grpc.BidiStreamingServer[placerv1.MoveRequest, placerv1.MoveResponse]) error {
+	in, err := stream.Recv()
+	if err != nil {
+		return err
+	}
+	node := in.GetNode()
+	filter, err := s.admitMover(ctx, node)
+	if err != nil {
+		return err
+	}
+	feed := s.Rebalancer.NewFeed(filter)
+	defer feed.Close()
+	for firstID := uint64(1); !in.GetLast(); {
+		select {
+		case <-s.Stopping:
+			return errors.New("the node is stopping")
+		default:
+		}
+		if view := s.Registry.View(); node != "" && (view.Named(node) == nil || view.Named(node).ID != filter.Node) {
+			return errors.New("the mover's node has been removed or replaced") // it connects again, and finds out which
+		}
+		tasks, view, err := feed.Next(ctx, int(min(cmp.Or(in.GetMaxTasks(), defaultTasks), maxBatch)))
+		if err != nil {
+			return err
+		}
+		out := new(placerv1.MoveResponse)
+		for i, t := range tasks {
+			out.Tasks = append(out.Tasks, taskMessage(view.Map, t))
+			out.Tasks[i].Id = firstID + uint64(i)
+		}
+		if err := stream.Send(out); err != nil {
+			return err
+		}
+		if in, err = stream.Recv(); err != nil {
+			return err
+		}
+		if err := feed.Settle(ctx, answersTo(tasks, firstID, in)); err != nil {
+			return err
+		}
+		firstID += uint64(len(tasks))
+	}
+	return stream.Send(new(placerv1.MoveResponse))
+}
+
+// admitMover also records that the cluster has a mover, so that no drop is ever given up.
+func (s Rebalance) admitMover(ctx context.Context, node string) (filter rebalance.Filter, err error) {
+	ctx, cancel := context.WithTimeout(ctx, CallTimeout)
+	defer cancel()
+	_, err = s.Registry.Update(ctx, func(m *cluster.Map) error {
+		if m.Settings.KeepDrops = true; node == "" {
+			return nil
+		}
+		member, err := mustFind(m, node)
+		if err == nil {
+			filter.Node = member.ID
+		}
+		return err
+	})
+	return filter, err
+}
+
+func taskMessage(m *cluster.Map, t rebalance.Task) *placerv1.Task {
+	out := &placerv1.Task{Op: placerv1.Op_OP_DROP, Namespace: string(t.Namespace), Key: t.Key, Size: t.Size, Position: uint64(t.Position)}
+	out.Node, out.NodeAddr = nameOf(m, t.Node)
+	if t.Op == record.Copy {
+		out.Op = placerv1.Op_OP_COPY
+		out.From, out.FromAddr = nameOf(m, t.From)
+	}
+	return out
+}
+
+// answersTo counts silence as a failure, unless the mover is leaving.
+func answersTo(tasks []rebalance.Task, firstID uint64, in *placerv1.MoveRequest) (answers []rebalance.Answer) {
+	results := map[uint64]*placerv1.TaskResult{}
+	for _, r := range in.GetResults() {
+		results[r.GetId()] = r
+	}
+	for i, t := range tasks {
+		a := rebalance.Answer{Task: t, Cause: "the mover gave no answer"}
+		switch r := results[firstID+uint64(i)]; {
+		case r.GetResult() == placerv1.Result_RESULT_OK:
+			a.Result, a.Cause = rebalance.Done, ""
+		case r.GetResult() == placerv1.Result_RESULT_SOURCE_MISSING:
+			a.Result = rebalance.SourceMissing
+		case in.GetLast():
+			continue
+		case r != nil:
+			a.Cause = strings.ToValidUTF8(r.GetCause()[:min(len(r.GetCause()), longestCause)], "")
+		}
+		answers = append(answers, a)
+	}
+	return answers
+}

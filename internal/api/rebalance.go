@@ -1,0 +1,111 @@
+package api
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"google.golang.org/grpc"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// Rebalance implements placer.v1.RebalanceService.
+type Rebalance struct {
+	placerv1.UnimplementedRebalanceServiceServer
+	*Backend
+	// Stopping is closed when movers should turn to another node.
+	Stopping <-chan struct{}
+}
+
+// Forecast implements RebalanceService.
+func (s Rebalance) Forecast(ctx context.Context, in *placerv1.ForecastRequest) (*placerv1.ForecastResponse, error) {
+	f, err := s.Rebalancer.Forecast(ctx, func(m *cluster.Map) error { return suppose(m, in) })
+	if err != nil {
+		return nil, err
+	}
+	underWay, _ := f.Now.Tasks()
+	out := &placerv1.ForecastResponse{
+		Objects: f.Plan.Objects + underWay.Objects, Bytes: f.Plan.Bytes + underWay.Bytes, Surplus: f.Plan.Drops,
+		ImbalanceBefore: f.Plan.ImbalanceBefore, ImbalanceAfter: f.Plan.ImbalanceAfter,
+		Blockers: blockerMessages(f.Map, f.Blockers), Notes: f.Plan.Notes,
+	}
+	for _, after := range f.Plan.After {
+		m := f.Map.Member(after.Node)
+		out.Nodes = append(out.Nodes, &placerv1.NodeForecast{
+			Name: m.Name, Capacity: m.Capacity, BytesBefore: f.Now.Node(m.ID).Stored.Bytes, BytesAfter: after.Bytes,
+		})
+	}
+	slices.SortFunc(out.Nodes, func(a, b *placerv1.NodeForecast) int { return strings.Compare(a.GetName(), b.GetName()) })
+	return out, nil
+}
+
+func suppose(m *cluster.Map, in *placerv1.ForecastRequest) error {
+	const mostAdded = 1024
+	if len(in.GetAdd()) > mostAdded {
+		return rpcerr.Invalid("a forecast adds at most %d nodes, not %d", mostAdded, len(in.GetAdd()))
+	}
+	for _, n := range in.GetAdd() {
+		if m.Named(n.GetName()) != nil {
+			return rpcerr.Invalid("there is a node %q already", n.GetName())
+		}
+		m.Add(cluster.Member{Name: n.GetName(), Capacity: n.GetCapacity(), Zone: n.GetZone()})
+	}
+	for _, name := range in.GetDrain() {
+		member, err := mustFind(m, name)
+		if err != nil {
+			return err
+		}
+		member.State = placement.Draining
+	}
+	return nil
+}
+
+func nameOf(m *cluster.Map, id placement.NodeID) (name, storeAddr string) {
+	if member := m.Member(id); member != nil {
+		return member.Name, member.StoreAddr
+	}
+	return "", ""
+}
+
+func blockerMessages(m *cluster.Map, blockers []rebalance.Blocker) (out []*placerv1.Blocker) {
+	for _, b := range blockers {
+		node, _ := nameOf(m, b.Node)
+		out = append(out, &placerv1.Blocker{Kind: b.Kind, Node: node, Objects: b.Objects, Bytes: b.Bytes, Message: b.Advice})
+	}
+	return out
+}
+
+// GetProgress implements RebalanceService.
+func (s Rebalance) GetProgress(ctx context.Context, _ *placerv1.GetProgressRequest) (*placerv1.GetProgressResponse, error) {
+	p, view, err := s.Rebalancer.Progress(ctx)
+	if err != nil {
+		return nil, err
+	}
+	out := &placerv1.GetProgressResponse{
+		Settled: p.Settled, Paused: p.Paused, Stuck: p.Stuck, MoverConnected: p.MoverConnected,
+		Objects: p.Copies.Objects, Bytes: p.Copies.Bytes, Drops: p.Drops, Failing: p.Failing,
+		Blockers: blockerMessages(view.Map, p.Blockers), Notes: p.Notes,
+	}
+	for _, f := range p.Failures {
+		out.FailingTasks = append(out.FailingTasks, &placerv1.FailingTask{Task: taskMessage(view.Map, f.Task), Attempts: uint32(f.Attempts), Cause: f.Cause})
+	}
+	return out, nil
+}
+
+// Check implements RebalanceService.
+func (s Rebalance) Check(_ *placerv1.CheckRequest, stream grpc.ServerStreamingServer[placerv1.CheckResponse]) error {
+	return s.Rebalancer.Check(stream.Context(), func(findings []rebalance.Finding, records uint64) error {
+		out := &placerv1.CheckResponse{Records: records}
+		for _, f := range findings {
+			out.Findings = append(out.Findings, &placerv1.Finding{
+				Kind: f.Kind, Namespace: string(f.Namespace), Key: f.Key, Message: strings.ToValidUTF8(f.Message, "?"),
+			})
+		}
+		return stream.Send(out)
+	})
+}

@@ -1,0 +1,207 @@
+package rebalance
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	watchInterval = 500 * time.Millisecond
+	// restartTime is how long a wait allows for a node to restart, or for gossip to find it dead.
+	restartTime = 20 * time.Second
+	// soon is how near its down-after a node must be for a wait to see its repair through.
+	soon         = time.Minute
+	probeTimeout = 2 * time.Second
+)
+
+// absences times the nodes that do not answer. Every node keeps these clocks, so
+// that a new coordinator does not start them again.
+type absences struct {
+	*Rebalancer
+
+	mu sync.Mutex
+	// silent is since when gossip has given each node up, and doubted since when
+	// one that gossip still believes in has not answered a call.
+	silent, doubted map[placement.NodeID]time.Time
+}
+
+// update returns how long each silent node that is not yet down has been silent.
+func (a *absences) update(view *cluster.View) (away map[placement.NodeID]time.Duration) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	away = map[placement.NodeID]time.Duration{}
+	for i := range view.Members {
+		m := &view.Members[i]
+		if m.State == placement.Removed || a.Gossip.Load(m).Alive {
+			delete(a.silent, m.ID)
+			continue
+		}
+		if a.silent[m.ID].IsZero() {
+			a.silent[m.ID] = time.Now()
+		}
+		if !m.Down {
+			away[m.ID] = time.Since(a.silent[m.ID])
+		}
+	}
+	return away
+}
+
+// watch marks nodes as down after down-after, and as back when they are.
+func (a *absences) watch(ctx context.Context) {
+	view := a.registry.View()
+	away := a.update(view)
+	if !a.coordinating() {
+		return
+	}
+	down := a.overdue(ctx, view, away)
+	for i := range view.Members {
+		if m := &view.Members[i]; m.Down && a.Gossip.Load(m).Alive {
+			down[m.ID] = false
+		}
+	}
+	if len(down) == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(ctx, askTimeout)
+	defer cancel()
+	_, err := a.registry.Update(ctx, func(m *cluster.Map) error {
+		for id, is := range down {
+			m.Member(id).Down = is
+		}
+		return nil
+	})
+	if err != nil {
+		return // the next look tries again
+	}
+	for id, is := range down {
+		if is {
+			a.Log.Warn("a node is down, and its copies will be made again elsewhere", "node", view.Member(id).Name)
+		} else {
+			a.Log.Info("a node is back", "node", view.Member(id).Name)
+		}
+	}
+}
+
+// overdue returns the nodes to mark as down. It calls every node first: gossip
+// finds deaths one by one, and may itself be what is cut off.
+func (a *absences) overdue(ctx context.Context, view *cluster.View, away map[placement.NodeID]time.Duration) map[placement.NodeID]bool {
+	down := map[placement.NodeID]bool{}
+	for id, silence := range away {
+		if silence >= view.Settings.DownAfter && len(away) <= mayBeAway(view) {
+			down[id] = true
+		}
+	}
+	if len(down) == 0 {
+		return down
+	}
+	mute, gone := a.probe(ctx, view), 0
+	for i := range view.Members {
+		m := &view.Members[i]
+		_, silent := away[m.ID]
+		if diskGone := silent && a.Gossip.Running(m); diskGone || slices.Contains(mute, m.ID) {
+			gone++
+		} else {
+			delete(down, m.ID)
+		}
+	}
+	if gone > mayBeAway(view) {
+		clear(down)
+	}
+	return down
+}
+
+func mayBeAway(view *cluster.View) int {
+	nodes := 0
+	for _, m := range view.Members {
+		if counts(view.Map, m.ID) {
+			nodes++
+		}
+	}
+	return max(1, int(view.Settings.MaxDown*float64(nodes)))
+}
+
+// probe returns the nodes that count and do not answer a call.
+func (a *absences) probe(ctx context.Context, view *cluster.View) (mute []placement.NodeID) {
+	var mu sync.Mutex
+	var group errgroup.Group
+	group.SetLimit(64)
+	for i := range view.Members {
+		if m := &view.Members[i]; counts(view.Map, m.ID) {
+			group.Go(func() error {
+				ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+				defer cancel()
+				if !a.Router.Answers(ctx, m) {
+					mu.Lock()
+					defer mu.Unlock()
+					mute = append(mute, m.ID)
+				}
+				return nil
+			})
+		}
+	}
+	_ = group.Wait() // nothing fails
+	return mute
+}
+
+// tooMany says so if repair waits for an operator.
+func (a *absences) tooMany(view *cluster.View) []Blocker {
+	away := a.update(view)
+	if len(away) <= mayBeAway(view) {
+		return nil
+	}
+	var names []string
+	for id := range away {
+		names = append(names, view.Member(id).Name)
+	}
+	slices.Sort(names)
+	return []Blocker{{Kind: "too-many-down", Advice: fmt.Sprintf("%d nodes are away at once (%s), which is more than max-down allows, "+
+		`so repair waits for an operator: bring them back, or run "placerctl config set max-down 1" to repair all the same.`,
+		len(names), strings.Join(names, ", "))}}
+}
+
+// Warnings returns sentences for the cluster's status.
+func (r *Rebalancer) Warnings(view *cluster.View) (warnings []string) {
+	for _, b := range r.absences.tooMany(view) {
+		warnings = append(warnings, b.Advice)
+	}
+	if view.Settings.Paused {
+		warnings = append(warnings, `rebalancing is paused, repairs too; see "placerctl rebalance resume"`)
+	}
+	return warnings
+}
+
+// worthWaitingFor returns why it is too early to call the cluster settled or
+// stuck: a node has only just gone or come back, or is about to count as down.
+func (a *absences) worthWaitingFor(ctx context.Context, view *cluster.View, heldUp bool) (reasons []string) {
+	mute, away := a.probe(ctx, view), a.update(view)
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	for i := range view.Members {
+		m := &view.Members[i]
+		silence, silent := away[m.ID]
+		if !slices.Contains(mute, m.ID) {
+			delete(a.doubted, m.ID)
+		} else if a.doubted[m.ID].IsZero() {
+			a.doubted[m.ID] = time.Now()
+		}
+		switch left := view.Settings.DownAfter - silence; {
+		case m.Down && a.Gossip.Load(m).Alive:
+			reasons = append(reasons, fmt.Sprintf("Node %q has just come back.", m.Name))
+		case silent && left < soon && left > -restartTime && len(away) <= mayBeAway(view):
+			reasons = append(reasons, fmt.Sprintf("Node %q counts as down in %s.", m.Name, max(left, 0).Round(time.Second)))
+		case silent && heldUp && silence < restartTime && len(away) <= mayBeAway(view),
+			!silent && (heldUp || view.Settings.DownAfter < soon) && time.Since(a.doubted[m.ID]) < restartTime:
+			reasons = append(reasons, fmt.Sprintf("Node %q has only just stopped answering.", m.Name))
+		}
+	}
+	return reasons
+}

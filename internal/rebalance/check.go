@@ -1,0 +1,107 @@
+package rebalance
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+const findingsPerReport = 512
+
+// Finding is something in the directory that is not as it should be.
+type Finding struct {
+	Kind      string
+	Namespace placement.Namespace
+	Key       string
+	Message   string
+}
+
+// Check reads the directory from etcd, not from any home's memory, and reports
+// findings with the number of records checked since the last report.
+func (r *Rebalancer) Check(ctx context.Context, report func(findings []Finding, records uint64) error) error {
+	for _, p := range r.Router.All() {
+		snapshot, err := r.Home.ReadFresh(ctx, p)
+		if errors.Is(err, etcdlog.ErrDamaged) {
+			err = report([]Finding{{Kind: "damaged", Message: err.Error()}}, 0)
+		} else if err == nil {
+			err = checkPartition(snapshot, report)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func checkPartition(s *directory.Snapshot, report func([]Finding, uint64) error) error {
+	var findings []Finding
+	var records uint64
+	zones := countZones(s.View.Members)
+	for namespace, r := range s.Records(directory.Every) {
+		if r.Resolve(s.View.Topology); r.Live() {
+			records++
+		}
+		if kind, message := checkRecord(s.View.Map, zones, r); kind != "" {
+			findings = append(findings, Finding{kind, namespace, r.Key.String(), message})
+		}
+		if len(findings) == findingsPerReport {
+			if err := report(findings, records); err != nil {
+				return err
+			}
+			findings, records = nil, 0
+		}
+	}
+	return report(findings, records)
+}
+
+func countZones(members []cluster.Member) int {
+	var zones []string
+	for _, m := range members {
+		if zone := m.Node().ZoneName(); m.State == placement.Active && !slices.Contains(zones, zone) {
+			zones = append(zones, zone)
+		}
+	}
+	return len(zones)
+}
+
+// checkRecord returns the worst that can be said of a resolved record, if anything.
+func checkRecord(m *cluster.Map, zones int, r *record.Record) (kind, message string) {
+	named := slices.Clone(r.Holders)
+	for _, t := range r.Tasks {
+		named = append(named, t.Node)
+	}
+	var holders []cluster.Member
+	for i, id := range named {
+		switch member := m.Member(id); {
+		case member == nil:
+			return "invalid", fmt.Sprintf("it names node number %d, which the map does not have", id)
+		case slices.Contains(named[:i], id):
+			return "invalid", fmt.Sprintf("it names node %s twice", member.Name)
+		case i < len(r.Holders) && !member.Down:
+			holder := *member
+			holder.State = placement.Active // a draining holder's zone counts
+			holders = append(holders, holder)
+		}
+	}
+	switch replicas := m.Settings.Replicas; {
+	case r.State != record.Stored:
+		return "", ""
+	case len(r.Holders) == 0:
+		return "lost", "no copy is left; write it again, import a copy, or delete it"
+	case len(holders) < replicas:
+		return "short", fmt.Sprintf("it has %d of %d copies on nodes that are not down", len(holders), replicas)
+	case len(holders) > replicas:
+		return "surplus", fmt.Sprintf("it has %d copies, and needs %d", len(holders), replicas)
+	case countZones(holders) < min(replicas, zones):
+		return "zone", fmt.Sprintf("its copies are in %d zone(s), and could be in %d", countZones(holders), min(replicas, zones))
+	default:
+		return "", ""
+	}
+}

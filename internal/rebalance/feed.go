@@ -1,0 +1,125 @@
+package rebalance
+
+import (
+	"context"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	// batchBytes ends a batch of copies, so that progress is recorded often and other movers get a share.
+	batchBytes = 256 << 20
+	// feedPatience is how long Next waits for a task to come up.
+	feedPatience = time.Second
+	feedPoll     = 200 * time.Millisecond
+	feedTimeout  = time.Minute
+)
+
+// Feed hands one mover its tasks, a batch at a time and at least once. It is
+// not safe for concurrent use.
+type Feed struct {
+	r      *Rebalancer
+	filter Filter
+
+	batch uint64
+	// partitions are those that the batch in hand came from.
+	partitions   []placement.Partition
+	stopRenewing func()
+}
+
+// NewFeed returns a feed, which must be closed.
+func (r *Rebalancer) NewFeed(filter Filter) *Feed {
+	return &Feed{r: r, filter: filter, stopRenewing: func() {}}
+}
+
+// Next returns up to most tasks, or none if none came up for a moment. The view
+// has every node that they name. The last batch must have been settled.
+func (f *Feed) Next(ctx context.Context, most int) ([]Task, *cluster.View, error) {
+	ctx, cancel := context.WithTimeout(ctx, feedTimeout)
+	defer cancel()
+	f.batch = rand.Uint64()
+	for deadline := time.Now().Add(feedPatience); ; {
+		got, err := f.ask(ctx, most)
+		if len(got.Tasks) > 0 { // another home's error can wait
+			f.hold(got.Tasks)
+			view, err := peer.ViewSince(ctx, f.r.registry, got.MapVersion)
+			return got.Tasks, view, err
+		}
+		if err != nil || time.Now().After(deadline) || !got.More && !pause(ctx, feedPoll) {
+			return nil, f.r.registry.View(), err
+		}
+	}
+}
+
+// ask goes to the homes one at a time, in no fixed order, until the batch is full.
+func (f *Feed) ask(ctx context.Context, most int) (got leaseResponse, err error) {
+	var turn sync.Mutex
+	var bytes uint64
+	err = f.r.Router.ToHomes(ctx, f.r.Router.All(), func(ctx context.Context, t peer.Target) error {
+		turn.Lock()
+		defer turn.Unlock()
+		if len(got.Tasks) >= most || bytes >= batchBytes {
+			return nil
+		}
+		some, err := call[leaseResponse](ctx, t.Lease, leaseRequest{t.Partitions, f.batch, f.filter, most - len(got.Tasks), batchBytes - bytes})
+		for _, task := range some.Tasks {
+			if task.From != 0 {
+				bytes += task.Size
+			}
+		}
+		got = leaseResponse{append(got.Tasks, some.Tasks...), got.More || some.More, max(got.MapVersion, some.MapVersion)}
+		return err
+	})
+	return got, err
+}
+
+// hold keeps the batch's lease alive, however long the mover takes.
+func (f *Feed) hold(tasks []Task) {
+	for _, t := range tasks {
+		if !slices.Contains(f.partitions, t.Partition) {
+			f.partitions = append(f.partitions, t.Partition)
+		}
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	var renewing sync.WaitGroup
+	renewing.Go(func() {
+		for pause(ctx, leaseTime/4) {
+			_ = f.tell(ctx, nil, true) // at worst the tasks are handed out twice
+		}
+	})
+	f.stopRenewing = func() {
+		cancel()
+		renewing.Wait()
+	}
+}
+
+// Settle records answers to the last batch, and frees its other tasks. After an
+// error, the tasks whose answers were not recorded are handed out again.
+func (f *Feed) Settle(ctx context.Context, answers []Answer) error {
+	f.stopRenewing()
+	defer func() { f.partitions = nil }()
+	return f.tell(ctx, answers, false)
+}
+
+func (f *Feed) tell(ctx context.Context, answers []Answer, renew bool) error {
+	ctx, cancel := context.WithTimeout(ctx, feedTimeout)
+	defer cancel()
+	return f.r.Router.ToHomes(ctx, f.partitions, func(ctx context.Context, t peer.Target) error {
+		own := slices.DeleteFunc(slices.Clone(answers), func(a Answer) bool { return !slices.Contains(t.Partitions, a.Partition) })
+		_, err := call[none](ctx, t.Settle, settleRequest{f.batch, own, renew})
+		return err
+	})
+}
+
+// Close frees the tasks in hand.
+func (f *Feed) Close() {
+	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	defer cancel()
+	_ = f.Settle(ctx, nil) // or else the lease runs out
+}

@@ -1,0 +1,98 @@
+package rebalance
+
+import (
+	"context"
+	"strings"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/placement"
+)
+
+// Blocker is work that placer cannot do until something changes.
+type Blocker struct {
+	Kind string
+	// Node is 0 unless one node is concerned.
+	Node           placement.NodeID
+	Objects, Bytes uint64
+	Advice         string
+}
+
+func blockersOf(plan placement.Plan) (blockers []Blocker) {
+	for _, b := range plan.Blockers {
+		blockers = append(blockers, Blocker{strings.ReplaceAll(string(b.Kind), " ", "-"), b.Node, b.Objects, b.Bytes, b.Advice})
+	}
+	return blockers
+}
+
+// Forecast is what rebalancing would do from now on.
+type Forecast struct {
+	// Map is the one that was planned for.
+	Map  *cluster.Map
+	Plan placement.Plan
+	// Now is the sum of the records, with the copies that are under way.
+	Now      record.Tally
+	Blockers []Blocker
+}
+
+// Forecast plans as if change were made to the map, and changes nothing.
+func (r *Rebalancer) Forecast(ctx context.Context, change func(*cluster.Map) error) (*Forecast, error) {
+	summaries, total, err := r.Router.Summaries(ctx)
+	if err != nil {
+		return nil, err
+	}
+	view, err := r.registry.Refresh(ctx)
+	if err != nil {
+		return nil, err
+	}
+	f := &Forecast{Map: view.Clone(), Now: total}
+	if err := change(f.Map); err != nil {
+		return nil, err
+	}
+	topology, err := view.Topology.With(f.Map.Placement())
+	if err != nil {
+		return nil, rpcerr.Invalid("%v", err)
+	}
+	survey := r.survey(view, summaries)
+	for _, added := range f.Map.Members[len(view.Members):] {
+		survey.Nodes = append(survey.Nodes, placement.NodeSurvey{ID: added.ID, Alive: true})
+	}
+	if f.Plan, err = r.plan(ctx, topology, survey); err != nil {
+		return nil, err
+	}
+	f.Blockers = append(blockersOf(f.Plan), r.absences.tooMany(view)...)
+	return f, nil
+}
+
+func (r *Rebalancer) survey(view *cluster.View, summaries []directory.Summary) placement.Survey {
+	survey := placement.Survey{Tolerance: view.Settings.Tolerance}
+	var total record.Tally
+	for _, s := range summaries {
+		survey.Partitions = append(survey.Partitions, s.Tally.Stored.Bytes)
+		total.Add(s.Tally)
+	}
+	for i := range view.Members {
+		m := &view.Members[i]
+		n, foreign := total.Node(m.ID), r.Gossip.Foreign(m)
+		// Copies that await their drop take room, and look foreign on a watched disk, but will go.
+		survey.Nodes = append(survey.Nodes, placement.NodeSurvey{
+			ID: m.ID, Alive: r.Gossip.Load(m).Alive, Stored: n.Stored.Bytes + n.Incoming.Bytes - n.Outgoing.Bytes,
+			Fixed: foreign - min(foreign, n.Drops.Bytes), Pending: n.Pending.Bytes + n.Outgoing.Bytes + n.Drops.Bytes,
+		})
+	}
+	return survey
+}
+
+// plan runs the planner here, and its rounds where the records are.
+func (r *Rebalancer) plan(ctx context.Context, t *placement.Topology, survey placement.Survey) (placement.Plan, error) {
+	return t.PlanRebalance(survey, func(round placement.Round) (outcome placement.Outcome, err error) {
+		err = r.Router.ToHome(ctx, round.Partition, func(ctx context.Context, target peer.Target) (err error) {
+			outcome, err = call[placement.Outcome](ctx, target.PlanRound, newRoundRequest(t, round))
+			return err
+		})
+		return outcome, err
+	})
+}

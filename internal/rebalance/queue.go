@@ -1,0 +1,165 @@
+package rebalance
+
+import (
+	"context"
+	"maps"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	firstBackOff   = 500 * time.Millisecond
+	longestBackOff = 30 * time.Second
+	// A task that has failed this often no longer counts as getting on.
+	stuckAttempts = 4
+	// idleQueue is how long a node keeps a partition's queue once nobody asks about it.
+	idleQueue = 30 * time.Second
+	// tasksPerNode bounds the tasks that are tracked for one node, over all partitions.
+	// So a mover that fails at everything does not get a whole plan logged.
+	tasksPerNode = 1 << 16
+)
+
+// dispatcher is a home's side of rebalancing: it turns rounds into tasks and leases them.
+type dispatcher struct {
+	*Rebalancer
+	topologies topologyCache
+
+	mu     sync.Mutex // guards the queues and their contents too
+	queues []*queue
+	leases map[uint64]*lease
+	// asked is when each kind of mover last asked for tasks.
+	asked  map[Filter]time.Time
+	budget budget
+}
+
+// queue is what is to be done in one partition.
+type queue struct {
+	assignment
+	lanes map[laneID]*lane
+	used  time.Time
+
+	// scanning is held while the records are read into the queue.
+	scanning sync.Mutex
+	// looked is when the log's tasks were last counted.
+	looked time.Time
+	// scanned says what the last scan saw, and rescan when the next may be.
+	scanned scanMark
+	rescan  time.Time
+}
+
+// laneID names the tasks that one mover could do in a partition.
+type laneID struct {
+	node    placement.NodeID
+	managed bool
+}
+
+type lane struct {
+	// entries are some of the log's tasks.
+	entries map[object]*entry
+	planned [urgencies]plannedMoves
+}
+
+type object struct {
+	namespace placement.Namespace
+	key       placement.Key
+}
+
+// ownObject copies the key, which would keep a table's whole arena alive.
+func ownObject(namespace placement.Namespace, key placement.Key) object {
+	key, _ = placement.KeyFromBinary(strings.Clone(key.Binary()))
+	return object{namespace, key}
+}
+
+// entry is what a home remembers of a logged task.
+type entry struct {
+	task      record.Task
+	lease     *lease
+	notBefore time.Time
+	// seen is when the log was last known to have the task.
+	seen     time.Time
+	attempts int
+	cause    string
+	from     placement.NodeID
+}
+
+// lease is one batch in a mover's hands.
+type lease struct{ until time.Time }
+
+func (l *lease) live(now time.Time) bool { return l != nil && now.Before(l.until) }
+
+func (e *entry) fail(cause string, now time.Time) {
+	e.attempts++
+	e.lease, e.cause = nil, cause
+	e.notBefore = now.Add(min(firstBackOff<<min(e.attempts-1, 10), longestBackOff))
+}
+
+func (q *queue) lane(id laneID) *lane {
+	if q.lanes[id] == nil {
+		q.lanes[id] = &lane{entries: map[object]*entry{}}
+	}
+	return q.lanes[id]
+}
+
+func (d *dispatcher) laneLimit() int { return max(256, tasksPerNode/len(d.queues)) }
+
+// track notes that the log has t. A task that replaces another on the same node
+// keeps its lease, so that a drop does not overtake the copy that it undoes.
+func (l *lane) track(o object, t record.Task, settings cluster.Settings, now time.Time) *entry {
+	e := l.entries[o]
+	if e == nil {
+		e = new(entry)
+		l.entries[ownObject(o.namespace, o.key)] = e
+	}
+	if e.task.Op != t.Op || e.task.Position != t.Position {
+		if *e = (entry{lease: e.lease}); t.Whole && !t.Issued {
+			e.notBefore = now.Add(settings.DropDelay)
+		}
+	}
+	e.task, e.seen = t, now
+	return e
+}
+
+func (d *dispatcher) forgetIdle(now time.Time) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, q := range d.queues {
+		if now.Sub(q.used) > idleQueue {
+			q.assignment, q.scanned = assignment{}, scanMark{}
+			clear(q.lanes)
+		}
+	}
+	maps.DeleteFunc(d.leases, func(_ uint64, l *lease) bool { return !l.live(now) })
+	maps.DeleteFunc(d.asked, func(_ Filter, at time.Time) bool { return now.Sub(at) > moverMemory })
+}
+
+func (d *dispatcher) alive(view *cluster.View, id placement.NodeID) bool {
+	member := view.Member(id)
+	return member != nil && d.Gossip.Load(member).Alive
+}
+
+// edit runs a step on each of n objects. [directory.Edit] has the rules for step.
+func (d *dispatcher) edit(ctx context.Context, n int, at func(int) object, step func(moment, int, *record.Record) bool) error {
+	indexes := map[placement.Namespace][]int{}
+	for i := range n {
+		indexes[at(i).namespace] = append(indexes[at(i).namespace], i)
+	}
+	for namespace, some := range indexes {
+		_, err := d.Home.Edit(ctx, directory.Edit{
+			Namespace: namespace, Keys: len(some),
+			Key: func(i int) placement.Key { return at(some[i]).key },
+			Change: func(draft *directory.Draft, i int, r *record.Record) bool {
+				return step(moment{draft.View.Map, draft.Position(), draft.Alive}, some[i], r)
+			},
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,77 @@
+// Package rebalance repairs, drains and levels a running cluster.
+//
+// One node, the coordinator, runs the planner and assigns each partition's
+// round to its home. Movers lease tasks from the homes through a [Feed]. A move
+// enters the log when it is first leased, and all else is only memory: after a
+// crash, logged tasks are found again and the rest is planned again. Two
+// coordinators, or two homes, can waste moves but not lose a copy, since every
+// step is checked against the record in the txn that makes it.
+package rebalance
+
+import (
+	"context"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/placement"
+)
+
+// Config is the parts of a node that a Rebalancer uses.
+type Config struct {
+	Home   *directory.Home
+	Router *peer.Router
+	Gossip *cluster.Gossip
+	Log    *slog.Logger
+	// Managed says whether placer keeps a namespace's bytes. Nil means that it keeps none.
+	Managed func(context.Context, placement.Namespace) (bool, error)
+}
+
+// Rebalancer is one node's part in rebalancing. It is safe for concurrent use.
+type Rebalancer struct {
+	Config
+	registry    *cluster.Registry
+	dispatcher  dispatcher
+	coordinator coordinator
+	absences    absences
+}
+
+// New returns a rebalancer that serves at once, and coordinates while Run runs.
+func New(config Config) *Rebalancer {
+	r := &Rebalancer{Config: config, registry: config.Home.Registry}
+	r.dispatcher = dispatcher{Rebalancer: r, leases: map[uint64]*lease{}, asked: map[Filter]time.Time{}}
+	for range r.registry.View().Partitions {
+		r.dispatcher.queues = append(r.dispatcher.queues, &queue{lanes: map[laneID]*lane{}})
+	}
+	r.coordinator = coordinator{Rebalancer: r, wake: make(chan struct{}, 1), reported: make(chan struct{})}
+	r.absences = absences{Rebalancer: r, silent: map[placement.NodeID]time.Time{}, doubted: map[placement.NodeID]time.Time{}}
+	return r
+}
+
+// Run watches for absent nodes and, while it is this node's turn, plans. It returns when ctx ends.
+func (r *Rebalancer) Run(ctx context.Context) {
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	wg.Go(func() {
+		for pause(ctx, watchInterval) {
+			r.absences.watch(ctx)
+			r.dispatcher.forgetIdle(time.Now())
+		}
+	})
+	r.coordinator.run(ctx)
+}
+
+// coordinating is true on the home of partition 0. Nodes may briefly disagree.
+func (r *Rebalancer) coordinating() bool { return r.Router.HomeOf(0) == r.Home.Self }
+
+// pause waits for d, and reports whether ctx is still going.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}

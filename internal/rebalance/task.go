@@ -1,0 +1,52 @@
+package rebalance
+
+import (
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+// Task is a copy or a drop, as a mover is given it.
+type Task struct {
+	Op        record.Op
+	Namespace placement.Namespace
+	Key       string
+	Size      uint64
+	Position  record.Position
+	// Node is where to copy to or drop from, and From is a copy's source.
+	Node, From placement.NodeID
+	Partition  placement.Partition
+	Managed    bool
+}
+
+// Result is how a task went. Nodes send the numbers to each other.
+type Result uint8
+
+// The results.
+const (
+	// Retry is a failure. The task backs off.
+	Retry Result = iota
+	// Done means that the copy is verified and durable, or the dropped object gone.
+	Done
+	// SourceMissing means that From is reachable and certainly lacks the object.
+	SourceMissing
+)
+
+// Answer is a mover's word on a task.
+type Answer struct {
+	Task
+	Result Result
+	// Cause explains a Retry to the operator.
+	Cause string
+}
+
+// Filter says which tasks a mover does.
+type Filter struct {
+	// Node is 0 for any.
+	Node placement.NodeID
+	// Managed picks the namespaces whose bytes placer keeps, and not the external ones.
+	Managed bool
+}
+
+func (f Filter) accepts(id laneID) bool {
+	return f.Managed == id.managed && (f.Node == 0 || f.Node == id.node)
+}
