@@ -80,7 +80,7 @@ func (d *demo) tell(ctx context.Context, files *corpus) error {
 	if err := errors.Join(d.placerctl(ctx, "locate", key), d.placerctl(ctx, "explain", key)); err != nil {
 		return err
 	}
-	return nil
+	return d.join(ctx)
 }
 
 func (d *demo) say(format string, args ...any) {
