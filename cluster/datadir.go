@@ -31,7 +31,7 @@ const (
 type identity struct {
 	Format uint64 `json:"format"`
 	Node   string `json:"node"`
-	// Cluster is empty until the node first meets its cluster.
+	// Cluster is empty until the node first joins its cluster.
 	Cluster string `json:"cluster,omitempty"`
 	// Marked means that a watched disk has been given a copy of this identity.
 	Marked bool `json:"marked,omitempty"`

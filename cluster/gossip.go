@@ -82,6 +82,9 @@ func (g *Gossip) Leave() {
 
 // Close stops gossiping, and saves the positions that this node has seen.
 func (g *Gossip) Close() error {
+	if g.registry.dir.who().Cluster == "" {
+		return g.list.Shutdown() // it never joined, and the positions would mislead it in another cluster
+	}
 	return errors.Join(g.list.Shutdown(), g.registry.dir.savePositions(g.loads.positions()))
 }
 

@@ -170,6 +170,10 @@ func (r *Registry) refresh(ctx context.Context) (*View, error) {
 // accept makes encoded the current map, if it continues what this node knows.
 func (r *Registry) accept(encoded []byte) error {
 	own := r.dir.who()
+	bound := own.Cluster != ""
+	if known := r.View(); known != nil {
+		own.Cluster = known.ID
+	}
 	if encoded == nil {
 		if own.Cluster == "" {
 			return errNoCluster
@@ -194,13 +198,17 @@ func (r *Registry) accept(encoded []byte) error {
 		return err
 	}
 
-	own.Cluster = stored.ID
-	if err := r.dir.setIdentity(own); err != nil {
-		return fmt.Errorf("recording the cluster in the data dir: %w", err)
+	// A data dir belongs to a cluster only once the map names it, so a new node
+	// that one cluster turns away can still join another.
+	if bound || stored.find(func(m *Member) bool { return m.Identity == own.Node }) != nil {
+		own.Cluster = stored.ID
+		if err := r.dir.setIdentity(own); err != nil {
+			return fmt.Errorf("recording the cluster in the data dir: %w", err)
+		}
+		// A full disk must not stop a node from following the map: that is how it
+		// gets drained. The next version is saved again.
+		_ = r.dir.saveMap(encoded)
 	}
-	// A full disk must not stop a node from following the map: that is how it
-	// gets drained. The next version is saved again.
-	_ = r.dir.saveMap(encoded)
 	r.dir.lastMap = &stored
 
 	r.mu.Lock()
