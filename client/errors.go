@@ -60,6 +60,11 @@ func (f *failure) Unwrap() error {
 	}
 }
 
+// pastDeadline is a failure that the caller's own deadline ended.
+type pastDeadline struct{ error }
+
+func (p pastDeadline) Unwrap() []error { return []error{p.error, context.DeadlineExceeded} }
+
 func invalid(format string, args ...any) error {
 	return &failure{codes.InvalidArgument, fmt.Sprintf(format, args...)}
 }

@@ -38,11 +38,15 @@ type failover struct {
 }
 
 func (f *failover) Invoke(ctx context.Context, method string, request, response any, opts ...grpc.CallOption) error {
+	budget := f.timeout
+	if deadline, bounded := ctx.Deadline(); bounded {
+		budget = min(budget, time.Until(deadline))
+	}
 	return f.retry(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
 		if len(f.nodes) > 1 {
 			// A node that hangs must leave time to ask another.
 			var cancel context.CancelFunc
-			ctx, cancel = context.WithTimeout(ctx, f.timeout/2)
+			ctx, cancel = context.WithTimeout(ctx, budget/2)
 			defer cancel()
 		}
 		var reached peer.Peer // stays empty unless the call was sent
@@ -74,6 +78,14 @@ func (f *failover) NewStream(ctx context.Context, desc *grpc.StreamDesc, method 
 
 // retry goes round the nodes until attempt succeeds, fails for good, or time is up.
 func (f *failover) retry(ctx context.Context, attempt func(context.Context, node) (repeatable bool, err error)) error {
+	err := f.goRound(ctx, attempt)
+	if errors.Is(err, ErrUnavailable) && expired(ctx) {
+		return pastDeadline{err}
+	}
+	return err
+}
+
+func (f *failover) goRound(ctx context.Context, attempt func(context.Context, node) (repeatable bool, err error)) error {
 	ctx, cancel := context.WithTimeout(ctx, f.timeout)
 	defer cancel()
 	var failures []*failure
@@ -103,6 +115,10 @@ func (f *failover) retry(ctx context.Context, attempt func(context.Context, node
 				failures[i] = failed
 			}
 			worthWaiting = worthWaiting || failed.transient()
+			if expired(ctx) {
+				// Passing over the rest too would start the next call at this node again.
+				return summarize(ctx, failures)
+			}
 		}
 		if !worthWaiting || !sleep(ctx, pause) {
 			return summarize(ctx, failures)
@@ -124,11 +140,18 @@ func summarize(ctx context.Context, failures []*failure) error {
 	if errors.Is(ctx.Err(), context.Canceled) {
 		return ctx.Err()
 	}
+	failures = slices.DeleteFunc(failures, func(f *failure) bool { return f == nil })
 	var messages []string
 	for _, f := range failures {
 		messages = append(messages, f.message)
 	}
 	return &failure{failures[0].code, fmt.Sprintf("%v: %s", ErrUnavailable, strings.Join(messages, "; "))}
+}
+
+// expired does not wait for ctx's timer, since gRPC does not.
+func expired(ctx context.Context) bool {
+	deadline, bounded := ctx.Deadline()
+	return bounded && !time.Now().Before(deadline)
 }
 
 // sleep reports whether d passed before ctx ended.
