@@ -67,13 +67,13 @@ func runDev(ctx context.Context, opts devOptions, out io.Writer) (err error) {
 	}
 	local, err := localcluster.Start(ctx, opts.dataDir, opts.etcdListen, opts.first.Log)
 	if err != nil {
-		return exit.Usagef("%w", err)
+		return startFailure(ctx, err)
 	}
 	defer func() { err = errors.Join(err, local.Close()) }()
 	config := opts.first
 	for range opts.nodes {
 		if _, err := local.Add(ctx, config); err != nil {
-			return exit.Usagef("%w", err)
+			return startFailure(ctx, err)
 		}
 		config.Listen, config.Gossip, config.HTTP = "", "", ""
 	}

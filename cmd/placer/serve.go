@@ -76,7 +76,7 @@ file of --config. A flag beats a variable, which beats the file.`,
 func runServe(ctx context.Context, config server.Config) error {
 	node, err := server.Start(ctx, config)
 	if err != nil {
-		return exit.Usagef("%w", err)
+		return startFailure(ctx, err)
 	}
 	select {
 	case err := <-node.Failed():
@@ -85,6 +85,15 @@ func runServe(ctx context.Context, config server.Config) error {
 		config.Log.Info("stopping")
 		return node.Close()
 	}
+}
+
+// startFailure blames the configuration, unless a signal cut the start short,
+// which is as good a way to stop as a later one.
+func startFailure(ctx context.Context, err error) error {
+	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
+		return nil
+	}
+	return exit.Usagef("%w", err)
 }
 
 // nodeOptions are the flags that serve and dev share.

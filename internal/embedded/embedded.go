@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
+	"strings"
 	"sync/atomic"
 
 	"go.etcd.io/etcd/server/v3/embed"
@@ -50,7 +51,7 @@ func Start(ctx context.Context, config Config) (*Etcd, error) {
 	closing := new(atomic.Bool)
 	encoder := zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "message"})
 	errorsOnly := zap.LevelEnablerFunc(func(level zapcore.Level) bool { return level >= zapcore.ErrorLevel && !closing.Load() })
-	sink := slog.NewLogLogger(config.Log.With("from", "etcd").Handler(), slog.LevelError).Writer()
+	sink := logSink{config.Log.With("from", "etcd")}
 	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(zapcore.NewCore(encoder, zapcore.AddSync(sink), errorsOnly)))
 
 	etcd, err := embed.StartEtcd(c)
@@ -68,6 +69,19 @@ func Start(ctx context.Context, config Config) (*Etcd, error) {
 	}
 	e.Close()
 	return nil, err
+}
+
+// logSink takes etcd's errors, one a write.
+type logSink struct{ log *slog.Logger }
+
+func (s logSink) Write(entry []byte) (int, error) {
+	message, level := strings.TrimSpace(string(entry)), slog.LevelError
+	// A new etcd may look for its version before its first commit. It looks again later.
+	if strings.HasPrefix(message, "failed to update storage version") && strings.Contains(message, "cannot detect storage schema version") {
+		level = slog.LevelDebug
+	}
+	s.log.Log(context.Background(), level, message)
+	return len(entry), nil
 }
 
 // URL returns the address for clients.

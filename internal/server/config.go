@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"net/url"
+	"os"
 	"strings"
 
 	"github.com/hashicorp/go-sockaddr"
@@ -108,6 +109,20 @@ func (c Config) check() error {
 	}
 	if c.DataDir == "" {
 		return errors.New("--data-dir may not be empty")
+	}
+	if _, err := placement.ParseNamespace(c.Cluster); err != nil {
+		return fmt.Errorf(`--cluster %q: a name is 1 to 128 bytes without control characters or "/"`, c.Cluster)
+	}
+	if c.WatchPath != "" {
+		if _, err := os.Stat(c.WatchPath); err != nil {
+			return fmt.Errorf("--watch-path: %w", err)
+		}
+	}
+	for flag, given := range map[string]string{"listen": c.Advertise, "gossip": c.AdvertiseGossip, "http": c.AdvertiseHTTP} {
+		// Only the form is checked here, so any bound address will do.
+		if _, err := advertised("advertise-"+flag, given, netip.AddrPortFrom(netip.IPv6Loopback(), 1)); err != nil {
+			return err
+		}
 	}
 	for _, endpoint := range c.Etcd {
 		if err := checkEndpoint(endpoint); err != nil {
