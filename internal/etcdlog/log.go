@@ -91,6 +91,8 @@ func (l Log) Guard(head Mark) clientv3.Cmp {
 
 func absent(key string) clientv3.Cmp { return clientv3.Compare(clientv3.CreateRevision(key), "=", 0) }
 
+func present(key string) clientv3.Cmp { return clientv3.Compare(clientv3.CreateRevision(key), ">", 0) }
+
 // Append returns the operations that extend the log from one mark to the next.
 // They must run under Guard(from).
 func (l Log) Append(from, to Mark, body []byte) []clientv3.Op {

@@ -55,26 +55,32 @@ func (l Log) Rewrite(ctx context.Context, at Mark, bodies iter.Seq[[]byte]) erro
 	next := pointer{Mark: at, attempt: rand.Uint64()}
 	claim := l.attemptPrefix(next.attempt)
 	// The segment proves that this etcd's log passes through at.
-	unchanged := []clientv3.Cmp{l.pointsTo(old), clientv3.Compare(clientv3.CreateRevision(l.segmentKey(at)), ">", 0)}
+	unchanged := []clientv3.Cmp{l.pointsTo(old), present(l.segmentKey(at))}
 	claimed := clientv3.Compare(clientv3.Value(l.attemptKey()), "=", claim)
 
-	// Taking the claim stops any other attempt, whose parts can then go.
+	// Taking the claim stops any other attempt, whose parts can then go. So can
+	// the tail that a crash left behind the present snapshot.
 	kept := l.attemptPrefix(old.attempt)
 	err = l.step(ctx, unchanged,
 		clientv3.OpPut(l.attemptKey(), claim),
+		l.deleteTail(old.Position),
 		clientv3.OpDelete(l.partsKey(), clientv3.WithRange(kept)),
 		clientv3.OpDelete(clientv3.GetPrefixRangeEnd(kept), clientv3.WithRange(clientv3.GetPrefixRangeEnd(l.partsKey()))))
 	if err != nil {
 		return err
 	}
+	// The claim alone does not prove that the parts are still there: a second
+	// sending of it would delete them. They go all at once, so the last speaks for all.
+	intact := []clientv3.Cmp{claimed}
 	for body := range bodies {
-		put := clientv3.OpPut(l.partKey(next.attempt, next.parts), l.seal(kindPart, body, next.attempt, next.parts))
-		if err := l.step(ctx, []clientv3.Cmp{claimed}, put); err != nil {
+		key := l.partKey(next.attempt, next.parts)
+		if err := l.step(ctx, intact, clientv3.OpPut(key, l.seal(kindPart, body, next.attempt, next.parts))); err != nil {
 			return err
 		}
+		intact = []clientv3.Cmp{claimed, present(key)}
 		next.parts++
 	}
-	err = l.step(ctx, append(unchanged, claimed),
+	err = l.step(ctx, append(unchanged, intact...),
 		clientv3.OpPut(l.pointerKey(), l.pointerValue(next)),
 		clientv3.OpDelete(l.attemptKey()),
 		clientv3.OpDelete(kept, clientv3.WithPrefix()))
@@ -90,12 +96,15 @@ func (l Log) trim(ctx context.Context, from record.Position, snapshot pointer) e
 	stride := max(positionsPerPage, (snapshot.Position-from)/mostSteps)
 	for from < snapshot.Position {
 		from = min(from+stride, snapshot.Position)
-		remove := clientv3.OpDelete(l.tailKey(), clientv3.WithRange(l.tailFrom(from+1)))
-		if err := l.step(ctx, []clientv3.Cmp{l.pointsTo(snapshot)}, remove); err != nil {
+		if err := l.step(ctx, []clientv3.Cmp{l.pointsTo(snapshot)}, l.deleteTail(from)); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+func (l Log) deleteTail(upTo record.Position) clientv3.Op {
+	return clientv3.OpDelete(l.tailKey(), clientv3.WithRange(l.tailFrom(upTo+1)))
 }
 
 func (l Log) step(ctx context.Context, guards []clientv3.Cmp, ops ...clientv3.Op) error {

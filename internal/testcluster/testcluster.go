@@ -9,6 +9,7 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/await"
 	"github.com/placer/placer/internal/localcluster"
 	"github.com/placer/placer/internal/server"
 )
@@ -83,15 +84,5 @@ func Dial(t testing.TB, addrs ...string) *client.Client {
 // Eventually waits until check returns nil, and fails the test with its last error if it never does.
 func Eventually(t testing.TB, check func() error) {
 	t.Helper()
-	poll := time.NewTicker(20 * time.Millisecond)
-	defer poll.Stop()
-	for deadline := time.Now().Add(patience); ; <-poll.C {
-		err := check()
-		if err == nil {
-			return
-		}
-		if time.Now().After(deadline) {
-			t.Fatalf("after %s: %v", patience, err)
-		}
-	}
+	await.Until(t, check)
 }

@@ -1,0 +1,107 @@
+// Package etcdtest gives tests a real etcd, and a hand on the requests sent to it.
+package etcdtest
+
+import (
+	"context"
+	"log/slog"
+	"sync/atomic"
+	"testing"
+
+	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.uber.org/zap"
+	"google.golang.org/grpc"
+
+	"github.com/placer/placer/internal/embedded"
+)
+
+// Start runs an etcd until the test ends, and returns a client for it. A quota
+// of 0 is etcd's default.
+func Start(t testing.TB, quota uint64) *Client {
+	t.Helper()
+	etcd, err := embedded.Start(t.Context(), embedded.Config{
+		Dir: t.TempDir(), Listen: "127.0.0.1:0", Quota: quota, Log: slog.New(slog.NewTextHandler(t.Output(), nil)),
+	})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(etcd.Close)
+	return dial(t, etcd.URL())
+}
+
+// Client is an etcd client whose reads and txns a test can intercept. Its
+// helpers fail the test on an error.
+type Client struct {
+	*clientv3.Client
+	t    testing.TB
+	hook atomic.Pointer[Hook]
+}
+
+// Hook stands between a client and etcd. It may call send at any time, also
+// after it has returned, and any number of times. If it returns nil, the caller
+// gets the answer to the last sending.
+type Hook func(request Request, send func() error) error
+
+// Request is a read or a txn.
+type Request struct {
+	// Puts has the keys that a txn puts if its compares hold.
+	Puts []string
+}
+
+func dial(t testing.TB, url string) *Client {
+	t.Helper()
+	client, err := clientv3.New(clientv3.Config{Endpoints: []string{url}, Logger: zap.NewNop()})
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = client.Close() })
+	c := &Client{Client: client, t: t}
+	client.KV = clientv3.NewKVFromKVClient(hookedKV{clientv3.RetryKVClient(client), c}, client)
+	return c
+}
+
+// Another returns a client of the same etcd, with a hook of its own.
+func (c *Client) Another() *Client { return dial(c.t, c.Endpoints()[0]) }
+
+// Intercept sets the hook, or with nil removes it.
+func (c *Client) Intercept(hook Hook) { c.hook.Store(&hook) }
+
+type hookedKV struct {
+	pb.KVClient
+	client *Client
+}
+
+func (kv hookedKV) Range(ctx context.Context, in *pb.RangeRequest, opts ...grpc.CallOption) (*pb.RangeResponse, error) {
+	return intercept(ctx, kv.client, Request{}, func(ctx context.Context) (*pb.RangeResponse, error) {
+		return kv.KVClient.Range(ctx, in, opts...)
+	})
+}
+
+func (kv hookedKV) Txn(ctx context.Context, in *pb.TxnRequest, opts ...grpc.CallOption) (*pb.TxnResponse, error) {
+	var request Request
+	for _, op := range in.Success {
+		if put := op.GetRequestPut(); put != nil {
+			request.Puts = append(request.Puts, string(put.Key))
+		}
+	}
+	return intercept(ctx, kv.client, request, func(ctx context.Context) (*pb.TxnResponse, error) {
+		return kv.KVClient.Txn(ctx, in, opts...)
+	})
+}
+
+func intercept[R any](ctx context.Context, c *Client, request Request, call func(context.Context) (*R, error)) (*R, error) {
+	hook := c.hook.Load()
+	if hook == nil || *hook == nil {
+		return call(ctx)
+	}
+	var answer atomic.Pointer[R]
+	err := (*hook)(request, func() error {
+		response, err := call(c.t.Context()) // a request can outlive its sender's patience
+		answer.Store(response)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	return answer.Load(), nil
+}
