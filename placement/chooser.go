@@ -136,7 +136,7 @@ func (c *Chooser) leastFull(pool, holders []uint16, perZone int, size uint64, av
 	for _, node := range pool {
 		n := &c.nodes[node]
 		// The estimate only ranks. Whether there is room is for known bytes to say.
-		if !n.usable || n.known+size > n.capacity {
+		if !n.usable || size > n.capacity || n.known > n.capacity-size {
 			continue
 		}
 		fill := (float64(n.known+size) + c.others*n.lately) / float64(n.capacity)

@@ -47,7 +47,13 @@ func ParseKey(text string) (Key, error) {
 func KeyFromBinary(binary string) (Key, error) {
 	key := Key{binary}
 	if !key.isDigest() {
-		return key, checkText("key", binary, MaxKeyLength)
+		if isDigestLength(len(binary)) && strings.Trim(binary, "0123456789abcdefABCDEF") == "" {
+			return Key{}, errors.New("a digest is given as text, and not in its binary form")
+		}
+		if err := checkText("key", binary, MaxKeyLength); err != nil {
+			return Key{}, err
+		}
+		return key, nil
 	}
 	if !isDigestLength(2 * (len(binary) - 1)) {
 		return Key{}, fmt.Errorf("no digest is %d bytes long", len(binary)-1)
