@@ -1,0 +1,2 @@
+// Package layers has no code. Its test enforces which packages may import which.
+package layers
