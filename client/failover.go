@@ -37,7 +37,14 @@ type failover struct {
 	current atomic.Int32
 }
 
+// safeToRepeat marks a call that is idempotent although its method is not.
+type safeToRepeat struct{ grpc.EmptyCallOption }
+
 func (f *failover) Invoke(ctx context.Context, method string, request, response any, opts ...grpc.CallOption) error {
+	marked := slices.ContainsFunc(opts, func(o grpc.CallOption) bool {
+		_, is := o.(safeToRepeat)
+		return is
+	})
 	budget := f.timeout
 	if deadline, bounded := ctx.Deadline(); bounded {
 		budget = min(budget, time.Until(deadline))
@@ -51,7 +58,7 @@ func (f *failover) Invoke(ctx context.Context, method string, request, response 
 		}
 		var reached peer.Peer // stays empty unless the call was sent
 		err = n.conn.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
-		return err == nil || reached.Addr == nil || notApplied(err) || idempotent(method), err
+		return err == nil || reached.Addr == nil || notApplied(err) || marked || idempotent(method), err
 	})
 }
 

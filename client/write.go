@@ -112,6 +112,21 @@ func (c *Client) Delete(ctx context.Context, namespace string, keys []string, op
 	})
 }
 
+// DeleteGenerations is [Client.Delete] for one life of each key. A key that has
+// begun another is spared, as [Stale]. So it is safe to repeat, and may then
+// hear [Missing] or Stale about its own work.
+func (c *Client) DeleteGenerations(ctx context.Context, namespace string, lives []Reservation, opts DeleteOptions) ([]Outcome, error) {
+	return inCalls(namespace, lives, func(batch []Reservation) ([]Outcome, error) {
+		request := &placerv1.DeleteRequest{
+			Namespace: namespace, NoDrop: opts.NoDrop, UnusedSince: opts.UnusedSince,
+			Keys:        convert(batch, func(r Reservation) string { return r.Key }),
+			Generations: convert(batch, func(r Reservation) uint64 { return r.Generation }),
+		}
+		response, err := c.placer.Delete(ctx, request, safeToRepeat{})
+		return outcomes(response.GetResults(), err)
+	})
+}
+
 // Holding says that some nodes have an object.
 type Holding struct {
 	Key   string

@@ -72,6 +72,13 @@ func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placer
 		return nil, err
 	}
 	request.NoDrop, request.UnusedSince = in.GetNoDrop(), in.GetUnusedSince()
+	generations := in.GetGenerations()
+	if len(generations) > 0 && (len(generations) != len(request.Items) || slices.Contains(generations, 0)) {
+		return nil, rpcerr.Invalid("a delete takes no generations, or one for each key and none of them 0")
+	}
+	for i, generation := range generations {
+		request.Items[i].Generation = record.Position(generation)
+	}
 	// No record is stamped with an epoch that has not begun, so it would spare nothing.
 	if request.UnusedSince > s.Registry.View().Epochs[request.Namespace] {
 		view, err := s.Registry.Refresh(ctx)

@@ -66,6 +66,9 @@ func (s *step) delete() Status {
 		}
 		return Missing
 	}
+	if s.item.Generation != 0 && s.item.Generation != r.Generation {
+		return Stale
+	}
 	if s.request.UnusedSince != 0 && r.Epoch >= s.request.UnusedSince {
 		return Used
 	}

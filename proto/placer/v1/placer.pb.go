@@ -865,7 +865,10 @@ type DeleteRequest struct {
 	// The caller removes the bytes itself, so no mover is asked to drop them.
 	NoDrop bool `protobuf:"varint,3,opt,name=no_drop,json=noDrop,proto3" json:"no_drop,omitempty"`
 	// If not 0, spare records written or hit in this epoch or a later one.
-	UnusedSince   uint64 `protobuf:"varint,4,opt,name=unused_since,json=unusedSince,proto3" json:"unused_since,omitempty"`
+	UnusedSince uint64 `protobuf:"varint,4,opt,name=unused_since,json=unusedSince,proto3" json:"unused_since,omitempty"`
+	// If given, one for each key and none 0. A key in any other generation is
+	// spared, which makes the call safe to repeat.
+	Generations   []uint64 `protobuf:"varint,5,rep,packed,name=generations,proto3" json:"generations,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -928,9 +931,16 @@ func (x *DeleteRequest) GetUnusedSince() uint64 {
 	return 0
 }
 
+func (x *DeleteRequest) GetGenerations() []uint64 {
+	if x != nil {
+		return x.Generations
+	}
+	return nil
+}
+
 type DeleteResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// DELETED, MISSING or USED.
+	// DELETED, MISSING, USED, or STALE for another generation.
 	Results       []*KeyStatus `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2744,12 +2754,13 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\rPlaceResponse\x124\n" +
 	"\n" +
 	"placements\x18\x01 \x03(\v2\x14.placer.v1.PlacementR\n" +
-	"placements\"}\n" +
+	"placements\"\x9f\x01\n" +
 	"\rDeleteRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x17\n" +
 	"\ano_drop\x18\x03 \x01(\bR\x06noDrop\x12!\n" +
-	"\funused_since\x18\x04 \x01(\x04R\vunusedSince\"@\n" +
+	"\funused_since\x18\x04 \x01(\x04R\vunusedSince\x12 \n" +
+	"\vgenerations\x18\x05 \x03(\x04R\vgenerations\"@\n" +
 	"\x0eDeleteResponse\x12.\n" +
 	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"A\n" +
 	"\rLocateRequest\x12\x1c\n" +
