@@ -79,7 +79,7 @@ or input; 3 the cluster is unavailable or full.`
 	addSection(root, "Cluster:",
 		newStatusCommand(s), newConfigCommand(s), newNodeCommand(s), newRebalanceCommand(s), newMoverCommand(s),
 		newLostCommand(s), newFsckCommand(s))
-	root.AddCommand(newVersionCommand(s), newCompletionCommand(s))
+	root.AddCommand(newSimCommand(s), newVersionCommand(s), newCompletionCommand(s))
 	root.SetHelpCommand(newHelpCommand())
 	return root
 }

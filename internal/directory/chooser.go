@@ -9,8 +9,8 @@ import (
 )
 
 const (
-	// gossipDelay is about how old other homes' loads are, on a busy machine.
-	gossipDelay = 500 * time.Millisecond
+	// GossipDelay is about how old other homes' loads are, on a busy machine.
+	GossipDelay = 500 * time.Millisecond
 	// loadsFreshFor spares each call of a round its own look at every node.
 	loadsFreshFor = 5 * time.Millisecond
 )
@@ -52,7 +52,7 @@ func (d *Draft) choose(dst []placement.NodeID, f placement.Fingerprint, size uin
 func (c *chooser) observe(view *cluster.View) {
 	now := time.Now()
 	if c.choice == nil {
-		c.choice, c.inFlight = placement.NewChooser(view.Topology, gossipDelay), map[placement.NodeID]uint64{}
+		c.choice, c.inFlight = placement.NewChooser(view.Topology, GossipDelay), map[placement.NodeID]uint64{}
 	} else if view == c.view && !c.outdated && now.Sub(c.observed) < loadsFreshFor {
 		return
 	}

@@ -1,0 +1,68 @@
+package fleet
+
+import (
+	"cmp"
+	"errors"
+	"io"
+	"math"
+	"strconv"
+
+	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/sim"
+	"github.com/placer/placer/placement"
+)
+
+// Object is a key, reduced under the Config's seed, and a size.
+type Object struct {
+	Fingerprint placement.Fingerprint
+	Size        uint64
+}
+
+// MakeObjects returns objects with consecutive keys. The logarithms of their
+// sizes are spread evenly between those of smallest and largest.
+func (c Config) MakeObjects(n int, smallest, largest uint64) ([]Object, error) {
+	if err := c.checkCount(n); err != nil {
+		return nil, err
+	}
+	if smallest == 0 || smallest > largest || largest > placement.MaxSize {
+		return nil, errors.New("sizes must be from 1 byte to 256 TiB, with the smaller first")
+	}
+	topology, err := placement.NewTopology(c.newMap(nil))
+	if err != nil {
+		return nil, err
+	}
+	objects, random := make([]Object, n), sim.NewRandom(c.Seed, "sizes", 0)
+	spread := math.Log(float64(largest) / float64(smallest))
+	for i := range objects {
+		key, _ := placement.ParseKey(strconv.Itoa(i)) // digits are a key
+		size := uint64(math.Round(float64(smallest) * math.Exp(spread*random.Float64())))
+		objects[i] = Object{topology.Fingerprint(placement.DefaultNamespace, key), min(size, largest)}
+	}
+	return objects, nil
+}
+
+// ReadObjects reads keys and sizes, in namespace unless a line names another.
+// The first mention of a key wins. It stops once there are too many.
+func (c Config) ReadObjects(next func() (keylist.Entry, error), namespace placement.Namespace) ([]Object, error) {
+	topology, err := placement.NewTopology(c.newMap(nil))
+	if err != nil {
+		return nil, err
+	}
+	var objects []Object
+	seen := map[placement.Fingerprint]struct{}{}
+	for len(objects) <= MaxObjects {
+		entry, err := next()
+		if errors.Is(err, io.EOF) {
+			break
+		} else if err != nil {
+			return nil, err
+		}
+		key, _ := placement.ParseKey(entry.Key) // the list has checked it
+		f := topology.Fingerprint(cmp.Or(placement.Namespace(entry.Namespace), namespace), key)
+		if _, known := seen[f]; known {
+			continue
+		}
+		seen[f], objects = struct{}{}, append(objects, Object{f, entry.Size})
+	}
+	return objects, nil
+}

@@ -1,0 +1,180 @@
+package fleet
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/placer/placer/placement"
+)
+
+const (
+	// Partitions is a new cluster's, and so the most homes that it can have.
+	Partitions = 32
+	// AssumedDelay is what a home takes the gossip delay to be, whatever it is.
+	AssumedDelay = 500 * time.Millisecond
+
+	// News is sent this many times in one gossip delay.
+	ticksPerDelay = 4
+	// batchObjects is how often a pass reports progress and looks for a reason to stop.
+	batchObjects = 4096
+)
+
+// newMap gives node i the ID i+1, and settles for no fewer copies than Replicas.
+func (c Config) newMap(nodes []Node) placement.Map {
+	m := placement.Map{Seed: c.Seed, Choices: c.Choices, Layout: c.Layout, Partitions: Partitions, Replicas: c.Replicas, MinReplicas: c.Replicas}
+	for i, n := range nodes {
+		node := placement.Node{ID: placement.NodeID(i + 1), Name: "node-" + strconv.Itoa(i+1), Zone: n.Zone, Capacity: n.Capacity, State: placement.Active}
+		if n.Capacity == 0 {
+			node.Capacity = c.Nodes[i].Capacity
+		}
+		node.Group = m.GroupFor(node.ZoneName())
+		m.Nodes = append(m.Nodes, node)
+	}
+	if lost := slices.IndexFunc(nodes, func(n Node) bool { return n.Capacity == 0 }); lost >= 0 {
+		m.Nodes[lost].State = placement.Removed
+		if c.Replicas == 1 {
+			m.Nodes[lost].State = placement.Draining // or there would be nothing to copy from
+		}
+	}
+	return m
+}
+
+// home is a node that chooses holders.
+type home struct {
+	chooser *placement.Chooser
+	share   float64
+	// unheard is what it has placed that the others do not know yet, by node.
+	unheard  []uint64
+	observed int // the tick of its last look at the loads
+}
+
+// gossip is homes that learn of each other's placements late.
+type gossip struct {
+	topology *placement.Topology
+	homes    []home
+	// heard is the loads that all know.
+	heard []uint64
+	// A tick lasts for some objects, and for some time.
+	tickObjects int
+	tickTime    time.Duration
+}
+
+func (r run) newGossip(topology *placement.Topology, estimate bool) *gossip {
+	g := &gossip{topology: topology, homes: make([]home, r.Homes), heard: make([]uint64, len(r.Nodes))}
+	g.tickObjects = int(min(float64(r.Rate)*r.GossipDelay.Seconds()/ticksPerDelay, MaxObjects))
+	if g.tickObjects == 0 {
+		// Loads are as good as exact, and so the homes act as one.
+		g.homes, g.tickObjects = g.homes[:1], MaxObjects
+	}
+	g.tickTime = time.Duration(float64(g.tickObjects) / float64(r.Rate) * float64(time.Second))
+	for i := range g.homes {
+		h := &g.homes[i]
+		*h = home{chooser: placement.NewChooser(topology, AssumedDelay), share: 1, unheard: make([]uint64, len(r.Nodes)), observed: -1}
+		if estimate {
+			h.share = float64((Partitions-i+len(g.homes)-1)/len(g.homes)) / Partitions
+		}
+	}
+	return g
+}
+
+func (g *gossip) homeOf(o Object) *home {
+	partition, _ := g.topology.Partition(o.Fingerprint)
+	return &g.homes[int(partition)%len(g.homes)]
+}
+
+func (g *gossip) observe(h *home, tick int) {
+	h.chooser.Observe(g.topology, func(id placement.NodeID) placement.Load {
+		return placement.Load{Bytes: g.heard[id-1] + h.unheard[id-1], Alive: true}
+	}, h.share, time.Duration(tick-h.observed)*g.tickTime)
+	h.observed = tick
+}
+
+// fillByChooser lets each home know its own placements at once, and the others'
+// as they were between ¾ of the gossip delay and all of it ago.
+func (r run) fillByChooser(ctx context.Context, topology *placement.Topology, estimate bool) (placed, error) {
+	g, holders := r.newGossip(topology, estimate), make([]uint16, len(r.objects)*r.Replicas)
+	var chosen []placement.NodeID
+	var err error
+	published := 0
+	for i, o := range r.objects {
+		tick := i / g.tickObjects
+		for ; published < (tick-ticksPerDelay+1)*g.tickObjects; published++ {
+			old := r.objects[published]
+			unheard := g.homeOf(old).unheard
+			for _, node := range r.holdersOf(holders, published) {
+				unheard[node] -= old.Size
+				g.heard[node] += old.Size
+			}
+		}
+		h := g.homeOf(o)
+		if h.observed != tick {
+			g.observe(h, tick)
+		}
+		if chosen, err = h.chooser.Choose(chosen[:0], o.Fingerprint, o.Size, nil); err != nil {
+			return placed{}, fmt.Errorf("object %d of %d: %w", i+1, len(r.objects), err)
+		}
+		for j, id := range chosen {
+			holders[i*r.Replicas+j] = uint16(id - 1)
+			h.unheard[id-1] += o.Size
+		}
+		if err := r.step(ctx, i); err != nil {
+			return placed{}, err
+		}
+	}
+	p := placed{holders: holders}
+	if estimate {
+		p.rebalance = func(ctx context.Context, nodes []Node) (uint64, []uint64, error) {
+			return r.plan(ctx, topology, holders, nodes)
+		}
+	}
+	return p, nil
+}
+
+// step follows object i of a pass.
+func (r run) step(ctx context.Context, i int) error {
+	if (i+1)%batchObjects != 0 && i+1 != len(r.objects) {
+		return nil
+	}
+	r.progress.Advance(int64(i%batchObjects + 1))
+	return ctx.Err()
+}
+
+// plan runs the product's planner, at its default tolerance.
+func (r run) plan(ctx context.Context, before *placement.Topology, holders []uint16, nodes []Node) (copied uint64, loads []uint64, err error) {
+	topology, err := before.With(r.newMap(nodes))
+	if err != nil {
+		return 0, nil, err
+	}
+	survey := placement.Survey{Partitions: make([]uint64, Partitions)}
+	for i, load := range r.loads(holders, len(nodes)) {
+		survey.Nodes = append(survey.Nodes, placement.NodeSurvey{ID: placement.NodeID(i + 1), Stored: load, Alive: true})
+	}
+	var members [Partitions][]int32
+	for i, o := range r.objects {
+		partition, _ := topology.Partition(o.Fingerprint)
+		members[partition] = append(members[partition], int32(i))
+		survey.Partitions[partition] += o.Size
+	}
+	plan, err := topology.PlanRebalance(survey, func(round placement.Round) (placement.Outcome, error) {
+		return topology.PlanRound(round, func(yield func(placement.Object) bool) {
+			ids := make([]placement.NodeID, r.Replicas)
+			for _, i := range members[round.Partition] {
+				for j, node := range r.holdersOf(holders, int(i)) {
+					ids[j] = placement.NodeID(node) + 1
+				}
+				if !yield(placement.Object{Fingerprint: r.objects[i].Fingerprint, Size: r.objects[i].Size, Holders: ids}) {
+					return
+				}
+			}
+		}, nil), ctx.Err()
+	})
+	loads = make([]uint64, len(nodes))
+	for _, n := range plan.After {
+		loads[n.Node-1] = n.Bytes
+	}
+	r.progress.Advance(int64(len(r.objects)))
+	return plan.Bytes, loads, err
+}

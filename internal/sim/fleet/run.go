@@ -1,0 +1,136 @@
+package fleet
+
+import (
+	"context"
+	"slices"
+
+	"github.com/placer/placer/internal/sim"
+	"github.com/placer/placer/placement"
+)
+
+// Result is how one scheme did.
+type Result struct {
+	Scheme Scheme `json:"scheme"`
+	// Imbalance is the fullest node's fill over the cluster's.
+	Imbalance float64 `json:"imbalance"`
+	// Usable is the part of all capacity in use when the fullest node is full,
+	// if the imbalance stays as it is.
+	Usable float64 `json:"usable"`
+	// Join and Loss are nil where they were not tried.
+	Join *Change `json:"join,omitempty"`
+	Loss *Change `json:"loss,omitempty"`
+	// fills has each node's fill over the cluster's.
+	fills []float64
+}
+
+// Change is the cost of a join or a loss.
+type Change struct {
+	// Bytes is what was copied. Fair is the new node's share of all bytes, or
+	// what the lost one held.
+	Bytes uint64 `json:"bytes"`
+	Fair  uint64 `json:"fair_bytes"`
+	// Imbalance is what the moves leave.
+	Imbalance float64 `json:"imbalance"`
+}
+
+// Cost is the bytes copied over the fair amount, or 0 if that is nothing.
+func (c Change) Cost() float64 {
+	if c.Fair == 0 {
+		return 0
+	}
+	return float64(c.Bytes) / float64(c.Fair)
+}
+
+// placed is a filled cluster.
+type placed struct {
+	// holders has Replicas indexes of nodes for each object.
+	holders []uint16
+	// rebalance adapts to other nodes, and leaves holders as they are. It
+	// returns the bytes copied and each node's load. It may be nil.
+	rebalance func(ctx context.Context, nodes []Node) (copied uint64, loads []uint64, err error)
+}
+
+// run is what all schemes of one simulation share.
+type run struct {
+	Config
+	objects  []Object
+	progress *sim.Progress
+}
+
+// Run returns a result for each scheme of a checked Config. The error is
+// [placement.ErrFull] if the zones leave the chooser no room.
+func Run(ctx context.Context, c Config, objects []Object, progress *sim.Progress) ([]Result, error) {
+	r := run{c, objects, progress}
+	// Each scheme has three passes: the filling, the join and the loss.
+	progress.Expect(3 * int64(len(c.Schemes)) * int64(len(objects)))
+	topology, err := placement.NewTopology(c.newMap(c.Nodes))
+	if err != nil {
+		return nil, err
+	}
+	results := make([]Result, len(c.Schemes))
+	return results, sim.Parallel(ctx, len(results), func(ctx context.Context, i int) (err error) {
+		var p placed
+		if scheme := c.Schemes[i]; scheme == Placer || scheme == OldLoads {
+			p, err = r.fillByChooser(ctx, topology, scheme == Placer)
+		} else {
+			p, err = r.fillByModel(ctx, scheme)
+		}
+		if err == nil {
+			results[i], err = r.measure(ctx, c.Schemes[i], p)
+		}
+		return err
+	})
+}
+
+func (r run) measure(ctx context.Context, scheme Scheme, p placed) (result Result, err error) {
+	loads := r.loads(p.holders, len(r.Nodes))
+	result = Result{Scheme: scheme, fills: fills(r.Nodes, loads)}
+	result.Imbalance = slices.Max(result.fills)
+	result.Usable = 1 / result.Imbalance
+
+	change := func(nodes []Node, fair uint64) (*Change, error) {
+		copied, loads, err := p.rebalance(ctx, nodes)
+		if err != nil {
+			return nil, err
+		}
+		return &Change{copied, fair, slices.Max(fills(nodes, loads))}, nil
+	}
+	if p.rebalance == nil || r.Join.Capacity == 0 {
+		r.progress.Advance(int64(len(r.objects)))
+	} else if result.Join, err = change(r.grown(), uint64(r.copyBytes(r.objects)*float64(r.Join.Capacity)/totalCapacity(r.grown()))); err != nil {
+		return result, err
+	}
+	if p.rebalance == nil || r.Lose == 0 || len(r.Nodes) == r.Replicas {
+		r.progress.Advance(int64(len(r.objects)))
+		return result, nil
+	}
+	result.Loss, err = change(r.shrunk(), loads[r.Lose-1])
+	return result, err
+}
+
+// holdersOf returns object i's part of holders.
+func (r run) holdersOf(holders []uint16, i int) []uint16 { return holders[i*r.Replicas:][:r.Replicas] }
+
+func (r run) loads(holders []uint16, nodes int) []uint64 {
+	loads := make([]uint64, nodes)
+	for i, o := range r.objects {
+		for _, node := range r.holdersOf(holders, i) {
+			loads[node] += o.Size
+		}
+	}
+	return loads
+}
+
+func fills(nodes []Node, loads []uint64) []float64 {
+	var total uint64
+	for _, load := range loads {
+		total += load
+	}
+	fills, clusterFill := make([]float64, len(nodes)), float64(total)/totalCapacity(nodes)
+	for i, load := range loads {
+		if load > 0 {
+			fills[i] = float64(load) / float64(nodes[i].Capacity) / clusterFill
+		}
+	}
+	return fills
+}
