@@ -61,7 +61,7 @@ type Home struct {
 	Config
 	chooser    chooser
 	space      space
-	namespaces sync.Map // those known to be registered
+	namespaces sync.Map // the kinds of those known to be registered
 	loadSlots  chan struct{}
 
 	mu         sync.Mutex

@@ -72,7 +72,7 @@ func (s *step) delete() Status {
 	if s.request.UnusedSince != 0 && r.Epoch >= s.request.UnusedSince {
 		return Used
 	}
-	if s.request.NoDrop {
+	if s.request.NoDrop && r.Checksum == nil {
 		r.Holders = r.Holders[:0]
 	}
 	s.endLife(r)
@@ -163,9 +163,13 @@ func (s *step) beginLife(state record.State, success Status) Status {
 		}
 	}
 	// A mover may act on an issued task at any moment, so the key must not return there.
+	// placer's own store goes by positions, and needs no such care.
 	var avoid []placement.NodeID
+	if s.request.Managed {
+		avoid = s.item.Nodes
+	}
 	for _, task := range s.r.Tasks {
-		if task.Issued {
+		if task.Issued && !s.request.Managed {
 			avoid = append(avoid, task.Node)
 		}
 	}
@@ -175,7 +179,7 @@ func (s *step) beginLife(state record.State, success Status) Status {
 	case err == nil:
 		s.replaceLife(state, holders)
 		return success
-	case len(avoid) > 0:
+	case len(avoid) > 0 && !s.request.Managed:
 		return s.refuse(Unavailable, "%v, while a mover has yet to drop its earlier copies from %d node(s)", err, len(avoid))
 	case errors.Is(err, placement.ErrFull):
 		return s.refuse(Full, "%v; add a node or delete objects", err)
@@ -190,6 +194,7 @@ func (s *step) replaceLife(state record.State, holders []placement.NodeID) {
 		s.endLife(r)
 	}
 	*r = record.Record{Key: r.Key, State: state, Size: s.item.Size, Generation: s.Position(), Holders: r.Holders[:0], Tasks: r.Tasks}
+	r.Checksum = s.item.Checksum
 	if state == record.Pending {
 		r.ReservedAt = s.unixNow()
 	}
@@ -218,7 +223,7 @@ func (d *Draft) endLife(r *record.Record) {
 			task.Op, task.Position, task.Replaces = record.Drop, d.Position(), 0
 		}
 	}
-	unbounded := d.View.Settings.KeepDrops ||
+	unbounded := d.View.Settings.KeepDrops || r.Checksum != nil ||
 		d.partition.contents.tally.Deleted+d.deleted < uint64(UnclaimedDrops/d.View.Partitions)
 	for _, id := range r.Holders {
 		if member := d.View.Member(id); member != nil && (unbounded || member.StoreAddr != "") {

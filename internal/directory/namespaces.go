@@ -2,6 +2,7 @@ package directory
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
@@ -10,46 +11,126 @@ import (
 	"github.com/placer/placer/placement"
 )
 
+// ErrWrongKind means that a managed namespace was used as an external one, or the reverse.
+var ErrWrongKind = errors.New("a namespace is managed or external for good, from its first use")
+
+const namespaceFormat = 1
+
+// kind says who keeps a namespace's bytes. It is empty before the first write.
+type kind string
+
 const (
-	namespaceFormat   = 1
-	externalNamespace = `{"format":1,"kind":"external"}`
+	external kind = "external"
+	managed  kind = "managed"
 )
 
-// registerNamespace records, before a namespace's first write, that the user's
-// own store keeps its bytes. That never changes, so a node checks only once.
-func (h *Home) registerNamespace(ctx context.Context, namespace placement.Namespace) error {
-	if _, known := h.namespaces.Load(namespace); known {
+func (h *Home) namespaceKey(namespace placement.Namespace) string {
+	return h.Registry.Prefix() + "namespaces/" + string(namespace)
+}
+
+// anyManagedKey is written with the first managed namespace.
+func (h *Home) anyManagedKey() string { return h.Registry.Prefix() + "any-managed" }
+
+// checkKind refuses a request that is meant for the other kind of namespace.
+func (h *Home) checkKind(ctx context.Context, request *Request) error {
+	verb, wanted := request.Verb, external
+	if verb == Locate || verb == Delete && !request.NoDrop {
 		return nil
 	}
-	if err := h.Registry.Refusal(); err != nil {
-		return err
+	if request.Managed {
+		wanted = managed
 	}
-	key := h.Registry.Prefix() + "namespaces/" + string(namespace)
+	var actual kind
+	var err error
+	if (verb == Reserve || verb == Place || verb == Import) && !request.DryRun {
+		actual, err = h.registerNamespace(ctx, request.Namespace, wanted)
+	} else {
+		actual, err = h.kindOf(ctx, request.Namespace)
+	}
+	switch {
+	case err != nil || actual == "" || actual == wanted:
+		return err
+	case actual == managed:
+		return fmt.Errorf("placer keeps the bytes of namespace %q, so objects are put into it and deleted with their bytes: %w", request.Namespace, ErrWrongKind)
+	default:
+		return fmt.Errorf("your own store keeps the bytes of namespace %q, so placer cannot: %w", request.Namespace, ErrWrongKind)
+	}
+}
+
+// Managed reports whether placer keeps a namespace's bytes.
+func (h *Home) Managed(ctx context.Context, namespace placement.Namespace) (bool, error) {
+	k, err := h.kindOf(ctx, namespace)
+	return k == managed, err
+}
+
+// AnyManaged reports whether the cluster has ever had a managed namespace.
+func (h *Home) AnyManaged(ctx context.Context) (bool, error) {
+	response, err := h.Etcd.Get(ctx, h.anyManagedKey())
+	if err != nil {
+		return false, h.etcdError(err)
+	}
+	return len(response.Kvs) > 0, nil
+}
+
+func (h *Home) kindOf(ctx context.Context, namespace placement.Namespace) (kind, error) {
+	if k, known := h.namespaces.Load(namespace); known {
+		return k.(kind), nil
+	}
+	if err := h.Registry.Refusal(); err != nil {
+		return "", err
+	}
+	response, err := h.Etcd.Get(ctx, h.namespaceKey(namespace))
+	if err != nil {
+		return "", h.etcdError(err)
+	}
+	if len(response.Kvs) == 0 {
+		return "", nil
+	}
+	return h.learnKind(namespace, response.Kvs[0].Value)
+}
+
+// registerNamespace records a namespace's kind before its first write, and
+// returns the kind that it has. That never changes, so a node checks only once.
+func (h *Home) registerNamespace(ctx context.Context, namespace placement.Namespace, wanted kind) (kind, error) {
+	if k, known := h.namespaces.Load(namespace); known {
+		return k.(kind), nil
+	}
+	if err := h.Registry.Refusal(); err != nil {
+		return "", err
+	}
+	key := h.namespaceKey(namespace)
+	puts := []clientv3.Op{clientv3.OpPut(key, fmt.Sprintf(`{"format":%d,"kind":%q}`, namespaceFormat, wanted))}
+	if wanted == managed {
+		puts = append(puts, clientv3.OpPut(h.anyManagedKey(), `{"format":1}`))
+	}
 	for view := h.Registry.View(); ; {
 		response, err := h.Etcd.Txn(ctx).
 			If(h.Registry.Guard(view), clientv3.Compare(clientv3.CreateRevision(key), "=", 0)).
-			Then(clientv3.OpPut(key, externalNamespace), clientv3.OpGet(key)).
+			Then(append(puts, clientv3.OpGet(key))...).
 			Else(clientv3.OpGet(key)).Commit()
 		if err != nil {
-			return h.etcdError(err)
+			return "", h.etcdError(err)
 		}
 		if view, err = h.Registry.Refresh(ctx); err != nil {
-			return err
+			return "", err
 		}
-		kvs := response.Responses[len(response.Responses)-1].GetResponseRange().Kvs
-		if len(kvs) == 0 {
-			continue // the map had changed
+		// Without the key, the map had changed.
+		if kvs := response.Responses[len(response.Responses)-1].GetResponseRange().Kvs; len(kvs) > 0 {
+			return h.learnKind(namespace, kvs[0].Value)
 		}
-		var entry struct {
-			Kind string `json:"kind"`
-		}
-		if err := format.DecodeJSON(key, kvs[0].Value, namespaceFormat, &entry); err != nil {
-			return err
-		}
-		if entry.Kind != "external" {
-			return fmt.Errorf("namespace %q is of kind %q: %w", namespace, entry.Kind, format.ErrNewer)
-		}
-		h.namespaces.Store(namespace, true)
-		return nil
 	}
+}
+
+func (h *Home) learnKind(namespace placement.Namespace, stored []byte) (kind, error) {
+	var entry struct {
+		Kind kind `json:"kind"`
+	}
+	if err := format.DecodeJSON(h.namespaceKey(namespace), stored, namespaceFormat, &entry); err != nil {
+		return "", err
+	}
+	if entry.Kind != external && entry.Kind != managed {
+		return "", fmt.Errorf("namespace %q is of kind %q: %w", namespace, entry.Kind, format.ErrNewer)
+	}
+	h.namespaces.Store(namespace, entry.Kind)
+	return entry.Kind, nil
 }

@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 
@@ -20,6 +21,8 @@ const (
 	Delete
 	Import
 	Forget
+	// Have is a dedup hit or nothing. It is for managed objects.
+	Have
 )
 
 // Repeatable reports whether a request may be sent again when its fate is unknown.
@@ -57,6 +60,8 @@ type Request struct {
 	NoDrop      bool
 	UnusedSince uint64
 	DryRun      bool
+	// Managed says that placer keeps the bytes. Locate and Delete serve both kinds without it.
+	Managed bool
 }
 
 // Item is a key, with whichever other fields the verb needs.
@@ -65,6 +70,9 @@ type Item struct {
 	Size       uint64
 	Generation record.Position
 	Nodes      []placement.NodeID
+	// Checksum is for managed objects. To reserve one, Generation may name a
+	// pending life to give up, and Nodes those to avoid.
+	Checksum []byte
 }
 
 // Result is the answer for one item.
@@ -73,6 +81,8 @@ type Result struct {
 	Size       uint64
 	Generation record.Position
 	Holders    []placement.NodeID
+	// Checksum is nil unless the object is managed.
+	Checksum []byte
 	// Reason explains Conflict, Full and Unavailable.
 	Reason string
 }
@@ -95,11 +105,16 @@ var verbs = [...]func(*step) Status{
 	Delete:  (*step).delete,
 	Import:  (*step).adopt,
 	Forget:  (*step).forget,
+	Have:    nil,
 }
 
 // Apply runs a request. [Home.Edit] says what mapVersion is, and what holds after an error.
 func (h *Home) Apply(ctx context.Context, request *Request) (results []Result, mapVersion uint64, err error) {
-	if int(request.Verb) >= len(verbs) || verbs[request.Verb] == nil {
+	known := &verbs
+	if request.Managed {
+		known = &managedVerbs
+	}
+	if int(request.Verb) >= len(known) || known[request.Verb] == nil {
 		return nil, 0, fmt.Errorf("this release does not know verb %d", request.Verb)
 	}
 	if request.Verb == Import || request.Verb == Forget {
@@ -109,10 +124,8 @@ func (h *Home) Apply(ctx context.Context, request *Request) (results []Result, m
 			}
 		}
 	}
-	if (request.Verb == Reserve || request.Verb == Place || request.Verb == Import) && !request.DryRun {
-		if err := h.registerNamespace(ctx, request.Namespace); err != nil {
-			return nil, 0, err
-		}
+	if err := h.checkKind(ctx, request); err != nil {
+		return nil, 0, err
 	}
 	answers := make([]Result, len(request.Items))
 	// Each result has its own stretch of one array, enough for the usual holders.
@@ -126,10 +139,10 @@ func (h *Home) Apply(ctx context.Context, request *Request) (results []Result, m
 		Change: func(d *Draft, i int, r *record.Record) bool {
 			s := &d.step
 			*s = step{Draft: d, request: request, item: &request.Items[i], r: r}
-			status := verbs[request.Verb](s)
+			status := known[request.Verb](s)
 			answers[i] = Result{Status: status, Reason: s.reason}
 			if r.Live() && status != Full && status != Unavailable {
-				answers[i].Size, answers[i].Generation = r.Size, r.Generation
+				answers[i].Size, answers[i].Generation, answers[i].Checksum = r.Size, r.Generation, bytes.Clone(r.Checksum)
 				answers[i].Holders = append(holders[i*room:i*room:(i+1)*room], r.Holders...)
 			}
 			return s.changed && !request.DryRun

@@ -93,7 +93,11 @@ func encodeRequest(r *directory.Request) *peerpb.ApplyRequest {
 		Keys: make([]byte, 0, n*33), KeyLengths: make([]uint32, n),
 		Sizes: make([]uint64, n), Generations: make([]uint64, n), NodeCounts: make([]uint32, n),
 	}
+	wire.Managed = r.Managed
 	for i, item := range r.Items {
+		if r.Managed {
+			wire.Checksums = append(wire.Checksums, item.Checksum)
+		}
 		wire.Keys = append(wire.Keys, item.Key.Binary()...)
 		wire.KeyLengths[i], wire.Sizes[i], wire.Generations[i] = uint32(len(item.Key.Binary())), item.Size, uint64(item.Generation)
 		wire.NodeCounts[i], wire.Nodes = uint32(len(item.Nodes)), appendAs(wire.Nodes, item.Nodes)
@@ -107,12 +111,13 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 		return nil, err
 	}
 	n := len(wire.GetKeyLengths())
-	if len(wire.GetSizes()) != n || len(wire.GetGenerations()) != n || len(wire.GetNodeCounts()) != n {
+	if len(wire.GetSizes()) != n || len(wire.GetGenerations()) != n || len(wire.GetNodeCounts()) != n ||
+		wire.GetManaged() && len(wire.GetChecksums()) != n {
 		return nil, errRagged
 	}
 	r := &directory.Request{
 		Verb: directory.Verb(wire.GetVerb()), Namespace: namespace, Items: make([]directory.Item, n),
-		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(),
+		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(), Managed: wire.GetManaged(),
 	}
 	keys, nodes := string(wire.GetKeys()), appendAs[placement.NodeID](nil, wire.GetNodes())
 	for i := range r.Items {
@@ -125,6 +130,9 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 			return nil, err
 		}
 		r.Items[i] = directory.Item{Key: key, Size: wire.Sizes[i], Generation: record.Position(wire.Generations[i]), Nodes: nodes[:count]}
+		if r.Managed {
+			r.Items[i].Checksum = wire.Checksums[i]
+		}
 		keys, nodes = keys[length:], nodes[count:]
 	}
 	return r, nil
@@ -134,11 +142,14 @@ func encodeResults(results []directory.Result, mapVersion uint64) *peerpb.ApplyR
 	n := len(results)
 	wire := &peerpb.ApplyResponse{
 		MapVersion: mapVersion, Statuses: make([]uint32, n), Sizes: make([]uint64, n), Generations: make([]uint64, n),
-		NodeCounts: make([]uint32, n), Nodes: make([]uint32, 0, n), Reasons: map[uint32]string{},
+		NodeCounts: make([]uint32, n), Nodes: make([]uint32, 0, n), Reasons: map[uint32]string{}, Checksums: map[uint32][]byte{},
 	}
 	for i, r := range results {
 		wire.Statuses[i], wire.Sizes[i], wire.Generations[i] = uint32(r.Status), r.Size, uint64(r.Generation)
 		wire.NodeCounts[i], wire.Nodes = uint32(len(r.Holders)), appendAs(wire.Nodes, r.Holders)
+		if r.Checksum != nil {
+			wire.Checksums[uint32(i)] = r.Checksum
+		}
 		if r.Reason != "" {
 			wire.Reasons[uint32(i)] = r.Reason
 		}
@@ -159,7 +170,7 @@ func decodeResults(wire *peerpb.ApplyResponse, n int) ([]directory.Result, error
 		}
 		results[i] = directory.Result{
 			Status: directory.Status(wire.Statuses[i]), Size: wire.Sizes[i], Generation: record.Position(wire.Generations[i]),
-			Holders: nodes[:count:count], Reason: wire.GetReasons()[uint32(i)],
+			Holders: nodes[:count:count], Reason: wire.GetReasons()[uint32(i)], Checksum: wire.GetChecksums()[uint32(i)],
 		}
 		nodes = nodes[count:]
 	}

@@ -27,15 +27,18 @@ type ApplyRequest struct {
 	Verb      uint32                 `protobuf:"varint,1,opt,name=verb,proto3" json:"verb,omitempty"`
 	Namespace string                 `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	// The binary keys, end to end.
-	Keys          []byte   `protobuf:"bytes,3,opt,name=keys,proto3" json:"keys,omitempty"`
-	KeyLengths    []uint32 `protobuf:"varint,4,rep,packed,name=key_lengths,json=keyLengths,proto3" json:"key_lengths,omitempty"`
-	Sizes         []uint64 `protobuf:"varint,5,rep,packed,name=sizes,proto3" json:"sizes,omitempty"`
-	Generations   []uint64 `protobuf:"varint,6,rep,packed,name=generations,proto3" json:"generations,omitempty"`
-	NodeCounts    []uint32 `protobuf:"varint,7,rep,packed,name=node_counts,json=nodeCounts,proto3" json:"node_counts,omitempty"`
-	Nodes         []uint32 `protobuf:"varint,8,rep,packed,name=nodes,proto3" json:"nodes,omitempty"`
-	NoDrop        bool     `protobuf:"varint,9,opt,name=no_drop,json=noDrop,proto3" json:"no_drop,omitempty"`
-	UnusedSince   uint64   `protobuf:"varint,10,opt,name=unused_since,json=unusedSince,proto3" json:"unused_since,omitempty"`
-	DryRun        bool     `protobuf:"varint,11,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	Keys        []byte   `protobuf:"bytes,3,opt,name=keys,proto3" json:"keys,omitempty"`
+	KeyLengths  []uint32 `protobuf:"varint,4,rep,packed,name=key_lengths,json=keyLengths,proto3" json:"key_lengths,omitempty"`
+	Sizes       []uint64 `protobuf:"varint,5,rep,packed,name=sizes,proto3" json:"sizes,omitempty"`
+	Generations []uint64 `protobuf:"varint,6,rep,packed,name=generations,proto3" json:"generations,omitempty"`
+	NodeCounts  []uint32 `protobuf:"varint,7,rep,packed,name=node_counts,json=nodeCounts,proto3" json:"node_counts,omitempty"`
+	Nodes       []uint32 `protobuf:"varint,8,rep,packed,name=nodes,proto3" json:"nodes,omitempty"`
+	NoDrop      bool     `protobuf:"varint,9,opt,name=no_drop,json=noDrop,proto3" json:"no_drop,omitempty"`
+	UnusedSince uint64   `protobuf:"varint,10,opt,name=unused_since,json=unusedSince,proto3" json:"unused_since,omitempty"`
+	DryRun      bool     `protobuf:"varint,11,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	Managed     bool     `protobuf:"varint,12,opt,name=managed,proto3" json:"managed,omitempty"`
+	// One for each key, if managed.
+	Checksums     [][]byte `protobuf:"bytes,13,rep,name=checksums,proto3" json:"checksums,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -147,6 +150,20 @@ func (x *ApplyRequest) GetDryRun() bool {
 	return false
 }
 
+func (x *ApplyRequest) GetManaged() bool {
+	if x != nil {
+		return x.Managed
+	}
+	return false
+}
+
+func (x *ApplyRequest) GetChecksums() [][]byte {
+	if x != nil {
+		return x.Checksums
+	}
+	return nil
+}
+
 type ApplyResponse struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Statuses    []uint32               `protobuf:"varint,1,rep,packed,name=statuses,proto3" json:"statuses,omitempty"`
@@ -155,8 +172,10 @@ type ApplyResponse struct {
 	NodeCounts  []uint32               `protobuf:"varint,4,rep,packed,name=node_counts,json=nodeCounts,proto3" json:"node_counts,omitempty"`
 	Nodes       []uint32               `protobuf:"varint,5,rep,packed,name=nodes,proto3" json:"nodes,omitempty"`
 	// By index of the key.
-	Reasons       map[uint32]string `protobuf:"bytes,6,rep,name=reasons,proto3" json:"reasons,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	MapVersion    uint64            `protobuf:"varint,7,opt,name=map_version,json=mapVersion,proto3" json:"map_version,omitempty"`
+	Reasons    map[uint32]string `protobuf:"bytes,6,rep,name=reasons,proto3" json:"reasons,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	MapVersion uint64            `protobuf:"varint,7,opt,name=map_version,json=mapVersion,proto3" json:"map_version,omitempty"`
+	// By index of the key.
+	Checksums     map[uint32][]byte `protobuf:"bytes,8,rep,name=checksums,proto3" json:"checksums,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -238,6 +257,13 @@ func (x *ApplyResponse) GetMapVersion() uint64 {
 		return x.MapVersion
 	}
 	return 0
+}
+
+func (x *ApplyResponse) GetChecksums() map[uint32][]byte {
+	if x != nil {
+		return x.Checksums
+	}
+	return nil
 }
 
 type ScanRequest struct {
@@ -541,7 +567,7 @@ var File_peer_proto protoreflect.FileDescriptor
 const file_peer_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
-	"peer.proto\x12\x0eplacer.peer.v1\"\xb9\x02\n" +
+	"peer.proto\x12\x0eplacer.peer.v1\"\xf1\x02\n" +
 	"\fApplyRequest\x12\x12\n" +
 	"\x04verb\x18\x01 \x01(\rR\x04verb\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x12\n" +
@@ -556,7 +582,9 @@ const file_peer_proto_rawDesc = "" +
 	"\ano_drop\x18\t \x01(\bR\x06noDrop\x12!\n" +
 	"\funused_since\x18\n" +
 	" \x01(\x04R\vunusedSince\x12\x17\n" +
-	"\adry_run\x18\v \x01(\bR\x06dryRun\"\xbd\x02\n" +
+	"\adry_run\x18\v \x01(\bR\x06dryRun\x12\x18\n" +
+	"\amanaged\x18\f \x01(\bR\amanaged\x12\x1c\n" +
+	"\tchecksums\x18\r \x03(\fR\tchecksums\"\xc7\x03\n" +
 	"\rApplyResponse\x12\x1a\n" +
 	"\bstatuses\x18\x01 \x03(\rR\bstatuses\x12\x14\n" +
 	"\x05sizes\x18\x02 \x03(\x04R\x05sizes\x12 \n" +
@@ -566,10 +594,14 @@ const file_peer_proto_rawDesc = "" +
 	"\x05nodes\x18\x05 \x03(\rR\x05nodes\x12D\n" +
 	"\areasons\x18\x06 \x03(\v2*.placer.peer.v1.ApplyResponse.ReasonsEntryR\areasons\x12\x1f\n" +
 	"\vmap_version\x18\a \x01(\x04R\n" +
-	"mapVersion\x1a:\n" +
+	"mapVersion\x12J\n" +
+	"\tchecksums\x18\b \x03(\v2,.placer.peer.v1.ApplyResponse.ChecksumsEntryR\tchecksums\x1a:\n" +
 	"\fReasonsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\"\xf2\x01\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a<\n" +
+	"\x0eChecksumsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"\xf2\x01\n" +
 	"\vScanRequest\x12\x1c\n" +
 	"\tpartition\x18\x01 \x01(\rR\tpartition\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x16\n" +
@@ -616,7 +648,7 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
 var file_peer_proto_goTypes = []any{
 	(*ApplyRequest)(nil),  // 0: placer.peer.v1.ApplyRequest
 	(*ApplyResponse)(nil), // 1: placer.peer.v1.ApplyResponse
@@ -626,32 +658,34 @@ var file_peer_proto_goTypes = []any{
 	(*TallyResponse)(nil), // 5: placer.peer.v1.TallyResponse
 	(*Document)(nil),      // 6: placer.peer.v1.Document
 	nil,                   // 7: placer.peer.v1.ApplyResponse.ReasonsEntry
+	nil,                   // 8: placer.peer.v1.ApplyResponse.ChecksumsEntry
 }
 var file_peer_proto_depIdxs = []int32{
 	7,  // 0: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
-	0,  // 1: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 2: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	4,  // 3: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.TallyRequest
-	6,  // 4: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.Document
-	6,  // 5: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.Document
-	6,  // 6: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.Document
-	6,  // 7: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.Document
-	6,  // 8: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
-	6,  // 9: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
-	1,  // 10: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 11: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	5,  // 12: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	6,  // 13: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
-	6,  // 14: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
-	6,  // 15: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
-	6,  // 16: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
-	6,  // 17: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
-	6,  // 18: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
-	10, // [10:19] is the sub-list for method output_type
-	1,  // [1:10] is the sub-list for method input_type
-	1,  // [1:1] is the sub-list for extension type_name
-	1,  // [1:1] is the sub-list for extension extendee
-	0,  // [0:1] is the sub-list for field type_name
+	8,  // 1: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
+	0,  // 2: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 3: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	4,  // 4: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.TallyRequest
+	6,  // 5: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.Document
+	6,  // 6: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.Document
+	6,  // 7: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.Document
+	6,  // 8: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.Document
+	6,  // 9: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
+	6,  // 10: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
+	1,  // 11: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 12: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 13: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	6,  // 14: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
+	6,  // 15: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
+	6,  // 16: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
+	6,  // 17: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
+	6,  // 18: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
+	6,  // 19: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
+	11, // [11:20] is the sub-list for method output_type
+	2,  // [2:11] is the sub-list for method input_type
+	2,  // [2:2] is the sub-list for extension type_name
+	2,  // [2:2] is the sub-list for extension extendee
+	0,  // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -665,7 +699,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   8,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

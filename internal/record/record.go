@@ -12,6 +12,9 @@ import (
 // the sequence below them. So positions compare as numbers, and stay exact in JSON.
 type Position uint64
 
+// Era rises each time an operator recovers etcd.
+func (p Position) Era() uint64 { return uint64(p >> 44) }
+
 // State is where a record is in its life. A lost record is Stored with no holders.
 type State uint8
 

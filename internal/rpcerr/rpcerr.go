@@ -36,7 +36,7 @@ func Status(err error) error {
 	switch {
 	case errors.Is(err, cluster.ErrWrongEtcd), errors.Is(err, format.ErrNewer):
 		code = codes.FailedPrecondition
-	case errors.Is(err, cluster.ErrRejected):
+	case errors.Is(err, cluster.ErrRejected), errors.Is(err, directory.ErrWrongKind):
 		code = codes.InvalidArgument
 	case errors.Is(err, etcdlog.ErrDamaged):
 		code = codes.DataLoss

@@ -987,6 +987,217 @@ func (x *StatObjectResponse) GetInfo() *ObjectInfo {
 	return nil
 }
 
+type CheckObjectsRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Empty means all.
+	Namespace string `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	// Read every byte, and not just each copy's header.
+	Deep bool `protobuf:"varint,2,opt,name=deep,proto3" json:"deep,omitempty"`
+	// Replace missing and damaged copies, or else stop counting on them.
+	Repair bool `protobuf:"varint,3,opt,name=repair,proto3" json:"repair,omitempty"`
+	// Record the good copies that the directory does not know.
+	Adopt         bool `protobuf:"varint,4,opt,name=adopt,proto3" json:"adopt,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckObjectsRequest) Reset() {
+	*x = CheckObjectsRequest{}
+	mi := &file_placer_v1_object_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckObjectsRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckObjectsRequest) ProtoMessage() {}
+
+func (x *CheckObjectsRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_object_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckObjectsRequest.ProtoReflect.Descriptor instead.
+func (*CheckObjectsRequest) Descriptor() ([]byte, []int) {
+	return file_placer_v1_object_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *CheckObjectsRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *CheckObjectsRequest) GetDeep() bool {
+	if x != nil {
+		return x.Deep
+	}
+	return false
+}
+
+func (x *CheckObjectsRequest) GetRepair() bool {
+	if x != nil {
+		return x.Repair
+	}
+	return false
+}
+
+func (x *CheckObjectsRequest) GetAdopt() bool {
+	if x != nil {
+		return x.Adopt
+	}
+	return false
+}
+
+type ObjectFinding struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// "missing", "damaged", "unknown", or "unchecked" for a whole node.
+	Kind      string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	Namespace string `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Key       string `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
+	Node      string `protobuf:"bytes,4,opt,name=node,proto3" json:"node,omitempty"`
+	Message   string `protobuf:"bytes,5,opt,name=message,proto3" json:"message,omitempty"`
+	// "repaired", "forgotten" or "adopted", if something was done about it.
+	Action        string `protobuf:"bytes,6,opt,name=action,proto3" json:"action,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ObjectFinding) Reset() {
+	*x = ObjectFinding{}
+	mi := &file_placer_v1_object_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ObjectFinding) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ObjectFinding) ProtoMessage() {}
+
+func (x *ObjectFinding) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_object_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ObjectFinding.ProtoReflect.Descriptor instead.
+func (*ObjectFinding) Descriptor() ([]byte, []int) {
+	return file_placer_v1_object_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *ObjectFinding) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *ObjectFinding) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *ObjectFinding) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *ObjectFinding) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *ObjectFinding) GetMessage() string {
+	if x != nil {
+		return x.Message
+	}
+	return ""
+}
+
+func (x *ObjectFinding) GetAction() string {
+	if x != nil {
+		return x.Action
+	}
+	return ""
+}
+
+type CheckObjectsResponse struct {
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Findings []*ObjectFinding       `protobuf:"bytes,1,rep,name=findings,proto3" json:"findings,omitempty"`
+	// How many more copies have been checked.
+	Copies        uint64 `protobuf:"varint,2,opt,name=copies,proto3" json:"copies,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *CheckObjectsResponse) Reset() {
+	*x = CheckObjectsResponse{}
+	mi := &file_placer_v1_object_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *CheckObjectsResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*CheckObjectsResponse) ProtoMessage() {}
+
+func (x *CheckObjectsResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_object_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use CheckObjectsResponse.ProtoReflect.Descriptor instead.
+func (*CheckObjectsResponse) Descriptor() ([]byte, []int) {
+	return file_placer_v1_object_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *CheckObjectsResponse) GetFindings() []*ObjectFinding {
+	if x != nil {
+		return x.Findings
+	}
+	return nil
+}
+
+func (x *CheckObjectsResponse) GetCopies() uint64 {
+	if x != nil {
+		return x.Copies
+	}
+	return 0
+}
+
 var File_placer_v1_object_proto protoreflect.FileDescriptor
 
 const file_placer_v1_object_proto_rawDesc = "" +
@@ -1054,7 +1265,22 @@ const file_placer_v1_object_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\"?\n" +
 	"\x12StatObjectResponse\x12)\n" +
-	"\x04info\x18\x01 \x01(\v2\x15.placer.v1.ObjectInfoR\x04info2\xf0\x03\n" +
+	"\x04info\x18\x01 \x01(\v2\x15.placer.v1.ObjectInfoR\x04info\"u\n" +
+	"\x13CheckObjectsRequest\x12\x1c\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
+	"\x04deep\x18\x02 \x01(\bR\x04deep\x12\x16\n" +
+	"\x06repair\x18\x03 \x01(\bR\x06repair\x12\x14\n" +
+	"\x05adopt\x18\x04 \x01(\bR\x05adopt\"\x99\x01\n" +
+	"\rObjectFinding\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x1c\n" +
+	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x10\n" +
+	"\x03key\x18\x03 \x01(\tR\x03key\x12\x12\n" +
+	"\x04node\x18\x04 \x01(\tR\x04node\x12\x18\n" +
+	"\amessage\x18\x05 \x01(\tR\amessage\x12\x16\n" +
+	"\x06action\x18\x06 \x01(\tR\x06action\"d\n" +
+	"\x14CheckObjectsResponse\x124\n" +
+	"\bfindings\x18\x01 \x03(\v2\x18.placer.v1.ObjectFindingR\bfindings\x12\x16\n" +
+	"\x06copies\x18\x02 \x01(\x04R\x06copies2\xc8\x04\n" +
 	"\rObjectService\x12M\n" +
 	"\tPutObject\x12\x1b.placer.v1.PutObjectRequest\x1a\x1c.placer.v1.PutObjectResponse\"\x03\x90\x02\x02(\x01\x12N\n" +
 	"\n" +
@@ -1064,7 +1290,8 @@ const file_placer_v1_object_proto_rawDesc = "" +
 	"\n" +
 	"GetObjects\x12\x1c.placer.v1.GetObjectsRequest\x1a\x1d.placer.v1.GetObjectsResponse\"\x03\x90\x02\x01\x12N\n" +
 	"\n" +
-	"StatObject\x12\x1c.placer.v1.StatObjectRequest\x1a\x1d.placer.v1.StatObjectResponse\"\x03\x90\x02\x01B:Z8github.com/placer/placer/proto/placer/v1;placerv1b\x06proto3"
+	"StatObject\x12\x1c.placer.v1.StatObjectRequest\x1a\x1d.placer.v1.StatObjectResponse\"\x03\x90\x02\x01\x12V\n" +
+	"\fCheckObjects\x12\x1e.placer.v1.CheckObjectsRequest\x1a\x1f.placer.v1.CheckObjectsResponse\"\x03\x90\x02\x020\x01B:Z8github.com/placer/placer/proto/placer/v1;placerv1b\x06proto3"
 
 var (
 	file_placer_v1_object_proto_rawDescOnce sync.Once
@@ -1078,57 +1305,63 @@ func file_placer_v1_object_proto_rawDescGZIP() []byte {
 	return file_placer_v1_object_proto_rawDescData
 }
 
-var file_placer_v1_object_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
+var file_placer_v1_object_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
 var file_placer_v1_object_proto_goTypes = []any{
-	(*ObjectInfo)(nil),          // 0: placer.v1.ObjectInfo
-	(*PutObjectRequest)(nil),    // 1: placer.v1.PutObjectRequest
-	(*PutObjectResponse)(nil),   // 2: placer.v1.PutObjectResponse
-	(*Blob)(nil),                // 3: placer.v1.Blob
-	(*PutObjectsRequest)(nil),   // 4: placer.v1.PutObjectsRequest
-	(*PutResult)(nil),           // 5: placer.v1.PutResult
-	(*PutObjectsResponse)(nil),  // 6: placer.v1.PutObjectsResponse
-	(*Fingerprint)(nil),         // 7: placer.v1.Fingerprint
-	(*HaveObjectsRequest)(nil),  // 8: placer.v1.HaveObjectsRequest
-	(*HaveObjectsResponse)(nil), // 9: placer.v1.HaveObjectsResponse
-	(*GetObjectRequest)(nil),    // 10: placer.v1.GetObjectRequest
-	(*GetObjectResponse)(nil),   // 11: placer.v1.GetObjectResponse
-	(*GetObjectsRequest)(nil),   // 12: placer.v1.GetObjectsRequest
-	(*GetResult)(nil),           // 13: placer.v1.GetResult
-	(*GetObjectsResponse)(nil),  // 14: placer.v1.GetObjectsResponse
-	(*StatObjectRequest)(nil),   // 15: placer.v1.StatObjectRequest
-	(*StatObjectResponse)(nil),  // 16: placer.v1.StatObjectResponse
-	(Status)(0),                 // 17: placer.v1.Status
-	(*KeyStatus)(nil),           // 18: placer.v1.KeyStatus
+	(*ObjectInfo)(nil),           // 0: placer.v1.ObjectInfo
+	(*PutObjectRequest)(nil),     // 1: placer.v1.PutObjectRequest
+	(*PutObjectResponse)(nil),    // 2: placer.v1.PutObjectResponse
+	(*Blob)(nil),                 // 3: placer.v1.Blob
+	(*PutObjectsRequest)(nil),    // 4: placer.v1.PutObjectsRequest
+	(*PutResult)(nil),            // 5: placer.v1.PutResult
+	(*PutObjectsResponse)(nil),   // 6: placer.v1.PutObjectsResponse
+	(*Fingerprint)(nil),          // 7: placer.v1.Fingerprint
+	(*HaveObjectsRequest)(nil),   // 8: placer.v1.HaveObjectsRequest
+	(*HaveObjectsResponse)(nil),  // 9: placer.v1.HaveObjectsResponse
+	(*GetObjectRequest)(nil),     // 10: placer.v1.GetObjectRequest
+	(*GetObjectResponse)(nil),    // 11: placer.v1.GetObjectResponse
+	(*GetObjectsRequest)(nil),    // 12: placer.v1.GetObjectsRequest
+	(*GetResult)(nil),            // 13: placer.v1.GetResult
+	(*GetObjectsResponse)(nil),   // 14: placer.v1.GetObjectsResponse
+	(*StatObjectRequest)(nil),    // 15: placer.v1.StatObjectRequest
+	(*StatObjectResponse)(nil),   // 16: placer.v1.StatObjectResponse
+	(*CheckObjectsRequest)(nil),  // 17: placer.v1.CheckObjectsRequest
+	(*ObjectFinding)(nil),        // 18: placer.v1.ObjectFinding
+	(*CheckObjectsResponse)(nil), // 19: placer.v1.CheckObjectsResponse
+	(Status)(0),                  // 20: placer.v1.Status
+	(*KeyStatus)(nil),            // 21: placer.v1.KeyStatus
 }
 var file_placer_v1_object_proto_depIdxs = []int32{
 	0,  // 0: placer.v1.PutObjectResponse.info:type_name -> placer.v1.ObjectInfo
 	3,  // 1: placer.v1.PutObjectsRequest.blobs:type_name -> placer.v1.Blob
 	0,  // 2: placer.v1.PutResult.info:type_name -> placer.v1.ObjectInfo
-	17, // 3: placer.v1.PutResult.status:type_name -> placer.v1.Status
+	20, // 3: placer.v1.PutResult.status:type_name -> placer.v1.Status
 	5,  // 4: placer.v1.PutObjectsResponse.results:type_name -> placer.v1.PutResult
 	7,  // 5: placer.v1.HaveObjectsRequest.objects:type_name -> placer.v1.Fingerprint
-	18, // 6: placer.v1.HaveObjectsResponse.results:type_name -> placer.v1.KeyStatus
+	21, // 6: placer.v1.HaveObjectsResponse.results:type_name -> placer.v1.KeyStatus
 	0,  // 7: placer.v1.GetObjectResponse.info:type_name -> placer.v1.ObjectInfo
 	0,  // 8: placer.v1.GetResult.info:type_name -> placer.v1.ObjectInfo
 	13, // 9: placer.v1.GetObjectsResponse.results:type_name -> placer.v1.GetResult
 	0,  // 10: placer.v1.StatObjectResponse.info:type_name -> placer.v1.ObjectInfo
-	1,  // 11: placer.v1.ObjectService.PutObject:input_type -> placer.v1.PutObjectRequest
-	4,  // 12: placer.v1.ObjectService.PutObjects:input_type -> placer.v1.PutObjectsRequest
-	8,  // 13: placer.v1.ObjectService.HaveObjects:input_type -> placer.v1.HaveObjectsRequest
-	10, // 14: placer.v1.ObjectService.GetObject:input_type -> placer.v1.GetObjectRequest
-	12, // 15: placer.v1.ObjectService.GetObjects:input_type -> placer.v1.GetObjectsRequest
-	15, // 16: placer.v1.ObjectService.StatObject:input_type -> placer.v1.StatObjectRequest
-	2,  // 17: placer.v1.ObjectService.PutObject:output_type -> placer.v1.PutObjectResponse
-	6,  // 18: placer.v1.ObjectService.PutObjects:output_type -> placer.v1.PutObjectsResponse
-	9,  // 19: placer.v1.ObjectService.HaveObjects:output_type -> placer.v1.HaveObjectsResponse
-	11, // 20: placer.v1.ObjectService.GetObject:output_type -> placer.v1.GetObjectResponse
-	14, // 21: placer.v1.ObjectService.GetObjects:output_type -> placer.v1.GetObjectsResponse
-	16, // 22: placer.v1.ObjectService.StatObject:output_type -> placer.v1.StatObjectResponse
-	17, // [17:23] is the sub-list for method output_type
-	11, // [11:17] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	18, // 11: placer.v1.CheckObjectsResponse.findings:type_name -> placer.v1.ObjectFinding
+	1,  // 12: placer.v1.ObjectService.PutObject:input_type -> placer.v1.PutObjectRequest
+	4,  // 13: placer.v1.ObjectService.PutObjects:input_type -> placer.v1.PutObjectsRequest
+	8,  // 14: placer.v1.ObjectService.HaveObjects:input_type -> placer.v1.HaveObjectsRequest
+	10, // 15: placer.v1.ObjectService.GetObject:input_type -> placer.v1.GetObjectRequest
+	12, // 16: placer.v1.ObjectService.GetObjects:input_type -> placer.v1.GetObjectsRequest
+	15, // 17: placer.v1.ObjectService.StatObject:input_type -> placer.v1.StatObjectRequest
+	17, // 18: placer.v1.ObjectService.CheckObjects:input_type -> placer.v1.CheckObjectsRequest
+	2,  // 19: placer.v1.ObjectService.PutObject:output_type -> placer.v1.PutObjectResponse
+	6,  // 20: placer.v1.ObjectService.PutObjects:output_type -> placer.v1.PutObjectsResponse
+	9,  // 21: placer.v1.ObjectService.HaveObjects:output_type -> placer.v1.HaveObjectsResponse
+	11, // 22: placer.v1.ObjectService.GetObject:output_type -> placer.v1.GetObjectResponse
+	14, // 23: placer.v1.ObjectService.GetObjects:output_type -> placer.v1.GetObjectsResponse
+	16, // 24: placer.v1.ObjectService.StatObject:output_type -> placer.v1.StatObjectResponse
+	19, // 25: placer.v1.ObjectService.CheckObjects:output_type -> placer.v1.CheckObjectsResponse
+	19, // [19:26] is the sub-list for method output_type
+	12, // [12:19] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_placer_v1_object_proto_init() }
@@ -1144,7 +1377,7 @@ func file_placer_v1_object_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_placer_v1_object_proto_rawDesc), len(file_placer_v1_object_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   17,
+			NumMessages:   20,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

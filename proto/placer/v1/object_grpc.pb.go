@@ -19,12 +19,13 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	ObjectService_PutObject_FullMethodName   = "/placer.v1.ObjectService/PutObject"
-	ObjectService_PutObjects_FullMethodName  = "/placer.v1.ObjectService/PutObjects"
-	ObjectService_HaveObjects_FullMethodName = "/placer.v1.ObjectService/HaveObjects"
-	ObjectService_GetObject_FullMethodName   = "/placer.v1.ObjectService/GetObject"
-	ObjectService_GetObjects_FullMethodName  = "/placer.v1.ObjectService/GetObjects"
-	ObjectService_StatObject_FullMethodName  = "/placer.v1.ObjectService/StatObject"
+	ObjectService_PutObject_FullMethodName    = "/placer.v1.ObjectService/PutObject"
+	ObjectService_PutObjects_FullMethodName   = "/placer.v1.ObjectService/PutObjects"
+	ObjectService_HaveObjects_FullMethodName  = "/placer.v1.ObjectService/HaveObjects"
+	ObjectService_GetObject_FullMethodName    = "/placer.v1.ObjectService/GetObject"
+	ObjectService_GetObjects_FullMethodName   = "/placer.v1.ObjectService/GetObjects"
+	ObjectService_StatObject_FullMethodName   = "/placer.v1.ObjectService/StatObject"
+	ObjectService_CheckObjects_FullMethodName = "/placer.v1.ObjectService/CheckObjects"
 )
 
 // ObjectServiceClient is the client API for ObjectService service.
@@ -44,6 +45,8 @@ const (
 //	OUT_OF_RANGE         the offset is past the object's end
 //	RESOURCE_EXHAUSTED   too few nodes have room
 //	DATA_LOSS            the object was stored, but no good copy is left
+//	FAILED_PRECONDITION  also: etcd is away and no node has the object, so
+//	                     nobody can say whether it exists
 type ObjectServiceClient interface {
 	// PutObject stores one object of any size. It answers once the bytes are
 	// synced on every holder, or as soon as it knows that it needs no more.
@@ -60,6 +63,9 @@ type ObjectServiceClient interface {
 	GetObjects(ctx context.Context, in *GetObjectsRequest, opts ...grpc.CallOption) (*GetObjectsResponse, error)
 	// StatObject describes a stored object.
 	StatObject(ctx context.Context, in *StatObjectRequest, opts ...grpc.CallOption) (*StatObjectResponse, error)
+	// CheckObjects has every node compare its disk with the directory. It is safe
+	// beside writers, and deletes no bytes.
+	CheckObjects(ctx context.Context, in *CheckObjectsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CheckObjectsResponse], error)
 }
 
 type objectServiceClient struct {
@@ -142,6 +148,25 @@ func (c *objectServiceClient) StatObject(ctx context.Context, in *StatObjectRequ
 	return out, nil
 }
 
+func (c *objectServiceClient) CheckObjects(ctx context.Context, in *CheckObjectsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CheckObjectsResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &ObjectService_ServiceDesc.Streams[2], ObjectService_CheckObjects_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[CheckObjectsRequest, CheckObjectsResponse]{ClientStream: stream}
+	if err := x.ClientStream.SendMsg(in); err != nil {
+		return nil, err
+	}
+	if err := x.ClientStream.CloseSend(); err != nil {
+		return nil, err
+	}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type ObjectService_CheckObjectsClient = grpc.ServerStreamingClient[CheckObjectsResponse]
+
 // ObjectServiceServer is the server API for ObjectService service.
 // All implementations must embed UnimplementedObjectServiceServer
 // for forward compatibility.
@@ -159,6 +184,8 @@ func (c *objectServiceClient) StatObject(ctx context.Context, in *StatObjectRequ
 //	OUT_OF_RANGE         the offset is past the object's end
 //	RESOURCE_EXHAUSTED   too few nodes have room
 //	DATA_LOSS            the object was stored, but no good copy is left
+//	FAILED_PRECONDITION  also: etcd is away and no node has the object, so
+//	                     nobody can say whether it exists
 type ObjectServiceServer interface {
 	// PutObject stores one object of any size. It answers once the bytes are
 	// synced on every holder, or as soon as it knows that it needs no more.
@@ -175,6 +202,9 @@ type ObjectServiceServer interface {
 	GetObjects(context.Context, *GetObjectsRequest) (*GetObjectsResponse, error)
 	// StatObject describes a stored object.
 	StatObject(context.Context, *StatObjectRequest) (*StatObjectResponse, error)
+	// CheckObjects has every node compare its disk with the directory. It is safe
+	// beside writers, and deletes no bytes.
+	CheckObjects(*CheckObjectsRequest, grpc.ServerStreamingServer[CheckObjectsResponse]) error
 	mustEmbedUnimplementedObjectServiceServer()
 }
 
@@ -202,6 +232,9 @@ func (UnimplementedObjectServiceServer) GetObjects(context.Context, *GetObjectsR
 }
 func (UnimplementedObjectServiceServer) StatObject(context.Context, *StatObjectRequest) (*StatObjectResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method StatObject not implemented")
+}
+func (UnimplementedObjectServiceServer) CheckObjects(*CheckObjectsRequest, grpc.ServerStreamingServer[CheckObjectsResponse]) error {
+	return status.Error(codes.Unimplemented, "method CheckObjects not implemented")
 }
 func (UnimplementedObjectServiceServer) mustEmbedUnimplementedObjectServiceServer() {}
 func (UnimplementedObjectServiceServer) testEmbeddedByValue()                       {}
@@ -314,6 +347,17 @@ func _ObjectService_StatObject_Handler(srv interface{}, ctx context.Context, dec
 	return interceptor(ctx, in, info, handler)
 }
 
+func _ObjectService_CheckObjects_Handler(srv interface{}, stream grpc.ServerStream) error {
+	m := new(CheckObjectsRequest)
+	if err := stream.RecvMsg(m); err != nil {
+		return err
+	}
+	return srv.(ObjectServiceServer).CheckObjects(m, &grpc.GenericServerStream[CheckObjectsRequest, CheckObjectsResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type ObjectService_CheckObjectsServer = grpc.ServerStreamingServer[CheckObjectsResponse]
+
 // ObjectService_ServiceDesc is the grpc.ServiceDesc for ObjectService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -347,6 +391,11 @@ var ObjectService_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "GetObject",
 			Handler:       _ObjectService_GetObject_Handler,
+			ServerStreams: true,
+		},
+		{
+			StreamName:    "CheckObjects",
+			Handler:       _ObjectService_CheckObjects_Handler,
 			ServerStreams: true,
 		},
 	},
