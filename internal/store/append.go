@@ -1,0 +1,168 @@
+package store
+
+import (
+	"bufio"
+	"math/rand/v2"
+	"slices"
+)
+
+// entry is something to append.
+type entry struct {
+	header
+	// An inline entry has its data, or else its blocks as they were stored before.
+	data, blocks []byte
+	// void is set if a later write or drop came first.
+	void bool
+}
+
+// request is entries that wait for a sync.
+type request struct {
+	entries []entry
+	done    chan error
+}
+
+type activeSegment struct {
+	*segment
+	file file
+	out  *bufio.Writer
+}
+
+// commit returns once the entries are synced and in the index. Whoever has the
+// turn writes for all who are waiting, so they share one sync. After an error,
+// any of the entries may still appear at the next start.
+func (s *Store) commit(entries []entry) error {
+	r := &request{entries, make(chan error, 1)}
+	s.queueMu.Lock()
+	s.queue = append(s.queue, r)
+	s.queueMu.Unlock()
+	select {
+	case err := <-r.done:
+		return err
+	case s.turn <- struct{}{}:
+	}
+	defer func() { <-s.turn }()
+	if len(r.done) > 0 {
+		return <-r.done
+	}
+	s.queueMu.Lock()
+	group := s.queue
+	s.queue = nil
+	s.queueMu.Unlock()
+
+	var all []*entry
+	for _, r := range group {
+		for i := range r.entries {
+			all = append(all, &r.entries[i])
+		}
+	}
+	err := s.append(all)
+	for _, r := range group {
+		r.done <- err
+	}
+	return <-r.done
+}
+
+// append needs the turn.
+func (s *Store) append(entries []*entry) error {
+	if s.closed {
+		return errClosed
+	}
+	s.mu.RLock()
+	entries = slices.DeleteFunc(entries, func(e *entry) bool {
+		e.void = s.index.latest[s.index.idOf(e.Name)].supersedes(&e.header)
+		return e.void
+	})
+	s.mu.RUnlock()
+	for len(entries) > 0 {
+		if s.active == nil {
+			if err := s.startSegment(); err != nil {
+				return writeError(err)
+			}
+		}
+		n, err := s.fill(entries)
+		// After a failed sync the kernel may have forgotten the pages, so a later
+		// one would prove nothing: the segment takes no more.
+		if err != nil || s.active.size >= s.segmentBytes {
+			s.seal()
+		}
+		if err != nil {
+			return writeError(err)
+		}
+		entries = entries[n:]
+	}
+	return nil
+}
+
+// fill writes, syncs and indexes as many entries as the active segment takes.
+func (s *Store) fill(entries []*entry) (n int, err error) {
+	g := s.active
+	start, t := g.size, g.table
+	end := start
+	for ; n < len(entries) && end < s.segmentBytes; n++ {
+		e, at := entries[n], place{g.salt, end}
+		t, end = t.add(&e.header, at), end+e.entryBytes()
+		// A bufio.Writer keeps its first error for Flush.
+		_, _ = g.out.Write(t[int64(len(t))-e.headerBytes():])
+		_, _ = g.out.Write(e.blocks)
+		for number, data := uint64(0), e.data; len(data) > 0; number++ {
+			block := data[:min(len(data), blockBytes)]
+			if g.out.Available() < len(block)+crcBytes {
+				_ = g.out.Flush()
+			}
+			_, _ = g.out.Write(e.appendBlocks(g.out.AvailableBuffer(), number, block))
+			data = data[len(block):]
+		}
+	}
+	if err = g.out.Flush(); err == nil {
+		err = g.file.Sync()
+	}
+	if err == nil {
+		// Writing to a file that somebody has removed succeeds, and keeps nothing.
+		_, err = s.disk.Size(g.base + segmentSuffix)
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if g.size = end; err != nil {
+		return 0, err
+	}
+	g.table = t
+	for _, e := range entries[:n] {
+		e.void = !s.index.apply(&e.header, g.number, start)
+		start += e.entryBytes()
+	}
+	return n, nil
+}
+
+func (s *Store) startSegment() error {
+	if err := s.establish(); err != nil {
+		return err
+	}
+	s.lastSegment++
+	g := s.newSegment(s.lastSegment, rand.Uint64())
+	g.table = table{}
+	f, err := s.disk.Create(g.base + segmentSuffix)
+	if err != nil {
+		return err
+	}
+	s.mu.Lock()
+	s.index.segments[g.number] = g
+	s.mu.Unlock()
+	s.active = &activeSegment{g, f, bufio.NewWriterSize(f, 4*(blockBytes+maxHeaderBytes))}
+	if err = syncPath(s.disk, s.dir); err != nil {
+		s.seal()
+	}
+	return err
+}
+
+// seal ends the active segment, if there is one. It needs the turn.
+func (s *Store) seal() {
+	if s.active == nil {
+		return
+	}
+	release(s.active.file)
+	s.mu.Lock()
+	s.active.sealed = true
+	s.mu.Unlock()
+	s.active = nil
+}

@@ -1,0 +1,113 @@
+package store
+
+import (
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"path/filepath"
+
+	"github.com/placer/placer/internal/format"
+)
+
+const (
+	dirName = "objects"
+	// The label is in the store, and its receipt beside the node's identity. So a
+	// store that was wiped, swapped or not mounted is never taken for a new one.
+	labelName   = "store.json"
+	receiptName = "objects.json"
+
+	storeFormat = 1
+)
+
+// ErrGone means that the node's copies are not where it left them.
+var ErrGone = errors.New("this node's objects are gone")
+
+type label struct {
+	Format  uint64 `json:"format"`
+	ID      string `json:"id"`
+	Cluster string `json:"cluster"`
+}
+
+// readLabel returns the zero label if there is no such file.
+func readLabel(d disk, path string) (l label, err error) {
+	data, err := readFile(d, path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return l, nil
+	}
+	if err != nil {
+		return l, err
+	}
+	return l, format.DecodeJSON(path, data, storeFormat, &l)
+}
+
+func (s *Store) checkLabel() (label, error) {
+	receipt, err := readLabel(s.disk, filepath.Join(s.DataDir, receiptName))
+	if err != nil {
+		return label{}, err
+	}
+	found, err := readLabel(s.disk, s.path(labelName))
+	if err == nil && receipt.ID != "" && found.ID != receipt.ID {
+		err = fmt.Errorf("%w: %s is missing or another store's; mount that disk, or pass --replace if it is gone", ErrGone, s.path(labelName))
+	}
+	return found, err
+}
+
+// Disown makes the data dir forget a store that is gone. The node must have
+// taken a new identity first, or it would be credited with the old copies.
+func Disown(dataDir string) error {
+	if err := (osDisk{}).Remove(filepath.Join(dataDir, receiptName)); err != nil {
+		return err
+	}
+	return syncPath(osDisk{}, dataDir)
+}
+
+// establish makes sure of the directory, the label and the receipt, in that
+// order, before anything is written. It runs again for each new segment.
+func (s *Store) establish() error {
+	l, err := s.checkLabel()
+	if err != nil {
+		return err
+	}
+	if l.ID == "" {
+		if s.exists.Load() {
+			return fmt.Errorf("%w: %s has vanished", ErrGone, s.path(labelName))
+		}
+		l = label{storeFormat, rand.Text(), s.Cluster()}
+		if err := s.disk.MakeDir(s.dir); err != nil {
+			return err
+		}
+	}
+	encoded, err := json.Marshal(l)
+	if err != nil {
+		return err
+	}
+	for _, path := range []string{s.path(labelName), filepath.Join(s.DataDir, receiptName)} {
+		if _, err = s.disk.Size(path); errors.Is(err, fs.ErrNotExist) {
+			err = writeBytes(s.disk, path, encoded)
+		}
+		if err == nil && !s.established {
+			err = errors.Join(syncPath(s.disk, s.dir), syncPath(s.disk, s.DataDir))
+		}
+		if err != nil {
+			return err
+		}
+	}
+	s.established = true
+	s.exists.Store(true)
+	return nil
+}
+
+// prepare readies the store for a write outside a segment.
+func (s *Store) prepare() error {
+	if err := s.loaded(); err != nil {
+		return err
+	}
+	s.turn <- struct{}{}
+	defer func() { <-s.turn }()
+	if s.established {
+		return nil
+	}
+	return writeError(s.establish())
+}

@@ -1,0 +1,135 @@
+// Package store keeps managed objects on one node's disk.
+//
+// Small objects are appended to shared segments, and each large one has a file.
+// Both describe themselves and are checked block by block. The index is in
+// memory, and is rebuilt from the disk at each start. docs/store.md has the layout.
+package store
+
+import (
+	"crypto/sha256"
+	"errors"
+	"log/slog"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/placer/placer/placement"
+)
+
+// SmallObject is the size of the largest object that goes into a segment.
+const SmallObject = 1 << 20
+
+var (
+	// ErrMissing means that the store has no such object.
+	ErrMissing = errors.New("the copy is missing")
+	// ErrDamaged means that the disk does not return what was written.
+	ErrDamaged = errors.New("the copy is damaged")
+	// ErrFull means that the disk has no room.
+	ErrFull = errors.New("the disk is full")
+	// ErrSuperseded means that a later write or drop of the key came first.
+	ErrSuperseded = errors.New("a later write or drop of the key came first")
+	// ErrMismatch means that the bytes given are not the ones described.
+	ErrMismatch = errors.New("the bytes do not have the announced size and checksum")
+
+	errClosed = errors.New("the store is closed")
+)
+
+// Checksum is the SHA-256 of an object's bytes.
+type Checksum = [sha256.Size]byte
+
+// Name is a key in its namespace.
+type Name struct {
+	Namespace placement.Namespace
+	Key       placement.Key
+}
+
+// Info describes a copy.
+type Info struct {
+	Name
+	Size     uint64
+	Checksum Checksum
+	// Generation tells the lives of a key apart when the directory cannot.
+	Generation uint64
+	// Position is where the directory ordered this copy to be made.
+	Position uint64
+}
+
+// Config is what a store needs. Zero fields take defaults.
+type Config struct {
+	// DataDir is the node's. The store is its subdirectory "objects".
+	DataDir string
+	// Cluster returns the cluster's ID, without which positions mean nothing. It
+	// is called when the store is first used.
+	Cluster func() string
+	Log     *slog.Logger
+
+	disk         disk
+	now          func() time.Time
+	segmentBytes int64
+}
+
+// Store is safe for concurrent use.
+type Store struct {
+	Config
+	dir string
+	// exists is false until the first write, and until then the store costs nothing.
+	exists atomic.Bool
+	loaded func() error
+
+	// turn is held by the one goroutine that appends. It guards the next four.
+	turn        chan struct{}
+	active      *activeSegment
+	lastSegment uint32
+	established bool
+	closed      bool
+
+	queueMu sync.Mutex
+	queue   []*request
+
+	mu    sync.RWMutex
+	index index
+
+	// reclaiming is held by Reclaim, and guards swept.
+	reclaiming sync.Mutex
+	swept      time.Time
+}
+
+// Open checks that the store is the one this data dir had, if it had one. The
+// index is read on first use, and nothing is created before the first write.
+func Open(config Config) (*Store, error) {
+	if config.disk == nil {
+		config.disk = osDisk{}
+	}
+	if config.now == nil {
+		config.now = time.Now
+	}
+	if config.segmentBytes == 0 {
+		config.segmentBytes = 64 << 20
+	}
+	s := &Store{Config: config, dir: filepath.Join(config.DataDir, dirName), turn: make(chan struct{}, 1), index: newIndex()}
+	s.loaded = sync.OnceValue(s.load)
+	label, err := s.checkLabel()
+	s.exists.Store(label.ID != "")
+	return s, err
+}
+
+// Exists reports whether the store has ever been written to.
+func (s *Store) Exists() bool { return s.exists.Load() }
+
+// Close waits for the write in progress, and refuses later ones. Nothing depends
+// on it but the speed of the next start.
+func (s *Store) Close() error {
+	s.reclaiming.Lock()
+	defer s.reclaiming.Unlock()
+	s.turn <- struct{}{}
+	defer func() { <-s.turn }()
+	s.closed = true
+	s.seal()
+	if err := s.writeTables(); err != nil {
+		s.Log.Warn("the next start will have to read the newest segments in full", "error", err)
+	}
+	return nil
+}
+
+func (s *Store) path(name string) string { return filepath.Join(s.dir, name) }

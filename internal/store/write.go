@@ -1,0 +1,200 @@
+package store
+
+import (
+	"bytes"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+)
+
+// pieceBytes is how much of a large object is in memory at a time.
+const pieceBytes = 4 * blockBytes
+
+// Object is a small object in memory.
+type Object struct {
+	Info
+	Data []byte
+}
+
+// Put stores small objects and syncs them. It takes their checksums on trust.
+// superseded marks those that a later write or drop of their key made void. It
+// is safe to repeat, and writing again at the same position mends a damaged copy.
+func (s *Store) Put(objects []Object) (superseded []bool, err error) {
+	entries := make([]entry, len(objects))
+	var total uint64
+	for i, o := range objects {
+		if o.Size != uint64(len(o.Data)) || o.Size > SmallObject {
+			return nil, ErrMismatch
+		}
+		entries[i] = entry{header: header{Info: o.Info, kind: inline}, data: o.Data}
+		total += uint64(entries[i].entryBytes())
+	}
+	if err := s.admit(total); err != nil {
+		return nil, err
+	}
+	if err := s.commit(entries); err != nil {
+		return nil, err
+	}
+	superseded = make([]bool, len(entries))
+	for i := range entries {
+		superseded[i] = entries[i].void
+	}
+	return superseded, nil
+}
+
+func (s *Store) admit(bytes uint64) error {
+	err := s.loaded()
+	if err == nil && !s.exists.Load() {
+		err = s.prepare()
+	}
+	if err != nil {
+		return err
+	}
+	return s.checkRoom(bytes)
+}
+
+// Write stores an object of any size and syncs it, unless r's bytes are not the
+// ones that info describes. It is safe to repeat.
+func (s *Store) Write(info Info, r io.Reader) error {
+	if err := s.admit(uint64(storedBytes(info.Size))); err != nil {
+		return err
+	}
+	e := []entry{{header: header{Info: info, kind: inline}}}
+	if info.Size <= SmallObject {
+		var blocks bytes.Buffer
+		blocks.Grow(int(storedBytes(info.Size)))
+		if err := encodeStream(&blocks, &info, r); err != nil {
+			return err
+		}
+		e[0].blocks = blocks.Bytes()
+	} else if err := s.writeLarge(&e[0].header, r); err != nil {
+		return writeError(err)
+	}
+	err := s.commit(e)
+	if err == nil && e[0].void {
+		err = ErrSuperseded
+	}
+	if err != nil && e[0].kind == pointer {
+		s.discard(e[0].extra)
+	}
+	return err
+}
+
+// writeLarge gives an object its file, and turns h into a pointer to it.
+func (s *Store) writeLarge(h *header, r io.Reader) error {
+	number := rand.Uint64()
+	err := writeFile(s.disk, s.filePath(number), func(w io.Writer) error {
+		if _, err := w.Write(h.append(nil, place{salt: number})); err != nil {
+			return err
+		}
+		return encodeStream(w, &h.Info, r)
+	})
+	if err != nil {
+		return err
+	}
+	if err := syncPath(s.disk, s.dir); err != nil {
+		s.discard(number)
+		return err
+	}
+	h.kind, h.extra = pointer, number
+	return nil
+}
+
+func (s *Store) discard(fileNumber uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.index.trash = append(s.index.trash, fileNumber)
+}
+
+// encodeStream writes r's bytes as blocks, and checks them against info.
+func encodeStream(w io.Writer, info *Info, r io.Reader) error {
+	hash := sha256.New()
+	piece := make([]byte, min(info.Size+1, pieceBytes))
+	var blocks []byte
+	for done := uint64(0); done <= info.Size; done += pieceBytes {
+		n, err := readPiece(r, piece)
+		if err != nil {
+			return err
+		}
+		if uint64(n) != min(info.Size-done, pieceBytes) {
+			return fmt.Errorf("%w: there are not %d of them", ErrMismatch, info.Size)
+		}
+		hash.Write(piece[:n])
+		blocks = info.appendBlocks(blocks[:0], done/blockBytes, piece[:n])
+		if _, err := w.Write(blocks); err != nil {
+			return err
+		}
+	}
+	if Checksum(hash.Sum(nil)) != info.Checksum {
+		return ErrMismatch
+	}
+	return nil
+}
+
+// readPiece is io.ReadFull, except that only r's own errors are errors.
+func readPiece(r io.Reader, piece []byte) (n int, err error) {
+	for n < len(piece) && err == nil {
+		var more int
+		more, err = r.Read(piece[n:])
+		n += more
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return n, err
+}
+
+// Drop is an order to remove a key's copy, unless that is from a later position.
+type Drop struct {
+	Name
+	Position uint64
+}
+
+// Drop removes copies for good. For an hour at least, it also voids late writes
+// from earlier positions. It is safe to repeat.
+func (s *Store) Drop(drops []Drop) error {
+	if err := s.loaded(); err != nil {
+		return err
+	}
+	now := uint64(s.now().Unix())
+	entries := make([]entry, len(drops))
+	for i, d := range drops {
+		entries[i].header = header{Info: Info{Name: d.Name, Position: d.Position}, kind: marker, extra: now}
+	}
+	return s.commit(entries)
+}
+
+// Spool is a scratch file for bytes on their way to other nodes. Nothing of it
+// outlasts Close or the process.
+type Spool struct {
+	file
+	store *Store
+	path  string
+}
+
+// NewSpool returns an empty spool.
+func (s *Store) NewSpool() (*Spool, error) {
+	if err := s.admit(0); err != nil {
+		return nil, err
+	}
+	path := s.path(fmt.Sprintf(filePattern, rand.Uint64()) + temporarySuffix)
+	f, err := s.disk.Create(path)
+	if err != nil {
+		return nil, writeError(err)
+	}
+	return &Spool{f, s, path}, nil
+}
+
+// Write implements io.Writer.
+func (p *Spool) Write(data []byte) (int, error) {
+	if err := p.store.checkRoom(uint64(len(data))); err != nil {
+		return 0, err
+	}
+	n, err := p.file.Write(data)
+	return n, writeError(err)
+}
+
+// Close removes the spool.
+func (p *Spool) Close() error { return errors.Join(p.file.Close(), p.store.disk.Remove(p.path)) }
