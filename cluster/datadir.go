@@ -137,6 +137,11 @@ func (d *DataDir) setIdentity(id identity) error {
 	return nil
 }
 
+// Renew makes the data dir that of a new node, to which no copy is credited.
+func (d *DataDir) Renew() error {
+	return d.setIdentity(identity{Node: rand.Text(), Cluster: d.who().Cluster})
+}
+
 func (d *DataDir) who() identity {
 	d.mu.Lock()
 	defer d.mu.Unlock()

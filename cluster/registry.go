@@ -47,6 +47,9 @@ type Registry struct {
 	name string
 	dir  *DataDir
 
+	// saved returns the map that the data dir had at the start, or nil.
+	saved func() *View
+
 	// turn is held while reading or writing the map, so views never go backwards.
 	turn chan struct{}
 
@@ -64,7 +67,7 @@ func NewRegistry(etcd *clientv3.Client, name string, dir *DataDir) (*Registry, e
 	if _, err := placement.ParseNamespace(name); err != nil {
 		return nil, reject(`a cluster's name is 1 to 128 bytes without control characters or "/", not %q`, name)
 	}
-	return &Registry{etcd: etcd, name: name, dir: dir, turn: make(chan struct{}, 1), changed: make(chan struct{})}, nil
+	return &Registry{etcd: etcd, name: name, dir: dir, saved: sync.OnceValue(dir.lastMap.view), turn: make(chan struct{}, 1), changed: make(chan struct{})}, nil
 }
 
 // Prefix starts every etcd key of the cluster.

@@ -68,6 +68,8 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.StringVar(&config.Zone, "zone", "", "this node's failure `ZONE` (default: a zone of its own)")
 	flags.StringVar(&config.StoreAddr, "store-addr", "", "the `ADDR` of your storage service on this node, returned with locations")
 	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, for foreign bytes and free space")
+	config.ScrubRate = server.DefaultScrubRate
+	flags.Var(sizeFlag{&config.ScrubRate}, "scrub-rate", "bytes a second at which managed objects are checked in the background")
 	flags.BoolVar(&config.Replace, "replace", false, "take over a name whose disk is gone; its copies count as lost")
 	shared.register(flags, &config)
 	return cmd

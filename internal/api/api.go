@@ -7,6 +7,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/managed"
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/rpcerr"
@@ -25,6 +26,7 @@ type Backend struct {
 	Home       *directory.Home
 	Router     *peer.Router
 	Rebalancer *rebalance.Rebalancer
+	Keeper     *managed.Keeper
 }
 
 // Placer implements placer.v1.PlacerService.

@@ -22,21 +22,25 @@ func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placer
 	if err != nil {
 		return nil, err
 	}
-	results, view, err := s.Router.Apply(ctx, request)
+	located, err := s.Keeper.Locate(ctx, request)
 	if err != nil {
 		return nil, err
 	}
-	names := s.liveFirst(view)
-	records := messages[placerv1.Record](len(results))
-	for i, r := range results {
+	names := &namer{view: located.View} // nodes that have just answered are alive
+	if !located.Unconfirmed {
+		names = s.liveFirst(located.View)
+	}
+	records := messages[placerv1.Record](len(located.Results))
+	for i, r := range located.Results {
 		names.fill(records[i], request.Namespace, request.Items[i].Key, r)
+		records[i].Unconfirmed = located.Unconfirmed
 	}
 	return &placerv1.LocateResponse{Records: records}, nil
 }
 
 func (n *namer) fill(out *placerv1.Record, namespace placement.Namespace, key placement.Key, r directory.Result) {
 	out.Namespace, out.Key, out.Size, out.Generation = string(namespace), key.String(), r.Size, uint64(r.Generation)
-	out.State = translate(states[:], r.Status)
+	out.State, out.Sha256 = translate(states[:], r.Status), r.Checksum
 	out.Nodes, out.Addrs = n.holders(r.Holders)
 }
 
@@ -92,7 +96,7 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 
 func (n *namer) listed(namespace placement.Namespace, r *record.Record) *placerv1.Record {
 	out := new(placerv1.Record)
-	n.fill(out, namespace, r.Key, directory.Result{Status: directory.StatusOf(r), Size: r.Size, Generation: r.Generation, Holders: r.Holders})
+	n.fill(out, namespace, r.Key, directory.Result{Status: directory.StatusOf(r), Size: r.Size, Generation: r.Generation, Holders: r.Holders, Checksum: r.Checksum})
 	for _, task := range r.Tasks {
 		name, _ := n.holders([]placement.NodeID{task.Node})
 		if task.Op == record.Copy {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -63,7 +64,38 @@ type link struct {
 	shunnedUntil atomic.Int64
 }
 
-func (r *Router) linkTo(addr string) (*link, error) {
+// Links is connections to other nodes. It is safe for concurrent use.
+type Links struct {
+	registry *cluster.Registry
+	options  []grpc.DialOption
+
+	mu    sync.Mutex
+	links map[string]*link
+}
+
+// NewLinks returns links that connect on first use, with more options than [DialOptions].
+func NewLinks(registry *cluster.Registry, options ...grpc.DialOption) *Links {
+	return &Links{registry: registry, options: options, links: map[string]*link{}}
+}
+
+// To returns a connection for one call to a member. The call fails if the node hangs.
+func (r *Links) To(member *cluster.Member) grpc.ClientConnInterface {
+	return &attempt{links: r, addr: member.Addr, cluster: r.registry.LastKnown().ID}
+}
+
+// Close ends the connections.
+func (r *Links) Close() error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	var errs []error
+	for addr, l := range r.links {
+		errs = append(errs, l.conn.Close())
+		delete(r.links, addr)
+	}
+	return errors.Join(errs...)
+}
+
+func (r *Links) linkTo(addr string) (*link, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if l := r.links[addr]; l != nil {
@@ -73,14 +105,14 @@ func (r *Router) linkTo(addr string) (*link, error) {
 		return l, nil
 	}
 	// A new address often means that an old one is no longer used.
-	members := r.registry.View().Members
+	members := r.registry.LastKnown().Members
 	for old, l := range r.links {
 		if !slices.ContainsFunc(members, func(m cluster.Member) bool { return m.Addr == old }) {
 			_ = l.conn.Close() // fails only if it is closed already
 			delete(r.links, old)
 		}
 	}
-	conn, err := grpc.NewClient("passthrough:///"+addr, DialOptions()...)
+	conn, err := grpc.NewClient("passthrough:///"+addr, append(DialOptions(), r.options...)...)
 	if err != nil {
 		return nil, status.Error(codes.Unavailable, err.Error())
 	}
@@ -110,13 +142,13 @@ func (l *link) watch(ctx context.Context, cancel context.CancelCauseFunc) {
 
 // attempt is a connection for one try at one node. It notes whether anything was sent.
 type attempt struct {
-	router        *Router
+	links         *Links
 	addr, cluster string
 	sent          bool
 }
 
 func (a *attempt) Invoke(ctx context.Context, method string, request, response any, opts ...grpc.CallOption) error {
-	l, err := a.router.linkTo(a.addr)
+	l, err := a.links.linkTo(a.addr)
 	if err != nil {
 		return err
 	}
@@ -134,7 +166,7 @@ func (a *attempt) Invoke(ctx context.Context, method string, request, response a
 }
 
 func (a *attempt) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (grpc.ClientStream, error) {
-	l, err := a.router.linkTo(a.addr)
+	l, err := a.links.linkTo(a.addr)
 	if err != nil {
 		return nil, err
 	}

@@ -4,9 +4,7 @@ package peer
 
 import (
 	"context"
-	"errors"
 	"slices"
-	"sync"
 
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
@@ -28,27 +26,16 @@ type Router struct {
 	home     *directory.Home
 	// loopback reaches this node's own Peer service.
 	loopback *grpc.ClientConn
-
-	mu    sync.Mutex
-	links map[string]*link
+	links    *Links
 }
 
 // NewRouter returns the router of the node that runs home.
 func NewRouter(home *directory.Home, gossip *cluster.Gossip, loopback *grpc.ClientConn) *Router {
-	return &Router{self: home.Self, registry: home.Registry, gossip: gossip, home: home, loopback: loopback, links: map[string]*link{}}
+	return &Router{self: home.Self, registry: home.Registry, gossip: gossip, home: home, loopback: loopback, links: NewLinks(home.Registry)}
 }
 
 // Close ends the connections to other nodes.
-func (r *Router) Close() error {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	var errs []error
-	for addr, l := range r.links {
-		errs = append(errs, l.conn.Close())
-		delete(r.links, addr)
-	}
-	return errors.Join(errs...)
-}
+func (r *Router) Close() error { return r.links.Close() }
 
 // Target is a node that has been picked for some partitions.
 type Target struct {
@@ -121,7 +108,7 @@ func (r *Router) route(ctx context.Context, partitions []placement.Partition, re
 			return work(ctx, Target{peerpb.NewPeerClient(r.loopback), id, share})
 		}
 		member := view.Member(id)
-		conn := &attempt{router: r, addr: member.Addr, cluster: view.ID}
+		conn := &attempt{links: r.links, addr: member.Addr, cluster: view.ID}
 		err := work(ctx, Target{peerpb.NewPeerClient(conn), id, share})
 		if err == nil {
 			return nil
@@ -146,7 +133,7 @@ func (r *Router) Answers(ctx context.Context, member *cluster.Member) bool {
 	if member.ID == r.self {
 		return true
 	}
-	conn := &attempt{router: r, addr: member.Addr, cluster: r.registry.View().ID}
+	conn := &attempt{links: r.links, addr: member.Addr, cluster: r.registry.View().ID}
 	_, err := peerpb.NewPeerClient(conn).Tally(ctx, &peerpb.TallyRequest{})
 	return err == nil
 }

@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/hashicorp/go-sockaddr"
 
@@ -40,6 +41,10 @@ type Config struct {
 	Capacity             uint64
 	StoreAddr, WatchPath string
 	Replace              bool
+
+	// ScrubRate is in bytes a second; 0 turns the scrub off. ScrubInterval is a day by default.
+	ScrubRate     uint64
+	ScrubInterval time.Duration
 
 	// These are for creating the cluster. Zero values take the defaults, and
 	// agree with whatever an existing cluster has.

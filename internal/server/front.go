@@ -21,6 +21,7 @@ import (
 	"google.golang.org/grpc/test/bufconn"
 
 	"github.com/placer/placer/internal/api"
+	"github.com/placer/placer/internal/managed"
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/peerpb"
 	"github.com/placer/placer/internal/rebalance"
@@ -81,6 +82,8 @@ func (n *Node) listen() (*front, error) {
 	reflection.Register(f.public)
 	placerv1.RegisterPlacerServiceServer(f.public, api.Placer{Backend: &n.backend})
 	placerv1.RegisterRebalanceServiceServer(f.public, api.Rebalance{Backend: &n.backend, Stopping: f.stopping})
+	placerv1.RegisterObjectServiceServer(f.public, api.Objects{Backend: &n.backend})
+	peerpb.RegisterHolderServer(f.public, managed.Holder{Keeper: n.backend.Keeper})
 	peerpb.RegisterPeerServer(f.public, &f.peer)
 	peerpb.RegisterPeerServer(f.private, &f.peer)
 	f.http = &http.Server{Handler: n.probes(), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
@@ -156,7 +159,7 @@ func (n *Node) admit(ctx context.Context, method string) error {
 	if !strings.HasPrefix(method, "/placer.") {
 		return nil
 	}
-	if err := n.unready(); err != nil {
+	if err := n.unready(); err != nil && !n.readsFromDisks(method) {
 		return rpcerr.Untouched(err)
 	}
 	if !strings.HasPrefix(method, "/placer.peer.") {
@@ -164,7 +167,7 @@ func (n *Node) admit(ctx context.Context, method string) error {
 	}
 	caller, _ := grpcpeer.FromContext(ctx)
 	fromSelf := caller != nil && caller.Addr.Network() == "bufconn"
-	if !fromSelf && !slices.Contains(metadata.ValueFromIncomingContext(ctx, peer.ClusterHeader), n.backend.Registry.View().ID) {
+	if !fromSelf && !slices.Contains(metadata.ValueFromIncomingContext(ctx, peer.ClusterHeader), n.backend.Registry.LastKnown().ID) {
 		return rpcerr.Untouched(errors.New("this address now belongs to a node of another cluster"))
 	}
 	return nil

@@ -10,6 +10,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/managed"
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/placement"
@@ -67,6 +68,7 @@ func (n *Node) join(ctx context.Context) error {
 	c.Log.Info("ready", "node", member.Name, "cluster", c.Cluster, "grpc", member.Addr, "gossip", member.GossipAddr,
 		"http", member.HTTPAddr, "etcd", n.etcd.Endpoints(), "data_dir", c.DataDir)
 	close(n.ready)
+	n.triedEtcd.Store(true)
 	n.front.health.Resume()
 	return nil
 }
@@ -83,6 +85,7 @@ func (n *Node) persist(ctx context.Context, attempt func(context.Context) error)
 		if err == nil || errors.Is(err, cluster.ErrRejected) || ctx.Err() != nil {
 			return err
 		}
+		n.triedEtcd.Store(true)
 		if n.setObstacle(err); err.Error() != logged {
 			logged = err.Error()
 			n.config.Log.Error("cannot join yet, and will keep trying", "error", err)
@@ -102,12 +105,15 @@ func (n *Node) run(self placement.NodeID) {
 	})
 	b.Router = peer.NewRouter(b.Home, b.Gossip, n.front.loopback)
 	n.onClose(b.Router.Close)
-	b.Rebalancer = rebalance.New(rebalance.Config{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Log: c.Log})
+	b.Rebalancer = rebalance.New(rebalance.Config{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Log: c.Log, Managed: b.Home.Managed})
+	b.Keeper.Join(managed.Coordinator{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Rebalancer: b.Rebalancer})
 	n.front.peer.Home, n.front.peer.Rebalancer = b.Home, b.Rebalancer
 
 	stopGossip := background(func(ctx context.Context) { b.Gossip.Run(ctx, self) })
 	stopRebalancer := background(b.Rebalancer.Run)
+	stopKeeper := background(b.Keeper.Run)
 	n.leave = func() {
+		stopKeeper()
 		stopRebalancer()
 		stopGossip()
 		b.Gossip.Leave()

@@ -38,6 +38,8 @@ type Node struct {
 	ready   chan struct{}
 	// obstacle is why the node has not joined yet.
 	obstacle atomic.Pointer[error]
+	// triedEtcd is set once an attempt to join has ended, in any way.
+	triedEtcd atomic.Bool
 
 	stopJoining context.CancelFunc
 	joining     sync.WaitGroup
@@ -95,6 +97,9 @@ func (n *Node) open(ctx context.Context) (err error) {
 	}
 	n.backend.Cluster = c.Cluster
 	if n.backend.Registry, err = cluster.NewRegistry(n.etcd, c.Cluster, dir); err != nil {
+		return err
+	}
+	if err := n.openKeeper(dir); err != nil {
 		return err
 	}
 	if err := n.resolveGossip(); err != nil {

@@ -1,0 +1,249 @@
+package api
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"io"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/managed"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// batchBytes is the most bytes of objects in one call.
+const batchBytes = 3 << 20
+
+// Objects implements placer.v1.ObjectService.
+type Objects struct {
+	placerv1.UnimplementedObjectServiceServer
+	*Backend
+}
+
+func parseName(namespace, key string, size uint64) (store.Name, error) {
+	request, err := newRequest(directory.Locate, namespace, []string{key}, func(key string, item *directory.Item) string {
+		item.Size = size
+		return key
+	})
+	if err != nil {
+		return store.Name{}, err
+	}
+	return store.Name{Namespace: request.Namespace, Key: request.Items[0].Key}, nil
+}
+
+// parseChecksum returns nil if none was given.
+func parseChecksum(given []byte) ([]byte, error) {
+	switch len(given) {
+	case 0:
+		return nil, nil
+	case sha256.Size:
+		return given, nil
+	default:
+		return nil, rpcerr.Invalid("a SHA-256 is %d bytes long, not %d", sha256.Size, len(given))
+	}
+}
+
+func resultInfo(key placement.Key, r directory.Result) *placerv1.ObjectInfo {
+	return &placerv1.ObjectInfo{Key: key.String(), Size: r.Size, Sha256: r.Checksum, Generation: uint64(r.Generation)}
+}
+
+func objectInfo(o *managed.Object) *placerv1.ObjectInfo {
+	return &placerv1.ObjectInfo{Key: o.Key.String(), Size: o.Size, Sha256: o.Checksum[:], Generation: o.Generation, Unconfirmed: o.Unconfirmed}
+}
+
+// PutObject implements ObjectService.
+func (s Objects) PutObject(stream grpc.ClientStreamingServer[placerv1.PutObjectRequest, placerv1.PutObjectResponse]) error {
+	first, err := stream.Recv()
+	if errors.Is(err, io.EOF) {
+		return rpcerr.Invalid("a put needs a first message, with the key")
+	}
+	if err != nil {
+		return err
+	}
+	u := managed.Upload{Size: first.Size, Body: &managed.PieceReader{Rest: first.GetData(), Next: func() ([]byte, error) {
+		in, err := stream.Recv()
+		return in.GetData(), err
+	}}}
+	if u.Name, err = parseName(first.GetNamespace(), first.GetKey(), first.GetSize()); err != nil {
+		return err
+	}
+	if u.Checksum, err = parseChecksum(first.GetSha256()); err != nil {
+		return err
+	}
+	r, err := s.Keeper.PutStream(stream.Context(), u)
+	if err != nil {
+		return err
+	}
+	code := codes.Unavailable
+	switch r.Status {
+	case directory.Committed, directory.Exists:
+		return stream.SendAndClose(&placerv1.PutObjectResponse{Info: resultInfo(u.Key, r), Existed: r.Status == directory.Exists})
+	case directory.Conflict:
+		code = codes.AlreadyExists
+	case directory.Full:
+		code = codes.ResourceExhausted
+	}
+	return status.Errorf(code, "key %q: %s", u.Key, r.Reason)
+}
+
+// PutObjects implements ObjectService.
+func (s Objects) PutObjects(ctx context.Context, in *placerv1.PutObjectsRequest) (*placerv1.PutObjectsResponse, error) {
+	request, err := newRequest(directory.Reserve, in.GetNamespace(), in.GetBlobs(), func(b *placerv1.Blob, _ *directory.Item) string { return b.GetKey() })
+	if err != nil {
+		return nil, err
+	}
+	blobs, total := make([]managed.Blob, len(request.Items)), 0
+	for i, b := range in.GetBlobs() {
+		if total += len(b.GetData()); total > batchBytes || len(b.GetData()) > store.SmallObject {
+			return nil, rpcerr.Invalid("key %.80q: this call takes objects of up to 1 MiB, and 3 MiB in all; PutObject takes any", b.GetKey())
+		}
+		blobs[i] = managed.Blob{Key: request.Items[i].Key, Data: b.GetData()}
+	}
+	results, err := s.Keeper.Put(ctx, request.Namespace, blobs)
+	if err != nil {
+		return nil, err
+	}
+	out := messages[placerv1.PutResult](len(results))
+	for i, r := range results {
+		out[i].Info, out[i].Status, out[i].Reason = resultInfo(blobs[i].Key, r), translate(statuses[:], r.Status), r.Reason
+	}
+	return &placerv1.PutObjectsResponse{Results: out}, nil
+}
+
+// HaveObjects implements ObjectService.
+func (s Objects) HaveObjects(ctx context.Context, in *placerv1.HaveObjectsRequest) (*placerv1.HaveObjectsResponse, error) {
+	request, err := newRequest(directory.Have, in.GetNamespace(), in.GetObjects(), func(f *placerv1.Fingerprint, item *directory.Item) string {
+		item.Size, item.Checksum = f.GetSize(), f.GetSha256()
+		return f.GetKey()
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, item := range request.Items {
+		if len(item.Checksum) != sha256.Size {
+			return nil, rpcerr.Invalid("key %.80q: a SHA-256 is %d bytes long, not %d", item.Key, sha256.Size, len(item.Checksum))
+		}
+	}
+	request.Managed = true
+	results, err := s.keyStatuses(ctx, request)
+	return &placerv1.HaveObjectsResponse{Results: results}, err
+}
+
+func (s Objects) find(ctx context.Context, namespace, key string, checksum []byte) (*managed.Object, error) {
+	name, err := parseName(namespace, key, 0)
+	if err != nil {
+		return nil, err
+	}
+	if checksum, err = parseChecksum(checksum); err != nil {
+		return nil, err
+	}
+	objects, err := s.Keeper.Find(ctx, name.Namespace, []placement.Key{name.Key})
+	if err != nil {
+		return nil, err
+	}
+	switch o := objects[0]; {
+	case o != nil && (checksum == nil || bytes.Equal(checksum, o.Checksum[:])):
+		return o, nil
+	case o != nil && o.Unconfirmed:
+		return nil, errors.New("etcd is away, and the disks that answer have other bytes under that key")
+	default:
+		return nil, managed.NotFound(name)
+	}
+}
+
+// StatObject implements ObjectService.
+func (s Objects) StatObject(ctx context.Context, in *placerv1.StatObjectRequest) (*placerv1.StatObjectResponse, error) {
+	o, err := s.find(ctx, in.GetNamespace(), in.GetKey(), nil)
+	if err != nil {
+		return nil, err
+	}
+	return &placerv1.StatObjectResponse{Info: objectInfo(o)}, nil
+}
+
+// GetObject implements ObjectService.
+func (s Objects) GetObject(in *placerv1.GetObjectRequest, stream grpc.ServerStreamingServer[placerv1.GetObjectResponse]) error {
+	o, err := s.find(stream.Context(), in.GetNamespace(), in.GetKey(), in.GetSha256())
+	if err != nil {
+		return err
+	}
+	if in.GetOffset() > o.Size {
+		return status.Errorf(codes.OutOfRange, "key %q has %d bytes, so there is no offset %d", o.Key, o.Size, in.GetOffset())
+	}
+	length := o.Size - in.GetOffset()
+	if in.GetLength() != 0 {
+		length = min(length, in.GetLength())
+	}
+	next := s.Keeper.Stream(stream.Context(), o, in.GetOffset(), length)
+	for out := (&placerv1.GetObjectResponse{Info: objectInfo(o)}); ; out = new(placerv1.GetObjectResponse) {
+		if length > 0 {
+			if out.Data, err = next(); err != nil {
+				return err
+			}
+		}
+		if err := stream.Send(out); err != nil {
+			return err
+		}
+		if length -= uint64(len(out.Data)); length == 0 {
+			return nil
+		}
+	}
+}
+
+// GetObjects implements ObjectService.
+func (s Objects) GetObjects(ctx context.Context, in *placerv1.GetObjectsRequest) (*placerv1.GetObjectsResponse, error) {
+	request, err := newRequest(directory.Locate, in.GetNamespace(), in.GetKeys(), bareKey)
+	if err != nil {
+		return nil, err
+	}
+	keys := make([]placement.Key, len(request.Items))
+	for i, item := range request.Items {
+		keys[i] = item.Key
+	}
+	objects, err := s.Keeper.Find(ctx, request.Namespace, keys)
+	if err != nil {
+		return nil, err
+	}
+	var results, toFill []*placerv1.GetResult
+	var toRead []*managed.Object
+	room := batchBytes
+	for i, o := range objects {
+		result := new(placerv1.GetResult)
+		if o != nil {
+			result.Info, result.Omitted = objectInfo(o), o.Size > store.SmallObject
+		}
+		if room -= len(in.GetKeys()[i]) + 80; o != nil && !result.Omitted {
+			room -= int(o.Size)
+		}
+		if room < 0 {
+			break
+		}
+		if results = append(results, result); o != nil && !result.Omitted {
+			toFill, toRead = append(toFill, result), append(toRead, o)
+		}
+	}
+	data, errs := s.Keeper.ReadWhole(ctx, toRead)
+	for i, result := range toFill {
+		if result.Data = data[i]; status.Code(errs[i]) == codes.NotFound {
+			result.Info = nil
+		} else if errs[i] != nil {
+			return nil, errs[i]
+		}
+	}
+	return &placerv1.GetObjectsResponse{Results: results}, nil
+}
+
+// CheckObjects implements ObjectService.
+func (s Objects) CheckObjects(in *placerv1.CheckObjectsRequest, stream grpc.ServerStreamingServer[placerv1.CheckObjectsResponse]) error {
+	if _, err := parseNamespace(in.GetNamespace()); err != nil {
+		return err
+	}
+	return s.Keeper.Check(stream.Context(), in, stream.Send)
+}

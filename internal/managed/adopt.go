@@ -1,0 +1,98 @@
+package managed
+
+import (
+	"bytes"
+	"context"
+	"slices"
+
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/placement"
+)
+
+const unknownCopy = "the directory does not know this copy"
+
+// checkUnknown reports, and perhaps adopts, the copies that the directory does not account for.
+func (a *audit) checkUnknown(ctx context.Context, infos []store.Info) error {
+	infos = slices.DeleteFunc(slices.Clone(infos), func(i store.Info) bool { return a.examined[i.Name] })
+	return byNamespace(infos, func(i store.Info) placement.Namespace { return i.Namespace }, func(_ placement.Namespace, infos []store.Info) error {
+		var adoptable []store.Info
+		err := a.offer(ctx, infos, true, func(info store.Info, r directory.Result) {
+			if r.Status != directory.Imported {
+				a.cannotAdopt(info, r.Reason)
+			} else if a.adopt {
+				adoptable = append(adoptable, info)
+			} else {
+				a.find("unknown", info.Name, unknownCopy, "")
+			}
+		})
+		if err != nil || len(adoptable) == 0 {
+			return err
+		}
+		if adoptable, err = a.vet(ctx, adoptable); err != nil {
+			return err
+		}
+		return a.offer(ctx, adoptable, false, func(info store.Info, r directory.Result) {
+			if r.Status == directory.Imported {
+				a.find("unknown", info.Name, unknownCopy, adopted)
+			} else {
+				a.cannotAdopt(info, r.Reason)
+			}
+		})
+	})
+}
+
+func (a *audit) cannotAdopt(info store.Info, reason string) {
+	a.find("unknown", info.Name, unknownCopy+", and it cannot be adopted: "+reason, "")
+}
+
+// offer tells the directory of copies of one namespace, and calls unknown for
+// those that are news to it. A copy that is being dropped is either gone from the
+// store, or its task is still in the record, so it never comes back this way.
+func (a *audit) offer(ctx context.Context, infos []store.Info, dryRun bool, unknown func(store.Info, directory.Result)) error {
+	a.settling.Lock()
+	defer a.settling.Unlock()
+	gone := func(i store.Info) bool {
+		position, held, err := a.Store.Position(i.Name)
+		return err != nil || !held || position != i.Position
+	}
+	if infos = slices.DeleteFunc(infos, gone); len(infos) == 0 {
+		return nil
+	}
+	self := []placement.NodeID{a.joined.Load().Home.Self}
+	results, _, err := a.apply(ctx, &directory.Request{
+		Verb: directory.Import, Namespace: infos[0].Namespace, Managed: true, DryRun: dryRun,
+		Items: convert(infos, func(i store.Info) directory.Item {
+			return directory.Item{Key: i.Key, Size: i.Size, Checksum: i.Checksum[:], Generation: record.Position(i.Position), Nodes: self}
+		}),
+	})
+	for i, r := range results {
+		if r.Status != directory.Exists {
+			unknown(infos[i], r)
+		}
+	}
+	return err
+}
+
+// vet keeps the copies that are whole, and of the latest life that any disk has.
+func (a *audit) vet(ctx context.Context, infos []store.Info) (good []store.Info, err error) {
+	s := &search{
+		Keeper: a.Keeper, view: a.Registry.View(), found: map[placement.Key]directory.Result{},
+		request: locating(infos[0].Namespace, convert(infos, func(i store.Info) placement.Key { return i.Key })),
+	}
+	s.ask(ctx, s.everybody)
+	for _, info := range infos {
+		switch err := a.checkOwn(info.Name, info.Checksum[:], unpaced(ctx)); {
+		case isBad(err):
+			a.cannotAdopt(info, err.Error())
+		case err != nil:
+			return nil, err
+		case !bytes.Equal(s.found[info.Key].Checksum, info.Checksum[:]):
+			a.cannotAdopt(info, "another node has later bytes under that key")
+		default:
+			good = append(good, info)
+		}
+	}
+	return good, nil
+}

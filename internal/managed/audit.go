@@ -1,0 +1,207 @@
+package managed
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"slices"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+const (
+	// auditsAtOnce bounds the nodes that list the directory at the same time.
+	auditsAtOnce = 8
+	examineBatch = 512
+)
+
+type report = *placerv1.CheckObjectsResponse
+
+// Check has every node audit its own disk. A node that cannot is a finding.
+func (k *Keeper) Check(ctx context.Context, in *placerv1.CheckObjectsRequest, send func(*placerv1.CheckObjectsResponse) error) error {
+	view, err := k.Registry.Refresh(ctx)
+	if err != nil {
+		return err
+	}
+	if used, err := k.anyManaged(ctx); err != nil || !used && !in.GetAdopt() && !k.Store.Exists() {
+		return err
+	}
+	var mu sync.Mutex
+	sendInTurn := func(r report) error {
+		mu.Lock()
+		defer mu.Unlock()
+		return send(r)
+	}
+	var group errgroup.Group
+	group.SetLimit(auditsAtOnce)
+	for i := range view.Members {
+		if m := &view.Members[i]; m.State != placement.Removed {
+			group.Go(func() error {
+				err := k.auditOn(ctx, m, in, sendInTurn)
+				if err == nil {
+					return nil
+				}
+				return sendInTurn(&placerv1.CheckObjectsResponse{Findings: []*placerv1.ObjectFinding{
+					{Kind: "unchecked", Node: m.Name, Message: status.Convert(rpcerr.Status(err)).Message()},
+				}})
+			})
+		}
+	}
+	return group.Wait()
+}
+
+func (k *Keeper) auditOn(ctx context.Context, m *cluster.Member, in *placerv1.CheckObjectsRequest, send func(report) error) error {
+	if k.isSelf(m) {
+		return k.audit(ctx, in, send)
+	}
+	stream, err := k.remote(m).Audit(ctx, &peerpb.AuditRequest{Identity: m.Identity, Check: in})
+	for err == nil {
+		var r report
+		if r, err = stream.Recv(); err == nil {
+			err = send(r)
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+// Audit implements peerpb.HolderServer.
+func (h Holder) Audit(in *peerpb.AuditRequest, stream grpc.ServerStreamingServer[placerv1.CheckObjectsResponse]) error {
+	if err := h.checkIdentity(in.GetIdentity()); err != nil {
+		return err
+	}
+	return h.audit(stream.Context(), in.GetCheck(), stream.Send)
+}
+
+// audit compares this node's disk with the directory.
+type audit struct {
+	*Keeper
+	// namespace is empty for all.
+	namespace     placement.Namespace
+	repair, adopt bool
+	// pace is nil unless every byte is to be read.
+	pace   func(bytes int) error
+	report func(report) error
+
+	// examined keeps the two passes from reporting a copy twice.
+	examined map[store.Name]bool
+	findings []*placerv1.ObjectFinding
+	total    uint64
+}
+
+func (k *Keeper) audit(ctx context.Context, in *placerv1.CheckObjectsRequest, send func(report) error) error {
+	a := &audit{Keeper: k, namespace: placement.Namespace(in.GetNamespace()), repair: in.GetRepair(), adopt: in.GetAdopt(), report: send}
+	if in.GetDeep() {
+		a.pace = unpaced(ctx)
+	}
+	err := a.checkRecords(ctx, func(name store.Name, checksum []byte) error { return k.checkOwn(name, checksum, nil) })
+	if err != nil {
+		return err
+	}
+	return a.walk(ctx, a.checkUnknown)
+}
+
+// scrub is an audit that leaves unknown copies to an operator, and reads the disk in order only.
+func (a *audit) scrub(ctx context.Context) error {
+	err := a.checkRecords(ctx, func(name store.Name, _ []byte) error {
+		_, held, err := a.Store.Position(name)
+		if err == nil && !held {
+			return store.ErrMissing
+		}
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return a.walk(ctx, func(context.Context, []store.Info) error { return nil })
+}
+
+// checkRecords looks for the copies that the directory counts on.
+func (a *audit) checkRecords(ctx context.Context, check func(name store.Name, checksum []byte) error) error {
+	c := a.joined.Load()
+	var suspects []store.Name
+	filter := directory.Filter{Namespace: a.namespace, Node: c.Home.Self, Status: directory.Stored}
+	err := c.Router.List(ctx, filter, func() error { return nil }, func(_ *cluster.View, namespace placement.Namespace, r *record.Record) error {
+		if r.Checksum == nil {
+			return nil
+		}
+		name, _ := nameOf(namespace, []byte(r.Key.Binary())) // the copy frees the record's page
+		if err := check(name, r.Checksum); isBad(err) {
+			suspects = append(suspects, name)
+		} else if err != nil {
+			return err
+		}
+		if len(suspects) < examineBatch {
+			return nil
+		}
+		defer func() { suspects = nil }()
+		return cmp.Or(a.examine(ctx, suspects), a.flush(0))
+	})
+	if err != nil {
+		return err
+	}
+	return cmp.Or(a.examine(ctx, suspects), a.flush(0))
+}
+
+// walk goes through the disk in order.
+func (a *audit) walk(ctx context.Context, also func(context.Context, []store.Info) error) error {
+	for infos, err := range a.Store.Walk() {
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return err
+		}
+		infos = slices.DeleteFunc(infos, func(i store.Info) bool { return a.namespace != "" && i.Namespace != a.namespace })
+		var suspects []store.Name
+		for _, info := range infos {
+			if a.pace == nil || a.examined[info.Name] {
+				continue
+			}
+			if err := a.checkOwn(info.Name, info.Checksum[:], a.pace); isBad(err) {
+				suspects = append(suspects, info.Name)
+			} else if err != nil {
+				return err
+			}
+		}
+		if err := cmp.Or(a.examine(ctx, suspects), also(ctx, infos), a.flush(len(infos))); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (a *audit) examine(ctx context.Context, suspects []store.Name) error {
+	return a.Keeper.examine(ctx, suspects, a.repair, func(f *fault) {
+		if a.examined == nil {
+			a.examined = map[store.Name]bool{}
+		}
+		a.examined[f.Name] = true
+		a.find(f.kind(), f.Name, status.Convert(rpcerr.Status(f.cause)).Message(), f.action)
+	})
+}
+
+func (a *audit) find(kind string, name store.Name, message, action string) {
+	self := a.Registry.View().Member(a.joined.Load().Home.Self)
+	a.findings = append(a.findings, &placerv1.ObjectFinding{
+		Kind: kind, Namespace: string(name.Namespace), Key: name.Key.String(), Node: self.Name, Message: message, Action: action,
+	})
+}
+
+func (a *audit) flush(copies int) error {
+	r := &placerv1.CheckObjectsResponse{Findings: a.findings, Copies: uint64(copies)}
+	a.findings, a.total = nil, a.total+r.Copies
+	return a.report(r)
+}

@@ -1,0 +1,212 @@
+package managed
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	// The directory may rightly be slow, as when a home loads a log. So a slow
+	// call is given up only if etcd does not answer a probe either.
+	probeAfter   = time.Second
+	probeTimeout = 2 * time.Second
+	probePause   = 100 * time.Millisecond
+)
+
+// outage remembers that etcd is away, so that only the first reads wait to find out.
+type outage struct {
+	cause atomic.Pointer[error]
+	began chan struct{}
+}
+
+func (k *Keeper) probe(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	return k.Registry.Ping(ctx)
+}
+
+// watchEtcd gives a slow call up once a probe fails.
+func (k *Keeper) watchEtcd(ctx context.Context, giveUp context.CancelCauseFunc) {
+	for ; ctx.Err() == nil; pause(ctx, probeAfter) {
+		err := k.probe(ctx)
+		if deadline, bounded := ctx.Deadline(); err == nil || ctx.Err() != nil || bounded && !time.Now().Before(deadline) {
+			continue
+		}
+		k.outage.cause.Store(&err)
+		select {
+		case k.outage.began <- struct{}{}:
+		default:
+		}
+		giveUp(err)
+	}
+}
+
+func (k *Keeper) endOutages(ctx context.Context) {
+	for {
+		select {
+		case <-k.outage.began:
+		case <-ctx.Done():
+			return
+		}
+		for k.probe(ctx) != nil && pause(ctx, probePause) {
+		}
+		k.outage.cause.Store(nil)
+	}
+}
+
+// Located is where some keys are.
+type Located struct {
+	Results []directory.Result
+	// View has every node that the results name.
+	View *cluster.View
+	// Unconfirmed means that the disks answered, and not the directory.
+	Unconfirmed bool
+}
+
+// unknowable is the error for a key that no disk has while the directory is away.
+type unknowable struct {
+	error
+	// final means that every node has said so.
+	final bool
+}
+
+func (u unknowable) Unwrap() error { return u.error }
+
+// forReader tells a client not to ask again when that cannot help.
+func forReader(err error) error {
+	if u := (unknowable{}); errors.As(err, &u) && u.final {
+		return status.Error(codes.FailedPrecondition, status.Convert(rpcerr.Status(err)).Message())
+	}
+	return err
+}
+
+// Locate asks the directory or, if that is away, the disks. They can vouch for
+// what they hold, but never that a key is missing, so that is an error.
+func (k *Keeper) Locate(ctx context.Context, request *directory.Request) (Located, error) {
+	return k.locate(ctx, request, false)
+}
+
+// locate asks all disks at once if thorough, and otherwise the candidates first.
+func (k *Keeper) locate(ctx context.Context, request *directory.Request, thorough bool) (Located, error) {
+	results, view, away := k.confirm(ctx, request)
+	if away == nil || ctx.Err() != nil {
+		return Located{results, view, false}, away
+	}
+	s := &search{Keeper: k, view: k.Registry.LastKnown(), request: request, found: map[placement.Key]directory.Result{}}
+	if !thorough {
+		s.ask(ctx, s.candidates)
+	}
+	s.ask(ctx, s.everybody)
+	for _, item := range request.Items {
+		result, found := s.found[item.Key]
+		if !found {
+			return Located{}, unknowable{fmt.Errorf("%w; without it, nobody can say where key %q is, or whether it exists", away, item.Key), !s.unanswered}
+		}
+		results = append(results, result)
+	}
+	return Located{results, s.view, true}, nil
+}
+
+func (k *Keeper) confirm(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
+	if cause := k.outage.cause.Load(); cause != nil {
+		return nil, nil, *cause
+	}
+	if err := k.Unready(); err != nil {
+		return nil, nil, err
+	}
+	asking, giveUp := context.WithCancelCause(ctx)
+	defer giveUp(nil)
+	defer time.AfterFunc(probeAfter, func() { k.watchEtcd(asking, giveUp) }).Stop()
+	results, view, err := k.apply(asking, request)
+	if err != nil && ctx.Err() == nil && asking.Err() != nil {
+		err = context.Cause(asking)
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	return results, view, nil
+}
+
+// search looks for keys on the nodes' disks.
+type search struct {
+	*Keeper
+	view    *cluster.View
+	request *directory.Request
+
+	mu sync.Mutex
+	// found has each key's latest life, with the nodes that have those bytes.
+	found      map[placement.Key]directory.Result
+	unanswered bool
+}
+
+func (s *search) candidates(key placement.Key) []placement.NodeID {
+	return s.view.Topology.Candidates(nil, s.view.Topology.Fingerprint(s.request.Namespace, key))
+}
+
+func (s *search) everybody(placement.Key) (ids []placement.NodeID) {
+	for _, m := range s.view.Members {
+		if m.State != placement.Removed {
+			ids = append(ids, m.ID)
+		}
+	}
+	return ids
+}
+
+// ask asks some nodes for each key that has not been found.
+func (s *search) ask(ctx context.Context, nodes func(placement.Key) []placement.NodeID) {
+	shares := map[placement.NodeID][][]byte{}
+	for _, item := range s.request.Items {
+		if _, found := s.found[item.Key]; !found {
+			key := []byte(item.Key.Binary())
+			for _, id := range nodes(item.Key) {
+				shares[id] = append(shares[id], key)
+			}
+		}
+	}
+	byNode(shares, func(id placement.NodeID, keys [][]byte) {
+		m := s.view.Member(id)
+		response, err := s.holderOn(m).Describe(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(s.request.Namespace), Keys: keys})
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.unanswered = s.unanswered || err != nil
+		for _, c := range response.GetCopies() {
+			s.add(id, c)
+		}
+	})
+}
+
+func (s *search) add(node placement.NodeID, c *peerpb.CopyInfo) {
+	info, err := decodeInfo(s.request.Namespace, c)
+	if err != nil {
+		s.unanswered = true
+		return
+	}
+	r, generation := s.found[info.Key], record.Position(info.Generation)
+	if !bytes.Equal(r.Checksum, c.GetSha256()) {
+		if generation < r.Generation {
+			return
+		}
+		r = directory.Result{Status: directory.Stored, Size: info.Size, Checksum: c.GetSha256()}
+	}
+	if i, known := slices.BinarySearch(r.Holders, node); !known {
+		r.Holders = slices.Insert(r.Holders, i, node)
+	}
+	r.Generation = max(r.Generation, generation)
+	s.found[info.Key] = r
+}

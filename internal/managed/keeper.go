@@ -1,0 +1,187 @@
+// Package managed keeps objects' bytes across the cluster. It joins the
+// directory to the nodes' stores: it puts, reads, moves, mends and audits.
+package managed
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	// callTimeout bounds one question to the directory or to a holder.
+	callTimeout = time.Minute
+	// upkeepInterval is how often a node looks for space to reclaim.
+	upkeepInterval = time.Second
+	// failurePause follows a chore that has failed.
+	failurePause = 5 * time.Second
+)
+
+var errNotJoined = errors.New("this node has not reached etcd since it started")
+
+// Config is what a node has before it joins.
+type Config struct {
+	Store    *store.Store
+	Registry *cluster.Registry
+	Log      *slog.Logger
+	// Unready returns why the node cannot use the directory, or nil.
+	Unready func() error
+	// ScrubRate is in bytes a second; 0 turns the scrub off.
+	ScrubRate uint64
+	// ScrubInterval is the least time from one pass to the next. The default is a day.
+	ScrubInterval time.Duration
+}
+
+// Coordinator is what a node has once it has joined.
+type Coordinator struct {
+	Home       *directory.Home
+	Router     *peer.Router
+	Gossip     *cluster.Gossip
+	Rebalancer *rebalance.Rebalancer
+}
+
+// Keeper is one node's part in keeping objects. Until it has joined, it only
+// reads, by the map that the node last saw. It is safe for concurrent use.
+type Keeper struct {
+	Config
+	// links are the keeper's own, so that objects do not queue ahead of directory calls.
+	links  *peer.Links
+	joined atomic.Pointer[Coordinator]
+	outage outage
+
+	// suspects are this node's copies that a read has stumbled over.
+	suspects chan store.Name
+	// settling keeps this node's mover from recording a copy or a drop between a
+	// look at the store and the change to the directory that rests on it.
+	settling sync.Mutex
+}
+
+// New returns a keeper, which must be closed.
+func New(config Config) *Keeper {
+	return &Keeper{
+		Config: config, links: peer.NewLinks(config.Registry, bulkOptions...),
+		suspects: make(chan store.Name, 1024), outage: outage{began: make(chan struct{}, 1)},
+	}
+}
+
+// Join lets the keeper write, and confirm what it reads.
+func (k *Keeper) Join(c Coordinator) { k.joined.Store(&c) }
+
+// Close ends the connections to other nodes.
+func (k *Keeper) Close() error { return k.links.Close() }
+
+// Run does a joined node's background work until ctx ends.
+func (k *Keeper) Run(ctx context.Context) {
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	wg.Go(func() { k.endOutages(ctx) })
+	// A cluster that only coordinates needs none of the rest.
+	for !k.Store.Exists() {
+		if used, _ := k.anyManaged(ctx); used { // others report what is wrong with etcd
+			break
+		}
+		if !pause(ctx, upkeepInterval) {
+			return
+		}
+	}
+	wg.Go(func() { k.move(ctx) })
+	wg.Go(func() { k.mendSuspects(ctx) })
+	wg.Go(func() { k.scrub(ctx) })
+	k.repeat(ctx, "reclaiming space", upkeepInterval, k.Store.Reclaim)
+}
+
+func (k *Keeper) anyManaged(ctx context.Context) (bool, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	return k.joined.Load().Home.AnyManaged(ctx)
+}
+
+// repeat runs a chore until ctx ends, and logs when it starts to fail.
+func (k *Keeper) repeat(ctx context.Context, what string, rest time.Duration, chore func(context.Context) error) {
+	for failing, wait := false, time.Duration(0); pause(ctx, wait); {
+		err := chore(ctx)
+		if err != nil && !failing && ctx.Err() == nil {
+			k.Log.Warn(what+" failed, and will be tried again", "error", err)
+		}
+		if failing, wait = err != nil, rest; failing {
+			wait = failurePause
+		}
+	}
+}
+
+// apply sends a request to the directory.
+func (k *Keeper) apply(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
+	c := k.joined.Load()
+	if c == nil {
+		return nil, nil, errNotJoined
+	}
+	if _, bounded := ctx.Deadline(); !bounded {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, callTimeout)
+		defer cancel()
+	}
+	return c.Router.Apply(ctx, request)
+}
+
+func locating(namespace placement.Namespace, keys []placement.Key) *directory.Request {
+	request := &directory.Request{Verb: directory.Locate, Namespace: namespace, Items: make([]directory.Item, len(keys))}
+	for i, key := range keys {
+		request.Items[i].Key = key
+	}
+	return request
+}
+
+// byNamespace calls work for the items of each namespace, until it fails.
+func byNamespace[T any](items []T, of func(T) placement.Namespace, work func(placement.Namespace, []T) error) error {
+	groups := map[placement.Namespace][]T{}
+	for _, item := range items {
+		groups[of(item)] = append(groups[of(item)], item)
+	}
+	for namespace, group := range groups {
+		if err := work(namespace, group); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// byNode calls work for each node's share, concurrently.
+func byNode[T any](shares map[placement.NodeID][]T, work func(placement.NodeID, []T)) {
+	var wg sync.WaitGroup
+	defer wg.Wait()
+	left := len(shares)
+	for id, share := range shares {
+		if left--; left == 0 {
+			work(id, share)
+		} else {
+			wg.Go(func() { work(id, share) })
+		}
+	}
+}
+
+func convert[In, Out any](in []In, f func(In) Out) []Out {
+	out := make([]Out, len(in))
+	for i, v := range in {
+		out[i] = f(v)
+	}
+	return out
+}
+
+// pause waits for d, and reports whether ctx is still going.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+	case <-ctx.Done():
+	}
+	return ctx.Err() == nil
+}

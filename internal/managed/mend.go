@@ -1,0 +1,188 @@
+package managed
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/placement"
+)
+
+// What was done about a finding.
+const (
+	repaired  = "repaired"
+	forgotten = "forgotten"
+	adopted   = "adopted"
+)
+
+// fault is a copy that the directory counts on, and that this node cannot give.
+type fault struct {
+	*Object
+	cause error
+	// seenAt is the store's position for the key when the copy was found bad.
+	seenAt uint64
+	action string
+}
+
+func (f *fault) kind() string {
+	if errors.Is(f.cause, store.ErrMissing) {
+		return "missing"
+	}
+	return "damaged"
+}
+
+// suspect has a copy looked at soon. If too many wait, the next read or the scrub finds it.
+func (k *Keeper) suspect(name store.Name) {
+	select {
+	case k.suspects <- name:
+	default:
+	}
+}
+
+func (k *Keeper) mendSuspects(ctx context.Context) {
+	k.repeat(ctx, "mending a bad copy", 0, func(ctx context.Context) error {
+		var names []store.Name
+		select {
+		case name := <-k.suspects:
+			names = append(names, name)
+		case <-ctx.Done():
+			return nil
+		}
+		for range len(k.suspects) {
+			if name := <-k.suspects; !slices.Contains(names, name) {
+				names = append(names, name)
+			}
+		}
+		return k.examine(ctx, names, true, func(*fault) {})
+	})
+}
+
+// examine checks some of this node's copies in full, and reports those that are
+// bad although the directory counts on them.
+func (k *Keeper) examine(ctx context.Context, names []store.Name, mend bool, report func(*fault)) error {
+	return byNamespace(names, func(n store.Name) placement.Namespace { return n.Namespace }, func(_ placement.Namespace, names []store.Name) error {
+		faults, err := k.faultsAmong(ctx, names)
+		if err == nil && mend {
+			err = k.mend(ctx, faults)
+		}
+		for _, f := range faults {
+			if f.action != "" {
+				k.Log.Warn("a copy was bad", "namespace", f.Namespace, "key", f.Key.String(), "cause", f.cause, "action", f.action)
+			}
+			report(f)
+		}
+		return err
+	})
+}
+
+// held returns, for each name of one namespace, the object if this node is its holder.
+func (k *Keeper) held(ctx context.Context, names []store.Name) ([]*Object, error) {
+	results, view, err := k.apply(ctx, locating(names[0].Namespace, convert(names, func(n store.Name) placement.Key { return n.Key })))
+	if err != nil {
+		return nil, err
+	}
+	objects := make([]*Object, len(names))
+	for i, r := range results {
+		if r.Status == directory.Stored && r.Checksum != nil && slices.Contains(r.Holders, k.joined.Load().Home.Self) {
+			if objects[i], err = k.objectAt(names[i], r, view); err != nil {
+				return nil, err
+			}
+		}
+	}
+	return objects, nil
+}
+
+// faultsAmong asks the directory before and after it looks at the disk, so that
+// a move or a delete meanwhile is not taken for damage.
+func (k *Keeper) faultsAmong(ctx context.Context, names []store.Name) ([]*fault, error) {
+	before, err := k.held(ctx, names)
+	if err != nil {
+		return nil, err
+	}
+	var bad []*fault
+	for _, o := range slices.DeleteFunc(before, func(o *Object) bool { return o == nil }) {
+		f := &fault{Object: o}
+		if f.seenAt, _, err = k.Store.Position(o.Name); err != nil {
+			return nil, err
+		}
+		if f.cause = k.checkOwn(o.Name, o.Checksum[:], unpaced(ctx)); isBad(f.cause) {
+			bad = append(bad, f)
+		} else if f.cause != nil {
+			return nil, f.cause
+		}
+	}
+	if len(bad) == 0 {
+		return nil, nil
+	}
+	after, err := k.held(ctx, convert(bad, func(f *fault) store.Name { return f.Name }))
+	if err != nil {
+		return nil, err
+	}
+	var faults []*fault
+	for i, f := range bad {
+		if after[i] != nil && after[i].Generation == f.Generation && k.unchanged(f.Name, f.seenAt) {
+			f.Object, faults = after[i], append(faults, f)
+		}
+	}
+	return faults, nil
+}
+
+func (k *Keeper) unchanged(name store.Name, position uint64) bool {
+	now, _, err := k.Store.Position(name)
+	return err == nil && now == position
+}
+
+func unpaced(ctx context.Context) func(int) error { return func(int) error { return ctx.Err() } }
+
+// checkOwn reads a copy's header and, if there is a pace, all of it.
+func (k *Keeper) checkOwn(name store.Name, checksum []byte, pace func(bytes int) error) error {
+	c, err := k.openOwn(name, checksum)
+	if err != nil {
+		return err
+	}
+	defer c.Close()
+	if pace == nil {
+		return nil
+	}
+	return c.Verify(pace)
+}
+
+// mend writes bad copies again from the other holders, and from their own good
+// pieces. Where that fails, the directory stops counting on them, so that the
+// rebalancer makes another or the object shows as lost. The bad bytes then stay.
+func (k *Keeper) mend(ctx context.Context, faults []*fault) error {
+	var transfers []transfer
+	for _, f := range faults {
+		if f.Position = max(f.Generation, f.seenAt); len(f.holders) > 1 {
+			transfers = append(transfers, transfer{f.Object, func(err error) {
+				if err == nil {
+					f.action = repaired
+				}
+			}})
+		}
+	}
+	k.transfer(ctx, transfers)
+
+	k.settling.Lock()
+	defer k.settling.Unlock()
+	left := slices.DeleteFunc(slices.Clone(faults), func(f *fault) bool { return f.action != "" || !k.unchanged(f.Name, f.seenAt) })
+	if len(left) == 0 {
+		return nil
+	}
+	self := []placement.NodeID{k.joined.Load().Home.Self}
+	results, _, err := k.apply(ctx, &directory.Request{
+		Verb: directory.Forget, Namespace: left[0].Namespace, Managed: true,
+		Items: convert(left, func(f *fault) directory.Item {
+			return directory.Item{Key: f.Key, Generation: record.Position(f.Generation), Nodes: self}
+		}),
+	})
+	for i, r := range results {
+		if r.Status == directory.Forgotten {
+			left[i].action = forgotten
+		}
+	}
+	return err
+}

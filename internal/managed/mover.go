@@ -1,0 +1,174 @@
+package managed
+
+import (
+	"context"
+	"crypto/sha256"
+	"errors"
+	"time"
+
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	moverBatch = 4096
+	// moverRest follows a wait that brought no task.
+	moverRest = 500 * time.Millisecond
+	// copiesAtOnce is the number of large objects, or runs of small ones, under way to a node.
+	copiesAtOnce = 4
+)
+
+var errOutdated = errors.New("the object has changed since the task was made")
+
+// move does the managed tasks whose target is this node.
+func (k *Keeper) move(ctx context.Context) {
+	c := k.joined.Load()
+	feed := c.Rebalancer.NewFeed(rebalance.Filter{Node: c.Home.Self, Managed: true})
+	defer feed.Close()
+	for ctx.Err() == nil {
+		// Whatever goes wrong, the tasks come again, and "rebalance status" shows their failures.
+		tasks, _, _ := feed.Next(ctx, moverBatch)
+		if len(tasks) == 0 {
+			pause(ctx, moverRest)
+			continue
+		}
+		answers := k.doTasks(ctx, tasks)
+		k.settling.Lock()
+		_ = feed.Settle(ctx, answers)
+		k.settling.Unlock()
+	}
+}
+
+// transfer is a copy to be made on this node.
+type transfer struct {
+	*Object
+	// done hears the outcome once.
+	done func(error)
+}
+
+// doTasks never says that a source is missing: each holder speaks for its own copies.
+func (k *Keeper) doTasks(ctx context.Context, tasks []rebalance.Task) []rebalance.Answer {
+	answers := convert(tasks, func(t rebalance.Task) rebalance.Answer { return rebalance.Answer{Task: t} })
+	var drops, copies []*rebalance.Answer
+	for i, t := range tasks {
+		if t.Op == record.Drop {
+			drops = append(drops, &answers[i])
+		} else {
+			copies = append(copies, &answers[i])
+		}
+	}
+	if len(drops) > 0 {
+		err := k.Store.Drop(convert(drops, func(a *rebalance.Answer) store.Drop {
+			return store.Drop{Name: taskName(a), Position: uint64(a.Position)}
+		}))
+		for _, a := range drops {
+			answer(a, err)
+		}
+	}
+	_ = byNamespace(copies, func(a *rebalance.Answer) placement.Namespace { return a.Namespace },
+		func(namespace placement.Namespace, some []*rebalance.Answer) error {
+			k.transfer(ctx, k.sourcesOf(ctx, namespace, some))
+			return nil
+		})
+	return answers
+}
+
+func taskName(a *rebalance.Answer) store.Name {
+	key, _ := placement.ParseKey(a.Key) // it came from a record
+	return store.Name{Namespace: a.Namespace, Key: key}
+}
+
+func answer(a *rebalance.Answer, err error) {
+	if err == nil {
+		a.Result = rebalance.Done
+	} else {
+		a.Cause = status.Convert(rpcerr.Status(err)).Message()
+	}
+}
+
+// sourcesOf finds the objects of copy tasks, and answers those that have none.
+func (k *Keeper) sourcesOf(ctx context.Context, namespace placement.Namespace, tasks []*rebalance.Answer) (transfers []transfer) {
+	results, view, err := k.apply(ctx, locating(namespace, convert(tasks, func(a *rebalance.Answer) placement.Key { return taskName(a).Key })))
+	for i, a := range tasks {
+		if err != nil {
+			answer(a, err)
+			continue
+		}
+		switch o, err := k.objectAt(taskName(a), results[i], view); {
+		case err != nil:
+			answer(a, err)
+		case o == nil || o.Generation > uint64(a.Position):
+			answer(a, errOutdated)
+		default:
+			o.Position = uint64(a.Position)
+			transfers = append(transfers, transfer{o, func(err error) { answer(a, err) }})
+		}
+	}
+	return transfers
+}
+
+// transfer copies objects of one namespace from their holders into this node's
+// store, and checks their SHA-256 on the way.
+func (k *Keeper) transfer(ctx context.Context, transfers []transfer) {
+	var group errgroup.Group
+	group.SetLimit(copiesAtOnce)
+	var run []transfer
+	var bytes uint64
+	flush := func() {
+		if small := run; len(small) > 0 {
+			group.Go(func() error {
+				k.transferSmall(ctx, small)
+				return nil
+			})
+		}
+		run, bytes = nil, 0
+	}
+	for _, t := range transfers {
+		if t.Size > store.SmallObject {
+			group.Go(func() error {
+				t.done(k.Store.Write(t.Info, &PieceReader{Next: k.Stream(ctx, t.Object, 0, t.Size)}))
+				return nil
+			})
+			continue
+		}
+		if bytes+t.Size > readBytes {
+			flush()
+		}
+		run, bytes = append(run, t), bytes+t.Size
+	}
+	flush()
+	_ = group.Wait() // errors go to done
+}
+
+func (k *Keeper) transferSmall(ctx context.Context, transfers []transfer) {
+	data, errs := k.ReadWhole(ctx, convert(transfers, func(t transfer) *Object { return t.Object }))
+	var objects []store.Object
+	var arrived []transfer
+	for i, t := range transfers {
+		switch {
+		case errs[i] != nil:
+			t.done(errs[i])
+		case sha256.Sum256(data[i]) != t.Checksum:
+			t.done(store.ErrMismatch)
+		default:
+			objects, arrived = append(objects, store.Object{Info: t.Info, Data: data[i]}), append(arrived, t)
+		}
+	}
+	if len(objects) == 0 {
+		return
+	}
+	superseded, err := k.Store.Put(objects)
+	for i, t := range arrived {
+		if err == nil && superseded[i] {
+			t.done(store.ErrSuperseded)
+		} else {
+			t.done(err)
+		}
+	}
+}

@@ -1,0 +1,213 @@
+package managed
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"hash/crc32"
+	"io"
+	"slices"
+	"strings"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	// streamBytes is how much of a large object is read at a time.
+	streamBytes = 1 << 20
+	// relocations bounds how often a read follows an object that keeps moving.
+	relocations = 4
+)
+
+// Object is a stored object that has been found. It is not safe for concurrent use.
+type Object struct {
+	store.Info
+	// Unconfirmed means that the disks answered, and not the directory.
+	Unconfirmed bool
+
+	view *cluster.View
+	// holders is in the order to try them.
+	holders []placement.NodeID
+}
+
+// Find returns nil for each key that is certainly not stored.
+func (k *Keeper) Find(ctx context.Context, namespace placement.Namespace, keys []placement.Key) ([]*Object, error) {
+	located, err := k.locate(ctx, locating(namespace, keys), false)
+	if err != nil {
+		return nil, forReader(err)
+	}
+	objects := make([]*Object, len(keys))
+	for i, key := range keys {
+		if objects[i], err = k.objectAt(store.Name{Namespace: namespace, Key: key}, located.Results[i], located.View); err != nil {
+			return nil, err
+		}
+		if objects[i] != nil {
+			objects[i].Unconfirmed = located.Unconfirmed
+		}
+	}
+	return objects, nil
+}
+
+func (k *Keeper) objectAt(name store.Name, r directory.Result, view *cluster.View) (*Object, error) {
+	switch {
+	case r.Status != directory.Missing && len(r.Checksum) != len(store.Checksum{}):
+		return nil, rpcerr.Invalid("your own store keeps the bytes of namespace %q, so placer cannot read them", name.Namespace)
+	case r.Status == directory.Lost:
+		return nil, status.Errorf(codes.DataLoss, "no copy of key %q is left; put it again, or delete it", name.Key)
+	case r.Status != directory.Stored:
+		return nil, nil
+	}
+	o := &Object{view: view, holders: slices.Clone(r.Holders), Info: store.Info{
+		Name: name, Size: r.Size, Checksum: store.Checksum(r.Checksum), Generation: uint64(r.Generation),
+	}}
+	slices.SortStableFunc(o.holders, func(a, b placement.NodeID) int { return k.distance(view.Member(a)) - k.distance(view.Member(b)) })
+	return o, nil
+}
+
+// distance puts this node first, and those that seem dead last.
+func (k *Keeper) distance(m *cluster.Member) int {
+	switch c := k.joined.Load(); {
+	case k.isSelf(m):
+		return 0
+	case c == nil || c.Gossip.Running(m):
+		return 1
+	default:
+		return 2
+	}
+}
+
+// NotFound is the error for an object that is certainly not stored.
+func NotFound(name store.Name) error {
+	return status.Errorf(codes.NotFound, "namespace %q has no object %q", name.Namespace, name.Key)
+}
+
+// piece is a range of an object that is being read.
+type piece struct {
+	*Object
+	offset, length uint64
+
+	data []byte
+	done bool
+	// failures has what each holder tried has said. hope is set if asking again might help.
+	failures []string
+	hope     bool
+}
+
+// ReadWhole reads small objects of one namespace, up to 4 MiB in all. One that
+// has been deleted since it was found is [NotFound].
+func (k *Keeper) ReadWhole(ctx context.Context, objects []*Object) (data [][]byte, errs []error) {
+	pieces := convert(objects, func(o *Object) *piece { return &piece{Object: o, length: o.Size} })
+	k.fetch(ctx, pieces)
+	errs = convert(pieces, func(p *piece) error { return k.follow(ctx, p) })
+	return convert(pieces, func(p *piece) []byte { return p.data }), errs
+}
+
+// Stream returns a function that gives the next piece of a range, and then
+// io.EOF. Each piece comes from whichever holder has it whole.
+func (k *Keeper) Stream(ctx context.Context, o *Object, offset, length uint64) (next func() ([]byte, error)) {
+	end := offset + length
+	return func() ([]byte, error) {
+		if offset == end {
+			return nil, io.EOF
+		}
+		p := &piece{Object: o, offset: offset, length: min(end-offset, streamBytes-offset%streamBytes)}
+		k.fetch(ctx, []*piece{p})
+		if err := k.follow(ctx, p); err != nil {
+			return nil, err
+		}
+		offset += p.length
+		return p.data, nil
+	}
+}
+
+// fetch asks each piece's holders in turn, with one call for each node and round.
+func (k *Keeper) fetch(ctx context.Context, pieces []*piece) {
+	for ctx.Err() == nil {
+		shares := map[placement.NodeID][]*piece{}
+		for _, p := range pieces {
+			if !p.done && len(p.failures) < len(p.holders) {
+				shares[p.holders[0]] = append(shares[p.holders[0]], p)
+			}
+		}
+		if len(shares) == 0 {
+			return
+		}
+		byNode(shares, func(id placement.NodeID, share []*piece) { k.fetchFrom(ctx, share[0].view.Member(id), share) })
+	}
+}
+
+func (k *Keeper) fetchFrom(ctx context.Context, m *cluster.Member, pieces []*piece) {
+	response, err := k.holderOn(m).Read(ctx, &peerpb.ReadRequest{
+		Identity: m.Identity, Namespace: string(pieces[0].Namespace),
+		Ranges: convert(pieces, func(p *piece) *peerpb.Range {
+			return &peerpb.Range{Key: []byte(p.Key.Binary()), Sha256: p.Checksum[:], Offset: p.offset, Length: p.length}
+		}),
+	})
+	if err == nil && len(response.GetPieces()) != len(pieces) {
+		err = errGarbled
+	}
+	for i, p := range pieces {
+		if err != nil {
+			p.fail(m, err, false)
+			continue
+		}
+		switch got := response.GetPieces()[i]; {
+		case got.GetFailure() != "":
+			p.fail(m, errors.New(got.GetFailure()), got.GetBad())
+		case uint64(len(got.GetData())) != p.length || crc32.Checksum(got.GetData(), castagnoli) != got.GetCrc32C():
+			p.fail(m, errGarbled, false)
+		default:
+			p.data, p.done = got.GetData(), true
+		}
+	}
+}
+
+// fail sends the first holder to the back, for later pieces too.
+func (p *piece) fail(m *cluster.Member, err error, bad bool) {
+	p.failures, p.hope = append(p.failures, status.Convert(errorOn(m, err)).Message()), p.hope || !bad
+	p.holders = append(p.holders[1:], m.ID)
+}
+
+// follow looks again for an object that no holder gave, since it may have moved.
+func (k *Keeper) follow(ctx context.Context, p *piece) error {
+	for attempt := 0; !p.done; attempt++ {
+		located, err := k.locate(ctx, locating(p.Namespace, []placement.Key{p.Key}), true)
+		if err != nil {
+			return p.failure(true)
+		}
+		now := located.Results[0]
+		if now.Status == directory.Lost {
+			return p.failure(false)
+		}
+		if now.Status != directory.Stored {
+			return NotFound(p.Name)
+		}
+		if !bytes.Equal(now.Checksum, p.Checksum[:]) {
+			return status.Errorf(codes.Unavailable, "key %q was deleted and put again while it was being read", p.Key)
+		}
+		// The same holders get a second chance too: one may just have mended its copy.
+		moved := slices.ContainsFunc(now.Holders, func(id placement.NodeID) bool { return !slices.Contains(p.holders, id) })
+		if attempt == relocations || attempt > 0 && !moved {
+			return p.failure(p.hope || moved)
+		}
+		p.view, p.holders, p.failures, p.hope = located.View, slices.Clone(now.Holders), nil, false
+		k.fetch(ctx, []*piece{p})
+	}
+	return nil
+}
+
+func (p *piece) failure(hope bool) error {
+	code := codes.DataLoss
+	if hope {
+		code = codes.Unavailable
+	}
+	return status.Errorf(code, "no holder gave a good copy of key %q: %s", p.Key, strings.Join(p.failures, "; "))
+}

@@ -1,0 +1,55 @@
+package server
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/managed"
+	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/store"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// DefaultScrubRate reads a full 4 TB disk in under a week.
+const DefaultScrubRate = 8 << 20
+
+// diskReads are the calls that the disks can answer without etcd.
+var diskReads = []string{
+	placerv1.PlacerService_Locate_FullMethodName,
+	placerv1.ObjectService_StatObject_FullMethodName,
+	placerv1.ObjectService_GetObject_FullMethodName,
+	placerv1.ObjectService_GetObjects_FullMethodName,
+	peerpb.Holder_Describe_FullMethodName,
+	peerpb.Holder_Read_FullMethodName,
+}
+
+// openKeeper opens the node's store, which costs nothing until it has an object.
+func (n *Node) openKeeper(dir *cluster.DataDir) error {
+	c, registry := n.config, n.backend.Registry
+	config := store.Config{DataDir: c.DataDir, Log: c.Log, Cluster: func() string { return registry.LastKnown().ID }}
+	objects, err := store.Open(config)
+	if errors.Is(err, store.ErrGone) && c.Replace {
+		if err = dir.Renew(); err == nil {
+			err = store.Disown(c.DataDir)
+		}
+		if err == nil {
+			objects, err = store.Open(config)
+		}
+	}
+	if err != nil {
+		return err
+	}
+	n.onClose(objects.Close)
+	n.backend.Keeper = managed.New(managed.Config{
+		Store: objects, Registry: registry, Log: c.Log, Unready: n.unready, ScrubRate: c.ScrubRate, ScrubInterval: c.ScrubInterval,
+	})
+	n.onClose(n.backend.Keeper.Close)
+	return nil
+}
+
+// readsFromDisks reports whether a node that is not ready serves a call all the
+// same. It does once it has tried etcd in vain, if it knows its cluster.
+func (n *Node) readsFromDisks(method string) bool {
+	return n.triedEtcd.Load() && slices.Contains(diskReads, method) && n.backend.Registry.LastKnown() != nil
+}
