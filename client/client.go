@@ -42,6 +42,7 @@ type Option func(*options)
 
 type options struct {
 	timeout time.Duration
+	token   bearer
 	dial    []grpc.DialOption
 }
 
@@ -71,6 +72,12 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 	}
 	if o.timeout <= 0 {
 		return nil, invalid("the time-out must be positive, not %s", o.timeout)
+	}
+	if err := o.token.check(); err != nil {
+		return nil, err
+	}
+	if o.token != "" {
+		o.dial = append(o.dial, grpc.WithPerRPCCredentials(o.token))
 	}
 	if len(addrs) == 0 {
 		return nil, invalid("no node address was given")

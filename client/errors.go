@@ -21,6 +21,8 @@ var (
 	ErrFull = errors.New("the cluster is full")
 	// ErrBlocked means that the cluster's state forbids an operator's change just now.
 	ErrBlocked = errors.New("blocked")
+	// ErrDenied means that the caller's credentials were refused, or do not reach this far.
+	ErrDenied = errors.New("the credentials were refused")
 	// ErrNotFound means that there certainly is no such object.
 	ErrNotFound = errors.New("no such object")
 	// ErrConflict means that the key holds other bytes.
@@ -47,6 +49,8 @@ func (f *failure) Unwrap() error {
 		return ErrFull
 	case codes.Aborted:
 		return ErrBlocked
+	case codes.Unauthenticated, codes.PermissionDenied:
+		return ErrDenied
 	case codes.NotFound:
 		return ErrNotFound
 	case codes.AlreadyExists:

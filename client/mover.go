@@ -56,14 +56,14 @@ type MoverOptions struct {
 }
 
 // RunMover feeds tasks to m until ctx ends, and then returns ctx's error. It
-// outlasts outages, and returns early only if the options are refused.
+// outlasts outages, and returns early only if the options or credentials are refused.
 func (c *Client) RunMover(ctx context.Context, m Mover, opts MoverOptions) error {
 	if opts.BatchSize < 0 {
 		return invalid("the batch size may not be negative")
 	}
 	for {
 		err := c.feed(ctx, m, opts)
-		if errors.Is(err, ErrInvalid) {
+		if errors.Is(err, ErrInvalid) || errors.Is(err, ErrDenied) {
 			return err
 		}
 		if ctx.Err() == nil && opts.OnOutage != nil {

@@ -1,7 +1,7 @@
 package cluster
 
 import (
-	"context"
+	"bytes"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"net"
 	"net/netip"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -25,7 +26,9 @@ type GossipConfig struct {
 	Bind netip.AddrPort
 	// Advertise is where other nodes reach it. Port 0 means the bound one.
 	Advertise netip.AddrPort
-	Log       *slog.Logger
+	// Keys, if set, returns the AES keys of the moment. The first encrypts, and any decrypts.
+	Keys func() [][]byte
+	Log  *slog.Logger
 }
 
 // Gossip knows which nodes are alive and how loaded they are, a moment ago.
@@ -36,6 +39,8 @@ type Gossip struct {
 	loads    *loads
 	log      *slog.Logger
 	addr     string
+	keys     func() [][]byte
+	keyring  *memberlist.Keyring
 	self     atomic.Uint32 // the node's ID, once it has one
 
 	mu sync.Mutex
@@ -63,13 +68,42 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 	}
 	c.TCPTimeout = 2 * time.Second
 	c.Delegate, c.Events = delegate{g}, delegate{g}
-	c.Logger = log.New(debugWriter{config.Log}, "", 0)
+	c.Logger = log.New(&logWriter{log: config.Log}, "", 0)
 	var err error
+	if g.keys = config.Keys; g.keys != nil {
+		keys := g.keys()
+		if g.keyring, err = memberlist.NewKeyring(keys, keys[0]); err != nil {
+			return nil, fmt.Errorf("the gossip keys: %w", err)
+		}
+		c.Keyring = g.keyring
+	}
 	if g.list, err = memberlist.Create(c); err != nil {
 		return nil, fmt.Errorf("starting gossip on %s: %w", config.Bind, err)
 	}
 	g.addr = g.list.LocalNode().Address()
 	return g, nil
+}
+
+// followKeys installs the keys of the moment. It adds before it removes, so that
+// a key which stays is never missing.
+func (g *Gossip) followKeys() {
+	if g.keys == nil {
+		return
+	}
+	keys := g.keys()
+	var err error
+	for _, key := range keys {
+		err = errors.Join(err, g.keyring.AddKey(key))
+	}
+	err = errors.Join(err, g.keyring.UseKey(keys[0]))
+	for _, old := range slices.Clone(g.keyring.GetKeys()) {
+		if !slices.ContainsFunc(keys, func(key []byte) bool { return bytes.Equal(key, old) }) {
+			err = errors.Join(err, g.keyring.RemoveKey(old))
+		}
+	}
+	if err != nil {
+		g.log.Error("cannot change the gossip keys", "error", err)
+	}
 }
 
 // Addr returns the address at which other nodes reach this one's gossip.
@@ -186,10 +220,20 @@ func (d delegate) NotifyLeave(n *memberlist.Node) {
 	d.g.homes = homes{}
 }
 
-// debugWriter demotes memberlist's log, which calls a dead peer an error.
-type debugWriter struct{ log *slog.Logger }
+// logWriter demotes memberlist's log, which calls a dead peer an error. A
+// log.Logger calls it from one goroutine at a time.
+type logWriter struct {
+	log    *slog.Logger
+	warned time.Time
+}
 
-func (w debugWriter) Write(line []byte) (int, error) {
-	w.log.Log(context.Background(), slog.LevelDebug, strings.TrimSpace(string(line)))
+func (w *logWriter) Write(line []byte) (int, error) {
+	text := strings.TrimSpace(string(line))
+	if strings.Contains(text, "crypt") && time.Since(w.warned) > time.Minute {
+		w.warned = time.Now()
+		w.log.Warn("gossip from a node whose keyring does not match this one's", "detail", text)
+	} else {
+		w.log.Debug(text)
+	}
 	return len(line), nil
 }

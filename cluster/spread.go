@@ -33,6 +33,7 @@ func (g *Gossip) Run(ctx context.Context, self placement.NodeID) {
 	wg.Go(func() {
 		every(ctx, time.Second, func(int) {
 			g.watchDisk(self)
+			g.followKeys()
 			if positions := g.loads.positions(); !slices.Equal(positions, saved) {
 				if err := g.registry.dir.savePositions(positions); err != nil {
 					g.log.Warn("cannot save log positions in the data dir", "error", err)

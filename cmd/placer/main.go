@@ -42,7 +42,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 		PersistentPreRun: func(*cobra.Command, []string) { parsed = true },
 	}
 	root.SetVersionTemplate("placer {{.Version}}\n")
-	root.AddCommand(newServeCommand(), newDevCommand(), newDemoCommand(), newVersionCommand())
+	root.AddCommand(newServeCommand(), newDevCommand(), newDemoCommand(), newSecretsCommand(), newVersionCommand())
 	root.SetArgs(append([]string{}, args...))
 	root.SetOut(stdout)
 	root.SetErr(stderr)

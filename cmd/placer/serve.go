@@ -64,7 +64,7 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.StringVar(&config.Advertise, "advertise-listen", "", "`HOST[:PORT]` at which others reach --listen")
 	flags.StringVar(&config.AdvertiseGossip, "advertise-gossip", "", "`HOST[:PORT]` at which others reach --gossip")
 	flags.StringVar(&config.AdvertiseHTTP, "advertise-http", "", "`HOST[:PORT]` at which others reach --http")
-	flags.BoolVar(&config.Insecure, "insecure", false, "allow listening beyond loopback, where anybody who can connect has full control")
+	flags.BoolVar(&config.Insecure, "insecure", false, "listen beyond loopback without credentials, so that anybody who can connect has full control")
 	flags.StringVar(&config.Zone, "zone", "", "this node's failure `ZONE` (default: a zone of its own)")
 	flags.StringVar(&config.StoreAddr, "store-addr", "", "the `ADDR` of your storage service on this node, returned with locations")
 	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, for foreign bytes and free space")
@@ -72,6 +72,7 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.Var(sizeFlag{&config.ScrubRate}, "scrub-rate", "bytes a second at which managed objects are checked in the background")
 	flags.BoolVar(&config.Replace, "replace", false, "take over a name whose disk is gone; its copies count as lost")
 	shared.register(flags, &config)
+	addSecurityFlags(flags, &config.Security)
 	return cmd
 }
 

@@ -72,7 +72,7 @@ func runWait(ctx context.Context, s *session, o moverOptions) error {
 
 	last, err := poll(ctx, s, &waitJudge{ownMover: o.command != ""}, own)
 	stop()
-	if refused := <-moverDone; errors.Is(refused, client.ErrInvalid) {
+	if refused := <-moverDone; errors.Is(refused, client.ErrInvalid) || errors.Is(refused, client.ErrDenied) {
 		return refused
 	}
 	if last == nil {

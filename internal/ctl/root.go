@@ -51,7 +51,7 @@ func newRootCommand(s *session) *cobra.Command {
 
 Results go to stdout, and messages to stderr. Exit codes: 0 done; 1 a key is
 missing, stale or in conflict, a check failed, or a wait is blocked; 2 bad usage
-or input; 3 the cluster is unavailable or full.`
+or input; 3 the cluster is unavailable or full; 4 the credentials were refused.`
 	root.Example = `  placerctl reserve -f chunks.txt > reserved.txt   # then upload the chunks
   placerctl commit -f reserved.txt
   placerctl locate photos/cat.jpg
@@ -71,6 +71,7 @@ or input; 3 the cluster is unavailable or full.`
 	flags.StringVarP(&s.namespace, "namespace", "n", string(placement.DefaultNamespace), "the `NAMESPACE` of the keys")
 	flags.StringVarP(&s.output, "output", "o", "table", "the `FORMAT` of results: table, or json for an object a line")
 	flags.DurationVar(&s.timeout, "timeout", 10*time.Second, "how long each call to the cluster may take")
+	s.credentials.addFlags(flags)
 	completeFlag(root, "output", "table", "json")
 
 	addSection(root, "Objects:",

@@ -22,6 +22,7 @@ import (
 type session struct {
 	addr, namespace, output string
 	timeout                 time.Duration
+	credentials             credentials
 	// namespaceGiven tells -n default from no -n.
 	namespaceGiven bool
 	// parsed is set once cobra has accepted the command line.
@@ -64,8 +65,12 @@ func (s *session) withClient(run func(*cobra.Command, []string) error) func(*cob
 		for i := range addrs {
 			addrs[i] = strings.TrimSpace(addrs[i])
 		}
-		if s.client, err = client.New(addrs, client.WithTimeout(s.timeout)); err != nil {
-			return exit.Usagef("--addr or PLACER_ADDR: %w", err)
+		options, err := s.credentials.clientOptions()
+		if err != nil {
+			return exit.Usagef("%w", err)
+		}
+		if s.client, err = client.New(addrs, append(options, client.WithTimeout(s.timeout))...); err != nil {
+			return exit.Usagef("%w; see --addr, PLACER_ADDR and the credentials", err)
 		}
 		s.placer = placerv1.NewPlacerServiceClient(s.client.Conn())
 		s.rebalancer = placerv1.NewRebalanceServiceClient(s.client.Conn())

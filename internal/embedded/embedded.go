@@ -10,9 +10,12 @@ import (
 	"strings"
 	"sync/atomic"
 
+	"go.etcd.io/etcd/client/pkg/v3/transport"
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
+
+	"github.com/placer/placer/internal/secrets"
 )
 
 // Config says where the etcd keeps its data and listens.
@@ -22,7 +25,17 @@ type Config struct {
 	Listen string
 	// Quota is in bytes; 0 is etcd's default.
 	Quota uint64
-	Log   *slog.Logger
+	// TLS, if set, has all three files, and every client must show a certificate.
+	TLS secrets.TLSFiles
+	Log *slog.Logger
+}
+
+// Scheme is that of the etcd's URLs.
+func (c Config) Scheme() string {
+	if c.TLS.Cert != "" {
+		return "https"
+	}
+	return "http"
 }
 
 // Etcd is a running one-member etcd.
@@ -35,7 +48,10 @@ type Etcd struct {
 func Start(ctx context.Context, config Config) (*Etcd, error) {
 	c := embed.NewConfig()
 	c.Name, c.Dir = "placer", config.Dir
-	c.ListenClientUrls = []url.URL{{Scheme: "http", Host: config.Listen}}
+	c.ListenClientUrls = []url.URL{{Scheme: config.Scheme(), Host: config.Listen}}
+	if files := config.TLS; files.Cert != "" {
+		c.ClientTLSInfo = transport.TLSInfo{CertFile: files.Cert, KeyFile: files.Key, TrustedCAFile: files.CA, ClientCertAuth: true}
+	}
 	c.AdvertiseClientUrls = c.ListenClientUrls
 	c.ListenPeerUrls = nil // a lone member has no peers, so it takes no second port
 	c.InitialCluster = c.InitialClusterFromName(c.Name)
@@ -85,7 +101,9 @@ func (s logSink) Write(entry []byte) (int, error) {
 }
 
 // URL returns the address for clients.
-func (e *Etcd) URL() string { return "http://" + e.etcd.Clients[0].Addr().String() }
+func (e *Etcd) URL() string {
+	return e.etcd.Config().ListenClientUrls[0].Scheme + "://" + e.etcd.Clients[0].Addr().String()
+}
 
 // Close stops the etcd. Its data stays.
 func (e *Etcd) Close() {

@@ -22,6 +22,8 @@ const (
 	Usage = 2
 	// Unavailable means that the cluster is unavailable or full.
 	Unavailable = 3
+	// Denied means that the caller's credentials were refused.
+	Denied = 4
 	// Interrupted is what a shell reports after SIGINT.
 	Interrupted = 130
 	// ClosedPipe is what a shell reports after SIGPIPE. It needs no message.
@@ -44,6 +46,8 @@ func Code(err error) int {
 		return Done
 	case errors.As(err, &usageError{}), errors.Is(err, client.ErrInvalid):
 		return Usage
+	case errors.Is(err, client.ErrDenied):
+		return Denied
 	case errors.Is(err, client.ErrUnavailable), errors.Is(err, client.ErrFull):
 		return Unavailable
 	case errors.Is(err, context.Canceled):

@@ -6,9 +6,12 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"google.golang.org/grpc"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
@@ -34,6 +37,8 @@ type Config struct {
 	Store    *store.Store
 	Registry *cluster.Registry
 	Log      *slog.Logger
+	// Credentials are for the connections to other nodes.
+	Credentials []grpc.DialOption
 	// Unready returns why the node cannot use the directory, or nil.
 	Unready func() error
 	// ScrubRate is in bytes a second; 0 turns the scrub off.
@@ -69,7 +74,7 @@ type Keeper struct {
 // New returns a keeper, which must be closed.
 func New(config Config) *Keeper {
 	return &Keeper{
-		Config: config, links: peer.NewLinks(config.Registry, bulkOptions...),
+		Config: config, links: peer.NewLinks(config.Registry, slices.Concat(bulkOptions, config.Credentials)...),
 		suspects: make(chan store.Name, 1024), outage: outage{began: make(chan struct{}, 1)},
 	}
 }

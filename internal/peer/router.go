@@ -30,8 +30,8 @@ type Router struct {
 }
 
 // NewRouter returns the router of the node that runs home.
-func NewRouter(home *directory.Home, gossip *cluster.Gossip, loopback *grpc.ClientConn) *Router {
-	return &Router{self: home.Self, registry: home.Registry, gossip: gossip, home: home, loopback: loopback, links: NewLinks(home.Registry)}
+func NewRouter(home *directory.Home, gossip *cluster.Gossip, loopback *grpc.ClientConn, credentials []grpc.DialOption) *Router {
+	return &Router{self: home.Self, registry: home.Registry, gossip: gossip, home: home, loopback: loopback, links: NewLinks(home.Registry, credentials...)}
 }
 
 // Close ends the connections to other nodes.
@@ -141,7 +141,7 @@ func (r *Router) Answers(ctx context.Context, member *cluster.Member) bool {
 // another reports whether a different node might do better.
 func another(err error) bool {
 	switch status.Code(err) {
-	case codes.Unavailable, codes.FailedPrecondition, codes.Unimplemented, codes.Canceled:
+	case codes.Unavailable, codes.FailedPrecondition, codes.Unimplemented, codes.Canceled, codes.Unauthenticated:
 		return true
 	default:
 		return false

@@ -71,7 +71,8 @@ func IsUntouched(err error) bool {
 func From(node string, err error) error {
 	s := status.Convert(err)
 	code := s.Code()
-	if code == codes.Canceled || code == codes.DeadlineExceeded || errors.Is(err, context.Canceled) {
+	// A refusal there was of this node's credential, not of the caller's.
+	if code == codes.Unauthenticated || code == codes.Canceled || code == codes.DeadlineExceeded || errors.Is(err, context.Canceled) {
 		code = codes.Unavailable
 	}
 	return status.Errorf(code, "node %s: %s", node, s.Message())

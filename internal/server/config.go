@@ -33,7 +33,8 @@ type Config struct {
 
 	Listen, Gossip, HTTP                      string
 	Advertise, AdvertiseGossip, AdvertiseHTTP string
-	// Insecure allows listening beyond loopback.
+	Security                                  Security
+	// Insecure allows listening beyond loopback without credentials.
 	Insecure bool
 
 	Zone string
@@ -143,12 +144,11 @@ func (c Config) check() error {
 		if err != nil {
 			return fmt.Errorf("--%s: %w", l[0], err)
 		}
-		if !addr.Addr().IsLoopback() && !c.Insecure {
-			return fmt.Errorf("--%s %s is beyond loopback, and placer checks no credentials: "+
-				"pass --insecure if everybody on that network may change the cluster", l[0], l[1])
+		if err := c.checkExposure(l[0], addr); err != nil {
+			return err
 		}
 	}
-	return nil
+	return c.Security.check()
 }
 
 // IsLoopback reports whether hostPort is an address that only this machine can reach.

@@ -2,8 +2,10 @@ package server
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net"
 	"net/http"
 	"slices"
@@ -67,7 +69,7 @@ func (n *Node) listen() (*front, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &front{public: n.newGRPCServer(), private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{})}
+	f := &front{public: n.newGRPCServer(n.credentials.forCallers()...), private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{})}
 	memory := bufconn.Listen(256 << 10)
 	f.loopback, err = grpc.NewClient("passthrough:///self", append(peer.DialOptions(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return memory.DialContext(ctx) }))...)
@@ -87,6 +89,11 @@ func (n *Node) listen() (*front, error) {
 	peerpb.RegisterPeerServer(f.public, &f.peer)
 	peerpb.RegisterPeerServer(f.private, &f.peer)
 	f.http = &http.Server{Handler: n.probes(), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
+
+	if n.credentials.tls != nil {
+		httpListener = tls.NewListener(httpListener, n.credentials.tls.Server("http/1.1"))
+	}
+	f.http.ErrorLog = slog.NewLogLogger(n.config.Log.Handler(), slog.LevelDebug) // mostly strangers' failed handshakes
 
 	// Each returns when it is stopped.
 	f.serving.Go(func() { _ = f.public.Serve(grpcListener) })
@@ -120,12 +127,13 @@ func (f *front) stop() {
 	f.serving.Wait()
 }
 
-func (n *Node) newGRPCServer() *grpc.Server {
-	return grpc.NewServer(
+// newGRPCServer runs the interceptors of first before its own.
+func (n *Node) newGRPCServer(first ...grpc.ServerOption) *grpc.Server {
+	return grpc.NewServer(append(first,
 		grpc.MaxRecvMsgSize(peer.MaxMessageBytes),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveTime, Timeout: keepaliveTime}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
-		grpc.UnaryInterceptor(func(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+		grpc.ChainUnaryInterceptor(func(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
 			if err := n.admit(ctx, info.FullMethod); err != nil {
 				return nil, err
 			}
@@ -134,13 +142,13 @@ func (n *Node) newGRPCServer() *grpc.Server {
 			out, err := handle(ctx, in)
 			return out, rpcerr.Status(err)
 		}),
-		grpc.StreamInterceptor(func(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+		grpc.ChainStreamInterceptor(func(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
 			if err := n.admit(stream.Context(), info.FullMethod); err != nil {
 				return err
 			}
 			return rpcerr.Status(handle(service, stream))
 		}),
-	)
+	)...)
 }
 
 // timeToAnswer ends a little before the caller's deadline, so that the caller

@@ -103,7 +103,7 @@ func (n *Node) run(self placement.NodeID) {
 	b.Home = directory.New(directory.Config{
 		Etcd: n.etcd, EtcdQuota: cmp.Or(c.EtcdQuota, DefaultEtcdQuota), Registry: b.Registry, Neighbours: b.Gossip, Self: self, Log: c.Log,
 	})
-	b.Router = peer.NewRouter(b.Home, b.Gossip, n.front.loopback)
+	b.Router = peer.NewRouter(b.Home, b.Gossip, n.front.loopback, n.credentials.forPeers())
 	n.onClose(b.Router.Close)
 	b.Rebalancer = rebalance.New(rebalance.Config{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Log: c.Log, Managed: b.Home.Managed})
 	b.Keeper.Join(managed.Coordinator{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Rebalancer: b.Rebalancer})

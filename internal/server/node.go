@@ -7,21 +7,15 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
-	"syscall"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
-	"go.uber.org/zap"
-	"google.golang.org/grpc"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/api"
 	"github.com/placer/placer/internal/diskspace"
-	"github.com/placer/placer/internal/embedded"
-	"github.com/placer/placer/internal/peer"
 )
 
 // Node is one running placer.
@@ -31,6 +25,7 @@ type Node struct {
 	declaration cluster.Declaration
 	gossip      cluster.GossipConfig
 	etcd        *clientv3.Client
+	credentials *credentials
 	front       *front
 
 	// backend's Registry is set from the start. The rest is set before ready closes.
@@ -55,6 +50,7 @@ type Node struct {
 // as long as that takes, and meanwhile tells callers what it is waiting for. An
 // error from Start is a fault in the configuration or on this machine.
 func Start(ctx context.Context, config Config) (*Node, error) {
+	config.Security = config.Security.complete()
 	n := &Node{config: config, ready: make(chan struct{}), failed: make(chan error, 1), stopJoining: func() {}}
 	n.close = sync.OnceValue(n.shutDown)
 	n.setObstacle(errors.New("it is looking for its cluster"))
@@ -77,6 +73,9 @@ func (n *Node) open(ctx context.Context) (err error) {
 		return err
 	}
 	if n.first, err = c.firstMap(); err != nil {
+		return err
+	}
+	if n.credentials, err = c.loadCredentials(); err != nil {
 		return err
 	}
 	dir, err := cluster.OpenDataDir(c.DataDir, cluster.DataDirOptions{WatchPath: c.WatchPath, Replace: c.Replace})
@@ -109,37 +108,9 @@ func (n *Node) open(ctx context.Context) (err error) {
 	return err
 }
 
-func (n *Node) connectEtcd(ctx context.Context) (err error) {
-	c := n.config
-	endpoints := c.Etcd
-	if len(endpoints) == 0 {
-		addr, _ := resolve(c.EtcdListen) // checked already
-		etcd, err := embedded.Start(ctx, embedded.Config{
-			Dir: filepath.Join(c.DataDir, "etcd"), Listen: addr.String(), Quota: c.EtcdQuota, Log: c.Log,
-		})
-		if errors.Is(err, syscall.EADDRINUSE) {
-			return fmt.Errorf("%w; to join the etcd that is there, pass --etcd http://%s", err, c.EtcdListen)
-		}
-		if err != nil {
-			return err
-		}
-		n.onStop(etcd.Close)
-		endpoints = []string{etcd.URL()}
-	}
-	n.etcd, err = clientv3.New(clientv3.Config{
-		Endpoints: endpoints, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{peer.QuickReconnect(), grpc.WithNoProxy()},
-		DialKeepAliveTime: keepaliveTime, DialKeepAliveTimeout: keepaliveTime / 2,
-	})
-	if err != nil {
-		return fmt.Errorf("--etcd: %w", err)
-	}
-	n.onStop(func() { _ = n.etcd.Close() }) // it reports its own cancelled context
-	return nil
-}
-
 // resolveGossip finds IP addresses, which is all that memberlist takes.
 func (n *Node) resolveGossip() (err error) {
-	n.gossip.Log = n.config.Log
+	n.gossip.Log, n.gossip.Keys = n.config.Log, n.credentials.gossipKeys()
 	if n.gossip.Bind, err = resolve(n.config.Gossip); err != nil {
 		return err
 	}

@@ -42,7 +42,7 @@ func (n *Node) openKeeper(dir *cluster.DataDir) error {
 	}
 	n.onClose(objects.Close)
 	n.backend.Keeper = managed.New(managed.Config{
-		Store: objects, Registry: registry, Log: c.Log, Unready: n.unready, ScrubRate: c.ScrubRate, ScrubInterval: c.ScrubInterval,
+		Store: objects, Registry: registry, Log: c.Log, Credentials: n.credentials.forPeers(), Unready: n.unready, ScrubRate: c.ScrubRate, ScrubInterval: c.ScrubInterval,
 	})
 	n.onClose(n.backend.Keeper.Close)
 	return nil

@@ -1,0 +1,35 @@
+package client
+
+import (
+	"context"
+	"crypto/tls"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/credentials"
+)
+
+// WithTLS encrypts the connections. The certificates of "placer secrets init"
+// are valid for the ServerName "placer.internal" at any address.
+func WithTLS(config *tls.Config) Option {
+	return WithDialOptions(grpc.WithTransportCredentials(credentials.NewTLS(config)))
+}
+
+// WithToken sends a token with every call. Without [WithTLS] it travels in the clear.
+func WithToken(token string) Option { return func(o *options) { o.token = bearer(token) } }
+
+type bearer string
+
+func (b bearer) check() error {
+	for _, c := range []byte(b) {
+		if c <= ' ' || c > '~' {
+			return invalid("a token is printable ASCII without spaces, and this one is not")
+		}
+	}
+	return nil
+}
+
+func (b bearer) GetRequestMetadata(context.Context, ...string) (map[string]string, error) {
+	return map[string]string{"authorization": "Bearer " + string(b)}, nil
+}
+
+func (bearer) RequireTransportSecurity() bool { return false }

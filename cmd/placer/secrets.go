@@ -1,0 +1,126 @@
+package main
+
+import (
+	"fmt"
+	"path/filepath"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/server"
+	"github.com/placer/placer/placement"
+)
+
+func addSecurityFlags(flags *pflag.FlagSet, s *server.Security) {
+	flags.StringVar(&s.Dir, "secrets", "", `the node `+"`DIR`"+` of "placer secrets init", in place of the files below`)
+	flags.StringVar(&s.TLS.Cert, "tls-cert", "", "the certificate `FILE` for gRPC and HTTP")
+	flags.StringVar(&s.TLS.Key, "tls-key", "", "its key `FILE`")
+	flags.StringVar(&s.TLS.CA, "tls-ca", "", "the authority `FILE` for other nodes and for clients (default: the system's, for nodes)")
+	flags.BoolVar(&s.MutualTLS, "mutual-tls", false, "refuse callers without a certificate from --tls-ca")
+	flags.StringVar(&s.Tokens, "tokens", "", "the `FILE` of callers' token hashes and roles")
+	flags.StringVar(&s.Keyring, "keyring", "", "the `FILE` of keys that encrypt gossip and tell nodes from strangers")
+	flags.StringVar(&s.EtcdTLS.CA, "etcd-ca", "", "the authority `FILE` for etcd")
+	flags.StringVar(&s.EtcdTLS.Cert, "etcd-cert", "", "the certificate `FILE` to show etcd, and for the embedded one")
+	flags.StringVar(&s.EtcdTLS.Key, "etcd-key", "", "its key `FILE`")
+	flags.StringVar(&s.EtcdUser, "etcd-user", "", "the `USER` to log in to etcd as")
+	flags.StringVar(&s.EtcdPasswordFile, "etcd-password-file", "", "the `FILE` with that user's password")
+}
+
+func newSecretsCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "secrets",
+		Short:   "Make certificates, tokens and keys",
+		Example: "  placer secrets init secrets --host box1 --host 10.0.0.5",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			return exit.Usagef("a command is needed\n\n%s", cmd.UsageString())
+		},
+	}
+	cmd.AddCommand(newSecretsInitCommand(), newSecretsRenewCommand(), newSecretsTokenCommand(), newSecretsKeyCommand())
+	return cmd
+}
+
+func newSecretsInitCommand() *cobra.Command {
+	var hosts []string
+	cmd := &cobra.Command{
+		Use:     "init DIR",
+		Short:   "Make all the secrets of a new cluster",
+		Example: "  placer secrets init secrets --host box1 --host 10.0.0.5",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if err := secrets.Create(args[0], hosts); err != nil {
+				return exit.Usagef("%w", err)
+			}
+			_, err := fmt.Fprintf(cmd.OutOrStdout(), `Copy %s to every node, for "placer serve --secrets".
+Keep %s for "placerctl --credentials".
+Keep the rest off the nodes: "placer secrets renew" needs it within %.0f days.
+`, filepath.Join(args[0], secrets.NodeDir), filepath.Join(args[0], secrets.AdminDir), secrets.CertificateLife.Hours()/24)
+			return err
+		},
+	}
+	cmd.Flags().StringSliceVar(&hosts, "host", nil, "a `NAME` or address of a node, for programs such as restic and etcd that check it")
+	return cmd
+}
+
+func newSecretsRenewCommand() *cobra.Command {
+	var hosts []string
+	cmd := &cobra.Command{
+		Use:     "renew DIR",
+		Short:   "Issue fresh certificates, which running nodes pick up once they are copied over",
+		Example: "  placer secrets renew secrets --host box4",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			if err := secrets.Renew(args[0], hosts); err != nil {
+				return exit.Usagef("%w", err)
+			}
+			return nil
+		},
+	}
+	cmd.Flags().StringSliceVar(&hosts, "host", nil, "a `NAME` or address to add")
+	return cmd
+}
+
+func newSecretsTokenCommand() *cobra.Command {
+	var file, role string
+	var namespaces []string
+	cmd := &cobra.Command{
+		Use:     "token NAME --tokens FILE",
+		Short:   "Print a new token, and add its hash to a tokens file",
+		Example: "  placer secrets token backups --tokens secrets/node/tokens.yaml --role write -n chunks > backups.token",
+		Args:    cobra.ExactArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if file == "" {
+				return exit.Usagef("--tokens must name the file that the nodes read")
+			}
+			grant := secrets.Grant{Name: args[0], Role: secrets.Role(role)}
+			for _, namespace := range namespaces {
+				grant.Namespaces = append(grant.Namespaces, placement.Namespace(namespace))
+			}
+			token, err := secrets.AddToken(file, grant)
+			if err != nil {
+				return exit.Usagef("%w", err)
+			}
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), token)
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&file, "tokens", "", "the tokens `FILE`")
+	cmd.Flags().StringVar(&role, "role", string(secrets.Read), "read, write or admin")
+	cmd.Flags().StringArrayVarP(&namespaces, "namespace", "n", nil, "limit the token to this `NAMESPACE`; may be repeated")
+	return cmd
+}
+
+func newSecretsKeyCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "key",
+		Short:   "Print a new key for the keyring",
+		Example: "  placer secrets key >> secrets/node/keyring",
+		Args:    cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			_, err := fmt.Fprintln(cmd.OutOrStdout(), secrets.NewKey())
+			return err
+		},
+	}
+}

@@ -1,0 +1,23 @@
+package access
+
+import (
+	"net/http"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+)
+
+// Allow reports whether a request meets a need. If it does not, Allow has answered it.
+func (g *Guard) Allow(w http.ResponseWriter, r *http.Request, need Need) bool {
+	err := g.check(caller{r.Header.Get("Authorization"), r.TLS}, need)
+	if err == nil {
+		return true
+	}
+	code := http.StatusForbidden
+	if status.Code(err) == codes.Unauthenticated {
+		code = http.StatusUnauthorized
+		w.Header().Set("WWW-Authenticate", `Basic realm="placer: any user, and a token as the password", charset="UTF-8"`)
+	}
+	http.Error(w, status.Convert(err).Message(), code)
+	return false
+}
