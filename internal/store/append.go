@@ -2,6 +2,9 @@ package store
 
 import (
 	"bufio"
+	"errors"
+	"fmt"
+	"io/fs"
 	"math/rand/v2"
 	"slices"
 )
@@ -118,7 +121,9 @@ func (s *Store) fill(entries []*entry) (n int, err error) {
 	}
 	if err == nil {
 		// Writing to a file that somebody has removed succeeds, and keeps nothing.
-		_, err = s.disk.Size(g.base + segmentSuffix)
+		if _, err = s.disk.Size(g.base + segmentSuffix); errors.Is(err, fs.ErrNotExist) {
+			err = fmt.Errorf("%w: %w", ErrGone, err)
+		}
 	}
 
 	s.mu.Lock()

@@ -9,13 +9,28 @@ import (
 	"strings"
 )
 
-// load builds the index. Nothing else runs meanwhile.
-func (s *Store) load() error {
-	if !s.exists.Load() {
+// loaded returns once the index is built. After a failure, the next call tries again.
+func (s *Store) loaded() error {
+	if s.indexed.Load() {
 		return nil
 	}
 	s.turn <- struct{}{}
 	defer func() { <-s.turn }()
+	if s.indexed.Load() {
+		return nil
+	}
+	if err := s.load(); err != nil {
+		s.index, s.lastSegment = newIndex(), 0
+		return writeError(err)
+	}
+	s.indexed.Store(true)
+	return nil
+}
+
+func (s *Store) load() error {
+	if !s.exists.Load() {
+		return nil
+	}
 	l, err := s.checkLabel()
 	if err != nil {
 		return err

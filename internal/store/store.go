@@ -6,6 +6,7 @@
 package store
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"errors"
 	"log/slog"
@@ -67,6 +68,8 @@ type Config struct {
 	disk         disk
 	now          func() time.Time
 	segmentBytes int64
+	// inlineBytes is the most that Write puts into a segment.
+	inlineBytes uint64
 }
 
 // Store is safe for concurrent use.
@@ -75,7 +78,8 @@ type Store struct {
 	dir string
 	// exists is false until the first write, and until then the store costs nothing.
 	exists atomic.Bool
-	loaded func() error
+	// indexed is set once the index has been built.
+	indexed atomic.Bool
 
 	// turn is held by the one goroutine that appends. It guards the next four.
 	turn        chan struct{}
@@ -104,11 +108,8 @@ func Open(config Config) (*Store, error) {
 	if config.now == nil {
 		config.now = time.Now
 	}
-	if config.segmentBytes == 0 {
-		config.segmentBytes = 64 << 20
-	}
+	config.segmentBytes, config.inlineBytes = cmp.Or(config.segmentBytes, 64<<20), cmp.Or(config.inlineBytes, SmallObject)
 	s := &Store{Config: config, dir: filepath.Join(config.DataDir, dirName), turn: make(chan struct{}, 1), index: newIndex()}
-	s.loaded = sync.OnceValue(s.load)
 	label, err := s.checkLabel()
 	s.exists.Store(label.ID != "")
 	return s, err

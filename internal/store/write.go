@@ -62,7 +62,7 @@ func (s *Store) Write(info Info, r io.Reader) error {
 		return err
 	}
 	e := []entry{{header: header{Info: info, kind: inline}}}
-	if info.Size <= SmallObject {
+	if info.Size <= s.inlineBytes {
 		var blocks bytes.Buffer
 		blocks.Grow(int(storedBytes(info.Size)))
 		if err := encodeStream(&blocks, &info, r); err != nil {

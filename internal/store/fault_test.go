@@ -1,0 +1,234 @@
+package store
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+)
+
+const workloadSeed = 1
+
+// history is a seeded run of puts, drops, compactions and restarts, with what
+// each key may rightly hold.
+type history struct {
+	disk  *testDisk
+	clock clock
+	store *Store
+	// allowed has a key's last acknowledged state, and all tried since. nil is absent.
+	allowed map[Name][]*Object
+}
+
+func newHistory() *history {
+	return &history{disk: newDisk(), clock: clock{time.Unix(1e9, 0)}, allowed: map[Name][]*Object{}}
+}
+
+func (h *history) change(objects map[Name]*Object, do func() error) error {
+	for n, o := range objects {
+		if h.allowed[n] == nil {
+			h.allowed[n] = []*Object{nil}
+		}
+		h.allowed[n] = append(h.allowed[n], o)
+	}
+	err := do()
+	for n, o := range objects {
+		if err == nil {
+			h.allowed[n] = []*Object{o}
+		}
+	}
+	return err
+}
+
+// run goes on after a failure, and returns them all.
+func (h *history) run(t *testing.T, steps uint64) (failures []error) {
+	random := rand.New(rand.NewPCG(workloadSeed, 0))
+	h.store = must(Open(configFor(h.disk, &h.clock)))
+	for position := uint64(1); position <= steps; position++ {
+		key, other := fmt.Sprint("k", random.IntN(5)), fmt.Sprint("other", random.IntN(3))
+		var err error
+		switch {
+		case position%7 == 3:
+			o := object(key, position, large)
+			err = h.change(map[Name]*Object{o.Name: &o}, func() error { return h.store.Write(o.Info, bytes.NewReader(o.Data)) })
+		case position%23 == 0:
+			check(t, h.store.Close())
+			h.store = must(Open(configFor(h.disk, &h.clock)))
+		case position%6 == 0:
+			h.clock.Time = h.clock.Add(markerLife + time.Second)
+			err = h.store.Reclaim(t.Context())
+		case random.IntN(3) == 0:
+			err = h.change(map[Name]*Object{name(key): nil}, func() error { return drop(h.store, key, position) })
+		default:
+			a, b := object(key, position, random.IntN(20<<10)), object(other, position, random.IntN(100))
+			err = h.change(map[Name]*Object{a.Name: &a, b.Name: &b}, func() error { return put(h.store, a, b) })
+		}
+		if err != nil {
+			failures = append(failures, err)
+		}
+	}
+	return failures
+}
+
+func (h *history) verify(s *Store) error {
+	for n, allowed := range h.allowed {
+		got, err := get(s, n)
+		if err != nil && !errors.Is(err, ErrMissing) {
+			return fmt.Errorf("key %s: %w", n.Key, err)
+		}
+		right := false
+		for _, o := range allowed {
+			right = right || o == nil && err != nil || o != nil && err == nil && got.Info == o.Info && bytes.Equal(got.Data, o.Data)
+		}
+		if !right {
+			return fmt.Errorf("key %s holds position %d (%v), which was never acknowledged or is outdated", n.Key, got.Position, err)
+		}
+	}
+	return nil
+}
+
+// verifyAfterPowerLoss also has the survivor compact and take a write.
+func (h *history) verifyAfterPowerLoss(t *testing.T, percent int, seed uint64) error {
+	s, err := Open(configFor(h.disk.afterPowerLoss(percent, seed), &clock{h.clock.Add(2 * markerLife)}))
+	if err != nil {
+		return err
+	}
+	fresh := object("fresh", 1, 10)
+	return errors.Join(h.verify(s), s.Reclaim(t.Context()), put(s, fresh), holds(s, fresh), h.verify(open(s.disk)))
+}
+
+func TestPowerLossAtEveryStep(t *testing.T) {
+	t.Parallel()
+	h, steps := newHistory(), map[string]int{}
+	var n uint64
+	h.disk.before = func(step string) error {
+		n, steps[step] = n+1, steps[step]+1
+		for _, percent := range []int{0, 50, 100} {
+			if testing.Short() && n%5 != 0 {
+				break
+			}
+			if err := h.verifyAfterPowerLoss(t, percent, n); err != nil {
+				t.Fatalf("seed %d, before step %d (%s), keeping %d%% of unsynced writes: %v", workloadSeed, n, step, percent, err)
+			}
+		}
+		return nil
+	}
+	check(t, errors.Join(h.run(t, 60)...))
+	check(t, h.verifyAfterPowerLoss(t, 0, 0))
+	t.Log("crashed before", steps)
+	if steps["remove"] < 10 || steps["rename"] < 5 {
+		t.Errorf("the run hardly compacted: %v", steps)
+	}
+}
+
+func TestFullDiskAtEveryStep(t *testing.T) {
+	t.Parallel()
+	for from, reached := 1, true; reached; from++ {
+		if testing.Short() && from%5 != 0 {
+			continue
+		}
+		h, n := newHistory(), 0
+		h.disk.before = func(step string) error {
+			if n++; n >= from && n < from+1+from%8 && step != "remove" {
+				return syscall.ENOSPC
+			}
+			return nil
+		}
+		failures := h.run(t, 30)
+		reached = n >= from
+		for _, err := range failures {
+			if !errors.Is(err, ErrFull) {
+				t.Fatalf("full from step %d: the error does not say so: %v", from, err)
+			}
+		}
+		h.disk.before = func(string) error { return nil }
+		fresh := object("fresh", 1, 10)
+		if err := errors.Join(h.verify(h.store), h.verifyAfterPowerLoss(t, 50*(from%3), 0), put(h.store, fresh), h.store.Reclaim(t.Context()), h.verify(h.store)); err != nil {
+			t.Fatalf("seed %d, full from step %d: %v", workloadSeed, from, err)
+		}
+	}
+}
+
+func TestHeadroomIsLeftForDrops(t *testing.T) {
+	d := newDisk()
+	s, old := open(d), object("old", 1, 100_000)
+	check(t, put(s, old))
+	d.free = headroom
+	for _, err := range []error{put(s, object("new", 1, 1)), write(s, object("large", 1, large))} {
+		if !errors.Is(err, ErrFull) {
+			t.Errorf("a write into the headroom: %v", err)
+		}
+	}
+	check(t, errors.Join(holds(s, old), drop(s, "old", 2), s.Reclaim(t.Context())))
+	if d.used() > 1000 {
+		t.Errorf("%d bytes are still used", d.used())
+	}
+}
+
+// One bit costs at most the object that it is in, and never gives wrong bytes.
+func TestFlippedBitAnywhere(t *testing.T) {
+	t.Parallel()
+	for _, closed := range []bool{false, true} {
+		d := newDisk()
+		s := open(d)
+		objects := []Object{object("a", 1, 20), object("b", 2, 0), object("c", 3, 30), object("large", 4, large)}
+		check(t, errors.Join(put(s, objects[:3]...), s.Write(objects[3].Info, bytes.NewReader(objects[3].Data))))
+		if closed {
+			check(t, s.Close())
+		}
+		noticed := 0
+		for path, size := range d.files() {
+			for offset := int64(0); offset < size && !strings.HasSuffix(path, labelName); offset += 1 + offset/600*offset/2 {
+				if testing.Short() && offset%7 != 0 {
+					continue
+				}
+				d.flipBit(path, offset)
+				for _, s := range []*Store{s, open(d)} {
+					bad := 0
+					for _, o := range objects {
+						if err := holds(s, o); errors.Is(err, ErrDamaged) || errors.Is(err, ErrMissing) {
+							bad++
+						} else if err != nil {
+							t.Fatalf("byte %d of %s: %v", offset, path, err)
+						}
+					}
+					if noticed += bad; bad > 1 || bad > 0 && strings.HasSuffix(path, tableSuffix) {
+						t.Fatalf("byte %d of %s costs %d objects", offset, path, bad)
+					}
+				}
+				d.flipBit(path, offset)
+			}
+		}
+		if noticed == 0 {
+			t.Error("no flipped bit was noticed")
+		}
+	}
+}
+
+func TestDamageSurvivesCompactionAndIsMendedByAWrite(t *testing.T) {
+	d := newDisk()
+	s, victim := open(d), object("victim", 1, 3*blockBytes/2)
+	check(t, put(s, victim, object("dead", 1, 100_000)))
+	before := d.files()
+	d.flipBit(s.index.segments[1].base+segmentSuffix, blockBytes+1000)
+	check(t, errors.Join(drop(s, "dead", 2), s.Reclaim(t.Context())))
+	if maps.Equal(before, d.files()) || s.index.segments[1] != nil {
+		t.Fatal("nothing was compacted")
+	}
+	c := must(s.Open(victim.Name))
+	defer c.Close()
+	if first, err := c.Read(5, blockBytes-5); err != nil || !bytes.Equal(first, victim.Data[5:blockBytes]) {
+		t.Errorf("the good block: %v", err)
+	}
+	if _, err := c.Read(blockBytes+5000, 1); !errors.Is(err, ErrDamaged) {
+		t.Errorf("a byte of the damaged block: %v", err)
+	}
+	if err := c.Verify(func(int) error { return nil }); !errors.Is(err, ErrDamaged) {
+		t.Errorf("verifying: %v", err)
+	}
+	check(t, errors.Join(put(s, victim), holds(s, victim), holds(open(d), victim)))
+}
