@@ -1,6 +1,7 @@
 package ctl
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -13,19 +14,28 @@ import (
 )
 
 type fsckOptions struct {
-	inventory            keyOptions
-	node                 string
-	repair, adopt, force bool
+	inventory                  keyOptions
+	node                       string
+	deep, repair, adopt, force bool
 }
 
 func newFsckCommand(s *session) *cobra.Command {
 	var o fsckOptions
 	cmd := &cobra.Command{
-		Use:   "fsck [--node NODE -f INVENTORY]",
-		Short: "Check the directory, or compare it with a store's own listing",
+		Use:   "fsck [--deep] [--repair] [--adopt] [--node NODE -f INVENTORY]",
+		Short: "Check the directory, and compare it with the disks or a store's listing",
 		Long: `Check the whole directory against placer's invariants. Any finding is exit code 1.
 
-With --node, compare one namespace with INVENTORY, the keys (and sizes, if you
+Where placer keeps the bytes, each node first compares its disk with the
+directory, for all namespaces or the one of -n. That is safe beside writers, and
+deletes no bytes. The findings are:
+
+  missing    the directory counts on a copy that is not there; see --repair
+  damaged    a copy does not match its checksums; see --deep and --repair
+  unknown    a copy is not in the directory; --adopt rebuilds that from the disks
+  unchecked  a node did not answer
+
+For your own store, --node compares one namespace with INVENTORY, the keys (and sizes, if you
 have them) that the node's store really has. The findings are:
 
   missing  the directory counts on a copy that is not listed; see --repair
@@ -37,13 +47,16 @@ if they mend every finding. Before you use them, stop writers and movers and lis
 the store afresh: a copy made since the listing looks missing, and one dropped
 since looks unknown.`,
 		Example: `  placerctl fsck
+  placerctl fsck --deep --repair
   placerctl fsck --node node-2 -f inventory.txt
   placerctl fsck --node node-2 -f inventory.txt --repair --adopt`,
 		Args: takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
 			switch flags := cmd.Flags(); {
-			case !flags.Changed("node") && !flags.Changed("file") && !o.repair && !o.adopt && !o.force:
-				return runFsck(cmd.Context(), s)
+			case !flags.Changed("node") && !flags.Changed("file") && !o.force:
+				return runFsck(cmd.Context(), s, o)
+			case o.deep:
+				return exit.Usagef("--deep reads the bytes that placer keeps, so it does not go with --node, -f or --force")
 			case o.node == "" || o.inventory.file == "":
 				return exit.Usagef("comparing with a store needs both --node NODE and -f INVENTORY")
 			case o.force && !o.repair && !o.adopt:
@@ -55,21 +68,27 @@ since looks unknown.`,
 	}
 	o.inventory.addFlag(cmd, "the store's keys, and any sizes,")
 	cmd.Flags().StringVar(&o.node, "node", "", "the `NODE` whose store was listed")
-	cmd.Flags().BoolVar(&o.repair, "repair", false, "report missing copies as lost, so that other holders repair them")
-	cmd.Flags().BoolVar(&o.adopt, "adopt", false, "import unknown copies; the inventory needs sizes")
+	cmd.Flags().BoolVar(&o.deep, "deep", false, "read and verify every byte that placer keeps")
+	cmd.Flags().BoolVar(&o.repair, "repair", false, "have missing and damaged copies made again from other holders")
+	cmd.Flags().BoolVar(&o.adopt, "adopt", false, "record unknown copies; an inventory needs sizes for that")
 	cmd.Flags().BoolVar(&o.force, "force", false, "act even on an inventory that is empty or lacks over a quarter of the copies")
 	return cmd
 }
 
-func runFsck(ctx context.Context, s *session) error {
+func runFsck(ctx context.Context, s *session, o fsckOptions) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
+	var findings tally
+	// The disks go first, so that the directory is judged as they leave it.
+	copies, mended, err := checkDisks(ctx, s, o, &findings)
+	if err != nil {
+		return err
+	}
 	pages, err := s.rebalancer.Check(ctx, &placerv1.CheckRequest{})
 	if err != nil {
 		return err
 	}
 	out, bar := s.newRows("kind", "namespace", "key", "message"), s.newListProgress(0)
-	var findings tally
 	var records uint64
 	for err == nil {
 		var page *placerv1.CheckResponse
@@ -92,9 +111,58 @@ func runFsck(ctx context.Context, s *session) error {
 	if !errors.Is(err, io.EOF) {
 		return err
 	}
-	if findings.total > 0 {
-		return fmt.Errorf("checked %s, and found %v", count(records, "record"), &findings)
+	checked := count(records, "record")
+	if copies > 0 {
+		checked += " and " + count(copies, "copy")
 	}
-	s.notef("checked %s, and found nothing wrong", count(records, "record"))
+	switch {
+	case findings.total > 0 && mended > 0:
+		return fmt.Errorf("checked %s, and acted on %s, which leaves %v", checked, count(mended, "finding"), &findings)
+	case findings.total > 0:
+		return fmt.Errorf("checked %s, and found %v", checked, &findings)
+	case mended > 0:
+		s.notef("checked %s, and mended %s", checked, count(mended, "finding"))
+	default:
+		s.notef("checked %s, and found nothing wrong", checked)
+	}
 	return nil
+}
+
+// checkDisks audits managed objects, and adds what it does not mend to left.
+func checkDisks(ctx context.Context, s *session, o fsckOptions, left *tally) (copies, mended uint64, err error) {
+	request := &placerv1.CheckObjectsRequest{Deep: o.deep, Repair: o.repair, Adopt: o.adopt}
+	if s.namespaceGiven {
+		request.Namespace = s.namespace
+	}
+	pages, err := placerv1.NewObjectServiceClient(s.client.Conn()).CheckObjects(ctx, request)
+	if err != nil {
+		return 0, 0, err
+	}
+	out, bar := s.newRows("kind", "namespace", "key", "node", "action", "message"), s.newListProgress(0)
+	defer bar.clear()
+	for {
+		page, err := pages.Recv()
+		if errors.Is(err, io.EOF) {
+			return copies, mended, nil
+		}
+		for _, f := range page.GetFindings() {
+			if f.GetAction() == "" {
+				left.add(f.GetKind())
+			} else {
+				mended++
+			}
+			out.name(f.GetKind())
+			out.name(f.GetNamespace())
+			out.key(f.GetKey())
+			out.name(f.GetNode())
+			out.name(f.GetAction())
+			out.prose(f.GetMessage())
+			out.end()
+		}
+		copies += page.GetCopies()
+		bar.show(int(copies), 0)
+		if err := cmp.Or(err, out.flush()); err != nil {
+			return copies, mended, err
+		}
+	}
 }

@@ -2,6 +2,7 @@ package ctl
 
 import (
 	"context"
+	"sync"
 
 	"github.com/spf13/cobra"
 
@@ -19,7 +20,10 @@ func newLocateCommand(s *session) *cobra.Command {
   stored   committed, with a copy on every node shown
   pending  reserved and not yet committed
   lost     once stored, but no copy is left (exit code 1)
-  missing  not in the directory (exit code 1)`,
+  missing  not in the directory (exit code 1)
+
+Without etcd, managed objects are looked for on the nodes' disks. The answer is
+then unconfirmed, and a key that no disk has is exit code 3.`,
 		Example: `  placerctl locate photos/cat.jpg
   placerctl -o json locate -f chunks.txt`,
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
@@ -32,6 +36,7 @@ func newLocateCommand(s *session) *cobra.Command {
 }
 
 func runLocate(ctx context.Context, s *session, keys keyOptions) error {
+	warn := sync.OnceFunc(func() { s.notef("unconfirmed: the directory cannot be asked, so this is what the disks hold") })
 	return listJob[client.Record]{
 		readOnly: true,
 		call: func(ctx context.Context, namespace string, entries []keylist.Entry) ([]client.Record, error) {
@@ -39,7 +44,9 @@ func runLocate(ctx context.Context, s *session, keys keyOptions) error {
 		},
 		columns: recordColumns,
 		print: func(r *rows, _ string, _ *keylist.Entry, record *client.Record) verdict {
-			printRecord(r, record)
+			if printRecord(r, record); record.Unconfirmed {
+				warn()
+			}
 			if record.State == client.StateMissing || record.State == client.StateLost {
 				return verdict{failure: string(record.State)}
 			}
@@ -61,5 +68,8 @@ func printRecord(r *rows, record *client.Record) {
 	r.name(string(record.State))
 	r.names(record.Nodes)
 	r.names(record.Addrs)
+	if record.Unconfirmed {
+		r.mark("unconfirmed")
+	}
 	r.end()
 }

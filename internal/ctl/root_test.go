@@ -70,7 +70,8 @@ func TestBadUsage(t *testing.T) {
 		"mover":                                "--exec needs",
 		"mover --exec true --batch 0":          "--batch must be",
 		"lost k":                               "--node",
-		"fsck --repair":                        "both --node",
+		"fsck --repair --node a":               "both --node",
+		"fsck --deep --node a -f -":            "does not go with",
 		"fsck --node a -f - --force":           "no effect",
 	} {
 		r := f.run(t, "", strings.Fields(line)...)

@@ -203,6 +203,13 @@ func joinCells(list []string) string {
 	return strings.Join(list, ",")
 }
 
+// mark adds a true field that most rows lack. A table has no place for it.
+func (r *rows) mark(field string) {
+	if r.json {
+		r.text = append(append(append(r.text, `,"`...), field...), `":true`...)
+	}
+}
+
 func (r *rows) end() {
 	if r.json {
 		r.text = append(r.text, '}', '\n')

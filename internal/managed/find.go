@@ -64,7 +64,8 @@ func (k *Keeper) endOutages(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		}
-		for k.probe(ctx) != nil && pause(ctx, probePause) {
+		for ctx.Err() == nil && k.probe(ctx) != nil {
+			pause(ctx, probePause)
 		}
 		k.outage.cause.Store(nil)
 	}
