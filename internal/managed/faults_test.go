@@ -14,9 +14,12 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/ctl"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/internal/server"
 	"github.com/placer/placer/internal/store"
 	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/placement"
 )
 
 // site is a cluster whose disks a test can reach.
@@ -78,7 +81,7 @@ func (s *site) spoil(node string, data []byte) {
 
 func (s *site) ctl(args ...string) (code int, output string) {
 	var out bytes.Buffer
-	code = ctl.Run(s.t.Context(), append([]string{"--addr", strings.Join(s.Addrs(), ","), "--timeout", "90s"}, args...), nil, &out, &out)
+	code = ctl.Main(s.t.Context(), append([]string{"--addr", strings.Join(s.Addrs(), ","), "--timeout", "90s"}, args...), nil, &out, &out)
 	return code, out.String()
 }
 
@@ -218,3 +221,28 @@ func TestAWipedStoreIsNeverCreditedWithCopies(t *testing.T) {
 	wantAll(t, s.Client(), blobs)
 }
 
+
+func TestAdoptRebuildsTheDirectory(t *testing.T) {
+	s := startSite(t, 3, replicas(2))
+	c := s.Client()
+	blobs := putSome(t, c, "k", 30)
+	must(c.Put(t.Context(), ns, "deleted", unseekable(nil), client.PutOptions{}))
+	must(c.Delete(t.Context(), ns, []string{"deleted"}, client.DeleteOptions{}))
+	s.want(0, "Nothing is left", "rebalance", "wait")
+	must(s.Nodes[0].Backend().Home.Edit(t.Context(), directory.Edit{
+		Namespace: ns, Keys: len(blobs),
+		Key: func(i int) placement.Key { return must(placement.ParseKey(blobs[i].Key)) },
+		Change: func(_ *directory.Draft, _ int, r *record.Record) bool {
+			*r = record.Record{Key: r.Key}
+			return true
+		},
+	}))
+	s.want(1, "0 records and 62 copies, and found 62 unknown", "fsck", "--deep", "--repair")
+	s.want(0, "nothing wrong", "fsck", "--adopt", "-n", "another")
+	s.want(0, "", "rebalance", "pause") // or it would copy what the next node is about to offer
+	s.want(0, "31 records and 62 copies, and mended 62", "fsck", "--adopt")
+	s.want(0, "nothing wrong", "fsck", "--deep")
+	wantAll(t, c, blobs)
+	_, err := c.Stat(t.Context(), ns, "deleted")
+	wantError(t, "an object that had been deleted", err, client.ErrNotFound)
+}

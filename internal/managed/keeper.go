@@ -66,6 +66,8 @@ type Keeper struct {
 
 	// suspects are this node's copies that a read has stumbled over.
 	suspects chan store.Name
+	// mending makes examinations take turns, or one could give up on a copy that another has just mended.
+	mending sync.Mutex
 	// settling keeps this node's mover from recording a copy or a drop between a
 	// look at the store and the change to the directory that rests on it.
 	settling sync.Mutex

@@ -64,6 +64,8 @@ func (k *Keeper) mendSuspects(ctx context.Context) {
 // bad although the directory counts on them.
 func (k *Keeper) examine(ctx context.Context, names []store.Name, mend bool, report func(*fault)) error {
 	return byNamespace(names, func(n store.Name) placement.Namespace { return n.Namespace }, func(_ placement.Namespace, names []store.Name) error {
+		k.mending.Lock()
+		defer k.mending.Unlock()
 		faults, err := k.faultsAmong(ctx, names)
 		if err == nil && mend {
 			err = k.mend(ctx, faults)

@@ -212,6 +212,7 @@ func TestFlippedBitAnywhere(t *testing.T) {
 func TestDamageSurvivesCompactionAndIsMendedByAWrite(t *testing.T) {
 	d := newDisk()
 	s, victim := open(d), object("victim", 1, 3*blockBytes/2)
+	s.segmentBytes = 1 << 20
 	check(t, put(s, victim, object("dead", 1, 100_000)))
 	before := d.files()
 	d.flipBit(s.index.segments[1].base+segmentSuffix, blockBytes+1000)
@@ -231,4 +232,15 @@ func TestDamageSurvivesCompactionAndIsMendedByAWrite(t *testing.T) {
 		t.Errorf("verifying: %v", err)
 	}
 	check(t, errors.Join(put(s, victim), holds(s, victim), holds(open(d), victim)))
+}
+
+func TestAMendedFileBeatsTheDamagedOneWithoutTheirPointers(t *testing.T) {
+	for range 20 { // they are met in no fixed order
+		d := newDisk()
+		s, o := open(d), object("k", 1, large)
+		check(t, write(s, o))
+		d.flipBit(s.filePath(s.index.files[s.index.idOf(o.Name)]), large/2)
+		check(t, errors.Join(write(s, o), d.Remove(s.index.segments[1].base+segmentSuffix)))
+		check(t, holds(open(d), o))
+	}
 }

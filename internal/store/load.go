@@ -142,9 +142,31 @@ func (s *Store) loadFile(number uint64) error {
 	if err != nil {
 		return fmt.Errorf("reading %s: %w", s.filePath(number), err)
 	}
+	if rival := s.index.latest[s.index.idOf(h.Name)]; rival.kind == pointer && rival.position == h.Position {
+		// One of the two replaced the other, which was damaged.
+		if err := s.verifyFile(h.Name, number); errors.Is(err, ErrDamaged) {
+			s.index.trash = append(s.index.trash, number)
+			return nil
+		} else if err != nil {
+			return err
+		}
+	}
 	h.kind, h.extra = pointer, number
 	s.index.apply(&h, 0, 0)
 	return nil
+}
+
+func (s *Store) verifyFile(name Name, number uint64) error {
+	f, err := s.disk.Open(s.filePath(number))
+	if err != nil {
+		return err
+	}
+	defer release(f)
+	c, err := openAt(f, name, place{salt: number})
+	if err != nil {
+		return err
+	}
+	return c.Verify(func(int) error { return nil })
 }
 
 func (s *Store) fileHeader(number uint64) (header, error) {

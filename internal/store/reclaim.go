@@ -36,6 +36,10 @@ func (s *Store) Reclaim(ctx context.Context) error {
 	}
 	s.reclaiming.Lock()
 	defer s.reclaiming.Unlock()
+	return writeError(s.reclaim(ctx))
+}
+
+func (s *Store) reclaim(ctx context.Context) error {
 	if err := s.emptyTrash(); err != nil {
 		return err
 	}
@@ -50,7 +54,7 @@ func (s *Store) Reclaim(ctx context.Context) error {
 	s.mu.RUnlock()
 	for _, g := range segments {
 		if err := s.compact(ctx, g); err != nil {
-			return writeError(err)
+			return err
 		}
 	}
 	return s.writeTables()

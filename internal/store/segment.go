@@ -143,7 +143,7 @@ func (s *Store) writeTables() error {
 	for _, g := range s.segmentsWhere(func(g *segment) bool { return g.sealed && g.table != nil }) {
 		t := g.table[:len(g.table):len(g.table)]
 		if err := writeBytes(s.disk, g.base+tableSuffix, binary.LittleEndian.AppendUint32(t, crc32.Checksum(t, castagnoli))); err != nil {
-			return writeError(err)
+			return err
 		}
 		s.mu.Lock()
 		g.table = nil

@@ -86,8 +86,10 @@ func TestSpaceComesBackAndMarkersExpire(t *testing.T) {
 			t.Fatalf("round %d: %d bytes and %d markers, for one object of 50,000 bytes", round, d.used(), len(s.index.dropped))
 		}
 	}
-	now.Time = now.Add(markerLife)
-	check(t, s.Reclaim(t.Context()))
+	for range 2 { // compaction frees some markers for the next sweep
+		now.Time = now.Add(markerLife)
+		check(t, s.Reclaim(t.Context()))
+	}
 	if x := s.index; len(x.latest) != 1 || len(x.shadowed) != 0 || d.used() > 70_000 {
 		t.Errorf("at rest: %d entries, %d shadowed, %d bytes", len(x.latest), len(x.shadowed), d.used())
 	}
