@@ -46,32 +46,44 @@ func NewReducer(seed Seed) *Reducer {
 // Reduce hashes key within a domain; equal keys in different domains count as
 // different inputs. To hash a pair, pass the hash of the first as the domain.
 func (r *Reducer) Reduce(domain uint64, key string) uint64 {
-	length := uint64(len(key))
-	for len(key) > reducerBlock {
-		domain = r.reduceBlock(domain, key[:reducerBlock], length)
-		key = key[reducerBlock:]
-	}
-	return r.reduceBlock(domain, key, length)
+	return r.reduce(domain, key, uint64(len(key)))
 }
 
-func (r *Reducer) reduceBlock(domain uint64, block string, length uint64) uint64 {
+// reduce hashes each block in the domain that those before it give.
+func (r *Reducer) reduce(domain uint64, block string, length uint64) uint64 {
+	for ; len(block) > reducerBlock; block = block[reducerBlock:] {
+		domain = r.reduce(domain, block[:reducerBlock], length)
+	}
 	var sum uint128
 	pads := r.pads[:]
 	for ; len(block) >= 16; block, pads = block[16:], pads[2:] {
 		high, low := bits.Mul64(littleEndian(block)+pads[0], littleEndian(block[8:])+pads[1])
 		sum = sum.add(uint128{high, low})
 	}
-	if len(block) > 0 {
-		var last [16]byte
-		copy(last[:], block)
-		high, low := bits.Mul64(littleEndian(last[:])+pads[0], littleEndian(last[8:])+pads[1])
+	if n := uint(len(block)); n > 0 {
+		// The rest is padded with zeros. Loads that overlap are faster than a copy.
+		var first, second uint64
+		switch {
+		case n >= 8:
+			first, second = littleEndian(block), littleEndian(block[n-8:])>>(8*(16-n))
+		case n >= 4:
+			first = littleEndian32(block) | littleEndian32(block[n-4:])<<(8*(n-4))
+		default:
+			first = uint64(block[0]) | uint64(block[n/2])<<(8*(n/2)) | uint64(block[n-1])<<(8*(n-1))
+		}
+		high, low := bits.Mul64(first+pads[0], second+pads[1])
 		sum = sum.add(uint128{high, low})
 	}
 	return r.base.add(r.low.times(sum.low)).add(r.high.times(sum.high)).
 		add(r.length.times(length)).add(r.domain.times(domain)).high
 }
 
-func littleEndian[T string | []byte](b T) uint64 {
+func littleEndian32(b string) uint64 {
+	_ = b[3]
+	return uint64(uint32(b[0]) | uint32(b[1])<<8 | uint32(b[2])<<16 | uint32(b[3])<<24)
+}
+
+func littleEndian(b string) uint64 {
 	_ = b[7]
 	return uint64(b[0]) | uint64(b[1])<<8 | uint64(b[2])<<16 | uint64(b[3])<<24 |
 		uint64(b[4])<<32 | uint64(b[5])<<40 | uint64(b[6])<<48 | uint64(b[7])<<56

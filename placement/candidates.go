@@ -1,7 +1,5 @@
 package placement
 
-import "slices"
-
 // maxProbes is how many successive slots are tried for one candidate before
 // the slower fallback. Changing it would change candidates.
 const maxProbes = 64
@@ -12,23 +10,33 @@ const maxProbes = 64
 func (t *Topology) Candidates(dst []NodeID, f Fingerprint) []NodeID {
 	var buffer [maxCandidates]uint16
 	for _, node := range t.candidates(buffer[:0], f) {
-		dst = append(dst, t.m.Nodes[node].ID)
+		dst = append(dst, t.ids[node])
 	}
 	return dst
 }
 
-// candidates fills the empty slice chosen with node indexes.
+// candidates returns node indexes, in the room of the empty slice chosen.
 func (t *Topology) candidates(chosen []uint16, f Fingerprint) []uint16 {
 	var hash [1 + maxCandidates/slotsPerWord]uint64
 	for w := 1; w < t.tabulation.Width(); w++ {
 		hash[w] = t.tabulation.Word(w, uint64(f))
 	}
+	slotIn := func(table *choiceTable) uint16 {
+		return uint16(hash[1+table.hashIndex/slotsPerWord] >> (table.hashIndex % slotsPerWord * 16))
+	}
 	tables := t.tables()
-	for i := range min(len(tables), t.active) {
-		table := &tables[i]
-		slot := uint16(hash[1+table.hashIndex/slotsPerWord] >> (table.hashIndex % slotsPerWord * 16))
-		newZone := i < min(t.m.Replicas, t.activeZones)
-		chosen = append(chosen, t.nextCandidate(table, slot, chosen, newZone))
+	chosen = chosen[:min(len(tables), t.active)]
+	// All look-ups come first, so that their cache misses overlap.
+	for i := range chosen {
+		if table := &tables[i]; table.slots != nil {
+			chosen[i] = table.slots[slotIn(table)]
+		}
+	}
+	spread := min(t.m.Replicas, t.activeZones)
+	for i, node := range chosen {
+		if table := &tables[i]; table.slots == nil || t.clashes(node, chosen[:i], i < spread) {
+			chosen[i] = t.nextCandidate(table, slotIn(table), chosen[:i], i < spread)
+		}
 	}
 	return chosen
 }
@@ -41,8 +49,13 @@ func (t *Topology) nextCandidate(table *choiceTable, slot uint16, chosen []uint1
 			}
 		}
 	}
-	// Skewed capacities or a small group: hold the slot's rendezvous again
-	// among those who do not clash. Somebody outside the group always fits.
+	return t.fallBack(table, slot, chosen, newZone)
+}
+
+// fallBack is for skewed capacities or a small group. It holds the slot's
+// rendezvous again among those who do not clash. Somebody outside the group
+// always fits.
+func (t *Topology) fallBack(table *choiceTable, slot uint16, chosen []uint16, newZone bool) uint16 {
 	var buffer [32]contender
 	eligible := buffer[:0]
 	for _, pool := range [][]contender{table.group, table.everyone} {
@@ -59,10 +72,12 @@ func (t *Topology) nextCandidate(table *choiceTable, slot uint16, chosen []uint1
 }
 
 func (t *Topology) clashes(node uint16, chosen []uint16, newZone bool) bool {
-	if newZone {
-		return t.inZoneOf(node, chosen) > 0
+	for _, other := range chosen {
+		if other == node || newZone && t.zoneOf[other] == t.zoneOf[node] {
+			return true
+		}
 	}
-	return slices.Contains(chosen, node)
+	return false
 }
 
 // inZoneOf counts the others that share node's zone.

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"math/bits"
 	"slices"
 	"time"
 )
@@ -39,6 +40,7 @@ type Chooser struct {
 	others float64
 	nodes  []chooserNode
 	all    []uint16
+	fills  [maxCandidates]uint64 // scratch space
 }
 
 type chooserNode struct {
@@ -107,7 +109,7 @@ func (c *Chooser) Choose(dst []NodeID, f Fingerprint, size uint64, avoid []NodeI
 	for _, node := range holders {
 		c.nodes[node].known += size
 		c.nodes[node].lately += float64(size)
-		dst = append(dst, c.topology.m.Nodes[node].ID)
+		dst = append(dst, c.topology.ids[node])
 	}
 	return dst, nil
 }
@@ -116,8 +118,11 @@ func (c *Chooser) pick(holders []uint16, f Fingerprint, size uint64, avoid []Nod
 	t := c.topology
 	var buffer [maxCandidates]uint16
 	candidates := t.candidates(buffer[:0], f)
+	if len(avoid) == 0 {
+		holders = c.onePerZone(holders, candidates, size)
+	}
 	// Every zone gets a copy before any gets a second.
-	for perZone := 1; perZone <= t.zoneLimit; perZone++ {
+	for perZone := 1; perZone <= t.zoneLimit && len(holders) < t.m.Replicas; perZone++ {
 		for _, pool := range [][]uint16{candidates, c.all} {
 			for len(holders) < min(t.m.Replicas, perZone*t.zones) {
 				node, found := c.leastFull(pool, holders, perZone, size, avoid)
@@ -131,17 +136,50 @@ func (c *Chooser) pick(holders []uint16, f Fingerprint, size uint64, avoid []Nod
 	return holders
 }
 
+// onePerZone is a shortcut for the usual object. It takes the same candidates as
+// leastFull would, but rates each once and has no branch that is hard to predict.
+func (c *Chooser) onePerZone(holders, candidates []uint16, size uint64) []uint16 {
+	// Floats that are not negative order as their bits do.
+	fills, zoneOf, never := c.fills[:len(candidates)], c.topology.zoneOf, math.Float64bits(math.Inf(1))
+	for i, node := range candidates {
+		fills[i] = math.Float64bits(c.fill(node, size))
+	}
+	for len(holders) < c.topology.m.Replicas {
+		best, bestFill := 0, never
+		for i, fill := range fills {
+			_, less := bits.Sub64(fill, bestFill, 0)
+			best, bestFill = best+(i-best)&-int(less), min(fill, bestFill)
+		}
+		if bestFill == never {
+			break
+		}
+		holders = append(holders, candidates[best])
+		for i, node := range candidates {
+			fill := fills[i]
+			if zoneOf[node] == zoneOf[candidates[best]] {
+				fill = never
+			}
+			fills[i] = fill
+		}
+	}
+	return holders
+}
+
+// fill is how full the node would be with size more, or +Inf if it cannot take that.
+func (c *Chooser) fill(node uint16, size uint64) float64 {
+	n := &c.nodes[node]
+	// The estimate only ranks. Whether there is room is for known bytes to say.
+	if !n.usable || size > n.capacity || n.known > n.capacity-size {
+		return math.Inf(1)
+	}
+	return (float64(n.known+size) + c.others*n.lately) / float64(n.capacity)
+}
+
 func (c *Chooser) leastFull(pool, holders []uint16, perZone int, size uint64, avoid []NodeID) (best uint16, found bool) {
 	bestFill := math.Inf(1)
 	for _, node := range pool {
-		n := &c.nodes[node]
-		// The estimate only ranks. Whether there is room is for known bytes to say.
-		if !n.usable || size > n.capacity || n.known > n.capacity-size {
-			continue
-		}
-		fill := (float64(n.known+size) + c.others*n.lately) / float64(n.capacity)
-		if fill < bestFill && c.topology.inZoneOf(node, holders) < perZone &&
-			!slices.Contains(holders, node) && !slices.Contains(avoid, c.topology.m.Nodes[node].ID) {
+		if fill := c.fill(node, size); fill < bestFill && c.topology.inZoneOf(node, holders) < perZone &&
+			!slices.Contains(holders, node) && !slices.Contains(avoid, c.topology.ids[node]) {
 			best, bestFill, found = node, fill, true
 		}
 	}

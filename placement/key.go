@@ -31,10 +31,9 @@ type Key struct{ binary string }
 // matter. All other keys are compared exactly.
 func ParseKey(text string) (Key, error) {
 	if isDigestLength(len(text)) {
-		var digits [128]byte
-		var binary [1 + 64]byte
-		if n, err := hex.Decode(binary[1:], digits[:copy(digits[:], text)]); err == nil {
-			return Key{string(binary[:1+n])}, nil
+		var buffer digestBuffer
+		if binary := buffer.decode(text); binary != nil {
+			return Key{string(binary)}, nil
 		}
 	}
 	if err := checkText("key", text, MaxKeyLength); err != nil {
@@ -121,6 +120,9 @@ func checkText(what, text string, maxLength int) error {
 	}
 	if len(text) > maxLength {
 		return fmt.Errorf("the %s is %d bytes long; the limit is %d", what, len(text), maxLength)
+	}
+	if isPlainASCII(text) {
+		return nil
 	}
 	if !utf8.ValidString(text) {
 		return fmt.Errorf("the %s is not valid UTF-8", what)

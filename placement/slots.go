@@ -18,37 +18,36 @@ type contender struct {
 	capacity uint64
 }
 
-// newSlotTable returns nil if nobody contends.
-func newSlotTable(contenders []contender) *slotTable {
-	if len(contenders) == 0 {
-		return nil
-	}
-	table := new(slotTable)
-	for slot := range table {
-		table[slot] = rendezvous(contenders, uint16(slot))
-	}
-	return table
-}
+// slotOffset is added to a contender's salt and mixed, which gives its u.
+func slotOffset(slot uint16) uint64 { return (uint64(slot) + 1) * 0x9e3779b97f4a7c15 }
+
+// scoreFloor is 1 − u, which is below −log2(u) and much cheaper.
+func scoreFloor(u uint64) uint64 { return ^u >> (64 - logFractionBits) }
 
 // rendezvous returns the contender with the least −log(u) ÷ capacity, where u
 // is uniform and depends on the contender and the slot alone. So each wins in
 // proportion to its capacity, and a newcomer changes only the slots it wins.
 // A tie goes to the earlier contender.
 func rendezvous(contenders []contender, slot uint16) uint16 {
-	offset := (uint64(slot) + 1) * 0x9e3779b97f4a7c15
-	best := &contenders[0]
-	bestScore := negativeLog2(mix(best.salt + offset))
+	best, _ := contest(contenders, slot)
+	return best.index
+}
+
+// contest is rendezvous, and also returns the winner's −log2(u).
+func contest(contenders []contender, slot uint16) (best *contender, bestScore uint64) {
+	offset := slotOffset(slot)
+	best = &contenders[0]
+	bestScore = negativeLog2(mix(best.salt + offset))
 	for i := 1; i < len(contenders); i++ {
 		c := &contenders[i]
 		u := mix(c.salt + offset)
-		// 1 − u is below −log2(u), so it rules most out without a logarithm.
-		if ratioLess(^u>>(64-logFractionBits), c.capacity, bestScore, best.capacity) {
+		if ratioLess(scoreFloor(u), c.capacity, bestScore, best.capacity) {
 			if score := negativeLog2(u); ratioLess(score, c.capacity, bestScore, best.capacity) {
 				best, bestScore = c, score
 			}
 		}
 	}
-	return best.index
+	return best, bestScore
 }
 
 // ratioLess reports whether a/aDivisor < b/bDivisor, exactly.

@@ -2,8 +2,7 @@ package placement
 
 import (
 	"slices"
-	"strconv"
-	"sync"
+	"unsafe"
 
 	"github.com/placer/placer/hashing"
 )
@@ -23,6 +22,7 @@ type Topology struct {
 
 	// Inside this package a node is its index in m.Nodes.
 	indexOf map[NodeID]int
+	ids     []NodeID
 	zoneOf  []int
 	zones   int // zones with an active or draining node
 	// zoneLimit is the most copies of an object that one zone may hold: 1,
@@ -31,8 +31,7 @@ type Topology struct {
 	active      int
 	activeZones int
 
-	// tables is built on first use: most changes to a map leave it as it was.
-	tables func() []choiceTable
+	lazy *lazyTables
 }
 
 // NewTopology checks m and prepares it.
@@ -44,15 +43,15 @@ func (t *Topology) With(m Map) (*Topology, error) {
 		return nil, err
 	}
 	m.Nodes = slices.Clone(m.Nodes)
-	next := &Topology{m: m, reducer: t.reducer, tabulation: t.tabulation, tables: t.tables}
+	next := &Topology{m: m, reducer: t.reducer, tabulation: t.tabulation, lazy: t.lazy}
 	next.indexNodes()
 	if t.reducer == nil || m.Seed != t.m.Seed || m.Replicas != t.m.Replicas || m.Choices != t.m.Choices {
 		next.reducer = hashing.NewReducer(m.Seed)
 		next.tabulation = hashing.NewTabulation(m.Seed, 1+(m.Replicas*m.Choices+slotsPerWord-1)/slotsPerWord)
-		next.tables = nil
+		next.lazy = nil
 	}
-	if next.tables == nil || m.Layout != t.m.Layout || !slices.EqualFunc(m.Nodes, t.m.Nodes, winsSameSlots) {
-		next.tables = sync.OnceValue(next.buildTables)
+	if next.lazy == nil || m.Layout != t.m.Layout || !slices.EqualFunc(m.Nodes, t.m.Nodes, winsSameSlots) {
+		next.lazy = t.lazy.successor()
 	}
 	return next, nil
 }
@@ -63,12 +62,12 @@ func winsSameSlots(a, b Node) bool {
 
 func (t *Topology) indexNodes() {
 	t.indexOf = make(map[NodeID]int, len(t.m.Nodes))
-	t.zoneOf = make([]int, len(t.m.Nodes))
+	t.ids, t.zoneOf = make([]NodeID, len(t.m.Nodes)), make([]int, len(t.m.Nodes))
 	zoneIndex := map[string]int{}
 	activeZones := map[int]bool{}
 	var zoneSizes []int
 	for i, n := range t.m.Nodes {
-		t.indexOf[n.ID] = i
+		t.indexOf[n.ID], t.ids[i] = i, n.ID
 		if n.State == Removed {
 			t.zoneOf[i] = -1
 			continue
@@ -98,41 +97,6 @@ func (t *Topology) indexNodes() {
 	}
 }
 
-// choiceTable maps the hash for one place in the candidate list to a node.
-type choiceTable struct {
-	hashIndex int
-	slots     *slotTable  // nil if the group is empty
-	group     []contender // those who contend for the slots
-	everyone  []contender
-}
-
-// buildTables lists the tables in candidate order: the first choice for every
-// replica, then the second, and so on. Each is salted by its replica and
-// choice, so that changing the number of replicas keeps the other tables.
-func (t *Topology) buildTables() []choiceTable {
-	var tables []choiceTable
-	for choice := range t.m.Choices {
-		for replica := range t.m.Replicas {
-			table := choiceTable{hashIndex: replica*t.m.Choices + choice}
-			domain := t.reducer.Reduce(0, "slots/"+strconv.Itoa(table.hashIndex))
-			for i, n := range t.m.Nodes {
-				if n.State != Active {
-					continue
-				}
-				salt := t.tabulation.Word(0, t.reducer.Reduce(domain, n.Name))
-				c := contender{index: uint16(i), salt: salt, capacity: n.Capacity}
-				table.everyone = append(table.everyone, c)
-				if t.m.Layout == Shared || n.Group == choice {
-					table.group = append(table.group, c)
-				}
-			}
-			table.slots = newSlotTable(table.group)
-			tables = append(tables, table)
-		}
-	}
-	return tables
-}
-
 // Map returns the map. The caller must not change its nodes.
 func (t *Topology) Map() Map { return t.m }
 
@@ -148,6 +112,22 @@ func (t *Topology) Node(id NodeID) (Node, bool) {
 // Fingerprint reduces a key. It depends on the seed alone.
 func (t *Topology) Fingerprint(namespace Namespace, key Key) Fingerprint {
 	return Fingerprint(t.reducer.Reduce(t.reducer.Reduce(0, string(namespace)), key.binary))
+}
+
+// FingerprintText is [ParseKey] and then [Topology.Fingerprint], for callers
+// who do not keep the key. Unlike those, it never allocates for a valid key.
+func (t *Topology) FingerprintText(namespace Namespace, text string) (Fingerprint, error) {
+	domain := t.reducer.Reduce(0, string(namespace))
+	if isDigestLength(len(text)) {
+		var buffer digestBuffer
+		if binary := buffer.decode(text); binary != nil {
+			return Fingerprint(t.reducer.Reduce(domain, unsafe.String(&binary[0], len(binary)))), nil
+		}
+	}
+	if err := checkText("key", text, MaxKeyLength); err != nil {
+		return 0, err
+	}
+	return Fingerprint(t.reducer.Reduce(domain, text)), nil
 }
 
 // Partition returns the partition that records an object, and an independent
