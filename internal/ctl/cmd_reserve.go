@@ -63,7 +63,7 @@ func runPlacement(ctx context.Context, s *session, keys keyOptions, place placeF
 		columns = append(columns, "namespace") // so that commit notices a forgotten -n
 	}
 	return listJob[client.Placement]{
-		need: keylist.Size,
+		need: keylist.Size, overlap: true,
 		check: func(_ context.Context, e *keylist.Entry) error {
 			if e.Size == 0 && (e.Status == string(client.Missing) || e.Status == string(client.Conflict)) {
 				return badLine(e, "the line says %s, and gives no size", e.Status)

@@ -14,12 +14,15 @@ import (
 )
 
 // listJob is a command that gives an answer of type A for each key. It runs as
-// three stages, which read, call and print. One call is in flight at a time,
-// so the first mention of a key wins.
+// three stages, which read, call and print. Calls that share a key go one
+// after another, so the first mention of a key wins.
 type listJob[A any] struct {
 	need keylist.Columns
 	// readOnly says that lines are answered, not applied.
 	readOnly bool
+	// overlap lets a file's next call start before the last has ended, which
+	// keeps the nodes busy. The calls must be safe to repeat.
+	overlap bool
 	// anyNamespace lets each line name its own namespace.
 	anyNamespace bool
 	// passOver names the statuses of lines to leave out.
@@ -102,6 +105,24 @@ func (job listJob[A]) run(ctx context.Context, s *session, keys keyOptions) erro
 
 // callAll is the call stage. It sends the calls that succeed, and returns how the list ended.
 func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls chan<- answered[A], passed *tally) answered[A] {
+	// A pipe's answers must not wait for its next lines.
+	overlap := job.overlap && in.size > 0
+	var flying *flight[A]
+	var failed answered[A]
+	// land waits for the call in flight, and puts next in its place.
+	land := func(next *flight[A]) (ok bool) {
+		last := flying
+		if flying = next; last == nil {
+			return true
+		}
+		call := <-last.landed
+		if call.err != nil {
+			failed = call
+			return false
+		}
+		calls <- call
+		return true
+	}
 	for list := in.startReading(ctx, job.need); ; {
 		batch := list.next(ctx)
 		entries, err := job.admit(ctx, s, batch.entries, passed)
@@ -114,13 +135,21 @@ func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls 
 				n++
 			}
 			call := answered[A]{namespace: entries[0].Namespace, entries: entries[:n], offset: batch.offset}
-			if call.answers, call.err = job.call(ctx, call.namespace, call.entries); call.err != nil {
-				return call
+			var keys keySet
+			if overlap {
+				keys = keySetOf(call.entries)
 			}
-			calls <- call
+			if flying != nil && flying.keys.meets(keys) && !land(nil) {
+				return failed
+			}
+			if !land(job.takeOff(ctx, call, keys)) || !overlap && !land(nil) {
+				return failed
+			}
 			entries = entries[n:]
 		}
 		switch err = cmp.Or(err, batch.err); {
+		case err != nil && !land(nil):
+			return failed
 		case errors.Is(err, io.EOF):
 			return answered[A]{offset: batch.offset}
 		case err != nil:

@@ -46,7 +46,7 @@ func TestLongListsKeepTheirOrder(t *testing.T) {
 				t.Fatalf("%s: row %d is %q", file, i+1, line)
 			}
 		}
-		if file != "-" && !slices.Equal(f.callSizes, []int{batchKeys, batchKeys, 5}) {
+		if file != "-" && !slices.Equal(slices.Sorted(slices.Values(f.callSizes)), []int{5, batchKeys, batchKeys}) {
 			t.Errorf("a file was sent in calls of %v", f.callSizes)
 		}
 	}

@@ -5,9 +5,11 @@ package e2e
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"testing"
 
+	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/testproc"
 )
 
@@ -50,6 +52,28 @@ func TestEveryNodeGivesTheSameCandidates(t *testing.T) {
 			c.Nodes[1].Restart()
 			agree("with that node at a new address")
 		})
+	}
+}
+
+// A file's calls overlap, and a short call would overtake a long one.
+func TestTheFirstMentionInAFileWins(t *testing.T) {
+	t.Parallel()
+	c := testproc.Start(t, 2)
+	const call = 16384
+	objects := chunks(1, 2*call)
+	var again []client.Object
+	for _, o := range objects[len(objects)-100:] {
+		again = append(again, client.Object{Key: strings.ToUpper(o.Key), Size: o.Size + 1})
+	}
+	r := c.Ctl("", "-o", "json", "place", "-f", writeFile(t, "list", keyList(objects)+keyList(again))).Want(1, "conflict")
+	answers := testproc.Lines[struct{ Key, Status string }](r)
+	if len(answers) != len(objects)+len(again) {
+		t.Fatalf("got %d answers", len(answers))
+	}
+	for i, a := range answers {
+		if i < len(objects) && (a.Key != objects[i].Key || a.Status != "placed") || i >= len(objects) && a.Status != "conflict" {
+			t.Fatalf("answer %d is %+v", i, a)
+		}
 	}
 }
 
