@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -60,7 +61,7 @@ func readPairs(path string) ([]*yaml.Node, error) {
 		if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
 			return pairs, nil
 		} else if err != nil {
-			return nil, err
+			return nil, cmp.Or(pastedText(data), err)
 		}
 		switch root := document.Content[0]; {
 		case root.Kind == yaml.MappingNode:
@@ -69,6 +70,20 @@ func readPairs(path string) ([]*yaml.Node, error) {
 			return nil, fmt.Errorf(`line %d: expected lines such as "zone: rack1"`, root.Line)
 		}
 	}
+}
+
+// pastedText names what a copy from a web page or a chat brings along, for
+// which the YAML parser blames something else.
+func pastedText(data []byte) error {
+	for i, line := range strings.Split(string(data), "\n") {
+		switch line, _, _ = strings.Cut(line, "#"); {
+		case strings.HasPrefix(line, "```"):
+			return fmt.Errorf("line %d: remove the Markdown fence ```", i+1)
+		case strings.Contains(line, ":\u00a0"), strings.HasPrefix(line, "\u00a0"):
+			return fmt.Errorf("line %d: YAML needs a plain space where this has a no-break space (U+00A0)", i+1)
+		}
+	}
+	return nil
 }
 
 func setFromNode(flags *pflag.FlagSet, name string, value *yaml.Node) error {

@@ -90,6 +90,8 @@ func TestBadSettingsAreRefusedBeforeAnythingIsCreated(t *testing.T) {
 		{file: "zone: a\nzone: b\n", cause: "line 2: zone is set on line 1"},
 		{file: "zone: a\n\ncapacity: lots\n", cause: "line 3"},
 		{file: "zone: [a, b]\n", cause: "line 1: zone takes a single value"},
+		{file: "```yaml\nzone: a\n```\n", cause: "line 1: remove the Markdown fence"},
+		{file: "name: a\nzone:\u00a0b\nreplicas: 2\n", cause: "line 2: YAML needs a plain space"},
 		{file: "zone=a\n", cause: "line 1"},
 	} {
 		t.Run(tc.cause, func(t *testing.T) {
