@@ -7,9 +7,9 @@ import (
 	"encoding/hex"
 	"fmt"
 	"os"
-	"path/filepath"
 	"slices"
 	"sync/atomic"
+	"syscall"
 	"testing"
 	"time"
 
@@ -21,7 +21,7 @@ import (
 	"github.com/placer/placer/internal/testproc"
 )
 
-// Each benchmark is one long run, so give it -benchtime 1x, and -count to repeat it.
+// Each benchmark is one long run; repeat it with -count.
 
 const benchRecords = 2_000_000
 
@@ -55,12 +55,13 @@ func inParallel(b *testing.B, objects []client.Object, batch, callers int, call 
 }
 
 // placeFile returns the rate of "placerctl place -f", from its start to its end,
-// with its answers going to a file.
+// with its answers going to /dev/null.
 func placeFile(b *testing.B, c *testproc.Cluster, objects []client.Object) float64 {
 	b.Helper()
 	before := status(b, c.Addrs()...).Objects
 	cmd := testproc.CtlCommand(b, c.Addrs(), "place", "-f", writeFile(b, "chunks.txt", keyList(objects)))
-	answers, err := os.Create(filepath.Join(b.TempDir(), "answers.txt"))
+	syscall.Sync() // or etcd's first sync would wait for the list to reach the disk
+	answers, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0)
 	if err != nil {
 		b.Fatal(err)
 	}
@@ -121,27 +122,35 @@ func BenchmarkPlaceBesideAKeyPerObject(b *testing.B) {
 	b.ReportMetric(packed/plain, "times-as-fast")
 }
 
+// BenchmarkPartitions gives the median rate, in keys a second, for each number of
+// partitions and size of call. The clusters take turns, so that they meet the same noise.
 func BenchmarkPartitions(b *testing.B) {
-	for _, partitions := range []int{16, 32, 64} {
-		b.Run(fmt.Sprint(partitions), func(b *testing.B) {
-			c := testproc.Start(b, 3, fmt.Sprint("--partitions=", partitions))
-			var clients []*client.Client
-			for _, addr := range c.Addrs() {
-				clients = append(clients, testcluster.Dial(b, addr))
-			}
-			for series, load := range []struct{ batch, callers, keys int }{{1, 64, 20_000}, {64, 8, 100_000}, {1024, 8, 500_000}} {
-				objects := chunks(series+2, scaled(load.keys))
-				rate := perSecond(len(objects), func() {
+	const rounds = 5
+	counts := []int{16, 32, 64}
+	clients := map[int][]*client.Client{}
+	for _, partitions := range counts {
+		for _, addr := range testproc.Start(b, 3, fmt.Sprint("--partitions=", partitions)).Addrs() {
+			clients[partitions] = append(clients[partitions], testcluster.Dial(b, addr))
+		}
+	}
+	b.ReportMetric(0, "ns/op")
+	for i, load := range []struct{ batch, callers, keys int }{{1, 64, 3000}, {64, 8, 10_000}, {1024, 8, 60_000}, {16384, 2, 8 * 16384}} {
+		rates := map[int][]float64{}
+		for round := range rounds {
+			objects := chunks(i*rounds+round, load.keys)
+			for _, partitions := range counts {
+				rates[partitions] = append(rates[partitions], perSecond(len(objects), func() {
 					inParallel(b, objects, load.batch, load.callers, func(caller int, batch []client.Object) error {
-						_, err := clients[caller%len(clients)].Place(b.Context(), "", batch)
+						_, err := clients[partitions][caller%3].Place(b.Context(), "", batch)
 						return err
 					})
-				})
-				b.ReportMetric(rate, fmt.Sprintf("keys/s@%d", load.batch))
+				}))
 			}
-			b.ReportMetric(placeFile(b, c, chunks(1, scaled(benchRecords/2))), "keys/s@file")
-			b.ReportMetric(0, "ns/op")
-		})
+		}
+		for partitions, all := range rates {
+			slices.Sort(all)
+			b.ReportMetric(all[rounds/2], fmt.Sprintf("by%d/p%d", load.batch, partitions))
+		}
 	}
 }
 
