@@ -1,0 +1,45 @@
+package main
+
+import (
+	"context"
+	"os/exec"
+	"regexp"
+	"slices"
+	"strings"
+	"testing"
+)
+
+func TestContendersTakeTurnsAndRatiosArePerRound(t *testing.T) {
+	for higherIsBetter, want := range map[bool]string{false: `peer +20 +8 to 400 +4x +2 to 8\n`, true: `0.25x +0.125 to 0.5\n`} {
+		var order []string
+		fixed := func(name string, figures ...float64) contender {
+			return contender{name, func(_ context.Context, round int) (float64, error) {
+				order = append(order, name)
+				return figures[round], nil
+			}}
+		}
+		var out strings.Builder
+		c := comparison{higherIsBetter: higherIsBetter, rounds: 3, contenders: []contender{fixed("placer", 1, 10, 100), fixed("peer", 8, 20, 400)}}
+		if err := (&bench{out: &out}).compare(t.Context(), c); err != nil || !regexp.MustCompile(want).MatchString(out.String()) {
+			t.Errorf("%v, want %s in:\n%s", err, want, &out)
+		}
+		if !slices.Equal(order, []string{"placer", "peer", "peer", "placer", "placer", "peer"}) {
+			t.Errorf("the turns were %v", order)
+		}
+	}
+}
+
+func TestEverySuiteRuns(t *testing.T) {
+	for _, s := range suites {
+		t.Run(s.name, func(t *testing.T) {
+			if _, err := exec.LookPath("osdmaptool"); err != nil && s.name == "imbalance" {
+				t.Skip("Ceph's tools are not installed")
+			}
+			var out strings.Builder
+			err := (&bench{out: &out, quick: true}).run(t.Context(), []string{s.name})
+			if text := out.String(); err != nil || !strings.Contains(text, "\nplacer") || strings.Contains(text, "NaN") {
+				t.Errorf("%v:\n%s", err, text)
+			}
+		})
+	}
+}

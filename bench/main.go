@@ -1,0 +1,83 @@
+// Command bench runs placer beside its peers, in turns, and prints ratios with
+// their spread. It is a module of its own, so that placer does not depend on them.
+package main
+
+import (
+	"context"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"slices"
+	"syscall"
+)
+
+// suite is some comparisons that are run together.
+type suite struct {
+	name, summary string
+	run           func(context.Context, *bench) error
+}
+
+// suites lists them in the order in which they run. Each has a file of its own.
+var suites = []suite{
+	{"candidates", "from a key to its nodes, at 100 and 1,000 nodes", candidatesSuite},
+	{"imbalance", "100 mixed disks, 3 replicas, 10 million chunks; needs Ceph's tools", imbalanceSuite},
+	{"tables", "rebuilding the look-up tables at 1,000 nodes", tablesSuite},
+}
+
+func main() {
+	b := &bench{out: os.Stdout}
+	flag.IntVar(&b.rounds, "rounds", 0, "turns for each contender (default: each comparison's own)")
+	flag.BoolVar(&b.quick, "quick", false, "use small sizes: it checks the suites, and its figures mean little")
+	flag.Usage = func() {
+		fmt.Fprintln(os.Stderr, "Usage: go run . [FLAGS] [SUITE...]\n\nSuites, all by default:")
+		for _, s := range suites {
+			fmt.Fprintf(os.Stderr, "  %-12s%s\n", s.name, s.summary)
+		}
+		fmt.Fprintln(os.Stderr, "\nFlags:")
+		flag.PrintDefaults()
+	}
+	flag.Parse()
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+	if err := b.run(ctx, flag.Args()); err != nil {
+		fmt.Fprintln(os.Stderr, "bench:", err)
+		os.Exit(1)
+	}
+}
+
+// bench is one run's settings.
+type bench struct {
+	out    io.Writer
+	rounds int
+	quick  bool
+}
+
+func (b *bench) run(ctx context.Context, names []string) error {
+	if b.rounds < 0 {
+		return fmt.Errorf("-rounds must be positive, not %d", b.rounds)
+	}
+	for _, name := range names {
+		if !slices.ContainsFunc(suites, func(s suite) bool { return s.name == name }) {
+			return fmt.Errorf("there is no suite %q; -help lists them, and flags go first", name)
+		}
+	}
+	for _, s := range suites {
+		if len(names) > 0 && !slices.Contains(names, s.name) {
+			continue
+		}
+		if err := s.run(ctx, b); err != nil {
+			return fmt.Errorf("%s: %w", s.name, err)
+		}
+	}
+	return nil
+}
+
+// size returns full, or small in a quick run.
+func (b *bench) size(full, small int) int {
+	if b.quick {
+		return small
+	}
+	return full
+}
