@@ -76,7 +76,10 @@ func OpenDataDir(path string, opts DataDirOptions) (*DataDir, error) {
 	if !locked {
 		return nil, fmt.Errorf("another placer is using the data dir %s", path)
 	}
-	if err := errors.Join(d.loadIdentity(opts.Replace), d.loadMemories()); err != nil {
+	if err = d.loadMemories(); err == nil {
+		err = d.loadIdentity(opts.Replace)
+	}
+	if err != nil {
 		return nil, errors.Join(err, d.Close())
 	}
 	return d, nil
@@ -108,7 +111,16 @@ func (d *DataDir) loadIdentity(replace bool) error {
 		return fmt.Errorf("%s has no %s, so it is not the disk that this node's copies are on: "+
 			"mount that disk, or pass --replace if it is gone", d.watchPath, markerFile)
 	case own.Node == "", d.watchPath != "" && marker.Node == "" && own.Marked:
-		own = identity{Node: rand.Text(), Cluster: own.Cluster}
+		// The new identity is recorded before any marker has it. Otherwise a crash
+		// between the two would make the disk look like another node's.
+		own = identity{Format: identityFormat, Node: rand.Text(), Cluster: own.Cluster}
+		if err := writeJSON(filepath.Join(d.path, identityFile), own); err != nil {
+			return err
+		}
+		d.identity = own
+	}
+	if own.Cluster == "" && d.lastMap != nil {
+		own.Cluster = d.lastMap.ID // node.json is lost, but the node still must not start a new cluster
 	}
 	return d.setIdentity(own)
 }

@@ -138,8 +138,8 @@ func (g *Gossip) Seen(p placement.Partition) uint64 {
 
 // Load returns a member's load. A node whose watched disk has gone is not alive.
 func (g *Gossip) Load(m *Member) placement.Load {
-	recorded, foreign, diskMissing := g.loads.of(m)
-	return placement.Load{Bytes: recorded + foreign, Alive: !diskMissing && g.Running(m)}
+	recorded, foreign, diskGone := g.loads.of(m)
+	return placement.Load{Bytes: recorded + foreign, Alive: !diskGone && g.Running(m)}
 }
 
 // Foreign returns how much of a member's capacity other things take up.

@@ -20,11 +20,20 @@ type tally struct {
 	bytes     []uint64 // by node ID
 }
 
+// diskState says whether a node watches a disk. Nodes send the numbers to each other.
+type diskState uint64
+
+const (
+	diskUnwatched diskState = iota
+	diskPresent
+	diskMissing
+)
+
 // disk is what a node sees of the disk it watches.
 type disk struct {
-	node    placement.NodeID
-	free    uint64
-	missing bool
+	node  placement.NodeID
+	free  uint64
+	state diskState
 	// recorded is the node's recorded bytes when the figure came. It is not sent.
 	recorded uint64
 }
@@ -93,14 +102,14 @@ func (l *loads) recorded(id placement.NodeID) uint64 {
 // of returns a member's recorded and foreign bytes. Foreign bytes are the part
 // of its capacity that is neither recorded nor free, so a capacity smaller than
 // the disk is not charged for what lies outside it.
-func (l *loads) of(m *Member) (recorded, foreign uint64, diskMissing bool) {
+func (l *loads) of(m *Member) (recorded, foreign uint64, diskGone bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	d, watched := l.disks[m.ID]
-	if watched && !d.missing && m.Capacity > d.free+d.recorded {
+	d := l.disks[m.ID]
+	if d.state == diskPresent && m.Capacity > d.free && m.Capacity-d.free > d.recorded {
 		foreign = m.Capacity - d.free - d.recorded
 	}
-	return l.recorded(m.ID), foreign, d.missing
+	return l.recorded(m.ID), foreign, d.state == diskMissing
 }
 
 func (l *loads) positions() []uint64 {
@@ -109,18 +118,14 @@ func (l *loads) positions() []uint64 {
 	return slices.Clone(l.seen)
 }
 
-// encode returns a message with self's disk and the tallies that include
-// picks, and how many tallies that is.
+// encode returns a message with self's disk, once it has looked at it, and the
+// tallies that include picks, and how many tallies that is.
 func (l *loads) encode(self placement.NodeID, include func(p placement.Partition, unsent *bool) bool) (message []byte, tallies int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	message = binary.AppendUvarint(nil, gossipFormat)
 	d := l.disks[self]
-	missing := uint64(0)
-	if d.missing {
-		missing = 1
-	}
-	for _, v := range []uint64{uint64(d.node), d.free, missing} {
+	for _, v := range []uint64{uint64(d.node), d.free, uint64(d.state)} {
 		message = binary.AppendUvarint(message, v)
 	}
 	for p, t := range l.tallies {
@@ -141,7 +146,10 @@ func (l *loads) receive(message []byte) error {
 	if err := format.Check("a gossip message", r.Uint64(), gossipFormat); err != nil {
 		return err
 	}
-	d := disk{node: placement.NodeID(r.Uint32()), free: r.Uint64(), missing: r.Uint64() == 1}
+	d := disk{node: placement.NodeID(r.Uint32()), free: r.Uint64(), state: diskState(r.Uint64())}
+	if d.state > diskMissing {
+		r.Fail()
+	}
 	var tallies []tally
 	for len(r.Rest()) > 0 {
 		t := tally{partition: placement.Partition(r.Uint32()), position: r.Uint64()}

@@ -137,6 +137,21 @@ func (m *Map) Clone() *Map {
 	return &clone
 }
 
+// checkSuccessor refuses a change after which records would be looked for in
+// the wrong place, or would name the wrong nodes.
+func (m *Map) checkSuccessor(next *Map) error {
+	if next.ID != m.ID || next.Seed != m.Seed || next.Choices != m.Choices || next.Layout != m.Layout || next.Partitions != m.Partitions {
+		return reject("a cluster's ID, seed, choices, layout and partitions are fixed when it is created")
+	}
+	for _, old := range m.Members {
+		now := next.Member(old.ID)
+		if now == nil || old.State == placement.Removed && now.State != placement.Removed {
+			return reject("node %q must stay in the map, and stay removed once it is, so that its ID is never used again", old.Name)
+		}
+	}
+	return nil
+}
+
 // storedMap is the map's form in etcd and in the data dir.
 type storedMap struct {
 	Format uint64 `json:"format"`
@@ -154,6 +169,9 @@ func decodeMap(what string, data []byte) (storedMap, error) {
 	stored := storedMap{Map: new(Map)}
 	if err := format.DecodeJSON(what, data, mapFormat, &stored); err != nil {
 		return stored, err
+	}
+	if stored.ID == "" || stored.Token == "" {
+		return stored, fmt.Errorf("%s is damaged: it has no ID or no token", what)
 	}
 	if err := stored.Placement().Validate(); err != nil {
 		return stored, fmt.Errorf("%s is damaged: %w", what, err)

@@ -143,20 +143,23 @@ func (r *Registry) endTurn() { <-r.turn }
 
 func (r *Registry) refresh(ctx context.Context) (*View, error) {
 	known := r.View()
-	txn := r.etcd.Txn(ctx).Then(clientv3.OpGet(r.mapKey()))
+	read := []clientv3.Op{clientv3.OpGet(r.mapKey()), clientv3.OpGet(r.tokenKey())}
+	txn := r.etcd.Txn(ctx).Then(read...)
 	if known != nil {
-		txn = r.etcd.Txn(ctx).If(r.Guard(known)).Else(clientv3.OpGet(r.mapKey()))
+		txn = r.etcd.Txn(ctx).If(r.Guard(known)).Else(read...)
 	}
 	response, err := txn.Commit()
 	if err != nil {
 		return nil, fmt.Errorf("reading the map from the etcd at %s: %w", strings.Join(r.etcd.Endpoints(), ","), err)
 	}
 	if len(response.Responses) > 0 {
-		var encoded []byte
-		if kvs := response.Responses[0].GetResponseRange().Kvs; len(kvs) > 0 {
-			encoded = kvs[0].Value
+		value := func(i int) []byte {
+			if kvs := response.Responses[i].GetResponseRange().Kvs; len(kvs) > 0 {
+				return kvs[0].Value
+			}
+			return nil
 		}
-		err = r.accept(encoded)
+		err = r.accept(value(0), string(value(1)))
 	}
 	r.mu.Lock()
 	r.mismatch = nil
@@ -171,7 +174,7 @@ func (r *Registry) refresh(ctx context.Context) (*View, error) {
 }
 
 // accept makes encoded the current map, if it continues what this node knows.
-func (r *Registry) accept(encoded []byte) error {
+func (r *Registry) accept(encoded []byte, token string) error {
 	own := r.dir.who()
 	bound := own.Cluster != ""
 	if known := r.View(); known != nil {
@@ -189,6 +192,9 @@ func (r *Registry) accept(encoded []byte) error {
 	}
 	if own.Cluster != "" && stored.ID != own.Cluster {
 		return r.wrongEtcd("holds another cluster named %q: its ID is %s, and this node belongs to %s", r.name, stored.ID, own.Cluster)
+	}
+	if token != stored.Token { // every guard would fail, and be tried again for ever
+		return r.wrongEtcd("is damaged: %s does not hold the token that is in %s", r.tokenKey(), r.mapKey())
 	}
 	if last := r.dir.lastMap; last != nil && stored.Version <= last.Version && stored.Token != last.Token {
 		return r.Fence(fmt.Sprintf("its map is version %d, and this node saw a different version %d", stored.Version, last.Version))
@@ -240,7 +246,10 @@ func (r *Registry) Update(ctx context.Context, change func(*Map) error) (*View, 
 		if after, _ := encodeMap(next, ""); bytes.Equal(before, after) {
 			return view, nil
 		}
-		next.Version++
+		if err := view.checkSuccessor(next); err != nil {
+			return nil, err
+		}
+		next.Version = view.Version + 1
 		stored, err := r.store(ctx, next, r.Guard(view))
 		if err != nil {
 			return nil, err

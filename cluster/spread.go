@@ -65,7 +65,7 @@ func (g *Gossip) Meet() {
 	view := g.registry.View()
 	for i := range view.Members {
 		m := &view.Members[i]
-		known := false
+		known := m.GossipAddr == "" // there is nothing to dial
 		for _, process := range g.processesOf(m) {
 			known = known || process.Address() == m.GossipAddr
 		}
@@ -84,6 +84,7 @@ func (g *Gossip) Meet() {
 func (g *Gossip) watchDisk(self placement.NodeID) {
 	dir := g.registry.dir
 	if dir.watchPath == "" {
+		g.loads.setDisk(disk{node: self}) // others may remember a disk from before a restart
 		return
 	}
 	space, err := diskspace.Of(dir.watchPath)
@@ -91,7 +92,11 @@ func (g *Gossip) watchDisk(self placement.NodeID) {
 	if _, _, was := g.loads.of(&Member{ID: self}); missing && !was {
 		g.log.Error("the watched disk has lost its marker, so this node takes no copies until it is back", "path", dir.watchPath)
 	}
-	g.loads.setDisk(disk{node: self, free: space.Free, missing: missing})
+	state := diskPresent
+	if missing {
+		state = diskMissing
+	}
+	g.loads.setDisk(disk{node: self, free: space.Free, state: state})
 }
 
 // send gives loads to those who choose with them: each partition's home, and
@@ -105,7 +110,7 @@ func (g *Gossip) send(wg *sync.WaitGroup, sending *sync.Map, self placement.Node
 		*unsent = false
 		return include
 	})
-	if tallies == 0 && (!repeat || g.registry.dir.watchPath == "") {
+	if tallies == 0 && !repeat {
 		return
 	}
 	told := map[placement.NodeID]bool{self: true}

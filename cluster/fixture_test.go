@@ -1,0 +1,77 @@
+package cluster
+
+import (
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/placement"
+)
+
+// fixtures gives the name of each file in testdata/v1 on a node. Every release
+// must open them, so they never change.
+var fixtures = map[string]string{"node.json": "node.json", "map.json": "map.json", "positions.json": "positions.json", "marker.json": ".placer-node.json"}
+
+// openFixtures uses one directory as data dir and watch path.
+func openFixtures(t *testing.T, edit func(name, content string) string) (*DataDir, error) {
+	dir := t.TempDir()
+	for fixture, name := range fixtures {
+		content, err := os.ReadFile(filepath.Join("testdata", "v1", fixture))
+		must(t, err)
+		must(t, os.WriteFile(filepath.Join(dir, name), []byte(edit(name, string(content))), 0o600))
+	}
+	return OpenDataDir(dir, DataDirOptions{WatchPath: dir})
+}
+
+func TestVersion1Opens(t *testing.T) {
+	d, err := openFixtures(t, func(_, content string) string { return content })
+	must(t, err)
+	defer func() { must(t, d.Close()) }()
+	if d.who() != (identity{1, "NODE", "CLUSTER", true}) || !d.markerPresent() || !slices.Equal(d.positions, []uint64{7, 0, 1<<44 | 1}) {
+		t.Errorf("identity %+v, positions %v", d.who(), d.positions)
+	}
+	want := &Map{
+		ID: "CLUSTER", Version: 9, Seed: hashing.Seed{31: 42}, Choices: 2, Layout: placement.Grouped, Partitions: 3,
+		Settings: Settings{
+			Replicas: 3, MinReplicas: 2, DownAfter: 10 * time.Minute, MaxDown: 0.3, PendingTTL: time.Hour, Tolerance: 0.005,
+			MoveRate: 1 << 20, DropDelay: 2 * time.Second, Paused: true, KeepDrops: true,
+		},
+		Members: []Member{
+			{ID: 1, Identity: "GONE", Name: "a", Capacity: 1, State: placement.Removed},
+			{
+				ID: 2, Identity: "NODE", Name: "a", Zone: "east", Capacity: 4e12, State: placement.Draining, Group: 1, Down: true,
+				Addr: "a.example:7400", GossipAddr: "a.example:7401", HTTPAddr: "a.example:7402", StoreAddr: "a.example:9000",
+				DeclaredZone: "west", DeclaredCapacity: 2e12,
+			},
+		},
+		Epochs: map[placement.Namespace]uint64{"chunks": 4},
+	}
+	if d.lastMap.Token != "TOKEN" || !reflect.DeepEqual(d.lastMap.Map, want) {
+		t.Errorf("map %+v\nwant %+v", d.lastMap.Map, want)
+	}
+}
+
+func TestNewerAndDamagedFilesAreNamed(t *testing.T) {
+	for _, spoilt := range fixtures {
+		open := func(old, replacement string) error {
+			_, err := openFixtures(t, func(name, content string) string {
+				if name == spoilt {
+					return strings.Replace(content, old, replacement, 1)
+				}
+				return content
+			})
+			return err
+		}
+		wantError(t, open(`"format":1`, `"format":99`), format.ErrNewer, spoilt+" has format version 99")
+		wantError(t, open("}\n", ""), nil, spoilt+" is damaged")
+		if spoilt == mapFile {
+			wantError(t, open(`"id":"CLUSTER",`, ""), nil, spoilt+" is damaged")
+		}
+	}
+}
