@@ -126,7 +126,7 @@ func (h *Home) send(ctx context.Context, round []*Draft, txn clientv3.Op) (*clie
 		case err == nil:
 			return response.Txn(), nil
 		case errors.Is(err, rpctypes.ErrNoSpace):
-			return nil, fmt.Errorf("%w: compact and defragment it or raise its quota, then clear its NOSPACE alarm", ErrNoSpace)
+			return nil, h.etcdError(err)
 		case ctx.Err() != nil:
 			return nil, errStopping
 		case attempt == txnAttempts || !slices.ContainsFunc(round, (*Draft).awaited):

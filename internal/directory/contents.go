@@ -84,12 +84,17 @@ func (c *contents) Apply(body []byte) error {
 }
 
 // wasteful reports whether over a third of the log is dead weight or overhead.
-func (c *contents) wasteful() bool {
+// When etcd is tight, a sixteenth on top of the records is too much.
+func (c *contents) wasteful(tight bool) bool {
 	needed := c.liveBytes
 	for namespace := range c.tables {
 		needed += uint64(len(namespace)) + 4 // its section's header
 	}
-	return c.logBytes > needed+max(needed/2, leastWaste)
+	allowed := needed / 2
+	if tight {
+		allowed = needed / 16
+	}
+	return c.logBytes > needed+max(allowed, leastWaste)
 }
 
 // nodeBytes returns each node's load, which includes what is on its way there.

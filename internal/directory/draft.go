@@ -27,9 +27,10 @@ type Draft struct {
 	bytes  int
 	// deleted counts the tombstones staged.
 	deleted uint64
-	// scratch and step are reused from key to key.
-	scratch []byte
-	step    step
+	// These are reused from key to key.
+	scratch  []byte
+	readBack record.Record
+	step     step
 
 	// placed is what the chooser has counted for this draft.
 	placed   []placed
@@ -85,6 +86,11 @@ func (d *Draft) put(namespace placement.Namespace, hash uint32, r *record.Record
 		d.bytes += len(namespace)
 	}
 	d.scratch = record.Append(d.scratch[:0], r)
+	// A record that does not read back would make the partition unreadable for
+	// good, so a bug must stop here and not after etcd has it.
+	if err := record.Encoded(d.scratch).Decode(&d.readBack); err != nil {
+		panic("directory: refusing to write a malformed record: " + err.Error())
+	}
 	table.Put(hash, d.scratch)
 	d.bytes += len(d.scratch)
 	d.wrote = true

@@ -2,6 +2,7 @@ package directory
 
 import (
 	"context"
+	"errors"
 	"sync/atomic"
 
 	"github.com/placer/placer/internal/record"
@@ -37,10 +38,17 @@ type editedKey struct {
 // every node that the records name. After an error, any of the changes may have
 // been made or may still be, and Change may still be running.
 func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) {
+	if _, err := placement.ParseNamespace(string(e.Namespace)); err != nil {
+		return 0, err
+	}
 	topology := h.Registry.View().Topology
 	byPartition := make([][]editedKey, len(h.partitions))
 	for i := range e.Keys {
-		p, hash := topology.Partition(topology.Fingerprint(e.Namespace, e.Key(i)))
+		key := e.Key(i)
+		if key == (placement.Key{}) {
+			return 0, errors.New("the key is empty")
+		}
+		p, hash := topology.Partition(topology.Fingerprint(e.Namespace, key))
 		byPartition[p] = append(byPartition[p], editedKey{i, hash})
 	}
 	var calls []*call
@@ -83,19 +91,21 @@ func (h *Home) Snapshot(ctx context.Context, p placement.Partition, namespace pl
 
 // Summary is a partition's sum at one position.
 type Summary struct {
-	Position record.Position
-	Tally    record.Tally
-	wasteful bool
+	Position  record.Position
+	Tally     record.Tally
+	wasteful  bool
+	liveBytes uint64
 }
 
 // Summaries returns the partitions' exact sums, in the order asked.
 func (h *Home) Summaries(ctx context.Context, partitions []placement.Partition) ([]Summary, error) {
 	summaries := make([]Summary, len(partitions))
 	calls := make([]*call, len(partitions))
+	tight := h.SpaceWarning() != nil
 	for i, p := range partitions {
 		calls[i] = &call{partition: p, plan: func(d *Draft) {
 			c := d.partition.contents
-			summaries[i] = Summary{c.head.Position, c.tally.Clone(), c.wasteful()}
+			summaries[i] = Summary{c.head.Position, c.tally.Clone(), c.wasteful(tight), c.liveBytes}
 		}}
 	}
 	if err := h.do(ctx, calls...); err != nil {

@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/cluster"
@@ -109,6 +110,7 @@ func New(config Config) *Home {
 	h := &Home{Config: config, loadSlots: make(chan struct{}, loaders)}
 	h.work = sync.NewCond(&h.mu)
 	h.chooser.home = h
+	h.space.partitions = uint64(config.Registry.View().Partitions)
 	for p := range placement.Partition(config.Registry.View().Partitions) {
 		h.partitions = append(h.partitions, &partition{id: p, log: etcdlog.Open(config.Etcd, config.Registry.Prefix(), p)})
 	}
@@ -185,6 +187,9 @@ func (h *Home) enqueue(ctx context.Context, calls []*call, done chan<- error) er
 }
 
 func (h *Home) etcdError(cause error) error {
+	if errors.Is(cause, rpctypes.ErrNoSpace) {
+		return fmt.Errorf("%w: compact and defragment it or raise its quota, then clear its NOSPACE alarm", ErrNoSpace)
+	}
 	return fmt.Errorf("no answer from the etcd at %s: %w", strings.Join(h.Etcd.Endpoints(), ","), cause)
 }
 

@@ -86,17 +86,19 @@ func (h *Home) kindOf(ctx context.Context, namespace placement.Namespace) (kind,
 	if len(response.Kvs) == 0 {
 		return "", nil
 	}
+	// The kind is remembered for good, so it must not come from the wrong etcd.
+	if _, err := h.Registry.Refresh(ctx); err != nil {
+		return "", err
+	}
 	return h.learnKind(namespace, response.Kvs[0].Value)
 }
 
 // registerNamespace records a namespace's kind before its first write, and
 // returns the kind that it has. That never changes, so a node checks only once.
 func (h *Home) registerNamespace(ctx context.Context, namespace placement.Namespace, wanted kind) (kind, error) {
-	if k, known := h.namespaces.Load(namespace); known {
-		return k.(kind), nil
-	}
-	if err := h.Registry.Refusal(); err != nil {
-		return "", err
+	// Read first: an etcd past its quota refuses a txn with a put in either branch.
+	if k, err := h.kindOf(ctx, namespace); err != nil || k != "" {
+		return k, err
 	}
 	key := h.namespaceKey(namespace)
 	puts := []clientv3.Op{clientv3.OpPut(key, fmt.Sprintf(`{"format":%d,"kind":%q}`, namespaceFormat, wanted))}

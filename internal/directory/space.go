@@ -3,6 +3,7 @@ package directory
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"sync/atomic"
 	"time"
 
@@ -12,12 +13,23 @@ import (
 // Past its quota etcd refuses every put, and a delete here is a put. So new
 // records stop early, while deletes and rewrites still fit.
 const (
-	warnAtPercent   = 65
 	refuseAtPercent = 80
+	// warnPercentEarlier is also when logs begin to be kept lean.
+	warnPercentEarlier = 15
+	rewriteUpToPercent = 95
 )
 
 // space is how full etcd was a moment ago.
-type space struct{ used, quota atomic.Uint64 }
+type space struct {
+	used, quota atomic.Uint64
+	partitions  uint64
+}
+
+// limit is the percentage at which new records stop. It is lower with few
+// partitions, since a rewrite needs room for a second copy of one.
+func (s *space) limit() uint64 {
+	return min(refuseAtPercent, (refuseAtPercent+5)*s.partitions/(s.partitions+1))
+}
 
 func (s *space) above(percent uint64) error {
 	used, quota := s.used.Load(), s.quota.Load()
@@ -25,34 +37,56 @@ func (s *space) above(percent uint64) error {
 		return nil
 	}
 	return fmt.Errorf("etcd holds %s of its %s quota, and takes no new records past %d%%: delete objects, compact etcd's history, or raise its quota",
-		units.FormatSize(used), units.FormatSize(quota), refuseAtPercent)
+		units.FormatSize(used), units.FormatSize(quota), s.limit())
 }
 
-func (s *space) refusal() error { return s.above(refuseAtPercent) }
+func (s *space) refusal() error { return s.above(s.limit()) }
 
 // SpaceWarning says so if etcd is filling up.
-func (h *Home) SpaceWarning() error { return h.space.above(warnAtPercent) }
+func (h *Home) SpaceWarning() error { return h.space.above(h.space.limit() - warnPercentEarlier) }
+
+// admitRewrite reports whether a snapshot of size bytes may be written now, and
+// counts it if so. What it replaces stays until etcd compacts, and all partitions
+// tend to be due together, on homes that do not talk. So when there is no room
+// for all, each takes its chance, and together they ask for a quarter of the room.
+func (s *space) admitRewrite(size uint64) bool {
+	used, ceiling := s.used.Load(), s.quota.Load()/100*rewriteUpToPercent
+	if ceiling == 0 || size == 0 {
+		return true
+	}
+	if used+size > ceiling || rand.Uint64N(4*size*s.partitions) >= ceiling-used {
+		return false
+	}
+	s.used.Add(size)
+	return true
+}
 
 func (h *Home) watchSpace(ctx context.Context) {
 	ticker := time.NewTicker(upkeepInterval)
 	defer ticker.Stop()
 	for turn := 0; ; turn++ {
 		endpoints := h.Etcd.Endpoints()
-		attempt, cancel := context.WithTimeout(ctx, upkeepInterval)
-		status, err := h.Etcd.Status(attempt, endpoints[turn%len(endpoints)])
-		cancel()
-		if err == nil {
-			quota := h.EtcdQuota
-			if status.DbSizeQuota > 0 { // etcd reports it from 3.6 on
-				quota = uint64(status.DbSizeQuota)
-			}
-			h.space.used.Store(uint64(status.DbSizeInUse))
-			h.space.quota.Store(quota)
-		}
+		h.lookAtSpace(ctx, endpoints[turn%len(endpoints)])
 		select {
 		case <-ticker.C:
 		case <-ctx.Done():
 			return
 		}
 	}
+}
+
+// lookAtSpace keeps the last figures if the endpoint does not answer.
+func (h *Home) lookAtSpace(ctx context.Context, endpoint string) {
+	ctx, cancel := context.WithTimeout(ctx, upkeepInterval)
+	defer cancel()
+	status, err := h.Etcd.Status(ctx, endpoint)
+	if err != nil {
+		return
+	}
+	quota := h.EtcdQuota
+	if status.DbSizeQuota > 0 { // etcd reports it from 3.6 on
+		quota = uint64(status.DbSizeQuota)
+	}
+	h.space.used.Store(uint64(status.DbSizeInUse))
+	h.space.quota.Store(quota)
 }

@@ -69,7 +69,7 @@ func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, hor
 			break
 		}
 	}
-	if s.wasteful {
+	if s.wasteful && h.space.admitRewrite(s.liveBytes) {
 		if rewriteErr := h.Rewrite(ctx, p); !errors.Is(rewriteErr, etcdlog.ErrOvertaken) {
 			err = errors.Join(err, rewriteErr)
 		}

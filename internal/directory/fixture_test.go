@@ -1,0 +1,84 @@
+package directory
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"strings"
+	"testing"
+
+	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+// version1 is a whole cluster in etcd: a map, namespaces, and a log with a
+// snapshot, a tail and an abandoned rewrite. Every release must open it, so it
+// never changes.
+const version1 = "testdata/v1.etcd"
+
+func version1Records() map[string]record.Record {
+	digest := strings.Repeat("0123456789abcdef", 4)
+	return map[string]record.Record{
+		"chunks/" + digest: {State: record.Stored, Size: 65536, Generation: 1, Holders: ids{1, 300}, Epoch: 3},
+		"default/pending":  {State: record.Pending, Size: 0, Generation: 2, Holders: ids{2}, ReservedAt: 1_700_000_000},
+		"default/lost 猫":   {State: record.Stored, Size: 1 << 48, Generation: 3},
+		"default/deleted":  {State: record.Deleted, Tasks: []record.Task{{Op: record.Drop, Node: 4, Position: 5, Size: 7, Issued: true}}},
+		"default/" + strings.Repeat("long", 40): {
+			State: record.Stored, Size: 9, Generation: 1<<44 | 1, Holders: ids{1}, Epoch: 200, Checksum: []byte("\x00\xffsum"),
+			Tasks: []record.Task{
+				{Op: record.Copy, Node: 2, Position: 1<<44 | 1, Size: 9, Replaces: 1, Issued: true},
+				{Op: record.Drop, Node: 3, Position: 1<<44 | 1, Size: 9, Whole: true},
+			},
+		},
+	}
+}
+
+func TestVersion1Opens(t *testing.T) {
+	w := newWorld(t, 1, 1)
+	w.etcd.Restore(testPrefix, w.etcd.ReadFixture(version1))
+	h := w.home()
+	if _, _, err := h.Apply(t.Context(), &Request{Verb: Place, Namespace: "objects", Items: []Item{item("k")}}); !errors.Is(err, ErrWrongKind) {
+		t.Errorf("placing into a managed namespace: %v", err)
+	}
+	if found, err := h.AnyManaged(t.Context()); !found {
+		t.Errorf("no managed namespace is found (error %v)", err)
+	}
+	want := map[string]string{}
+	for name, r := range version1Records() {
+		want[name] = fmt.Sprintf("%+v", r)
+	}
+	for range 2 { // as it is, and after this release has rewritten it
+		snapshot, err := h.ReadFresh(t.Context(), 0)
+		w.check(err)
+		got := map[string]string{}
+		for namespace, r := range snapshot.Records(Every) {
+			name := fmt.Sprintf("%s/%s", namespace, r.Key)
+			r.Key = placement.Key{}
+			got[name] = fmt.Sprintf("%+v", *r)
+		}
+		if !maps.Equal(got, want) {
+			t.Fatalf("got %v\nwant %v", got, want)
+		}
+		h.expect(Reserve, sized("pending", 0), Pending)
+		h.expect(Place, item("passing"), Placed)
+		r := request(Delete, item("passing"))
+		r.NoDrop = true
+		h.expectOf(r, Deleted)
+		w.check(h.Rewrite(t.Context(), 0))
+	}
+}
+
+func TestANewerNamespaceIsRefusedByName(t *testing.T) {
+	h := newWorld(t, 1, 1).home()
+	for entry, want := range map[string]string{
+		`{"format":99,"kind":["reshaped"]}`: "namespaces/default has format version 99",
+		`{"format":1,"kind":"future"}`:      `is of kind "future"`,
+	} {
+		_, err := h.etcd.Put(t.Context(), testPrefix+"namespaces/default", entry)
+		h.check(err)
+		if err := h.failure(Place, item("k")); !errors.Is(err, format.ErrNewer) || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
