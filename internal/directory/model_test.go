@@ -60,6 +60,8 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 	case verb == Commit:
 		m.status = Stored
 		return Committed, nil
+	case verb == Delete && m.status != Missing && it.Generation != 0 && it.Generation != m.generation:
+		return Stale, nil
 	case verb == Delete && m.status != Missing:
 		m.status, m.holders = Missing, nil
 		return Deleted, nil
@@ -108,6 +110,9 @@ func TestRandomRunAgainstAModel(t *testing.T) {
 			k := random.IntN(len(model))
 			it := sized(fmt.Sprint("key", k), testSize+random.Uint64N(8)/7, placement.NodeID(1+random.IntN(4)))
 			it.Generation = model[k].generation - record.Position(random.IntN(2))
+			if r.Verb == Delete && random.IntN(2) == 0 {
+				it.Generation = 0 // whichever life it is
+			}
 			r.Items, keys = append(r.Items, it), append(keys, k)
 		}
 		results, _, err := h.Apply(t.Context(), r)

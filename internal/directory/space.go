@@ -23,6 +23,9 @@ const (
 type space struct {
 	used, quota atomic.Uint64
 	partitions  uint64
+	// These are the rewrites admitted since the last look, and before it. A look
+	// may have missed those, since etcd's figure lags.
+	admitted, admittedBefore atomic.Uint64
 }
 
 // limit is the percentage at which new records stop. It is lower with few
@@ -50,14 +53,15 @@ func (h *Home) SpaceWarning() error { return h.space.above(h.space.limit() - war
 // tend to be due together, on homes that do not talk. So when there is no room
 // for all, each takes its chance, and together they ask for a quarter of the room.
 func (s *space) admitRewrite(size uint64) bool {
-	used, ceiling := s.used.Load(), s.quota.Load()/100*rewriteUpToPercent
+	used := s.used.Load() + s.admitted.Load() + s.admittedBefore.Load()
+	ceiling := s.quota.Load() / 100 * rewriteUpToPercent
 	if ceiling == 0 || size == 0 {
 		return true
 	}
 	if used+size > ceiling || rand.Uint64N(4*size*s.partitions) >= ceiling-used {
 		return false
 	}
-	s.used.Add(size)
+	s.admitted.Add(size)
 	return true
 }
 
@@ -89,4 +93,5 @@ func (h *Home) lookAtSpace(ctx context.Context, endpoint string) {
 	}
 	h.space.used.Store(uint64(status.DbSizeInUse))
 	h.space.quota.Store(quota)
+	h.space.admittedBefore.Store(h.space.admitted.Swap(0))
 }

@@ -109,6 +109,7 @@ func TestNewRecordsStopWhileThereIsRoomToDelete(t *testing.T) {
 	r.NoDrop, placed = true, placed[len(r.Items):]
 	h.expectOf(r, Deleted)
 	await.Until(t, func() error {
+		look()
 		h.doChores()
 		look()
 		return h.space.refusal()
