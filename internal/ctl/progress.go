@@ -26,7 +26,9 @@ func (s *session) newListProgress(size int64) *listProgress {
 	return &listProgress{stderr: s.stderr, size: size, started: time.Now()}
 }
 
-func (p *listProgress) show(keys int, offset int64) {
+func (p *listProgress) show(keys int, offset int64) { p.draw(count(keys, "key"), offset) }
+
+func (p *listProgress) draw(description string, offset int64) {
 	if p == nil || time.Since(p.started) < shortJob {
 		return
 	}
@@ -34,7 +36,7 @@ func (p *listProgress) show(keys int, offset int64) {
 		p.bar = newBar(p.stderr, p.size)
 	}
 	// A bar that cannot be drawn is no reason to stop.
-	p.bar.Describe(count(keys, "key"))
+	p.bar.Describe(description)
 	_ = p.bar.Set64(min(offset, max(p.size-1, 0))) // a full bar would stop redrawing
 }
 

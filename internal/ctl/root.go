@@ -77,6 +77,7 @@ or input; 3 the cluster is unavailable or full; 4 the credentials were refused.`
 	addSection(root, "Objects:",
 		newReserveCommand(s), newCommitCommand(s), newPlaceCommand(s), newDeleteCommand(s), newLocateCommand(s),
 		newCandidatesCommand(s), newExplainCommand(s), newLsCommand(s), newImportCommand(s), newGCCommand(s))
+	addSection(root, "Files:", newFileCommand(s))
 	addSection(root, "Cluster:",
 		newStatusCommand(s), newConfigCommand(s), newNodeCommand(s), newRebalanceCommand(s), newMoverCommand(s),
 		newLostCommand(s), newFsckCommand(s))

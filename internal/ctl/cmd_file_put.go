@@ -1,0 +1,94 @@
+package ctl
+
+import (
+	"context"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/internal/dedup"
+	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/units"
+)
+
+func newFilePutCommand(s *session) *cobra.Command {
+	var name string
+	cmd := &cobra.Command{
+		Use:   "put {FILE | -}",
+		Short: "Store a file, sending only its new chunks",
+		Long: `Store a file, or stdin, sending only the chunks that the cluster lacks. It appears
+whole or not at all, and replaces a file of the same name in one step.`,
+		Example: `  placerctl file put disk.img
+  tar -c ~/work | placerctl file put - --name backups/monday.tar`,
+		Args: takes("FILE"),
+		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
+			if !cmd.Flags().Changed("name") {
+				if args[0] == "-" {
+					return exit.Usagef("stdin needs a --name")
+				}
+				name = filepath.Base(args[0])
+			}
+			return runFilePut(cmd.Context(), s, args[0], name)
+		}),
+	}
+	cmd.Flags().StringVar(&name, "name", "", "the `NAME` to store it under (default: the last part of FILE)")
+	return cmd
+}
+
+func runFilePut(ctx context.Context, s *session, path, name string) error {
+	if err := dedup.CheckName(name); err != nil {
+		return err
+	}
+	input, size := s.stdin, int64(0)
+	if path != "-" {
+		file, err := os.Open(path)
+		if err != nil {
+			return exit.Usagef("%w", err)
+		}
+		defer func() { _ = file.Close() }() // it was only read
+		input = file
+	}
+	if file, isFile := input.(*os.File); isFile {
+		info, err := file.Stat()
+		if err != nil {
+			return exit.Usagef("%w", err)
+		}
+		if info.IsDir() {
+			return exit.Usagef("%s is a directory; store it with: tar -c DIR | placerctl file put - --name NAME", excerpt(path))
+		}
+		if info.Mode().IsRegular() {
+			size = info.Size()
+		}
+	}
+	bar := s.newFileProgress(size)
+	put, err := s.files().Put(ctx, name, input, bar.showBytes)
+	bar.clear()
+	if err != nil {
+		return err
+	}
+	out := s.newRows("name", "size", "chunks", "new_chunks", "new_bytes")
+	out.key(name)
+	out.size(put.Size)
+	out.number(put.Chunks)
+	out.number(put.NewChunks)
+	out.size(put.NewBytes)
+	out.end()
+	return out.flush()
+}
+
+// newFileProgress is for a transfer that prints nothing to the terminal until it ends.
+func (s *session) newFileProgress(size int64) *listProgress {
+	if !s.stderr.terminal {
+		return nil
+	}
+	return &listProgress{stderr: s.stderr, size: size, started: time.Now()}
+}
+
+func (p *listProgress) showBytes(done uint64) {
+	if p != nil {
+		rate := float64(done) / max(time.Since(p.started), time.Millisecond).Seconds()
+		p.draw(units.FormatSize(done)+", "+units.FormatSize(uint64(rate))+"/s", int64(done))
+	}
+}

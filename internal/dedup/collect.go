@@ -1,0 +1,170 @@
+package dedup
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/placer/placer/client"
+)
+
+// CollectOptions changes what [Store.Collect] does.
+type CollectOptions struct {
+	// DryRun counts, and changes nothing.
+	DryRun bool
+	// AbandonAfter is how long an unfinished put may be silent before its chunks
+	// are garbage. If it was alive after all, it may fail.
+	AbandonAfter time.Duration
+}
+
+// Collection is what [Store.Collect] found. Its chunks include index pages.
+type Collection struct {
+	Files int
+	// UnfinishedPuts kept their chunks, and AbandonedPuts did not.
+	UnfinishedPuts, AbandonedPuts int
+	KeptChunks, KeptBytes         uint64
+	DeletedChunks, DeletedBytes   uint64
+}
+
+// Collect deletes the chunks that no file and no put needs, and no other
+// objects. It may run beside puts and other collections. If it cannot read
+// every manifest, index page and pin, it deletes no chunk. It is safe to repeat.
+func (s *Store) Collect(ctx context.Context, o CollectOptions) (c Collection, err error) {
+	var epoch uint64
+	if !o.DryRun {
+		if epoch, err = s.client.BeginCollection(ctx, s.namespace); err != nil {
+			return c, err
+		}
+	}
+	m := &marker{Store: s, used: marks{}, walked: map[subtree]bool{}}
+	// Pins come first: a put publishes its manifest before it removes them. And
+	// an abandoned put must lose them first, so that it can tell.
+	abandoned, err := s.markPins(ctx, m.used, o.AbandonAfter, &c)
+	if err == nil && !o.DryRun {
+		_, err = s.client.DeleteGenerations(ctx, s.namespace, abandoned, client.DeleteOptions{})
+	}
+	if err == nil {
+		err = m.markFiles(ctx)
+	}
+	if err != nil {
+		return c, fmt.Errorf("no chunk was deleted: %w", err)
+	}
+	c.Files = m.files
+	if err := s.sweep(ctx, m.used, epoch, &c); err != nil || o.DryRun {
+		return c, err
+	}
+	// A put that died may have left the version before. The next collection gets its chunks.
+	for _, name := range m.doubled {
+		if _, err := s.dropShadowed(ctx, name); err != nil {
+			return c, err
+		}
+	}
+	return c, nil
+}
+
+// markPins marks the chunks of unfinished puts, and returns the pins of abandoned ones.
+func (s *Store) markPins(ctx context.Context, used marks, abandonAfter time.Duration, c *Collection) (abandoned []client.Reservation, err error) {
+	puts := map[string][]client.Record{}
+	for r, err := range s.client.List(ctx, s.namespace, client.ListOptions{Prefix: pinPrefix}) {
+		if err != nil {
+			return nil, err
+		}
+		if written(r) {
+			puts[pinOwner(r.Key)] = append(puts[pinOwner(r.Key)], r)
+		}
+	}
+	for _, records := range puts {
+		pinned, latest, err := s.readPins(ctx, records)
+		switch {
+		case err != nil:
+			return nil, err
+		case abandonAfter > 0 && s.now().Sub(latest) < abandonAfter:
+			c.UnfinishedPuts++
+			for mark := range pinned {
+				used[mark] = struct{}{}
+			}
+		case !latest.IsZero() || slices.ContainsFunc(records, lost):
+			c.AbandonedPuts++
+			for _, r := range records {
+				abandoned = append(abandoned, client.Reservation{Key: r.Key, Generation: r.Generation})
+			}
+		}
+	}
+	return abandoned, nil
+}
+
+func lost(r client.Record) bool { return r.State == client.StateLost }
+
+// readPins reads one put's pins. It passes over a lost one, which the put notices as it would a deleted one.
+func (s *Store) readPins(ctx context.Context, records []client.Record) (pinned marks, latest time.Time, err error) {
+	pinned = marks{}
+	for some := range slices.Chunk(records, namesPerRead) {
+		var keys []string
+		for _, r := range some {
+			if !lost(r) {
+				keys = append(keys, r.Key)
+			}
+		}
+		results, err := s.getConfirmed(ctx, keys)
+		if err != nil {
+			return nil, latest, err
+		}
+		for _, r := range slices.DeleteFunc(results, func(r client.GetResult) bool { return !r.Found }) {
+			written, refs, err := decodePin(r.Key, r.Data)
+			if err != nil {
+				return nil, latest, err
+			}
+			if written.After(latest) {
+				latest = written
+			}
+			for _, chunk := range refs {
+				pinned.add(chunk.sum)
+			}
+		}
+	}
+	return pinned, latest, nil
+}
+
+// sweep deletes the chunks that are not marked, or with epoch 0 only counts them.
+func (s *Store) sweep(ctx context.Context, used marks, epoch uint64, c *Collection) error {
+	var lives []client.Reservation
+	var sizes []uint64
+	flush := func() error {
+		outcomes, err := s.client.DeleteGenerations(ctx, s.namespace, lives, client.DeleteOptions{UnusedSince: epoch})
+		for i, o := range outcomes {
+			c.count(o.Status, sizes[i])
+		}
+		lives, sizes = lives[:0], sizes[:0]
+		return err
+	}
+	for r, err := range s.client.List(ctx, s.namespace, client.ListOptions{}) {
+		switch {
+		case err != nil:
+			return err
+		case !written(r) || r.Key != chunkKey(r.Checksum):
+		case used.has(r.Checksum):
+			c.count(client.Used, r.Size)
+		case epoch == 0:
+			c.count(client.Deleted, r.Size)
+		default:
+			lives, sizes = append(lives, client.Reservation{Key: r.Key, Generation: r.Generation}), append(sizes, r.Size)
+			if len(lives) == keysPerCall {
+				if err := flush(); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return flush()
+}
+
+func (c *Collection) count(status client.Status, size uint64) {
+	switch status {
+	case client.Deleted:
+		c.DeletedChunks, c.DeletedBytes = c.DeletedChunks+1, c.DeletedBytes+size
+	case client.Used, client.Stale:
+		c.KeptChunks, c.KeptBytes = c.KeptChunks+1, c.KeptBytes+size
+	default: // another collection was quicker
+	}
+}

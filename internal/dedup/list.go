@@ -1,0 +1,124 @@
+package dedup
+
+import (
+	"context"
+	"fmt"
+	"iter"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/placer/placer/client"
+)
+
+// namesPerRead bounds how many manifests are in memory.
+const namesPerRead = 128
+
+// listedSlots is the records of a name's two slots. An unlisted one has no key.
+type listedSlots [2]client.Record
+
+// listSlots adds the written manifests of names with a prefix to names.
+func (s *Store) listSlots(ctx context.Context, prefix string, names map[string]listedSlots) error {
+	for r, err := range s.client.List(ctx, s.namespace, client.ListOptions{Prefix: manifestPrefix}) {
+		if err != nil {
+			return err
+		}
+		name, slot, ok := parseSlotKey(r.Key)
+		if !ok {
+			return damaged("%q is among the manifests, but is none that this release knows", r.Key)
+		}
+		if written(r) && strings.HasPrefix(name, prefix) {
+			listed := names[name]
+			listed[slot] = client.Record{Key: r.Key, State: r.State, Generation: r.Generation}
+			names[name] = listed
+		}
+	}
+	return nil
+}
+
+// Entry is a listed file, or why its manifest cannot be read.
+type Entry struct {
+	Name string
+	File *File
+	Err  error
+}
+
+// List yields the files whose names have a prefix, in order of name. It needs
+// etcd, and holds the names in memory. An error is the last thing yielded.
+func (s *Store) List(ctx context.Context, prefix string) iter.Seq2[Entry, error] {
+	return func(yield func(Entry, error) bool) {
+		names := map[string]listedSlots{}
+		// A listing is no snapshot, so one alone can miss a file that changes slots meanwhile.
+		for range 2 {
+			if err := s.listSlots(ctx, prefix, names); err != nil {
+				yield(Entry{}, err)
+				return
+			}
+		}
+		for some := range slices.Chunk(slices.Sorted(maps.Keys(names)), namesPerRead) {
+			entries, err := s.describe(ctx, some, names)
+			for _, entry := range entries {
+				if !yield(entry, nil) {
+					return
+				}
+			}
+			if err != nil {
+				yield(Entry{}, err)
+				return
+			}
+		}
+	}
+}
+
+func (s *Store) describe(ctx context.Context, names []string, listed map[string]listedSlots) (entries []Entry, err error) {
+	read, err := s.readListed(ctx, names, listed)
+	if err != nil {
+		return nil, err
+	}
+	for i, name := range names {
+		p, err := read[i].slots, read[i].err
+		for look := 0; err == nil && p[p.current()] == nil && look < emptyLooks; look++ {
+			if p, err = s.readSlots(ctx, name); err != nil {
+				return entries, err
+			}
+		}
+		if v := p[p.current()]; err != nil {
+			entries = append(entries, Entry{Name: name, Err: err})
+		} else if v != nil {
+			entries = append(entries, Entry{Name: name, File: v.File})
+		}
+	}
+	return entries, nil
+}
+
+// readName is what a name's listed slots hold now, or why that cannot be read.
+type readName struct {
+	slots
+	err error
+}
+
+func (s *Store) readListed(ctx context.Context, names []string, listed map[string]listedSlots) ([]readName, error) {
+	read := make([]readName, len(names))
+	var keys []string
+	for i, name := range names {
+		for _, r := range listed[name] {
+			if r.State == client.StateLost {
+				read[i].err = damaged("no copy is left of the manifest of %q", name)
+			} else if r.Key != "" {
+				keys = append(keys, r.Key)
+			}
+		}
+	}
+	results, err := s.getConfirmed(ctx, keys)
+	if err != nil {
+		return nil, fmt.Errorf("reading the manifests: %w", err)
+	}
+	for i, r := range results {
+		name, slot, _ := parseSlotKey(keys[i])
+		into := &read[slices.Index(names, name)]
+		if into.slots[slot], err = decodeVersion(name, r); err != nil {
+			into.err = err
+		}
+	}
+	return read, nil
+}

@@ -1,0 +1,92 @@
+package dedup
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/placer/placer/client"
+)
+
+// A put pins each batch of chunks before it offers them. A collection either
+// finds the pin, or began before it, and then the offer stamps the chunks with
+// its epoch. So a put never needs its input twice, which stdin would not allow.
+const (
+	pinPrefix = ".put/"
+	pinFormat = 1
+	// keysPerCall is for calls that carry no bytes.
+	keysPerCall = 4096
+)
+
+type pinJSON struct {
+	Format uint64    `json:"format"`
+	Name   string    `json:"name"`
+	Time   time.Time `json:"time"`
+	Refs   []byte    `json:"refs"`
+}
+
+func encodePin(name string, now time.Time, refs []ref) ([]byte, error) {
+	return json.Marshal(pinJSON{pinFormat, name, now.UTC(), appendRefs(nil, refs)})
+}
+
+func decodePin(key string, data []byte) (written time.Time, refs []ref, err error) {
+	what := fmt.Sprintf("the pin %q", key)
+	var pin pinJSON
+	if err := decodeJSON(what, data, pinFormat, &pin); err != nil {
+		return written, nil, err
+	}
+	refs, err = parseRefs(what, pin.Refs)
+	return pin.Time, refs, err
+}
+
+// pinOwner returns the ID of the put that a pin belongs to.
+func pinOwner(key string) string {
+	id, _, _ := strings.Cut(strings.TrimPrefix(key, pinPrefix), "/")
+	return id
+}
+
+// pins names the pins of one put, which are numbered from 0.
+type pins struct {
+	id    string
+	count int
+}
+
+func newPins() pins { return pins{id: rand.Text()} }
+
+func (p pins) key(n int) string { return pinPrefix + p.id + "/" + strconv.Itoa(n) }
+
+func (p pins) inCalls(call func(keys []string) error) error {
+	for first := 0; first < p.count; first += keysPerCall {
+		keys := make([]string, min(keysPerCall, p.count-first))
+		for i := range keys {
+			keys[i] = p.key(first + i)
+		}
+		if err := call(keys); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// pinsHold reports whether no collection has taken the put for abandoned.
+func (s *Store) pinsHold(ctx context.Context, p pins) (bool, error) {
+	hold := true
+	err := p.inCalls(func(keys []string) error {
+		records, err := s.client.Locate(ctx, s.namespace, keys)
+		hold = hold && !slices.ContainsFunc(records, func(r client.Record) bool { return r.State != client.StateStored || r.Unconfirmed })
+		return err
+	})
+	return hold, err
+}
+
+func (s *Store) unpin(ctx context.Context, p pins) error {
+	return p.inCalls(func(keys []string) error {
+		_, err := s.client.Delete(ctx, s.namespace, keys, client.DeleteOptions{})
+		return err
+	})
+}

@@ -1,0 +1,242 @@
+package dedup
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"strings"
+	"time"
+
+	"github.com/placer/placer/client"
+)
+
+// Objects are immutable, so a name has two keys, its slots. A new version goes
+// into the free slot, and is current from then on because its sequence is
+// higher. Only then is the old one deleted, by its generation.
+const manifestPrefix = ".file/"
+
+const (
+	// emptyLooks is how often both slots must be seen empty. They are not read at
+	// one instant, so a whole replacement may fall between the two reads.
+	emptyLooks = 3
+	// publishAttempts bounds a race with other writers of the same name.
+	publishAttempts = 200
+	// unconfirmedGrace is how much longer one slot may take than the other, without etcd.
+	unconfirmedGrace = time.Second
+)
+
+func slotKey(name string, slot int) string { return fmt.Sprint(manifestPrefix, slot, "/", name) }
+
+func slotKeys(name string) []string { return []string{slotKey(name, 0), slotKey(name, 1)} }
+
+func parseSlotKey(key string) (name string, slot int, ok bool) {
+	for slot := range 2 {
+		if name, ok := strings.CutPrefix(key, slotKey("", slot)); ok {
+			return name, slot, true
+		}
+	}
+	return "", 0, false
+}
+
+// version is a manifest in its slot.
+type version struct {
+	*File
+	life client.Reservation
+}
+
+// slots is what a name's two keys hold. An empty one is nil.
+type slots [2]*version
+
+// current returns the slot of the newer version. If both are empty, it is 1.
+func (p slots) current() int {
+	if p[0] != nil && (p[1] == nil || p[0].sequence > p[1].sequence) {
+		return 0
+	}
+	return 1
+}
+
+func (p slots) full() bool { return p[0] != nil && p[1] != nil }
+
+func decodeVersion(name string, r client.GetResult) (*version, error) {
+	if !r.Found {
+		return nil, nil
+	}
+	f, err := decodeManifest(name, r.Data)
+	if err != nil {
+		return nil, err
+	}
+	f.Unconfirmed = r.Unconfirmed
+	return &version{f, client.Reservation{Key: r.Key, Generation: r.Generation}}, nil
+}
+
+// getConfirmed reads objects for a decision that must not rest on a guess.
+func (s *Store) getConfirmed(ctx context.Context, keys []string) ([]client.GetResult, error) {
+	results, err := s.client.GetBatch(ctx, s.namespace, keys)
+	for _, r := range results {
+		if r.Unconfirmed {
+			return nil, fmt.Errorf("%w: the directory could not be asked about %q", client.ErrUnavailable, r.Key)
+		}
+	}
+	return results, err
+}
+
+func (s *Store) readSlots(ctx context.Context, name string) (p slots, err error) {
+	results, err := s.getConfirmed(ctx, slotKeys(name))
+	for i := 0; err == nil && i < len(p); i++ {
+		p[i], err = decodeVersion(name, results[i])
+	}
+	return p, err
+}
+
+// Stat returns a file's current version. It needs no etcd, but then cannot say [ErrNotFound].
+func (s *Store) Stat(ctx context.Context, name string) (*File, error) {
+	if err := CheckName(name); err != nil {
+		return nil, err
+	}
+	for range emptyLooks {
+		p, err := s.probeSlots(ctx, name)
+		if err != nil {
+			return nil, err
+		}
+		if v := p[p.current()]; v != nil {
+			return v.File, nil
+		}
+	}
+	return nil, fmt.Errorf("%w: %q", ErrNotFound, name)
+}
+
+// probeSlots is readSlots for a reader. Without etcd an empty slot never
+// answers, so an unconfirmed version in the other has to do.
+func (s *Store) probeSlots(ctx context.Context, name string) (slots, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	var p slots
+	start, answers := time.Now(), make(chan error)
+	for slot := range p {
+		go func() {
+			results, err := s.client.GetBatch(ctx, s.namespace, []string{slotKey(name, slot)})
+			if err == nil {
+				p[slot], err = decodeVersion(name, results[0])
+			}
+			if p[slot] != nil && p[slot].Unconfirmed {
+				time.AfterFunc(time.Since(start)/2+unconfirmedGrace, cancel)
+			}
+			answers <- err
+		}()
+	}
+	first, second := <-answers, <-answers
+	unconfirmed := p[0] != nil && p[0].Unconfirmed || p[1] != nil && p[1].Unconfirmed
+	for _, err := range []error{first, second} {
+		silent := errors.Is(err, client.ErrUnavailable) || errors.Is(err, context.Canceled)
+		if err != nil && (!unconfirmed || !silent) {
+			return p, err
+		}
+	}
+	if unconfirmed {
+		p[p.current()].Unconfirmed = true
+	}
+	return p, nil
+}
+
+// publish makes f the current version, and leaves the one before in the other
+// slot. After an error, f may or may not be current.
+func (s *Store) publish(ctx context.Context, f *File) (client.Reservation, error) {
+	for attempt := range publishAttempts {
+		p, err := s.dropShadowed(ctx, f.Name)
+		if errors.Is(err, ErrDamaged) {
+			err = fmt.Errorf("%w; remove the file first", err)
+		}
+		if err != nil {
+			return client.Reservation{}, err
+		}
+		// The clock only helps a reader without etcd, who may meet a removed version.
+		f.sequence = uint64(max(s.now().UnixMicro(), 0))
+		if v := p[p.current()]; v != nil {
+			f.sequence = max(f.sequence, v.sequence+1)
+		}
+		manifest, err := f.encode()
+		if err != nil {
+			return client.Reservation{}, err
+		}
+		key := slotKey(f.Name, 1-p.current())
+		results, err := s.client.PutBatch(ctx, s.namespace, []client.Blob{{Key: key, Data: manifest}})
+		if err != nil {
+			return client.Reservation{}, err
+		}
+		if results[0].Status != client.Conflict {
+			return client.Reservation{Key: key, Generation: results[0].Generation}, nil
+		}
+		select {
+		case <-ctx.Done():
+			return client.Reservation{}, ctx.Err()
+		case <-time.After(rand.N(time.Duration(attempt+1) * 5 * time.Millisecond)):
+		}
+	}
+	return client.Reservation{}, fmt.Errorf("other writers keep replacing %q", f.Name)
+}
+
+// dropShadowed deletes the older of two versions, and returns what is left.
+func (s *Store) dropShadowed(ctx context.Context, name string) (slots, error) {
+	p, err := s.readSlots(ctx, name)
+	for err == nil && p.full() {
+		// Only two equal looks prove that both versions were there at one moment.
+		before := p
+		if p, err = s.readSlots(ctx, name); err == nil && p.full() && p[0].life == before[0].life && p[1].life == before[1].life {
+			older := 1 - p.current()
+			_, err = s.delete(ctx, p[older].life)
+			p[older] = nil
+		}
+	}
+	return p, err
+}
+
+func (s *Store) delete(ctx context.Context, life client.Reservation) (client.Status, error) {
+	outcomes, err := s.client.DeleteGenerations(ctx, s.namespace, []client.Reservation{life}, client.DeleteOptions{})
+	if err != nil {
+		return "", err
+	}
+	return outcomes[0].Status, nil
+}
+
+// Remove removes a file, even one whose manifest cannot be read. Its chunks
+// stay until [Store.Collect]. After an error it may or may not be gone.
+func (s *Store) Remove(ctx context.Context, name string) error {
+	if err := CheckName(name); err != nil {
+		return err
+	}
+	for range emptyLooks {
+		lives, err := s.locateSlots(ctx, name)
+		if err == nil && len(lives) > 1 {
+			// The older goes first, or a crash would bring it back. If they cannot be read, any order does.
+			if p, err := s.readSlots(ctx, name); err == nil && p.current() == 0 {
+				lives[0], lives[1] = lives[1], lives[0]
+			}
+		}
+		for i := 0; err == nil && i < len(lives); i++ {
+			_, err = s.delete(ctx, lives[i])
+		}
+		if err != nil || len(lives) > 0 {
+			return err
+		}
+	}
+	return fmt.Errorf("%w: %q", ErrNotFound, name)
+}
+
+func (s *Store) locateSlots(ctx context.Context, name string) (lives []client.Reservation, err error) {
+	records, err := s.client.Locate(ctx, s.namespace, slotKeys(name))
+	for _, r := range records {
+		if r.Unconfirmed {
+			return nil, fmt.Errorf("%w: the directory could not be asked about %q", client.ErrUnavailable, name)
+		}
+		if written(r) {
+			lives = append(lives, client.Reservation{Key: r.Key, Generation: r.Generation})
+		}
+	}
+	return lives, err
+}
+
+// written reports whether a record's put was ever committed.
+func written(r client.Record) bool {
+	return r.State == client.StateStored || r.State == client.StateLost
+}

@@ -1,0 +1,181 @@
+package dedup
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"io"
+	"sync"
+
+	"golang.org/x/sync/errgroup"
+
+	"github.com/placer/placer/client"
+	"github.com/placer/placer/hashing"
+)
+
+const (
+	// A put holds batchesInFlight + 2 batches in memory.
+	batchBytes      = 4 << 20
+	batchesInFlight = 4
+	// recentChunks bounds the memory of which chunks this put has handled.
+	recentChunks = 1 << 14
+)
+
+// piece is a chunk or an index page on its way up.
+type piece struct {
+	ref
+	data []byte
+	page bool
+}
+
+// batch is the pieces for a stretch of the input, less repeats.
+type batch struct {
+	pieces []piece
+	input  uint64
+}
+
+// scan cuts r, describes it in f, and passes its pieces to send.
+func scan(r io.Reader, f *File, send func(batch) error) error {
+	var next batch
+	recent := map[client.Checksum]bool{}
+	offer := func(p piece) {
+		if len(recent) == recentChunks {
+			clear(recent)
+		}
+		if !recent[p.sum] {
+			recent[p.sum], next.pieces = true, append(next.pieces, p)
+		}
+	}
+	index := indexer{store: func(r ref, page []byte) { offer(piece{r, page, true}) }}
+	whole, sketcher := sha256.New(), hashing.NewSketcher(sketchSeed, sketchSize)
+	for data, err := range cut(r) {
+		if err != nil {
+			return fmt.Errorf("reading the input: %w", err)
+		}
+		chunk := refTo(data)
+		whole.Write(data)
+		sketcher.Add(string(chunk.sum[:]))
+		f.Size, f.Chunks = f.Size+uint64(len(data)), f.Chunks+1
+		offer(piece{ref: chunk, data: data})
+		index.add(0, chunk)
+		if next.input += uint64(len(data)); next.input >= batchBytes {
+			if err := send(next); err != nil {
+				return err
+			}
+			next = batch{}
+		}
+	}
+	f.root, f.depth = index.finish()
+	f.Checksum, f.sketch = client.Checksum(whole.Sum(nil)), sketcher.Sketch()
+	return send(next)
+}
+
+// upload is one put's pieces on their way up.
+type upload struct {
+	*Store
+	name     string
+	pins     pins
+	progress func(bytes uint64)
+
+	mu                        sync.Mutex
+	done, newChunks, newBytes uint64
+}
+
+// run stores the pieces of r, and describes them in f. It does not wait for a
+// read that is blocked when ctx ends or an upload fails.
+func (u *upload) run(ctx context.Context, r io.Reader, f *File) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(batchesInFlight)
+	batches, scanned := make(chan batch), make(chan error, 1)
+	go func() {
+		scanned <- scan(r, f, func(b batch) error {
+			select {
+			case batches <- b:
+				return nil
+			case <-ctx.Done():
+				return ctx.Err()
+			}
+		})
+	}()
+	for {
+		var err error
+		select {
+		case b := <-batches:
+			pin := u.pins.key(u.pins.count)
+			if len(b.pieces) > 0 {
+				u.pins.count++
+			}
+			group.Go(func() error { return u.send(ctx, pin, b) })
+			continue
+		case err = <-scanned:
+		case <-ctx.Done():
+			err = ctx.Err()
+		}
+		if failed := group.Wait(); failed != nil {
+			return failed
+		}
+		return err
+	}
+}
+
+func (u *upload) send(ctx context.Context, pin string, b batch) error {
+	missing, err := u.offer(ctx, pin, b.pieces)
+	if err != nil {
+		return err
+	}
+	blobs := make([]client.Blob, len(missing))
+	for i, p := range missing {
+		blobs[i] = client.Blob{Key: p.key(), Data: p.data}
+	}
+	results, err := u.client.PutBatch(ctx, u.namespace, blobs)
+	if err != nil {
+		return err
+	}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	for i, r := range results {
+		if r.Status == client.Conflict {
+			return fmt.Errorf("the chunk %s: %w", blobs[i].Key, client.ErrConflict)
+		}
+		if r.Status == client.Committed && !missing[i].page {
+			u.newChunks, u.newBytes = u.newChunks+1, u.newBytes+uint64(missing[i].size)
+		}
+	}
+	if u.done += b.input; u.progress != nil {
+		u.progress(u.done)
+	}
+	return nil
+}
+
+// offer pins pieces, and then asks which of them the cluster lacks.
+func (u *upload) offer(ctx context.Context, key string, pieces []piece) (missing []piece, err error) {
+	if len(pieces) == 0 {
+		return nil, nil
+	}
+	refs := make([]ref, len(pieces))
+	for i, p := range pieces {
+		refs[i] = p.ref
+	}
+	pin, err := encodePin(u.name, u.now(), refs)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := u.client.PutBatch(ctx, u.namespace, []client.Blob{{Key: key, Data: pin}}); err != nil {
+		return nil, err
+	}
+	outcomes, err := u.have(ctx, refs)
+	for i, o := range outcomes {
+		if o.Status != client.Exists {
+			missing = append(missing, pieces[i])
+		}
+	}
+	return missing, err
+}
+
+func (s *Store) have(ctx context.Context, refs []ref) ([]client.Outcome, error) {
+	fingerprints := make([]client.Fingerprint, len(refs))
+	for i, r := range refs {
+		fingerprints[i] = r.fingerprint()
+	}
+	return s.client.Have(ctx, s.namespace, fingerprints)
+}
