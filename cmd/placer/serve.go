@@ -110,6 +110,7 @@ var firstValues = []string{"replicas", "down-after"}
 
 func (o *nodeOptions) register(flags *pflag.FlagSet, config *server.Config) {
 	defaults := settings.Defaults()
+	flags.BoolVar(&config.ResticAppendOnly, "restic-append-only", false, "over this node's HTTP, let nothing but locks be deleted from restic repositories")
 	flags.Var(sizeFlag{&config.Capacity}, "capacity", "bytes that a node may hold, such as 4TB (default: the size of the watched file system, or else the data dir's)")
 	flags.StringVar(&o.seed, "seed", "", "up to 64 `HEX` digits, fixed at creation; keep it secret (default: random)")
 	flags.IntVar(&o.choices, "choices", defaults.Choices, "candidates for each replica, fixed at creation")

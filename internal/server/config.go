@@ -36,6 +36,8 @@ type Config struct {
 	Security                                  Security
 	// Insecure allows listening beyond loopback without credentials.
 	Insecure bool
+	// ResticAppendOnly keeps HTTP callers from deleting from restic repositories.
+	ResticAppendOnly bool
 
 	Zone string
 	// Capacity is 0 for the size of the file system.

@@ -40,7 +40,7 @@ const (
 // front is everything that takes calls.
 type front struct {
 	// public is on the network. private serves only loopback, which is how the
-	// node calls its own Peer service, and outlives public's calls in flight.
+	// node calls its own services, and outlives the others' calls in flight.
 	public, private *grpc.Server
 	loopback        *grpc.ClientConn
 	http            *http.Server
@@ -88,7 +88,11 @@ func (n *Node) listen() (*front, error) {
 	peerpb.RegisterHolderServer(f.public, managed.Holder{Keeper: n.backend.Keeper})
 	peerpb.RegisterPeerServer(f.public, &f.peer)
 	peerpb.RegisterPeerServer(f.private, &f.peer)
-	f.http = &http.Server{Handler: n.probes(), ReadHeaderTimeout: 10 * time.Second, IdleTimeout: time.Minute}
+	placerv1.RegisterPlacerServiceServer(f.private, api.Placer{Backend: &n.backend})
+	placerv1.RegisterObjectServiceServer(f.private, api.Objects{Backend: &n.backend})
+	if f.http, err = n.newHTTPServer(memory); err != nil {
+		return nil, err
+	}
 
 	if n.credentials.tls != nil {
 		httpListener = tls.NewListener(httpListener, n.credentials.tls.Server("http/1.1"))
@@ -119,11 +123,13 @@ func (n *Node) listenOn(flag, addr, advertiseFlag, given string, public *string)
 func (f *front) stop() {
 	f.health.Shutdown()
 	close(f.stopping)
+	var draining sync.WaitGroup
+	draining.Go(func() { drainHTTP(f.http) })
 	force := time.AfterFunc(drainTimeout, f.public.Stop)
 	f.public.GracefulStop()
 	force.Stop()
+	draining.Wait()
 	f.private.Stop()
-	_ = f.http.Close() // probes are not worth draining
 	f.serving.Wait()
 }
 

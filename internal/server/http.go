@@ -1,0 +1,58 @@
+package server
+
+import (
+	"context"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/test/bufconn"
+
+	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/gateway"
+)
+
+// gatewayTimeout is how long an HTTP request waits out an outage before its 503.
+const gatewayTimeout = 10 * time.Second
+
+// newHTTPServer serves the probes and the gateway, which calls this node at self.
+func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
+	c, err := client.New([]string{n.declaration.Addr}, client.WithTimeout(gatewayTimeout), client.WithDialOptions(
+		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return self.DialContext(ctx) })))
+	if err != nil {
+		return nil, err
+	}
+	n.onClose(c.Close)
+	options := gateway.Options{AppendOnly: n.config.ResticAppendOnly, Unready: n.unready}
+	if IsLoopback(n.config.HTTP) {
+		for _, addr := range []string{n.config.HTTP, n.declaration.HTTPAddr} {
+			host, _, _ := net.SplitHostPort(addr) // checked already
+			options.Hosts = append(options.Hosts, host)
+		}
+	}
+	objects, others := gateway.New(c, options), n.probes()
+	return &http.Server{
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			if gateway.Serves(r) {
+				objects.ServeHTTP(w, r)
+			} else {
+				others.ServeHTTP(w, r)
+			}
+		}),
+		// The gateway moves the deadlines on for as long as a transfer keeps its pace.
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: time.Minute, IdleTimeout: time.Minute,
+		MaxHeaderBytes: 64 << 10,
+		ErrorLog:       slog.NewLogLogger(n.config.Log.Handler(), slog.LevelWarn),
+	}, nil
+}
+
+// drainHTTP lets requests in flight finish, for as long as gRPC's calls may.
+func drainHTTP(server *http.Server) {
+	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+	defer cancel()
+	if server.Shutdown(ctx) != nil {
+		_ = server.Close() // it can only complain of listeners that are closed already
+	}
+}
