@@ -9,9 +9,10 @@ import (
 func newDemoCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "demo [PATH]",
-		Short: "Place the chunks of real files on a local cluster, and show what happened",
-		Long: `Start a few nodes of unequal capacity on loopback, cut the files under PATH into
-content-defined chunks, and place them. Then add a node and rebalance.
+		Short: "Store real files on a local cluster, and show what happened",
+		Long: `Start a few nodes of unequal capacity on loopback, and store two backups of the
+files under PATH as deduplicated chunks. Then add a node and rebalance, stop a
+node, and read the backups again.
 
 PATH is only read, and by default is the Go installation's source tree. The demo
 ends by itself and leaves nothing behind.`,

@@ -18,40 +18,44 @@ type column struct {
 }
 
 // compareWithPlainHashing sets the real fills beside those of sending each chunk
-// to its first candidate, which is capacity-weighted hashing with no choice.
-func (d *demo) compareWithPlainHashing(ctx context.Context, stored []client.Placement) error {
+// to its first candidates, which is capacity-weighted hashing with no choice.
+func (d *demo) compareWithPlainHashing(ctx context.Context, stored []client.Record) error {
 	keys := make([]string, len(stored))
 	for i, p := range stored {
 		keys[i] = p.Key
 	}
-	candidates, err := d.client.Candidates(ctx, "", keys)
+	candidates, err := d.client.Candidates(ctx, namespace, keys)
 	if err != nil {
 		return err
 	}
 	plain := column{"PLAIN HASHING", map[string]uint64{}}
 	for i, names := range candidates {
-		plain.bytes[names[0]] += stored[i].Size
+		for _, name := range names[:replicas] {
+			plain.bytes[name] += stored[i].Size
+		}
 	}
-	actual, err := d.measure(ctx, "PLACER")
-	if err != nil {
-		return err
-	}
-	d.say("\nEach node's fill, and how far that is from the cluster's:")
-	return d.showFills(ctx, actual, plain)
+	d.say("\nEach node's fill, and how far that is from the cluster's. Plain hashing takes a chunk's first %d candidates.", replicas)
+	return d.showFills(ctx, measure("PLACER", stored), plain)
 }
 
-// measure adds up the directory's records.
-func (d *demo) measure(ctx context.Context, title string) (column, error) {
-	c := column{title, map[string]uint64{}}
-	for r, err := range d.client.List(ctx, "", client.ListOptions{}) {
+func (d *demo) records(ctx context.Context) (records []client.Record, err error) {
+	for r, err := range d.client.List(ctx, namespace, client.ListOptions{}) {
 		if err != nil {
-			return c, err
+			return nil, err
 		}
+		records = append(records, r)
+	}
+	return records, nil
+}
+
+func measure(title string, records []client.Record) column {
+	c := column{title, map[string]uint64{}}
+	for _, r := range records {
 		for _, name := range r.Nodes {
 			c.bytes[name] += r.Size
 		}
 	}
-	return c, nil
+	return c
 }
 
 func (d *demo) showFills(ctx context.Context, columns ...column) error {

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/placer/placer/client"
@@ -16,7 +17,7 @@ const newShare = 2
 
 // join forecasts a new node, adds it, and compares what then moves.
 func (d *demo) join(ctx context.Context) error {
-	before, err := d.measure(ctx, "BEFORE")
+	before, err := d.records(ctx)
 	if err != nil {
 		return err
 	}
@@ -28,58 +29,53 @@ func (d *demo) join(ctx context.Context) error {
 	if _, err := d.cluster.Add(ctx, server.Config{Name: name, Capacity: capacity}); err != nil {
 		return err
 	}
-	moved, err := d.moveAll(ctx)
-	if err != nil {
+	if err := d.awaitSettled(ctx); err != nil {
 		return err
 	}
-	after, err := d.measure(ctx, "AFTER")
+	took := since(start)
+	after, err := d.records(ctx)
 	if err != nil {
 		return err
 	}
 	var all, allShares uint64 = 0, newShare
-	for _, bytes := range before.bytes {
-		all += bytes
+	for _, r := range before {
+		all += r.Size * uint64(len(r.Nodes))
 	}
 	for _, share := range shares {
 		allShares += share
 	}
-	d.say("\n%s joined. In %s, %d chunks moved (%s), which is %.3f times the new node's share of all bytes:", name,
-		time.Since(start).Round(time.Millisecond), moved.copies, units.FormatSize(moved.bytes), float64(moved.bytes*allShares)/float64(all*newShare))
-	return d.showFills(ctx, before, after)
+	copies, bytes := moved(before, after)
+	d.say("\n%s joined. In %s, %d chunks moved (%s), which is %.3f times the new node's share of all bytes:",
+		name, took, copies, units.FormatSize(bytes), float64(bytes*allShares)/float64(all*newShare))
+	return d.showFills(ctx, measure("BEFORE", before), measure("AFTER", after))
 }
 
-// countingMover stands for a store's mover. The demo keeps no bytes, so it has only to count.
-type countingMover struct{ copies, bytes uint64 }
-
-func (m *countingMover) Move(_ context.Context, tasks []client.Task) []error {
-	for _, t := range tasks {
-		if t.Op == client.Copy {
-			m.copies, m.bytes = m.copies+1, m.bytes+t.Size
+// moved counts the copies that are on a node which did not have them before.
+func moved(before, after []client.Record) (copies, bytes uint64) {
+	holders := map[string][]string{}
+	for _, r := range before {
+		holders[r.Key] = r.Nodes
+	}
+	for _, r := range after {
+		for _, name := range r.Nodes {
+			if !slices.Contains(holders[r.Key], name) {
+				copies, bytes = copies+1, bytes+r.Size
+			}
 		}
 	}
-	return make([]error, len(tasks))
+	return copies, bytes
 }
 
-func (d *demo) moveAll(ctx context.Context) (*countingMover, error) {
-	moving, stop := context.WithCancel(ctx)
-	mover, done := new(countingMover), make(chan struct{})
-	go func() {
-		defer close(done)
-		_ = d.client.RunMover(moving, mover, client.MoverOptions{}) // it ends when it is stopped
-	}()
-	defer func() {
-		stop()
-		<-done
-	}()
+func (d *demo) awaitSettled(ctx context.Context) error {
 	poll := time.NewTicker(100 * time.Millisecond)
 	defer poll.Stop()
 	for ; ; <-poll.C {
 		progress, err := placerv1.NewRebalanceServiceClient(d.client.Conn()).GetProgress(ctx, &placerv1.GetProgressRequest{})
 		if progress.GetStuck() {
-			return nil, errors.New("rebalancing is stuck")
+			return errors.New("rebalancing is stuck")
 		}
 		if err != nil || progress.GetSettled() {
-			return mover, err
+			return err
 		}
 	}
 }

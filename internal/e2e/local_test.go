@@ -115,12 +115,12 @@ func TestDemoEndsByItselfAndLeavesNothing(t *testing.T) {
 	if code := demo.Wait(); code != 0 {
 		t.Fatalf("exit %d", code)
 	}
-	// One file is new and the other all hits, so the counts must be equal.
-	counts := regexp.MustCompile(`(\d+) new chunks .* (\d+) dedup hits`).FindStringSubmatch(demo.Log())
-	if counts == nil || counts[1] == "0" || counts[1] != counts[2] {
-		t.Errorf("want as many dedup hits as new chunks, got %q", counts)
+	// The second file repeats the first, and the second backup nearly all of both.
+	counts := regexp.MustCompile(`(?s)stored as monday.*new chunks: [1-9].*hits: [1-9].*stored as tuesday.*new chunks: [12] .*hits: [1-9]\d`)
+	if !counts.MatchString(demo.Log()) {
+		t.Errorf("the output does not match %s", counts)
 	}
-	for _, part := range []string{"Cut 2 files", "PLAIN HASHING", "$ placerctl locate", "$ placerctl explain"} {
+	for _, part := range []string{"Packed 2 files", "PLAIN HASHING", "files locate", "files explain", "node6 joined", "Read tuesday.tar back"} {
 		if !strings.Contains(demo.Log(), part) {
 			t.Errorf("the output lacks %q", part)
 		}
