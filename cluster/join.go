@@ -72,6 +72,9 @@ func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeI
 	if err != nil {
 		return 0, fmt.Errorf("joining cluster %q: %w", r.name, err)
 	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.registered = id
 	return id, nil
 }
 

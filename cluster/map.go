@@ -22,6 +22,8 @@ type Map struct {
 	ID string `json:"id"`
 	// Version rises with every change.
 	Version uint64 `json:"version"`
+	// Era rises each time an operator recovers etcd.
+	Era uint64 `json:"era,omitempty"`
 
 	Seed       hashing.Seed     `json:"seed"`
 	Choices    int              `json:"choices"`

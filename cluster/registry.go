@@ -56,9 +56,11 @@ type Registry struct {
 	mu      sync.Mutex
 	view    *View
 	changed chan struct{}
-	// mismatch clears when the right etcd is back. fenced lasts until a restart,
-	// since a log that has gone backwards can grow to look right again.
+	// mismatch clears when the right etcd is back. fenced lasts until a restart or
+	// a new era, since a log that has gone backwards can grow to look right again.
 	mismatch, fenced error
+	// registered is this node's ID, once it has one.
+	registered placement.NodeID
 }
 
 // NewRegistry returns the registry of the named cluster, for the node that owns
@@ -105,11 +107,14 @@ func (r *Registry) Refusal() error {
 	return r.fenced
 }
 
-// Fence records that etcd has lost writes which this node has seen, and returns
-// the refusal. It lasts until the node restarts.
-func (r *Registry) Fence(evidence string) error {
+// Fence records that etcd has lost writes which this node saw in an era, and
+// returns the refusal. It lasts until the node restarts or a later era begins.
+func (r *Registry) Fence(era uint64, evidence string) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if r.view != nil && r.view.Era > era {
+		return errors.New("the cluster has just been recovered; try again")
+	}
 	if r.fenced == nil {
 		r.fenced = r.wrongEtcd("is behind what this node has seen (%s), as after a restore from an old snapshot", evidence)
 	}
@@ -117,7 +122,8 @@ func (r *Registry) Fence(evidence string) error {
 }
 
 func (r *Registry) wrongEtcd(format string, args ...any) error {
-	return fmt.Errorf("%w: the etcd at %s %s; bring back the right etcd, or correct --etcd and --cluster, and restart the node",
+	return fmt.Errorf("%w: the etcd at %s %s; correct --etcd and --cluster or bring back the right etcd, and restart the node; "+
+		`if that etcd is gone, run "placerctl recover"`,
 		ErrWrongEtcd, strings.Join(r.etcd.Endpoints(), ","), fmt.Sprintf(format, args...))
 }
 
@@ -196,8 +202,12 @@ func (r *Registry) accept(encoded []byte, token string) error {
 	if token != stored.Token { // every guard would fail, and be tried again for ever
 		return r.wrongEtcd("is damaged: %s does not hold the token that is in %s", r.tokenKey(), r.mapKey())
 	}
-	if last := r.dir.lastMap; last != nil && stored.Version <= last.Version && stored.Token != last.Token {
-		return r.Fence(fmt.Sprintf("its map is version %d, and this node saw a different version %d", stored.Version, last.Version))
+	last := r.dir.lastMap
+	if last != nil && !stored.follows(last.Map) && stored.Token != last.Token {
+		return r.Fence(last.Era, fmt.Sprintf("its map is version %d, and this node saw a different version %d", stored.Version, last.Version))
+	}
+	if err := r.checkRemembered(stored.Map); err != nil {
+		return err
 	}
 	topology := new(placement.Topology)
 	if known := r.View(); known != nil {
@@ -222,6 +232,9 @@ func (r *Registry) accept(encoded []byte, token string) error {
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if last != nil && stored.Era > last.Era {
+		r.fenced = nil
+	}
 	r.view = &View{Map: stored.Map, Topology: topology, token: stored.Token}
 	close(r.changed)
 	r.changed = make(chan struct{})

@@ -46,6 +46,7 @@ var needs = map[string]Need{
 	v1.PlacerService_GetStatus_FullMethodName:       read,
 	v1.PlacerService_GetConfig_FullMethodName:       read,
 	v1.PlacerService_SetConfig_FullMethodName:       admin,
+	v1.PlacerService_Recover_FullMethodName:         admin,
 
 	v1.RebalanceService_Forecast_FullMethodName:    readAll,
 	v1.RebalanceService_GetProgress_FullMethodName: readAll,

@@ -20,6 +20,8 @@ const maxBatch = 16384
 
 // Backend is the parts of a running node that the services use.
 type Backend struct {
+	// Joined is closed once all of the rest is set.
+	Joined     <-chan struct{}
 	Cluster    string
 	Registry   *cluster.Registry
 	Gossip     *cluster.Gossip

@@ -62,7 +62,15 @@ func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*p
 	}
 	slices.SortFunc(out.Nodes, func(a, b *placerv1.Node) int { return strings.Compare(a.GetName(), b.GetName()) })
 	out.Imbalance = imbalance(out.Nodes)
-	out.Warnings = s.warnings(view, total, out.Nodes)
+	survival, err := s.Rebalancer.Survival(ctx, view)
+	if err != nil {
+		return nil, err
+	}
+	etcd := s.Home.EtcdHealth()
+	out.Unreadable, out.Short = survival.Unreadable, survival.Short
+	out.Survives = &placerv1.Survives{Nodes: uint32(max(0, survival.Copies-1)), Zones: uint32(max(0, survival.Zones-1)), EtcdMembers: uint32(etcd.Losses())}
+	out.Etcd = &placerv1.Etcd{UsedBytes: etcd.Used, QuotaBytes: etcd.Quota, Members: uint32(etcd.Members), Answering: uint32(etcd.Answering)}
+	out.Warnings = s.warnings(view, total, out)
 	return out, nil
 }
 
@@ -81,15 +89,11 @@ func imbalance(nodes []*placerv1.Node) float64 {
 	return fullest / (bytes / capacity)
 }
 
-func (s Placer) warnings(view *cluster.View, total *record.Tally, nodes []*placerv1.Node) (warnings []string) {
+func (s Placer) warnings(view *cluster.View, total *record.Tally, status *placerv1.GetStatusResponse) (warnings []string) {
 	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
 	zones := map[string]bool{}
-	var copies uint64
-	for _, n := range nodes {
+	for _, n := range status.GetNodes() {
 		zones[n.GetZone()] = true
-		if n.GetState() != "down" {
-			copies += n.GetObjects()
-		}
 		switch {
 		case !n.GetAlive() && s.Gossip.Running(view.Named(n.GetName())):
 			warn("node %s has lost its watched disk; mount it again, or restart the node with --replace", n.GetName())
@@ -103,8 +107,14 @@ func (s Placer) warnings(view *cluster.View, total *record.Tally, nodes []*place
 	if len(zones) < replicas {
 		warn("%d replicas are wanted, and there are only %d zone(s)", replicas, len(zones))
 	}
-	if wanted := uint64(replicas) * (total.Stored.Objects + total.Pending.Objects); copies < wanted {
-		warn(`at least %d copies are missing; see "placerctl rebalance status"`, wanted-copies)
+	if status.GetUnreadable() > 0 {
+		warn(`%d object(s) have no copy on a live node; see "placerctl fsck"`, status.GetUnreadable())
+	}
+	if status.GetShort() > 0 {
+		warn(`%d object(s) are short of copies on live nodes; see "placerctl rebalance status"`, status.GetShort())
+	}
+	if etcd := status.GetEtcd(); etcd.GetAnswering() < etcd.GetMembers() {
+		warn("only %d of etcd's %d members answer", etcd.GetAnswering(), etcd.GetMembers())
 	}
 	if !view.Settings.KeepDrops && total.Deleted >= directory.UnclaimedDrops/2 {
 		warn(`%d deleted objects wait for a mover, and none has ever connected: past about %d, drops are kept only for nodes with a --store-addr; `+

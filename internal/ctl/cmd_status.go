@@ -21,6 +21,24 @@ type statusJSON struct {
 	Replicas  uint32     `json:"replicas"`
 	Nodes     []nodeJSON `json:"nodes"`
 	Warnings  []string   `json:"warnings"`
+
+	Unreadable uint64       `json:"unreadable"`
+	Short      uint64       `json:"short"`
+	Survives   survivesJSON `json:"survives"`
+	Etcd       etcdJSON     `json:"etcd"`
+}
+
+type survivesJSON struct {
+	Nodes       uint32 `json:"nodes"`
+	Zones       uint32 `json:"zones"`
+	EtcdMembers uint32 `json:"etcd_members"`
+}
+
+type etcdJSON struct {
+	UsedBytes  uint64 `json:"used_bytes"`
+	QuotaBytes uint64 `json:"quota_bytes"`
+	Members    uint32 `json:"members"`
+	Answering  uint32 `json:"answering"`
 }
 
 func newStatusCommand(s *session) *cobra.Command {
@@ -41,15 +59,24 @@ func runStatus(ctx context.Context, s *session) error {
 	if err != nil {
 		return err
 	}
+	survives, etcd := status.GetSurvives(), status.GetEtcd()
 	if s.json() {
 		return writeJSON(s.stdout, statusJSON{
 			Cluster: status.GetCluster(), Objects: status.GetObjects(), Bytes: status.GetBytes(), Imbalance: status.GetImbalance(),
 			Pending: status.GetPending(), Drops: status.GetDrops(), Replicas: status.GetReplicas(),
 			Nodes: mapSlice(status.GetNodes(), newNodeJSON), Warnings: neverNull(status.GetWarnings()),
+			Unreadable: status.GetUnreadable(), Short: status.GetShort(),
+			Survives: survivesJSON{survives.GetNodes(), survives.GetZones(), survives.GetEtcdMembers()},
+			Etcd:     etcdJSON{etcd.GetUsedBytes(), etcd.GetQuotaBytes(), etcd.GetMembers(), etcd.GetAnswering()},
 		})
 	}
 	s.printf("Cluster %s: %s, %s, %s, imbalance %.4f", status.GetCluster(), count(status.GetObjects(), "object"),
 		units.FormatSize(status.GetBytes()), count(status.GetReplicas(), "replica"), status.GetImbalance())
+	s.printf("Survives the loss of %s or %s, and of %s", count(survives.GetNodes(), "node"), count(survives.GetZones(), "zone"),
+		count(survives.GetEtcdMembers(), "etcd member"))
+	if etcd.GetQuotaBytes() > 0 {
+		s.printf("etcd holds %s of its %s quota", units.FormatSize(etcd.GetUsedBytes()), units.FormatSize(etcd.GetQuotaBytes()))
+	}
 	if status.GetPending() > 0 {
 		s.printf("Reserved and not yet committed: %s", count(status.GetPending(), "object"))
 	}

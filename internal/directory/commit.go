@@ -35,12 +35,12 @@ func (h *Home) commitRounds(ctx context.Context, loading *sync.WaitGroup) {
 		var round []*Draft
 		view, now, bytes := h.Registry.View(), h.Now(), 0
 		for ; p != nil; p = h.nextReady(false) {
-			if p.contents == nil || p.stale || uint64(p.contents.head.Position) < h.Neighbours.Seen(p.id) {
+			if p.contents == nil || p.stale || p.era != view.Era || uint64(standing(p.contents.head.Position, view)) < h.Neighbours.Seen(p.id) {
 				stale := p
 				loading.Go(func() { h.load(ctx, stale) })
 				continue
 			}
-			d := &Draft{View: view, Now: now, home: h, partition: p, last: p.contents.head.Position}
+			d := &Draft{View: view, Now: now, home: h, partition: p, last: standing(p.contents.head.Position, view)}
 			for bytes+d.bytes < roundBytes {
 				c := h.nextCall(p)
 				if c == nil {

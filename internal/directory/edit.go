@@ -73,7 +73,7 @@ func (e *Edit) planFor(keys []editedKey) func(*Draft) {
 		var r record.Record
 		for _, k := range keys {
 			d.get(e.Namespace, k.hash, e.Key(k.index), &r)
-			r.Resolve(d.View.Topology)
+			resolve(&r, d.View)
 			if e.Change(d, k.index, &r) {
 				d.put(e.Namespace, k.hash, &r)
 			}

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
@@ -62,7 +63,8 @@ type Home struct {
 	Config
 	chooser    chooser
 	space      space
-	namespaces sync.Map // the kinds of those known to be registered
+	membership atomic.Pointer[membership]
+	namespaces kindCache
 	loadSlots  chan struct{}
 
 	mu         sync.Mutex
@@ -84,10 +86,14 @@ type partition struct {
 
 	// These belong to the goroutine that is working on the partition.
 	contents *contents // nil until loaded
+	era      uint64    // in which contents was loaded
 	stale    bool      // etcd has more than contents
 	// damage is remembered for a while, so that callers do not each cause a full read.
 	damage      error
 	damageUntil time.Time
+
+	// tidied belongs to upkeep. No task is from before this era.
+	tidied uint64
 }
 
 // call is one step on one partition.
@@ -108,6 +114,7 @@ func New(config Config) *Home {
 		config.Now = time.Now
 	}
 	h := &Home{Config: config, loadSlots: make(chan struct{}, loaders)}
+	h.namespaces.registry = config.Registry
 	h.work = sync.NewCond(&h.mu)
 	h.chooser.home = h
 	h.space.partitions = uint64(config.Registry.View().Partitions)
@@ -125,6 +132,7 @@ func (h *Home) Run(ctx context.Context) {
 	}
 	wg.Go(func() { h.keepUp(ctx) })
 	wg.Go(func() { h.watchSpace(ctx) })
+	wg.Go(func() { h.watchEtcd(ctx) })
 
 	<-ctx.Done()
 	h.mu.Lock()

@@ -225,6 +225,9 @@ func (d *Draft) endLife(r *record.Record) {
 	}
 	unbounded := d.View.Settings.KeepDrops || r.Checksum != nil ||
 		d.partition.contents.tally.Deleted+d.deleted < uint64(UnclaimedDrops/d.View.Partitions)
+	if r.State == record.Pending && r.Generation.Era() < d.View.Era {
+		r.Holders = r.Holders[:0] // its commit may be among what etcd lost, so its bytes are an operator's to judge
+	}
 	for _, id := range r.Holders {
 		if member := d.View.Member(id); member != nil && (unbounded || member.StoreAddr != "") {
 			r.Tasks = append(r.Tasks, record.Task{Op: record.Drop, Node: id, Position: d.Position(), Size: r.Size})

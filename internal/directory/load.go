@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/etcdlog"
 	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/placement"
@@ -16,19 +17,20 @@ const damageMemory = 5 * time.Second
 // load brings p up to date with etcd, or fails its calls, and then releases it.
 func (h *Home) load(ctx context.Context, p *partition) {
 	defer h.release(p, nil)
-	if time.Now().Before(p.damageUntil) {
+	view := h.Registry.View()
+	if time.Now().Before(p.damageUntil) && p.era == view.Era {
 		h.fail(p, p.damage)
 		return
 	}
 	h.loadSlots <- struct{}{}
 	defer func() { <-h.loadSlots }()
 
-	if p.contents == nil {
-		p.contents = newContents(p.id, h.Registry.View().Topology)
+	if p.contents == nil || p.era != view.Era {
+		p.contents, p.era = newContents(p.id, view.Topology), view.Era
 	}
-	err := h.read(ctx, p.log, p.contents)
+	err := h.read(ctx, view, p.log, p.contents)
 	if p.stale = err != nil; err == nil {
-		h.Neighbours.Publish(p.id, uint64(p.contents.head.Position), p.contents.nodeBytes())
+		h.Neighbours.Publish(p.id, uint64(standing(p.contents.head.Position, view)), p.contents.nodeBytes())
 		return
 	}
 	if errors.Is(err, etcdlog.ErrDamaged) || errors.Is(err, format.ErrNewer) {
@@ -42,10 +44,10 @@ func (h *Home) load(ctx context.Context, p *partition) {
 
 // read brings c up to the log's head, and fences the node if etcd has lost
 // writes that it has seen.
-func (h *Home) read(ctx context.Context, log etcdlog.Log, c *contents) (err error) {
+func (h *Home) read(ctx context.Context, view *cluster.View, log etcdlog.Log, c *contents) (err error) {
 	seen := h.Neighbours.Seen(c.partition) // before reading, so that the head cannot rightly be lower
 	c.head, err = log.Read(ctx, c.head, c)
-	if err == nil && uint64(c.head.Position) < seen {
+	if err == nil && uint64(standing(c.head.Position, view)) < seen {
 		err = fmt.Errorf("%w: it ends at position %d, and was seen at %d", etcdlog.ErrDiverged, c.head.Position, seen)
 	}
 	switch {
@@ -56,7 +58,7 @@ func (h *Home) read(ctx context.Context, log etcdlog.Log, c *contents) (err erro
 		if _, err := h.refresh(ctx); err != nil {
 			return err
 		}
-		return h.Registry.Fence(fmt.Sprintf("partition %d: %v", c.partition, err))
+		return h.Registry.Fence(view.Era, fmt.Sprintf("partition %d: %v", c.partition, err))
 	case errors.Is(err, etcdlog.ErrDamaged), errors.Is(err, format.ErrNewer):
 		return fmt.Errorf("partition %d: %w", c.partition, err)
 	default:
@@ -67,7 +69,7 @@ func (h *Home) read(ctx context.Context, log etcdlog.Log, c *contents) (err erro
 // ReadFresh reads a partition from etcd, whatever is in memory, for an audit.
 func (h *Home) ReadFresh(ctx context.Context, p placement.Partition) (*Snapshot, error) {
 	c := newContents(p, h.Registry.View().Topology)
-	if err := h.read(ctx, h.partitions[p].log, c); err != nil {
+	if err := h.read(ctx, h.Registry.View(), h.partitions[p].log, c); err != nil {
 		return nil, err
 	}
 	view, err := h.refresh(ctx) // after the log, so that it has every node that the log names

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
 )
@@ -44,10 +45,10 @@ func (h *Home) Scan(ctx context.Context, p placement.Partition, f Filter) (iter.
 		var r record.Record
 		for _, table := range snapshot.Tables {
 			page := Page{Namespace: table.Namespace, MapVersion: snapshot.View.Version}
-			matches := f.sortedMatches(table, snapshot.View.Topology)
+			matches := f.sortedMatches(table, snapshot.View)
 			for n, m := range matches {
 				table.At(m.index).MustDecode(&r)
-				r.Resolve(snapshot.View.Topology)
+				resolve(&r, snapshot.View)
 				if page.Records = record.Append(page.Records, &r); len(page.Records) < pageBytes && n < len(matches)-1 {
 					continue
 				}
@@ -65,7 +66,7 @@ type match struct {
 	index int
 }
 
-func (f Filter) sortedMatches(table NamespaceTable, topology *placement.Topology) (matches []match) {
+func (f Filter) sortedMatches(table NamespaceTable, view *cluster.View) (matches []match) {
 	order := strings.Compare(string(table.Namespace), string(f.AfterNamespace))
 	if order < 0 {
 		return nil
@@ -73,7 +74,7 @@ func (f Filter) sortedMatches(table NamespaceTable, topology *placement.Topology
 	var r record.Record
 	for i := range table.Len() {
 		table.At(i).MustDecode(&r)
-		r.Resolve(topology)
+		resolve(&r, view)
 		if f.matches(&r) && (order > 0 || r.Key.Compare(f.AfterKey) > 0) {
 			matches = append(matches, match{r.Key, i})
 		}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/etcdlog"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
@@ -63,10 +64,13 @@ func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, hor
 	if ttl := view.Settings.PendingTTL; s.Tally.Pending.Objects > 0 && h.Now().Sub(*horizon) > ttl+ttl/8 {
 		err = h.expire(ctx, p, horizon)
 	}
-	for _, member := range view.Members {
-		if member.State == placement.Removed && s.Tally.Node(member.ID) != (record.NodeTally{}) {
-			err = errors.Join(err, h.tidy(ctx, p))
-			break
+	namesRemoved := slices.ContainsFunc(view.Members, func(m cluster.Member) bool {
+		return m.State == placement.Removed && s.Tally.Node(m.ID) != (record.NodeTally{})
+	})
+	if copies, drops := s.Tally.Tasks(); namesRemoved || copies.Objects+drops.Objects > 0 && h.partitions[p].tidied != view.Era {
+		tidyErr := h.tidy(ctx, p)
+		if err = errors.Join(err, tidyErr); tidyErr == nil {
+			h.partitions[p].tidied = view.Era
 		}
 	}
 	if s.wasteful && h.space.admitRewrite(s.liveBytes) {
@@ -110,7 +114,8 @@ func (h *Home) expire(ctx context.Context, p placement.Partition, horizon *time.
 	return err
 }
 
-// tidy writes down what every read works out anyway: that removed nodes hold nothing.
+// tidy writes down what every read works out anyway: that removed nodes hold
+// nothing, and that the tasks of earlier eras are over.
 func (h *Home) tidy(ctx context.Context, p placement.Partition) error {
 	snapshot, err := h.Snapshot(ctx, p, "")
 	if err != nil {
@@ -118,7 +123,7 @@ func (h *Home) tidy(ctx context.Context, p placement.Partition) error {
 	}
 	keys := map[placement.Namespace][]placement.Key{}
 	for namespace, r := range snapshot.Records(Every) {
-		if r.Resolve(snapshot.View.Topology) {
+		if resolve(r, snapshot.View) {
 			keys[namespace] = append(keys[namespace], r.Key)
 		}
 	}

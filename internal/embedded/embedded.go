@@ -2,16 +2,19 @@
 package embedded
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/url"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
 	"go.etcd.io/etcd/server/v3/embed"
+	"go.etcd.io/etcd/server/v3/storage"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 
@@ -42,6 +45,9 @@ func (c Config) Scheme() string {
 type Etcd struct {
 	etcd    *embed.Etcd
 	closing *atomic.Bool
+
+	stopTidying context.CancelFunc
+	tidying     sync.WaitGroup
 }
 
 // Start returns once the etcd serves.
@@ -74,7 +80,9 @@ func Start(ctx context.Context, config Config) (*Etcd, error) {
 	if err != nil {
 		return nil, fmt.Errorf("starting the embedded etcd on %s: %w", config.Listen, err)
 	}
-	e := &Etcd{etcd, closing}
+	tidyCtx, stopTidying := context.WithCancel(context.Background())
+	e := &Etcd{etcd: etcd, closing: closing, stopTidying: stopTidying}
+	e.tidying.Go(func() { e.tidy(tidyCtx, cmp.Or(c.QuotaBackendBytes, storage.DefaultQuotaBytes), config.Log) })
 	select {
 	case <-etcd.Server.ReadyNotify():
 		return e, nil
@@ -107,6 +115,8 @@ func (e *Etcd) URL() string {
 
 // Close stops the etcd. Its data stays.
 func (e *Etcd) Close() {
+	e.stopTidying()
+	e.tidying.Wait()
 	e.closing.Store(true) // etcd logs its own closed listeners as errors
 	e.etcd.Close()
 }

@@ -108,11 +108,12 @@ func (l Log) GetHead() clientv3.Op { return clientv3.OpGet(l.headKey()) }
 
 // EndsAt reports whether the result of [Log.GetHead] is head.
 func (l Log) EndsAt(head Mark, kvs []*mvccpb.KeyValue) bool {
-	got, err := l.decodeHead(kvs)
+	got, err := l.DecodeHead(kvs)
 	return err == nil && got == head
 }
 
-func (l Log) decodeHead(kvs []*mvccpb.KeyValue) (head Mark, err error) {
+// DecodeHead reads the result of [Log.GetHead].
+func (l Log) DecodeHead(kvs []*mvccpb.KeyValue) (head Mark, err error) {
 	if len(kvs) > 0 {
 		_, err = l.unseal(kvs[0].Key, kvs[0].Value, kindHead, (*uint64)(&head.Position), &head.Token)
 	}

@@ -52,6 +52,12 @@ func (l Log) Read(ctx context.Context, from Mark, sink Sink) (Mark, error) {
 	return from, err
 }
 
+// CheckEnds reports whether the head and the pointer to the snapshot are sound.
+func (l Log) CheckEnds(ctx context.Context) error {
+	_, _, err := l.readEnds(ctx)
+	return err
+}
+
 func (l Log) readEnds(ctx context.Context) (head Mark, snapshot pointer, err error) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
@@ -67,7 +73,7 @@ func (l Log) readEnds(ctx context.Context) (head Mark, snapshot pointer, err err
 		}
 		return head, snapshot, err
 	}
-	if head, err = l.decodeHead(response.Responses[0].GetResponseRange().Kvs); err != nil {
+	if head, err = l.DecodeHead(response.Responses[0].GetResponseRange().Kvs); err != nil {
 		return head, snapshot, err
 	}
 	snapshot, err = l.decodePointer(response.Responses[1].GetResponseRange().Kvs)

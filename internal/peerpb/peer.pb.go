@@ -624,7 +624,7 @@ const file_peer_proto_rawDesc = "" +
 	"\rTallyResponse\x12\x18\n" +
 	"\atallies\x18\x01 \x01(\fR\atallies\"\x1e\n" +
 	"\bDocument\x12\x12\n" +
-	"\x04json\x18\x01 \x01(\fR\x04json2\xd0\x04\n" +
+	"\x04json\x18\x01 \x01(\fR\x04json2\x90\x05\n" +
 	"\x04Peer\x12D\n" +
 	"\x05Apply\x12\x1c.placer.peer.v1.ApplyRequest\x1a\x1d.placer.peer.v1.ApplyResponse\x12C\n" +
 	"\x04Scan\x12\x1b.placer.peer.v1.ScanRequest\x1a\x1c.placer.peer.v1.ScanResponse0\x01\x12D\n" +
@@ -634,7 +634,8 @@ const file_peer_proto_rawDesc = "" +
 	"\x05Lease\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12<\n" +
 	"\x06Settle\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12=\n" +
 	"\aBacklog\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12>\n" +
-	"\bProgress\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.DocumentB1Z/github.com/placer/placer/internal/peerpbb\x06proto3"
+	"\bProgress\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12>\n" +
+	"\bSurvival\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.DocumentB1Z/github.com/placer/placer/internal/peerpbb\x06proto3"
 
 var (
 	file_peer_proto_rawDescOnce sync.Once
@@ -672,17 +673,19 @@ var file_peer_proto_depIdxs = []int32{
 	6,  // 8: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.Document
 	6,  // 9: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
 	6,  // 10: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
-	1,  // 11: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 12: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	5,  // 13: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	6,  // 14: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
-	6,  // 15: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
-	6,  // 16: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
-	6,  // 17: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
-	6,  // 18: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
-	6,  // 19: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
-	11, // [11:20] is the sub-list for method output_type
-	2,  // [2:11] is the sub-list for method input_type
+	6,  // 11: placer.peer.v1.Peer.Survival:input_type -> placer.peer.v1.Document
+	1,  // 12: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 13: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 14: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	6,  // 15: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
+	6,  // 16: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
+	6,  // 17: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
+	6,  // 18: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
+	6,  // 19: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
+	6,  // 20: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
+	6,  // 21: placer.peer.v1.Peer.Survival:output_type -> placer.peer.v1.Document
+	12, // [12:22] is the sub-list for method output_type
+	2,  // [2:12] is the sub-list for method input_type
 	2,  // [2:2] is the sub-list for extension type_name
 	2,  // [2:2] is the sub-list for extension extendee
 	0,  // [0:2] is the sub-list for field type_name

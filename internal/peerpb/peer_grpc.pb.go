@@ -28,6 +28,7 @@ const (
 	Peer_Settle_FullMethodName    = "/placer.peer.v1.Peer/Settle"
 	Peer_Backlog_FullMethodName   = "/placer.peer.v1.Peer/Backlog"
 	Peer_Progress_FullMethodName  = "/placer.peer.v1.Peer/Progress"
+	Peer_Survival_FullMethodName  = "/placer.peer.v1.Peer/Survival"
 )
 
 // PeerClient is the client API for Peer service.
@@ -48,6 +49,7 @@ type PeerClient interface {
 	Settle(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
 	Backlog(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
 	Progress(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
+	Survival(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
 }
 
 type peerClient struct {
@@ -157,6 +159,16 @@ func (c *peerClient) Progress(ctx context.Context, in *Document, opts ...grpc.Ca
 	return out, nil
 }
 
+func (c *peerClient) Survival(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Document)
+	err := c.cc.Invoke(ctx, Peer_Survival_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // PeerServer is the server API for Peer service.
 // All implementations must embed UnimplementedPeerServer
 // for forward compatibility.
@@ -175,6 +187,7 @@ type PeerServer interface {
 	Settle(context.Context, *Document) (*Document, error)
 	Backlog(context.Context, *Document) (*Document, error)
 	Progress(context.Context, *Document) (*Document, error)
+	Survival(context.Context, *Document) (*Document, error)
 	mustEmbedUnimplementedPeerServer()
 }
 
@@ -211,6 +224,9 @@ func (UnimplementedPeerServer) Backlog(context.Context, *Document) (*Document, e
 }
 func (UnimplementedPeerServer) Progress(context.Context, *Document) (*Document, error) {
 	return nil, status.Error(codes.Unimplemented, "method Progress not implemented")
+}
+func (UnimplementedPeerServer) Survival(context.Context, *Document) (*Document, error) {
+	return nil, status.Error(codes.Unimplemented, "method Survival not implemented")
 }
 func (UnimplementedPeerServer) mustEmbedUnimplementedPeerServer() {}
 func (UnimplementedPeerServer) testEmbeddedByValue()              {}
@@ -388,6 +404,24 @@ func _Peer_Progress_Handler(srv interface{}, ctx context.Context, dec func(inter
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Peer_Survival_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Document)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).Survival(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_Survival_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).Survival(ctx, req.(*Document))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // Peer_ServiceDesc is the grpc.ServiceDesc for Peer service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -426,6 +460,10 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Progress",
 			Handler:    _Peer_Progress_Handler,
+		},
+		{
+			MethodName: "Survival",
+			Handler:    _Peer_Survival_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -37,6 +37,7 @@ type Rebalancer struct {
 	dispatcher  dispatcher
 	coordinator coordinator
 	absences    absences
+	survivals   survivalCache
 }
 
 // New returns a rebalancer that serves at once, and coordinates while Run runs.
@@ -48,6 +49,7 @@ func New(config Config) *Rebalancer {
 	}
 	r.coordinator = coordinator{Rebalancer: r, wake: make(chan struct{}, 1), reported: make(chan struct{})}
 	r.absences = absences{Rebalancer: r, silent: map[placement.NodeID]time.Time{}, doubted: map[placement.NodeID]time.Time{}}
+	r.survivals.answers = map[placement.Partition]cachedSurvival{}
 	return r
 }
 

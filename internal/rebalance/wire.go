@@ -77,6 +77,11 @@ func (s *PeerService) Progress(ctx context.Context, in *peerpb.Document) (*peerp
 	return serve(ctx, in, s.Rebalancer.coordinator.progress)
 }
 
+// Survival says how well some partitions' objects are kept.
+func (s *PeerService) Survival(ctx context.Context, in *peerpb.Document) (*peerpb.Document, error) {
+	return serve(ctx, in, s.Rebalancer.survival)
+}
+
 func (d *dispatcher) checkPartitions(partitions ...placement.Partition) error {
 	for _, p := range partitions {
 		if p < 0 || int(p) >= len(d.queues) {

@@ -168,9 +168,9 @@ func timeToAnswer(ctx context.Context) time.Duration {
 	return left - min(left/10, 250*time.Millisecond)
 }
 
-// admit lets health and reflection through always, and placer's own calls once the node is ready.
+// admit lets health, reflection and recovery through always, and placer's own calls once the node is ready.
 func (n *Node) admit(ctx context.Context, method string) error {
-	if !strings.HasPrefix(method, "/placer.") {
+	if !strings.HasPrefix(method, "/placer.") || method == placerv1.PlacerService_Recover_FullMethodName {
 		return nil
 	}
 	if err := n.unready(); err != nil && !n.readsFromDisks(method) {

@@ -94,7 +94,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if err := n.connectEtcd(ctx); err != nil {
 		return err
 	}
-	n.backend.Cluster = c.Cluster
+	n.backend.Cluster, n.backend.Joined = c.Cluster, n.ready
 	if n.backend.Registry, err = cluster.NewRegistry(n.etcd, c.Cluster, dir); err != nil {
 		return err
 	}

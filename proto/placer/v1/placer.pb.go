@@ -2341,7 +2341,13 @@ type GetStatusResponse struct {
 	Drops    uint64 `protobuf:"varint,7,opt,name=drops,proto3" json:"drops,omitempty"`
 	Replicas uint32 `protobuf:"varint,8,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	// Sentences about things that need an operator.
-	Warnings      []string `protobuf:"bytes,9,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Warnings []string  `protobuf:"bytes,9,rep,name=warnings,proto3" json:"warnings,omitempty"`
+	Survives *Survives `protobuf:"bytes,10,opt,name=survives,proto3" json:"survives,omitempty"`
+	Etcd     *Etcd     `protobuf:"bytes,11,opt,name=etcd,proto3" json:"etcd,omitempty"`
+	// Stored objects with no copy on a live node.
+	Unreadable uint64 `protobuf:"varint,12,opt,name=unreadable,proto3" json:"unreadable,omitempty"`
+	// Other stored objects with fewer copies on live nodes than replicas.
+	Short         uint64 `protobuf:"varint,13,opt,name=short,proto3" json:"short,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2439,6 +2445,255 @@ func (x *GetStatusResponse) GetWarnings() []string {
 	return nil
 }
 
+func (x *GetStatusResponse) GetSurvives() *Survives {
+	if x != nil {
+		return x.Survives
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetEtcd() *Etcd {
+	if x != nil {
+		return x.Etcd
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetUnreadable() uint64 {
+	if x != nil {
+		return x.Unreadable
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetShort() uint64 {
+	if x != nil {
+		return x.Short
+	}
+	return 0
+}
+
+// Survives is how many more of each may be lost, whichever they are.
+type Survives struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// With a copy of every object left.
+	Nodes uint32 `protobuf:"varint,1,opt,name=nodes,proto3" json:"nodes,omitempty"`
+	Zones uint32 `protobuf:"varint,2,opt,name=zones,proto3" json:"zones,omitempty"`
+	// With writes going on.
+	EtcdMembers   uint32 `protobuf:"varint,3,opt,name=etcd_members,json=etcdMembers,proto3" json:"etcd_members,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Survives) Reset() {
+	*x = Survives{}
+	mi := &file_placer_v1_placer_proto_msgTypes[35]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Survives) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Survives) ProtoMessage() {}
+
+func (x *Survives) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[35]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Survives.ProtoReflect.Descriptor instead.
+func (*Survives) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{35}
+}
+
+func (x *Survives) GetNodes() uint32 {
+	if x != nil {
+		return x.Nodes
+	}
+	return 0
+}
+
+func (x *Survives) GetZones() uint32 {
+	if x != nil {
+		return x.Zones
+	}
+	return 0
+}
+
+func (x *Survives) GetEtcdMembers() uint32 {
+	if x != nil {
+		return x.EtcdMembers
+	}
+	return 0
+}
+
+// Etcd is a few seconds old. What etcd does not tell is 0.
+type Etcd struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	UsedBytes     uint64                 `protobuf:"varint,1,opt,name=used_bytes,json=usedBytes,proto3" json:"used_bytes,omitempty"`
+	QuotaBytes    uint64                 `protobuf:"varint,2,opt,name=quota_bytes,json=quotaBytes,proto3" json:"quota_bytes,omitempty"`
+	Members       uint32                 `protobuf:"varint,3,opt,name=members,proto3" json:"members,omitempty"`
+	Answering     uint32                 `protobuf:"varint,4,opt,name=answering,proto3" json:"answering,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Etcd) Reset() {
+	*x = Etcd{}
+	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Etcd) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Etcd) ProtoMessage() {}
+
+func (x *Etcd) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Etcd.ProtoReflect.Descriptor instead.
+func (*Etcd) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *Etcd) GetUsedBytes() uint64 {
+	if x != nil {
+		return x.UsedBytes
+	}
+	return 0
+}
+
+func (x *Etcd) GetQuotaBytes() uint64 {
+	if x != nil {
+		return x.QuotaBytes
+	}
+	return 0
+}
+
+func (x *Etcd) GetMembers() uint32 {
+	if x != nil {
+		return x.Members
+	}
+	return 0
+}
+
+func (x *Etcd) GetAnswering() uint32 {
+	if x != nil {
+		return x.Answering
+	}
+	return 0
+}
+
+type RecoverRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Even if the node finds nothing wrong.
+	Force         bool `protobuf:"varint,1,opt,name=force,proto3" json:"force,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RecoverRequest) Reset() {
+	*x = RecoverRequest{}
+	mi := &file_placer_v1_placer_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RecoverRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RecoverRequest) ProtoMessage() {}
+
+func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RecoverRequest.ProtoReflect.Descriptor instead.
+func (*RecoverRequest) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{37}
+}
+
+func (x *RecoverRequest) GetForce() bool {
+	if x != nil {
+		return x.Force
+	}
+	return false
+}
+
+type RecoverResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Era           uint64                 `protobuf:"varint,1,opt,name=era,proto3" json:"era,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RecoverResponse) Reset() {
+	*x = RecoverResponse{}
+	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RecoverResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RecoverResponse) ProtoMessage() {}
+
+func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RecoverResponse.ProtoReflect.Descriptor instead.
+func (*RecoverResponse) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{38}
+}
+
+func (x *RecoverResponse) GetEra() uint64 {
+	if x != nil {
+		return x.Era
+	}
+	return 0
+}
+
 type Setting struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Name        string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -2452,7 +2707,7 @@ type Setting struct {
 
 func (x *Setting) Reset() {
 	*x = Setting{}
-	mi := &file_placer_v1_placer_proto_msgTypes[35]
+	mi := &file_placer_v1_placer_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2464,7 +2719,7 @@ func (x *Setting) String() string {
 func (*Setting) ProtoMessage() {}
 
 func (x *Setting) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[35]
+	mi := &file_placer_v1_placer_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2477,7 +2732,7 @@ func (x *Setting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Setting.ProtoReflect.Descriptor instead.
 func (*Setting) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{35}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *Setting) GetName() string {
@@ -2518,7 +2773,7 @@ type GetConfigRequest struct {
 
 func (x *GetConfigRequest) Reset() {
 	*x = GetConfigRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	mi := &file_placer_v1_placer_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2530,7 +2785,7 @@ func (x *GetConfigRequest) String() string {
 func (*GetConfigRequest) ProtoMessage() {}
 
 func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	mi := &file_placer_v1_placer_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2543,7 +2798,7 @@ func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigRequest.ProtoReflect.Descriptor instead.
 func (*GetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{36}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *GetConfigRequest) GetName() string {
@@ -2562,7 +2817,7 @@ type GetConfigResponse struct {
 
 func (x *GetConfigResponse) Reset() {
 	*x = GetConfigResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[37]
+	mi := &file_placer_v1_placer_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2574,7 +2829,7 @@ func (x *GetConfigResponse) String() string {
 func (*GetConfigResponse) ProtoMessage() {}
 
 func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[37]
+	mi := &file_placer_v1_placer_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2587,7 +2842,7 @@ func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigResponse.ProtoReflect.Descriptor instead.
 func (*GetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{37}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *GetConfigResponse) GetSettings() []*Setting {
@@ -2607,7 +2862,7 @@ type SetConfigRequest struct {
 
 func (x *SetConfigRequest) Reset() {
 	*x = SetConfigRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	mi := &file_placer_v1_placer_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2619,7 +2874,7 @@ func (x *SetConfigRequest) String() string {
 func (*SetConfigRequest) ProtoMessage() {}
 
 func (x *SetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	mi := &file_placer_v1_placer_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2632,7 +2887,7 @@ func (x *SetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetConfigRequest.ProtoReflect.Descriptor instead.
 func (*SetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{38}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *SetConfigRequest) GetName() string {
@@ -2658,7 +2913,7 @@ type SetConfigResponse struct {
 
 func (x *SetConfigResponse) Reset() {
 	*x = SetConfigResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	mi := &file_placer_v1_placer_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2670,7 +2925,7 @@ func (x *SetConfigResponse) String() string {
 func (*SetConfigResponse) ProtoMessage() {}
 
 func (x *SetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	mi := &file_placer_v1_placer_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2683,7 +2938,7 @@ func (x *SetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetConfigResponse.ProtoReflect.Descriptor instead.
 func (*SetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{39}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *SetConfigResponse) GetSetting() *Setting {
@@ -2848,7 +3103,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\n" +
 	"store_addr\x18\n" +
 	" \x01(\tR\tstoreAddr\"\x12\n" +
-	"\x10GetStatusRequest\"\x8a\x02\n" +
+	"\x10GetStatusRequest\"\x96\x03\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
 	"\aobjects\x18\x02 \x01(\x04R\aobjects\x12\x14\n" +
@@ -2858,7 +3113,29 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\apending\x18\x06 \x01(\x04R\apending\x12\x14\n" +
 	"\x05drops\x18\a \x01(\x04R\x05drops\x12\x1a\n" +
 	"\breplicas\x18\b \x01(\rR\breplicas\x12\x1a\n" +
-	"\bwarnings\x18\t \x03(\tR\bwarnings\"k\n" +
+	"\bwarnings\x18\t \x03(\tR\bwarnings\x12/\n" +
+	"\bsurvives\x18\n" +
+	" \x01(\v2\x13.placer.v1.SurvivesR\bsurvives\x12#\n" +
+	"\x04etcd\x18\v \x01(\v2\x0f.placer.v1.EtcdR\x04etcd\x12\x1e\n" +
+	"\n" +
+	"unreadable\x18\f \x01(\x04R\n" +
+	"unreadable\x12\x14\n" +
+	"\x05short\x18\r \x01(\x04R\x05short\"Y\n" +
+	"\bSurvives\x12\x14\n" +
+	"\x05nodes\x18\x01 \x01(\rR\x05nodes\x12\x14\n" +
+	"\x05zones\x18\x02 \x01(\rR\x05zones\x12!\n" +
+	"\fetcd_members\x18\x03 \x01(\rR\vetcdMembers\"~\n" +
+	"\x04Etcd\x12\x1d\n" +
+	"\n" +
+	"used_bytes\x18\x01 \x01(\x04R\tusedBytes\x12\x1f\n" +
+	"\vquota_bytes\x18\x02 \x01(\x04R\n" +
+	"quotaBytes\x12\x18\n" +
+	"\amembers\x18\x03 \x01(\rR\amembers\x12\x1c\n" +
+	"\tanswering\x18\x04 \x01(\rR\tanswering\"&\n" +
+	"\x0eRecoverRequest\x12\x14\n" +
+	"\x05force\x18\x01 \x01(\bR\x05force\"#\n" +
+	"\x0fRecoverResponse\x12\x10\n" +
+	"\x03era\x18\x01 \x01(\x04R\x03era\"k\n" +
 	"\aSetting\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value\x12 \n" +
@@ -2896,7 +3173,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\rSTATE_PENDING\x10\x02\x12\x0e\n" +
 	"\n" +
 	"STATE_LOST\x10\x03\x12\x11\n" +
-	"\rSTATE_MISSING\x10\x042\xc9\b\n" +
+	"\rSTATE_MISSING\x10\x042\x8b\t\n" +
 	"\rPlacerService\x12E\n" +
 	"\aReserve\x12\x19.placer.v1.ReserveRequest\x1a\x1a.placer.v1.ReserveResponse\"\x03\x90\x02\x02\x12B\n" +
 	"\x06Commit\x12\x18.placer.v1.CommitRequest\x1a\x19.placer.v1.CommitResponse\"\x03\x90\x02\x02\x12?\n" +
@@ -2913,7 +3190,8 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\bGetEpoch\x12\x1a.placer.v1.GetEpochRequest\x1a\x1b.placer.v1.GetEpochResponse\"\x03\x90\x02\x01\x12K\n" +
 	"\tGetStatus\x12\x1b.placer.v1.GetStatusRequest\x1a\x1c.placer.v1.GetStatusResponse\"\x03\x90\x02\x01\x12K\n" +
 	"\tGetConfig\x12\x1b.placer.v1.GetConfigRequest\x1a\x1c.placer.v1.GetConfigResponse\"\x03\x90\x02\x01\x12K\n" +
-	"\tSetConfig\x12\x1b.placer.v1.SetConfigRequest\x1a\x1c.placer.v1.SetConfigResponse\"\x03\x90\x02\x02B:Z8github.com/placer/placer/proto/placer/v1;placerv1b\x06proto3"
+	"\tSetConfig\x12\x1b.placer.v1.SetConfigRequest\x1a\x1c.placer.v1.SetConfigResponse\"\x03\x90\x02\x02\x12@\n" +
+	"\aRecover\x12\x19.placer.v1.RecoverRequest\x1a\x1a.placer.v1.RecoverResponseB:Z8github.com/placer/placer/proto/placer/v1;placerv1b\x06proto3"
 
 var (
 	file_placer_v1_placer_proto_rawDescOnce sync.Once
@@ -2928,7 +3206,7 @@ func file_placer_v1_placer_proto_rawDescGZIP() []byte {
 }
 
 var file_placer_v1_placer_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_placer_v1_placer_proto_msgTypes = make([]protoimpl.MessageInfo, 40)
+var file_placer_v1_placer_proto_msgTypes = make([]protoimpl.MessageInfo, 44)
 var file_placer_v1_placer_proto_goTypes = []any{
 	(Status)(0),                     // 0: placer.v1.Status
 	(State)(0),                      // 1: placer.v1.State
@@ -2967,11 +3245,15 @@ var file_placer_v1_placer_proto_goTypes = []any{
 	(*Node)(nil),                    // 34: placer.v1.Node
 	(*GetStatusRequest)(nil),        // 35: placer.v1.GetStatusRequest
 	(*GetStatusResponse)(nil),       // 36: placer.v1.GetStatusResponse
-	(*Setting)(nil),                 // 37: placer.v1.Setting
-	(*GetConfigRequest)(nil),        // 38: placer.v1.GetConfigRequest
-	(*GetConfigResponse)(nil),       // 39: placer.v1.GetConfigResponse
-	(*SetConfigRequest)(nil),        // 40: placer.v1.SetConfigRequest
-	(*SetConfigResponse)(nil),       // 41: placer.v1.SetConfigResponse
+	(*Survives)(nil),                // 37: placer.v1.Survives
+	(*Etcd)(nil),                    // 38: placer.v1.Etcd
+	(*RecoverRequest)(nil),          // 39: placer.v1.RecoverRequest
+	(*RecoverResponse)(nil),         // 40: placer.v1.RecoverResponse
+	(*Setting)(nil),                 // 41: placer.v1.Setting
+	(*GetConfigRequest)(nil),        // 42: placer.v1.GetConfigRequest
+	(*GetConfigResponse)(nil),       // 43: placer.v1.GetConfigResponse
+	(*SetConfigRequest)(nil),        // 44: placer.v1.SetConfigRequest
+	(*SetConfigResponse)(nil),       // 45: placer.v1.SetConfigResponse
 }
 var file_placer_v1_placer_proto_depIdxs = []int32{
 	0,  // 0: placer.v1.Placement.status:type_name -> placer.v1.Status
@@ -3004,43 +3286,47 @@ var file_placer_v1_placer_proto_depIdxs = []int32{
 	4,  // 27: placer.v1.ExplainResponse.record:type_name -> placer.v1.Record
 	28, // 28: placer.v1.ExplainResponse.verdicts:type_name -> placer.v1.Verdict
 	34, // 29: placer.v1.GetStatusResponse.nodes:type_name -> placer.v1.Node
-	37, // 30: placer.v1.GetConfigResponse.settings:type_name -> placer.v1.Setting
-	37, // 31: placer.v1.SetConfigResponse.setting:type_name -> placer.v1.Setting
-	6,  // 32: placer.v1.PlacerService.Reserve:input_type -> placer.v1.ReserveRequest
-	9,  // 33: placer.v1.PlacerService.Commit:input_type -> placer.v1.CommitRequest
-	11, // 34: placer.v1.PlacerService.Place:input_type -> placer.v1.PlaceRequest
-	13, // 35: placer.v1.PlacerService.Delete:input_type -> placer.v1.DeleteRequest
-	15, // 36: placer.v1.PlacerService.Locate:input_type -> placer.v1.LocateRequest
-	17, // 37: placer.v1.PlacerService.Batch:input_type -> placer.v1.BatchRequest
-	19, // 38: placer.v1.PlacerService.List:input_type -> placer.v1.ListRequest
-	22, // 39: placer.v1.PlacerService.Import:input_type -> placer.v1.ImportRequest
-	24, // 40: placer.v1.PlacerService.Candidates:input_type -> placer.v1.CandidatesRequest
-	27, // 41: placer.v1.PlacerService.Explain:input_type -> placer.v1.ExplainRequest
-	30, // 42: placer.v1.PlacerService.BeginCollection:input_type -> placer.v1.BeginCollectionRequest
-	32, // 43: placer.v1.PlacerService.GetEpoch:input_type -> placer.v1.GetEpochRequest
-	35, // 44: placer.v1.PlacerService.GetStatus:input_type -> placer.v1.GetStatusRequest
-	38, // 45: placer.v1.PlacerService.GetConfig:input_type -> placer.v1.GetConfigRequest
-	40, // 46: placer.v1.PlacerService.SetConfig:input_type -> placer.v1.SetConfigRequest
-	7,  // 47: placer.v1.PlacerService.Reserve:output_type -> placer.v1.ReserveResponse
-	10, // 48: placer.v1.PlacerService.Commit:output_type -> placer.v1.CommitResponse
-	12, // 49: placer.v1.PlacerService.Place:output_type -> placer.v1.PlaceResponse
-	14, // 50: placer.v1.PlacerService.Delete:output_type -> placer.v1.DeleteResponse
-	16, // 51: placer.v1.PlacerService.Locate:output_type -> placer.v1.LocateResponse
-	18, // 52: placer.v1.PlacerService.Batch:output_type -> placer.v1.BatchResponse
-	20, // 53: placer.v1.PlacerService.List:output_type -> placer.v1.ListResponse
-	23, // 54: placer.v1.PlacerService.Import:output_type -> placer.v1.ImportResponse
-	26, // 55: placer.v1.PlacerService.Candidates:output_type -> placer.v1.CandidatesResponse
-	29, // 56: placer.v1.PlacerService.Explain:output_type -> placer.v1.ExplainResponse
-	31, // 57: placer.v1.PlacerService.BeginCollection:output_type -> placer.v1.BeginCollectionResponse
-	33, // 58: placer.v1.PlacerService.GetEpoch:output_type -> placer.v1.GetEpochResponse
-	36, // 59: placer.v1.PlacerService.GetStatus:output_type -> placer.v1.GetStatusResponse
-	39, // 60: placer.v1.PlacerService.GetConfig:output_type -> placer.v1.GetConfigResponse
-	41, // 61: placer.v1.PlacerService.SetConfig:output_type -> placer.v1.SetConfigResponse
-	47, // [47:62] is the sub-list for method output_type
-	32, // [32:47] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	37, // 30: placer.v1.GetStatusResponse.survives:type_name -> placer.v1.Survives
+	38, // 31: placer.v1.GetStatusResponse.etcd:type_name -> placer.v1.Etcd
+	41, // 32: placer.v1.GetConfigResponse.settings:type_name -> placer.v1.Setting
+	41, // 33: placer.v1.SetConfigResponse.setting:type_name -> placer.v1.Setting
+	6,  // 34: placer.v1.PlacerService.Reserve:input_type -> placer.v1.ReserveRequest
+	9,  // 35: placer.v1.PlacerService.Commit:input_type -> placer.v1.CommitRequest
+	11, // 36: placer.v1.PlacerService.Place:input_type -> placer.v1.PlaceRequest
+	13, // 37: placer.v1.PlacerService.Delete:input_type -> placer.v1.DeleteRequest
+	15, // 38: placer.v1.PlacerService.Locate:input_type -> placer.v1.LocateRequest
+	17, // 39: placer.v1.PlacerService.Batch:input_type -> placer.v1.BatchRequest
+	19, // 40: placer.v1.PlacerService.List:input_type -> placer.v1.ListRequest
+	22, // 41: placer.v1.PlacerService.Import:input_type -> placer.v1.ImportRequest
+	24, // 42: placer.v1.PlacerService.Candidates:input_type -> placer.v1.CandidatesRequest
+	27, // 43: placer.v1.PlacerService.Explain:input_type -> placer.v1.ExplainRequest
+	30, // 44: placer.v1.PlacerService.BeginCollection:input_type -> placer.v1.BeginCollectionRequest
+	32, // 45: placer.v1.PlacerService.GetEpoch:input_type -> placer.v1.GetEpochRequest
+	35, // 46: placer.v1.PlacerService.GetStatus:input_type -> placer.v1.GetStatusRequest
+	42, // 47: placer.v1.PlacerService.GetConfig:input_type -> placer.v1.GetConfigRequest
+	44, // 48: placer.v1.PlacerService.SetConfig:input_type -> placer.v1.SetConfigRequest
+	39, // 49: placer.v1.PlacerService.Recover:input_type -> placer.v1.RecoverRequest
+	7,  // 50: placer.v1.PlacerService.Reserve:output_type -> placer.v1.ReserveResponse
+	10, // 51: placer.v1.PlacerService.Commit:output_type -> placer.v1.CommitResponse
+	12, // 52: placer.v1.PlacerService.Place:output_type -> placer.v1.PlaceResponse
+	14, // 53: placer.v1.PlacerService.Delete:output_type -> placer.v1.DeleteResponse
+	16, // 54: placer.v1.PlacerService.Locate:output_type -> placer.v1.LocateResponse
+	18, // 55: placer.v1.PlacerService.Batch:output_type -> placer.v1.BatchResponse
+	20, // 56: placer.v1.PlacerService.List:output_type -> placer.v1.ListResponse
+	23, // 57: placer.v1.PlacerService.Import:output_type -> placer.v1.ImportResponse
+	26, // 58: placer.v1.PlacerService.Candidates:output_type -> placer.v1.CandidatesResponse
+	29, // 59: placer.v1.PlacerService.Explain:output_type -> placer.v1.ExplainResponse
+	31, // 60: placer.v1.PlacerService.BeginCollection:output_type -> placer.v1.BeginCollectionResponse
+	33, // 61: placer.v1.PlacerService.GetEpoch:output_type -> placer.v1.GetEpochResponse
+	36, // 62: placer.v1.PlacerService.GetStatus:output_type -> placer.v1.GetStatusResponse
+	43, // 63: placer.v1.PlacerService.GetConfig:output_type -> placer.v1.GetConfigResponse
+	45, // 64: placer.v1.PlacerService.SetConfig:output_type -> placer.v1.SetConfigResponse
+	40, // 65: placer.v1.PlacerService.Recover:output_type -> placer.v1.RecoverResponse
+	50, // [50:66] is the sub-list for method output_type
+	34, // [34:50] is the sub-list for method input_type
+	34, // [34:34] is the sub-list for extension type_name
+	34, // [34:34] is the sub-list for extension extendee
+	0,  // [0:34] is the sub-list for field type_name
 }
 
 func init() { file_placer_v1_placer_proto_init() }
@@ -3068,7 +3354,7 @@ func file_placer_v1_placer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_placer_v1_placer_proto_rawDesc), len(file_placer_v1_placer_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   40,
+			NumMessages:   44,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -34,6 +34,7 @@ const (
 	PlacerService_GetStatus_FullMethodName       = "/placer.v1.PlacerService/GetStatus"
 	PlacerService_GetConfig_FullMethodName       = "/placer.v1.PlacerService/GetConfig"
 	PlacerService_SetConfig_FullMethodName       = "/placer.v1.PlacerService/SetConfig"
+	PlacerService_Recover_FullMethodName         = "/placer.v1.PlacerService/Recover"
 )
 
 // PlacerServiceClient is the client API for PlacerService service.
@@ -93,6 +94,10 @@ type PlacerServiceClient interface {
 	GetConfig(ctx context.Context, in *GetConfigRequest, opts ...grpc.CallOption) (*GetConfigResponse, error)
 	// SetConfig changes one setting for the whole cluster.
 	SetConfig(ctx context.Context, in *SetConfigRequest, opts ...grpc.CallOption) (*SetConfigResponse, error)
+	// Recover accepts an etcd that was restored or emptied. It starts a new era,
+	// with rebalancing paused. It is ABORTED if the node finds nothing wrong, or
+	// if the etcd is another cluster's.
+	Recover(ctx context.Context, in *RecoverRequest, opts ...grpc.CallOption) (*RecoverResponse, error)
 }
 
 type placerServiceClient struct {
@@ -265,6 +270,16 @@ func (c *placerServiceClient) SetConfig(ctx context.Context, in *SetConfigReques
 	return out, nil
 }
 
+func (c *placerServiceClient) Recover(ctx context.Context, in *RecoverRequest, opts ...grpc.CallOption) (*RecoverResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(RecoverResponse)
+	err := c.cc.Invoke(ctx, PlacerService_Recover_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 // PlacerServiceServer is the server API for PlacerService service.
 // All implementations must embed UnimplementedPlacerServiceServer
 // for forward compatibility.
@@ -322,6 +337,10 @@ type PlacerServiceServer interface {
 	GetConfig(context.Context, *GetConfigRequest) (*GetConfigResponse, error)
 	// SetConfig changes one setting for the whole cluster.
 	SetConfig(context.Context, *SetConfigRequest) (*SetConfigResponse, error)
+	// Recover accepts an etcd that was restored or emptied. It starts a new era,
+	// with rebalancing paused. It is ABORTED if the node finds nothing wrong, or
+	// if the etcd is another cluster's.
+	Recover(context.Context, *RecoverRequest) (*RecoverResponse, error)
 	mustEmbedUnimplementedPlacerServiceServer()
 }
 
@@ -376,6 +395,9 @@ func (UnimplementedPlacerServiceServer) GetConfig(context.Context, *GetConfigReq
 }
 func (UnimplementedPlacerServiceServer) SetConfig(context.Context, *SetConfigRequest) (*SetConfigResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method SetConfig not implemented")
+}
+func (UnimplementedPlacerServiceServer) Recover(context.Context, *RecoverRequest) (*RecoverResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Recover not implemented")
 }
 func (UnimplementedPlacerServiceServer) mustEmbedUnimplementedPlacerServiceServer() {}
 func (UnimplementedPlacerServiceServer) testEmbeddedByValue()                       {}
@@ -650,6 +672,24 @@ func _PlacerService_SetConfig_Handler(srv interface{}, ctx context.Context, dec 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _PlacerService_Recover_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(RecoverRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PlacerServiceServer).Recover(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: PlacerService_Recover_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PlacerServiceServer).Recover(ctx, req.(*RecoverRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 // PlacerService_ServiceDesc is the grpc.ServiceDesc for PlacerService service.
 // It's only intended for direct use with grpc.RegisterService,
 // and not to be introspected or modified (even as a copy)
@@ -708,6 +748,10 @@ var PlacerService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "SetConfig",
 			Handler:    _PlacerService_SetConfig_Handler,
+		},
+		{
+			MethodName: "Recover",
+			Handler:    _PlacerService_Recover_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -1,0 +1,77 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+)
+
+// Positions have the era above 44 bits of sequence, and must stay exact in JSON.
+const (
+	eraShift = 44
+	lastEra  = 1<<(53-eraShift) - 1
+)
+
+// FirstPosition is below every position of the map's era, and above those of earlier ones.
+func (m *Map) FirstPosition() uint64 { return m.Era << eraShift }
+
+// follows reports whether m is a later map than other.
+func (m *Map) follows(other *Map) bool {
+	return m.Era > other.Era || m.Era == other.Era && m.Version > other.Version
+}
+
+// Recover accepts an etcd that was restored or emptied. It writes the latest map
+// that etcd or this node has, in a new era, which makes every node trust etcd
+// again. Moves and drops are paused, since the records may now be wrong. After
+// an error that is not [ErrRejected], the era may or may not have begun.
+func (r *Registry) Recover(ctx context.Context) (*View, error) {
+	if err := r.takeTurn(ctx); err != nil {
+		return nil, err
+	}
+	defer r.endTurn()
+	if r.dir.lastMap == nil {
+		return nil, reject("this node has never seen the cluster's map; ask one that has")
+	}
+	response, err := r.etcd.Get(ctx, r.mapKey())
+	if err != nil {
+		return nil, fmt.Errorf("reading the map: %w", err)
+	}
+	latest, version, revision := r.dir.lastMap.Map, r.dir.lastMap.Version, int64(0)
+	for _, kv := range response.Kvs {
+		stored, err := decodeMap("the cluster's map", kv.Value)
+		if err != nil {
+			return nil, reject("%w; if it cannot be restored, delete the key %s", err, r.mapKey())
+		}
+		if stored.ID != latest.ID {
+			return nil, reject("this etcd holds another cluster named %q, which recovering would destroy; correct --etcd and --cluster", r.name)
+		}
+		if revision, version = kv.ModRevision, max(version, stored.Version); stored.follows(latest) {
+			latest = stored.Map
+		}
+	}
+	if latest.Era == lastEra {
+		return nil, reject("the cluster has used all its %d eras", lastEra)
+	}
+	next := latest.Clone()
+	next.Era, next.Version, next.Settings.Paused = latest.Era+1, version+1, true
+	stored, err := r.store(ctx, next, clientv3.Compare(clientv3.ModRevision(r.mapKey()), "=", revision))
+	if err != nil {
+		return nil, err
+	}
+	if !stored {
+		return nil, errors.New("the map changed meanwhile, perhaps through another recovery")
+	}
+	return r.refresh(ctx)
+}
+
+// checkRemembered refuses a map that has forgotten this running node, whose ID may be given to another.
+func (r *Registry) checkRemembered(m *Map) error {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if member := m.Member(r.registered); r.registered != 0 && (member == nil || member.Identity != r.dir.who().Node) {
+		return fmt.Errorf("%w: its map is from before this node joined; restart the node, and it joins as a new one", ErrWrongEtcd)
+	}
+	return nil
+}

@@ -1,0 +1,79 @@
+package directory
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+// standing is where a log that ends at head stands in a map's era. What was
+// seen in earlier eras is below it, and so no longer counts.
+func standing(head record.Position, view *cluster.View) record.Position {
+	return max(head, record.Position(view.FirstPosition()))
+}
+
+// resolve is [record.Record.Resolve], and also gives up the tasks of earlier
+// eras. A restored drop may be of bytes that have been written again since.
+func resolve(r *record.Record, view *cluster.View) (changed bool) {
+	if tasks := len(r.Tasks); tasks > 0 && view.Era > 0 {
+		r.Tasks = slices.DeleteFunc(r.Tasks, func(t record.Task) bool { return t.Position.Era() < view.Era })
+		changed = len(r.Tasks) < tasks
+	}
+	return r.Resolve(view.Topology) || changed
+}
+
+// kindCache has the namespaces known to be registered in this era. A recovered etcd may lack them.
+type kindCache struct {
+	registry *cluster.Registry
+	kinds    sync.Map
+}
+
+type namespaceInEra struct {
+	namespace placement.Namespace
+	era       uint64
+}
+
+func (c *kindCache) Load(namespace placement.Namespace) (kind any, known bool) {
+	return c.kinds.Load(namespaceInEra{namespace, c.registry.View().Era})
+}
+
+func (c *kindCache) Store(namespace placement.Namespace, k kind) {
+	c.kinds.Store(namespaceInEra{namespace, c.registry.View().Era}, k)
+}
+
+// CheckHeads fences the node if a log in etcd ends before what it has seen. A
+// home finds that out for its own partitions only.
+func (h *Home) CheckHeads(ctx context.Context) error {
+	const headsPerTxn = 100
+	view := h.Registry.View()
+	for some := range slices.Chunk(h.partitions, headsPerTxn) {
+		var seen []uint64 // before reading, so that no head can rightly be lower
+		var gets []clientv3.Op
+		for _, p := range some {
+			seen, gets = append(seen, h.Neighbours.Seen(p.id)), append(gets, p.log.GetHead())
+		}
+		response, err := h.Etcd.Txn(ctx).If(h.Registry.Guard(view)).Then(gets...).Commit()
+		if err != nil {
+			return h.etcdError(err)
+		}
+		for i, answer := range response.Responses {
+			p := some[i]
+			head, err := p.log.DecodeHead(answer.GetResponseRange().Kvs)
+			if err != nil || uint64(standing(head.Position, view)) >= seen[i] {
+				continue
+			}
+			// Damage, such as a log without its head, is confined to its partition.
+			if p.log.CheckEnds(ctx) == nil {
+				return h.Registry.Fence(view.Era, fmt.Sprintf("partition %d ends at position %d, and was seen at %d", p.id, head.Position, seen[i]))
+			}
+		}
+	}
+	return nil
+}

@@ -1,0 +1,257 @@
+//go:build unix
+
+// Package recovery_test follows docs/recovery.md on the built programs.
+package recovery_test
+
+import (
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"strings"
+	"testing"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/testproc"
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func keyList(prefix string, n int) (list string) {
+	for i := range n {
+		list += fmt.Sprintf("%s-%d 100\n", prefix, i)
+	}
+	return list
+}
+
+func blobs(prefix string, n int) (blobs []client.Blob) {
+	for i := range n {
+		blobs = append(blobs, client.Blob{Key: fmt.Sprint(prefix, i), Data: fmt.Appendf(nil, "the bytes of %s %d", prefix, i)})
+	}
+	return blobs
+}
+
+func wantBlobs(t *testing.T, cl *client.Client, want []client.Blob) {
+	t.Helper()
+	for _, blob := range want {
+		if got := must(cl.GetBatch(t.Context(), "kept", []string{blob.Key}))[0]; string(got.Data) != string(blob.Data) {
+			t.Fatalf("%s reads %q", blob.Key, got.Data)
+		}
+	}
+}
+
+// backUp saves etcd, and returns what restores it: with etcdctl if there is one
+// beside the etcd under test, and otherwise from a copy of its folder.
+func backUp(t *testing.T, e *testproc.Etcd) (restore func()) {
+	saved := filepath.Join(t.TempDir(), "saved")
+	etcdctl := filepath.Join(filepath.Dir(os.Getenv("PLACER_TEST_ETCD")), "etcdctl")
+	if _, err := os.Stat(etcdctl); err == nil {
+		testproc.Run(t, exec.Command(etcdctl, "--endpoints", e.URL(), "snapshot", "save", saved)).Want(0)
+		return func() {
+			e.Kill()
+			e.Dir = filepath.Join(t.TempDir(), "restored")
+			testproc.Run(t, exec.Command(etcdctl, "snapshot", "restore", saved, "--data-dir", e.Dir)).Want(0)
+			e.Start()
+		}
+	}
+	e.Kill()
+	check(t, os.CopyFS(saved, os.DirFS(e.Dir)))
+	e.Start()
+	return func() {
+		e.Kill()
+		e.Dir = saved
+		e.Start()
+	}
+}
+
+func awaitRefusal(c *testproc.Cluster, cause string) {
+	for _, n := range c.Nodes {
+		n.Await(func() error {
+			if _, body, err := n.Get("/readyz"); !strings.Contains(body, cause) || !strings.Contains(body, "placerctl recover") {
+				return fmt.Errorf("%s says %q: %w", n.Name, body, err)
+			}
+			return nil
+		})
+	}
+	c.Ctl("", "place", "refused", "1").Want(3, cause)
+}
+
+type location struct {
+	Key, State string
+	Nodes      []string
+	Generation uint64
+}
+
+func TestRestoreFromAnOldSnapshotDeletesNoBytes(t *testing.T) {
+	t.Parallel()
+	c := testproc.Start(t, 3, "--replicas=2")
+	cl, early, late := c.Client(), blobs("early", 50), blobs("late", 50)
+	must(cl.PutBatch(t.Context(), "kept", early))
+	c.Ctl(keyList("early", 200), "place", "-f", "-").Want(0)
+	// The snapshot owes drops of "again", and has "slow" as pending.
+	c.Ctl("", "place", "again", "1").Want(0)
+	c.Ctl("", "delete", "again").Want(0)
+	slow := c.Ctl("", "-o", "json", "reserve", "slow", "1").Want(0).Stdout
+	c.Ctl("", "recover").Want(1, "nothing wrong")
+	restore := backUp(t, c.Etcd)
+
+	c.Ctl(slow, "commit", "-f", "-").Want(0)
+	c.Ctl("", "place", "again", "1").Want(0)
+	placed := testproc.Lines[location](c.Ctl(keyList("late", 200), "-o", "json", "place", "-f", "-").Want(0))
+	must(cl.PutBatch(t.Context(), "kept", late))
+	listing := c.Ctl("", "-o", "json", "ls").Want(0).Stdout
+	restore()
+	awaitRefusal(c, "is behind")
+
+	c.Ctl("", "recover").Want(0)
+	c.AwaitReady()
+	c.Ctl("", "locate", "early-0").Want(0)
+	c.Ctl("", "locate", "late-0").Want(1)
+	c.Ctl("", "config", "set", "pending-ttl", "1s").Want(0)
+	testcluster.Eventually(t, func() error {
+		if status := c.Ctl("", "-o", "json", "status").Want(0).Stdout; !strings.Contains(status, `"pending":0,"drops":0`) || !strings.Contains(status, "paused") {
+			return fmt.Errorf("the restored drops and reservation must go without a task: %s", status)
+		}
+		return nil
+	})
+
+	c.Ctl(listing, "import", "-f", "-").Want(0)
+	c.Ctl("", "fsck", "--repair", "--adopt").Want(0)
+	c.Ctl("", "rebalance", "resume").Want(0)
+	c.Ctl("", "fsck", "--deep").Want(0)
+	if now := c.Ctl("", "-o", "json", "ls").Want(0).Stdout; now != listing {
+		t.Errorf("the directory was\n%s\nand is\n%s", listing, now)
+	}
+	wantBlobs(t, cl, slices.Concat(early, late))
+	fresh := testproc.Lines[location](c.Ctl("", "-o", "json", "reserve", "fresh", "1").Want(0))[0]
+	if slices.ContainsFunc(placed, func(l location) bool { return l.Generation >= fresh.Generation }) {
+		t.Errorf("generation %d of the new era is not above all of the old one's", fresh.Generation)
+	}
+}
+
+func TestAnEmptiedEtcdIsRebuiltFromTheDisks(t *testing.T) {
+	t.Parallel()
+	for _, restart := range []bool{false, true} {
+		t.Run(fmt.Sprint("restart=", restart), func(t *testing.T) {
+			t.Parallel()
+			c := testproc.Start(t, 2, "--replicas=2")
+			kept := blobs("k", 50)
+			must(c.Client().PutBatch(t.Context(), "kept", kept))
+			candidates := c.Ctl("", "candidates", "a", "b", "c").Want(0).Stdout
+			c.Etcd.Kill()
+			check(t, os.RemoveAll(c.Etcd.Dir))
+			c.Etcd.Start()
+			for _, n := range c.Nodes {
+				if restart {
+					n.Kill()
+					n.Start()
+				}
+			}
+			awaitRefusal(c, "is empty")
+
+			c.Ctl("", "recover").Want(0)
+			c.AwaitReady()
+			c.Ctl("", "fsck", "--adopt").Want(0)
+			c.Ctl("", "fsck", "--deep").Want(0)
+			if now := c.Ctl("", "candidates", "a", "b", "c").Want(0).Stdout; now != candidates {
+				t.Errorf("the candidates were\n%s\nand are\n%s", candidates, now)
+			}
+			// What the nodes only remembered must be in etcd again.
+			for _, n := range c.Nodes {
+				n.Restart()
+			}
+			c.Ctl("", "-n", "kept", "place", "x", "1").Want(2, "placer keeps the bytes")
+			wantBlobs(t, c.Client(), kept)
+		})
+	}
+}
+
+func TestRecoverLeavesAnotherClusterAlone(t *testing.T) {
+	t.Parallel()
+	own, other := testproc.Start(t, 1), testproc.Start(t, 1)
+	n := own.Nodes[0]
+	n.Kill()
+	n.Flags = append(n.Flags, "--etcd="+other.Etcd.URL())
+	n.Flags = slices.DeleteFunc(n.Flags, func(flag string) bool { return flag == "--etcd="+own.Etcd.URL() })
+	n.Start()
+	n.AwaitLog("another cluster")
+	n.Ctl("", "recover", "--force").Want(1, "another cluster")
+	other.Ctl("", "place", "k", "1").Want(0)
+}
+
+func TestADamagedSegmentIsNamedAndNeverReadAsEmpty(t *testing.T) {
+	t.Parallel()
+	c := testproc.Start(t, 1, "--partitions=2")
+	c.Ctl(keyList("k", 40), "place", "-f", "-").Want(0)
+	listing := c.Ctl("", "-o", "json", "ls").Want(0).Stdout
+	const partition = "/placer/default/log/0001/"
+	segment := must(c.Etcd.Client.Get(t.Context(), partition+"tail/", clientv3.WithPrefix())).Kvs[0]
+	segment.Value[len(segment.Value)/2] ^= 1
+	must(c.Etcd.Client.Put(t.Context(), string(segment.Key), string(segment.Value)))
+	if found := c.Ctl("", "fsck").Want(1).Stdout; !strings.Contains(found, string(segment.Key)) {
+		t.Errorf("fsck does not name the segment: %s", found)
+	}
+
+	c.Nodes[0].Terminate()
+	c.Nodes[0].Restart()
+	codes := map[int]int{}
+	for i := range 10 {
+		r := c.Ctl("", "locate", fmt.Sprint("k-", i))
+		if codes[r.Code]++; r.Code != 0 {
+			r.Want(3, string(segment.Key), "checksum")
+		}
+	}
+	if len(codes) != 2 {
+		t.Fatalf("one partition must answer and the other not, but the exit codes are %v", codes)
+	}
+
+	must(c.Etcd.Client.Delete(t.Context(), partition, clientv3.WithPrefix()))
+	c.Ctl("", "recover").Want(0)
+	c.Ctl(listing, "import", "-f", "-").Want(0)
+	if now := c.Ctl("", "-o", "json", "ls").Want(0).Stdout; now != listing {
+		t.Errorf("the directory was\n%s\nand is\n%s", listing, now)
+	}
+}
+
+func TestStatusSaysWhatTheClusterSurvives(t *testing.T) {
+	t.Parallel()
+	c := testproc.New(t, "--replicas=3")
+	c.Etcd.Start()
+	for _, zone := range []string{"a", "a", "b"} {
+		c.Join("--zone=" + zone)
+	}
+	c.AwaitReady()
+	await := func(want ...string) {
+		t.Helper()
+		testcluster.Eventually(t, func() error {
+			status := c.Ctl("", "-o", "json", "status").Want(0).Stdout
+			if slices.ContainsFunc(want, func(part string) bool { return !strings.Contains(status, part) }) {
+				return fmt.Errorf("want %q in %s", want, status)
+			}
+			return nil
+		})
+	}
+	c.Ctl(keyList("k", 20), "place", "-f", "-").Want(0)
+	await(`"survives":{"nodes":2,"zones":1,"etcd_members":0}`, `"members":1,"answering":1`, `"unreadable":0,"short":0`)
+	c.Nodes[2].Terminate()
+	await(`"survives":{"nodes":1,"zones":0,`, `"unreadable":0,"short":20`)
+	c.Ctl("", "lost", "--node=node1", "k-0").Want(0)
+	c.Ctl("", "lost", "--node=node2", "k-0").Want(0)
+	await(`"survives":{"nodes":0,"zones":0,`, `"unreadable":1,"short":19`)
+}

@@ -1,0 +1,51 @@
+package embedded
+
+import (
+	"context"
+	"log/slog"
+	"math/rand/v2"
+	"time"
+
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
+)
+
+const (
+	tidyInterval = 2 * time.Second
+	// leastFree spares a small file a defragmentation, which stops the member while it runs.
+	leastFree = 64 << 20
+)
+
+// worthDefragmenting is true if most of the file is free, or if the file, and
+// not what it holds, is about to reach the quota.
+func worthDefragmenting(size, used, quota int64) bool {
+	free := size - used
+	return free > max(leastFree, 2*used) || size > quota/10*9 && free > quota/10
+}
+
+// tidy gives free space back, and clears the alarm that a full file raised.
+func (e *Etcd) tidy(ctx context.Context, quota int64, log *slog.Logger) {
+	server := e.etcd.Server
+	for {
+		select {
+		case <-time.After(tidyInterval + rand.N(tidyInterval)): // so that members seldom stop together
+		case <-ctx.Done():
+			return
+		}
+		if size, used := server.Backend().Size(), server.Backend().SizeInUse(); worthDefragmenting(size, used, quota) {
+			if err := server.Defragment(); err != nil {
+				log.Error("cannot defragment the embedded etcd", "error", err)
+				continue
+			}
+			log.Info("defragmented the embedded etcd", "bytes_before", size, "bytes", server.Backend().Size())
+		}
+		for _, alarm := range server.Alarms() {
+			if alarm.Alarm == etcdserverpb.AlarmType_NOSPACE && alarm.MemberID == uint64(server.MemberID()) && server.Backend().Size() <= quota/10*9 {
+				attempt, cancel := context.WithTimeout(ctx, tidyInterval)
+				_, err := server.Alarm(attempt, &etcdserverpb.AlarmRequest{Action: etcdserverpb.AlarmRequest_DEACTIVATE, MemberID: alarm.MemberID, Alarm: alarm.Alarm})
+				if cancel(); err == nil {
+					log.Info("the embedded etcd has room again")
+				}
+			}
+		}
+	}
+}
