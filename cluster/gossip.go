@@ -159,12 +159,16 @@ func (g *Gossip) running(m *Member) bool {
 	return m.State != placement.Removed && len(g.processes[m.Identity]) > 0
 }
 
-// Answers pings another member now, which is surer than Running.
+// Answers pings a member now, which is surer than Running. For this node's own
+// member, it looks for another process with the same identity.
 func (g *Gossip) Answers(m *Member) bool {
-	if m.Identity == g.registry.dir.who().Node {
-		return false
+	if m.Identity == g.registry.Identity() && m.GossipAddr != g.addr && m.GossipAddr != "" {
+		_, _ = g.list.Join([]string{m.GossipAddr}) // Meet passes it over; no answer is the usual case
 	}
 	for _, process := range g.processesOf(m) {
+		if process.Name == g.list.LocalNode().Name {
+			continue
+		}
 		if _, err := g.list.Ping(process.Name, &net.UDPAddr{IP: process.Addr, Port: int(process.Port)}); err == nil {
 			return true
 		}

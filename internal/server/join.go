@@ -43,8 +43,8 @@ func (n *Node) join(ctx context.Context) error {
 	n.onClose(b.Gossip.Close)
 	n.leave = b.Gossip.Leave
 	b.Gossip.Meet()
-	if old := view.Named(c.Name); old != nil && c.Replace && b.Gossip.Answers(old) {
-		return fmt.Errorf("--replace: node %s is running at %s; stop it first, or choose another --name", c.Name, old.Addr)
+	if err := n.checkAlone(view); err != nil {
+		return err
 	}
 	declaration := n.declaration
 	declaration.GossipAddr = b.Gossip.Addr()
@@ -70,6 +70,21 @@ func (n *Node) join(ctx context.Context) error {
 	close(n.ready)
 	n.triedEtcd.Store(true)
 	n.front.health.Resume()
+	return nil
+}
+
+// checkAlone refuses to take the place of a node that is running.
+func (n *Node) checkAlone(view *cluster.View) error {
+	b, c := &n.backend, n.config
+	for i := range view.Members {
+		switch m := &view.Members[i]; {
+		case m.State == placement.Removed:
+		case m.Identity == b.Registry.Identity() && b.Gossip.Answers(m):
+			return fmt.Errorf("node %s is running at %s with this node's identity; each node needs its own --data-dir and --watch-path, and not a copy", m.Name, m.Addr)
+		case m.Name == c.Name && c.Replace && b.Gossip.Answers(m):
+			return fmt.Errorf("--replace: node %s is running at %s; stop it first, or choose another --name", c.Name, m.Addr)
+		}
+	}
 	return nil
 }
 

@@ -255,3 +255,16 @@ func TestStatusSaysWhatTheClusterSurvives(t *testing.T) {
 	c.Ctl("", "lost", "--node=node2", "k-0").Want(0)
 	await(`"survives":{"nodes":0,"zones":0,`, `"unreadable":1,"short":19`)
 }
+
+func TestTwoNodesCannotShareADisk(t *testing.T) {
+	t.Parallel()
+	c := testproc.Start(t, 1, "--watch-path="+t.TempDir())
+	twin := c.Add()
+	twin.Start()
+	if code := twin.Wait(); code != 2 || !strings.Contains(twin.Log(), "with this node's identity") {
+		t.Errorf("exit %d: %s", code, twin.Log())
+	}
+	if status := c.Ctl("", "-o", "json", "status").Want(0).Stdout; !strings.Contains(status, c.Nodes[0].Addr) {
+		t.Errorf("the first node has lost its address: %s", status)
+	}
+}
