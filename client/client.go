@@ -27,6 +27,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
 
+	"github.com/placer/placer/internal/wire"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -67,6 +68,7 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 			MinConnectTimeout: 3 * time.Second,
 		}),
 	}}
+	o.dial = append(o.dial, wire.DialOptions()...)
 	for _, opt := range opts {
 		opt(&o)
 	}

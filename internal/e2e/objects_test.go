@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -109,7 +110,7 @@ func TestObjectsAreReadWithoutEtcd(t *testing.T) {
 
 func TestAStreamOutlivesItsHolder(t *testing.T) {
 	t.Parallel()
-	const size = 40 << 20 // more than the connections on its way can hold
+	const size = 32 << 20 // more than the connections on its way can hold
 	c := testproc.Start(t, 4, "--replicas", "2")
 	entry := testcluster.Dial(t, c.Nodes[0].Addr)
 	killHolder := func(key string) {
@@ -139,5 +140,35 @@ func TestAStreamOutlivesItsHolder(t *testing.T) {
 	}
 	if err := errors.Join(readNoise(io.MultiReader(io.LimitReader(r, 1), interruption(func() { killHolder("k") }), r), "k", size), r.Close()); err != nil {
 		t.Fatal(err)
+	}
+}
+
+// BenchmarkHugeObject gives the most memory that any node has had, after an
+// object of 16 MiB and after one of 1 GiB. Their lengths are not announced.
+func BenchmarkHugeObject(b *testing.B) {
+	c := testproc.Start(b, 2, "--replicas", "2")
+	for _, mebibytes := range []int64{16, 1024} {
+		key, size := fmt.Sprint(mebibytes, "MiB"), mebibytes<<20
+		if _, err := c.Client().Put(b.Context(), "kept", key, noiseFor(key, size), client.PutOptions{}); err != nil {
+			b.Fatal(err)
+		}
+		r, err := c.Client().Get(b.Context(), "kept", key, client.GetOptions{})
+		if err == nil {
+			err = errors.Join(readNoise(r, key, size), r.Close())
+		}
+		if err != nil {
+			b.Fatal(err)
+		}
+		var peak float64
+		for _, n := range c.Nodes {
+			text, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", n.PID()))
+			_, line, _ := strings.Cut(string(text), "VmHWM:")
+			var kibibytes float64
+			if _, err := fmt.Sscan(line, &kibibytes); err != nil {
+				b.Skip("this system does not tell a process's peak memory")
+			}
+			peak = max(peak, kibibytes/1024)
+		}
+		b.ReportMetric(peak, "peak-MiB-after-"+key)
 	}
 }

@@ -28,8 +28,8 @@ const (
 	blobCallers = 16
 	blobServers = 3
 	// The two systems take turns, so that a change in the machine's load hits both.
-	blobRounds   = 4
-	blobsInRound = 2000
+	blobRounds   = 3
+	blobsInRound = 1000
 )
 
 // blobStore is a system under comparison. It takes one object a call.

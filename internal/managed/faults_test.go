@@ -221,7 +221,6 @@ func TestAWipedStoreIsNeverCreditedWithCopies(t *testing.T) {
 	wantAll(t, s.Client(), blobs)
 }
 
-
 func TestAdoptRebuildsTheDirectory(t *testing.T) {
 	s := startSite(t, 3, replicas(2))
 	c := s.Client()
@@ -245,4 +244,15 @@ func TestAdoptRebuildsTheDirectory(t *testing.T) {
 	wantAll(t, c, blobs)
 	_, err := c.Stat(t.Context(), ns, "deleted")
 	wantError(t, "an object that had been deleted", err, client.ErrNotFound)
+}
+
+func TestAFullClusterSaysSo(t *testing.T) {
+	config := replicas(1)
+	config.Capacity = 100_000
+	c := startSite(t, 1, config).Client()
+	for _, size := range []int{200_000, 2 << 20} {
+		_, err := c.Put(t.Context(), ns, "k", unseekable(content("k", size)), client.PutOptions{})
+		wantError(t, "a put without room", err, client.ErrFull)
+	}
+	must(c.Put(t.Context(), ns, "k", unseekable(content("k", 1000)), client.PutOptions{}))
 }

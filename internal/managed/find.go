@@ -82,17 +82,23 @@ type Located struct {
 
 // unknowable is the error for a key that no disk has while the directory is away.
 type unknowable struct {
-	error
+	// away is why the directory gave no answer.
+	away *status.Status
+	key  placement.Key
 	// final means that every node has said so.
 	final bool
 }
 
-func (u unknowable) Unwrap() error { return u.error }
+func (u unknowable) Error() string {
+	return fmt.Sprintf("%s; without the directory, nobody can say where key %q is, or whether it exists", u.away.Message(), u.key)
+}
+
+func (u unknowable) GRPCStatus() *status.Status { return status.New(u.away.Code(), u.Error()) }
 
 // forReader tells a client not to ask again when that cannot help.
 func forReader(err error) error {
 	if u := (unknowable{}); errors.As(err, &u) && u.final {
-		return status.Error(codes.FailedPrecondition, status.Convert(rpcerr.Status(err)).Message())
+		return status.Error(codes.FailedPrecondition, u.Error())
 	}
 	return err
 }
@@ -117,7 +123,7 @@ func (k *Keeper) locate(ctx context.Context, request *directory.Request, thoroug
 	for _, item := range request.Items {
 		result, found := s.found[item.Key]
 		if !found {
-			return Located{}, unknowable{fmt.Errorf("%w; without it, nobody can say where key %q is, or whether it exists", away, item.Key), !s.unanswered}
+			return Located{}, unknowable{status.Convert(rpcerr.Status(away)), item.Key, !s.unanswered}
 		}
 		results = append(results, result)
 	}

@@ -22,9 +22,7 @@ import (
 const readBytes = 4 << 20
 
 var (
-	castagnoli  = crc32.MakeTable(crc32.Castagnoli)
-	bulkOptions = []grpc.DialOption{}
-
+	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 	errGarbled = errors.New("the bytes were garbled between two nodes")
 )
 

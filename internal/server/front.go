@@ -28,6 +28,7 @@ import (
 	"github.com/placer/placer/internal/peerpb"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/wire"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -135,7 +136,7 @@ func (f *front) stop() {
 
 // newGRPCServer runs the interceptors of first before its own.
 func (n *Node) newGRPCServer(first ...grpc.ServerOption) *grpc.Server {
-	return grpc.NewServer(append(first,
+	return grpc.NewServer(append(slices.Concat(wire.ServerOptions(), first),
 		grpc.MaxRecvMsgSize(peer.MaxMessageBytes),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveTime, Timeout: keepaliveTime}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),

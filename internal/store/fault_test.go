@@ -85,7 +85,7 @@ func (h *history) verify(s *Store) error {
 			right = right || o == nil && err != nil || o != nil && err == nil && got.Info == o.Info && bytes.Equal(got.Data, o.Data)
 		}
 		if !right {
-			return fmt.Errorf("key %s holds position %d (%v), which was never acknowledged or is outdated", n.Key, got.Position, err)
+			return fmt.Errorf("key %s holds position %d (0 is nothing), which is outdated or was never written", n.Key, got.Position)
 		}
 	}
 	return nil
