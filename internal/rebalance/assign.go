@@ -124,7 +124,7 @@ func (d *dispatcher) expand(ctx context.Context, p placement.Partition, keepAll 
 	q.scanning.Lock()
 	defer q.scanning.Unlock()
 	d.mu.Lock()
-	a := q.assignment
+	a, room := q.assignment, d.inWaiting/len(d.queues)
 	d.mu.Unlock()
 	if a.round == nil {
 		return nil
@@ -138,7 +138,7 @@ func (d *dispatcher) expand(ctx context.Context, p placement.Partition, keepAll 
 		return err
 	}
 
-	lanes, room := map[laneID]*[urgencies]plannedMoves{}, movesInWaiting/len(d.queues)
+	lanes := map[laneID]*[urgencies]plannedMoves{}
 	runRound(snapshot.View.Topology, *a.round, snapshot, func(namespace placement.Namespace, r *record.Record, m placement.Move) {
 		move := plannedMove{generation: r.Generation, size: r.Size, from: m.From, to: m.To}
 		id := laneID{move.node(), managed[namespace]}

@@ -30,9 +30,9 @@ type backlog struct {
 	Partitions map[placement.Partition]partitionState
 	// Planned is not in the log yet.
 	Planned work
-	// Active says that some work is in hand or could be, and Attended that a mover is there for some.
+	// Active says that some work is in hand or could be, and Attended that a mover is there for some of that.
 	Active, Attended bool
-	// Listening says that a user's mover is there, with work or without.
+	// Listening says that a user's mover is there, with work or without, or placer's own for work that is stuck.
 	Listening bool
 	Failing   uint64
 	Failures  []Failure
@@ -41,6 +41,8 @@ type backlog struct {
 type partitionState struct {
 	directory.Summary
 	Plan uint64
+	// Planned says that some of that plan's moves have yet to begin.
+	Planned bool
 }
 
 func (b *backlog) add(other backlog) {
@@ -89,11 +91,11 @@ func (d *dispatcher) backlog(ctx context.Context, partitions []placement.Partiti
 		b.Listening = b.Listening || !filter.Managed
 	}
 	for i, p := range partitions {
-		q := d.queues[p]
-		b.Partitions[p] = partitionState{summaries[i], q.plan}
+		q, before := d.queues[p], b.Planned
 		for id, l := range q.lanes {
 			d.addLane(&b, p, id, l, view, now)
 		}
+		b.Partitions[p] = partitionState{summaries[i], q.plan, b.Planned != before}
 		b.Active = b.Active || d.hasUntracked(q, summaries[i].Tally, view)
 	}
 	return b, nil
@@ -105,13 +107,18 @@ func (d *dispatcher) addLane(b *backlog, p placement.Partition, id laneID, l *la
 		planned.add(some.work)
 	}
 	b.Planned.add(planned)
+	served := false
+	for filter := range d.asked {
+		served = served || filter.accepts(id)
+	}
+	b.Listening = b.Listening || served && planned.tasks()+uint64(len(l.entries)) > 0
 	if !d.alive(view, id.node) {
 		return
 	}
-	b.Active = b.Active || planned.tasks() > 0 && len(l.entries) < d.laneLimit()
+	active := planned.tasks() > 0 && len(l.entries) < d.laneLimit()
 	for o, e := range l.entries {
 		inHand := e.lease.live(now)
-		b.Active, b.Attended = b.Active || inHand || e.attempts < stuckAttempts, b.Attended || inHand
+		active, b.Attended = active || inHand || e.attempts < stuckAttempts, b.Attended || inHand
 		if e.attempts == 0 {
 			continue
 		}
@@ -119,9 +126,7 @@ func (d *dispatcher) addLane(b *backlog, p placement.Partition, id laneID, l *la
 			b.Failures = append(b.Failures, Failure{e.describe(p, id, o), e.attempts, e.cause})
 		}
 	}
-	for filter := range d.asked {
-		b.Attended = b.Attended || filter.accepts(id) && planned.tasks()+uint64(len(l.entries)) > 0
-	}
+	b.Active, b.Attended = b.Active || active, b.Attended || active && served
 }
 
 // hasUntracked reports whether the next scan will find tasks that could be done.

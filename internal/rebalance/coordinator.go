@@ -2,7 +2,6 @@ package rebalance
 
 import (
 	"context"
-	"math"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -17,10 +16,6 @@ import (
 const (
 	stepInterval = time.Second
 	askTimeout   = 20 * time.Second
-	// Planning reads every record, so the coordinator rests for some multiple of
-	// the time that it took: a small one if there is a sign of work.
-	busyRest  = 5
-	quietRest = 100
 )
 
 // coordinator keeps a current plan with the homes.
@@ -46,6 +41,7 @@ type activePlan struct {
 	placement.Plan
 	id           uint64
 	shape        shape
+	settings     cluster.Settings
 	survey       placement.Survey
 	summaries    []directory.Summary
 	began, ended time.Time
@@ -93,7 +89,7 @@ func (c *coordinator) step(ctx context.Context, asked bool) (Progress, error) {
 		return Progress{}, err
 	}
 	if c.planIsDue(view, b, asked) {
-		if err := c.replan(ctx, view); err != nil {
+		if err := c.replan(ctx, view, b); err != nil {
 			c.current = nil
 			return Progress{}, err
 		}
@@ -137,59 +133,12 @@ func (c *coordinator) summaries(b *backlog) []directory.Summary {
 	return summaries
 }
 
-// isVoid reports whether the plan was for other nodes, or a home has lost its part.
-func (c *coordinator) isVoid(view *cluster.View, b *backlog) bool {
-	p := c.current
-	if p == nil || p.shape != shapeOf(view.Topology.Map()) || p.survey.Tolerance != view.Settings.Tolerance {
-		return true
-	}
-	return slices.ContainsFunc(p.survey.Nodes, func(n placement.NodeSurvey) bool { return n.Alive != c.dispatcher.alive(view, n.ID) }) ||
-		slices.ContainsFunc(p.Rounds, func(r placement.Round) bool { return b.Partitions[r.Partition].Plan != p.id })
-}
-
-func (c *coordinator) planIsDue(view *cluster.View, b *backlog, asked bool) bool {
-	if c.isVoid(view, b) {
-		return true
-	}
-	p, summaries := c.current, c.summaries(b)
-	spent := len(p.Rounds) > 0 && b.Planned.tasks() == 0
-	written := !slices.EqualFunc(p.summaries, summaries, func(a, b directory.Summary) bool { return a.Position == b.Position })
-	drifted := drift(p.survey, c.survey(view, summaries)) > view.Settings.Tolerance
-	// A plan that is being carried out is left alone: a new one would have to pay for half-done chains again.
-	underWay := b.Planned.tasks() > 0 && b.Active && b.Attended
-	if !spent && !drifted && (!written || underWay && !c.shorter) {
-		return false
-	}
-	took := p.ended.Sub(p.began)
-	rest := max(stepInterval, quietRest*took)
-	switch {
-	case asked && !b.Active:
-		rest = 0 // the answer would be "settled" or "stuck", which must not be out of date
-	case asked || spent || drifted || c.shorter:
-		rest = busyRest * took
-	}
-	return time.Since(p.ended) >= rest
-}
-
-// drift is how much has been written, deleted or filled by others between two
-// surveys of the same nodes, as a share of the first. Moves cause none.
-func drift(before, now placement.Survey) float64 {
-	var change, all float64
-	for p, bytes := range before.Partitions {
-		change, all = change+math.Abs(float64(now.Partitions[p])-float64(bytes)), all+float64(bytes)
-	}
-	for i, n := range before.Nodes {
-		change, all = change+math.Abs(float64(now.Nodes[i].Fixed)-float64(n.Fixed)), all+float64(n.Fixed)
-	}
-	return change / max(all, 1)
-}
-
-func (c *coordinator) replan(ctx context.Context, view *cluster.View) (err error) {
+func (c *coordinator) replan(ctx context.Context, view *cluster.View, b *backlog) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, 30*time.Minute)
 	defer cancel()
-	old, p := c.current, &activePlan{id: rand.Uint64(), shape: shapeOf(view.Topology.Map()), began: time.Now()}
+	old, p := c.current, &activePlan{id: rand.Uint64(), shape: shapeOf(view.Topology.Map()), settings: view.Settings, began: time.Now()}
 	// Moves that began meanwhile would count in some partitions and not in others.
-	if old == nil || len(old.Rounds) > 0 {
+	if old == nil || len(old.Rounds) > 0 || b.Planned.tasks() > 0 {
 		if err := c.hand(ctx, p); err != nil {
 			return err
 		}
@@ -211,6 +160,7 @@ func (c *coordinator) replan(ctx context.Context, view *cluster.View) (err error
 		}
 	}
 	p.ended, c.current = time.Now(), p
+	c.Log.Debug("planned", "took", p.ended.Sub(p.began), "copies", p.Objects)
 	return nil
 }
 

@@ -1,7 +1,9 @@
 package rebalance
 
 import (
+	"cmp"
 	"context"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -57,11 +59,11 @@ func (f *Feed) Next(ctx context.Context, most int) ([]Task, *cluster.View, error
 	}
 }
 
-// ask goes to the homes one at a time, in no fixed order, until the batch is full.
+// ask goes to the homes one at a time, in random order, until the batch is full.
 func (f *Feed) ask(ctx context.Context, most int) (got leaseResponse, err error) {
-	var turn sync.Mutex
+	var turn sync.Mutex // a dead home's partitions go to several others at once
 	var bytes uint64
-	err = f.r.Router.ToHomes(ctx, f.r.Router.All(), func(ctx context.Context, t peer.Target) error {
+	lease := func(ctx context.Context, t peer.Target) error {
 		turn.Lock()
 		defer turn.Unlock()
 		if len(got.Tasks) >= most || bytes >= batchBytes {
@@ -75,7 +77,17 @@ func (f *Feed) ask(ctx context.Context, most int) (got leaseResponse, err error)
 		}
 		got = leaseResponse{append(got.Tasks, some.Tasks...), got.More || some.More, max(got.MapVersion, some.MapVersion)}
 		return err
-	})
+	}
+	byHome := map[placement.NodeID][]placement.Partition{}
+	for _, p := range f.r.Router.All() {
+		home := f.r.Router.HomeOf(p)
+		byHome[home] = append(byHome[home], p)
+	}
+	// A small map's own order would put one home first most of the time.
+	shares := slices.Collect(maps.Values(byHome))
+	for _, i := range rand.Perm(len(shares)) {
+		err = cmp.Or(err, f.r.Router.ToHomes(ctx, shares[i], lease))
+	}
 	return got, err
 }
 

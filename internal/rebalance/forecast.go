@@ -5,7 +5,6 @@ import (
 	"strings"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/internal/rpcerr"
@@ -65,25 +64,6 @@ func (r *Rebalancer) Forecast(ctx context.Context, change func(*cluster.Map) err
 	}
 	f.Blockers = append(blockersOf(f.Plan), r.absences.tooMany(view)...)
 	return f, nil
-}
-
-func (r *Rebalancer) survey(view *cluster.View, summaries []directory.Summary) placement.Survey {
-	survey := placement.Survey{Tolerance: view.Settings.Tolerance}
-	var total record.Tally
-	for _, s := range summaries {
-		survey.Partitions = append(survey.Partitions, s.Tally.Stored.Bytes)
-		total.Add(s.Tally)
-	}
-	for i := range view.Members {
-		m := &view.Members[i]
-		n, foreign := total.Node(m.ID), r.Gossip.Foreign(m)
-		// Copies that await their drop take room, and look foreign on a watched disk, but will go.
-		survey.Nodes = append(survey.Nodes, placement.NodeSurvey{
-			ID: m.ID, Alive: r.Gossip.Load(m).Alive, Stored: n.Stored.Bytes + n.Incoming.Bytes - n.Outgoing.Bytes,
-			Fixed: foreign - min(foreign, n.Drops.Bytes), Pending: n.Pending.Bytes + n.Outgoing.Bytes + n.Drops.Bytes,
-		})
-	}
-	return survey
 }
 
 // plan runs the planner here, and its rounds where the records are.

@@ -91,7 +91,7 @@ func (c *coordinator) describe(ctx context.Context, view *cluster.View, b *backl
 	}
 	p.Blockers = append(p.Blockers, c.absences.tooMany(view)...)
 	left := p.Copies.Objects+p.Drops > 0
-	p.MoverConnected = b.Attended || b.Listening && !left
+	p.MoverConnected = b.Attended || b.Listening && !b.Active
 
 	if p.Paused && left {
 		p.Stuck = true
@@ -102,7 +102,7 @@ func (c *coordinator) describe(ctx context.Context, view *cluster.View, b *backl
 		return p
 	}
 	if reasons := c.absences.worthWaitingFor(ctx, view, left || len(p.Blockers) > 0); len(reasons) > 0 {
-		p.Notes, p.MoverConnected = append(p.Notes, reasons...), b.Attended || b.Listening
+		p.Notes = append(p.Notes, reasons...)
 		return p
 	}
 	p.Settled, p.Stuck = !left, left

@@ -36,6 +36,10 @@ type dispatcher struct {
 	// asked is when each kind of mover last asked for tasks.
 	asked  map[Filter]time.Time
 	budget budget
+	// owed is how much untried work goes before any more retries.
+	owed record.Count
+	// inWaiting is movesInWaiting, except in tests.
+	inWaiting int
 }
 
 // queue is what is to be done in one partition.
@@ -47,10 +51,8 @@ type queue struct {
 	// scanning is held while the records are read into the queue.
 	scanning sync.Mutex
 	// looked is when the log's tasks were last counted.
-	looked time.Time
-	// scanned says what the last scan saw, and rescan when the next may be.
-	scanned scanMark
-	rescan  time.Time
+	looked  time.Time
+	scanned scan
 }
 
 // laneID names the tasks that one mover could do in a partition.
@@ -81,17 +83,23 @@ type entry struct {
 	task      record.Task
 	lease     *lease
 	notBefore time.Time
-	// seen is when the log was last known to have the task.
-	seen     time.Time
-	attempts int
-	cause    string
-	from     placement.NodeID
+	// found and seen are when the log was first and last known to have the task.
+	found, seen time.Time
+	attempts    int
+	cause       string
+	from        placement.NodeID
 }
 
 // lease is one batch in a mover's hands.
 type lease struct{ until time.Time }
 
 func (l *lease) live(now time.Time) bool { return l != nil && now.Before(l.until) }
+
+// due reports whether the task may be handed out.
+func (e *entry) due(now time.Time, dropDelay time.Duration) bool {
+	delayed := e.task.Whole && !e.task.Issued && now.Sub(e.found) < dropDelay
+	return !delayed && !e.lease.live(now) && !now.Before(e.notBefore)
+}
 
 func (e *entry) fail(cause string, now time.Time) {
 	e.attempts++
@@ -110,16 +118,14 @@ func (d *dispatcher) laneLimit() int { return max(256, tasksPerNode/len(d.queues
 
 // track notes that the log has t. A task that replaces another on the same node
 // keeps its lease, so that a drop does not overtake the copy that it undoes.
-func (l *lane) track(o object, t record.Task, settings cluster.Settings, now time.Time) *entry {
+func (l *lane) track(o object, t record.Task, now time.Time) *entry {
 	e := l.entries[o]
 	if e == nil {
 		e = new(entry)
 		l.entries[ownObject(o.namespace, o.key)] = e
 	}
 	if e.task.Op != t.Op || e.task.Position != t.Position {
-		if *e = (entry{lease: e.lease}); t.Whole && !t.Issued {
-			e.notBefore = now.Add(settings.DropDelay)
-		}
+		*e = entry{lease: e.lease, found: now}
 	}
 	e.task, e.seen = t, now
 	return e
@@ -130,7 +136,7 @@ func (d *dispatcher) forgetIdle(now time.Time) {
 	defer d.mu.Unlock()
 	for _, q := range d.queues {
 		if now.Sub(q.used) > idleQueue {
-			q.assignment, q.scanned = assignment{}, scanMark{}
+			q.assignment, q.scanned = assignment{}, scan{}
 			clear(q.lanes)
 		}
 	}
@@ -154,7 +160,9 @@ func (d *dispatcher) edit(ctx context.Context, n int, at func(int) object, step 
 			Namespace: namespace, Keys: len(some),
 			Key: func(i int) placement.Key { return at(some[i]).key },
 			Change: func(draft *directory.Draft, i int, r *record.Record) bool {
-				return step(moment{draft.View.Map, draft.Position(), draft.Alive}, some[i], r)
+				changed := step(moment{draft.View.Map, draft.Position(), draft.Alive}, some[i], r)
+				r.Resolve(draft.View.Topology) // or the tally would count a drop that no read shows
+				return changed
 			},
 		})
 		if err != nil {

@@ -43,7 +43,7 @@ type Rebalancer struct {
 // New returns a rebalancer that serves at once, and coordinates while Run runs.
 func New(config Config) *Rebalancer {
 	r := &Rebalancer{Config: config, registry: config.Home.Registry}
-	r.dispatcher = dispatcher{Rebalancer: r, leases: map[uint64]*lease{}, asked: map[Filter]time.Time{}}
+	r.dispatcher = dispatcher{Rebalancer: r, leases: map[uint64]*lease{}, asked: map[Filter]time.Time{}, inWaiting: movesInWaiting}
 	for range r.registry.View().Partitions {
 		r.dispatcher.queues = append(r.dispatcher.queues, &queue{lanes: map[laneID]*lane{}})
 	}

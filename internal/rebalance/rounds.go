@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"hash/fnv"
+	"slices"
 	"sync"
 
 	"github.com/placer/placer/hashing"
@@ -73,6 +74,9 @@ func isStored(state record.State, _ bool) bool { return state == record.Stored }
 func runRound(t *placement.Topology, round placement.Round, s *directory.Snapshot,
 	emit func(placement.Namespace, *record.Record, placement.Move),
 ) placement.Outcome {
+	alive := func(id placement.NodeID) bool {
+		return slices.ContainsFunc(round.Quotas, func(q placement.Quota) bool { return q.Node == id && q.Alive })
+	}
 	objects := func(yield func(placement.Object) bool) {
 		var o placement.Object
 		for namespace, r := range s.Records(isStored) {
@@ -86,6 +90,9 @@ func runRound(t *placement.Topology, round placement.Round, s *directory.Snapsho
 				} else {
 					o.Busy = !isShort(s.View.Map, o.Holders) // a failing copy must not hold up a repair
 				}
+			}
+			if len(r.Tasks) > 0 && !slices.ContainsFunc(r.Holders, alive) {
+				o.Holders = append(o.Holders[:0], r.Holders...) // a copy that has no source is no source itself
 			}
 			if !yield(o) {
 				return

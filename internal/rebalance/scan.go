@@ -2,6 +2,8 @@ package rebalance
 
 import (
 	"context"
+	"encoding/binary"
+	"hash/crc32"
 	"maps"
 	"time"
 
@@ -13,11 +15,35 @@ import (
 // scanRest keeps the scans of all partitions together to a quarter of a core.
 const scanRest = 4
 
-// scanMark tells whether another scan could find anything new.
+// scan is the last reading of a partition's tasks.
+type scan struct {
+	scanMark
+	position record.Position
+	ended    time.Time
+	// pass is how long it would take to read every partition like that.
+	pass time.Duration
+}
+
+// scanMark changes when there are other tasks to find, unless one has replaced its like.
 type scanMark struct {
-	position   record.Position
-	mapVersion uint64
-	tracked    int
+	tasks, mapVersion uint64
+	tracked           int
+}
+
+// due reports whether to scan again. Writes alone are no reason to hurry.
+func (s scan) due(mark scanMark, position record.Position, now time.Time) bool {
+	rested := now.Sub(s.ended)
+	return mark != s.scanMark && rested >= scanRest*s.pass || position != s.position && rested >= quietRest*s.pass
+}
+
+func hashTasks(tally record.Tally) uint64 {
+	var counts []byte
+	for _, n := range tally.Nodes {
+		for _, count := range [...]uint64{n.Incoming.Objects, n.Incoming.Bytes, n.Drops.Objects, n.Drops.Bytes} {
+			counts = binary.AppendUvarint(counts, count)
+		}
+	}
+	return uint64(crc32.ChecksumIEEE(counts))
 }
 
 func (q *queue) tracked() (n int) {
@@ -46,12 +72,11 @@ func (d *dispatcher) scanIfChanged(ctx context.Context, p placement.Partition, s
 	q.scanning.Lock()
 	defer q.scanning.Unlock()
 
-	copies, drops := s.Tally.Tasks()
 	start := time.Now()
 	d.mu.Lock()
-	mark := scanMark{s.Position, d.registry.View().Version, q.tracked()}
+	mark := scanMark{hashTasks(s.Tally), d.registry.View().Version, q.tracked()}
 	q.used, q.looked = start, start
-	skip := copies.Objects+drops.Objects == 0 && mark.tracked == 0 || mark == q.scanned || start.Before(q.rescan)
+	skip := !hasTasks(s) && mark.tracked == 0 || !q.scanned.due(mark, s.Position, start)
 	d.mu.Unlock()
 	if skip {
 		return nil
@@ -72,14 +97,17 @@ func (d *dispatcher) scanIfChanged(ctx context.Context, p placement.Partition, s
 	now := time.Now()
 	for _, f := range found {
 		if l := q.lane(f.lane); l.entries[f.object] == nil || l.entries[f.object].seen.Before(start) {
-			l.track(f.object, f.task, snapshot.View.Settings, now)
+			l.track(f.object, f.task, now)
 		}
 	}
 	for _, l := range q.lanes {
 		maps.DeleteFunc(l.entries, func(_ object, e *entry) bool { return e.seen.Before(start) && !e.lease.live(now) })
 	}
 	mark.tracked = q.tracked()
-	q.scanned, q.rescan = mark, now.Add(now.Sub(reading)*scanRest*time.Duration(len(d.queues)))
+	if len(outdated) > 0 {
+		mark = scanMark{} // so that a review that fails is tried again
+	}
+	q.scanned = scan{mark, s.Position, now, now.Sub(reading) * time.Duration(len(d.queues))}
 	d.mu.Unlock()
 
 	return d.edit(ctx, len(outdated), func(i int) object { return outdated[i].object },

@@ -38,7 +38,7 @@ func (d *dispatcher) settle(ctx context.Context, in settleRequest) (none, error)
 		return none{}, err
 	}
 
-	settings, now := d.registry.View().Settings, time.Now()
+	now := time.Now()
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for i, a := range in.Answers {
@@ -49,7 +49,7 @@ func (d *dispatcher) settle(ctx context.Context, in settleRequest) (none, error)
 		}
 		for _, t := range left[i] {
 			if l := q.lane(laneID{t.Node, a.Managed}); l.entries[o] != nil || len(l.entries) < d.laneLimit() {
-				l.track(o, t, settings, now)
+				l.track(o, t, now)
 			}
 		}
 		if e := own.entries[o]; e != nil && e.task.Position == a.Position {

@@ -99,13 +99,21 @@ func (m moment) review(r *record.Record, node placement.NodeID) (changed bool) {
 		r.RemoveTask(node)
 	case t.Op == record.Copy && !takes(m.Map, node):
 		t.Op, t.Position, t.Replaces = record.Drop, m.position, 0
-	case t.Whole && !t.Issued && m.alive(node) && !slices.ContainsFunc(r.Holders, m.alive):
+	case t.Whole && !t.Issued && m.alive(node) && m.needsAgain(r, node):
 		r.RemoveTask(node)
 		r.Holders = append(r.Holders, node)
 	default:
 		return false
 	}
 	return true
+}
+
+// needsAgain reports whether the old copy on a node has become worth keeping: it
+// is the only one in reach, or makes up for a copy that was lost since the move.
+func (m moment) needsAgain(r *record.Record, node placement.NodeID) bool {
+	zone, future := m.Member(node).Node().ZoneName(), futureHolders(nil, r)
+	inZone := func(id placement.NodeID) bool { return counts(m.Map, id) && m.Member(id).Node().ZoneName() == zone }
+	return !slices.ContainsFunc(r.Holders, m.alive) || isShort(m.Map, future) && !slices.ContainsFunc(future, inZone)
 }
 
 // issue readies t for a mover, or says why it must wait. Each attempt at a copy

@@ -1,0 +1,85 @@
+package rebalance
+
+import (
+	"slices"
+	"time"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	// Planning reads every record, so the coordinator rests for some multiple of
+	// the time that it took: a small one if there is a sign of work.
+	busyRest  = 5
+	quietRest = 100
+)
+
+// isVoid reports whether the plan was for other nodes, or a home has lost its part or kept an older one.
+func (c *coordinator) isVoid(view *cluster.View, b *backlog) bool {
+	p := c.current
+	if p == nil || p.shape != shapeOf(view.Topology.Map()) || p.survey.Tolerance != view.Settings.Tolerance {
+		return true
+	}
+	for _, state := range b.Partitions {
+		if state.Planned && state.Plan != p.id {
+			return true
+		}
+	}
+	return slices.ContainsFunc(p.survey.Nodes, func(n placement.NodeSurvey) bool { return n.Alive != c.dispatcher.alive(view, n.ID) }) ||
+		slices.ContainsFunc(p.Rounds, func(r placement.Round) bool { return b.Partitions[r.Partition].Plan != p.id })
+}
+
+func (c *coordinator) planIsDue(view *cluster.View, b *backlog, asked bool) bool {
+	if c.isVoid(view, b) {
+		return true
+	}
+	p, summaries := c.current, c.summaries(b)
+	written := !slices.EqualFunc(p.summaries, summaries, func(a, b directory.Summary) bool { return a.Position == b.Position })
+	// A plan that has lain waiting is out of date when a resume or the first mover sets it going.
+	if written && len(p.Rounds) > 0 && !p.hasBegun(b) && p.settings != view.Settings {
+		return true
+	}
+	spent, drifted := p.isSpent(b, summaries), c.hasDrifted(view, b, summaries)
+	// A plan that is being carried out is left alone: a new one would have to pay for half-done chains again.
+	underWay := b.Planned.tasks() > 0 && b.Active && b.Attended
+	if !spent && !drifted && (!written || underWay && !c.shorter) {
+		return false
+	}
+	took := p.ended.Sub(p.began)
+	rest := max(stepInterval, quietRest*took)
+	switch {
+	case asked && !b.Active:
+		rest = 0 // the answer would be "settled" or "stuck", which must not be out of date
+	case asked || spent || drifted || c.shorter:
+		rest = busyRest * took
+	}
+	return time.Since(p.ended) >= rest
+}
+
+func (p *activePlan) hasBegun(b *backlog) bool { return b.Planned.tasks() < p.Objects+p.Drops }
+
+// isSpent reports whether the plan's moves have all begun, or the tasks are over
+// that may have been in the way of what it left undone.
+func (p *activePlan) isSpent(b *backlog, now []directory.Summary) bool {
+	return len(p.Rounds) > 0 && b.Planned.tasks() == 0 ||
+		len(p.Notes)+len(p.Blockers) > 0 && slices.ContainsFunc(p.summaries, hasTasks) && !slices.ContainsFunc(now, hasTasks)
+}
+
+func hasTasks(s directory.Summary) bool {
+	copies, drops := s.Tally.Tasks()
+	return copies.Objects+drops.Objects > 0
+}
+
+// hasDrifted reports whether loads have changed in a way that calls for other moves.
+// Writes that leave a level cluster level do not, nor any where nothing would move.
+func (c *coordinator) hasDrifted(view *cluster.View, b *backlog, summaries []directory.Summary) bool {
+	p, survey := c.current, c.survey(view, summaries)
+	if drift(p.survey, survey, p.hasBegun(b)) <= view.Settings.Tolerance {
+		return false
+	}
+	level := looksLevel(view.Topology, survey, summaries)
+	mayMove := b.Attended || view.Settings.KeepDrops && len(p.Rounds) > 0 && !view.Settings.Paused
+	return level != looksLevel(view.Topology, p.survey, p.summaries) || !level && mayMove
+}

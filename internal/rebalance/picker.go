@@ -1,0 +1,135 @@
+package rebalance
+
+import (
+	"time"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+// budget is a token bucket for the move rate. It may go into debt, so that no
+// object is too large for it.
+type budget struct {
+	bytes  float64
+	filled time.Time
+}
+
+func (b *budget) refill(rate float64, now time.Time) {
+	b.bytes, b.filled = min(b.bytes+rate*now.Sub(b.filled).Seconds(), rate), now
+}
+
+// picker fills one batch from the queues. The dispatcher's lock is held.
+type picker struct {
+	*dispatcher
+	request leaseRequest
+	view    *cluster.View
+	now     time.Time
+	lease   *lease
+
+	picks []pick
+	bytes uint64
+	// unexpanded is a partition whose moves come next, once its round is run.
+	unexpanded *placement.Partition
+}
+
+func (d *dispatcher) pick(in leaseRequest) *picker {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	p := &picker{dispatcher: d, request: in, view: d.registry.View(), now: time.Now(), lease: d.leases[in.Batch]}
+	if !p.lease.live(p.now) {
+		p.lease = new(lease)
+	}
+	if p.view.Settings.Paused {
+		return p
+	}
+	d.budget.refill(float64(p.view.Settings.MoveRate)*float64(len(in.Partitions))/float64(len(d.queues)), p.now)
+	// Tasks that keep failing would be due again before anything else had its turn.
+	retriesFirst := d.owed == record.Count{}
+	if retriesFirst {
+		p.takeRetries()
+	}
+	before := p.taken()
+	p.takeLogged(false)
+	for urgency := range urgencies {
+		p.eachLane(func(partition placement.Partition, id laneID, l *lane) {
+			p.takePlanned(partition, id, l, &l.planned[urgency])
+		})
+	}
+	d.owed.Objects -= min(d.owed.Objects, p.taken().Objects-before.Objects)
+	d.owed.Bytes -= min(d.owed.Bytes, p.taken().Bytes-before.Bytes)
+	if !retriesFirst {
+		p.takeRetries()
+	}
+	if len(p.picks) > 0 {
+		p.lease.until, d.leases[in.Batch] = p.now.Add(leaseTime), p.lease
+	}
+	return p
+}
+
+func (p *picker) eachLane(take func(placement.Partition, laneID, *lane)) {
+	for _, partition := range p.request.Partitions {
+		for id, l := range p.queues[partition].lanes {
+			if p.unexpanded == nil && len(p.picks) < p.request.Tasks && p.request.Filter.accepts(id) && p.alive(p.view, id.node) {
+				take(partition, id, l)
+			}
+		}
+	}
+}
+
+func (p *picker) taken() record.Count {
+	return record.Count{Objects: uint64(len(p.picks)), Bytes: p.bytes}
+}
+
+func (p *picker) hasRoom(forCopy bool) bool {
+	overRate := p.view.Settings.MoveRate != 0 && p.budget.bytes <= 0
+	return len(p.picks) < p.request.Tasks && (!forCopy || p.bytes < p.request.Bytes && !overRate)
+}
+
+// afford reports whether the batch has room for one more task, and charges for a copy.
+func (p *picker) afford(isCopy bool, size uint64) bool {
+	if !p.hasRoom(isCopy) {
+		return false
+	}
+	if isCopy {
+		if p.bytes += size; p.view.Settings.MoveRate != 0 {
+			p.budget.bytes -= float64(size)
+		}
+	}
+	return true
+}
+
+// takeRetries takes tasks that have failed, and owes as much to those that have not.
+func (p *picker) takeRetries() {
+	before := p.taken()
+	p.takeLogged(true)
+	p.owed.Objects = max(p.owed.Objects, p.taken().Objects-before.Objects)
+	p.owed.Bytes = max(p.owed.Bytes, p.taken().Bytes-before.Bytes)
+}
+
+func (p *picker) takeLogged(failed bool) {
+	p.eachLane(func(partition placement.Partition, id laneID, l *lane) {
+		for o, e := range l.entries {
+			if (e.attempts > 0) == failed && e.lease != p.lease && e.due(p.now, p.view.Settings.DropDelay) && p.afford(e.task.Op == record.Copy, e.task.Size) {
+				e.lease = p.lease
+				p.picks = append(p.picks, pick{object: o, partition: partition, lane: id, attempts: e.attempts, position: e.task.Position})
+			}
+		}
+	})
+}
+
+func (p *picker) takePlanned(partition placement.Partition, id laneID, l *lane, planned *plannedMoves) {
+	if planned.tasks() == 0 || len(l.entries) >= p.laneLimit() {
+		return
+	}
+	if planned.moves == nil && p.hasRoom(planned.Copies.Objects > 0) {
+		p.unexpanded = &partition
+	}
+	for len(planned.moves) > 0 && len(l.entries) < p.laneLimit() && p.afford(planned.moves[0].to != 0, planned.moves[0].size) {
+		move := planned.pop()
+		if l.entries[move.object] == nil {
+			l.entries[move.object] = &entry{lease: p.lease, seen: p.now}
+			p.picks = append(p.picks, pick{object: move.object, partition: partition, lane: id, move: &move})
+		}
+	}
+}
