@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/placement"
 )
 
 const (
@@ -24,6 +25,8 @@ type Options struct {
 	// besides IP addresses and localhost. A node on loopback needs that, as any
 	// web site can point a name of its own there.
 	Hosts []string
+	// Allow, if not nil, is asked before every route. If it says no, it has answered.
+	Allow func(w http.ResponseWriter, r *http.Request, namespace placement.Namespace, access Access) bool
 	// Unready, if not nil, returns why the node takes no writes just now.
 	Unready func() error
 	// StallTimeout is how long a client may take over each 64 KiB, either way.
@@ -72,6 +75,9 @@ func (g *Gateway) serve(x *exchange) error {
 	x.target = target
 	if err := g.checkBrowser(x.r, route.access); err != nil {
 		return err
+	}
+	if g.options.Allow != nil && !g.options.Allow(x.w, x.r, x.namespace, route.access) {
+		return nil
 	}
 	if g.options.AppendOnly && route.access == Delete && isRepository(x.namespace) {
 		return refuse(http.StatusForbidden, "this node keeps restic repositories append-only")

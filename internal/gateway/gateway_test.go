@@ -267,7 +267,7 @@ func testAppendOnly(s site) {
 	s.want(204, "DELETE /objects/kept/a", "")
 }
 
-func TestNeeds(t *testing.T) {
+func TestAllowIsAskedBeforeEveryRoute(t *testing.T) {
 	type need struct {
 		namespace placement.Namespace
 		access    gateway.Access
@@ -279,7 +279,14 @@ func TestNeeds(t *testing.T) {
 		"PATCH /objects/a/b": {}, "GET /healthz": {},
 	} {
 		method, path, _ := strings.Cut(line, " ")
-		namespace, access, ok := gateway.Needs(httptest.NewRequest(method, path, nil))
+		var namespace placement.Namespace
+		var access gateway.Access
+		// Without a client, a route that ran after the refusal would panic.
+		gateway.New(nil, gateway.Options{Allow: func(_ http.ResponseWriter, _ *http.Request, n placement.Namespace, a gateway.Access) bool {
+			namespace, access = n, a
+			return false
+		}}).ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(method, path, nil))
+		ok := access != 0
 		if got := (need{namespace, access}); got != want || ok != (want != need{}) {
 			t.Errorf("%s needs %v, %v; want %v", line, got, ok, want)
 		}

@@ -75,13 +75,6 @@ func Serves(r *http.Request) bool {
 	return trees[first] != nil
 }
 
-// Needs says which namespace a request touches, and how. If ok is false, the
-// gateway refuses the request without touching any.
-func Needs(r *http.Request) (namespace placement.Namespace, access Access, ok bool) {
-	route, target, err := resolve(r)
-	return target.namespace, route.access, err == nil
-}
-
 // splitPath cuts at the first two slashes that are not escaped, and cleans nothing.
 func splitPath(u *url.URL) (first, second, rest string) {
 	path, unescape := u.Path, func(part string) string { return part }

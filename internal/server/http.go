@@ -11,7 +11,10 @@ import (
 	"google.golang.org/grpc/test/bufconn"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/access"
 	"github.com/placer/placer/internal/gateway"
+	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/placement"
 )
 
 // gatewayTimeout is how long an HTTP request waits out an outage before its 503.
@@ -25,7 +28,7 @@ func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
 		return nil, err
 	}
 	n.onClose(c.Close)
-	options := gateway.Options{AppendOnly: n.config.ResticAppendOnly, Unready: n.unready}
+	options := gateway.Options{AppendOnly: n.config.ResticAppendOnly, Unready: n.unready, Allow: n.allowObject}
 	if IsLoopback(n.config.HTTP) {
 		for _, addr := range []string{n.config.HTTP, n.declaration.HTTPAddr} {
 			host, _, _ := net.SplitHostPort(addr) // checked already
@@ -46,6 +49,15 @@ func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
 		MaxHeaderBytes: 64 << 10,
 		ErrorLog:       slog.NewLogLogger(n.config.Log.Handler(), slog.LevelWarn),
 	}, nil
+}
+
+// allowObject is the only check of a gateway's caller: its own calls go to the private server.
+func (n *Node) allowObject(w http.ResponseWriter, r *http.Request, namespace placement.Namespace, wanted gateway.Access) bool {
+	need := access.Need{Role: secrets.Write, Namespace: namespace}
+	if wanted == gateway.Read {
+		need.Role = secrets.Read
+	}
+	return n.credentials.guard.Allow(w, r, need)
 }
 
 // drainHTTP lets requests in flight finish, for as long as gRPC's calls may.

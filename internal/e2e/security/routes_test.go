@@ -1,0 +1,103 @@
+//go:build unix
+
+package security_test
+
+import (
+	"io"
+	"log/slog"
+	"net/http"
+	"os/exec"
+	"strings"
+	"testing"
+
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/reflect/protoregistry"
+	"google.golang.org/protobuf/types/known/emptypb"
+
+	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/testproc"
+)
+
+func (s *secured) anonymous() *secrets.TLS {
+	return must(secrets.WatchTLS(secrets.TLSFiles{CA: s.in("admin/ca.crt")}, slog.New(slog.DiscardHandler)))
+}
+
+func TestEveryRPCRefusesAStranger(t *testing.T) {
+	t.Parallel()
+	s := startSecured(t, 1)
+	conn := must(grpc.NewClient(s.nodes[0].Addr, grpc.WithTransportCredentials(s.anonymous().Dialing()), grpc.WithNoProxy()))
+	defer func() { _ = conn.Close() }()
+	called := 0
+	protoregistry.GlobalFiles.RangeFiles(func(file protoreflect.FileDescriptor) bool {
+		for i := 0; i < file.Services().Len() && strings.HasPrefix(string(file.Package()), "placer."); i++ {
+			service := file.Services().Get(i)
+			for m := range service.Methods().Len() {
+				method := "/" + string(service.FullName()) + "/" + string(service.Methods().Get(m).Name())
+				if called++; status.Code(conn.Invoke(t.Context(), method, &emptypb.Empty{}, &emptypb.Empty{})) != codes.Unauthenticated {
+					t.Errorf("%s did not ask who is calling", method)
+				}
+			}
+		}
+		return true
+	})
+	if called < 40 {
+		t.Errorf("found only %d methods", called)
+	}
+}
+
+func TestHTTPRoutesGoByTokens(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	placer(t, "secrets", "init", dir)
+	s := &secured{t: t, dir: dir, flags: []string{"--secrets=" + dir + "/node", "--replicas=2"}}
+	tokens := map[string]string{"nobody": "", "admin": must(secrets.ReadLine(s.in("admin/token")))}
+	for _, role := range []string{"read", "write"} {
+		tokens[role] = placer(t, "secrets", "token", role, "--tokens", s.in("node/tokens.yaml"), "--role", role, "-n", "own", "-n", "restic.own")
+	}
+	s.join()
+	s.join()
+	s.awaitAlive(2)
+
+	web := &http.Client{Transport: &http.Transport{TLSClientConfig: s.anonymous().Client("localhost"), DisableKeepAlives: true}}
+	for _, c := range []struct {
+		who, method, path string
+		want              int
+	}{
+		{"nobody", "GET", "/healthz", 200},
+		{"nobody", "GET", "/readyz", 200},
+		{"nobody", "PUT", "/objects/own/k", 401},
+		{"read", "PUT", "/objects/own/k", 403},
+		{"write", "PUT", "/objects/other/k", 403},
+		{"write", "PUT", "/objects/own/k", 201},
+		{"nobody", "GET", "/objects/own/k", 401},
+		{"nobody", "HEAD", "/objects/own/k", 401},
+		{"read", "DELETE", "/objects/own/k", 403},
+		{"read", "GET", "/objects/own/k", 200},
+		{"nobody", "GET", "/restic/own/keys/", 401},
+		{"write", "GET", "/restic/other/keys/", 403},
+	} {
+		request := must(http.NewRequestWithContext(t.Context(), c.method, "https://"+s.nodes[0].HTTPAddr+c.path, strings.NewReader("bytes")))
+		request.Header.Set("Authorization", "Bearer "+tokens[c.who])
+		response := must(web.Do(request))
+		if body := must(io.ReadAll(response.Body)); response.StatusCode != c.want || response.Body.Close() != nil {
+			t.Errorf("%s: %s %s gave %d %s, want %d", c.who, c.method, c.path, response.StatusCode, body, c.want)
+		}
+	}
+	s.admin(1, "fsck", "--deep").Want(0) // both copies arrived, over the nodes' own credentials
+
+	if _, err := exec.LookPath("restic"); err != nil {
+		t.Skip("restic is not installed, so its basic authentication is not tried")
+	}
+	restic := func(token string, args ...string) testproc.Result {
+		cmd := exec.Command("restic", append(args, "--no-cache", "--cacert", s.in("admin/ca.crt"),
+			"-r", "rest:https://backups:"+token+"@"+s.nodes[1].HTTPAddr+"/restic/own/")...)
+		cmd.Env = []string{"RESTIC_PASSWORD=password"}
+		return testproc.Run(t, cmd)
+	}
+	restic(tokens["write"], "init").Want(0)
+	restic(tokens["write"], "backup", s.in("admin/ca.crt")).Want(0)
+	restic("guess", "snapshots").Want(1, "401")
+}
