@@ -42,6 +42,7 @@ type Gossip struct {
 	keys     func() [][]byte
 	keyring  *memberlist.Keyring
 	self     atomic.Uint32 // the node's ID, once it has one
+	heard    atomic.Pointer[time.Time]
 
 	mu sync.Mutex
 	// processes has the live processes of each identity, by memberlist name. A
@@ -67,7 +68,8 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 		c.AdvertisePort = c.BindPort
 	}
 	c.TCPTimeout = 2 * time.Second
-	c.Delegate, c.Events = delegate{g}, delegate{g}
+	c.Delegate, c.Events, c.Ping = delegate{g}, delegate{g}, delegate{g}
+	g.hear()
 	c.Logger = log.New(&logWriter{log: config.Log}, "", 0)
 	var err error
 	if g.keys = config.Keys; g.keys != nil {
@@ -207,6 +209,7 @@ func (d delegate) MergeRemoteState(message []byte, _ bool) { d.NotifyMsg(message
 
 func (d delegate) NotifyJoin(n *memberlist.Node) {
 	identity, _, _ := strings.Cut(n.Name, "/")
+	d.g.hear()
 	d.g.mu.Lock()
 	defer d.g.mu.Unlock()
 	if d.g.processes[identity] == nil {

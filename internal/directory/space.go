@@ -45,6 +45,12 @@ func (s *space) above(percent uint64) error {
 
 func (s *space) refusal() error { return s.above(s.limit()) }
 
+// Headroom is how many more bytes etcd may hold before new records are refused.
+func (h *Home) Headroom() uint64 {
+	limit := h.space.quota.Load() * h.space.limit() / 100
+	return limit - min(limit, h.space.used.Load())
+}
+
 // SpaceWarning says so if etcd is filling up.
 func (h *Home) SpaceWarning() error { return h.space.above(h.space.limit() - warnPercentEarlier) }
 

@@ -5,6 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/placer/placer/cluster"
@@ -21,7 +22,8 @@ const (
 // coordinator keeps a current plan with the homes.
 type coordinator struct {
 	*Rebalancer
-	wake chan struct{}
+	wake     chan struct{}
+	observed atomic.Pointer[Observation]
 
 	// These belong to the goroutine in run.
 	current *activePlan
@@ -69,6 +71,7 @@ func (c *coordinator) run(ctx context.Context) {
 		c.mu.Unlock()
 		if !asked && !c.coordinating() {
 			c.current = nil
+			c.observed.Store(nil)
 			continue
 		}
 		if r.progress, r.err = c.step(ctx, asked); r.err != nil && ctx.Err() == nil {
@@ -122,6 +125,7 @@ func (c *coordinator) observe(ctx context.Context) (*cluster.View, *backlog, err
 		}
 	}
 	c.shorter, c.missing = c.shorter || missing > max(0, c.missing), missing
+	c.remember(view, b)
 	return view, b, nil
 }
 

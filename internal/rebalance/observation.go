@@ -1,0 +1,58 @@
+package rebalance
+
+import (
+	"time"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/record"
+)
+
+// Observation is what the coordinator saw at one of its steps. Nothing in it may be changed.
+type Observation struct {
+	At    time.Time
+	View  *cluster.View
+	Total record.Tally
+	// Copies and Drops are still to be made, planned or under way. Drops that a down node owes are not among them.
+	Copies         record.Count
+	Drops, Failing uint64
+	// Blockers are those of the current plan.
+	Blockers []Blocker
+}
+
+// Observed returns the coordinator's latest observation, without asking anybody.
+// It is nil on every other node, and before the first.
+func (r *Rebalancer) Observed() *Observation {
+	if !r.coordinating() {
+		return nil
+	}
+	return r.coordinator.observed.Load()
+}
+
+func (c *coordinator) remember(view *cluster.View, b *backlog) {
+	o := &Observation{
+		At: time.Now(), View: view, Total: b.total(),
+		Copies: b.Planned.Copies, Drops: b.Planned.Drops, Failing: b.Failing, Blockers: c.absences.tooMany(view),
+	}
+	for _, m := range view.Members {
+		o.Copies.Add(o.Total.Node(m.ID).Incoming)
+		if counts(view.Map, m.ID) {
+			o.Drops += o.Total.Node(m.ID).Drops.Objects
+		}
+	}
+	if c.current != nil {
+		o.Blockers = append(o.Blockers, blockersOf(c.current.Plan)...)
+	}
+	c.observed.Store(o)
+}
+
+// MissingCopies is how many copies the stored objects lack, those on down nodes
+// included. It goes by sums, so surplus copies of other objects hide as many.
+func (o *Observation) MissingCopies() uint64 {
+	missing := uint64(o.View.Settings.Replicas) * o.Total.Stored.Objects
+	for _, m := range o.View.Members {
+		if counts(o.View.Map, m.ID) {
+			missing -= min(missing, o.Total.Node(m.ID).Stored.Objects)
+		}
+	}
+	return missing
+}
