@@ -20,6 +20,7 @@ var layers = [][]string{
 	{"internal/demo"},
 	{"internal/localcluster", "internal/ctl"},
 	{"internal/server"},
+	{"internal/metrics", "internal/page"},
 	{"internal/api", "internal/gateway"},
 	{"internal/rebalance", "internal/managed"},
 	{"internal/peer"},

@@ -70,7 +70,7 @@ func (n *Node) listen() (*front, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &front{public: n.newGRPCServer(n.credentials.forCallers()...), private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{})}
+	f := &front{public: n.newGRPCServer(append(n.metrics.ServerOptions(), n.credentials.forCallers()...)...), private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{})}
 	memory := bufconn.Listen(256 << 10)
 	f.loopback, err = grpc.NewClient("passthrough:///self", append(peer.DialOptions(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return memory.DialContext(ctx) }))...)
@@ -203,5 +203,6 @@ func (n *Node) probes() http.Handler {
 	}
 	mux.Handle("GET /healthz", answer(func() error { return nil }))
 	mux.Handle("GET /readyz", answer(n.unready))
+	n.mountMonitoring(mux)
 	return mux
 }

@@ -35,7 +35,7 @@ func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
 			options.Hosts = append(options.Hosts, host)
 		}
 	}
-	objects, others := gateway.New(c, options), n.probes()
+	objects, others := n.metrics.Measure("gateway", gateway.New(c, options)), n.probes()
 	return &http.Server{
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if gateway.Serves(r) {

@@ -97,6 +97,7 @@ func (n *Node) persist(ctx context.Context, attempt func(context.Context) error)
 		bounded, cancel := context.WithTimeout(ctx, joinAttempt)
 		err := attempt(bounded)
 		cancel()
+		n.etcdAnswers.Store(err == nil || errors.Is(err, cluster.ErrWrongEtcd))
 		if err == nil || errors.Is(err, cluster.ErrRejected) || ctx.Err() != nil {
 			return err
 		}
@@ -153,6 +154,7 @@ func (n *Node) etcdReporter() func(error) {
 	var failing, refusing bool
 	return func(err error) {
 		wrong := errors.Is(err, cluster.ErrWrongEtcd)
+		n.etcdAnswers.Store(err == nil || wrong)
 		switch {
 		case wrong && !refusing:
 			n.front.health.Shutdown()

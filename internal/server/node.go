@@ -16,6 +16,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/api"
 	"github.com/placer/placer/internal/diskspace"
+	"github.com/placer/placer/internal/metrics"
 )
 
 // Node is one running placer.
@@ -27,6 +28,7 @@ type Node struct {
 	etcd        *clientv3.Client
 	credentials *credentials
 	front       *front
+	metrics     *metrics.Metrics
 
 	// backend's Registry is set from the start. The rest is set before ready closes.
 	backend api.Backend
@@ -35,6 +37,8 @@ type Node struct {
 	obstacle atomic.Pointer[error]
 	// triedEtcd is set once an attempt to join has ended, in any way.
 	triedEtcd atomic.Bool
+	// etcdAnswers says how the last look at etcd went.
+	etcdAnswers atomic.Bool
 
 	stopJoining context.CancelFunc
 	joining     sync.WaitGroup
@@ -104,6 +108,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if err := n.resolveGossip(); err != nil {
 		return err
 	}
+	n.metrics = metrics.New(metrics.Node{Backend: &n.backend, Joined: n.ready, Unready: n.unready, EtcdAnswers: n.etcdAnswers.Load})
 	n.front, err = n.listen()
 	return err
 }

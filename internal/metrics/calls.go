@@ -1,0 +1,124 @@
+package metrics
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/status"
+
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// calls measures gRPC. Its labels are bounded, since gRPC runs interceptors only for methods that exist.
+type calls struct {
+	ended   *prometheus.CounterVec
+	seconds *prometheus.HistogramVec
+	located prometheus.Counter
+	// written is indexed by placerv1.Status.
+	written []prometheus.Counter
+}
+
+func newCalls(factory promauto.Factory) calls {
+	c := calls{
+		ended: factory.NewCounterVec(prometheus.CounterOpts{
+			Name: "placer_grpc_calls_total", Help: "gRPC calls and streams that have ended on this node.",
+		}, []string{"service", "method", "code"}),
+		seconds: factory.NewHistogramVec(prometheus.HistogramOpts{
+			Name: "placer_grpc_call_duration_seconds", Help: "Time to answer a gRPC call that is not a stream.", Buckets: latencyBuckets,
+		}, []string{"service", "method"}),
+		located: factory.NewCounter(prometheus.CounterOpts{Name: "placer_located_keys_total", Help: "Keys that callers have located through this node."}),
+		written: make([]prometheus.Counter, len(placerv1.Status_name)),
+	}
+	written := factory.NewCounterVec(prometheus.CounterOpts{
+		Name: "placer_written_keys_total", Help: "Keys in the answers to gRPC writes, by outcome. A call can succeed and still refuse keys.",
+	}, []string{"status"})
+	for s := 1; s < len(c.written); s++ {
+		c.written[s] = written.WithLabelValues(strings.ToLower(strings.TrimPrefix(placerv1.Status(s).String(), "STATUS_")))
+	}
+	return c
+}
+
+// ServerOptions measure a gRPC server. They go first, so that they see what later interceptors refuse.
+func (m *Metrics) ServerOptions() []grpc.ServerOption {
+	return []grpc.ServerOption{grpc.ChainUnaryInterceptor(m.calls.unary), grpc.ChainStreamInterceptor(m.calls.stream)}
+}
+
+func (c *calls) unary(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+	start := time.Now()
+	out, err := handle(ctx, in)
+	service, method := splitMethod(info.FullMethod)
+	c.seconds.WithLabelValues(service, method).Observe(time.Since(start).Seconds())
+	c.ended.WithLabelValues(service, method, status.Code(err).String()).Inc()
+	if err == nil {
+		c.countKeys(out)
+	}
+	return out, err
+}
+
+func (c *calls) stream(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
+	err := handle(server, keyCountingStream{stream, c})
+	code := status.Code(err)
+	// A caller that hangs up, as every mover does in the end, is no fault of the cluster's.
+	if gone := stream.Context().Err(); err != nil && gone != nil {
+		code = status.FromContextError(gone).Code()
+	}
+	service, method := splitMethod(info.FullMethod)
+	c.ended.WithLabelValues(service, method, code.String()).Inc()
+	return err
+}
+
+func splitMethod(full string) (service, method string) {
+	service, method, _ = strings.Cut(strings.TrimPrefix(full, "/"), "/")
+	return service, method
+}
+
+type keyCountingStream struct {
+	grpc.ServerStream
+	calls *calls
+}
+
+func (s keyCountingStream) SendMsg(answer any) error {
+	s.calls.countKeys(answer)
+	return s.ServerStream.SendMsg(answer)
+}
+
+func (c *calls) countKeys(answer any) {
+	switch a := answer.(type) {
+	case interface{ GetPlacements() []*placerv1.Placement }:
+		countOutcomes(c, a.GetPlacements())
+	case interface{ GetResults() []*placerv1.KeyStatus }:
+		countOutcomes(c, a.GetResults())
+	case *placerv1.PutObjectsResponse:
+		countOutcomes(c, a.GetResults())
+	case *placerv1.PutObjectResponse:
+		if a.GetExisted() {
+			c.written[placerv1.Status_STATUS_EXISTS].Inc()
+		} else {
+			c.written[placerv1.Status_STATUS_COMMITTED].Inc()
+		}
+	case *placerv1.LocateResponse:
+		c.located.Add(float64(len(a.GetRecords())))
+	case *placerv1.BatchResponse:
+		for _, part := range [...]any{a.GetReserve(), a.GetCommit(), a.GetPlace(), a.GetDelete(), a.GetLocate()} {
+			c.countKeys(part)
+		}
+	}
+}
+
+// countOutcomes adds a run of equal outcomes at once, so that a batch costs about one atomic addition.
+func countOutcomes[T interface{ GetStatus() placerv1.Status }](c *calls, results []T) {
+	for len(results) > 0 {
+		outcome, run := results[0].GetStatus(), 1
+		for run < len(results) && results[run].GetStatus() == outcome {
+			run++
+		}
+		if outcome > 0 && int(outcome) < len(c.written) {
+			c.written[outcome].Add(float64(run))
+		}
+		results = results[run:]
+	}
+}

@@ -1,0 +1,165 @@
+package metrics
+
+import (
+	"errors"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/api"
+	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/placement"
+)
+
+// Node is what the metrics read. None of it may block.
+type Node struct {
+	// Backend has only its Cluster and Registry until Joined is closed.
+	Backend *api.Backend
+	Joined  <-chan struct{}
+	// Unready returns why the node takes no calls, or nil.
+	Unready func() error
+	// EtcdAnswers says how the node's last look at etcd went.
+	EtcdAnswers func() bool
+}
+
+var gauges []*prometheus.Desc
+
+func gauge(name, help string, labels ...string) *prometheus.Desc {
+	desc := prometheus.NewDesc(name, help, labels, nil)
+	gauges = append(gauges, desc)
+	return desc
+}
+
+// Every node reports these.
+var (
+	ready         = gauge("placer_ready", "1 if this node takes calls.")
+	etcdUp        = gauge("placer_etcd_up", "1 if etcd answered this node's last look at it.")
+	etcdRefused   = gauge("placer_etcd_refused", "1 if this node refuses its etcd, as empty, another cluster's, or behind.")
+	etcdUsed      = gauge("placer_etcd_used_bytes", "Bytes in use in etcd.")
+	etcdQuota     = gauge("placer_etcd_quota_bytes", "etcd's quota.")
+	etcdHeadroom  = gauge("placer_etcd_headroom_bytes", "How much more etcd may hold before new records are refused.")
+	etcdMembers   = gauge("placer_etcd_members", "etcd's voting members.")
+	etcdAnswering = gauge("placer_etcd_answering_members", "etcd's voting members that answered when last counted.")
+	gossipAge     = gauge("placer_gossip_age_seconds", "Time since this node last heard from any other by gossip; 0 in a cluster of one.")
+	coordinator   = gauge("placer_coordinator", "1 if this node reports the figures of the whole cluster.")
+)
+
+// Only the coordinator reports these.
+var (
+	figuresAge    = gauge("placer_cluster_figures_age_seconds", "Time since the coordinator gathered its figures.")
+	objects       = gauge("placer_cluster_objects", "Objects, each counted once however many copies it has.", "state")
+	objectBytes   = gauge("placer_cluster_bytes", "The size of those objects.", "state")
+	replicas      = gauge("placer_cluster_replicas", "The copies that each object should have.")
+	imbalance     = gauge("placer_cluster_imbalance", "The fullest active node's fill over the cluster's; 1 is perfect.")
+	missingCopies = gauge("placer_cluster_missing_copies", "Copies that stored objects lack, at least. Those on down nodes count as missing.")
+
+	nodeCapacity = gauge("placer_node_capacity_bytes", "What a node may hold.", "node", "zone")
+	nodeRecorded = gauge("placer_node_recorded_bytes", "The size of a node's copies, pending ones included.", "node", "zone")
+	nodeForeign  = gauge("placer_node_foreign_bytes", "Capacity that other things take up on a node's watched disk.", "node", "zone")
+	nodeCopies   = gauge("placer_node_copies", "A node's copies, pending ones included.", "node", "zone")
+	nodeAlive    = gauge("placer_node_alive", "1 if a node answers gossip and has its disk.", "node", "zone")
+	nodeState    = gauge("placer_node_state", "1 for a node's state: active, draining or down.", "node", "zone", "state")
+
+	backlogCopies = gauge("placer_rebalance_backlog_copies", "Copies still to make, planned or under way.")
+	backlogBytes  = gauge("placer_rebalance_backlog_bytes", "The size of those copies.")
+	backlogDrops  = gauge("placer_rebalance_backlog_drops", "Copies that a mover has yet to drop.")
+	failingTasks  = gauge("placer_rebalance_failing_tasks", "Copies and drops that have failed, and await another try.")
+	paused        = gauge("placer_rebalance_paused", "1 if an operator has paused rebalancing, and so repair.")
+	blocked       = gauge("placer_rebalance_blocked_objects", "Objects that cannot be repaired or drained, by cause. Present only while that cause is.", "kind")
+)
+
+// state reads the gauges at each scrape.
+type state struct{ Node }
+
+// Describe implements prometheus.Collector.
+func (state) Describe(out chan<- *prometheus.Desc) {
+	for _, desc := range gauges {
+		out <- desc
+	}
+}
+
+// Collect implements prometheus.Collector.
+func (s state) Collect(metrics chan<- prometheus.Metric) {
+	out, unready := scrape(metrics), s.Unready()
+	out.flag(ready, unready == nil)
+	out.flag(etcdRefused, errors.Is(unready, cluster.ErrWrongEtcd))
+	out.flag(etcdUp, s.EtcdAnswers())
+	select {
+	case <-s.Joined:
+	default:
+		return
+	}
+	out.set(gossipAge, s.Backend.Gossip.Silence().Seconds())
+	etcd := s.Backend.Home.EtcdHealth()
+	if etcd.Quota > 0 {
+		out.count(etcdUsed, etcd.Used)
+		out.count(etcdQuota, etcd.Quota)
+		out.count(etcdHeadroom, s.Backend.Home.Headroom())
+	}
+	if etcd.Members > 0 {
+		out.set(etcdMembers, float64(etcd.Members))
+		out.set(etcdAnswering, float64(etcd.Answering))
+	}
+	o := s.Backend.Rebalancer.Observed()
+	if out.flag(coordinator, o != nil); o != nil {
+		s.collectCluster(out, o)
+		collectBacklog(out, o)
+	}
+}
+
+func (s state) collectCluster(out scrape, o *rebalance.Observation) {
+	out.set(figuresAge, time.Since(o.At).Seconds())
+	out.count(objects, o.Total.Stored.Objects, "stored")
+	out.count(objects, o.Total.Pending.Objects, "pending")
+	out.count(objectBytes, o.Total.Stored.Bytes, "stored")
+	out.count(objectBytes, o.Total.Pending.Bytes, "pending")
+	out.set(replicas, float64(o.View.Settings.Replicas))
+	out.count(missingCopies, o.MissingCopies())
+	nodes, ratio := s.Backend.DescribeNodes(o.View, &o.Total)
+	out.set(imbalance, ratio)
+	for _, n := range nodes {
+		name, zone := n.GetName(), n.GetZone()
+		out.count(nodeCapacity, n.GetCapacity(), name, zone)
+		out.count(nodeRecorded, n.GetBytes(), name, zone)
+		out.count(nodeForeign, n.GetForeignBytes(), name, zone)
+		out.count(nodeCopies, n.GetObjects(), name, zone)
+		out.flag(nodeAlive, n.GetAlive(), name, zone)
+		for _, one := range [...]string{string(placement.Active), string(placement.Draining), "down"} {
+			out.flag(nodeState, n.GetState() == one, name, zone, one)
+		}
+	}
+}
+
+func collectBacklog(out scrape, o *rebalance.Observation) {
+	out.count(backlogCopies, o.Copies.Objects)
+	out.count(backlogBytes, o.Copies.Bytes)
+	out.count(backlogDrops, o.Drops)
+	out.count(failingTasks, o.Failing)
+	out.flag(paused, o.View.Settings.Paused)
+	byKind := map[string]uint64{}
+	for _, b := range o.Blockers {
+		byKind[b.Kind] += b.Objects
+	}
+	for kind, n := range byKind {
+		out.count(blocked, n, kind)
+	}
+}
+
+type scrape chan<- prometheus.Metric
+
+func (s scrape) set(desc *prometheus.Desc, value float64, labels ...string) {
+	s <- prometheus.MustNewConstMetric(desc, prometheus.GaugeValue, value, labels...)
+}
+
+func (s scrape) count(desc *prometheus.Desc, n uint64, labels ...string) {
+	s.set(desc, float64(n), labels...)
+}
+
+func (s scrape) flag(desc *prometheus.Desc, on bool, labels ...string) {
+	value := 0.0
+	if on {
+		value = 1
+	}
+	s.set(desc, value, labels...)
+}

@@ -1,0 +1,96 @@
+package page
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/units"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// changesShown keeps a large cluster's forecast to the nodes that change most.
+const changesShown = 12
+
+// forecast is the two forms, and the answer to one if it has one.
+type forecast struct {
+	Add, Capacity, Zone, Drain string
+
+	Err error
+	// Change is what was supposed, as the start of a sentence.
+	Change  string
+	Answer  *placerv1.ForecastResponse
+	Nodes   []change
+	Omitted uint64
+}
+
+// change is a node's recorded bytes before and after.
+type change struct {
+	Name          string
+	Before, After usage
+}
+
+func (c change) Grows() bool { return c.After.Recorded > c.Before.Recorded }
+
+func (c change) Bytes() uint64 {
+	return max(c.Before.Recorded, c.After.Recorded) - min(c.Before.Recorded, c.After.Recorded)
+}
+
+func (p *page) serveForecast(w http.ResponseWriter, r *http.Request) {
+	d, q := p.document(r.Context()), r.URL.Query()
+	f := &d.Forecast
+	*f = forecast{Add: q.Get("add"), Capacity: q.Get("capacity"), Zone: q.Get("zone"), Drain: q.Get("drain")}
+	request, err := f.request()
+	if f.Err = cmp.Or(err, d.Overview.err); f.Err == nil {
+		f.Answer, f.Err = ask(r.Context(), p, planTimeout, p.forecastInTurn, request)
+	}
+	for _, n := range f.Answer.GetNodes() {
+		before, after := usage{Recorded: n.GetBytesBefore(), Capacity: n.GetCapacity()}, usage{Recorded: n.GetBytesAfter(), Capacity: n.GetCapacity()}
+		if before != after {
+			f.Nodes = append(f.Nodes, change{n.GetName(), before, after})
+		}
+	}
+	slices.SortStableFunc(f.Nodes, func(a, b change) int { return cmp.Compare(b.Bytes(), a.Bytes()) })
+	if len(f.Nodes) > changesShown {
+		f.Nodes, f.Omitted = f.Nodes[:changesShown], uint64(len(f.Nodes)-changesShown)
+	}
+	render(w, "page", d, f.Err)
+}
+
+func (p *page) forecastInTurn(ctx context.Context, in *placerv1.ForecastRequest) (*placerv1.ForecastResponse, error) {
+	select {
+	case p.forecasting <- struct{}{}:
+		defer func() { <-p.forecasting }()
+		return p.Rebalance.Forecast(ctx, in)
+	case <-ctx.Done():
+		return nil, fmt.Errorf("waiting for another forecast: %w", ctx.Err())
+	}
+}
+
+// request reads the forms, and sets Change.
+func (f *forecast) request() (*placerv1.ForecastRequest, error) {
+	request := new(placerv1.ForecastRequest)
+	var changes []string
+	if f.Add != "" || f.Capacity != "" || f.Zone != "" {
+		capacity, err := units.ParseSize(f.Capacity)
+		if err != nil {
+			return nil, rpcerr.Invalid("the new node's capacity: %v", err)
+		}
+		request.Add = []*placerv1.NewNode{{Name: f.Add, Capacity: capacity, Zone: f.Zone}}
+		changes = append(changes, fmt.Sprintf("adding %s (%s)", f.Add, units.FormatSize(capacity)))
+	}
+	if f.Drain != "" {
+		request.Drain = []string{f.Drain}
+		changes = append(changes, "draining "+f.Drain)
+	}
+	if len(changes) == 0 {
+		return nil, rpcerr.Invalid("name a node to add or to drain")
+	}
+	f.Change = strings.Join(changes, " and ")
+	f.Change = strings.ToUpper(f.Change[:1]) + f.Change[1:]
+	return request, nil
+}
