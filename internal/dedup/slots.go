@@ -23,7 +23,7 @@ const (
 	// publishAttempts bounds a race with other writers of the same name.
 	publishAttempts = 200
 	// unconfirmedGrace is how much longer one slot may take than the other, without etcd.
-	unconfirmedGrace = time.Second
+	unconfirmedGrace = 3 * time.Second
 )
 
 func slotKey(name string, slot int) string { return fmt.Sprint(manifestPrefix, slot, "/", name) }
@@ -106,13 +106,13 @@ func (s *Store) Stat(ctx context.Context, name string) (*File, error) {
 	return nil, fmt.Errorf("%w: %q", ErrNotFound, name)
 }
 
-// probeSlots is readSlots for a reader. Without etcd an empty slot never
-// answers, so an unconfirmed version in the other has to do.
+// probeSlots is readSlots for a reader. Without etcd an empty slot gives an
+// error, perhaps a late one, so an unconfirmed version in the other has to do.
 func (s *Store) probeSlots(ctx context.Context, name string) (slots, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var p slots
-	start, answers := time.Now(), make(chan error)
+	answers := make(chan error)
 	for slot := range p {
 		go func() {
 			results, err := s.client.GetBatch(ctx, s.namespace, []string{slotKey(name, slot)})
@@ -120,7 +120,7 @@ func (s *Store) probeSlots(ctx context.Context, name string) (slots, error) {
 				p[slot], err = decodeVersion(name, results[0])
 			}
 			if p[slot] != nil && p[slot].Unconfirmed {
-				time.AfterFunc(time.Since(start)/2+unconfirmedGrace, cancel)
+				time.AfterFunc(unconfirmedGrace, cancel)
 			}
 			answers <- err
 		}()
