@@ -30,7 +30,7 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	fingerprint := view.Topology.Fingerprint(request.Namespace, key)
 	partition, _ := view.Topology.Partition(fingerprint)
 	out := &placerv1.ExplainResponse{Record: new(placerv1.Record), Partition: uint32(partition)}
-	s.liveFirst(view).fill(out.Record, request.Namespace, key, result)
+	s.liveFirst(view).fill(out.Record, request.Namespace, key.String(), result)
 	if home := view.Member(s.Router.HomeOf(partition)); home != nil {
 		out.Home = home.Name
 	}

@@ -32,14 +32,14 @@ func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placer
 	}
 	records := messages[placerv1.Record](len(located.Results))
 	for i, r := range located.Results {
-		names.fill(records[i], request.Namespace, request.Items[i].Key, r)
+		names.fill(records[i], request.Namespace, echo(in.GetKeys()[i], request.Items[i].Key), r)
 		records[i].Unconfirmed = located.Unconfirmed
 	}
 	return &placerv1.LocateResponse{Records: records}, nil
 }
 
-func (n *namer) fill(out *placerv1.Record, namespace placement.Namespace, key placement.Key, r directory.Result) {
-	out.Namespace, out.Key, out.Size, out.Generation = string(namespace), key.String(), r.Size, uint64(r.Generation)
+func (n *namer) fill(out *placerv1.Record, namespace placement.Namespace, key string, r directory.Result) {
+	out.Namespace, out.Key, out.Size, out.Generation = string(namespace), key, r.Size, uint64(r.Generation)
 	out.State, out.Sha256 = translate(states[:], r.Status), r.Checksum
 	out.Nodes, out.Addrs = n.holders(r.Holders)
 }
@@ -96,7 +96,7 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 
 func (n *namer) listed(namespace placement.Namespace, r *record.Record) *placerv1.Record {
 	out := new(placerv1.Record)
-	n.fill(out, namespace, r.Key, directory.Result{Status: directory.StatusOf(r), Size: r.Size, Generation: r.Generation, Holders: r.Holders, Checksum: r.Checksum})
+	n.fill(out, namespace, r.Key.String(), directory.Result{Status: directory.StatusOf(r), Size: r.Size, Generation: r.Generation, Holders: r.Holders, Checksum: r.Checksum})
 	for _, task := range r.Tasks {
 		name, _ := n.holders([]placement.NodeID{task.Node})
 		if task.Op == record.Copy {

@@ -45,7 +45,7 @@ func (s Placer) placements(ctx context.Context, verb directory.Verb, namespace s
 	out := messages[placerv1.Placement](len(results))
 	for i, r := range results {
 		p := out[i]
-		p.Key, p.Size, p.Generation = request.Items[i].Key.String(), r.Size, uint64(r.Generation)
+		p.Key, p.Size, p.Generation = echo(objects[i].GetKey(), request.Items[i].Key), r.Size, uint64(r.Generation)
 		p.Status, p.Reason = translate(statuses[:], r.Status), r.Reason
 		p.Nodes, p.Addrs = names.holders(r.Holders)
 	}

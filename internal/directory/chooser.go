@@ -25,12 +25,17 @@ type chooser struct {
 	observed time.Time
 	outdated bool
 	// inFlight is what drafts have placed that no tally has yet, by node.
-	inFlight map[placement.NodeID]uint64
+	inFlight bytesByNode
 }
 
-type placed struct {
-	node  placement.NodeID
-	bytes uint64
+// bytesByNode is indexed by node ID.
+type bytesByNode []uint64
+
+func (b *bytesByNode) at(id placement.NodeID) *uint64 {
+	if missing := int(id) + 1 - len(*b); missing > 0 {
+		*b = append(*b, make([]uint64, missing)...)
+	}
+	return &(*b)[id]
 }
 
 // choose appends holders for a new object to dst.
@@ -43,8 +48,8 @@ func (d *Draft) choose(dst []placement.NodeID, f placement.Fingerprint, size uin
 	}
 	holders, err := c.choice.Choose(dst, f, size, avoid)
 	for _, id := range holders[len(dst):] {
-		d.placed = append(d.placed, placed{id, size})
-		c.inFlight[id] += size
+		*d.placed.at(id) += size
+		*c.inFlight.at(id) += size
 	}
 	return holders, err
 }
@@ -52,14 +57,14 @@ func (d *Draft) choose(dst []placement.NodeID, f placement.Fingerprint, size uin
 func (c *chooser) observe(view *cluster.View) {
 	now := time.Now()
 	if c.choice == nil {
-		c.choice, c.inFlight = placement.NewChooser(view.Topology, GossipDelay), map[placement.NodeID]uint64{}
+		c.choice = placement.NewChooser(view.Topology, GossipDelay)
 	} else if view == c.view && !c.outdated && now.Sub(c.observed) < loadsFreshFor {
 		return
 	}
 	share := float64(max(1, len(c.home.ownPartitions(view)))) / float64(view.Partitions)
 	c.choice.Observe(view.Topology, func(id placement.NodeID) placement.Load {
 		load := c.home.Neighbours.Load(view.Member(id))
-		load.Bytes += c.inFlight[id]
+		load.Bytes += *c.inFlight.at(id)
 		return load
 	}, share, now.Sub(c.observed))
 	c.view, c.observed, c.outdated = view, now, false
@@ -73,8 +78,8 @@ func (c *chooser) settle(d *Draft, applied bool) {
 	if applied {
 		c.home.Neighbours.Publish(d.partition.id, uint64(d.next.Position), d.partition.contents.nodeBytes())
 	}
-	for _, p := range d.placed {
-		c.inFlight[p.node] -= p.bytes
+	for id, bytes := range d.placed {
+		c.inFlight[id] -= bytes
 	}
 	c.outdated = true
 }

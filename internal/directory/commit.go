@@ -148,6 +148,9 @@ func (h *Home) apply(round []*Draft) {
 	for _, d := range round {
 		if d.body != nil {
 			c := d.partition.contents
+			for _, s := range d.shelves {
+				s.kept.Warm(s.hashes) // again, since other work has run meanwhile
+			}
 			if err := c.Apply(d.body); err != nil {
 				panic(fmt.Sprintf("directory: a segment that this node wrote does not read back: %v", err))
 			}

@@ -49,6 +49,8 @@ func (c *contents) Reset() {
 // Apply implements etcdlog.Sink. Replaying a log and committing a write both come here.
 func (c *contents) Apply(body []byte) error {
 	var r record.Record
+	var table *record.Table // of the section being read
+	var section placement.Namespace
 	c.logBytes += etcdlog.Cost(body)
 	return etcdlog.EachRecord(body, func(namespace placement.Namespace, e record.Encoded) error {
 		if err := e.Decode(&r); err != nil {
@@ -58,7 +60,9 @@ func (c *contents) Apply(body []byte) error {
 		if p != c.partition {
 			return fmt.Errorf("the key %q belongs to partition %d", r.Key, p)
 		}
-		table := c.tables[namespace]
+		if table == nil || namespace != section {
+			table, section = c.tables[namespace], namespace
+		}
 		if table == nil {
 			table = new(record.Table)
 			c.tables[namespace] = table
@@ -78,6 +82,7 @@ func (c *contents) Apply(body []byte) error {
 		}
 		if table.Len() == 0 {
 			delete(c.tables, namespace)
+			table = nil
 		}
 		return nil
 	})

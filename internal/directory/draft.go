@@ -33,8 +33,11 @@ type Draft struct {
 	step     step
 
 	// placed is what the chooser has counted for this draft.
-	placed   []placed
+	placed   bytesByNode
 	choosing bool // the running call holds the chooser's lock
+
+	// shelves are those that calls have used.
+	shelves []shelf
 
 	// These are set when the draft is sealed, if it changes anything.
 	body []byte
@@ -62,11 +65,26 @@ func (d *Draft) run(c *call) {
 	}
 }
 
+// shelf is one namespace of a draft.
+type shelf struct {
+	namespace    placement.Namespace
+	staged, kept *record.Table // either may be nil
+	// hashes are those of the keys that the running call is about.
+	hashes []uint32
+}
+
+func (d *Draft) shelf(namespace placement.Namespace, hashes []uint32) shelf {
+	s := shelf{namespace, d.staged[namespace], d.partition.contents.tables[namespace], hashes}
+	s.kept.Warm(hashes)
+	d.shelves = append(d.shelves, s)
+	return s
+}
+
 // get fills r with a key's record, or an Absent one.
-func (d *Draft) get(namespace placement.Namespace, hash uint32, key placement.Key, r *record.Record) {
-	e := d.staged[namespace].Get(hash, key.Binary())
+func (s *shelf) get(hash uint32, key placement.Key, r *record.Record) {
+	e := s.staged.Get(hash, key.Binary())
 	if e == nil {
-		e = d.partition.contents.tables[namespace].Get(hash, key.Binary())
+		e = s.kept.Get(hash, key.Binary())
 	}
 	if e == nil {
 		*r = record.Record{Key: key, Holders: r.Holders[:0], Tasks: r.Tasks[:0]}
@@ -75,15 +93,14 @@ func (d *Draft) get(namespace placement.Namespace, hash uint32, key placement.Ke
 	e.MustDecode(r)
 }
 
-func (d *Draft) put(namespace placement.Namespace, hash uint32, r *record.Record) {
-	table := d.staged[namespace]
-	if table == nil {
+func (d *Draft) put(s *shelf, hash uint32, r *record.Record) {
+	if s.staged == nil {
 		if d.staged == nil {
 			d.staged = map[placement.Namespace]*record.Table{}
 		}
-		table = new(record.Table)
-		d.staged[namespace] = table
-		d.bytes += len(namespace)
+		s.staged = record.NewTable(len(s.hashes))
+		d.staged[s.namespace] = s.staged
+		d.bytes += len(s.namespace)
 	}
 	d.scratch = record.Append(d.scratch[:0], r)
 	// A record that does not read back would make the partition unreadable for
@@ -91,7 +108,7 @@ func (d *Draft) put(namespace placement.Namespace, hash uint32, r *record.Record
 	if err := record.Encoded(d.scratch).Decode(&d.readBack); err != nil {
 		panic("directory: refusing to write a malformed record: " + err.Error())
 	}
-	table.Put(hash, d.scratch)
+	s.staged.Put(hash, d.scratch)
 	d.bytes += len(d.scratch)
 	d.wrote = true
 }
@@ -99,11 +116,7 @@ func (d *Draft) put(namespace placement.Namespace, hash uint32, r *record.Record
 // seal packs the staged records into a segment's body.
 func (d *Draft) seal() {
 	for namespace, table := range d.staged {
-		run := make([]byte, 0, table.Bytes())
-		for e := range table.Freeze().All() {
-			run = append(run, e...)
-		}
-		d.body = etcdlog.AppendSection(d.body, namespace, run)
+		d.body = table.AppendTo(etcdlog.BeginSection(d.body, namespace, table.Bytes()))
 	}
 	if d.body != nil {
 		d.next = etcdlog.NewMark(d.last)

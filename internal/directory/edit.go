@@ -29,11 +29,6 @@ type Edit struct {
 	Once bool
 }
 
-type editedKey struct {
-	index int
-	hash  uint32
-}
-
 // Edit applies e, linearizably for each key, and returns a map version that has
 // every node that the records name. After an error, any of the changes may have
 // been made or may still be, and Change may still be running.
@@ -42,23 +37,25 @@ func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) 
 		return 0, err
 	}
 	topology := h.Registry.View().Topology
-	byPartition := make([][]editedKey, len(h.partitions))
+	partitions, unsorted := make([]uint16, e.Keys), make([]uint32, e.Keys)
 	for i := range e.Keys {
 		key := e.Key(i)
 		if key == (placement.Key{}) {
 			return 0, errors.New("the key is empty")
 		}
 		p, hash := topology.Partition(topology.Fingerprint(e.Namespace, key))
-		byPartition[p] = append(byPartition[p], editedKey{i, hash})
+		partitions[i], unsorted[i] = uint16(p), hash
 	}
 	var calls []*call
-	for p, keys := range byPartition {
+	hashes := make([]uint32, 0, e.Keys)
+	for p, keys := range ByPartition(partitions, len(h.partitions)) {
 		for len(keys) > 0 {
 			n := 0
 			for bytes := 0; n < min(len(keys), callKeys) && bytes < callKeyBytes; n++ {
-				bytes += len(e.Key(keys[n].index).Binary())
+				bytes += len(e.Key(int(keys[n])).Binary())
+				hashes = append(hashes, unsorted[keys[n]])
 			}
-			calls = append(calls, &call{partition: placement.Partition(p), once: e.Once, plan: e.planFor(keys[:n])})
+			calls = append(calls, &call{partition: placement.Partition(p), once: e.Once, plan: e.planFor(keys[:n], hashes[len(hashes)-n:])})
 			keys = keys[n:]
 		}
 	}
@@ -68,14 +65,30 @@ func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) 
 	return h.Registry.View().Version, nil
 }
 
-func (e *Edit) planFor(keys []editedKey) func(*Draft) {
+// ByPartition takes each key's partition, and returns each partition's keys, in order.
+func ByPartition(partitionOf []uint16, partitions int) [][]int32 {
+	counts, keys, block := make([]int32, partitions), make([][]int32, partitions), make([]int32, len(partitionOf))
+	for _, p := range partitionOf {
+		counts[p]++
+	}
+	for p, n := range counts {
+		keys[p], block = block[:0:n], block[n:]
+	}
+	for i, p := range partitionOf {
+		keys[p] = append(keys[p], int32(i))
+	}
+	return keys
+}
+
+func (e *Edit) planFor(keys []int32, hashes []uint32) func(*Draft) {
 	return func(d *Draft) {
 		var r record.Record
-		for _, k := range keys {
-			d.get(e.Namespace, k.hash, e.Key(k.index), &r)
+		s := d.shelf(e.Namespace, hashes)
+		for n, i := range keys {
+			s.get(hashes[n], e.Key(int(i)), &r)
 			resolve(&r, d.View)
-			if e.Change(d, k.index, &r) {
-				d.put(e.Namespace, k.hash, &r)
+			if e.Change(d, int(i), &r) {
+				d.put(&s, hashes[n], &r)
 			}
 		}
 	}

@@ -110,48 +110,57 @@ var verbs = [...]func(*step) Status{
 
 // Apply runs a request. [Home.Edit] says what mapVersion is, and what holds after an error.
 func (h *Home) Apply(ctx context.Context, request *Request) (results []Result, mapVersion uint64, err error) {
+	results = make([]Result, len(request.Items))
+	places := make([]int32, len(results))
+	for i := range places {
+		places[i] = int32(i)
+	}
+	if mapVersion, err = h.ApplySome(ctx, request, places, results); err != nil {
+		return nil, 0, err
+	}
+	return results, mapVersion, nil
+}
+
+// ApplySome is [Home.Apply] for the items at some places, whose answers go to
+// the same places. After an error, the caller must leave those alone.
+func (h *Home) ApplySome(ctx context.Context, request *Request, places []int32, answers []Result) (mapVersion uint64, err error) {
 	known := &verbs
 	if request.Managed {
 		known = &managedVerbs
 	}
 	if int(request.Verb) >= len(known) || known[request.Verb] == nil {
-		return nil, 0, fmt.Errorf("this release does not know verb %d", request.Verb)
+		return 0, fmt.Errorf("this release does not know verb %d", request.Verb)
 	}
 	if request.Verb == Import || request.Verb == Forget {
 		for _, item := range request.Items {
 			if len(item.Nodes) == 0 {
-				return nil, 0, fmt.Errorf("the key %q comes without a node", item.Key)
+				return 0, fmt.Errorf("the key %q comes without a node", item.Key)
 			}
 		}
 	}
 	if err := h.checkKind(ctx, request); err != nil {
-		return nil, 0, err
+		return 0, err
 	}
-	answers := make([]Result, len(request.Items))
 	// Each result has its own stretch of one array, enough for the usual holders.
 	room := h.Registry.View().Settings.Replicas
-	holders := make([]placement.NodeID, room*len(answers))
-	mapVersion, err = h.Edit(ctx, Edit{
+	holders := make([]placement.NodeID, room*len(places))
+	return h.Edit(ctx, Edit{
 		Namespace: request.Namespace,
-		Keys:      len(request.Items),
-		Key:       func(i int) placement.Key { return request.Items[i].Key },
+		Keys:      len(places),
+		Key:       func(n int) placement.Key { return request.Items[places[n]].Key },
 		Once:      !request.Verb.Repeatable(),
-		Change: func(d *Draft, i int, r *record.Record) bool {
-			s := &d.step
+		Change: func(d *Draft, n int, r *record.Record) bool {
+			s, i := &d.step, places[n]
 			*s = step{Draft: d, request: request, item: &request.Items[i], r: r}
 			status := known[request.Verb](s)
 			answers[i] = Result{Status: status, Reason: s.reason}
 			if r.Live() && status != Full && status != Unavailable {
 				answers[i].Size, answers[i].Generation, answers[i].Checksum = r.Size, r.Generation, bytes.Clone(r.Checksum)
-				answers[i].Holders = append(holders[i*room:i*room:(i+1)*room], r.Holders...)
+				answers[i].Holders = append(holders[n*room:n*room:(n+1)*room], r.Holders...)
 			}
 			return s.changed && !request.DryRun
 		},
 	})
-	if err != nil {
-		return nil, 0, err
-	}
-	return answers, mapVersion, nil
 }
 
 // StatusOf returns what Locate says of a resolved record.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"slices"
 
 	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/internal/record"
@@ -70,8 +71,14 @@ func damaged(format string, args ...any) error {
 // AppendSection appends a run of encoded records of one namespace to a body.
 // The bodies of segments and snapshot parts are made of sections.
 func AppendSection(body []byte, namespace placement.Namespace, records []byte) []byte {
+	return append(BeginSection(body, namespace, len(records)), records...)
+}
+
+// BeginSection is [AppendSection] for a caller that appends the records itself.
+func BeginSection(body []byte, namespace placement.Namespace, bytes int) []byte {
+	body = slices.Grow(body, len(namespace)+bytes+2*binary.MaxVarintLen32)
 	body = append(binary.AppendUvarint(body, uint64(len(namespace))), namespace...)
-	return append(binary.AppendUvarint(body, uint64(len(records))), records...)
+	return binary.AppendUvarint(body, uint64(bytes))
 }
 
 // EachRecord calls visit for the records of a body, in order, until it fails.

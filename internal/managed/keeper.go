@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"log/slog"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,7 +17,6 @@ import (
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/store"
-	"github.com/placer/placer/internal/wire"
 	"github.com/placer/placer/placement"
 )
 
@@ -77,7 +75,7 @@ type Keeper struct {
 // New returns a keeper, which must be closed.
 func New(config Config) *Keeper {
 	return &Keeper{
-		Config: config, links: peer.NewLinks(config.Registry, slices.Concat(wire.DialOptions(), config.Credentials)...),
+		Config: config, links: peer.NewLinks(config.Registry, config.Credentials...),
 		suspects: make(chan store.Name, 1024), outage: outage{began: make(chan struct{}, 1)},
 	}
 }

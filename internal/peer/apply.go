@@ -19,35 +19,30 @@ var errRagged = errors.New("the columns of a batch do not match")
 // results. After an error, any of the keys may have been applied.
 func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
 	topology := r.registry.View().Topology
-	indexes := make([][]int, topology.Map().Partitions)
+	partitionOf := make([]uint16, len(request.Items))
+	for i := range request.Items {
+		p, _ := topology.Partition(topology.Fingerprint(request.Namespace, request.Items[i].Key))
+		partitionOf[i] = uint16(p)
+	}
+	indexes := directory.ByPartition(partitionOf, topology.Map().Partitions)
 	var partitions []placement.Partition
-	for i, item := range request.Items {
-		p, _ := topology.Partition(topology.Fingerprint(request.Namespace, item.Key))
-		if indexes[p] == nil {
-			partitions = append(partitions, p)
+	for p, some := range indexes {
+		if len(some) > 0 {
+			partitions = append(partitions, placement.Partition(p))
 		}
-		indexes[p] = append(indexes[p], i)
 	}
 
 	results := make([]directory.Result, len(request.Items))
 	var mu sync.Mutex
 	var newest uint64
 	err := r.route(ctx, partitions, request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) error {
-		var places []int
+		var places []int32
 		for _, p := range t.Partitions {
 			places = append(places, indexes[p]...)
 		}
-		part := *request
-		part.Items = make([]directory.Item, len(places))
-		for n, i := range places {
-			part.Items[n] = request.Items[i]
-		}
-		answers, version, err := r.applyAt(ctx, t, &part)
+		version, err := r.applyAt(ctx, t, request, places, results)
 		if err != nil {
 			return err
-		}
-		for n, i := range places {
-			results[i] = answers[n]
 		}
 		mu.Lock()
 		defer mu.Unlock()
@@ -61,16 +56,15 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 	return results, view, err
 }
 
-func (r *Router) applyAt(ctx context.Context, t Target, request *directory.Request) ([]directory.Result, uint64, error) {
+func (r *Router) applyAt(ctx context.Context, t Target, request *directory.Request, places []int32, results []directory.Result) (mapVersion uint64, err error) {
 	if t.Node == r.self {
-		return r.home.Apply(ctx, request)
+		return r.home.ApplySome(ctx, request, places, results)
 	}
-	response, err := t.Apply(ctx, encodeRequest(request))
+	response, err := t.Apply(ctx, encodeRequest(request, places))
 	if err != nil {
-		return nil, 0, err
+		return 0, err
 	}
-	results, err := decodeResults(response, len(request.Items))
-	return results, response.GetMapVersion(), err
+	return response.GetMapVersion(), decodeResults(response, places, results)
 }
 
 // Apply serves a request from this node's own memory.
@@ -86,15 +80,16 @@ func (s *Service) Apply(ctx context.Context, wire *peerpb.ApplyRequest) (*peerpb
 	return encodeResults(results, version), nil
 }
 
-func encodeRequest(r *directory.Request) *peerpb.ApplyRequest {
-	n := len(r.Items)
+func encodeRequest(r *directory.Request, places []int32) *peerpb.ApplyRequest {
+	n := len(places)
 	wire := &peerpb.ApplyRequest{
 		Verb: uint32(r.Verb), Namespace: string(r.Namespace), NoDrop: r.NoDrop, UnusedSince: r.UnusedSince, DryRun: r.DryRun,
 		Keys: make([]byte, 0, n*33), KeyLengths: make([]uint32, n),
 		Sizes: make([]uint64, n), Generations: make([]uint64, n), NodeCounts: make([]uint32, n),
 	}
 	wire.Managed = r.Managed
-	for i, item := range r.Items {
+	for i, place := range places {
+		item := &r.Items[place]
 		if r.Managed {
 			wire.Checksums = append(wire.Checksums, item.Checksum)
 		}
@@ -157,24 +152,24 @@ func encodeResults(results []directory.Result, mapVersion uint64) *peerpb.ApplyR
 	return wire
 }
 
-func decodeResults(wire *peerpb.ApplyResponse, n int) ([]directory.Result, error) {
+func decodeResults(wire *peerpb.ApplyResponse, places []int32, results []directory.Result) error {
+	n := len(places)
 	if len(wire.GetStatuses()) != n || len(wire.GetSizes()) != n || len(wire.GetGenerations()) != n || len(wire.GetNodeCounts()) != n {
-		return nil, errRagged
+		return errRagged
 	}
-	results := make([]directory.Result, n)
 	nodes := appendAs[placement.NodeID](nil, wire.GetNodes())
-	for i := range results {
+	for i, place := range places {
 		count := wire.NodeCounts[i]
 		if uint64(count) > uint64(len(nodes)) {
-			return nil, errRagged
+			return errRagged
 		}
-		results[i] = directory.Result{
+		results[place] = directory.Result{
 			Status: directory.Status(wire.Statuses[i]), Size: wire.Sizes[i], Generation: record.Position(wire.Generations[i]),
 			Holders: nodes[:count:count], Reason: wire.GetReasons()[uint32(i)], Checksum: wire.GetChecksums()[uint32(i)],
 		}
 		nodes = nodes[count:]
 	}
-	return results, nil
+	return nil
 }
 
 func appendAs[To, From ~uint32](dst []To, src []From) []To {

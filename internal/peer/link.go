@@ -19,6 +19,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/wire"
 )
 
 const (
@@ -39,13 +40,13 @@ var errHung = status.Error(codes.Unavailable, "it has stopped answering")
 
 // DialOptions returns the options for connections between nodes.
 func DialOptions() []grpc.DialOption {
-	return []grpc.DialOption{
+	return append(wire.DialOptions(),
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithNoProxy(),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageBytes)),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: 5 * time.Second}),
 		QuickReconnect(),
-	}
+	)
 }
 
 // QuickReconnect replaces gRPC's back-off, which would leave a restarted server

@@ -1,15 +1,15 @@
 package record
 
 import (
-	"encoding/binary"
 	"iter"
 	"math"
 	"math/bits"
+	"slices"
 )
 
 // MaxTableBytes is the most live bytes that a table should be given. Offsets
 // have 32 bits, and the arena needs room beyond what is live.
-const MaxTableBytes = min(3<<30, math.MaxInt/2)
+const MaxTableBytes = min(2<<30, math.MaxInt/2)
 
 // Table is a hash table of encoded records, without pointers for the garbage
 // collector to follow. Records lie end to end in an arena, and are found by
@@ -18,7 +18,7 @@ const MaxTableBytes = min(3<<30, math.MaxInt/2)
 type Table struct {
 	// slots is a power of two long. A slot is hash<<32 | offset+1, or 0.
 	slots []uint64
-	arena []byte
+	arena arena
 	count int
 	live  int // bytes of the arena that slots refer to
 }
@@ -37,18 +37,12 @@ func (t *Table) home(hash uint32) int {
 	return int(hash * (width*0x9e3779b9 | 1) >> (32 - width))
 }
 
-func at(arena []byte, offset uint32) Encoded {
-	rest := arena[offset:]
-	length, n := binary.Uvarint(rest)
-	return Encoded(rest[: n+int(length) : n+int(length)])
-}
-
 // find returns the slot that has key, or the empty one where it belongs.
 func (t *Table) find(hash uint32, key string) (slot int, found Encoded) {
 	mask := len(t.slots) - 1
 	for slot = t.home(hash); t.slots[slot] != 0; slot = (slot + 1) & mask {
 		if uint32(t.slots[slot]>>32) == hash {
-			if e := at(t.arena, uint32(t.slots[slot])-1); e.BinaryKey() == key {
+			if e := t.arena.at(uint32(t.slots[slot]) - 1); e.BinaryKey() == key {
 				return slot, e
 			}
 		}
@@ -70,16 +64,13 @@ func (t *Table) Put(hash uint32, e Encoded) (old Encoded) {
 	if 5*(t.count+1) > 4*len(t.slots) {
 		t.resize(max(8, 2*len(t.slots)))
 	}
-	if len(e) > cap(t.arena)-len(t.arena) {
-		t.repack(len(e))
-	}
 	slot, old := t.find(hash, e.BinaryKey())
 	if old == nil {
 		t.count++
 	}
-	t.slots[slot] = uint64(hash)<<32 | uint64(len(t.arena)+1)
-	t.arena = append(t.arena, e...)
+	t.slots[slot] = uint64(hash)<<32 | uint64(t.arena.add(e)+1)
 	t.live += len(e) - len(old)
+	t.shed()
 	return old
 }
 
@@ -105,9 +96,7 @@ func (t *Table) Delete(hash uint32, key string) (old Encoded) {
 	if len(t.slots) > 64 && t.count < len(t.slots)/4 {
 		t.resize(len(t.slots) / 2)
 	}
-	if cap(t.arena) > 4096 && t.live < cap(t.arena)/3*2 {
-		t.repack(0)
-	}
+	t.shed()
 	return old
 }
 
@@ -126,31 +115,71 @@ func (t *Table) resize(size int) {
 	}
 }
 
-// repack moves the live records to a new arena with a quarter to spare.
-func (t *Table) repack(extra int) {
-	if garbage := len(t.arena) - t.live; garbage <= t.live/16 {
-		t.arena = append(make([]byte, 0, t.live+t.live/4+extra+256), t.arena...)
+// shed moves the live records to a new arena once a fifth of the old one is dead.
+func (t *Table) shed() {
+	if t.arena.used-t.live <= t.live/4+1024 {
 		return
 	}
-	arena := make([]byte, 0, t.live+t.live/4+extra+256)
+	var packed arena
 	for slot, entry := range t.slots {
 		if entry != 0 {
-			t.slots[slot] = entry>>32<<32 | uint64(len(arena)+1)
-			arena = append(arena, at(t.arena, uint32(entry)-1)...)
+			t.slots[slot] = entry>>32<<32 | uint64(packed.add(t.arena.at(uint32(entry)-1))+1)
 		}
 	}
-	t.arena = arena
+	t.arena = packed
+}
+
+// NewTable returns a table with room for some records of the usual size.
+func NewTable(records int) *Table {
+	const usualBytes = 48
+	t := &Table{slots: make([]uint64, max(8, 1<<bits.Len(uint(records+records/2))))}
+	t.arena.grow(min(records*usualBytes, chunkBytes))
+	return t
+}
+
+// Warm fetches the memory that looking up some hashes will need. Look-ups wait
+// for it one by one, and this waits for all at once. The result means nothing.
+//
+//go:noinline
+func (t *Table) Warm(hashes []uint32) (touched byte) {
+	if t == nil || t.count == 0 {
+		return 0
+	}
+	for _, hash := range hashes {
+		touched += byte(t.slots[t.home(hash)])
+	}
+	for _, hash := range hashes {
+		if entry := t.slots[t.home(hash)]; uint32(entry>>32) == hash && entry != 0 {
+			offset := uint32(entry) - 1
+			touched += t.arena.chunks[offset>>chunkBits][offset%chunkBytes]
+		}
+	}
+	return touched
+}
+
+// AppendTo appends all records to dst, in no particular order.
+func (t *Table) AppendTo(dst []byte) []byte {
+	if t.arena.used == t.live {
+		for _, chunk := range t.arena.chunks {
+			dst = append(dst, chunk...)
+		}
+		return dst
+	}
+	for e := range t.Freeze().All() {
+		dst = append(dst, e...)
+	}
+	return dst
 }
 
 // Frozen is a table's content at one moment. It is safe for concurrent reading.
 type Frozen struct {
-	arena   []byte
+	arena   arena
 	offsets []uint32
 }
 
 // Freeze costs four bytes a record, and no copy of the records.
 func (t *Table) Freeze() Frozen {
-	f := Frozen{t.arena, make([]uint32, 0, t.count)}
+	f := Frozen{arena{chunks: slices.Clone(t.arena.chunks)}, make([]uint32, 0, t.count)}
 	for _, entry := range t.slots {
 		if entry != 0 {
 			f.offsets = append(f.offsets, uint32(entry)-1)
@@ -163,7 +192,7 @@ func (t *Table) Freeze() Frozen {
 func (f Frozen) Len() int { return len(f.offsets) }
 
 // At returns record i.
-func (f Frozen) At(i int) Encoded { return at(f.arena, f.offsets[i]) }
+func (f Frozen) At(i int) Encoded { return f.arena.at(f.offsets[i]) }
 
 // All yields the records in the order of At.
 func (f Frozen) All() iter.Seq[Encoded] {

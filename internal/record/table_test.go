@@ -56,8 +56,8 @@ func TestTableAgainstAMap(t *testing.T) {
 			for _, e := range model {
 				live += len(e)
 			}
-			if table.Bytes() != live || cap(table.arena) > 2*live+4096 {
-				t.Fatalf("seed %d, step %d: %d live bytes count as %d, and take %d", seed, step, live, table.Bytes(), cap(table.arena))
+			if table.Bytes() != live || table.arena.size > 2*live+4096 {
+				t.Fatalf("seed %d, step %d: %d live bytes count as %d, and take %d", seed, step, live, table.Bytes(), table.arena.size)
 			}
 		}
 	}

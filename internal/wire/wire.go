@@ -68,6 +68,9 @@ func (codec) Unmarshal(data mem.BufferSlice, v any) error {
 	}
 	whole := data.MaterializeToBuffer(&buffers)
 	defer whole.Free()
+	if readBatch(whole.ReadOnlyData(), message) {
+		return nil
+	}
 	return proto.Unmarshal(whole.ReadOnlyData(), message)
 }
 

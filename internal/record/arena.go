@@ -1,0 +1,39 @@
+package record
+
+import "encoding/binary"
+
+const (
+	chunkBits  = 16
+	chunkBytes = 1 << chunkBits
+)
+
+// arena has records end to end, in chunks, so that growing copies nothing. An
+// offset is a chunk's number and a place in it. What is written never changes.
+type arena struct {
+	chunks [][]byte
+	// used counts the bytes written, and size those allocated.
+	used, size int
+}
+
+func (a *arena) at(offset uint32) Encoded {
+	rest := a.chunks[offset>>chunkBits][offset%chunkBytes:]
+	length, n := binary.Uvarint(rest)
+	return Encoded(rest[: n+int(length) : n+int(length)])
+}
+
+func (a *arena) add(e Encoded) (offset uint32) {
+	last := len(a.chunks) - 1
+	if last < 0 || len(e) > cap(a.chunks[last])-len(a.chunks[last]) {
+		a.grow(max(len(e), min(max(a.size/4, 256), chunkBytes)))
+		last++
+	}
+	offset = uint32(last)<<chunkBits | uint32(len(a.chunks[last]))
+	a.chunks[last] = append(a.chunks[last], e...)
+	a.used += len(e)
+	return offset
+}
+
+func (a *arena) grow(bytes int) {
+	a.chunks = append(a.chunks, make([]byte, 0, bytes))
+	a.size += bytes
+}
