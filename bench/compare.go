@@ -54,7 +54,9 @@ func (c comparison) table(figures [][]float64) string {
 	for i, own := range figures {
 		low, middle, high := spread(own)
 		line := fmt.Sprintf("%s\t%s\t%s to %s\t", c.contenders[i].name, rounded(middle), rounded(low), rounded(high))
-		if i > 0 {
+		if i == 0 {
+			line += "\t" // or the columns below it are aligned apart from the header
+		} else {
 			low, middle, high = spread(c.leads(figures[0], own))
 			line += fmt.Sprintf("%sx\t%s to %s", rounded(middle), rounded(low), rounded(high))
 		}

@@ -208,5 +208,14 @@ func printSchemes(s *session, results []fleet.Result) error {
 		}
 		out.end()
 	}
-	return out.flush()
+	if err := out.flush(); err != nil {
+		return err
+	}
+	const costly = 1.5
+	for _, r := range results {
+		if r.Scheme == fleet.Placer && r.Join != nil && r.Join.Cost() > costly {
+			s.notef("placer's copies include levelling all other nodes, which dominates when each has few objects")
+		}
+	}
+	return nil
 }

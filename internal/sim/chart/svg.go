@@ -43,7 +43,11 @@ func (f *Figure) SVG() ([]byte, error) {
 		if err != nil {
 			return nil, err
 		}
-		p.Draw(tiles.At(canvas, i%columns, i/columns))
+		// Left to place the label of a logarithmic axis, the library squeezes the plot.
+		tile, label := tiles.At(canvas, i%columns, i/columns), p.Y.Label.TextStyle
+		label.Rotation, label.YAlign = math.Pi/2, draw.YTop
+		tile.FillText(label, vg.Point{X: tile.Min.X, Y: tile.Center().Y}, panel.y.Label)
+		p.Draw(draw.Crop(tile, 1.5*padding, 0, 0, 0))
 	}
 	legend := f.legend()
 	legend.Draw(draw.Crop(canvas, vg.Length(columns*panelWidth), 0, 0, -2*padding))
@@ -85,7 +89,7 @@ func (m Mark) line(colour color.Color) draw.LineStyle {
 
 func (p *Panel) plot() (*plot.Plot, error) {
 	out := plot.New()
-	out.Title.Text, out.Title.Padding = p.title, 4
+	out.Title.Text, out.Title.Padding, out.X.Label.Text = p.title, 4, p.x.Label
 	if p.Reference != 0 {
 		reference := plotter.NewFunction(func(float64) float64 { return p.Reference })
 		reference.Samples, reference.Color, reference.Width = 2, color.Gray{160}, 0.5
@@ -140,7 +144,6 @@ func (p *Panel) addSeries(out *plot.Plot, s *series) error {
 }
 
 func (a Axis) apply(axis *plot.Axis) {
-	axis.Label.Text, axis.Label.Padding = a.Label, 4
 	switch {
 	case a.Categories != nil:
 		var ticks plot.ConstantTicks
