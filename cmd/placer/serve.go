@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net"
 	"os"
 	"strings"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/embedded"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/server"
 	"github.com/placer/placer/internal/settings"
@@ -30,6 +32,7 @@ const (
 func newServeCommand() *cobra.Command {
 	var config server.Config
 	var shared nodeOptions
+	var peers []string
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run one node",
@@ -40,11 +43,17 @@ Every flag is also a variable, such as PLACER_DATA_DIR, and a key in the YAML
 file of --config. A flag beats a variable, which beats the file.`,
 		Example: `  placer serve --data-dir /var/lib/placer    # alone, with an embedded etcd
   placer serve --data-dir /var/lib/placer --etcd http://127.0.0.1:2379 \
-      --zone rack1 --store-addr 10.0.0.5:9000 --watch-path /srv/chunks`,
+      --zone rack1 --store-addr 10.0.0.5:9000 --watch-path /srv/chunks
+  placer serve --data-dir /var/lib/placer --secrets /etc/placer/secrets \
+      --etcd-peers box1=box1:2380,box2=box2:2380,box3=box3:2380 \
+      --listen 0.0.0.0:7400 --gossip 0.0.0.0:7401    # on each of three boxes`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if err := shared.complete(cmd, &config); err != nil {
 				return err
+			}
+			if err := setPeers(cmd.Flags(), peers, &config); err != nil {
+				return exit.Usagef("--etcd-peers: %w", err)
 			}
 			return runServe(cmd.Context(), config)
 		},
@@ -56,7 +65,8 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.StringVar(&config.DataDir, "data-dir", "placer-data", "the `DIR` for this node's identity, and for the embedded etcd")
 	flags.StringVar(&config.Cluster, "cluster", "default", "the cluster's `NAME`; clusters can share an etcd")
 	flags.StringSliceVar(&config.Etcd, "etcd", nil, "etcd's `URLs`; without them, an etcd is embedded")
-	flags.StringVar(&config.EtcdListen, "etcd-listen", defaultEtcdListen, "`HOST:PORT` of the embedded etcd")
+	flags.StringSliceVar(&peers, "etcd-peers", nil, "`NAME=HOST:PORT` of three nodes, this one among them, that each embed a member of one etcd")
+	flags.StringVar(&config.EtcdListen, "etcd-listen", defaultEtcdListen, "`HOST:PORT` of the embedded etcd; with --etcd-peers beyond loopback, the default host is 0.0.0.0")
 	flags.Var(sizeFlag{&config.EtcdQuota}, "etcd-quota", "the embedded etcd's quota, or that of an etcd before 3.6, which does not report it (default 2GiB)")
 	flags.StringVar(&config.Listen, "listen", defaultListen, "`HOST:PORT` for gRPC")
 	flags.StringVar(&config.Gossip, "gossip", defaultGossip, "`HOST:PORT` for gossip, TCP and UDP")
@@ -65,6 +75,7 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.StringVar(&config.AdvertiseGossip, "advertise-gossip", "", "`HOST[:PORT]` at which others reach --gossip")
 	flags.StringVar(&config.AdvertiseHTTP, "advertise-http", "", "`HOST[:PORT]` at which others reach --http")
 	flags.BoolVar(&config.Insecure, "insecure", false, "listen beyond loopback without credentials, so that anybody who can connect has full control")
+	flags.DurationVar(&config.DrainTimeout, "drain-timeout", server.DefaultDrainTimeout, "how long calls in flight may take after SIGTERM")
 	flags.StringVar(&config.Zone, "zone", "", "this node's failure `ZONE` (default: a zone of its own)")
 	flags.StringVar(&config.StoreAddr, "store-addr", "", "the `ADDR` of your storage service on this node, returned with locations")
 	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, for foreign bytes and free space")
@@ -74,6 +85,24 @@ file of --config. A flag beats a variable, which beats the file.`,
 	shared.register(flags, &config)
 	addSecurityFlags(flags, &config.Security)
 	return cmd
+}
+
+// setPeers also moves the embedded etcd to where the other members can reach it.
+func setPeers(flags *pflag.FlagSet, entries []string, config *server.Config) (err error) {
+	if !flags.Changed("etcd-peers") {
+		return nil
+	}
+	if config.EtcdPeers, err = embedded.ParsePeers(entries); err != nil || flags.Changed("etcd-listen") {
+		return err
+	}
+	_, port, _ := net.SplitHostPort(defaultEtcdListen)
+	config.EtcdListen = net.JoinHostPort("0.0.0.0", port)
+	for _, p := range config.EtcdPeers {
+		if p.Name == config.Name && p.Loopback() {
+			config.EtcdListen = net.JoinHostPort(p.Host, port)
+		}
+	}
+	return nil
 }
 
 func runServe(ctx context.Context, config server.Config) error {

@@ -10,13 +10,13 @@ import (
 	"net/url"
 	"strings"
 	"sync"
-	"sync/atomic"
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.etcd.io/etcd/server/v3/storage"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
+	"google.golang.org/grpc"
 
 	"github.com/placer/placer/internal/secrets"
 )
@@ -30,7 +30,9 @@ type Config struct {
 	Quota uint64
 	// TLS, if set, has all three files, and every client must show a certificate.
 	TLS secrets.TLSFiles
-	Log *slog.Logger
+	// Member is nil for a lone etcd.
+	Member *Membership
+	Log    *slog.Logger
 }
 
 // Scheme is that of the etcd's URLs.
@@ -41,17 +43,18 @@ func (c Config) Scheme() string {
 	return "http"
 }
 
-// Etcd is a running one-member etcd.
+// Etcd is a running etcd, alone or a member of several.
 type Etcd struct {
-	etcd    *embed.Etcd
-	closing *atomic.Bool
-
-	stopTidying context.CancelFunc
-	tidying     sync.WaitGroup
+	etcd         *embed.Etcd
+	beginClosing func()
+	tidying      sync.WaitGroup
 }
 
-// Start returns once the etcd serves.
+// Start returns once the etcd serves, for which a member waits for the others.
 func Start(ctx context.Context, config Config) (*Etcd, error) {
+	if err := config.takeSeat(); err != nil {
+		return nil, err
+	}
 	c := embed.NewConfig()
 	c.Name, c.Dir = "placer", config.Dir
 	c.ListenClientUrls = []url.URL{{Scheme: config.Scheme(), Host: config.Listen}}
@@ -59,40 +62,85 @@ func Start(ctx context.Context, config Config) (*Etcd, error) {
 		c.ClientTLSInfo = transport.TLSInfo{CertFile: files.Cert, KeyFile: files.Key, TrustedCAFile: files.CA, ClientCertAuth: true}
 	}
 	c.AdvertiseClientUrls = c.ListenClientUrls
-	c.ListenPeerUrls = nil // a lone member has no peers, so it takes no second port
-	c.InitialCluster = c.InitialClusterFromName(c.Name)
 	c.EnableGRPCGateway = false
 	c.QuotaBackendBytes = int64(config.Quota)
 	// Logs are read without pinning a revision, so old ones are of no use.
 	c.AutoCompactionMode, c.AutoCompactionRetention = embed.CompactorModePeriodic, "5s"
 	// Raft keeps these entries in memory, and ours are large.
 	c.SnapshotCount, c.SnapshotCatchUpEntries = 1000, 100
-	// There is nobody to hear from, so the election need not wait long.
-	c.TickMs, c.ElectionMs = 20, 200
+	if err := config.takeRole(ctx, c); err != nil {
+		return nil, err
+	}
 
-	closing := new(atomic.Bool)
+	closing, beginClosing := context.WithCancel(context.Background())
+	c.GRPCAdditionalServerOptions = []grpc.ServerOption{grpc.ChainStreamInterceptor(endStreamsWith(closing))}
 	encoder := zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "message"})
-	errorsOnly := zap.LevelEnablerFunc(func(level zapcore.Level) bool { return level >= zapcore.ErrorLevel && !closing.Load() })
+	errorsOnly := zap.LevelEnablerFunc(func(level zapcore.Level) bool { return level >= zapcore.ErrorLevel && closing.Err() == nil })
 	sink := logSink{config.Log.With("from", "etcd")}
 	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(zapcore.NewCore(encoder, zapcore.AddSync(sink), errorsOnly)))
 
-	etcd, err := embed.StartEtcd(c)
+	etcd, err := launch(ctx, c, beginClosing)
 	if err != nil {
+		beginClosing()
 		return nil, fmt.Errorf("starting the embedded etcd on %s: %w", config.Listen, err)
 	}
-	tidyCtx, stopTidying := context.WithCancel(context.Background())
-	e := &Etcd{etcd: etcd, closing: closing, stopTidying: stopTidying}
-	e.tidying.Go(func() { e.tidy(tidyCtx, cmp.Or(c.QuotaBackendBytes, storage.DefaultQuotaBytes), config.Log) })
+	e := &Etcd{etcd: etcd, beginClosing: beginClosing}
+	e.tidying.Go(func() { e.tidy(closing, cmp.Or(c.QuotaBackendBytes, storage.DefaultQuotaBytes), config.Log) })
+	if config.Member != nil {
+		config.Member.Waiting(fmt.Errorf("it is waiting for a majority of the etcd members %s", config.listed()))
+	}
 	select {
 	case <-etcd.Server.ReadyNotify():
+		if config.Member != nil {
+			config.compareLists(etcd.Server.Cluster().Members())
+		}
 		return e, nil
-	case <-etcd.Server.StopNotify():
-		err = errors.New("the embedded etcd stopped while starting")
+	case <-e.Stopped():
+		err = ErrStopped
 	case <-ctx.Done():
 		err = ctx.Err()
 	}
 	e.Close()
 	return nil, err
+}
+
+func (c Config) takeRole(ctx context.Context, e *embed.Config) (err error) {
+	if c.Member == nil {
+		// It takes no second port. There is nobody to hear from, so the election need not wait long.
+		e.ListenPeerUrls, e.InitialCluster = nil, e.InitialClusterFromName(e.Name)
+		e.TickMs, e.ElectionMs = 20, 200
+		return nil
+	}
+	if c.asMember(e); !c.hasData() {
+		e.ClusterState, err = c.enrol(ctx)
+	}
+	return err
+}
+
+// launch gives up on a member when ctx ends, since etcd may spend a minute on peers and DNS.
+func launch(ctx context.Context, c *embed.Config, beginClosing func()) (*embed.Etcd, error) {
+	if len(c.ListenPeerUrls) == 0 {
+		return embed.StartEtcd(c)
+	}
+	var etcd *embed.Etcd
+	launched := make(chan error)
+	go func() {
+		var err error
+		etcd, err = embed.StartEtcd(c)
+		select {
+		case launched <- err:
+		case <-ctx.Done():
+			if beginClosing(); err == nil {
+				etcd.Close()
+			}
+		}
+	}()
+	select {
+	case err := <-launched:
+		return etcd, err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
 }
 
 // logSink takes etcd's errors, one a write.
@@ -113,10 +161,21 @@ func (e *Etcd) URL() string {
 	return e.etcd.Config().ListenClientUrls[0].Scheme + "://" + e.etcd.Clients[0].Addr().String()
 }
 
-// Close stops the etcd. Its data stays.
+// ErrStopped explains an etcd that stops before it is closed.
+var ErrStopped = errors.New("the embedded etcd has stopped by itself, as a member does once another has replaced it; " +
+	"if so, this data dir is of no more use")
+
+// Stopped is closed when the etcd has stopped, for any reason.
+func (e *Etcd) Stopped() <-chan struct{} { return e.etcd.Server.StopNotify() }
+
+// Close stops the etcd, and a leader first hands over. Its data stays.
 func (e *Etcd) Close() {
-	e.stopTidying()
+	e.beginClosing() // etcd logs its own closed listeners as errors
 	e.tidying.Wait()
-	e.closing.Store(true) // etcd logs its own closed listeners as errors
+	select {
+	case <-e.etcd.Server.ReadyNotify():
+	default:
+		e.etcd.Server.HardStop() // or Close would wait for it to become ready
+	}
 	e.etcd.Close()
 }

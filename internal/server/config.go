@@ -16,6 +16,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/embedded"
 	"github.com/placer/placer/internal/settings"
 	"github.com/placer/placer/placement"
 )
@@ -30,6 +31,8 @@ type Config struct {
 	Etcd       []string
 	EtcdListen string
 	EtcdQuota  uint64
+	// EtcdPeers makes the embedded etcd one of these members, the one with this node's name.
+	EtcdPeers []embedded.Peer
 
 	Listen, Gossip, HTTP                      string
 	Advertise, AdvertiseGossip, AdvertiseHTTP string
@@ -38,6 +41,8 @@ type Config struct {
 	Insecure bool
 	// ResticAppendOnly keeps HTTP callers from deleting from restic repositories.
 	ResticAppendOnly bool
+	// DrainTimeout is how long a stopping node waits for calls in flight.
+	DrainTimeout time.Duration
 
 	Zone string
 	// Capacity is 0 for the size of the file system.
@@ -115,6 +120,9 @@ func (c Config) check() error {
 	if _, err := placement.KeyFromBinary("x" + c.StoreAddr); err != nil {
 		return errors.New("--store-addr must be text of at most 1,023 bytes, without control characters")
 	}
+	if c.DrainTimeout < 0 {
+		return errors.New("--drain-timeout may not be negative")
+	}
 	if c.DataDir == "" {
 		return errors.New("--data-dir may not be empty")
 	}
@@ -136,6 +144,9 @@ func (c Config) check() error {
 		if err := checkEndpoint(endpoint); err != nil {
 			return fmt.Errorf("--etcd %q: %w", endpoint, err)
 		}
+	}
+	if err := c.checkPeers(); err != nil {
+		return err
 	}
 	listeners := [][2]string{{"listen", c.Listen}, {"gossip", c.Gossip}, {"http", c.HTTP}}
 	if len(c.Etcd) == 0 {

@@ -20,7 +20,9 @@ import (
 func (n *Node) connectEtcd(ctx context.Context) (err error) {
 	c := n.config
 	endpoints := c.Etcd
-	if len(endpoints) == 0 {
+	if len(c.EtcdPeers) > 0 {
+		endpoints = []string{n.prepareMember()}
+	} else if len(endpoints) == 0 {
 		etcd, err := n.embedEtcd(ctx)
 		if err != nil {
 			return err
@@ -28,7 +30,7 @@ func (n *Node) connectEtcd(ctx context.Context) (err error) {
 		endpoints = []string{etcd.URL()}
 	}
 	config := clientv3.Config{
-		Endpoints: endpoints, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{peer.QuickReconnect(), grpc.WithNoProxy()},
+		Endpoints: endpoints, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{peer.QuickReconnect(), grpc.WithNoProxy(), grpc.WithChainUnaryInterceptor(repeatReads)},
 		DialKeepAliveTime: keepaliveTime, DialKeepAliveTimeout: keepaliveTime / 2,
 	}
 	switch plain := slices.ContainsFunc(endpoints, func(url string) bool { return strings.HasPrefix(url, "http://") }); {
@@ -50,13 +52,17 @@ func (n *Node) connectEtcd(ctx context.Context) (err error) {
 	return nil
 }
 
-func (n *Node) embedEtcd(ctx context.Context) (*embedded.Etcd, error) {
-	c := n.config
+func (c Config) embedded() embedded.Config {
 	addr, _ := resolve(c.EtcdListen) // checked already
 	config := embedded.Config{Dir: filepath.Join(c.DataDir, "etcd"), Listen: addr.String(), Quota: c.EtcdQuota, Log: c.Log}
 	if c.Security.securesEtcd() {
 		config.TLS = c.Security.EtcdTLS
 	}
+	return config
+}
+
+func (n *Node) embedEtcd(ctx context.Context) (*embedded.Etcd, error) {
+	c, config := n.config, n.config.embedded()
 	etcd, err := embedded.Start(ctx, config)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("%w; to join the etcd that is there, pass --etcd %s://%s", err, config.Scheme(), c.EtcdListen)

@@ -34,8 +34,8 @@ import (
 
 const (
 	keepaliveTime = 10 * time.Second
-	// drainTimeout is how long a stopping node waits for calls in flight.
-	drainTimeout = 5 * time.Second
+	// DefaultDrainTimeout fits in the 30 seconds that Kubernetes gives a pod by default.
+	DefaultDrainTimeout = 20 * time.Second
 )
 
 // front is everything that takes calls.
@@ -121,11 +121,12 @@ func (n *Node) listenOn(flag, addr, advertiseFlag, given string, public *string)
 	return listener, err
 }
 
-func (f *front) stop() {
+// stop waits for calls in flight, up to drainTimeout.
+func (f *front) stop(drainTimeout time.Duration) {
 	f.health.Shutdown()
 	close(f.stopping)
 	var draining sync.WaitGroup
-	draining.Go(func() { drainHTTP(f.http) })
+	draining.Go(func() { drainHTTP(f.http, drainTimeout) })
 	force := time.AfterFunc(drainTimeout, f.public.Stop)
 	f.public.GracefulStop()
 	force.Stop()

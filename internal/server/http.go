@@ -61,8 +61,8 @@ func (n *Node) allowObject(w http.ResponseWriter, r *http.Request, namespace pla
 }
 
 // drainHTTP lets requests in flight finish, for as long as gRPC's calls may.
-func drainHTTP(server *http.Server) {
-	ctx, cancel := context.WithTimeout(context.Background(), drainTimeout)
+func drainHTTP(server *http.Server, timeout time.Duration) {
+	ctx, cancel := context.WithTimeout(context.Background(), timeout)
 	defer cancel()
 	if server.Shutdown(ctx) != nil {
 		_ = server.Close() // it can only complain of listeners that are closed already

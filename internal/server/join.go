@@ -24,6 +24,11 @@ const (
 // join takes the node into its cluster and starts its work.
 func (n *Node) join(ctx context.Context) error {
 	b, c := &n.backend, n.config
+	if n.startMember != nil {
+		if err := n.startMember(ctx); err != nil {
+			return err
+		}
+	}
 	var view *cluster.View
 	err := n.persist(ctx, func(ctx context.Context) (err error) {
 		view, err = b.Registry.Open(ctx, n.first)

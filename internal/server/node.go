@@ -29,6 +29,8 @@ type Node struct {
 	credentials *credentials
 	front       *front
 	metrics     *metrics.Metrics
+	// startMember is nil unless the node is one of --etcd-peers.
+	startMember func(context.Context) error
 
 	// backend's Registry is set from the start. The rest is set before ready closes.
 	backend api.Backend
@@ -64,8 +66,7 @@ func Start(ctx context.Context, config Config) (*Node, error) {
 	ctx, n.stopJoining = context.WithCancel(context.WithoutCancel(ctx))
 	n.joining.Go(func() {
 		if err := n.join(ctx); err != nil && ctx.Err() == nil {
-			n.setObstacle(err)
-			n.failed <- err
+			n.fail(err)
 		}
 	})
 	return n, nil
@@ -140,10 +141,19 @@ func (n *Node) onStop(stop func()) {
 
 func (n *Node) setObstacle(err error) { n.obstacle.Store(&err) }
 
+// fail reports the first reason why the node cannot go on.
+func (n *Node) fail(err error) {
+	n.setObstacle(err)
+	select {
+	case n.failed <- err:
+	default:
+	}
+}
+
 // Ready is closed once the node has joined and answers calls.
 func (n *Node) Ready() <-chan struct{} { return n.ready }
 
-// Failed delivers the reason if the node can never join. It must then be closed.
+// Failed delivers the reason if the node can never join, or has lost its place. It must then be closed.
 func (n *Node) Failed() <-chan error { return n.failed }
 
 // WaitReady waits for Ready or Failed.
@@ -191,7 +201,7 @@ func (n *Node) shutDown() error {
 		n.leave()
 	}
 	if n.front != nil {
-		n.front.stop()
+		n.front.stop(cmp.Or(n.config.DrainTimeout, DefaultDrainTimeout))
 	}
 	for _, cleanup := range slices.Backward(n.cleanups) {
 		if err := cleanup(); !errors.Is(err, net.ErrClosed) {

@@ -1,0 +1,93 @@
+package embedded
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net/http"
+	"time"
+
+	"go.etcd.io/etcd/client/pkg/v3/transport"
+	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
+)
+
+const (
+	// membersPath is where a running etcd lists its members, on its peer port.
+	membersPath = "/members"
+	// emptyHeader marks the answer of a member that has no data and has not started.
+	emptyHeader = "Placer-Empty-Member"
+	askTimeout  = 3 * time.Second
+)
+
+// answer is what one member says. Exactly one of its fields is set.
+type answer struct {
+	// listed is the --etcd-peers of an empty member.
+	listed roster
+	// stored is the cluster as a running member knows it.
+	stored []*membership.Member
+	err    error
+}
+
+// rollCall asks other members what they know, and tells them that this one is empty.
+type rollCall struct {
+	client *http.Client
+	server *http.Server
+	served chan struct{}
+}
+
+// startRollCall holds the peer port until close.
+func (c Config) startRollCall() (*rollCall, error) {
+	info := c.peerTLS()
+	dialing, err := transport.NewTransport(info, askTimeout)
+	if err != nil {
+		return nil, err
+	}
+	dialing.DisableKeepAlives = true // the port passes to etcd
+	listener, err := transport.NewListener(c.Member.Listen, c.Scheme(), &info)
+	if err != nil {
+		return nil, fmt.Errorf("listening for etcd's members: %w", err)
+	}
+	empty := func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set(emptyHeader, "1")
+		w.WriteHeader(http.StatusServiceUnavailable)
+		_ = json.NewEncoder(w).Encode(c.listed()) // the caller asks again
+	}
+	r := &rollCall{
+		client: &http.Client{Transport: dialing, Timeout: askTimeout},
+		server: &http.Server{Handler: http.HandlerFunc(empty), ReadHeaderTimeout: askTimeout, ErrorLog: slog.NewLogLogger(c.Log.Handler(), slog.LevelDebug)},
+		served: make(chan struct{}),
+	}
+	go func() {
+		defer close(r.served)
+		_ = r.server.Serve(listener) // it returns when it is closed
+	}()
+	return r, nil
+}
+
+func (r *rollCall) close() {
+	_ = r.server.Close() // a port that stays taken is etcd's to report
+	<-r.served
+}
+
+func (r *rollCall) ask(ctx context.Context, url string) (a answer) {
+	request, err := http.NewRequestWithContext(ctx, http.MethodGet, url+membersPath, nil)
+	if err != nil {
+		return answer{err: err}
+	}
+	response, err := r.client.Do(request)
+	if err != nil {
+		return answer{err: errors.Unwrap(err)}
+	}
+	defer func() { _ = response.Body.Close() }() // it was only read
+	body := json.NewDecoder(io.LimitReader(response.Body, 1<<20))
+	switch {
+	case response.Header.Get(emptyHeader) != "" && body.Decode(&a.listed) == nil && len(a.listed) > 0:
+	case response.StatusCode == http.StatusOK && body.Decode(&a.stored) == nil && len(a.stored) > 0:
+	default:
+		return answer{err: fmt.Errorf("%s is not the peer port of an etcd member: it says %s", url, response.Status)}
+	}
+	return a
+}

@@ -1,0 +1,106 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/placer/placer/internal/embedded"
+)
+
+// reportWaitAfter keeps the log quiet while members that start together find each other.
+const reportWaitAfter = 3 * time.Second
+
+// ownPeer returns this node's entry in --etcd-peers.
+func (c Config) ownPeer() (p embedded.Peer, found bool) {
+	i := slices.IndexFunc(c.EtcdPeers, func(p embedded.Peer) bool { return p.Name == c.Name })
+	if i < 0 {
+		return p, false
+	}
+	return c.EtcdPeers[i], true
+}
+
+// checkPeers leaves exposure to the check of --etcd-listen, whose host the peer port shares.
+func (c Config) checkPeers() error {
+	if len(c.EtcdPeers) == 0 {
+		return nil
+	}
+	self, found := c.ownPeer()
+	listen, err := resolve(c.EtcdListen)
+	switch {
+	case len(c.Etcd) > 0:
+		return errors.New("--etcd and --etcd-peers exclude each other: the members take --etcd-peers, and further nodes --etcd")
+	case !found:
+		return fmt.Errorf("--etcd-peers has no entry for this node, %q: correct --name, or join as a further node with --etcd", c.Name)
+	case err != nil:
+		return fmt.Errorf("--etcd-listen: %w", err)
+	case listen.Port() == 0 || fmt.Sprint(listen.Port()) == self.Port:
+		return fmt.Errorf("--etcd-listen %s needs a fixed port, other than this node's in --etcd-peers: etcd has one for clients and one for members", c.EtcdListen)
+	case self.Loopback():
+		return nil
+	}
+	for _, l := range [][2]string{{"etcd-listen", c.EtcdListen}, {"listen", c.Listen}, {"gossip", c.Gossip}} {
+		if IsLoopback(l[1]) {
+			_, port, _ := net.SplitHostPort(l[1])
+			return fmt.Errorf("--%s %s is on loopback, where the other nodes of --etcd-peers cannot reach it: pass --%[1]s 0.0.0.0:%[3]s", l[0], l[1], port)
+		}
+	}
+	return nil
+}
+
+// prepareMember returns where the node's etcd member will serve. The member
+// starts when the node joins, since it has to wait for the others.
+func (n *Node) prepareMember() (url string) {
+	c, config := n.config, n.config.embedded()
+	self, _ := c.ownPeer()
+	host, _, _ := net.SplitHostPort(config.Listen)
+	if self.Loopback() {
+		host = self.Host
+	}
+	config.Member = &embedded.Membership{
+		Self: self, Peers: c.EtcdPeers, Listen: net.JoinHostPort(host, self.Port), Replace: c.Replace, Waiting: n.setObstacle,
+	}
+	stop := func() {}
+	n.onStop(func() { stop() })
+	n.startMember = func(ctx context.Context) error {
+		defer background(n.reportWait)()
+		member, err := embedded.Start(ctx, config)
+		if err != nil {
+			return err
+		}
+		var watching sync.WaitGroup
+		watching.Go(func() {
+			select {
+			case <-member.Stopped():
+				n.fail(embedded.ErrStopped)
+			case <-ctx.Done():
+			}
+		})
+		stop = func() {
+			watching.Wait()
+			member.Close()
+		}
+		return nil
+	}
+	return config.MemberURL()
+}
+
+// reportWait logs each obstacle that lasts, and lets the disks answer reads meanwhile.
+func (n *Node) reportWait(ctx context.Context) {
+	for logged := ""; ; {
+		select {
+		case <-time.After(reportWaitAfter):
+		case <-ctx.Done():
+			return
+		}
+		n.triedEtcd.Store(true)
+		if err := *n.obstacle.Load(); err.Error() != logged {
+			logged = err.Error()
+			n.config.Log.Warn("cannot join yet, and will keep trying", "error", err)
+		}
+	}
+}
