@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os/exec"
 	"path/filepath"
 	"testing"
 	"time"
@@ -22,6 +23,8 @@ type Node struct {
 	Flags []string
 	// Env adds to the environment.
 	Env []string
+	// Program, if set, is run instead of the placer in [BinDir].
+	Program string
 
 	t testing.TB
 	// etcdListen is for a node that is given no --etcd.
@@ -46,7 +49,11 @@ func (n *Node) Move() {
 // Start starts the process, and does not wait for it.
 func (n *Node) Start() {
 	n.t.Helper()
-	cmd := Command(n.t, "placer", append([]string{
+	program := n.Program
+	if program == "" {
+		program = filepath.Join(BinDir(n.t), "placer")
+	}
+	cmd := exec.Command(program, append([]string{
 		"serve", "--name=" + n.Name, "--data-dir=" + n.DataDir,
 		"--listen=" + n.Addr, "--gossip=" + n.GossipAddr, "--http=" + n.HTTPAddr, "--etcd-listen=" + n.etcdListen,
 	}, n.Flags...)...)

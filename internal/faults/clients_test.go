@@ -1,0 +1,286 @@
+//go:build linux
+
+package faults
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/faults/history"
+)
+
+// The namespaces. Chunks have their bytes in the model store, and placer keeps
+// the objects'. Books have none, so they can be placed. Ballast makes logs long.
+const (
+	chunks  = "chunks"
+	books   = "books"
+	objects = "objects"
+	ballast = "ballast"
+)
+
+var namespaces = []string{chunks, books, objects}
+
+const (
+	clients   = 8
+	thinkTime = 120 * time.Millisecond
+	// Clients race over a window of keys, which moves on by one every few picks. So most
+	// keys are left alone for long, and what was acknowledged of them has to last.
+	window      = 5
+	picksPerKey = 8
+)
+
+// Some callers give up early, which leaves outcomes unknown.
+var timeouts = []time.Duration{time.Second, time.Second, 3 * time.Second, 12 * time.Second}
+
+// keyspace is what the clients of a namespace share.
+type keyspace struct{ picks, epoch atomic.Uint64 }
+
+func (k *keyspace) keys() (all []string) {
+	for n := range k.picks.Load()/picksPerKey + window {
+		all = append(all, fmt.Sprint("k", n))
+	}
+	return all
+}
+
+// caller is one client, which records all that it asks and hears.
+type caller struct {
+	*run
+	client *client.Client
+	random *rand.Rand
+}
+
+func (c caller) work(ctx context.Context) {
+	for ; ctx.Err() == nil; pause(ctx, time.Duration(c.random.Int64N(int64(thinkTime)))) {
+		calling, cancel := context.WithTimeout(ctx, pick(c.random, timeouts))
+		err := c.act(calling, pick(c.random, namespaces))
+		cancel()
+		// No fault here destroys a disk, or gives a node the wrong etcd.
+		if code := status.Code(err); code == codes.DataLoss || code == codes.InvalidArgument || code == codes.Internal {
+			c.violation("a client heard %s: %v", code, err)
+		}
+		if err != nil && ctx.Err() == nil {
+			c.lastError.Store(&err)
+		}
+	}
+}
+
+func (c caller) act(ctx context.Context, namespace string) error {
+	keys := c.pickKeys(namespace)
+	switch dice := c.random.IntN(100); {
+	case dice < 1:
+		return c.collect(ctx, namespace)
+	case dice < 10:
+		return c.delete(ctx, namespace, keys, 0)
+	case dice < 18:
+		return c.delete(ctx, namespace, keys, c.keyspaces[namespace].epoch.Load())
+	case dice < 23:
+		return c.deleteLife(ctx, namespace, keys[0])
+	case dice < 45 && namespace == objects:
+		return c.get(ctx, keys[0])
+	case dice < 50:
+		_, err := c.locate(ctx, namespace, keys)
+		return err
+	case namespace == objects:
+		return c.put(ctx, keys[0])
+	case dice < 80 && namespace == books:
+		_, err := c.claim(ctx, history.Place, c.client.Place, namespace, keys)
+		return err
+	default:
+		return c.write(ctx, namespace, keys)
+	}
+}
+
+func (c caller) pickKeys(namespace string) (keys []string) {
+	first := c.keyspaces[namespace].picks.Add(1) / picksPerKey
+	for _, n := range c.random.Perm(window)[:1+c.random.IntN(2)] {
+		keys = append(keys, fmt.Sprint("k", first+uint64(n)))
+	}
+	return keys
+}
+
+// pickSize mostly gives a key one size, and sometimes one that conflicts. A few objects are streamed.
+func (c caller) pickSize(namespace, key string) uint64 {
+	digest := sha256.Sum256([]byte(key))
+	size := 1000 + 40*uint64(digest[0])
+	if namespace == objects && digest[1] < 10 {
+		size += 1 << 20
+	}
+	return size + uint64(c.random.IntN(8)/7)
+}
+
+func content(key string, size uint64) []byte {
+	data := make([]byte, size)
+	_, _ = rand.NewChaCha8(sha256.Sum256(fmt.Append(nil, key, " ", size))).Read(data) // it never fails
+	return data
+}
+
+func (c caller) begin(r history.Request) *history.Call {
+	r.Epoch = c.keyspaces[r.Namespace].epoch.Load()
+	return c.history.Begin(r)
+}
+
+func (c caller) endAll(calls []*history.Call, outcomes []client.Outcome) {
+	for i, o := range outcomes {
+		c.history.End(calls[i], history.Answer{Status: string(o.Status)})
+	}
+}
+
+// claim is a reserve or a place.
+func (c caller) claim(ctx context.Context, verb history.Verb, send func(context.Context, string, []client.Object) ([]client.Placement, error),
+	namespace string, keys []string,
+) ([]client.Placement, error) {
+	var calls []*history.Call
+	var batch []client.Object
+	for _, key := range keys {
+		size := c.pickSize(namespace, key)
+		batch = append(batch, client.Object{Key: key, Size: size})
+		calls = append(calls, c.begin(history.Request{Verb: verb, Namespace: namespace, Key: key, Size: size}))
+	}
+	asked := time.Now()
+	placements, err := send(ctx, namespace, batch)
+	for i, p := range placements {
+		if p.Status != client.Refused {
+			c.history.End(calls[i], history.Answer{Status: string(p.Status), Size: p.Size, Generation: p.Generation, Holders: p.Nodes})
+		}
+		if p.Status == client.Exists {
+			c.checkHolders(namespace, p.Key, p.Nodes, asked)
+		}
+	}
+	return placements, err
+}
+
+// write reserves, uploads and commits. Now and then it dies on the way.
+func (c caller) write(ctx context.Context, namespace string, keys []string) error {
+	placements, err := c.claim(ctx, history.Reserve, c.client.Reserve, namespace, keys)
+	var uploaded []client.Reservation
+	var calls []*history.Call
+	for _, p := range placements {
+		whole := p.Status == client.Reserved || p.Status == client.Pending
+		for _, node := range p.Nodes {
+			whole = whole && c.random.IntN(20) != 0 && (namespace != chunks || c.store.write(copyName{p.Key, node}, p.Generation, p.Size))
+		}
+		if whole {
+			uploaded = append(uploaded, client.Reservation{Key: p.Key, Generation: p.Generation})
+			calls = append(calls, c.begin(history.Request{Verb: history.Commit, Namespace: namespace, Key: p.Key, Generation: p.Generation}))
+		}
+	}
+	if len(uploaded) == 0 {
+		return err
+	}
+	outcomes, err := c.client.Commit(ctx, namespace, uploaded)
+	c.endAll(calls, outcomes)
+	return err
+}
+
+func (c caller) locate(ctx context.Context, namespace string, keys []string) ([]client.Record, error) {
+	var calls []*history.Call
+	for _, key := range keys {
+		calls = append(calls, c.begin(history.Request{Verb: history.Locate, Namespace: namespace, Key: key}))
+	}
+	asked := time.Now()
+	records, err := c.client.Locate(ctx, namespace, keys)
+	for i, r := range records {
+		if r.Unconfirmed {
+			return nil, errUnconfirmed
+		}
+		c.history.End(calls[i], history.Answer{Status: string(r.State), Size: r.Size, Generation: r.Generation, Holders: r.Nodes})
+		if r.State == client.StateStored {
+			c.checkHolders(namespace, r.Key, r.Nodes, asked)
+		}
+	}
+	return records, err
+}
+
+var errUnconfirmed = errors.New("the answer is unconfirmed")
+
+// checkHolders wants each holder of a stored chunk to have had bytes at some moment since it was asked for.
+func (c caller) checkHolders(namespace, key string, holders []string, asked time.Time) {
+	for _, node := range holders {
+		if held := c.store.read(copyName{key, node}); namespace == chunks && held.size == 0 && held.dropped.Before(asked) {
+			c.violation("%s is named as a holder of the stored chunk %s, and has no copy (position %d); %s",
+				node, key, held.position, c.history.Describe(namespace, key))
+		}
+	}
+}
+
+func (c caller) delete(ctx context.Context, namespace string, keys []string, unusedSince uint64) error {
+	var calls []*history.Call
+	for _, key := range keys {
+		calls = append(calls, c.begin(history.Request{Verb: history.Delete, Namespace: namespace, Key: key, UnusedSince: unusedSince}))
+	}
+	outcomes, err := c.client.Delete(ctx, namespace, keys, client.DeleteOptions{UnusedSince: unusedSince})
+	c.endAll(calls, outcomes)
+	return err
+}
+
+func (c caller) deleteLife(ctx context.Context, namespace, key string) error {
+	records, err := c.locate(ctx, namespace, []string{key})
+	if err != nil || records[0].Generation == 0 {
+		return err
+	}
+	call := c.begin(history.Request{Verb: history.Delete, Namespace: namespace, Key: key, Generation: records[0].Generation})
+	outcomes, err := c.client.DeleteGenerations(ctx, namespace, []client.Reservation{{Key: key, Generation: call.Generation}}, client.DeleteOptions{})
+	c.endAll([]*history.Call{call}, outcomes)
+	return err
+}
+
+func (c caller) collect(ctx context.Context, namespace string) error {
+	known := &c.keyspaces[namespace].epoch
+	before := known.Load()
+	epoch, err := c.client.BeginCollection(ctx, namespace)
+	if err != nil {
+		return err
+	}
+	if epoch <= before {
+		c.violation("a collection of %s began at epoch %d, after one at %d", namespace, epoch, before)
+	}
+	known.CompareAndSwap(before, epoch)
+	return nil
+}
+
+func (c caller) put(ctx context.Context, key string) error {
+	call := c.begin(history.Request{Verb: history.Put, Namespace: objects, Key: key, Size: c.pickSize(objects, key)})
+	result, err := c.client.Put(ctx, objects, key, bytes.NewReader(content(key, call.Size)), client.PutOptions{})
+	switch {
+	case errors.Is(err, client.ErrConflict):
+		c.history.End(call, history.Answer{Status: string(client.Conflict)})
+		return nil
+	case err == nil:
+		c.history.End(call, history.Answer{Status: string(result.Status), Size: result.Size, Generation: result.Generation})
+	}
+	return err
+}
+
+func (c caller) get(ctx context.Context, key string) error {
+	call := c.begin(history.Request{Verb: history.Get, Namespace: objects, Key: key})
+	r, err := c.client.Get(ctx, objects, key, client.GetOptions{})
+	if errors.Is(err, client.ErrNotFound) {
+		c.history.End(call, history.Answer{Status: string(client.StateMissing)})
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	data, err := io.ReadAll(r)
+	switch err = errors.Join(err, r.Close()); {
+	case err != nil:
+		return err
+	case !bytes.Equal(data, content(key, r.Info.Size)):
+		c.violation("the object %s was read with bytes that nobody put", key)
+	case r.Info.Unconfirmed:
+		return errUnconfirmed
+	}
+	c.history.End(call, history.Answer{Status: string(client.StateStored), Size: r.Info.Size, Generation: r.Info.Generation})
+	return nil
+}

@@ -1,0 +1,192 @@
+//go:build linux
+
+package faults
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"google.golang.org/grpc"
+
+	"github.com/placer/placer/client"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// checkEnd lets the cluster come to rest with no operator's help, and then
+// compares the directory with the invariants, the stores and the history.
+func (r *run) checkEnd() {
+	r.await("the wait for all nodes", func(ctx context.Context) error { return r.allAlive(ctx, nodes) })
+	r.await("coming to rest", func(ctx context.Context) error {
+		// A drain whose caller gave up may still arrive, so this is repeated.
+		if err := r.undrain(ctx); err != nil {
+			return err
+		}
+		progress, err := r.rebalancer.GetProgress(ctx, &placerv1.GetProgressRequest{})
+		if err != nil {
+			return err
+		}
+		if !progress.GetSettled() {
+			return fmt.Errorf("moves are left: %v", progress)
+		}
+		var records []client.Record
+		for record, err := range r.operator.client.List(ctx, "", client.ListOptions{AllNamespaces: true, WithTasks: true}) {
+			if err != nil {
+				return err
+			}
+			records = append(records, record)
+		}
+		return errors.Join(r.checkRecords(records), r.checkChunks(records), r.checkLogs(ctx, records), r.checkSums(ctx, records), r.checkDisks(ctx))
+	})
+	r.await("asking every node", r.checkCandidates)
+	r.await("reading every key", func(ctx context.Context) (err error) {
+		for _, namespace := range namespaces {
+			_, failure := r.operator.locate(ctx, namespace, r.keyspaces[namespace].keys())
+			err = errors.Join(err, failure)
+		}
+		for _, key := range r.keyspaces[objects].keys() {
+			err = errors.Join(err, r.operator.get(ctx, key))
+		}
+		return err
+	})
+}
+
+func (r *run) undrain(ctx context.Context) error {
+	status, err := r.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
+	for _, n := range status.GetNodes() {
+		if n.GetState() == "draining" {
+			_, failure := r.rebalancer.UpdateNode(ctx, &placerv1.UpdateNodeRequest{Name: n.GetName(), Draining: new(false)})
+			err = errors.Join(err, failure)
+		}
+	}
+	return err
+}
+
+// checkRecords wants one record a key, no task left, and all copies, in distinct zones.
+func (r *run) checkRecords(records []client.Record) (err error) {
+	kept := 0
+	for i, record := range records {
+		zones := map[string]bool{}
+		for _, name := range record.Nodes {
+			zones[zoneOf(slices.IndexFunc(r.nodes, func(m *machine) bool { return m.name == name }))] = true
+		}
+		switch {
+		case i > 0 && records[i-1].Namespace == record.Namespace && records[i-1].Key == record.Key:
+			r.violation("a key is listed twice: %+v", record)
+		case record.State == client.StateLost:
+			r.violation("a record is lost: %+v", record)
+		case len(record.CopyingTo)+len(record.DroppingFrom) > 0:
+			err = fmt.Errorf("a record still has tasks: %+v", record)
+		case record.State == client.StateStored && (len(record.Nodes) != r.plan.replicas || len(zones) != r.plan.replicas):
+			err = fmt.Errorf("a record lacks %d holders in distinct zones: %+v", r.plan.replicas, record)
+		}
+		if record.Namespace == ballast && strings.HasPrefix(record.Key, "kept") {
+			kept++
+		}
+	}
+	if r.plan.has(rewriteCrash) && kept != len(r.ballast("kept")) {
+		r.violation("%d of %d records of ballast are left", kept, len(r.ballast("kept")))
+	}
+	return err
+}
+
+// checkChunks wants the model store to hold what the directory says, and nothing more.
+func (r *run) checkChunks(records []client.Record) error {
+	held := r.store.held()
+	for _, record := range records {
+		if record.Namespace != chunks {
+			continue
+		}
+		for _, node := range record.Nodes {
+			name := copyName{record.Key, node}
+			if record.State == client.StateStored && held[name] != record.Size {
+				return fmt.Errorf("%s has %d bytes of %+v; %s", node, held[name], record, r.history.Describe(chunks, record.Key))
+			}
+			delete(held, name)
+		}
+	}
+	for name := range held {
+		return fmt.Errorf("%s has a copy of the chunk %s that nobody remembers; %s", name.node, name.key, r.history.Describe(chunks, name.key))
+	}
+	return nil
+}
+
+// checkLogs has the logs read from etcd afresh.
+func (r *run) checkLogs(ctx context.Context, records []client.Record) error {
+	reports, err := collect(r.rebalancer.Check(ctx, &placerv1.CheckRequest{}))
+	var logged uint64
+	for _, report := range reports {
+		if logged += report.GetRecords(); len(report.GetFindings()) > 0 {
+			return fmt.Errorf("fsck finds %v", report.GetFindings()[0])
+		}
+	}
+	if err == nil && logged != uint64(len(records)) {
+		return fmt.Errorf("the logs have %d records, and the homes list %d", logged, len(records))
+	}
+	return err
+}
+
+func (r *run) checkSums(ctx context.Context, records []client.Record) error {
+	listed := map[string]uint64{}
+	for _, record := range records {
+		for _, node := range record.Nodes {
+			listed[node] += record.Size
+		}
+	}
+	status, err := r.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
+	for _, n := range status.GetNodes() {
+		if n.GetBytes() != listed[n.GetName()] {
+			return fmt.Errorf("status gives %s %d bytes, and its records add up to %d", n.GetName(), n.GetBytes(), listed[n.GetName()])
+		}
+	}
+	return err
+}
+
+// checkDisks has every byte of every managed copy read.
+func (r *run) checkDisks(ctx context.Context) error {
+	service := placerv1.NewObjectServiceClient(r.operator.client.Conn())
+	reports, err := collect(service.CheckObjects(ctx, &placerv1.CheckObjectsRequest{Deep: true}))
+	for _, report := range reports {
+		for _, f := range report.GetFindings() {
+			return fmt.Errorf("fsck --deep finds %v; %s", f, r.history.Describe(f.GetNamespace(), f.GetKey()))
+		}
+	}
+	return err
+}
+
+// checkCandidates also shows that every node serves again.
+func (r *run) checkCandidates(ctx context.Context) error {
+	var first [][]string
+	for i, addr := range r.addrs {
+		own := r.dial(addr)
+		if _, err := (caller{run: r, client: own}).locate(ctx, books, r.keyspaces[books].keys()); err != nil {
+			return err
+		}
+		candidates, err := own.Candidates(ctx, chunks, r.keyspaces[chunks].keys())
+		if err != nil {
+			return err
+		}
+		if i == 0 {
+			first = candidates
+		} else if !slices.EqualFunc(first, candidates, slices.Equal) {
+			return fmt.Errorf("node1 and node%d give different candidates", i+1)
+		}
+	}
+	return nil
+}
+
+func collect[T any](stream grpc.ServerStreamingClient[T], err error) (all []*T, _ error) {
+	for err == nil {
+		var message *T
+		if message, err = stream.Recv(); err == nil {
+			all = append(all, message)
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		err = nil
+	}
+	return all, err
+}

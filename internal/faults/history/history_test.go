@@ -1,0 +1,88 @@
+package history
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+	"time"
+)
+
+// play reads calls such as "a: place 5" and answers such as "a= placed 5 1 n1".
+// A call has a size, a generation, an epoch and an unused-since, and an answer a
+// size, a generation and a holder; what is left off is zero. "slow" ages the calls so far.
+func play(script string) Verdict {
+	h, calls := New(), map[string]*Call{}
+	for line := range strings.SplitSeq(script, ";") {
+		var name string
+		switch line = strings.TrimSpace(line); {
+		case line == "expiry":
+			h.AllowExpiry()
+		case line == "slow":
+			h.began = h.began.Add(-time.Minute)
+		case line[1] == ':':
+			var r Request
+			_, _ = fmt.Sscan(line, &name, &r.Verb, &r.Size, &r.Generation, &r.Epoch, &r.UnusedSince)
+			calls[line[:1]] = h.Begin(r)
+		default:
+			a := Answer{Holders: []string{""}}
+			_, _ = fmt.Sscan(line, &name, &a.Status, &a.Size, &a.Generation, &a.Holders[0])
+			h.End(calls[line[:1]], a)
+		}
+	}
+	return h.Check()
+}
+
+const (
+	placed   = "p: place 5; p= placed 5 1; "
+	reserved = "r: reserve 5; r= reserved 5 1 n1; "
+	deleted  = "d: delete; d= deleted; "
+)
+
+func TestRightHistoriesPass(t *testing.T) {
+	for name, script := range map[string]string{
+		"a whole life":                   reserved + "c: commit 0 1; c= committed; a: reserve 5; a= exists 5 1; " + deleted + "l: locate; l= missing",
+		"racing writers":                 "a: reserve 5; b: reserve 5; a= pending 5 1 n1; b= reserved 5 1 n1",
+		"a retry hears of its own write": "a: place 5; a= exists 5 1",
+		"an unknown write lands late":    "a: place 5; l: locate; l= missing; m: locate; m= stored 5 9",
+		"an unknown delete":              placed + "d: delete; l: locate; l= stored 5 1; m: locate; m= missing",
+		"an expiry":                      reserved + "expiry; c: commit 0 1; c= stale",
+		"a put is pending for a while":   "a: put 5; " + deleted + "a= committed 5 3; g: get; g= stored 5 3",
+	} {
+		if v := play(script); len(v.Violations)+v.Echoed > 0 {
+			t.Errorf("%s: %+v", name, v)
+		}
+	}
+}
+
+func TestWrongHistoriesFail(t *testing.T) {
+	for name, script := range map[string]string{
+		"a lost write":                  placed + "l: locate; l= missing",
+		"a lost put":                    "a: put 5; a= committed 5 1; g: get; g= missing",
+		"a lost delete":                 placed + deleted + "l: locate; l= stored 5 1",
+		"a lost record":                 placed + "l: locate; l= lost 5 1",
+		"a fast write that comes back":  placed + deleted + "l: locate; l= stored 5 7",
+		"two first writers":             "a: place 5; b: place 5; a= placed 5 1; b= placed 5 2",
+		"two sets of holders":           reserved + "b: reserve 5; b= pending 5 1 n2",
+		"exists before a commit":        reserved + "b: reserve 5; b= exists 5 1",
+		"a hit with another size":       placed + "b: reserve 6; b= exists 6 1",
+		"a generation used again":       placed + deleted + "b: place 5; b= placed 5 1",
+		"a commit of an earlier life":   reserved + deleted + "b: reserve 5; b= reserved 5 3; c: commit 0 1; c= committed",
+		"a delete of another life":      placed + "d: delete 0 7; d= deleted",
+		"one delete that acts twice":    placed + "d: delete; b: place 5; b= placed 5 3; l: locate; l= missing",
+		"an expiry before its time":     reserved + "c: commit 0 1; c= stale; expiry",
+		"an expiry of a stored record":  "expiry; " + placed + "l: locate; l= missing",
+		"a collection ignores a hit":    placed + "b: reserve 5 0 2; b= exists 5 1; d: delete 0 0 2 2; d= deleted",
+		"a read of unfinished bytes":    "g: get; g= stored 5 1; a: put 5",
+		"a put replaces a stored value": "a: put 5; a= committed 5 1; b: put 6; b= committed 6 2",
+	} {
+		if v := play(script); len(v.Violations) != 1 {
+			t.Errorf("%s: %+v", name, v)
+		}
+	}
+}
+
+func TestAnEchoIsCounted(t *testing.T) {
+	if v := play("a: place 5; slow; a= placed 5 1; " + deleted + "l: locate; l= stored 5 7"); v.Echoed != 1 || len(v.Violations) > 0 {
+		t.Errorf("%+v", v)
+	}
+}

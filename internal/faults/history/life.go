@@ -1,0 +1,109 @@
+package history
+
+type phase uint8
+
+const (
+	missing phase = iota
+	pending
+	stored
+)
+
+// life is the model of a record. It shares no code with the directory.
+type life struct {
+	phase phase
+	size  uint64
+	// generation is 0 until somebody has heard it. floor is the highest of the earlier lives.
+	generation, floor uint64
+	// epoch is the least that the record can be stamped with.
+	epoch uint64
+}
+
+func (l life) ended() life { return life{floor: max(l.floor, l.generation)} }
+
+func (l life) begun(p phase, r *Request) life {
+	return life{phase: p, size: r.Size, floor: l.ended().floor, epoch: r.Epoch}
+}
+
+func (l life) stamped(p phase, r *Request) life {
+	l.phase, l.epoch = p, max(l.epoch, r.Epoch)
+	return l
+}
+
+// outcome is an answer that a request may get, and the record afterwards.
+type outcome struct {
+	status string
+	life
+}
+
+// outcomes returns all that a request may do to a record.
+func (l life) outcomes(r *Request) []outcome {
+	one := func(status string, after life) []outcome { return []outcome{{status, after}} }
+	switch writes := r.Verb == Reserve || r.Verb == Place; {
+	case r.Verb == Delete:
+		return l.deletions(r)
+	case r.Verb == Put:
+		return l.puts(r)
+	case r.Verb == Locate:
+		return one([]string{"missing", "pending", "stored"}[l.phase], l)
+	case r.Verb == Get:
+		return one([]string{"missing", "missing", "stored"}[l.phase], l)
+	case r.Verb == Commit && l.phase != missing && l.generation == r.Generation:
+		return one("committed", l.stamped(stored, r))
+	case r.Verb == Commit:
+		return one("stale", l)
+	case writes && l.phase != missing && l.size != r.Size:
+		return one("conflict", l)
+	case l.phase == stored:
+		return one("exists", l.stamped(stored, r))
+	case r.Verb == Place && l.phase == pending:
+		return one("placed", l.stamped(stored, r))
+	case r.Verb == Place:
+		return one("placed", l.begun(stored, r))
+	case l.phase == pending: // it begins again if a holder seems dead
+		return []outcome{{"pending", l.stamped(pending, r)}, {"reserved", l.begun(pending, r)}}
+	default:
+		return one("reserved", l.begun(pending, r))
+	}
+}
+
+func (l life) deletions(r *Request) []outcome {
+	switch {
+	case l.phase == missing:
+		return []outcome{{"missing", l}}
+	case r.Generation != 0 && r.Generation != l.generation:
+		return []outcome{{"stale", l}}
+	case r.UnusedSince == 0:
+		return []outcome{{"deleted", l.ended()}}
+	case l.epoch >= r.UnusedSince:
+		return []outcome{{"used", l}}
+	default: // a write may have met an epoch that its caller had not heard of
+		return []outcome{{"used", l}, {"deleted", l.ended()}}
+	}
+}
+
+// puts has a put's steps: its reservation gives the caller no answer.
+func (l life) puts(r *Request) []outcome {
+	switch {
+	case l.phase == stored && l.size != r.Size:
+		return []outcome{{"conflict", l}}
+	case l.phase == stored: // two puts may commit one life
+		return []outcome{{"exists", l.stamped(stored, r)}, {"committed", l.stamped(stored, r)}}
+	case l.phase == pending && l.size == r.Size:
+		return []outcome{{"", l.begun(pending, r)}, {"committed", l.stamped(stored, r)}}
+	default:
+		return []outcome{{"", l.begun(pending, r)}}
+	}
+}
+
+// heard returns the record after o, if a is what a caller would hear of it.
+func (o outcome) heard(a *Answer) (after life, fits bool) {
+	switch {
+	case a.Status != o.status:
+		return o.life, false
+	case a.Generation == 0: // the answer does not describe the record
+		return o.life, true
+	case o.generation == 0 && a.Generation > o.floor:
+		o.generation = a.Generation
+	}
+	return o.life, o.generation == a.Generation && o.size == a.Size
+}

@@ -1,0 +1,70 @@
+//go:build linux
+
+package faults
+
+import (
+	"fmt"
+	"sync"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/placer/placer/internal/testproc"
+)
+
+// machine is a node, an etcd member or a mover. Several faults may strike it at once.
+type machine struct {
+	name   string
+	launch func() *testproc.Process
+
+	mu      sync.Mutex
+	process *testproc.Process
+	// excused means that the process has been given a reason to end.
+	excused bool
+}
+
+// start does nothing to a machine that is running.
+func (m *machine) start() {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.process == nil || !m.process.Running() && m.excused {
+		m.process, m.excused = m.launch(), false
+	}
+}
+
+// with acts on the process if it is running.
+func (m *machine) with(act func(*testproc.Process)) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.process != nil && m.process.Running() {
+		act(m.process)
+	}
+}
+
+func (m *machine) kill() {
+	m.with(func(p *testproc.Process) {
+		m.excused = true
+		p.Kill()
+	})
+}
+
+func (m *machine) pause()  { m.with((*testproc.Process).Pause) }
+func (m *machine) resume() { m.with((*testproc.Process).Resume) }
+
+// limitFiles makes the kernel fail or cut short every write past a size, as on a full disk.
+func (m *machine) limitFiles(size uint64) {
+	m.with(func(p *testproc.Process) {
+		_ = unix.Prlimit(p.PID(), unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: size, Max: unix.RLIM_INFINITY}, nil) // it may just have ended
+	})
+}
+
+func (m *machine) excuse() { m.with(func(*testproc.Process) { m.excused = true }) }
+
+// crashed returns an error if the process has ended by itself.
+func (m *machine) crashed() error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.process != nil && !m.process.Running() && !m.excused {
+		return fmt.Errorf("%s ended by itself:\n%s", m.name, m.process.Log())
+	}
+	return nil
+}

@@ -1,0 +1,108 @@
+//go:build linux
+
+package faults
+
+import (
+	"flag"
+	"os/exec"
+	"strings"
+	"testing"
+	"time"
+)
+
+var withMutants = flag.Bool("mutants", false, "build placer with bugs, and see that each is caught")
+
+// mutant is a bug, with the faults that should bring it out.
+type mutant struct {
+	name  string
+	edits []edit
+	blows []blow
+	// symptoms are the violations that count. A time-out does not.
+	symptoms []string
+}
+
+var (
+	moves = []blow{{fault: "join"}, {fault: "drain", hold: 4 * time.Second}}
+
+	mutants = []mutant{
+		{
+			"no head compare",
+			[]edit{{"internal/etcdlog/log.go", "func (l Log) Guard(head Mark) clientv3.Cmp {", `$0 return absent("no such key");`}},
+			[]blow{{fault: peerCut, hold: 6 * time.Second}},
+			[]string{"break the model", "is named as a holder", "the log is damaged"},
+		},
+		{
+			"drop before recording",
+			[]edit{{"internal/rebalance/lease.go", "tasks = append(tasks, e.describe(p.partition, p.lane, p.object))", `$0
+				if drop := tasks[len(tasks)-1]; p.task.Replaces != 0 && !drop.Managed {
+					drop.Op, drop.Node, drop.From = record.Drop, p.task.Replaces, 0
+					tasks = append(tasks, drop)
+				}`}},
+			nil,
+			[]string{"is named as a holder"},
+		},
+		{
+			"acknowledge before etcd has the write",
+			[]edit{{"internal/directory/commit.go", "response, err := h.send(ctx, round,", `
+				for _, d := range round {
+					if d.body != nil {
+						for _, c := range d.calls {
+							c.done <- nil
+						}
+						d.calls = nil
+					}
+				}
+				$0`}},
+			[]blow{{fault: etcdCut, hold: 3 * time.Second}, {fault: "kill -9 a node", after: 2 * time.Second, hold: time.Second}},
+			[]string{"break the model"},
+		},
+	}
+
+	noSync = edit{"internal/store/append.go", "err = g.file.Sync()", "err = nil"}
+)
+
+// The edits rot unless something looks at them on every run.
+func TestEditsStillApply(t *testing.T) {
+	for _, m := range mutants {
+		overlay{}.apply(t, m.edits)
+	}
+	overlay{}.apply(t, []edit{noSync})
+}
+
+func TestMutants(t *testing.T) {
+	if !*withMutants {
+		t.Skip("it needs -mutants")
+	}
+	for _, m := range mutants {
+		t.Run(m.name, m.hunt)
+	}
+	// kill -9 leaves the page cache alone, so no run of processes can see this one.
+	t.Run("acknowledge before syncing", func(t *testing.T) {
+		const test = "TestPowerLossAtEveryStep"
+		sources := overlay{}.apply(t, []edit{noSync})
+		out, _ := exec.CommandContext(t.Context(), "go", "test", sources.flag(t), "-run", test, module+"/internal/store").CombinedOutput()
+		if !strings.Contains(string(out), "--- FAIL: "+test) {
+			t.Fatalf("it was not caught:\n%s", out)
+		}
+		t.Logf("caught by the store's own test:\n%.600s", out)
+	})
+}
+
+func (m mutant) hunt(t *testing.T) {
+	const tries = 5
+	program := buildPlacer(t, m.edits...)
+	for seed := range uint64(tries) {
+		var violation error
+		t.Run("", func(t *testing.T) {
+			violation = runSeed(t, program, plan{seed: seed + 1, replicas: 2, partitions: 4, blows: append(m.blows, moves...)}, new(counts))
+		})
+		for _, symptom := range m.symptoms {
+			if violation != nil && strings.Contains(violation.Error(), symptom) {
+				t.Logf("caught on try %d: %v", seed+1, violation)
+				return
+			}
+		}
+		t.Logf("try %d ended with: %v", seed+1, violation)
+	}
+	t.Errorf("it was not caught in %d tries", tries)
+}

@@ -1,0 +1,77 @@
+//go:build linux
+
+package faults
+
+import (
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"time"
+)
+
+// longHold is longer than memberlist takes to find a node dead and then forget it.
+const longHold = 45 * time.Second
+
+// plan is all that a seed decides before its run.
+type plan struct {
+	seed                 uint64
+	replicas, partitions int
+	// The blows overlap.
+	blows []blow
+}
+
+// blow is one fault, with all that is left to choose about it.
+type blow struct {
+	fault       string
+	after, hold time.Duration
+	// node is among those that are there from the start. variant picks among a fault's forms.
+	node, variant int
+}
+
+func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(from))] }
+
+func newPlan(seed uint64) plan {
+	random := rand.New(rand.NewPCG(seed, 1))
+	p := plan{seed: seed, replicas: pick(random, []int{1, 2, 2, 3}), partitions: 2 + random.IntN(3)}
+	milliseconds := func(least, most int) time.Duration {
+		return time.Duration(least+random.IntN(most-least)) * time.Millisecond
+	}
+	add := func(fault string, hold time.Duration) {
+		p.blows = append(p.blows, blow{fault, milliseconds(0, 2000), hold, random.IntN(nodes - 1), random.IntN(1 << 10)})
+	}
+	names := slices.DeleteFunc(slices.Sorted(maps.Keys(faults)), func(name string) bool { return name == rewriteCrash })
+	for range 1 + random.IntN(4) {
+		if fault := pick(random, names); fault == gossipCut {
+			add(fault, milliseconds(7000, 9000)) // gossip takes that long to notice
+		} else {
+			add(fault, milliseconds(500, 5000))
+		}
+	}
+	for _, change := range slices.Sorted(maps.Keys(changes)) {
+		add(change, milliseconds(2000, 4000))
+	}
+	// These go through their forms in order, so that a hundred seeds in a row have each twice.
+	switch turn := int(seed / 10); seed % 10 {
+	case 0:
+		add(partitions[turn%len(partitions)], longHold)
+	case 4, 8:
+		add(rewriteCrash, milliseconds(500, 3000))
+		p.blows[len(p.blows)-1].variant = int(seed / 5)
+	}
+	return p
+}
+
+func (p plan) has(fault string) bool {
+	return slices.ContainsFunc(p.blows, func(b blow) bool { return b.fault == fault })
+}
+
+func (p plan) String() string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "seed %d: %d replicas, %d partitions", p.seed, p.replicas, p.partitions)
+	for _, w := range p.blows {
+		fmt.Fprintf(&b, "\n  after %s, for %s: %s (node%d, variant %d)", w.after, w.hold, w.fault, w.node+1, w.variant)
+	}
+	return b.String()
+}

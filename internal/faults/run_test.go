@@ -1,0 +1,270 @@
+//go:build linux
+
+package faults
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"net/http"
+	"net/http/httptest"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/faults/history"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+const (
+	// patience is how long a cluster without faults may take over anything, on a busy machine.
+	patience = 3 * time.Minute
+	// chance is how long a fault waits for its moment.
+	chance = 15 * time.Second
+	poll   = 100 * time.Millisecond
+)
+
+// traffic is what clients must hear before the faults, and anew after them. Less fails the run.
+var traffic = []struct {
+	verb   history.Verb
+	status string
+	least  int
+}{
+	{history.Commit, "committed", 5},
+	{history.Place, "placed", 2},
+	{history.Put, "committed", 3},
+	{history.Delete, "deleted", 5},
+	{history.Locate, "stored", 5},
+	{history.Get, "stored", 2},
+}
+
+// run is one seed's cluster, clients and faults.
+type run struct {
+	*cluster
+	plan plan
+	// ctx ends at the first violation, which is its cause.
+	ctx        context.Context
+	stop       context.CancelCauseFunc
+	background sync.WaitGroup
+
+	operator   caller
+	placer     placerv1.PlacerServiceClient
+	rebalancer placerv1.RebalanceServiceClient
+
+	history   *history.History
+	keyspaces map[string]*keyspace
+	store     modelStore
+	// tasks offers each of the movers' tasks to a fault that is waiting for one.
+	tasks     chan heldTask
+	joined    atomic.Bool
+	lastError atomic.Pointer[error]
+	counts    *counts
+}
+
+type heldTask struct {
+	mover   *machine
+	proceed chan struct{}
+}
+
+// runSeed returns the first violation that it finds.
+func runSeed(t *testing.T, program string, p plan, counts *counts) error {
+	r := &run{
+		plan: p, history: history.New(), keyspaces: map[string]*keyspace{chunks: {}, books: {}, objects: {}},
+		store: modelStore{copies: map[copyName]storedCopy{}}, tasks: make(chan heldTask), counts: counts,
+	}
+	r.ctx, r.stop = context.WithCancelCause(t.Context())
+	store := httptest.NewServer(http.HandlerFunc(r.serveMover))
+	t.Cleanup(store.Close)
+	r.cluster = newCluster(t, program, p, store.URL)
+	r.operator = caller{run: r, client: r.dial(r.addrs...)}
+	r.placer, r.rebalancer = placerv1.NewPlacerServiceClient(r.operator.client.Conn()), placerv1.NewRebalanceServiceClient(r.operator.client.Conn())
+	defer r.background.Wait()
+	defer r.stop(nil)
+
+	r.setUp()
+	r.underLoad(func() {
+		r.awaitTraffic()
+		r.strikeAll()
+		r.checkHistory()
+		r.awaitTraffic()
+	})
+	r.checkEnd()
+	verdict := r.checkHistory()
+	counts.add("calls answered", verdict.Answered)
+	counts.add("calls with unknown outcome", verdict.Unknown)
+	counts.add("keys on which a resent write took effect after its answer", verdict.Echoed)
+	return context.Cause(r.ctx)
+}
+
+func (r *run) violation(format string, args ...any) { r.stop(fmt.Errorf(format, args...)) }
+
+// await waits until check returns nil. It does nothing after a violation.
+func (r *run) await(what string, check func(context.Context) error) {
+	for began := time.Now(); r.ctx.Err() == nil; pause(r.ctx, poll) {
+		for _, m := range r.machines() {
+			if err := m.crashed(); err != nil {
+				r.stop(err)
+			}
+		}
+		err := check(r.ctx)
+		if err == nil {
+			r.t.Logf("%s %s took %s", time.Now().Format(time.TimeOnly), what, time.Since(began).Round(poll))
+			return
+		}
+		if time.Since(began) > patience {
+			r.violation("%s did not end within %s: %w", what, patience, err)
+		}
+	}
+}
+
+func (r *run) setUp() {
+	for _, m := range slices.Concat(r.members, r.nodes[:nodes-1], r.movers) {
+		m.start()
+	}
+	r.await("starting", func(ctx context.Context) error { return r.allAlive(ctx, nodes-1) })
+	for name, value := range map[string]string{"keep-drops": "true", "drop-delay": "200ms"} {
+		r.await("setting "+name, func(ctx context.Context) error {
+			_, err := r.placer.SetConfig(ctx, &placerv1.SetConfigRequest{Name: name, Value: value})
+			return err
+		})
+	}
+	if r.plan.has(rewriteCrash) {
+		r.await("loading ballast", func(ctx context.Context) error {
+			_, err := r.operator.client.Place(ctx, ballast, r.ballast("kept"))
+			return err
+		})
+	}
+}
+
+func (r *run) allAlive(ctx context.Context, want int) error {
+	status, err := r.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
+	alive := slices.DeleteFunc(status.GetNodes(), func(n *placerv1.Node) bool { return !n.GetAlive() })
+	if err == nil && len(alive) != want {
+		err = fmt.Errorf("%d of %d nodes are alive", len(alive), want)
+	}
+	return err
+}
+
+// ballast returns enough records to give each partition's snapshot two parts.
+func (r *run) ballast(prefix string) []client.Object {
+	records := make([]client.Object, 300*r.plan.partitions)
+	for i := range records {
+		records[i].Key = fmt.Sprintf("%s-%01000d", prefix, i)
+	}
+	return records
+}
+
+// churn writes dead weight, so that the logs are rewritten.
+func (r *run) churn(ctx context.Context) {
+	for ; ctx.Err() == nil; pause(ctx, 2*time.Second) {
+		records := r.ballast("churn")[:150*r.plan.partitions]
+		keys := make([]string, len(records))
+		for i, o := range records {
+			keys[i] = o.Key
+		}
+		// Other faults may be in the way, and then the next turn makes up for it.
+		_, _ = r.operator.client.Place(ctx, ballast, records)
+		_, _ = r.operator.client.Delete(ctx, ballast, keys, client.DeleteOptions{NoDrop: true})
+	}
+}
+
+func (r *run) underLoad(do func()) {
+	ctx, stop := context.WithCancel(r.ctx)
+	var callers sync.WaitGroup
+	defer callers.Wait()
+	defer stop()
+	for i := range clients {
+		addrs := rotated(r.addrs, i)
+		if i < nodes-1 {
+			addrs = addrs[:1] // it stays with its node, whatever happens to that
+		}
+		c := caller{r, r.dial(addrs...), rand.New(rand.NewPCG(r.plan.seed, uint64(2+i)))}
+		callers.Go(func() { c.work(ctx) })
+	}
+	do()
+}
+
+func (r *run) awaitTraffic() {
+	var before []int
+	for _, want := range traffic {
+		before = append(before, r.history.Answered(want.verb, want.status))
+	}
+	r.await("the wait for traffic", func(context.Context) error {
+		for i, want := range traffic {
+			if got := r.history.Answered(want.verb, want.status) - before[i]; got < want.least {
+				err := fmt.Errorf("too little traffic: %d of %d %s calls heard %q", got, want.least, want.verb, want.status)
+				if last := r.lastError.Load(); last != nil {
+					err = errors.Join(err, *last)
+				}
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+func (r *run) strikeAll() {
+	var blows sync.WaitGroup
+	defer blows.Wait()
+	for _, b := range r.plan.blows {
+		blows.Go(func() {
+			if pause(r.ctx, b.after); r.ctx.Err() != nil {
+				return
+			}
+			do := faults[b.fault]
+			if do == nil {
+				do = changes[b.fault]
+			}
+			ctx, cancel := context.WithTimeout(r.ctx, chance)
+			defer cancel()
+			did := do(ctx, r, b)
+			switch {
+			case did == "":
+				did = "missed its moment: " + b.fault
+			case b.hold == longHold:
+				did += ", for " + longHold.String()
+			}
+			r.t.Logf("%s over: %s", time.Now().Format(time.TimeOnly), did)
+			r.counts.add(did, 1)
+		})
+	}
+}
+
+func (r *run) hold(b blow) { pause(r.ctx, b.hold) }
+
+func (r *run) checkHistory() history.Verdict {
+	verdict := r.history.Check()
+	if len(verdict.Violations) > 0 {
+		r.violation("%d keys break the model; the first is %s", len(verdict.Violations), verdict.Violations[0])
+	}
+	return verdict
+}
+
+// serveMover does a task. After a drop it looks at once whether the record still counts on that copy.
+func (r *run) serveMover(w http.ResponseWriter, request *http.Request) {
+	var task client.Task
+	if err := json.NewDecoder(request.Body).Decode(&task); err != nil {
+		w.WriteHeader(http.StatusBadRequest)
+		return
+	}
+	i := slices.IndexFunc(r.movers, func(m *machine) bool { return "/"+m.name == request.URL.Path })
+	held := heldTask{r.movers[i], make(chan struct{})}
+	select {
+	case r.tasks <- held:
+		<-held.proceed
+	default:
+	}
+	code := r.store.do(task)
+	r.counts.add("movers' tasks: "+string(task.Op), 1)
+	if task.Op == client.Drop {
+		ctx, cancel := context.WithTimeout(r.ctx, time.Second)
+		defer cancel()
+		_, _ = r.operator.locate(ctx, chunks, []string{task.Key}) // a fault may be in the way
+	}
+	w.WriteHeader(code)
+}

@@ -1,0 +1,183 @@
+//go:build linux
+
+package faults
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"go.etcd.io/etcd/api/v3/etcdserverpb"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/keepalive"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/emptypb"
+)
+
+// step is what a txn does to a log. The keys in docs/formats.md tell them apart.
+type step string
+
+const (
+	appending step = "append"
+	claiming  step = "claim"
+	firstPart step = "first part"
+	laterPart step = "later part"
+	switching step = "switch"
+	trimming  step = "trim"
+)
+
+var rewriteSteps = []step{claiming, firstPart, laterPart, switching, trimming}
+
+func stepOf(txn *etcdserverpb.TxnRequest) step {
+	if len(txn.GetSuccess()) == 0 {
+		return ""
+	}
+	first := txn.GetSuccess()[0]
+	switch put := string(first.GetRequestPut().GetKey()); {
+	case strings.Contains(put, "/tail/"):
+		return appending
+	case strings.HasSuffix(put, "/attempt"):
+		return claiming
+	case strings.Contains(put, "/parts/") && strings.HasSuffix(put, "/00000000"):
+		return firstPart
+	case strings.Contains(put, "/parts/"):
+		return laterPart
+	case strings.HasSuffix(put, "/snapshot"):
+		return switching
+	case strings.HasSuffix(string(first.GetRequestDeleteRange().GetKey()), "/tail/"):
+		return trimming
+	default:
+		return ""
+	}
+}
+
+// tap stands between the nodes and etcd, and passes everything on but the txns
+// that a fault is waiting for. So a crash can be put at an exact step with no hook in placer.
+type tap struct {
+	mu    sync.Mutex
+	traps []*trap
+}
+
+type trap struct {
+	step   step
+	sprung chan *heldTxn
+}
+
+// heldTxn gets no answer until it is released.
+type heldTxn struct {
+	node *machine
+	// abandoned is closed when the node stops waiting.
+	abandoned <-chan struct{}
+	// deliver gives it to etcd, whether or not the node is waiting, and reports whether it committed.
+	deliver func() bool
+	release func()
+}
+
+// catch returns the next txn that does a step, or nil if ctx ends first.
+func (p *tap) catch(ctx context.Context, s step) *heldTxn {
+	own := &trap{s, make(chan *heldTxn, 1)}
+	p.mu.Lock()
+	p.traps = append(p.traps, own)
+	p.mu.Unlock()
+	select {
+	case txn := <-own.sprung:
+		return txn
+	case <-ctx.Done():
+	}
+	if p.take(func(t *trap) bool { return t == own }) == nil {
+		return <-own.sprung
+	}
+	return nil
+}
+
+func (p *tap) take(match func(*trap) bool) *trap {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	i := slices.IndexFunc(p.traps, match)
+	if i < 0 {
+		return nil
+	}
+	taken := p.traps[i]
+	p.traps = slices.Delete(p.traps, i, i+1)
+	return taken
+}
+
+// serve is one node's way to one member.
+func (p *tap) serve(t *testing.T, l net.Listener, node *machine, member *grpc.ClientConn) {
+	server := grpc.NewServer(
+		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: time.Second}),
+		grpc.UnknownServiceHandler(func(_ any, in grpc.ServerStream) error {
+			method, _ := grpc.MethodFromServerStream(in)
+			if method == "/etcdserverpb.KV/Txn" {
+				return p.passTxn(in, node, etcdserverpb.NewKVClient(member))
+			}
+			return pass(in, method, member)
+		}))
+	go func() { _ = server.Serve(l) }() // it ends with the test
+	t.Cleanup(server.Stop)
+}
+
+func (p *tap) passTxn(in grpc.ServerStream, node *machine, member etcdserverpb.KVClient) error {
+	request := new(etcdserverpb.TxnRequest)
+	if err := in.RecvMsg(request); err != nil {
+		return err
+	}
+	ctx := onward(in)
+	send := sync.OnceValues(func() (*etcdserverpb.TxnResponse, error) { return member.Txn(ctx, request) })
+	if trap := p.take(func(t *trap) bool { return t.step == stepOf(request) }); trap != nil {
+		var release context.CancelFunc
+		ctx, release = context.WithTimeout(context.WithoutCancel(ctx), 20*time.Second)
+		defer release()
+		released := make(chan struct{})
+		trap.sprung <- &heldTxn{
+			node: node, abandoned: in.Context().Done(), release: func() { close(released) },
+			deliver: func() bool {
+				response, _ := send() // the node hears the error
+				return response.GetSucceeded()
+			},
+		}
+		if <-released; in.Context().Err() != nil {
+			return in.Context().Err()
+		}
+	}
+	response, err := send()
+	if err != nil {
+		return err
+	}
+	return in.SendMsg(response)
+}
+
+func onward(in grpc.ServerStream) context.Context {
+	header, _ := metadata.FromIncomingContext(in.Context())
+	return metadata.NewOutgoingContext(in.Context(), header)
+}
+
+// pass relays any call. An Empty keeps the fields that it does not know, which is all of them.
+func pass(in grpc.ServerStream, method string, member *grpc.ClientConn) error {
+	out, err := member.NewStream(onward(in), &grpc.StreamDesc{ClientStreams: true, ServerStreams: true}, method)
+	if err != nil {
+		return err
+	}
+	relay := func(receive, send func(any) error) (err error) {
+		for message := proto.Message(new(emptypb.Empty)); err == nil; {
+			if err = receive(message); err == nil {
+				err = send(message)
+			}
+		}
+		return err
+	}
+	go func() {
+		_, _ = relay(in.RecvMsg, out.SendMsg), out.CloseSend() // the other direction reports
+	}()
+	if err := relay(out.RecvMsg, in.SendMsg); !errors.Is(err, io.EOF) {
+		return err
+	}
+	return nil
+}
