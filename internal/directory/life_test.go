@@ -146,6 +146,26 @@ func TestExpiry(t *testing.T) {
 	h.expect(Locate, item("committed"), Stored)
 }
 
+func TestExpiryGoesOnAfterTheClockIsSetBack(t *testing.T) {
+	const year = 365 * 24 * time.Hour
+	h := newWorld(t, 1, 1).home()
+	var horizon time.Time
+	choresAfter := func(d time.Duration) {
+		h.advance(d)
+		summaries, err := h.Summaries(t.Context(), []placement.Partition{0})
+		h.check(err)
+		h.check(h.chores(t.Context(), 0, summaries[0], &horizon))
+	}
+	h.advance(year)
+	h.expect(Reserve, item("postdated"), Reserved)
+	choresAfter(0)
+	choresAfter(-year)
+	h.expect(Reserve, item("later"), Reserved)
+	h.expect(Locate, item("postdated"), Pending)
+	choresAfter(2 * time.Hour)
+	h.expectOf(request(Locate, item("postdated"), item("later")), Missing)
+}
+
 func TestExpiryLosesToACommit(t *testing.T) {
 	w := newWorld(t, 1, 1)
 	a, b := w.home(), w.home()

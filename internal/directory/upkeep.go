@@ -60,8 +60,8 @@ func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, hor
 	ctx, cancel := context.WithTimeout(ctx, upkeepTimeout)
 	defer cancel()
 	view := h.Registry.View()
-	// The slack lets one scan expire many records.
-	if ttl := view.Settings.PendingTTL; s.Tally.Pending.Objects > 0 && h.Now().Sub(*horizon) > ttl+ttl/8 {
+	// The slack lets one scan expire many records. A horizon that is far ahead means that the clock was set back.
+	if ttl := view.Settings.PendingTTL; s.Tally.Pending.Objects > 0 && h.Now().Sub(*horizon).Abs() > ttl+ttl/8 {
 		err = h.expire(ctx, p, horizon)
 	}
 	namesRemoved := slices.ContainsFunc(view.Members, func(m cluster.Member) bool {
@@ -81,7 +81,8 @@ func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, hor
 	return err
 }
 
-// expire deletes the pending records that nobody has committed in time.
+// expire deletes the pending records that nobody has committed in time. One that
+// a fast clock has dated far ahead starts its time again, or it would stay until then.
 func (h *Home) expire(ctx context.Context, p placement.Partition, horizon *time.Time) error {
 	oldest := h.Now()
 	snapshot, err := h.Snapshot(ctx, p, "")
@@ -92,20 +93,27 @@ func (h *Home) expire(ctx context.Context, p placement.Partition, horizon *time.
 		// ReservedAt is rounded down to a second.
 		return r.State == record.Pending && now.Sub(time.Unix(int64(r.ReservedAt)+1, 0)) > snapshot.View.Settings.PendingTTL
 	}
+	postdated := func(r *record.Record, now time.Time) bool {
+		return r.State == record.Pending && time.Unix(int64(r.ReservedAt), 0).Sub(now) > snapshot.View.Settings.PendingTTL
+	}
 	keys := map[placement.Namespace][]placement.Key{}
 	now := oldest
 	for namespace, r := range snapshot.Records(func(state record.State, _ bool) bool { return state == record.Pending }) {
-		if overdue(r, now) {
+		if overdue(r, now) || postdated(r, now) {
 			keys[namespace] = append(keys[namespace], r.Key)
 		} else if reserved := time.Unix(int64(r.ReservedAt), 0); reserved.Before(oldest) {
 			oldest = reserved
 		}
 	}
 	err = h.editAll(ctx, keys, func(d *Draft, r *record.Record) bool {
-		if !overdue(r, d.Now) {
+		switch {
+		case overdue(r, d.Now):
+			d.endLife(r)
+		case postdated(r, d.Now):
+			r.ReservedAt = d.unixNow()
+		default:
 			return false
 		}
-		d.endLife(r)
 		return true
 	})
 	if err == nil {

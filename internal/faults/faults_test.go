@@ -27,6 +27,7 @@ const (
 	peerCut      = "cut a node from other nodes"
 	etcdCut      = "cut a node from etcd"
 	rewriteCrash = "kill -9 in a rewrite"
+	clockStep    = "step a node's clock"
 )
 
 var partitions = []string{isolation, oneWayCut, gossipCut, peerCut, etcdCut}
@@ -50,7 +51,7 @@ var faults = map[string]strike{
 	"a txn outlives its caller":     lateTxn,
 	"compact and defragment":        compactAndDefragment,
 	rewriteCrash:                    crashInRewrite,
-	"step a node's clock":           on(aNode, clockStepped),
+	clockStep:                       on(aNode, clockStepped),
 	"fill a node's disk":            on(aNode, diskFilled),
 	"fill the etcd leader's disk":   on(theLeader, etcdDiskFilled),
 	"kill -9 everything":            killEverything,

@@ -13,7 +13,7 @@ import (
 	"testing"
 )
 
-var seeds = flag.String("seeds", "1,2", "the seeds to run, such as 7 or 1-200,305")
+var seeds = flag.String("seeds", "4", "the seeds to run, such as 7 or 1-200,305")
 
 func TestSeeds(t *testing.T) {
 	if testing.Short() {
@@ -21,6 +21,7 @@ func TestSeeds(t *testing.T) {
 	}
 	program, total := buildPlacer(t), new(counts)
 	t.Cleanup(func() { t.Logf("in all:\n%s", total) })
+	runRegressions(t, program)
 	for _, seed := range parseSeeds(t, *seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()

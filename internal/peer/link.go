@@ -61,8 +61,9 @@ func QuickReconnect() grpc.DialOption {
 // link is the connection to one address.
 type link struct {
 	conn *grpc.ClientConn
-	// shunnedUntil, in Unix nanoseconds, spares each call the wait for a hung node.
-	shunnedUntil atomic.Int64
+	// shunnedUntil spares each call the wait for a hung node. As a Time it is
+	// monotonic, so a clock that is set back does not prolong it.
+	shunnedUntil atomic.Pointer[time.Time]
 }
 
 // Links is connections to other nodes. It is safe for concurrent use.
@@ -100,7 +101,7 @@ func (r *Links) linkTo(addr string) (*link, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if l := r.links[addr]; l != nil {
-		if time.Now().UnixNano() < l.shunnedUntil.Load() {
+		if until := l.shunnedUntil.Load(); until != nil && time.Now().Before(*until) {
 			return nil, errHung
 		}
 		return l, nil
@@ -131,7 +132,7 @@ func (l *link) watch(ctx context.Context, cancel context.CancelCauseFunc) {
 			return // the caller's time ran out, not the check's
 		}
 		if status.Code(err) == codes.DeadlineExceeded {
-			l.shunnedUntil.Store(time.Now().Add(shunFor).UnixNano())
+			l.shunnedUntil.Store(new(time.Now().Add(shunFor)))
 			cancel(errHung)
 		}
 		select {

@@ -1,0 +1,30 @@
+//go:build linux
+
+package faults
+
+import (
+	"testing"
+	"time"
+)
+
+// regressions are plans that have brought out a fault in placer.
+var regressions = map[string]plan{
+	// Others find node3 hung while their clocks are a year ahead, and must not shun it until then.
+	"clocks set back after a node hung": {seed: 1, replicas: 3, partitions: 4, blows: []blow{
+		{fault: clockStep, node: 0, variant: 2, hold: 5 * time.Second},
+		{fault: clockStep, node: 1, variant: 2, hold: 5 * time.Second},
+		{fault: "SIGSTOP a node", node: 2, after: 300 * time.Millisecond, hold: 4500 * time.Millisecond},
+		{fault: "join"},
+	}},
+}
+
+func runRegressions(t *testing.T, program string) {
+	for name, p := range regressions {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			if err := runSeed(t, program, p, new(counts)); err != nil {
+				t.Fatal(err)
+			}
+		})
+	}
+}
