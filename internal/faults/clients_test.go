@@ -40,7 +40,7 @@ const (
 	picksPerKey = 8
 )
 
-// Some callers give up early, which leaves outcomes unknown.
+// While there are faults, some callers give up early, which leaves outcomes unknown.
 var timeouts = []time.Duration{time.Second, time.Second, 3 * time.Second, 12 * time.Second}
 
 // keyspace is what the clients of a namespace share.
@@ -62,7 +62,11 @@ type caller struct {
 
 func (c caller) work(ctx context.Context) {
 	for ; ctx.Err() == nil; pause(ctx, time.Duration(c.random.Int64N(int64(thinkTime)))) {
-		calling, cancel := context.WithTimeout(ctx, pick(c.random, timeouts))
+		timeout := pick(c.random, timeouts)
+		if !c.striking.Load() {
+			timeout = patience
+		}
+		calling, cancel := context.WithTimeout(ctx, timeout)
 		err := c.act(calling, pick(c.random, namespaces))
 		cancel()
 		// No fault here destroys a disk, or gives a node the wrong etcd.

@@ -23,7 +23,7 @@ import (
 
 const (
 	// patience is how long a cluster without faults may take over anything, on a busy machine.
-	patience = 3 * time.Minute
+	patience = 5 * time.Minute
 	// chance is how long a fault waits for its moment.
 	chance = 15 * time.Second
 	poll   = 100 * time.Millisecond
@@ -61,6 +61,7 @@ type run struct {
 	store     modelStore
 	// tasks offers each of the movers' tasks to a fault that is waiting for one.
 	tasks     chan heldTask
+	striking  atomic.Bool
 	joined    atomic.Bool
 	lastError atomic.Pointer[error]
 	counts    *counts
@@ -209,6 +210,8 @@ func (r *run) awaitTraffic() {
 }
 
 func (r *run) strikeAll() {
+	r.striking.Store(true)
+	defer r.striking.Store(false)
 	var blows sync.WaitGroup
 	defer blows.Wait()
 	for _, b := range r.plan.blows {
