@@ -48,7 +48,7 @@ func (c *coordinator) planIsDue(view *cluster.View, b *backlog, asked bool) bool
 		return false
 	}
 	took := p.ended.Sub(p.began)
-	rest := max(stepInterval, quietRest*took)
+	rest := max(stepInterval, time.Duration(quietRest*float64(took)*growth(p.summaries, summaries)))
 	switch {
 	case asked && !b.Active:
 		rest = 0 // the answer would be "settled" or "stuck", which must not be out of date
@@ -56,6 +56,19 @@ func (c *coordinator) planIsDue(view *cluster.View, b *backlog, asked bool) bool
 		rest = busyRest * took
 	}
 	return time.Since(p.ended) >= rest
+}
+
+// growth is how much longer than the last the next plan will take, since a bulk
+// load multiplies the records between the two.
+func growth(before, now []directory.Summary) float64 {
+	work := func(summaries []directory.Summary) float64 {
+		records := 100_000.0 // stands for what a plan costs without any
+		for _, s := range summaries {
+			records += float64(s.Tally.Stored.Objects)
+		}
+		return records
+	}
+	return max(1, work(now)/work(before))
 }
 
 func (p *activePlan) hasBegun(b *backlog) bool { return b.Planned.tasks() < p.Objects+p.Drops }
