@@ -13,6 +13,11 @@
 // A failed call moves on to the next address until its time is up. A call that
 // is not safe to repeat, such as a delete, is sent again only if it certainly
 // had no effect.
+//
+// Share one Client between goroutines. Small calls of Reserve, Commit, Place or
+// Locate that come while another is under way travel together, which is several
+// times as fast. Each keeps its own context, answers and error, but is answered
+// only when all are. See [WithoutMerging].
 package client
 
 import (
@@ -36,6 +41,8 @@ type Client struct {
 	conn    *failover
 	placer  placerv1.PlacerServiceClient
 	objects placerv1.ObjectServiceClient
+	mergers mergers
+	apart   bool
 }
 
 // Option changes how [New] sets a client up.
@@ -45,6 +52,7 @@ type options struct {
 	timeout time.Duration
 	token   bearer
 	dial    []grpc.DialOption
+	apart   bool
 }
 
 // WithTimeout bounds each call with its retries. The default is 30 seconds. A
@@ -84,7 +92,7 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 	if len(addrs) == 0 {
 		return nil, invalid("no node address was given")
 	}
-	c := &Client{conn: &failover{timeout: o.timeout}}
+	c := &Client{conn: &failover{timeout: o.timeout}, apart: o.apart}
 	for _, addr := range addrs {
 		conn, err := dial(addr, o.dial)
 		if err != nil {

@@ -45,20 +45,26 @@ func (f *failover) Invoke(ctx context.Context, method string, request, response 
 		_, is := o.(safeToRepeat)
 		return is
 	})
+	return f.unary(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
+		var reached peer.Peer // stays empty unless the call was sent
+		err = n.conn.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
+		return err == nil || reached.Addr == nil || notApplied(err) || marked || idempotent(method), err
+	})
+}
+
+// unary is retry with a limit for each attempt: a node that hangs must leave time to ask another.
+func (f *failover) unary(ctx context.Context, attempt func(context.Context, node) (repeatable bool, err error)) error {
+	if len(f.nodes) == 1 {
+		return f.retry(ctx, attempt)
+	}
 	budget := f.timeout
 	if deadline, bounded := ctx.Deadline(); bounded {
 		budget = min(budget, time.Until(deadline))
 	}
 	return f.retry(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
-		if len(f.nodes) > 1 {
-			// A node that hangs must leave time to ask another.
-			var cancel context.CancelFunc
-			ctx, cancel = context.WithTimeout(ctx, budget/2)
-			defer cancel()
-		}
-		var reached peer.Peer // stays empty unless the call was sent
-		err = n.conn.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
-		return err == nil || reached.Addr == nil || notApplied(err) || marked || idempotent(method), err
+		ctx, cancel := context.WithTimeout(ctx, budget/2)
+		defer cancel()
+		return attempt(ctx, n)
 	})
 }
 

@@ -63,8 +63,12 @@ func record(r *placerv1.Record) Record {
 // cluster cannot know, the error is [ErrUnavailable].
 func (c *Client) Locate(ctx context.Context, namespace string, keys []string) ([]Record, error) {
 	return keysInCalls(namespace, keys, func(batch []string) ([]Record, error) {
-		response, err := c.placer.Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Keys: batch})
-		return convert(response.GetRecords(), record), err
+		records, err := merged(ctx, c, &c.mergers.locate, namespace, batch,
+			func(ctx context.Context, to placerv1.PlacerServiceClient, all []string) ([]*placerv1.Record, error) {
+				response, err := to.Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Keys: all})
+				return response.GetRecords(), err
+			})
+		return convert(records, record), err
 	})
 }
 

@@ -39,8 +39,11 @@ func (r Reservation) text() (string, int) { return r.Key, len(r.Key) }
 // It is safe to repeat, and may then hear Pending or Exists about its own write.
 func (c *Client) Reserve(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
 	return inCalls(namespace, objects, func(batch []Object) ([]Placement, error) {
-		response, err := c.placer.Reserve(ctx, &placerv1.ReserveRequest{Namespace: namespace, Objects: objectMessages(batch)})
-		return placements(response.GetPlacements(), err)
+		return placements(merged(ctx, c, &c.mergers.reserve, namespace, objectMessages(batch),
+			func(ctx context.Context, to placerv1.PlacerServiceClient, all []*placerv1.Object) ([]*placerv1.Placement, error) {
+				response, err := to.Reserve(ctx, &placerv1.ReserveRequest{Namespace: namespace, Objects: all})
+				return response.GetPlacements(), err
+			}))
 	})
 }
 
@@ -48,13 +51,14 @@ func (c *Client) Reserve(ctx context.Context, namespace string, objects []Object
 // at Reserve. It is safe to repeat.
 func (c *Client) Commit(ctx context.Context, namespace string, reservations []Reservation) ([]Outcome, error) {
 	return inCalls(namespace, reservations, func(batch []Reservation) ([]Outcome, error) {
-		response, err := c.placer.Commit(ctx, &placerv1.CommitRequest{
-			Namespace: namespace,
-			Reservations: convert(batch, func(r Reservation) *placerv1.Reservation {
-				return &placerv1.Reservation{Key: r.Key, Generation: r.Generation}
-			}),
+		messages := convert(batch, func(r Reservation) *placerv1.Reservation {
+			return &placerv1.Reservation{Key: r.Key, Generation: r.Generation}
 		})
-		return outcomes(response.GetResults(), err)
+		return outcomes(merged(ctx, c, &c.mergers.commit, namespace, messages,
+			func(ctx context.Context, to placerv1.PlacerServiceClient, all []*placerv1.Reservation) ([]*placerv1.KeyStatus, error) {
+				response, err := to.Commit(ctx, &placerv1.CommitRequest{Namespace: namespace, Reservations: all})
+				return response.GetResults(), err
+			}))
 	})
 }
 
@@ -62,8 +66,11 @@ func (c *Client) Commit(ctx context.Context, namespace string, reservations []Re
 // crashes after it will believe in bytes that it never wrote. It is safe to repeat.
 func (c *Client) Place(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
 	return inCalls(namespace, objects, func(batch []Object) ([]Placement, error) {
-		response, err := c.placer.Place(ctx, &placerv1.PlaceRequest{Namespace: namespace, Objects: objectMessages(batch)})
-		return placements(response.GetPlacements(), err)
+		return placements(merged(ctx, c, &c.mergers.place, namespace, objectMessages(batch),
+			func(ctx context.Context, to placerv1.PlacerServiceClient, all []*placerv1.Object) ([]*placerv1.Placement, error) {
+				response, err := to.Place(ctx, &placerv1.PlaceRequest{Namespace: namespace, Objects: all})
+				return response.GetPlacements(), err
+			}))
 	})
 }
 

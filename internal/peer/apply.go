@@ -60,6 +60,14 @@ func (r *Router) applyAt(ctx context.Context, t Target, request *directory.Reque
 	if t.Node == r.self {
 		return r.home.ApplySome(ctx, request, places, results)
 	}
+	if mergeable(request) {
+		return r.merger.forward(ctx, t, request, places, results)
+	}
+	return forward(ctx, t, request, places, results)
+}
+
+// forward has another node apply the items at some places, whose answers go to the same places.
+func forward(ctx context.Context, t Target, request *directory.Request, places []int32, results []directory.Result) (mapVersion uint64, err error) {
 	response, err := t.Apply(ctx, encodeRequest(request, places))
 	if err != nil {
 		return 0, err

@@ -146,7 +146,7 @@ func (l *link) watch(ctx context.Context, cancel context.CancelCauseFunc) {
 type attempt struct {
 	links         *Links
 	addr, cluster string
-	sent          bool
+	sent          atomic.Bool
 }
 
 func (a *attempt) Invoke(ctx context.Context, method string, request, response any, opts ...grpc.CallOption) error {
@@ -160,7 +160,7 @@ func (a *attempt) Invoke(ctx context.Context, method string, request, response a
 
 	var reached grpcpeer.Peer // stays empty unless the call was sent
 	err = l.conn.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
-	a.sent = a.sent || reached.Addr != nil
+	a.sent.CompareAndSwap(false, reached.Addr != nil)
 	if err != nil && errors.Is(context.Cause(ctx), errHung) {
 		return errHung
 	}
@@ -172,6 +172,6 @@ func (a *attempt) NewStream(ctx context.Context, desc *grpc.StreamDesc, method s
 	if err != nil {
 		return nil, err
 	}
-	a.sent = true
+	a.sent.Store(true)
 	return l.conn.NewStream(metadata.AppendToOutgoingContext(ctx, ClusterHeader, a.cluster), desc, method, opts...)
 }

@@ -27,6 +27,7 @@ type Router struct {
 	// loopback reaches this node's own Peer service.
 	loopback *grpc.ClientConn
 	links    *Links
+	merger   merger
 }
 
 // NewRouter returns the router of the node that runs home.
@@ -113,7 +114,7 @@ func (r *Router) route(ctx context.Context, partitions []placement.Partition, re
 		if err == nil {
 			return nil
 		}
-		if ctx.Err() == nil && another(err) && (repeatable || !conn.sent || rpcerr.IsUntouched(err)) {
+		if ctx.Err() == nil && another(err) && (repeatable || !conn.sent.Load() || rpcerr.IsUntouched(err)) {
 			return r.route(ctx, share, repeatable, append(slices.Clip(failed), id), work)
 		}
 		return rpcerr.From(member.Name, err)
