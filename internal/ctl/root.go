@@ -80,7 +80,7 @@ or input; 3 the cluster is unavailable or full; 4 the credentials were refused.`
 	addSection(root, "Files:", newFileCommand(s))
 	addSection(root, "Cluster:",
 		newStatusCommand(s), newConfigCommand(s), newNodeCommand(s), newRebalanceCommand(s), newMoverCommand(s),
-		newLostCommand(s), newFsckCommand(s), newRecoverCommand(s))
+		newLostCommand(s), newFsckCommand(s), newRecoverCommand(s), newBenchCommand(s))
 	root.AddCommand(newSimCommand(s), newVersionCommand(s), newCompletionCommand(s))
 	root.SetHelpCommand(newHelpCommand())
 	return root
