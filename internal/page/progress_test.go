@@ -2,6 +2,9 @@ package page
 
 import (
 	"context"
+	"fmt"
+	"net/http/httptest"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -62,6 +65,11 @@ func TestTheBarFollowsOneRebalance(t *testing.T) {
 			})
 			if p.Done() != step.done || p.Remaining() != step.remaining {
 				t.Errorf("step %d: %v done and %q to go, want %v and %q", i, p.Done(), p.Remaining(), step.done, step.remaining)
+			}
+			drawn := httptest.NewRecorder()
+			render(drawn, "progress", p, nil)
+			if body := drawn.Body.String(); step.left > 0 && !strings.Contains(body, fmt.Sprintf(`<progress value="%v"`, step.done)) || !strings.Contains(body, step.remaining) {
+				t.Errorf("step %d is drawn as %s", i, body)
 			}
 		}
 	})
