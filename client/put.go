@@ -9,7 +9,9 @@ import (
 	"io"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
 
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -44,8 +46,8 @@ type PutResult struct {
 // nothing is stored and its error is returned. A hit may leave r partly unread.
 //
 // It is safe to repeat, and repeats by itself if the object is under about
-// 1 MiB or r is an [io.Seeker]. The client's time-out bounds each step, not the
-// whole.
+// 1 MiB, r is an [io.Seeker], or a busy node refuses it at the start. The
+// client's time-out bounds each step, not the whole.
 func (c *Client) Put(ctx context.Context, namespace, key string, r io.Reader, opts PutOptions) (PutResult, error) {
 	if err := checkText(namespace, key); err != nil {
 		return PutResult{}, err
@@ -67,12 +69,17 @@ func (c *Client) Put(ctx context.Context, namespace, key string, r io.Reader, op
 	}
 	var giveUp time.Time
 	for {
-		result, err := c.putStream(ctx, namespace, key, io.MultiReader(bytes.NewReader(head.Bytes()), r), opts)
+		start := bytes.NewReader(head.Bytes())
+		result, err := c.putStream(ctx, namespace, key, io.MultiReader(start, r), opts)
 		if giveUp.IsZero() {
 			giveUp = time.Now().Add(c.conn.timeout)
 		}
-		if !repeatable || !worthRepeating(ctx, err, giveUp) {
+		untouched := start.Len() > 0 // r has not been read any further
+		if !repeatable && !untouched || !worthRepeating(ctx, err, giveUp) {
 			return result, err
+		}
+		if untouched {
+			continue
 		}
 		if _, seekErr := seeker.Seek(rest, io.SeekStart); seekErr != nil {
 			return result, errors.Join(err, seekErr)
@@ -128,6 +135,9 @@ func (c *Client) putStream(ctx context.Context, namespace, key string, r io.Read
 		request.Data = piece.Bytes()
 		// A send fails once the node has answered, and the answer says why.
 		more = w.step(0, func() error { return stream.Send(request) }) == nil && n == pieceBytes
+		if more && sent == n {
+			more = accepted(w, stream)
+		}
 	}
 	var response *placerv1.PutObjectResponse
 	// The node may have all the bytes yet to pass on: allow it 1 MB/s.
@@ -142,6 +152,16 @@ func (c *Client) putStream(ctx context.Context, namespace, key string, r io.Read
 		return PutResult{objectInfo(response.GetInfo()), Exists}, nil
 	}
 	return PutResult{objectInfo(response.GetInfo()), Committed}, nil
+}
+
+// accepted waits until the node has taken a put on or refused it, while it can still be repeated.
+func accepted(w *watchdog, stream grpc.ClientStream) bool {
+	var header metadata.MD
+	err := w.step(0, func() (err error) {
+		header, err = stream.Header()
+		return err
+	})
+	return err == nil && header != nil
 }
 
 // Blob is a managed object in memory.

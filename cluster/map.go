@@ -154,6 +154,25 @@ func (m *Map) checkSuccessor(next *Map) error {
 	return nil
 }
 
+// The map is one value in etcd, which takes 1.5 MiB. It stops growing well
+// before that, so that what it has can always be changed.
+const (
+	maxMapBytes = 1 << 20
+	maxEpochs   = 4096
+)
+
+// checkGrowth refuses a new node or epoch that has no room in next, which takes size bytes.
+func (m *Map) checkGrowth(next *Map, size int) error {
+	newEpoch := len(next.Epochs) > len(m.Epochs)
+	switch {
+	case newEpoch && len(next.Epochs) > maxEpochs:
+		return reject("garbage can be collected in at most %d namespaces, and so many have an epoch already", maxEpochs)
+	case size > maxMapBytes && (newEpoch || len(next.Members) > len(m.Members)):
+		return reject("the map is full: its %d nodes, removed ones included, and %d epochs take its 1 MiB", len(m.Members), len(m.Epochs))
+	}
+	return nil
+}
+
 // storedMap is the map's form in etcd and in the data dir.
 type storedMap struct {
 	Format uint64 `json:"format"`

@@ -256,8 +256,12 @@ func (r *Registry) Update(ctx context.Context, change func(*Map) error) (*View, 
 			return nil, err
 		}
 		before, _ := encodeMap(view.Map, "")
-		if after, _ := encodeMap(next, ""); bytes.Equal(before, after) {
+		after, _ := encodeMap(next, "")
+		if bytes.Equal(before, after) {
 			return view, nil
+		}
+		if err := view.checkGrowth(next, len(after)); err != nil {
+			return nil, err
 		}
 		if err := view.checkSuccessor(next); err != nil {
 			return nil, err

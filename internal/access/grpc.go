@@ -116,6 +116,9 @@ func (g *Guard) checkCall(ctx context.Context, method string, request any) error
 	}
 }
 
+// Early checks as much as can be checked before a request has been read.
+func (g *Guard) Early(ctx context.Context, method string) error { return g.checkCall(ctx, method, nil) }
+
 // Unary checks a call.
 func (g *Guard) Unary(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
 	if err := g.checkCall(ctx, info.FullMethod, request); err != nil {

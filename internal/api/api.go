@@ -6,6 +6,7 @@ import (
 	"context"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/admission"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/managed"
 	"github.com/placer/placer/internal/peer"
@@ -14,9 +15,6 @@ import (
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
-
-// maxBatch is the most keys in one call.
-const maxBatch = 16384
 
 // Backend is the parts of a running node that the services use.
 type Backend struct {
@@ -43,15 +41,15 @@ func parseNamespace(text string) (placement.Namespace, error) {
 	}
 	namespace, err := placement.ParseNamespace(text)
 	if err != nil {
-		return "", rpcerr.Invalid("namespace %q: %v", text, err)
+		return "", rpcerr.Invalid("namespace %.200q: %v", text, err)
 	}
 	return namespace, nil
 }
 
 // newRequest checks a batch. describe returns an element's key, and fills in the rest of its item.
 func newRequest[T any](verb directory.Verb, namespace string, batch []T, describe func(T, *directory.Item) string) (*directory.Request, error) {
-	if len(batch) > maxBatch {
-		return nil, rpcerr.Invalid("a call takes at most %d keys, not %d", maxBatch, len(batch))
+	if len(batch) > admission.MaxKeys {
+		return nil, rpcerr.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, len(batch))
 	}
 	request := &directory.Request{Verb: verb, Items: make([]directory.Item, len(batch))}
 	var err error
@@ -101,5 +99,5 @@ func mustFind(m *cluster.Map, name string) (*cluster.Member, error) {
 	if member := m.Named(name); member != nil {
 		return member, nil
 	}
-	return nil, rpcerr.Invalid(`there is no node %q; "placerctl status" lists the nodes`, name)
+	return nil, rpcerr.Invalid(`there is no node %.300q; "placerctl status" lists the nodes`, name)
 }

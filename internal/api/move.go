@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/admission"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/record"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -50,7 +51,7 @@ func (s Rebalance) feedMover(ctx context.Context, stream grpc.BidiStreamingServe
 		if view := s.Registry.View(); node != "" && (view.Named(node) == nil || view.Named(node).ID != filter.Node) {
 			return errors.New("the mover's node has been removed or replaced") // it connects again, and finds out which
 		}
-		tasks, view, err := feed.Next(ctx, int(min(cmp.Or(in.GetMaxTasks(), defaultTasks), maxBatch)))
+		tasks, view, err := feed.Next(ctx, int(min(cmp.Or(in.GetMaxTasks(), defaultTasks), admission.MaxKeys)))
 		if err != nil {
 			return err
 		}

@@ -78,6 +78,10 @@ func (s Objects) PutObject(stream grpc.ClientStreamingServer[placerv1.PutObjectR
 	if u.Checksum, err = parseChecksum(first.GetSha256()); err != nil {
 		return err
 	}
+	// A client that cannot read its bytes twice waits for this before it reads on.
+	if err := stream.SendHeader(nil); err != nil {
+		return err
+	}
 	r, err := s.Keeper.PutStream(stream.Context(), u)
 	if err != nil {
 		return err

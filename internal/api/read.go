@@ -110,6 +110,10 @@ func (n *namer) listed(namespace placement.Namespace, r *record.Record) *placerv
 
 func (s Placer) listFilter(ctx context.Context, in *placerv1.ListRequest) (f directory.Filter, err error) {
 	f = directory.Filter{Prefix: in.GetPrefix(), WithTasks: in.GetWithTasks()}
+	// Both are sent to every partition.
+	if max(len(f.Prefix), len(in.GetAfterNamespace())) > placement.MaxKeyLength {
+		return f, rpcerr.Invalid("a listing's prefix and after_namespace take at most %d bytes", placement.MaxKeyLength)
+	}
 	if !in.GetAllNamespaces() {
 		if f.Namespace, err = parseNamespace(in.GetNamespace()); err != nil {
 			return f, err

@@ -90,6 +90,9 @@ func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placer
 				request.Namespace, epoch, request.UnusedSince)
 		}
 	}
+	if err := s.Home.AdmitDelete(request); err != nil {
+		return nil, rpcerr.Untouched(err)
+	}
 	results, err := s.keyStatuses(ctx, request)
 	return &placerv1.DeleteResponse{Results: results}, err
 }

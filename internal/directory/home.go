@@ -63,6 +63,7 @@ type Home struct {
 	Config
 	chooser    chooser
 	space      space
+	deletes    deletePace
 	membership atomic.Pointer[membership]
 	namespaces kindCache
 	loadSlots  chan struct{}
@@ -163,10 +164,23 @@ func (h *Home) do(ctx context.Context, calls ...*call) error {
 				return err
 			}
 		case <-ctx.Done():
+			h.withdraw(calls)
 			return h.etcdError(ctx.Err())
 		}
 	}
 	return nil
+}
+
+// withdraw takes the calls of a caller that has given up out of the queues. So
+// these hold no more than the nodes have admitted, however long etcd takes.
+func (h *Home) withdraw(calls []*call) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for i, c := range calls {
+		if p := h.partitions[c.partition]; i == 0 || c.partition != calls[i-1].partition {
+			p.queue = slices.DeleteFunc(p.queue, func(queued *call) bool { return queued.done == c.done })
+		}
+	}
 }
 
 func (h *Home) enqueue(ctx context.Context, calls []*call, done chan<- error) error {

@@ -14,7 +14,14 @@ import (
 // ErrWrongKind means that a managed namespace was used as an external one, or the reverse.
 var ErrWrongKind = errors.New("a namespace is managed or external for good, from its first use")
 
-const namespaceFormat = 1
+// ErrTooManyNamespaces refuses the first write to one namespace too many.
+var ErrTooManyNamespaces = fmt.Errorf("a cluster has at most %d namespaces", maxNamespaces)
+
+const (
+	namespaceFormat = 1
+	// Nodes that race may pass maxNamespaces by a few.
+	maxNamespaces = 1 << 16
+)
 
 // kind says who keeps a namespace's bytes. It is empty before the first write.
 type kind string
@@ -99,6 +106,13 @@ func (h *Home) registerNamespace(ctx context.Context, namespace placement.Namesp
 	// Read first: an etcd past its quota refuses a txn with a put in either branch.
 	if k, err := h.kindOf(ctx, namespace); err != nil || k != "" {
 		return k, err
+	}
+	all, err := h.Etcd.Get(ctx, h.namespaceKey(""), clientv3.WithPrefix(), clientv3.WithCountOnly())
+	if err != nil {
+		return "", h.etcdError(err)
+	}
+	if all.Count >= maxNamespaces {
+		return "", fmt.Errorf("there is no room for namespace %q, since %w; use key prefixes in one that exists", namespace, ErrTooManyNamespaces)
 	}
 	key := h.namespaceKey(namespace)
 	puts := []clientv3.Op{clientv3.OpPut(key, fmt.Sprintf(`{"format":%d,"kind":%q}`, namespaceFormat, wanted))}

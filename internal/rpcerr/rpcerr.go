@@ -40,7 +40,7 @@ func Status(err error) error {
 		code = codes.InvalidArgument
 	case errors.Is(err, etcdlog.ErrDamaged):
 		code = codes.DataLoss
-	case errors.Is(err, directory.ErrNoSpace):
+	case errors.Is(err, directory.ErrNoSpace), errors.Is(err, directory.ErrTooManyNamespaces):
 		code = codes.ResourceExhausted
 	}
 	return status.Error(code, strings.ToValidUTF8(err.Error(), "?"))

@@ -16,6 +16,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/admission"
 	"github.com/placer/placer/internal/embedded"
 	"github.com/placer/placer/internal/settings"
 	"github.com/placer/placer/placement"
@@ -43,6 +44,8 @@ type Config struct {
 	ResticAppendOnly bool
 	// DrainTimeout is how long a stopping node waits for calls in flight.
 	DrainTimeout time.Duration
+	// Limits has no flags. Tests make it small.
+	Limits admission.Limits
 
 	Zone string
 	// Capacity is 0 for the size of the file system.

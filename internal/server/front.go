@@ -22,6 +22,7 @@ import (
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/test/bufconn"
 
+	"github.com/placer/placer/internal/admission"
 	"github.com/placer/placer/internal/api"
 	"github.com/placer/placer/internal/managed"
 	"github.com/placer/placer/internal/peer"
@@ -33,7 +34,9 @@ import (
 )
 
 const (
-	keepaliveTime = 10 * time.Second
+	keepaliveTime    = 10 * time.Second
+	handshakeTimeout = 20 * time.Second
+	maxHeaderBytes   = 64 << 10
 	// DefaultDrainTimeout fits in the 30 seconds that Kubernetes gives a pod by default.
 	DefaultDrainTimeout = 20 * time.Second
 )
@@ -70,7 +73,10 @@ func (n *Node) listen() (*front, error) {
 	if err != nil {
 		return nil, err
 	}
-	f := &front{public: n.newGRPCServer(append(n.metrics.ServerOptions(), n.credentials.forCallers()...)...), private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{})}
+	// The private server needs no gate: its callers have passed this one, or the gateway's.
+	gate := admission.New(n.config.Limits, n.credentials.guard.Early)
+	forCallers := slices.Concat(n.metrics.ServerOptions(), []grpc.ServerOption{grpc.ChainStreamInterceptor(gate.Stream)}, n.credentials.forCallers())
+	f := &front{public: n.newGRPCServer(forCallers...), private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{})}
 	memory := bufconn.Listen(256 << 10)
 	f.loopback, err = grpc.NewClient("passthrough:///self", append(peer.DialOptions(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return memory.DialContext(ctx) }))...)
@@ -83,11 +89,12 @@ func (n *Node) listen() (*front, error) {
 	f.health.Shutdown() // until the node has joined
 	grpc_health_v1.RegisterHealthServer(f.public, f.health)
 	reflection.Register(f.public)
-	placerv1.RegisterPlacerServiceServer(f.public, api.Placer{Backend: &n.backend})
-	placerv1.RegisterRebalanceServiceServer(f.public, api.Rebalance{Backend: &n.backend, Stopping: f.stopping})
-	placerv1.RegisterObjectServiceServer(f.public, api.Objects{Backend: &n.backend})
-	peerpb.RegisterHolderServer(f.public, managed.Holder{Keeper: n.backend.Keeper})
-	peerpb.RegisterPeerServer(f.public, &f.peer)
+	gated := gate.Registrar(f.public)
+	placerv1.RegisterPlacerServiceServer(gated, api.Placer{Backend: &n.backend})
+	placerv1.RegisterRebalanceServiceServer(gated, api.Rebalance{Backend: &n.backend, Stopping: f.stopping})
+	placerv1.RegisterObjectServiceServer(gated, api.Objects{Backend: &n.backend})
+	peerpb.RegisterHolderServer(gated, managed.Holder{Keeper: n.backend.Keeper})
+	peerpb.RegisterPeerServer(gated, &f.peer)
 	peerpb.RegisterPeerServer(f.private, &f.peer)
 	placerv1.RegisterPlacerServiceServer(f.private, api.Placer{Backend: &n.backend})
 	placerv1.RegisterObjectServiceServer(f.private, api.Objects{Backend: &n.backend})
@@ -138,7 +145,7 @@ func (f *front) stop(drainTimeout time.Duration) {
 // newGRPCServer runs the interceptors of first before its own.
 func (n *Node) newGRPCServer(first ...grpc.ServerOption) *grpc.Server {
 	return grpc.NewServer(append(slices.Concat(wire.ServerOptions(), first),
-		grpc.MaxRecvMsgSize(peer.MaxMessageBytes),
+		grpc.MaxRecvMsgSize(peer.MaxMessageBytes), grpc.MaxHeaderListSize(maxHeaderBytes), grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveTime, Timeout: keepaliveTime}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
 		grpc.ChainUnaryInterceptor(func(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {

@@ -46,7 +46,7 @@ func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
 		}),
 		// The gateway moves the deadlines on for as long as a transfer keeps its pace.
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: time.Minute, IdleTimeout: time.Minute,
-		MaxHeaderBytes: 64 << 10,
+		MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog:       slog.NewLogLogger(n.config.Log.Handler(), slog.LevelWarn),
 	}, nil
 }

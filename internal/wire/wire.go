@@ -61,13 +61,27 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 	return mem.BufferSlice{mem.NewBuffer(buffer, &buffers)}, nil
 }
 
+// Screened is received in place of its Message, which is decoded only if Screen
+// accepts the bytes. A refusal is not the codec's error, since gRPC would
+// answer that by itself, as INTERNAL.
+type Screened struct {
+	Message any
+	Screen  func(message any, encoded []byte) error
+	Refusal error
+}
+
 func (codec) Unmarshal(data mem.BufferSlice, v any) error {
+	whole := data.MaterializeToBuffer(&buffers)
+	defer whole.Free()
+	if s, screened := v.(*Screened); screened {
+		if v, s.Refusal = s.Message, s.Screen(s.Message, whole.ReadOnlyData()); s.Refusal != nil {
+			return nil //nolint:nilerr // the receiver finds it in s
+		}
+	}
 	message, ok := v.(proto.Message)
 	if !ok {
 		return fmt.Errorf("%T is no protobuf message", v)
 	}
-	whole := data.MaterializeToBuffer(&buffers)
-	defer whole.Free()
 	if readBatch(whole.ReadOnlyData(), message) {
 		return nil
 	}
