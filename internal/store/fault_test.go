@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"runtime"
 	"strings"
 	"syscall"
 	"testing"
@@ -243,4 +244,37 @@ func TestAMendedFileBeatsTheDamagedOneWithoutTheirPointers(t *testing.T) {
 		check(t, errors.Join(write(s, o), d.Remove(s.index.segments[1].base+segmentSuffix)))
 		check(t, holds(open(d), o))
 	}
+}
+
+func TestARepeatedWriteWhoseGroupFailsKeepsTheCopy(t *testing.T) {
+	d := newDisk()
+	s, o := open(d), object("k", 1, large)
+	check(t, write(s, o))
+	// The repeat's pointer is synced with a filler that ends the segment, and no other can be made.
+	await := func(waiting int) {
+		for queued := 0; queued < waiting; runtime.Gosched() {
+			s.queueMu.Lock()
+			queued = len(s.queue)
+			s.queueMu.Unlock()
+		}
+	}
+	s.turn <- struct{}{}
+	errs := make(chan error)
+	go func() { errs <- write(s, o) }()
+	await(1)
+	go func() { errs <- put(s, object("filler", 2, int(s.segmentBytes)), object("last", 3, 1)) }()
+	await(2)
+	d.before = func(step string) error {
+		if step == "create" {
+			return syscall.ENOSPC
+		}
+		return nil
+	}
+	<-s.turn
+	if err := errors.Join(<-errs, <-errs); !errors.Is(err, ErrFull) {
+		t.Fatalf("the group must fail for lack of room: %v", err)
+	}
+	check(t, s.emptyTrash())
+	check(t, holds(s, o))
+	check(t, holds(open(d), o))
 }

@@ -77,7 +77,7 @@ func (s *Store) Write(info Info, r io.Reader) error {
 		err = ErrSuperseded
 	}
 	if err != nil && e[0].kind == pointer {
-		s.discard(e[0].extra)
+		s.discard(info.Name, e[0].extra)
 	}
 	return err
 }
@@ -95,17 +95,21 @@ func (s *Store) writeLarge(h *header, r io.Reader) error {
 		return err
 	}
 	if err := syncPath(s.disk, s.dir); err != nil {
-		s.discard(number)
+		s.discard(h.Name, number)
 		return err
 	}
 	h.kind, h.extra = pointer, number
 	return nil
 }
 
-func (s *Store) discard(fileNumber uint64) {
+// discard spares a file that has become its key's copy. A shared commit can fail
+// after that, and the file may have replaced one that was acknowledged.
+func (s *Store) discard(name Name, fileNumber uint64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.index.trash = append(s.index.trash, fileNumber)
+	if s.index.files[s.index.idOf(name)] != fileNumber {
+		s.index.trash = append(s.index.trash, fileNumber)
+	}
 }
 
 // encodeStream writes r's bytes as blocks, and checks them against info.
