@@ -82,6 +82,9 @@ func (g *Gateway) serve(x *exchange) error {
 	if g.options.AppendOnly && route.access == Delete && isRepository(x.namespace) {
 		return refuse(http.StatusForbidden, "this node keeps restic repositories append-only")
 	}
+	if x.resource == resticFile && route.access == Write {
+		g.posts.begin(x.target) // restic tidies up after a refusal too
+	}
 	if g.options.Unready != nil && route.access != Read { // the disks may still answer a read
 		if err := g.options.Unready(); err != nil {
 			return refuse(http.StatusServiceUnavailable, "%v", err)

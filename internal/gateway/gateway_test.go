@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync/atomic"
 	"testing"
 
 	"github.com/placer/placer/client"
@@ -249,6 +250,18 @@ func testRestic(s site) {
 	// "restic migrate" replaces the config.
 	s.want(200, "DELETE "+repo+"config", "")
 	s.want(200, "POST "+repo+"config", "second")
+
+	// A node turns a POST away, and is ready by the time of the DELETE.
+	var asked atomic.Int32
+	s = s.with(gateway.Options{Unready: func() error {
+		if asked.Add(1) == 1 {
+			return io.ErrNoProgress
+		}
+		return nil
+	}})
+	s.want(503, "POST "+repo+"config", "third")
+	s.want(403, "DELETE "+repo+"config", "")
+	s.holds(repo+"config", "second")
 }
 
 func testAppendOnly(s site) {

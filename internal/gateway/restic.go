@@ -78,7 +78,6 @@ func (g *Gateway) postRestic(x *exchange) error {
 	if named && sum == (client.Checksum{}) { // to the client that would mean "check nothing"
 		return refuse(http.StatusBadRequest, "the name is not the SHA-256 of the content")
 	}
-	g.posts.begin(x.target)
 	if _, err := g.store(x, sum); err != nil {
 		return err
 	}

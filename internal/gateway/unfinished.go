@@ -26,10 +26,8 @@ type unfinished struct {
 }
 
 // begin is called before the outcome is known, as the client may give up first.
+// It is not for locks: one that stayed would block a prune.
 func (u *unfinishedPosts) begin(t target) {
-	if t.resource == resticLock {
-		return // a lock that stayed would block a prune
-	}
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if u.posts == nil {
