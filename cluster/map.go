@@ -24,6 +24,9 @@ type Map struct {
 	Version uint64 `json:"version"`
 	// Era rises each time an operator recovers etcd.
 	Era uint64 `json:"era,omitempty"`
+	// Recovering lasts from a recovery until rebalancing is resumed. Meanwhile the
+	// directory may lack objects that were acknowledged.
+	Recovering bool `json:"recovering,omitempty"`
 
 	Seed       hashing.Seed     `json:"seed"`
 	Choices    int              `json:"choices"`

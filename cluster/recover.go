@@ -55,7 +55,7 @@ func (r *Registry) Recover(ctx context.Context) (*View, error) {
 		return nil, reject("the cluster has used all its %d eras", lastEra)
 	}
 	next := latest.Clone()
-	next.Era, next.Version, next.Settings.Paused = latest.Era+1, version+1, true
+	next.Era, next.Version, next.Settings.Paused, next.Recovering = latest.Era+1, version+1, true, true
 	stored, err := r.store(ctx, next, clientv3.Compare(clientv3.ModRevision(r.mapKey()), "=", revision))
 	if err != nil {
 		return nil, err

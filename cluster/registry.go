@@ -255,6 +255,7 @@ func (r *Registry) Update(ctx context.Context, change func(*Map) error) (*View, 
 		if err := change(next); err != nil {
 			return nil, err
 		}
+		next.Recovering = next.Recovering && next.Settings.Paused
 		before, _ := encodeMap(view.Map, "")
 		after, _ := encodeMap(next, "")
 		if bytes.Equal(before, after) {

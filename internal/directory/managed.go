@@ -66,13 +66,18 @@ func (s *step) adoptManaged() Status {
 	r, node := s.r, s.item.Nodes[0]
 	// A put from before etcd was recovered may have been acknowledged.
 	orphaned := r.State == record.Pending && s.sameBytes() && r.Generation.Era() < s.Position().Era()
+	// Only a restored record can be older than other bytes: the key was put again after the snapshot.
+	outlived := r.Live() && !s.sameBytes() && s.item.Generation > r.Generation
 	switch member := s.View.Member(node); {
 	case member == nil || member.State == placement.Removed:
 		return s.refuse(Unavailable, "its node has been removed")
-	case r.TaskOn(node) != nil, r.Holds(node) && !orphaned:
+	case r.TaskOn(node) != nil, r.Holds(node) && !orphaned && !outlived:
 		return Exists
 	case s.item.Generation >= s.Position():
 		return s.refuse(Unavailable, `it was written at position %d, which the directory has not reached; run "placerctl recover"`, s.item.Generation)
+	case outlived:
+		r.Holders = r.Holders[:0] // they owe no drop, as they may have the later bytes too
+		s.replaceLife(record.Stored, s.item.Nodes)
 	case orphaned:
 		s.store()
 		s.addHolders(s.item.Nodes)

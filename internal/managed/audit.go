@@ -185,6 +185,9 @@ func (a *audit) walk(ctx context.Context, also func(context.Context, []store.Inf
 
 func (a *audit) examine(ctx context.Context, suspects []store.Name) error {
 	return a.Keeper.examine(ctx, suspects, a.repair, func(f *fault) {
+		if f.outlived() && a.adopt {
+			return // the walk offers it to the directory, and reports it
+		}
 		if a.examined == nil {
 			a.examined = map[store.Name]bool{}
 		}

@@ -22,8 +22,9 @@ import (
 const readBytes = 4 << 20
 
 var (
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-	errGarbled = errors.New("the bytes were garbled between two nodes")
+	castagnoli    = crc32.MakeTable(crc32.Castagnoli)
+	errGarbled    = errors.New("the bytes were garbled between two nodes")
+	errOtherBytes = fmt.Errorf("%w: the node has other bytes under that key", store.ErrMissing)
 )
 
 // Holder serves this node's store to the cluster.
@@ -222,7 +223,7 @@ func (k *Keeper) openOwn(name store.Name, checksum []byte) (*store.Copy, error) 
 	c, err := k.Store.Open(name)
 	if err == nil && !bytes.Equal(c.Checksum[:], checksum) {
 		c.Close()
-		return nil, fmt.Errorf("%w: the node has other bytes under that key", store.ErrMissing)
+		return nil, errOtherBytes
 	}
 	return c, err
 }

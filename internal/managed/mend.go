@@ -34,6 +34,9 @@ func (f *fault) kind() string {
 	return "damaged"
 }
 
+// outlived reports whether the disk is right and the record old, as after a restore of etcd.
+func (f *fault) outlived() bool { return errors.Is(f.cause, errOtherBytes) && f.seenAt > f.Generation }
+
 // suspect has a copy looked at soon. If too many wait, the next read or the scrub finds it.
 func (k *Keeper) suspect(name store.Name) {
 	select {
@@ -158,7 +161,7 @@ func (k *Keeper) checkOwn(name store.Name, checksum []byte, pace func(bytes int)
 func (k *Keeper) mend(ctx context.Context, faults []*fault) error {
 	var transfers []transfer
 	for _, f := range faults {
-		if f.Position = max(f.Generation, f.seenAt); len(f.holders) > 1 {
+		if f.Position = max(f.Generation, f.seenAt); len(f.holders) > 1 && !f.outlived() {
 			transfers = append(transfers, transfer{f.Object, func(err error) {
 				if err == nil {
 					f.action = repaired
@@ -181,10 +184,8 @@ func (k *Keeper) mend(ctx context.Context, faults []*fault) error {
 			return directory.Item{Key: f.Key, Generation: record.Position(f.Generation), Nodes: self}
 		}),
 	})
-	for i, r := range results {
-		if r.Status == directory.Forgotten {
-			left[i].action = forgotten
-		}
+	for i := range results {
+		left[i].action = forgotten // or that life of the key has ended meanwhile, which comes to the same
 	}
 	return err
 }

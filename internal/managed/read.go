@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"hash/crc32"
 	"io"
 	"slices"
@@ -51,6 +52,8 @@ func (k *Keeper) Find(ctx context.Context, namespace placement.Namespace, keys [
 		}
 		if objects[i] != nil {
 			objects[i].Unconfirmed = located.Unconfirmed
+		} else if located.View.Recovering {
+			return nil, rpcerr.Recovering(codes.FailedPrecondition, fmt.Sprintf("nobody can say yet whether key %q exists", key))
 		}
 	}
 	return objects, nil

@@ -26,6 +26,12 @@ func Invalid(format string, args ...any) error {
 // Blocked refuses a change that the cluster's state forbids just now.
 func Blocked(format string, args ...any) error { return status.Errorf(codes.Aborted, format, args...) }
 
+// Recovering refuses what needs a whole directory, while the map says that it is not.
+func Recovering(code codes.Code, what string) error {
+	return status.Errorf(code, `%s: etcd has been recovered, and the directory may lack objects; `+
+		`mend it with "placerctl fsck --repair --adopt", and then run "placerctl rebalance resume"`, what)
+}
+
 // Status gives err its code. Whatever is not recognised is Unavailable: when a
 // node cannot know, it must not sound certain.
 func Status(err error) error {

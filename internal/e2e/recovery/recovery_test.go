@@ -4,6 +4,7 @@
 package recovery_test
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"os/exec"
@@ -123,6 +124,12 @@ func TestRestoreFromAnOldSnapshotDeletesNoBytes(t *testing.T) {
 	c.AwaitReady()
 	c.Ctl("", "locate", "early-0").Want(0)
 	c.Ctl("", "locate", "late-0").Want(1)
+	if _, err := cl.Stat(t.Context(), "kept", late[0].Key); !errors.Is(err, client.ErrUnavailable) {
+		t.Errorf("an object that is yet to be adopted: %v", err)
+	}
+	if _, err := cl.BeginCollection(t.Context(), "kept"); !errors.Is(err, client.ErrBlocked) {
+		t.Errorf("a collection before the directory is mended: %v", err)
+	}
 	c.Ctl("", "config", "set", "pending-ttl", "1s").Want(0)
 	testcluster.Eventually(t, func() error {
 		if status := c.Ctl("", "-o", "json", "status").Want(0).Stdout; !strings.Contains(status, `"pending":0,"drops":0`) || !strings.Contains(status, "paused") {
@@ -134,6 +141,10 @@ func TestRestoreFromAnOldSnapshotDeletesNoBytes(t *testing.T) {
 	c.Ctl(listing, "import", "-f", "-").Want(0)
 	c.Ctl("", "fsck", "--repair", "--adopt").Want(0)
 	c.Ctl("", "rebalance", "resume").Want(0)
+	must(cl.BeginCollection(t.Context(), "kept"))
+	if _, err := cl.Stat(t.Context(), "kept", "never"); !errors.Is(err, client.ErrNotFound) {
+		t.Errorf("an unknown key, once the directory is mended: %v", err)
+	}
 	c.Ctl("", "fsck", "--deep").Want(0)
 	if now := c.Ctl("", "-o", "json", "ls").Want(0).Stdout; now != listing {
 		t.Errorf("the directory was\n%s\nand is\n%s", listing, now)
@@ -143,6 +154,31 @@ func TestRestoreFromAnOldSnapshotDeletesNoBytes(t *testing.T) {
 	if slices.ContainsFunc(placed, func(l location) bool { return l.Generation >= fresh.Generation }) {
 		t.Errorf("generation %d of the new era is not above all of the old one's", fresh.Generation)
 	}
+}
+
+func TestKeysPutAgainAfterTheSnapshotKeepTheirLaterBytes(t *testing.T) {
+	t.Parallel()
+	c := testproc.Start(t, 3, "--replicas=2")
+	cl, kept := c.Client(), blobs("k", 20)
+	must(cl.PutBatch(t.Context(), "kept", kept))
+	restore := backUp(t, c.Etcd)
+	var keys []string
+	for i := range kept {
+		keys, kept[i].Data = append(keys, kept[i].Key), fmt.Append(nil, "later bytes ", i)
+	}
+	must(cl.Delete(t.Context(), "kept", keys, client.DeleteOptions{}))
+	must(cl.PutBatch(t.Context(), "kept", kept))
+	c.Ctl("", "rebalance", "wait").Want(0)
+	restore()
+	awaitRefusal(c, "is behind")
+
+	c.Ctl("", "recover").Want(0)
+	c.AwaitReady()
+	c.Ctl("", "fsck", "--repair", "--adopt").Want(0)
+	c.Ctl("", "rebalance", "resume").Want(0)
+	c.Ctl("", "rebalance", "wait").Want(0)
+	c.Ctl("", "fsck", "--deep").Want(0)
+	wantBlobs(t, cl, kept)
 }
 
 func TestAnEmptiedEtcdIsRebuiltFromTheDisks(t *testing.T) {
