@@ -54,6 +54,19 @@ func (s *Store) checkLabel() (label, error) {
 	return found, err
 }
 
+// checkUnused refuses objects without a label. A new store beside them would
+// repeat their segments' numbers, and be unreadable from its next start.
+func (s *Store) checkUnused() error {
+	names, _ := s.disk.List(s.dir) // there may be no such directory
+	for _, name := range names {
+		if suffix := filepath.Ext(name); suffix == segmentSuffix || suffix == fileSuffix {
+			return fmt.Errorf("%s has objects but no %s: if they are this node's, copy %s there under that name; otherwise move them away",
+				s.dir, labelName, filepath.Join(s.DataDir, receiptName))
+		}
+	}
+	return nil
+}
+
 // Disown makes the data dir forget a store that is gone. The node must have
 // taken a new identity first, or it would be credited with the old copies.
 func Disown(dataDir string) error {

@@ -111,6 +111,9 @@ func Open(config Config) (*Store, error) {
 	config.segmentBytes, config.inlineBytes = cmp.Or(config.segmentBytes, 64<<20), cmp.Or(config.inlineBytes, SmallObject)
 	s := &Store{Config: config, dir: filepath.Join(config.DataDir, dirName), turn: make(chan struct{}, 1), index: newIndex()}
 	label, err := s.checkLabel()
+	if label.ID == "" && (err == nil || errors.Is(err, ErrGone)) {
+		err = cmp.Or(s.checkUnused(), err)
+	}
 	s.exists.Store(label.ID != "")
 	return s, err
 }

@@ -205,6 +205,18 @@ func TestAWipedStoreIsNotTakenForANewOne(t *testing.T) {
 	check(t, put(must(Open(onRealDisk(dir))), object("k", 1, 10)))
 }
 
+func TestObjectsWithoutALabelAreNeitherGoneNorANewStore(t *testing.T) {
+	d := newDisk()
+	s := open(d)
+	check(t, put(s, object("k", 1, 10)))
+	for _, path := range []string{s.path(labelName), filepath.Join(dataDir, receiptName)} {
+		check(t, d.Remove(path))
+		if _, err := Open(configFor(d, nil)); err == nil || errors.Is(err, ErrGone) {
+			t.Errorf("without %s: %v", path, err)
+		}
+	}
+}
+
 func TestNamesNeverBecomePaths(t *testing.T) {
 	dir := t.TempDir()
 	s := must(Open(onRealDisk(dir)))
