@@ -173,6 +173,9 @@ func (r *Rebalancer) Warnings(view *cluster.View) (warnings []string) {
 	for _, b := range r.absences.tooMany(view) {
 		warnings = append(warnings, b.Advice)
 	}
+	if view.Recovering {
+		warnings = append(warnings, `etcd has been recovered, and the directory may lack objects; see "placerctl recover --help"`)
+	}
 	if view.Settings.Paused {
 		warnings = append(warnings, `rebalancing is paused, repairs too; see "placerctl rebalance resume"`)
 	}
