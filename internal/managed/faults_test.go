@@ -221,6 +221,31 @@ func TestAWipedStoreIsNeverCreditedWithCopies(t *testing.T) {
 	wantAll(t, s.Client(), blobs)
 }
 
+func TestAWipedDataDirBesideAWatchedDiskIsFilledAgain(t *testing.T) {
+	watched := t.TempDir()
+	s := startSite(t, 1, replicas(2))
+	config := s.config("node2")
+	config.WatchPath, config.Capacity = watched, 1<<50
+	second := s.Join(config)
+	first := s.Client(s.Addrs()[0])
+	testcluster.Eventually(t, func() error {
+		if b := s.Nodes[0].Backend(); !b.Gossip.Load(b.Registry.View().Named("node2")).Alive {
+			return errors.New("node1 has not met node2")
+		}
+		return nil
+	})
+	putSome(t, first, "k", 5)
+	s.want(0, "", "rebalance", "wait")
+	check(t, errors.Join(second.Close(), os.RemoveAll(config.DataDir)))
+	s.Join(config)
+	testcluster.Eventually(t, func() error {
+		if code, output := s.ctl("fsck"); code != 0 || !strings.Contains(output, "6 records and 12 copies") {
+			return errors.New(output)
+		}
+		return nil
+	})
+}
+
 func TestAdoptRebuildsTheDirectory(t *testing.T) {
 	s := startSite(t, 3, replicas(2))
 	c := s.Client()

@@ -62,6 +62,8 @@ type Keeper struct {
 	links  *peer.Links
 	joined atomic.Pointer[Coordinator]
 	outage outage
+	// hadStore is as of the start, before any put could make one.
+	hadStore bool
 
 	// suspects are this node's copies that a read has stumbled over.
 	suspects chan store.Name
@@ -75,7 +77,7 @@ type Keeper struct {
 // New returns a keeper, which must be closed.
 func New(config Config) *Keeper {
 	return &Keeper{
-		Config: config, links: peer.NewLinks(config.Registry, config.Credentials...),
+		Config: config, hadStore: config.Store.Exists(), links: peer.NewLinks(config.Registry, config.Credentials...),
 		suspects: make(chan store.Name, 1024), outage: outage{began: make(chan struct{}, 1)},
 	}
 }
@@ -103,6 +105,7 @@ func (k *Keeper) Run(ctx context.Context) {
 	wg.Go(func() { k.move(ctx) })
 	wg.Go(func() { k.mendSuspects(ctx) })
 	wg.Go(func() { k.scrub(ctx) })
+	wg.Go(func() { k.refill(ctx) })
 	k.repeat(ctx, "reclaiming space", upkeepInterval, k.Store.Reclaim)
 }
 
