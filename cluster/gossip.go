@@ -150,8 +150,12 @@ func (g *Gossip) Foreign(m *Member) uint64 {
 	return foreign
 }
 
-// Running reports whether a member's process is thought to be alive.
+// Running reports whether a member's process is thought to be alive. This
+// node's is, even after Leave, since its calls in flight may need it as a holder.
 func (g *Gossip) Running(m *Member) bool {
+	if m.State != placement.Removed && uint32(m.ID) == g.self.Load() {
+		return true
+	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	return g.running(m)
