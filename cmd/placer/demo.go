@@ -14,8 +14,8 @@ func newDemoCommand() *cobra.Command {
 files under PATH as deduplicated chunks. Then add a node and rebalance, stop a
 node, and read the backups again.
 
-PATH is only read, and by default is the Go installation's source tree. The demo
-ends by itself and leaves nothing behind.`,
+PATH is only read, and by default is the Go installation's source tree, or
+without Go the placer program. The demo ends by itself and leaves nothing behind.`,
 		Example: "  placer demo\n  placer demo ~/Documents",
 		Args:    cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {

@@ -28,10 +28,11 @@ type corpus struct {
 	partial           bool
 }
 
-func goSourceTree(ctx context.Context) (string, error) {
+// defaultPath is Go's source tree or, on a machine without Go, this program.
+func defaultPath(ctx context.Context) (string, error) {
 	root, err := exec.CommandContext(ctx, "go", "env", "GOROOT").Output()
 	if err != nil {
-		return "", exit.Usagef("there is no Go installation to read (%w); name some files with: placer demo PATH", err)
+		return os.Executable()
 	}
 	return filepath.Join(strings.TrimSpace(string(root)), "src"), nil
 }

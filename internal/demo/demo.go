@@ -37,10 +37,10 @@ type demo struct {
 	unit uint64
 }
 
-// Run tells the story on the files under path, or on Go's source tree if it is empty.
+// Run tells the story on the files under path, or on those of defaultPath if it is empty.
 func Run(ctx context.Context, path string, out, messages io.Writer) (err error) {
 	if path == "" {
-		if path, err = goSourceTree(ctx); err != nil {
+		if path, err = defaultPath(ctx); err != nil {
 			return err
 		}
 	}
