@@ -32,12 +32,14 @@ func TestContendersTakeTurnsAndRatiosArePerRound(t *testing.T) {
 func TestEverySuiteRuns(t *testing.T) {
 	for _, s := range suites {
 		t.Run(s.name, func(t *testing.T) {
-			if _, err := exec.LookPath("osdmaptool"); err != nil && s.name == "imbalance" {
-				t.Skip("Ceph's tools are not installed")
+			if program := map[string]string{"imbalance": "osdmaptool", "single": "weed"}[s.name]; program != "" {
+				if _, err := exec.LookPath(program); err != nil {
+					t.Skipf("%s is not installed", program)
+				}
 			}
 			var out strings.Builder
-			err := (&bench{out: &out, quick: true}).run(t.Context(), []string{s.name})
-			if text := out.String(); err != nil || !strings.Contains(text, "\nplacer") || strings.Contains(text, "NaN") {
+			err := (&bench{out: &out, quick: true, scale: 1}).run(t.Context(), []string{s.name})
+			if text := "\n" + out.String(); err != nil || !strings.Contains(text, "\nplacer") || strings.Contains(text, "NaN") {
 				t.Errorf("%v:\n%s", err, text)
 			}
 		})

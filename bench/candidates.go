@@ -88,7 +88,7 @@ func (b *bench) lookups(m placement.Map, members, keys []string) (comparison, er
 // figure is its median stride, which other processes hardly disturb.
 func (b *bench) timeLookups(name string, keys []string, want int, lookup func(key string) int) contender {
 	const stride = 256
-	turn, next := time.Duration(b.size(25, 1))*time.Millisecond, 0
+	turn, next := time.Duration(b.amount(25, 1))*time.Millisecond, 0
 	return contender{name, func(context.Context, int) (float64, error) {
 		var strides []float64
 		for end := time.Now().Add(turn); len(strides) == 0 || time.Now().Before(end); next = (next + stride) % len(keys) {

@@ -44,7 +44,7 @@ func (f filling) chunks() iter.Seq2[string, uint64] {
 }
 
 func imbalanceSuite(ctx context.Context, b *bench) error {
-	count := b.size(10_000_000, 20_000)
+	count := b.amount(10_000_000, 20_000)
 	c := comparison{
 		title: fmt.Sprintf("Imbalance of %d mixed disks with %d copies of %d chunks: 0.1%% is 1.001", disks, replicas, count),
 		unit:  "% excess", rounds: 3,

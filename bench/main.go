@@ -24,12 +24,17 @@ var suites = []suite{
 	{"candidates", "from a key to its nodes, at 100 and 1,000 nodes", candidatesSuite},
 	{"imbalance", "100 mixed disks, 3 replicas, 10 million chunks; needs Ceph's tools", imbalanceSuite},
 	{"tables", "rebuilding the look-up tables at 1,000 nodes", tablesSuite},
+	{"batched", "durable placements and locates, beside a key per object in etcd", batchedSuite},
+	{"single", "a key a call, beside a txn per object and SeaweedFS; needs weed", singleSuite},
+	{"fill", "20 million records, a restart, a full 2 GiB etcd, and rewrites; needs 12 GiB of memory", fillSuite},
+	{"gossip", "bytes that a node sends, at 4 to 128 nodes", gossipSuite},
 }
 
 func main() {
 	b := &bench{out: os.Stdout}
 	flag.IntVar(&b.rounds, "rounds", 0, "turns for each contender (default: each comparison's own)")
 	flag.BoolVar(&b.quick, "quick", false, "use small sizes: it checks the suites, and its figures mean little")
+	flag.Float64Var(&b.scale, "scale", 1, "multiply the records, the length of turns, and the nodes of tables and gossip")
 	flag.Usage = func() {
 		fmt.Fprintln(os.Stderr, "Usage: go run . [FLAGS] [SUITE...]\n\nSuites, all by default:")
 		for _, s := range suites {
@@ -52,11 +57,15 @@ type bench struct {
 	out    io.Writer
 	rounds int
 	quick  bool
+	scale  float64
 }
 
 func (b *bench) run(ctx context.Context, names []string) error {
 	if b.rounds < 0 {
 		return fmt.Errorf("-rounds must be positive, not %d", b.rounds)
+	}
+	if inRange := b.scale >= 0.01 && b.scale <= 4; !inRange {
+		return fmt.Errorf("-scale must be from 0.01 to 4, not %v", b.scale)
 	}
 	for _, name := range names {
 		if !slices.ContainsFunc(suites, func(s suite) bool { return s.name == name }) {
@@ -81,3 +90,11 @@ func (b *bench) size(full, small int) int {
 	}
 	return full
 }
+
+// amount is size for a quantity of work, which -scale multiplies.
+func (b *bench) amount(full, small int) int {
+	return b.size(max(small, int(float64(full)*b.scale)), small)
+}
+
+// printf writes a line. If that fails there is nowhere to say so.
+func (b *bench) printf(format string, args ...any) { _, _ = fmt.Fprintf(b.out, format+"\n", args...) }

@@ -11,7 +11,7 @@ import (
 
 // tablesSuite times the way from a list of nodes to the first answer.
 func tablesSuite(ctx context.Context, b *bench) error {
-	nodes := b.size(1000, 20)
+	nodes := b.amount(1000, 20)
 	grown, members := equalNodes(nodes+1, 3, 2)
 	m := grown
 	m.Nodes, members = m.Nodes[:nodes], members[:nodes]

@@ -9,7 +9,6 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
-	"net"
 	"net/http"
 	"os/exec"
 	"sync/atomic"
@@ -142,34 +141,11 @@ type seaweed struct {
 }
 
 func startSeaweed(b *testing.B, weed string, replicas int) *seaweed {
-	spawn := func(args ...string) (addr, port string) {
-		addr = testproc.FreeAddr(b)
-		_, port, _ = net.SplitHostPort(addr)
-		_, grpcPort, _ := net.SplitHostPort(testproc.FreeAddr(b))
-		cmd := exec.Command(weed, append(args, "-ip=127.0.0.1", "-ip.bind=127.0.0.1", "-port="+port, "-port.grpc="+grpcPort)...)
-		testproc.Spawn(b, "weed "+args[0], cmd)
-		return addr, grpcPort
-	}
-	master, grpcPort := spawn("master", "-mdir="+b.TempDir(), "-telemetry=false", "-peers=none", "-volumeSizeLimitMB=1024", fmt.Sprint("-defaultReplication=00", replicas-1))
-	for range blobServers {
-		spawn("volume", "-dir="+b.TempDir(), "-max=16", "-master="+master+"."+grpcPort)
-	}
 	s := &seaweed{
 		http:   &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: blobCallers, DisableCompression: true}},
-		master: master, urls: make([]string, (blobRounds+1)*blobsInRound),
+		master: testproc.StartSeaweed(b, weed, blobServers, replicas), urls: make([]string, (blobRounds+1)*blobsInRound),
 	}
-	testcluster.Eventually(b, func() error {
-		var status struct {
-			Topology struct {
-				DataCenters []struct{ Racks []struct{ DataNodes []any } }
-			}
-		}
-		err := s.call(http.MethodGet, "http://"+master+"/dir/status", nil, func(r io.Reader) error { return json.NewDecoder(r).Decode(&status) })
-		if centres := status.Topology.DataCenters; len(centres) == 0 || len(centres[0].Racks) == 0 || len(centres[0].Racks[0].DataNodes) < blobServers {
-			return errors.Join(errors.New("the volume servers have not all joined"), err)
-		}
-		return s.put(0, []byte("ready?"))
-	})
+	testcluster.Eventually(b, func() error { return s.put(0, []byte("ready?")) })
 	return s
 }
 

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"testing"
 	"time"
 
@@ -19,15 +20,16 @@ import (
 	"github.com/placer/placer/internal/peer"
 )
 
-// etcdArgument, with a directory and an address, turns the test binary into an
+// etcdArgument, with a directory, an address and a quota, turns the test binary into an
 // etcd. That spares linking a third program.
 const etcdArgument = "-testproc.etcd"
 
 func init() {
-	if len(os.Args) != 4 || os.Args[1] != etcdArgument {
+	if len(os.Args) != 5 || os.Args[1] != etcdArgument {
 		return
 	}
-	if _, err := embedded.Start(context.Background(), embedded.Config{Dir: os.Args[2], Listen: os.Args[3], Log: slog.Default()}); err != nil {
+	quota, _ := strconv.ParseUint(os.Args[4], 10, 64) // command printed it
+	if _, err := embedded.Start(context.Background(), embedded.Config{Dir: os.Args[2], Listen: os.Args[3], Quota: quota, Log: slog.Default()}); err != nil {
 		slog.Error("starting etcd", "error", err)
 		os.Exit(1)
 	}
@@ -40,6 +42,8 @@ type Etcd struct {
 	*Process
 	// Dir holds the data. It may be changed or emptied while etcd is down.
 	Dir string
+	// Quota is in bytes, for the next Start; 0 is etcd's default.
+	Quota uint64
 	// Client waits for etcd whenever it is down.
 	Client *clientv3.Client
 
@@ -51,15 +55,21 @@ type Etcd struct {
 func NewEtcd(t testing.TB) *Etcd {
 	t.Helper()
 	e := &Etcd{t: t, Dir: filepath.Join(t.TempDir(), "etcd"), addr: FreeAddr(t), peerAddr: FreeAddr(t)}
-	var err error
-	e.Client, err = clientv3.New(clientv3.Config{
+	e.Client = e.Dial()
+	return e
+}
+
+// Dial returns another client, with a connection of its own.
+func (e *Etcd) Dial() *clientv3.Client {
+	e.t.Helper()
+	client, err := clientv3.New(clientv3.Config{
 		Endpoints: []string{e.URL()}, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{peer.QuickReconnect(), grpc.WithNoProxy()},
 	})
 	if err != nil {
-		t.Fatal(err)
+		e.t.Fatal(err)
 	}
-	t.Cleanup(func() { _ = e.Client.Close() }) // it reports its own cancelled context
-	return e
+	e.t.Cleanup(func() { _ = client.Close() }) // it reports its own cancelled context
+	return client
 }
 
 // URL returns the address for clients.
@@ -79,16 +89,17 @@ func (e *Etcd) Start() {
 
 func (e *Etcd) command() *exec.Cmd {
 	e.t.Helper()
+	quota := strconv.FormatUint(e.Quota, 10)
 	if program := os.Getenv("PLACER_TEST_ETCD"); program != "" {
 		peerURL := "http://" + e.peerAddr
 		return exec.Command(program, "--name=test", "--data-dir="+e.Dir, "--logger=zap", "--log-level=warn",
 			"--listen-client-urls="+e.URL(), "--advertise-client-urls="+e.URL(),
 			"--listen-peer-urls="+peerURL, "--initial-advertise-peer-urls="+peerURL, "--initial-cluster=test="+peerURL,
-			"--heartbeat-interval=20", "--election-timeout=200")
+			"--heartbeat-interval=20", "--election-timeout=200", "--quota-backend-bytes="+quota)
 	}
 	self, err := os.Executable()
 	if err != nil {
 		e.t.Fatal(err)
 	}
-	return exec.Command(self, etcdArgument, e.Dir, e.addr)
+	return exec.Command(self, etcdArgument, e.Dir, e.addr, quota)
 }

@@ -1,0 +1,196 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/loadtest"
+	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/units"
+)
+
+// directory is three nodes and an etcd, which the parts of the fill suite take over in turn.
+type directory struct {
+	*bench
+	scope   *scope
+	cluster *testproc.Cluster
+	client  *client.Client
+	// The chunks from deleted up to placed are stored.
+	deleted, placed fresh
+}
+
+func (b *bench) startDirectory(s *scope) *directory {
+	quota := b.amount(2<<30, 32<<20)
+	cluster := testproc.New(s, fmt.Sprint("--etcd-quota=", quota))
+	cluster.Etcd.Quota = uint64(quota)
+	cluster.Etcd.Start()
+	for range 3 {
+		cluster.Join("--capacity=100TiB")
+	}
+	cluster.AwaitReady()
+	return &directory{bench: b, scope: s, cluster: cluster, client: cluster.Client()}
+}
+
+// fillSuite measures, in one long fill, all that needs a large directory.
+func fillSuite(ctx context.Context, b *bench) error {
+	return within(ctx, func(s *scope) error {
+		f := b.startDirectory(s)
+		for _, part := range []func(context.Context) error{f.rates, f.restarts, f.ceiling, f.deleteAtCeiling, f.stalls} {
+			if err := part(ctx); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// grow places chunks until there are so many, and returns the rate.
+func (f *directory) grow(ctx context.Context, records int) (float64, error) {
+	timing, err := f.placed.drive(ctx, bulk, records-int(f.placed), time.Hour, place(f.client))
+	return timing.Rate(), err
+}
+
+// rates compares with a second cluster, which has a tenth of the records.
+func (f *directory) rates(ctx context.Context) error {
+	large, step := f.amount(20_000_000, 200_000), f.amount(400_000, 4000)
+	const rounds = 5
+	f.printf("placer's rate as it fills, in keys/s, by the records at the end of each stretch")
+	for _, records := range []int{large / 20, large * 3 / 20, large * 10 / 20, large * 19 / 20} {
+		rate, err := f.grow(ctx, records)
+		if err != nil {
+			return err
+		}
+		f.printf("%10d %10.0f", records, rate)
+	}
+	f.printf("")
+	return within(ctx, func(s *scope) error {
+		small := f.startDirectory(s)
+		if _, err := small.grow(ctx, large/20); err != nil {
+			return err
+		}
+		c := comparison{title: "Durable placements, by the records at the middle round", unit: "keys/s", higherIsBetter: true, rounds: rounds}
+		for _, each := range []*directory{f, small} {
+			c.contenders = append(c.contenders, contender{
+				fmt.Sprint("placer at ", int(each.placed)+rounds*step/2),
+				func(ctx context.Context, _ int) (float64, error) { return each.grow(ctx, int(each.placed)+step) },
+			})
+		}
+		return f.compare(ctx, c)
+	})
+}
+
+// restarts times the way from kill -9 to an answer that needs every partition.
+func (f *directory) restarts(ctx context.Context) error {
+	restart := func(name string, etcdToo bool) contender {
+		return contender{name, func(ctx context.Context, _ int) (float64, error) {
+			for _, n := range f.cluster.Nodes {
+				n.Kill()
+			}
+			if etcdToo {
+				f.cluster.Etcd.Kill()
+			}
+			start := time.Now()
+			for _, n := range f.cluster.Nodes {
+				n.Start()
+			}
+			if etcdToo {
+				f.cluster.Etcd.Start()
+			}
+			f.client = f.cluster.Client()
+			err := locate(f.client)(ctx, 0, int(f.placed)-2000, int(f.placed))
+			took := time.Since(start).Seconds()
+			f.cluster.AwaitReady()
+			return took, err
+		}}
+	}
+	return f.compare(ctx, comparison{
+		title: fmt.Sprintf("From a restart to an answer from every partition, at %d records", f.placed), unit: "s", rounds: 2,
+		contenders: []contender{restart("placer, all nodes", false), restart("placer, all nodes and etcd", true)},
+	})
+}
+
+// ceiling fills up until new records are refused, and stay so once etcd has compacted.
+func (f *directory) ceiling(ctx context.Context) error {
+	const compactionTime = 12 * time.Second // two of the embedded etcd's periods, and a look at its size
+	for refusedSince := time.Now(); time.Since(refusedSince) < compactionTime; {
+		before := f.placed
+		timing, err := f.placed.drive(ctx, bulk, 1<<30, time.Hour, place(f.client))
+		if !errors.Is(err, client.ErrFull) {
+			return fmt.Errorf("want a refusal, got: %w", err)
+		}
+		// Calls that were under way may have been refused in part.
+		f.placed = max(before, f.placed-fresh(2*bulk.Batch*bulk.Callers))
+		keys := chunkKeys(int(f.placed), int(before)+timing.Keys)
+		records, err := f.client.Locate(ctx, "", keys)
+		if err != nil {
+			return err
+		}
+		whole := true
+		var holes []string
+		for _, r := range records {
+			if whole = whole && r.State == client.StateStored; whole {
+				f.placed++
+			} else if r.State == client.StateStored {
+				holes = append(holes, r.Key)
+			}
+		}
+		if _, err := f.client.Delete(ctx, "", holes, client.DeleteOptions{NoDrop: true}); err != nil {
+			return fmt.Errorf("deleting at the ceiling: %w", err)
+		}
+		if f.placed > before {
+			refusedSince = time.Now()
+		} else {
+			time.Sleep(time.Second)
+		}
+	}
+	f.printf("placer refuses new records at %d", f.placed)
+	return f.describeEtcd(ctx)
+}
+
+// deleting keeps calls in proportion to the quota.
+func (f *directory) deleting() loadtest.Shape {
+	return loadtest.Shape{Batch: min(bulk.Batch, f.amount(bulk.Batch, 256)), Callers: bulk.Callers}
+}
+
+func (f *directory) timeToDelete() time.Duration { return time.Duration(f.size(60, 10)) * time.Second }
+
+// deleteAtCeiling deletes up to a quarter of the records as fast as it may. A delete
+// takes room until its log is rewritten, so this is when etcd is fullest.
+func (f *directory) deleteAtCeiling(ctx context.Context) error {
+	timing, err := f.deleted.drive(ctx, f.deleting(), int(f.placed)/4, f.timeToDelete(), remove(f.client))
+	if err != nil {
+		return errors.Join(fmt.Errorf("after %d deletes at the ceiling: %w", timing.Keys, err), f.describeEtcd(ctx))
+	}
+	f.printf("It then deletes %d of them, at %.0f keys/s; the longest call takes %.1f s", timing.Keys, timing.Rate(), timing.Latency(1000).Seconds())
+	if err := f.describeEtcd(ctx); err != nil {
+		return err
+	}
+	start := time.Now()
+	testcluster.Eventually(f.scope, func() error { return place(f.client)(ctx, 0, int(f.placed), int(f.placed)+1) })
+	f.placed++
+	f.printf("It takes new records again after %.0f s more", time.Since(start).Seconds())
+	return f.describeEtcd(ctx)
+}
+
+// describeEtcd fails if etcd has an alarm.
+func (f *directory) describeEtcd(ctx context.Context) error {
+	etcd := f.cluster.Etcd
+	status, err := etcd.Client.Status(ctx, etcd.URL())
+	if err != nil {
+		return err
+	}
+	alarms, err := etcd.Client.AlarmList(ctx)
+	if err != nil {
+		return err
+	}
+	f.printf("  etcd's file has %s, of which %s are in use; its quota is %s, and it has %d alarms",
+		units.FormatSize(uint64(status.DbSize)), units.FormatSize(uint64(status.DbSizeInUse)), units.FormatSize(etcd.Quota), len(alarms.Alarms))
+	if len(alarms.Alarms) > 0 {
+		return fmt.Errorf("etcd has raised %v", alarms.Alarms)
+	}
+	return nil
+}

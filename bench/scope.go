@@ -1,0 +1,60 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"testing"
+)
+
+// scope stands in for a test, so that suites start processes as the tests do.
+// It has the methods that package testproc uses, for one goroutine.
+type scope struct {
+	testing.TB
+	ctx      context.Context
+	err      error
+	cleanups []func()
+}
+
+// within runs work, and then ends all that it started.
+func within(ctx context.Context, work func(*scope) error) (err error) {
+	s := &scope{ctx: ctx}
+	defer func() {
+		cause := recover()
+		for _, cleanup := range slices.Backward(s.cleanups) {
+			cleanup()
+		}
+		if err = s.err; cause != nil && cause != s {
+			panic(cause)
+		}
+	}()
+	s.fail(work(s))
+	return nil
+}
+
+func (s *scope) fail(err error) { s.err = errors.Join(s.err, err) }
+
+func (s *scope) Helper()                           {}
+func (s *scope) Context() context.Context          { return s.ctx }
+func (s *scope) Cleanup(f func())                  { s.cleanups = append(s.cleanups, f) }
+func (s *scope) Failed() bool                      { return s.err != nil && s.ctx.Err() == nil }
+func (s *scope) Logf(format string, args ...any)   { fmt.Fprintf(os.Stderr, format+"\n", args...) }
+func (s *scope) Error(args ...any)                 { s.fail(errors.New(fmt.Sprint(args...))) }
+func (s *scope) Errorf(format string, args ...any) { s.fail(fmt.Errorf(format, args...)) }
+func (s *scope) Fatal(args ...any)                 { s.Fatalf("%s", fmt.Sprint(args...)) }
+
+func (s *scope) Fatalf(format string, args ...any) {
+	s.Errorf(format, args...)
+	panic(s)
+}
+
+func (s *scope) TempDir() string {
+	dir, err := os.MkdirTemp("", "placer-bench-")
+	if err != nil {
+		s.Fatal(err)
+	}
+	s.Cleanup(func() { s.fail(os.RemoveAll(dir)) })
+	return dir
+}
