@@ -1,0 +1,62 @@
+{{/* What every node's --config file has. */}}
+{{- define "placer.config" -}}
+{{- $etcd := .Values.etcd -}}
+data-dir: /var/lib/placer
+listen: 0.0.0.0:7400
+gossip: 0.0.0.0:7401
+http: 0.0.0.0:7402
+{{- if .Values.security.enabled }}
+tls-ca: /etc/placer/node/ca.crt
+tls-cert: /etc/placer/node/tls.crt
+tls-key: /etc/placer/node/tls.key
+tokens: /etc/placer/node/tokens.yaml
+keyring: /etc/placer/node/keyring
+{{- if not $etcd.endpoints }}
+etcd-ca: /etc/placer/node/etcd-ca.crt
+etcd-cert: /etc/placer/node/etcd.crt
+etcd-key: /etc/placer/node/etcd.key
+{{- end }}
+{{- else }}
+insecure: true
+{{- end }}
+{{- with $etcd.endpoints }}
+etcd: {{ toJson . }}
+{{- end }}
+{{- if $etcd.tlsSecret }}
+etcd-ca: /etc/placer/etcd/ca.crt
+{{- end }}
+{{- if $etcd.clientCertificate }}
+etcd-cert: /etc/placer/etcd/tls.crt
+etcd-key: /etc/placer/etcd/tls.key
+{{- end }}
+{{- with $etcd.user }}
+etcd-user: {{ toJson . }}
+etcd-password-file: /etc/placer/etcd-user/password
+{{- end }}
+{{- range $flag, $value := .Values.config }}
+{{ $flag }}: {{ toJson $value }}
+{{- end }}
+{{- end }}
+
+{{/* The flags of the embedded etcd's members, and of the further nodes. */}}
+{{- define "placer.etcdPeers" -}}
+etcd-peers:
+{{- range until 3 }}
+{{- $pod := printf "%s-%d" (include "placer.name" $) . }}
+  - {{ $pod }}={{ $pod }}.{{ include "placer.domain" $ }}:2380
+{{- end }}
+{{- end }}
+
+{{- define "placer.etcdClient" -}}
+etcd:
+{{- range until 3 }}
+  - {{ ternary "https" "http" $.Values.security.enabled }}://{{ include "placer.name" $ }}-{{ . }}.{{ include "placer.domain" $ }}:2379
+{{- end }}
+{{- end }}
+
+{{- define "placer.confinement" -}}
+allowPrivilegeEscalation: false
+readOnlyRootFilesystem: true
+capabilities:
+  drop: [ALL]
+{{- end }}

@@ -1,0 +1,98 @@
+# The number of nodes. Drain a node before you lower it: see docs/deployment.md.
+replicaCount: 3
+
+image:
+  # Build the Dockerfile, and push it where your cluster can pull it.
+  repository: placer
+  # The default is the chart's appVersion.
+  tag: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# Flags of "placer serve", for every node, such as capacity, down-after or etcd-quota.
+config:
+  # Copies of each object. A first value only: later, use "placerctl config set".
+  replicas: 2
+
+etcd:
+  # The URLs of your own etcd. Without them, each of the first three pods embeds a member.
+  endpoints: []
+  # A Secret with your etcd's ca.crt and, if clientCertificate is true, tls.crt and tls.key.
+  tlsSecret: ""
+  clientCertificate: false
+  # Your etcd's user, and a Secret with the key "password".
+  user: ""
+  passwordSecret: ""
+
+security:
+  # If false, whoever can reach a pod controls the cluster.
+  enabled: true
+  # A Secret with the node folder of "placer secrets init". Without it, the chart makes its own
+  # and keeps them across upgrades. "helm template" and Argo CD cannot do that, and need this.
+  existingSecret: ""
+  # With existingSecret: Secrets with ca.crt and token, for placerctl in the pods, for the mover
+  # and for the ServiceMonitor.
+  clientSecrets:
+    admin: ""
+    mover: ""
+    metrics: ""
+  # The rest is for the secrets that the chart makes.
+  # More names for the certificate, besides those of the Services and pods.
+  hosts: []
+  # More entries for the tokens file: name, sha256, role and namespaces.
+  tokens: []
+  # Certificates last 825 days. Raise this to issue new ones; no pod restarts.
+  renewal: 0
+
+# A node's failure zone.
+#   topology  the pod's label topology.kubernetes.io/zone; without that label, as "pod"
+#   host      the Kubernetes node, for local volumes
+#   pod       each is a zone of its own, until "placerctl node set --zone"
+zones: topology
+
+# Pods spread evenly over these labels of Kubernetes nodes.
+topologySpread:
+  keys: [topology.kubernetes.io/zone, kubernetes.io/hostname]
+  # If true, a pod waits rather than make the spread uneven.
+  required: false
+
+# Kubernetes evicts one pod at a time.
+disruptionBudget:
+  enabled: true
+
+persistence:
+  size: 20Gi
+  storageClass: ""
+
+# The port of your own store in each pod, which placer returns with locations. 0 is none.
+storePort: 0
+
+# A sidecar that runs "placerctl mover" for its pod's node.
+mover:
+  enabled: false
+  # An image with placerctl, sh and your script. placer's own has no shell.
+  image: ""
+  exec: ""
+  resources: {}
+  volumeMounts: []
+
+# For the Prometheus operator.
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+
+resources:
+  requests:
+    cpu: 250m
+    memory: 512Mi
+
+clusterDomain: cluster.local
+podAnnotations: {}
+nodeSelector: {}
+tolerations: []
+affinity: {}
+priorityClassName: ""
+extraContainers: []
+extraVolumes: []
+extraVolumeMounts: []
