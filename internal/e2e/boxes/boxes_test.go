@@ -5,6 +5,7 @@ package boxes_test
 
 import (
 	"encoding/hex"
+	"flag"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -13,6 +14,14 @@ import (
 	"github.com/placer/placer/internal/testcluster"
 	"github.com/placer/placer/internal/testproc"
 )
+
+// TestMain runs more tests at once than there are cores, since they mostly wait for elections.
+func TestMain(m *testing.M) {
+	if err := flag.Set("test.parallel", "8"); err != nil {
+		panic(err)
+	}
+	m.Run()
+}
 
 // boxes is three nodes that each embed an etcd member, and any further ones.
 type boxes struct {
