@@ -152,6 +152,7 @@ func FuzzFormats(f *testing.F) {
 		}
 		f.Add(data)
 	}
+	f.Add([]byte{0})
 	f.Fuzz(func(t *testing.T, data []byte) {
 		file, manifestErr := decodeManifest("a/b", data)
 		refs, pageErr := decodePage(data)

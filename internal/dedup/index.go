@@ -45,6 +45,9 @@ func encodePage(refs []ref) []byte { return appendRefs([]byte{pageFormat}, refs)
 func decodePage(data []byte) ([]ref, error) {
 	const what = "an index page"
 	if len(data) > 0 {
+		if data[0] == 0 {
+			return nil, damaged("%s has no format version", what)
+		}
 		if err := format.Check(what, uint64(data[0]), pageFormat); err != nil {
 			return nil, err
 		}
