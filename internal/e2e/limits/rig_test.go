@@ -3,6 +3,7 @@ package limits
 import (
 	"context"
 	"fmt"
+	"runtime"
 	"strings"
 	"testing"
 	"time"
@@ -52,6 +53,15 @@ func (r rig) dial(addr string) *grpc.ClientConn {
 	r.check(err)
 	r.Cleanup(func() { _ = conn.Close() })
 	return conn
+}
+
+// allocated returns the bytes that the whole process allocates during do.
+func allocated(do func()) uint64 {
+	var before, after runtime.MemStats
+	runtime.ReadMemStats(&before)
+	do()
+	runtime.ReadMemStats(&after)
+	return after.TotalAlloc - before.TotalAlloc
 }
 
 func isBusy(err error) bool {

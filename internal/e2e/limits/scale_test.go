@@ -1,3 +1,5 @@
+//go:build unix
+
 package limits
 
 import (
@@ -5,8 +7,8 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
-	"runtime"
 	"strings"
+	"syscall"
 	"testing"
 	"time"
 
@@ -17,13 +19,13 @@ import (
 	"github.com/placer/placer/internal/testcluster"
 )
 
-// allocated returns the bytes that the whole process allocates during do.
-func allocated(do func()) uint64 {
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
-	do()
-	runtime.ReadMemStats(&after)
-	return after.TotalAlloc - before.TotalAlloc
+// cpuTime stands in for the clock, which on a busy machine favours short runs.
+func cpuTime(t testing.TB) time.Duration {
+	var usage syscall.Rusage
+	if err := syscall.Getrusage(syscall.RUSAGE_SELF, &usage); err != nil {
+		t.Fatal(err)
+	}
+	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
 // workload prepares some work on scale units of input, in a fresh namespace.
@@ -104,11 +106,11 @@ var workloads = map[string]workload{
 func cost(t testing.TB, c *client.Client, w workload, scale int) (bytes float64, took time.Duration) {
 	work := w(t, c, fmt.Sprintf("n%016x", rand.Uint64()), scale)
 	bytes = float64(allocated(func() {
-		start := time.Now()
+		start := cpuTime(t)
 		if err := work(); err != nil {
 			t.Fatal(err)
 		}
-		took = time.Since(start)
+		took = cpuTime(t) - start
 	}))
 	return bytes, took
 }
@@ -149,7 +151,7 @@ func BenchmarkTenTimesTheInput(b *testing.B) {
 				}
 			}
 			b.ReportMetric(bytes[1]/bytes[0], "x-bytes")
-			b.ReportMetric(seconds[1]/seconds[0], "x-time")
+			b.ReportMetric(seconds[1]/seconds[0], "x-cpu")
 		})
 	}
 }
