@@ -102,6 +102,7 @@ type location struct {
 func TestRestoreFromAnOldSnapshotDeletesNoBytes(t *testing.T) {
 	t.Parallel()
 	c := testproc.Start(t, 3, "--replicas=2")
+	c.Ctl("", "config", "set", "tolerance", "1").Want(0) // a move that the restore cut short would leave a surplus copy
 	cl, early, late := c.Client(), blobs("early", 50), blobs("late", 50)
 	must(cl.PutBatch(t.Context(), "kept", early))
 	c.Ctl(keyList("early", 200), "place", "-f", "-").Want(0)
