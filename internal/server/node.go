@@ -150,13 +150,10 @@ func (n *Node) fail(err error) {
 	}
 }
 
-// Ready is closed once the node has joined and answers calls.
-func (n *Node) Ready() <-chan struct{} { return n.ready }
-
 // Failed delivers the reason if the node can never join, or has lost its place. It must then be closed.
 func (n *Node) Failed() <-chan error { return n.failed }
 
-// WaitReady waits for Ready or Failed.
+// WaitReady waits until the node has joined and answers calls, or has failed.
 func (n *Node) WaitReady(ctx context.Context) error {
 	select {
 	case <-n.ready:
