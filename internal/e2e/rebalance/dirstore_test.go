@@ -3,8 +3,10 @@
 package rebalance
 
 import (
+	"math/rand/v2"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -24,14 +26,20 @@ func TestThePythonExample(t *testing.T) {
 	r.must(err)
 	_, script, _ := strings.Cut(string(readme), "```sh\n")
 	script, _, _ = strings.Cut(script, "```")
+	// A smaller file than the README's spares the test some thousands of syncs.
+	content, file := make([]byte, 2<<20), filepath.Join(t.TempDir(), "file")
+	_, _ = rand.NewChaCha8([32]byte{}).Read(content) // it cannot fail
+	r.must(os.WriteFile(file, content, 0o600))
+	script = strings.ReplaceAll(script, "$(command -v placerctl)", file)
 	drain, collect, found := strings.Cut(script, "$writer rm")
 	if !found {
 		t.Fatalf("the README's script has changed: %q", script)
 	}
 	const audit = `
 for n in $(ls "$root"); do
-	$writer inventory "$n" | placerctl -n dirstore fsck --node "$n" -f - >&2
-	echo "files $n $($writer inventory "$n" | wc -l | tr -d ' ')"
+	listed=$($writer inventory "$n")
+	echo "$listed" | placerctl -n dirstore fsck --node "$n" -f - >&2
+	echo "files $n ${#listed}"
 done
 `
 	cmd := exec.Command("bash", "-euo", "pipefail", "-c", drain+audit+"$writer rm"+collect+audit)
