@@ -23,9 +23,14 @@ func (g *Gateway) checkBrowser(r *http.Request, access Access) error {
 	if access != Read && (r.Header["Origin"] != nil || r.Header["Sec-Fetch-Site"] != nil) {
 		return refuse(http.StatusForbidden, "web pages may not write to this node")
 	}
+	return CheckHost(r, g.options.Hosts)
+}
+
+// CheckHost refuses a request for a name that is not the node's. [Options] explains hosts.
+func CheckHost(r *http.Request, hosts []string) error {
 	host := strings.ToLower(strings.TrimSuffix((&url.URL{Host: r.Host}).Hostname(), "."))
-	if _, err := netip.ParseAddr(host); err == nil || g.options.Hosts == nil || host == "" || host == "localhost" ||
-		slices.ContainsFunc(g.options.Hosts, func(name string) bool { return strings.EqualFold(name, host) }) {
+	if _, err := netip.ParseAddr(host); err == nil || hosts == nil || host == "" || host == "localhost" ||
+		slices.ContainsFunc(hosts, func(name string) bool { return strings.EqualFold(name, host) }) {
 		return nil
 	}
 	return refuse(http.StatusForbidden, "this node is on loopback and is not called %q; use its IP address, or give it that name with --advertise-http", host)

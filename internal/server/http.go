@@ -28,13 +28,7 @@ func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
 		return nil, err
 	}
 	n.onClose(c.Close)
-	options := gateway.Options{AppendOnly: n.config.ResticAppendOnly, Unready: n.unready, Allow: n.allowObject}
-	if IsLoopback(n.config.HTTP) {
-		for _, addr := range []string{n.config.HTTP, n.declaration.HTTPAddr} {
-			host, _, _ := net.SplitHostPort(addr) // checked already
-			options.Hosts = append(options.Hosts, host)
-		}
-	}
+	options := gateway.Options{AppendOnly: n.config.ResticAppendOnly, Unready: n.unready, Allow: n.allowObject, Hosts: n.httpHosts()}
 	objects, others := n.metrics.Measure("gateway", gateway.New(c, options)), n.probes()
 	return &http.Server{
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -49,6 +43,17 @@ func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
 		MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog:       slog.NewLogLogger(n.config.Log.Handler(), slog.LevelWarn),
 	}, nil
+}
+
+// httpHosts returns the names of a node on loopback, or nil if any name will do.
+func (n *Node) httpHosts() (hosts []string) {
+	if IsLoopback(n.config.HTTP) {
+		for _, addr := range []string{n.config.HTTP, n.declaration.HTTPAddr} {
+			host, _, _ := net.SplitHostPort(addr) // checked already
+			hosts = append(hosts, host)
+		}
+	}
+	return hosts
 }
 
 // allowObject is the only check of a gateway's caller: its own calls go to the private server.

@@ -1,10 +1,13 @@
 package server
 
 import (
+	"cmp"
+	"errors"
 	"net/http"
 
 	"github.com/placer/placer/internal/access"
 	"github.com/placer/placer/internal/api"
+	"github.com/placer/placer/internal/gateway"
 	"github.com/placer/placer/internal/page"
 	"github.com/placer/placer/internal/secrets"
 )
@@ -15,9 +18,12 @@ func (n *Node) mountMonitoring(mux *http.ServeMux) {
 		Cluster: n.config.Cluster, Node: n.config.Name, Unready: n.unready,
 		Placer: api.Placer{Backend: &n.backend}, Rebalance: api.Rebalance{Backend: &n.backend},
 	})
+	hosts := n.httpHosts()
 	mount := func(label string, route page.Route) {
 		mux.Handle(route.Pattern, n.metrics.Measure(label, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if n.credentials.guard.Allow(w, r, route.Need(r)) {
+			if err := cmp.Or(gateway.CheckHost(r, hosts), checkSite(r)); err != nil {
+				http.Error(w, err.Error(), http.StatusForbidden)
+			} else if n.credentials.guard.Allow(w, r, route.Need(r)) {
 				route.Handler.ServeHTTP(w, r)
 			}
 		})))
@@ -26,4 +32,13 @@ func (n *Node) mountMonitoring(mux *http.ServeMux) {
 		mount("page", route)
 	}
 	mount("metrics", page.Route{Pattern: "GET /metrics", Need: func(*http.Request) access.Need { return access.Need{Role: secrets.Read} }, Handler: n.metrics})
+}
+
+// checkSite lets other sites link to the page, and no more: a forecast is work for the whole cluster.
+func checkSite(r *http.Request) error {
+	site, linked := r.Header.Get("Sec-Fetch-Site"), r.Header.Get("Sec-Fetch-Dest") == "document" && r.URL.Path != "/forecast"
+	if site == "" || site == "none" || site == "same-origin" || linked {
+		return nil
+	}
+	return errors.New("another site may not ask this of a node; open the status page at /")
 }

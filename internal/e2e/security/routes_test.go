@@ -68,6 +68,10 @@ func TestHTTPRoutesGoByTokens(t *testing.T) {
 	}{
 		{"nobody", "GET", "/healthz", 200},
 		{"nobody", "GET", "/readyz", 200},
+		{"nobody", "GET", "/", 401},
+		{"nobody", "GET", "/metrics", 401},
+		{"read", "GET", "/metrics", 200},
+		{"read", "GET", "/live/progress", 403},
 		{"nobody", "PUT", "/objects/own/k", 401},
 		{"read", "PUT", "/objects/own/k", 403},
 		{"write", "PUT", "/objects/other/k", 403},
@@ -100,4 +104,27 @@ func TestHTTPRoutesGoByTokens(t *testing.T) {
 	restic(tokens["write"], "init").Want(0)
 	restic(tokens["write"], "backup", s.in("admin/ca.crt")).Want(0)
 	restic("guess", "snapshots").Want(1, "401")
+}
+
+func TestAWebPageCannotDriveALoopbackNode(t *testing.T) {
+	t.Parallel()
+	n := testproc.Start(t, 1).Nodes[0]
+	for _, c := range []struct {
+		method, path, host, site, dest string
+		want                           int
+	}{
+		{"GET", "/", "", "cross-site", "document", 200},
+		{"GET", "/live/status", "localhost", "same-origin", "empty", 200},
+		{"GET", "/live/status", "rebound.example", "same-origin", "empty", 403},
+		{"GET", "/metrics", "rebound.example", "same-origin", "empty", 403},
+		{"GET", "/live/progress", "", "cross-site", "image", 403},
+		{"GET", "/forecast?drain=node1", "", "same-site", "document", 403},
+		{"POST", "/restic/r/config", "", "cross-site", "empty", 403},
+	} {
+		request := must(http.NewRequestWithContext(t.Context(), c.method, "http://"+n.HTTPAddr+c.path, nil))
+		request.Host, request.Header = c.host, http.Header{"Sec-Fetch-Site": {c.site}, "Sec-Fetch-Dest": {c.dest}}
+		if response := must(http.DefaultClient.Do(request)); response.Body.Close() != nil || response.StatusCode != c.want {
+			t.Errorf("%+v gave %d", c, response.StatusCode)
+		}
+	}
 }
