@@ -13,7 +13,10 @@ import (
 // new records have stopped, deletes are slowed so that those two can keep up.
 // They never stop, since they are the way out.
 const (
-	// Deletes would take this long to fill the room that rewrites have left.
+	// deleteRoomPercent is above where new records stop. It leaves room for a
+	// rewrite, without which nothing would ever be reclaimed.
+	deleteRoomPercent = 8
+	// Deletes would take this long to fill what is left of their room.
 	deleteHorizon = 30 * time.Second
 	// leastDeleteRate is in bytes a second, for each node.
 	leastDeleteRate = 32 << 10
@@ -60,7 +63,7 @@ func (h *Home) AdmitDelete(request *Request) error {
 			nodes++
 		}
 	}
-	ceiling := quota / 100 * rewriteUpToPercent
+	ceiling := quota / 100 * (h.space.limit() + deleteRoomPercent)
 	rate := max(leastDeleteRate, float64(ceiling-min(ceiling, used))/deleteHorizon.Seconds()/float64(max(nodes, 1)))
 	if h.deletes.take(h.Now(), time.Duration(float64(bytes)/rate*float64(time.Second))) {
 		return nil

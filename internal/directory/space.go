@@ -22,7 +22,9 @@ const (
 // space is how full etcd was a moment ago.
 type space struct {
 	used, quota atomic.Uint64
-	partitions  uint64
+	// file is what etcd holds against its quota: the bytes in use, and the holes between them.
+	file       atomic.Uint64
+	partitions uint64
 	// These are the rewrites admitted since the last look, and before it. A look
 	// may have missed those, since etcd's figure lags.
 	admitted, admittedBefore atomic.Uint64
@@ -39,8 +41,21 @@ func (s *space) above(percent uint64) error {
 	if quota == 0 || used*100 < quota*percent {
 		return nil
 	}
-	return fmt.Errorf("etcd holds %s of its %s quota, and takes no new records past %d%%: delete objects, compact etcd's history, or raise its quota",
-		units.FormatSize(used), units.FormatSize(quota), s.limit())
+	advice := "delete objects, compact etcd's history, or raise its quota"
+	if s.fragmented() {
+		advice = "its file is near the quota and has many holes, so defragment it; then " + advice
+	}
+	return fmt.Errorf("etcd holds %s of its %s quota, and takes no new records past %d%%: %s",
+		units.FormatSize(used), units.FormatSize(quota), s.limit(), advice)
+}
+
+// fragmented is true of a file near its quota whose free space may be in holes
+// too small for a snapshot's parts. A rewrite may grow it, and raise etcd's
+// alarm. An embedded etcd defragments itself whenever this holds.
+func (s *space) fragmented() bool {
+	file, quota := s.file.Load(), s.quota.Load()
+	free := file - min(file, s.used.Load())
+	return file > quota/10*9 && free > quota/20 && free < quota/4
 }
 
 func (s *space) refusal() error { return s.above(s.limit()) }
@@ -59,10 +74,15 @@ func (h *Home) SpaceWarning() error { return h.space.above(h.space.limit() - war
 // tend to be due together, on homes that do not talk. So when there is no room
 // for all, each takes its chance, and together they ask for a quarter of the room.
 func (s *space) admitRewrite(size uint64) bool {
-	used := s.used.Load() + s.admitted.Load() + s.admittedBefore.Load()
+	admitted := s.admitted.Load() + s.admittedBefore.Load()
+	used := s.used.Load() + admitted
 	ceiling := s.quota.Load() / 100 * rewriteUpToPercent
 	if ceiling == 0 || size == 0 {
 		return true
+	}
+	// The file must have room to grow by this snapshot, and by another home's.
+	if (s.fragmented() || admitted > 0) && s.file.Load()+admitted+2*size > s.quota.Load() {
+		return false
 	}
 	if used+size > ceiling || rand.Uint64N(4*size*s.partitions) >= ceiling-used {
 		return false
@@ -98,6 +118,7 @@ func (h *Home) lookAtSpace(ctx context.Context, endpoint string) {
 		quota = uint64(status.DbSizeQuota)
 	}
 	h.space.used.Store(uint64(status.DbSizeInUse))
+	h.space.file.Store(uint64(status.DbSize))
 	h.space.quota.Store(quota)
 	h.space.admittedBefore.Store(h.space.admitted.Swap(0))
 }

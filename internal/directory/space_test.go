@@ -78,6 +78,10 @@ func TestNewRecordsStopWhileThereIsRoomToDelete(t *testing.T) {
 			t.Fatalf("etcd holds %d%% of its quota", status.DbSizeInUse*100/quota)
 		}
 		w.etcd.CompactNow()
+		if h.space.fragmented() { // as an embedded etcd would, if this quota were its own
+			_, err := w.etcd.Defragment(t.Context(), endpoint)
+			w.check(err)
+		}
 		h.lookAtSpace(t.Context(), endpoint)
 	}
 	var placed []Item

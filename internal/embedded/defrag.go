@@ -19,7 +19,7 @@ const (
 // not what it holds, is about to reach the quota.
 func worthDefragmenting(size, used, quota int64) bool {
 	free := size - used
-	return free > max(leastFree, 2*used) || size > quota/10*9 && free > quota/10
+	return free > max(leastFree, 2*used) || size > quota/10*9 && free > quota/20
 }
 
 // tidy gives free space back, and clears the alarm that a full file raised.
@@ -39,7 +39,7 @@ func (e *Etcd) tidy(ctx context.Context, quota int64, log *slog.Logger) {
 			log.Info("defragmented the embedded etcd", "bytes_before", size, "bytes", server.Backend().Size())
 		}
 		for _, alarm := range server.Alarms() {
-			if alarm.Alarm == etcdserverpb.AlarmType_NOSPACE && alarm.MemberID == uint64(server.MemberID()) && server.Backend().Size() <= quota/10*9 {
+			if alarm.Alarm == etcdserverpb.AlarmType_NOSPACE && alarm.MemberID == uint64(server.MemberID()) && server.Backend().Size() <= quota/20*19 {
 				attempt, cancel := context.WithTimeout(ctx, tidyInterval)
 				_, err := server.Alarm(attempt, &etcdserverpb.AlarmRequest{Action: etcdserverpb.AlarmRequest_DEACTIVATE, MemberID: alarm.MemberID, Alarm: alarm.Alarm})
 				if cancel(); err == nil {
