@@ -114,13 +114,6 @@ func reserveAndCommit(c *client.Client) work {
 	}
 }
 
-func remove(c *client.Client) work {
-	return func(ctx context.Context, _, from, to int) error {
-		outcomes, err := c.Delete(ctx, "", chunkKeys(from, to), client.DeleteOptions{NoDrop: true})
-		return all(client.Deleted, outcomes, err)
-	}
-}
-
 func all(want client.Status, outcomes []client.Outcome, err error) error {
 	for i := 0; i < len(outcomes) && err == nil; i++ {
 		if outcomes[i].Status != want {

@@ -4,11 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/loadtest"
-	"github.com/placer/placer/internal/testcluster"
 	"github.com/placer/placer/internal/testproc"
 	"github.com/placer/placer/internal/units"
 )
@@ -21,10 +22,12 @@ type directory struct {
 	client  *client.Client
 	// The chunks from deleted up to placed are stored.
 	deleted, placed fresh
+	// These count the deletes that had to be repeated.
+	unanswered, noSpace atomic.Int32
 }
 
 func (b *bench) startDirectory(s *scope) *directory {
-	quota := b.amount(2<<30, 32<<20)
+	quota := b.amount(2<<30, 64<<20)
 	cluster := testproc.New(s, fmt.Sprint("--etcd-quota=", quota))
 	cluster.Etcd.Quota = uint64(quota)
 	cluster.Etcd.Start()
@@ -151,32 +154,60 @@ func (f *directory) ceiling(ctx context.Context) error {
 	return f.describeEtcd(ctx)
 }
 
+// remove outlasts a defragmentation, and an alarm that clears by itself. Nobody
+// else writes these keys, so it may repeat a delete.
+func (f *directory) remove(ctx context.Context, _, from, to int) error {
+	for start, repeated := time.Now(), false; ; repeated = true {
+		outcomes, err := f.client.Delete(ctx, "", chunkKeys(from, to), client.DeleteOptions{NoDrop: true})
+		if repeated {
+			outcomes = slices.DeleteFunc(outcomes, func(o client.Outcome) bool { return o.Status == client.Missing })
+		}
+		switch {
+		case time.Since(start) < 2*time.Minute && errors.Is(err, client.ErrUnavailable):
+			f.unanswered.Add(1)
+		case time.Since(start) < 2*time.Minute && errors.Is(err, client.ErrFull):
+			f.noSpace.Add(1)
+		default:
+			return all(client.Deleted, outcomes, err)
+		}
+		time.Sleep(time.Second)
+	}
+}
+
 // deleting keeps calls in proportion to the quota.
 func (f *directory) deleting() loadtest.Shape {
 	return loadtest.Shape{Batch: min(bulk.Batch, f.amount(bulk.Batch, 256)), Callers: bulk.Callers}
 }
 
-func (f *directory) timeToDelete() time.Duration { return time.Duration(f.size(60, 10)) * time.Second }
+func (f *directory) timeToDelete() time.Duration { return time.Duration(f.size(40, 10)) * time.Second }
 
 // deleteAtCeiling deletes up to a quarter of the records as fast as it may. A delete
 // takes room until its log is rewritten, so this is when etcd is fullest.
 func (f *directory) deleteAtCeiling(ctx context.Context) error {
-	timing, err := f.deleted.drive(ctx, f.deleting(), int(f.placed)/4, f.timeToDelete(), remove(f.client))
+	timing, err := f.deleted.drive(ctx, f.deleting(), int(f.placed)/4, f.timeToDelete(), f.remove)
 	if err != nil {
 		return errors.Join(fmt.Errorf("after %d deletes at the ceiling: %w", timing.Keys, err), f.describeEtcd(ctx))
 	}
-	f.printf("It then deletes %d of them, at %.0f keys/s; the longest call takes %.1f s", timing.Keys, timing.Rate(), timing.Latency(1000).Seconds())
+	f.printf("It then deletes %d of them, at %.0f keys/s; the longest call takes %.1f s; %d get no answer, and %d meet NOSPACE",
+		timing.Keys, timing.Rate(), timing.Latency(1000).Seconds(), f.unanswered.Load(), f.noSpace.Load())
 	if err := f.describeEtcd(ctx); err != nil {
 		return err
 	}
 	start := time.Now()
-	testcluster.Eventually(f.scope, func() error { return place(f.client)(ctx, 0, int(f.placed), int(f.placed)+1) })
-	f.placed++
+	for {
+		_, err := f.client.Place(ctx, "", []client.Object{{Key: "one more"}})
+		if err == nil {
+			break
+		}
+		if ctx.Err() != nil || time.Since(start) > 5*time.Minute {
+			return errors.Join(fmt.Errorf("new records are still refused: %w", err), f.describeEtcd(ctx))
+		}
+		time.Sleep(time.Second)
+	}
 	f.printf("It takes new records again after %.0f s more", time.Since(start).Seconds())
 	return f.describeEtcd(ctx)
 }
 
-// describeEtcd fails if etcd has an alarm.
 func (f *directory) describeEtcd(ctx context.Context) error {
 	etcd := f.cluster.Etcd
 	status, err := etcd.Client.Status(ctx, etcd.URL())
@@ -189,8 +220,5 @@ func (f *directory) describeEtcd(ctx context.Context) error {
 	}
 	f.printf("  etcd's file has %s, of which %s are in use; its quota is %s, and it has %d alarms",
 		units.FormatSize(uint64(status.DbSize)), units.FormatSize(uint64(status.DbSizeInUse)), units.FormatSize(etcd.Quota), len(alarms.Alarms))
-	if len(alarms.Alarms) > 0 {
-		return fmt.Errorf("etcd has raised %v", alarms.Alarms)
-	}
 	return nil
 }

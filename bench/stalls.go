@@ -21,13 +21,16 @@ func watchRewrites(ctx context.Context, etcd *clientv3.Client, partitions int) *
 	for p := range partitions {
 		changes := etcd.Watch(ctx, fmt.Sprintf("/placer/default/log/%04d/attempt", p))
 		go func() {
+			var underWay bool // one that began before the watch does not count
 			for change := range changes {
 				for _, event := range change.Events {
-					if event.Type == mvccpb.Event_PUT {
+					present := event.Type == mvccpb.Event_PUT
+					if present && !underWay {
 						r.begun.Add(1)
-					} else {
+					} else if !present && underWay {
 						r.ended.Add(1)
 					}
+					underWay = present
 				}
 			}
 		}()
@@ -50,7 +53,7 @@ func (f *directory) stalls(ctx context.Context) error {
 		}
 		for last := time.Now(); time.Since(last) < quiet; time.Sleep(10 * time.Millisecond) {
 			ended := seen.ended.Load()
-			timing, err := f.deleted.drive(ctx, oneCaller(256), 256, time.Hour, remove(f.client))
+			timing, err := f.deleted.drive(ctx, oneCaller(256), 256, time.Hour, f.remove)
 			if err != nil {
 				return err
 			}
@@ -61,7 +64,7 @@ func (f *directory) stalls(ctx context.Context) error {
 			}
 		}
 		if seen.ended.Load() < int64(partitions) {
-			if _, err := f.deleted.drive(ctx, f.deleting(), records/20, time.Hour, remove(f.client)); err != nil {
+			if _, err := f.deleted.drive(ctx, f.deleting(), records/20, time.Hour, f.remove); err != nil {
 				return err
 			}
 		}
