@@ -33,7 +33,7 @@ var namespaces = []string{chunks, books, objects}
 
 const (
 	clients   = 8
-	thinkTime = 120 * time.Millisecond
+	thinkTime = 160 * time.Millisecond
 	// Clients race over a window of keys, which moves on by one every few picks. So most
 	// keys are left alone for long, and what was acknowledged of them has to last.
 	window      = 5

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/client"
@@ -42,16 +43,22 @@ func (r *run) checkEnd() {
 		return errors.Join(r.checkRecords(records), r.checkChunks(records), r.checkLogs(ctx, records), r.checkSums(ctx, records), r.checkDisks(ctx))
 	})
 	r.await("asking every node", r.checkCandidates)
-	r.await("reading every key", func(ctx context.Context) (err error) {
-		for _, namespace := range namespaces {
-			_, failure := r.operator.locate(ctx, namespace, r.keyspaces[namespace].keys())
-			err = errors.Join(err, failure)
-		}
-		for _, key := range r.keyspaces[objects].keys() {
-			err = errors.Join(err, r.operator.get(ctx, key))
-		}
-		return err
-	})
+	r.await("reading every key", r.readEveryKey)
+}
+
+func (r *run) readEveryKey(ctx context.Context) error {
+	var reads errgroup.Group
+	reads.SetLimit(32)
+	for _, namespace := range namespaces {
+		reads.Go(func() error {
+			_, err := r.operator.locate(ctx, namespace, r.keyspaces[namespace].keys())
+			return err
+		})
+	}
+	for _, key := range r.keyspaces[objects].keys() {
+		reads.Go(func() error { return r.operator.get(ctx, key) })
+	}
+	return reads.Wait()
 }
 
 func (r *run) undrain(ctx context.Context) error {

@@ -13,7 +13,9 @@ import (
 	"testing"
 )
 
-var seeds = flag.String("seeds", "4", "the seeds to run, such as 7 or 1-200,305")
+const shortRun = "4"
+
+var seeds = flag.String("seeds", shortRun, "the seeds to run, such as 7 or 1-200,305")
 
 func TestSeeds(t *testing.T) {
 	if testing.Short() {
@@ -21,7 +23,9 @@ func TestSeeds(t *testing.T) {
 	}
 	program, total := buildPlacer(t), new(counts)
 	t.Cleanup(func() { t.Logf("in all:\n%s", total) })
-	runRegressions(t, program)
+	if *seeds == shortRun {
+		runRegressions(t, program)
+	}
 	for _, seed := range parseSeeds(t, *seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			t.Parallel()

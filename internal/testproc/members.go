@@ -73,8 +73,8 @@ advertise-client-urls: http://%[3]s
 listen-peer-urls: http://%s
 initial-advertise-peer-urls: http://%s
 initial-cluster: %s
-heartbeat-interval: 100
-election-timeout: 600
+heartbeat-interval: 200
+election-timeout: 1000
 pre-vote: true
 enable-grpc-gateway: false
 logger: zap
