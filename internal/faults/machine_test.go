@@ -28,6 +28,17 @@ func (m *machine) start() {
 	defer m.mu.Unlock()
 	if m.process == nil || !m.process.Running() && m.excused {
 		m.process, m.excused = m.launch(), false
+		yield(m.process)
+	}
+}
+
+// yield puts the children behind this process. It carries all their traffic, so
+// on a busy machine it would otherwise be the first to starve, and cut them all off.
+func yield(child *testproc.Process) {
+	const behind = 5
+	own, _ := unix.Getpriority(unix.PRIO_PROCESS, 0) // the kernel gives 20 less the niceness
+	if group, err := unix.Getpgid(child.PID()); err == nil {
+		_ = unix.Setpriority(unix.PRIO_PGRP, group, 20-own+behind) // it is only a help
 	}
 }
 

@@ -13,11 +13,15 @@ import (
 )
 
 // dialler finds the host at the other end of a connection. All dial from the
-// same IP address, so it looks for the process that has the socket.
-func (n *Network) dialler(c net.Conn) (host string, known bool) {
+// same IP address, so it looks for the process that has the socket. It returns
+// "" if that has been closed.
+func (n *Network) dialler(c net.Conn) string {
 	inode, err := socketInode(c.RemoteAddr().(*net.TCPAddr), c.LocalAddr().(*net.TCPAddr))
 	if err != nil {
 		n.t.Errorf("asking the kernel who dialled: %v", err)
+	}
+	if inode == 0 {
+		return ""
 	}
 	n.mu.Lock()
 	processes := maps.Clone(n.processes)
@@ -27,11 +31,11 @@ func (n *Network) dialler(c net.Conn) (host string, known bool) {
 		files, _ := os.ReadDir(dir) // a process that has ended has none
 		for _, file := range files {
 			if link, _ := os.Readlink(dir + file.Name()); link == fmt.Sprintf("socket:[%d]", inode) {
-				return host, true
+				return host
 			}
 		}
 	}
-	return "", false
+	return ""
 }
 
 // socketInode returns 0 if the socket has been closed. It asks by sock_diag(7),

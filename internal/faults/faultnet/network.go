@@ -40,14 +40,17 @@ type Rule struct {
 }
 
 type route struct {
-	from, to string
+	// These are asked only when a rule turns on them, since finding a dialler is slow.
+	from, to func() string
 	traffic  Traffic
 }
+
+func named(host string) func() string { return func() string { return host } }
 
 func (r route) back() route { return route{r.to, r.from, r.traffic} }
 
 func (r *Rule) covers(way route) bool {
-	return r.Traffic&way.traffic != 0 && way.from != way.to && (r.From == "" || r.From == way.from) && (r.To == "" || r.To == way.to)
+	return r.Traffic&way.traffic != 0 && (r.From == "" || r.From == way.from()) && (r.To == "" || r.To == way.to())
 }
 
 // Network ends with its test. It is safe for concurrent use.
@@ -72,7 +75,7 @@ func New(t testing.TB, seed uint64) *Network {
 	}
 }
 
-// Runs says which process is a host from now on. Proxies refuse all others.
+// Runs says which process is a host from now on.
 func (n *Network) Runs(host string, pid int) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -108,13 +111,14 @@ type fate struct {
 func (n *Network) draw(way route) (f fate) {
 	const lossesPerBreak = 20
 	n.mu.Lock()
+	rules, lifted := slices.Clone(n.rules), n.lifted
+	n.mu.Unlock()
+	rules = slices.DeleteFunc(rules, func(r *Rule) bool { return !r.covers(way) })
+	n.mu.Lock()
 	defer n.mu.Unlock()
-	for _, r := range n.rules {
-		if !r.covers(way) {
-			continue
-		}
+	for _, r := range rules {
 		if r.Cut {
-			f.cutUntil = n.lifted
+			f.cutUntil = lifted
 		}
 		luck := n.random.Float64()
 		f.delay += time.Duration(n.random.Float64() * float64(r.Delay))

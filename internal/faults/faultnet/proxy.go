@@ -7,6 +7,7 @@ import (
 	"context"
 	"io"
 	"net"
+	"sync"
 	"time"
 )
 
@@ -84,7 +85,7 @@ func (l listener) Accept() (net.Conn, error) {
 // Listen returns a listener for a server in this process, which stands for host
 // to and is dialled by host from alone.
 func (n *Network) Listen(addr, from, to string, traffic Traffic) net.Listener {
-	return listener{n.listen(addr), n, route{from, to, traffic}}
+	return listener{n.listen(addr), n, route{named(from), named(to), traffic}}
 }
 
 func (n *Network) listen(addr string) net.Listener {
@@ -113,11 +114,8 @@ func (n *Network) relay(accepted net.Conn, host, target string, traffic Traffic)
 		return
 	}
 	defer func() { _ = upstream.Close() }()
-	from, known := n.dialler(accepted)
-	if !known {
-		return
-	}
-	c := n.wrap(accepted, route{from, host, traffic})
+	from := sync.OnceValue(func() string { return n.dialler(accepted) })
+	c := n.wrap(accepted, route{from, named(host), traffic})
 	defer c.end()
 	go func() {
 		_, _ = io.Copy(upstream, c)
@@ -150,7 +148,7 @@ func (n *Network) ProxyUDP(addr, host, target string, traffic Traffic) {
 			n.mu.Lock()
 			from, known := n.senders[sender.String()]
 			n.mu.Unlock()
-			if f := n.draw(route{from, host, traffic}); known && f.cutUntil == nil && !f.lost {
+			if f := n.draw(route{named(from), named(host), traffic}); known && f.cutUntil == nil && !f.lost {
 				datagram := bytes.Clone(buffer[:size])
 				time.AfterFunc(f.delay, func() { _, _ = socket.WriteTo(datagram, to) }) // datagrams may get lost
 			}
