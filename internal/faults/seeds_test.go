@@ -24,7 +24,7 @@ func TestSeeds(t *testing.T) {
 	program, total := buildPlacer(t), new(counts)
 	t.Cleanup(func() { t.Logf("in all:\n%s", total) })
 	if *seeds == shortRun {
-		runRegressions(t, program)
+		runScenarios(t, program)
 	}
 	for _, seed := range parseSeeds(t, *seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {

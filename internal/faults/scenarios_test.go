@@ -7,9 +7,9 @@ import (
 	"time"
 )
 
-// regressions are plans that have brought out a fault in placer.
-var regressions = map[string]plan{
-	// Others find node3 hung while their clocks are a year ahead, and must not shun it until then.
+// scenarios are plans that seeds seldom draw.
+var scenarios = map[string]plan{
+	// node3 hangs while the clocks of the others are a year ahead.
 	"clocks set back after a node hung": {seed: 1, replicas: 3, partitions: 4, blows: []blow{
 		{fault: clockStep, node: 0, variant: 2, hold: 5 * time.Second},
 		{fault: clockStep, node: 1, variant: 2, hold: 5 * time.Second},
@@ -18,8 +18,8 @@ var regressions = map[string]plan{
 	}},
 }
 
-func runRegressions(t *testing.T, program string) {
-	for name, p := range regressions {
+func runScenarios(t *testing.T, program string) {
+	for name, p := range scenarios {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			if err := runSeed(t, program, p, new(counts)); err != nil {
