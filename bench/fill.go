@@ -42,7 +42,7 @@ func (b *bench) startDirectory(s *scope) *directory {
 func fillSuite(ctx context.Context, b *bench) error {
 	return within(ctx, func(s *scope) error {
 		f := b.startDirectory(s)
-		for _, part := range []func(context.Context) error{f.rates, f.restarts, f.ceiling, f.deleteAtCeiling, f.stalls} {
+		for _, part := range []func(context.Context) error{f.rates, f.restarts, f.stalls, f.ceiling, f.deleteAtCeiling} {
 			if err := part(ctx); err != nil {
 				return err
 			}
@@ -121,7 +121,13 @@ func (f *directory) ceiling(ctx context.Context) error {
 	const compactionTime = 12 * time.Second // two of the embedded etcd's periods, and a look at its size
 	for refusedSince := time.Now(); time.Since(refusedSince) < compactionTime; {
 		before := f.placed
-		timing, err := f.placed.drive(ctx, bulk, 1<<30, time.Hour, place(f.client))
+		timing, err := f.placed.drive(ctx, bulk, 1<<30, time.Hour, func(ctx context.Context, caller, from, to int) error {
+			// Nodes look at etcd's size once a second, so a small quota must fill as slowly as a real one.
+			if share := float64(f.cluster.Etcd.Quota) / (2 << 30); share < 1 && from-int(f.deleted) > f.amount(33_000_000, 1_000_000) {
+				time.Sleep(time.Duration(float64(100*time.Millisecond) / share))
+			}
+			return place(f.client)(ctx, caller, from, to)
+		})
 		if !errors.Is(err, client.ErrFull) {
 			return fmt.Errorf("want a refusal, got: %w", err)
 		}
@@ -150,7 +156,7 @@ func (f *directory) ceiling(ctx context.Context) error {
 			time.Sleep(time.Second)
 		}
 	}
-	f.printf("placer refuses new records at %d", f.placed)
+	f.printf("placer refuses new records at %d", f.placed-f.deleted)
 	return f.describeEtcd(ctx)
 }
 
@@ -179,32 +185,25 @@ func (f *directory) deleting() loadtest.Shape {
 	return loadtest.Shape{Batch: min(bulk.Batch, f.amount(bulk.Batch, 256)), Callers: bulk.Callers}
 }
 
-func (f *directory) timeToDelete() time.Duration { return time.Duration(f.size(40, 10)) * time.Second }
-
-// deleteAtCeiling deletes up to a quarter of the records as fast as it may. A delete
-// takes room until its log is rewritten, so this is when etcd is fullest.
+// deleteAtCeiling deletes as fast as it may, until new records are taken again. A
+// delete takes room until its log is rewritten, so this is when etcd is fullest.
 func (f *directory) deleteAtCeiling(ctx context.Context) error {
-	timing, err := f.deleted.drive(ctx, f.deleting(), int(f.placed)/4, f.timeToDelete(), f.remove)
-	if err != nil {
-		return errors.Join(fmt.Errorf("after %d deletes at the ceiling: %w", timing.Keys, err), f.describeEtcd(ctx))
-	}
-	f.printf("It then deletes %d of them, at %.0f keys/s; the longest call takes %.1f s; %d get no answer, and %d meet NOSPACE",
-		timing.Keys, timing.Rate(), timing.Latency(1000).Seconds(), f.unanswered.Load(), f.noSpace.Load())
-	if err := f.describeEtcd(ctx); err != nil {
-		return err
-	}
-	start := time.Now()
-	for {
-		_, err := f.client.Place(ctx, "", []client.Object{{Key: "one more"}})
-		if err == nil {
-			break
+	start, first, longest := time.Now(), f.deleted, time.Duration(0)
+	var refusal error
+	for f.deleted == first || refusal != nil && time.Since(start) < 5*time.Minute {
+		timing, err := f.deleted.drive(ctx, f.deleting(), int(f.placed-f.deleted), 5*time.Second, f.remove)
+		if err != nil {
+			return errors.Join(fmt.Errorf("deleting at the ceiling: %w", err), f.describeEtcd(ctx))
 		}
-		if ctx.Err() != nil || time.Since(start) > 5*time.Minute {
-			return errors.Join(fmt.Errorf("new records are still refused: %w", err), f.describeEtcd(ctx))
-		}
-		time.Sleep(time.Second)
+		longest = max(longest, timing.Latency(1000))
+		_, refusal = f.client.Place(ctx, "", []client.Object{{Key: "one more"}})
 	}
-	f.printf("It takes new records again after %.0f s more", time.Since(start).Seconds())
+	f.printf("It then deletes %d in %.0f s; the longest call takes %.1f s; %d get no answer, and %d meet NOSPACE",
+		f.deleted-first, time.Since(start).Seconds(), longest.Seconds(), f.unanswered.Load(), f.noSpace.Load())
+	if refusal != nil {
+		return errors.Join(fmt.Errorf("new records are still refused: %w", refusal), f.describeEtcd(ctx))
+	}
+	f.printf("It takes new records again")
 	return f.describeEtcd(ctx)
 }
 
