@@ -43,8 +43,8 @@ const (
 //
 // PlacerService places objects and finds them again. Any node answers any call.
 //
-// A call takes up to 16,384 keys, and answers in their order. Each key is
-// linearizable on its own; a batch is not a transaction. An empty namespace
+// A call takes up to 16,384 keys in 4 MiB, and answers in their order. Each key
+// is linearizable on its own; a batch is not a transaction. An empty namespace
 // means "default". A call that has an idempotency_level is safe to repeat.
 //
 // Errors:
@@ -286,8 +286,8 @@ func (c *placerServiceClient) Recover(ctx context.Context, in *RecoverRequest, o
 //
 // PlacerService places objects and finds them again. Any node answers any call.
 //
-// A call takes up to 16,384 keys, and answers in their order. Each key is
-// linearizable on its own; a batch is not a transaction. An empty namespace
+// A call takes up to 16,384 keys in 4 MiB, and answers in their order. Each key
+// is linearizable on its own; a batch is not a transaction. An empty namespace
 // means "default". A call that has an idempotency_level is safe to repeat.
 //
 // Errors:
