@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
@@ -79,6 +80,9 @@ func failureAt(addr string, err error) *failure {
 	f := &failure{s.Code(), s.Message()}
 	if errors.Is(f, ErrUnavailable) {
 		f.message = addr + ": " + f.message
+	}
+	if strings.Contains(f.message, "error reading server preface") {
+		f.message += " (a node that wants TLS answers so)"
 	}
 	return f
 }

@@ -84,7 +84,7 @@ func admit(m *Map, identity string, d Declaration) (*Member, error) {
 		return member, nil
 	}
 	if removed := m.find(func(m *Member) bool { return m.Identity == identity }); removed != nil && !d.Replace {
-		return nil, reject("this data dir belongs to node %q, which was removed; pass --replace to join as a new, empty node", removed.Name)
+		return nil, reject("this data dir belongs to node %q, which was removed; pass --replace to join as a new node, which is credited with no copies and deletes none", removed.Name)
 	}
 	newcomer := Member{Identity: identity, Name: d.Name, Zone: d.Zone, Capacity: d.DefaultCapacity}
 	old := m.Named(d.Name)

@@ -76,6 +76,10 @@ since looks unknown.`,
 }
 
 func runFsck(ctx context.Context, s *session, o fsckOptions) error {
+	// A check may rightly take hours, so --timeout bounds only this look at whether it can begin.
+	if _, err := s.placer.GetConfig(ctx, &placerv1.GetConfigRequest{}); err != nil {
+		return err
+	}
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var findings tally

@@ -120,6 +120,13 @@ func runNodeRemove(ctx context.Context, s *session, name string, lost bool) erro
 	if _, err := s.rebalancer.RemoveNode(ctx, &placerv1.RemoveNodeRequest{Name: name, Lost: lost}); err != nil {
 		return err
 	}
+	if lost {
+		// The node is removed, whether or not the cluster can say more.
+		if status, _ := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{}); status.GetUnreadable() > 0 {
+			s.notef("no live copy is left of %s; if %s still has them, start it with --replace and run 'placerctl fsck --adopt', or import its keys",
+				count(status.GetUnreadable(), "object"), name)
+		}
+	}
 	if s.json() {
 		return writeJSON(s.stdout, map[string]string{"name": name, "state": string(placement.Removed)})
 	}

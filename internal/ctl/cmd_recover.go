@@ -32,8 +32,8 @@ and run 'placerctl rebalance resume'.`,
 				}{done.GetEra()})
 			}
 			s.printf("Era %d has begun, with rebalancing paused. Before you start writers again:", done.GetEra())
-			s.printf("  placerctl fsck --repair --adopt                            for objects that placer keeps")
-			s.printf("  placerctl fsck --node NODE -f INVENTORY --repair --adopt   for each node of your own store")
+			s.printf("  placerctl fsck --repair --adopt                                  for objects that placer keeps")
+			s.printf("  placerctl -n NS fsck --node NODE -f INVENTORY --repair --adopt   for each namespace and node of your own store")
 			s.printf("  placerctl rebalance resume")
 			return nil
 		}),

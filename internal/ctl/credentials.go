@@ -45,6 +45,9 @@ func (c credentials) clientOptions() (options []client.Option, err error) {
 		c.files = secrets.TLSFiles{
 			CA: cmp.Or(c.files.CA, c.inDir(secrets.CAFile)), Cert: cmp.Or(c.files.Cert, c.inDir(secrets.CertFile)), Key: cmp.Or(c.files.Key, c.inDir(secrets.KeyFile)),
 		}
+		if c.inDir(secrets.CAFile)+c.inDir(secrets.CertFile)+c.inDir(secrets.TokenFile) == "" {
+			return nil, fmt.Errorf(`--credentials: %s has no ca.crt, tls.crt or token; "placer secrets init" puts them in its admin folder`, c.dir)
+		}
 		if token == "" {
 			c.tokenFile = cmp.Or(c.tokenFile, c.inDir(secrets.TokenFile))
 		}

@@ -192,6 +192,7 @@ func TestAnEmptiedEtcdIsRebuiltFromTheDisks(t *testing.T) {
 			must(c.Client().PutBatch(t.Context(), "kept", kept))
 			candidates := c.Ctl("", "candidates", "a", "b", "c").Want(0).Stdout
 			c.Etcd.Kill()
+			c.Ctl("", "--timeout=1s", "fsck").Want(3)
 			check(t, os.RemoveAll(c.Etcd.Dir))
 			c.Etcd.Start()
 			for _, n := range c.Nodes {
@@ -291,6 +292,7 @@ func TestStatusSaysWhatTheClusterSurvives(t *testing.T) {
 	c.Ctl("", "lost", "--node=node1", "k-0").Want(0)
 	c.Ctl("", "lost", "--node=node2", "k-0").Want(0)
 	await(`"survives":{"nodes":0,"zones":0,`, `"unreadable":1,"short":19`)
+	c.Ctl("", "node", "remove", "--lost", "node3").Want(0, "no live copy is left of 1 object")
 }
 
 func TestTwoNodesCannotShareADisk(t *testing.T) {
