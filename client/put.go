@@ -67,13 +67,6 @@ func (c *Client) Put(ctx context.Context, namespace, key string, r io.Reader, op
 		rest, err = seeker.Seek(0, io.SeekCurrent)
 		repeatable = err == nil // a pipe is an *os.File too
 	}
-	if !repeatable {
-		// There is one try, and a node that has just restarted would open the stream
-		// and then refuse it. Any plain call moves on to a node that is ready.
-		if _, err := c.Epoch(ctx, namespace); err != nil {
-			return PutResult{}, err
-		}
-	}
 	var giveUp time.Time
 	for {
 		start := bytes.NewReader(head.Bytes())

@@ -1,0 +1,13 @@
+//go:build unix
+
+package recovery_test
+
+import (
+	"flag"
+	"testing"
+)
+
+func TestMain(m *testing.M) {
+	_ = flag.Set("test.parallel", "6") // these tests mostly wait
+	m.Run()
+}
