@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/loadtest"
 	"github.com/placer/placer/internal/testproc"
 )
 
@@ -29,7 +30,6 @@ func batchedSuite(ctx context.Context, b *bench) error {
 		err = b.compare(ctx, comparison{title: "Durable placements, batched", unit: "keys/s", higherIsBetter: true, rounds: 5, contenders: []contender{
 			b.rate("placer", &ours, bulk, place(c)), puts,
 			b.rate("placer, reserve and commit", &ours, bulk, reserveAndCommit(c)),
-			b.placeFile(s, cluster, c, &ours),
 		}})
 		if err != nil {
 			return err
@@ -44,26 +44,58 @@ func batchedSuite(ctx context.Context, b *bench) error {
 	})
 }
 
+// listSuite gives both sides 2 million keys, and each round a new cluster and etcd.
+func listSuite(ctx context.Context, b *bench) error {
+	var best loadtest.Shape
+	err := within(ctx, func(s *scope) (err error) {
+		best, err = b.bestShape(ctx, new(fresh), putKeys(testproc.Start(s, 0).Etcd.Client))
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	return within(ctx, func(s *scope) error {
+		clusters := map[int]*testproc.Cluster{}
+		cluster := func(round int) *testproc.Cluster {
+			if clusters[round] == nil {
+				if last := clusters[round-1]; last != nil {
+					for _, n := range last.Nodes {
+						n.Kill()
+					}
+					last.Etcd.Kill()
+				}
+				clusters[round] = testproc.Start(s, 3)
+			}
+			return clusters[round]
+		}
+		return b.compare(ctx, comparison{title: "Durable placements, from a key list", unit: "keys/s", higherIsBetter: true, rounds: 3, contenders: []contender{
+			{"placerctl place -f", func(ctx context.Context, round int) (float64, error) { return b.placeFile(ctx, s, cluster(round)) }},
+			{fmt.Sprintf("a key per object, %d a txn, %d callers", txnKeys, best.Callers), func(ctx context.Context, round int) (float64, error) {
+				timing, err := new(fresh).drive(ctx, best, b.amount(listKeys, 1000), time.Hour, putKeys(cluster(round).Etcd.Client))
+				return timing.Rate(), err
+			}},
+		}})
+	})
+}
+
+const listKeys = 2_000_000
+
 // placeFile times "placerctl place -f" from its start to its end. Its answers go to /dev/null.
-func (b *bench) placeFile(s *scope, cluster *testproc.Cluster, c *client.Client, f *fresh) contender {
-	path, keys := filepath.Join(s.TempDir(), "chunks.txt"), b.amount(500_000, 1000)
-	return contender{"placerctl place -f", func(ctx context.Context, _ int) (float64, error) {
-		first := int(*f)
-		*f += fresh(keys)
-		if err := writeList(path, chunks(first, first+keys)); err != nil {
-			return 0, err
-		}
-		nowhere, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0)
-		if err != nil {
-			return 0, err
-		}
-		cmd := testproc.CtlCommand(s, cluster.Addrs(), "place", "-f", path)
-		cmd.Stdout = nowhere
-		start := time.Now()
-		testproc.Run(s, cmd).Want(0)
-		rate := float64(keys) / time.Since(start).Seconds()
-		return rate, errors.Join(nowhere.Close(), locate(c)(ctx, 0, first+keys-1, first+keys))
-	}}
+func (b *bench) placeFile(ctx context.Context, s *scope, cluster *testproc.Cluster) (float64, error) {
+	path, keys := filepath.Join(s.TempDir(), "chunks.txt"), b.amount(listKeys, 1000)
+	if err := writeList(path, chunks(0, keys)); err != nil {
+		return 0, err
+	}
+	nowhere, err := os.OpenFile(os.DevNull, os.O_WRONLY, 0)
+	if err != nil {
+		return 0, err
+	}
+	cmd := testproc.CtlCommand(s, cluster.Addrs(), "place", "-f", path)
+	cmd.Stdout = nowhere
+	start := time.Now()
+	testproc.Run(s, cmd).Want(0)
+	rate := float64(keys) / time.Since(start).Seconds()
+	return rate, errors.Join(nowhere.Close(), locate(cluster.Client())(ctx, 0, keys-1, keys))
 }
 
 func writeList(path string, objects []client.Object) error {

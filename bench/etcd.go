@@ -49,17 +49,24 @@ func getKeys(etcd *clientv3.Client) work {
 
 // atItsBest is a contender with full txns, and the number of callers that did best in a trial.
 func (b *bench) atItsBest(ctx context.Context, name string, f *fresh, w work) (contender, error) {
-	var best loadtest.Shape
+	best, err := b.bestShape(ctx, f, w)
+	if err != nil {
+		return contender{}, fmt.Errorf("%s: %w", name, err)
+	}
+	return b.rate(fmt.Sprintf("%s, %d a txn, %d callers", name, txnKeys, best.Callers), f, best, w), nil
+}
+
+func (b *bench) bestShape(ctx context.Context, f *fresh, w work) (best loadtest.Shape, err error) {
 	var bestRate float64
 	for _, callers := range []int{1, 4, 16, 64} {
 		shape := loadtest.Shape{Batch: txnKeys, Callers: callers}
 		timing, err := f.drive(ctx, shape, 1<<30, b.turn()/3, w)
 		if err != nil {
-			return contender{}, fmt.Errorf("%s: %w", name, err)
+			return best, err
 		}
 		if timing.Rate() > bestRate {
 			best, bestRate = shape, timing.Rate()
 		}
 	}
-	return b.rate(fmt.Sprintf("%s, %d a txn, %d callers", name, txnKeys, best.Callers), f, best, w), nil
+	return best, nil
 }

@@ -25,6 +25,7 @@ var suites = []suite{
 	{"imbalance", "100 mixed disks, 3 replicas, 10 million chunks; needs Ceph's tools", imbalanceSuite},
 	{"tables", "rebuilding the look-up tables at 1,000 nodes", tablesSuite},
 	{"batched", "durable placements and locates, beside a key per object in etcd", batchedSuite},
+	{"list", "placerctl place -f of 2 million keys, beside the same", listSuite},
 	{"single", "a key a call, beside a txn per object and SeaweedFS; needs weed", singleSuite},
 	{"fill", "20 million records, a restart, a full 2 GiB etcd, and rewrites; needs 12 GiB of memory", fillSuite},
 	{"gossip", "bytes that a node sends, at 4 to 128 nodes", gossipSuite},

@@ -22,7 +22,7 @@ func main() {
 
 	// Batches make much garbage, and a young node has a small heap. These pages
 	// are never touched; they only space out collections.
-	heapFloor := make([]byte, 32<<20)
+	heapFloor := make([]byte, 64<<20)
 	code := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
 	runtime.KeepAlive(heapFloor)
 	os.Exit(code)
