@@ -13,6 +13,7 @@ import (
 	"os/exec"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -145,7 +146,13 @@ func startSeaweed(b *testing.B, weed string, replicas int) *seaweed {
 		http:   &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: blobCallers, DisableCompression: true}},
 		master: testproc.StartSeaweed(b, weed, blobServers, replicas), urls: make([]string, (blobRounds+1)*blobsInRound),
 	}
-	testcluster.Eventually(b, func() error { return s.put(0, []byte("ready?")) })
+	started := time.Now()
+	testcluster.Eventually(b, func() error {
+		if time.Since(started) < 20*time.Second {
+			return errors.New("the master may refuse for its first 15 s, even after it has answered")
+		}
+		return s.put(0, []byte("ready?"))
+	})
 	return s
 }
 

@@ -229,7 +229,8 @@ func TestAWipedDataDirBesideAWatchedDiskIsFilledAgain(t *testing.T) {
 	second := s.Join(config)
 	first := s.Client(s.Addrs()[0])
 	testcluster.Eventually(t, func() error {
-		if b := s.Nodes[0].Backend(); !b.Gossip.Load(b.Registry.View().Named("node2")).Alive {
+		b := s.Nodes[0].Backend()
+		if m := b.Registry.View().Named("node2"); m == nil || !b.Gossip.Load(m).Alive {
 			return errors.New("node1 has not met node2")
 		}
 		return nil

@@ -7,6 +7,7 @@ import (
 	"io"
 	"log/slog"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"testing"
 	"time"
@@ -127,6 +128,7 @@ type testFile struct {
 
 // Write fails half-way, as on a disk that fills up.
 func (f testFile) Write(p []byte) (int, error) {
+	p = slices.Clone(p) // under the race detector, the file in memory scribbles on what it is given
 	if err := f.disk.before("write"); err != nil {
 		return must(f.File.Write(p[:len(p)/2])), err
 	}
