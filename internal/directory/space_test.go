@@ -77,7 +77,10 @@ func TestNewRecordsStopWhileThereIsRoomToDelete(t *testing.T) {
 		if w.check(err); status.DbSizeInUse > quota {
 			t.Fatalf("etcd holds %d%% of its quota", status.DbSizeInUse*100/quota)
 		}
-		w.etcd.CompactNow()
+		// A compaction copies the pages that it touches, and the old ones count as in use until later commits.
+		for range 3 {
+			w.etcd.CompactNow()
+		}
 		if h.space.fragmented() { // as an embedded etcd would, if this quota were its own
 			_, err := w.etcd.Defragment(t.Context(), endpoint)
 			w.check(err)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"time"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
 )
@@ -32,7 +33,15 @@ type assignment struct {
 	plan  uint64
 	shape shape
 	round *placement.Round
+	// going is as it was when the plan was made.
+	going going
 }
+
+// going has the settings that set a plan going. One that lay waiting for a
+// resume or for the first mover is out of date, and none of its moves may begin.
+type going struct{ Paused, KeepDrops bool }
+
+func goingOf(s cluster.Settings) going { return going{s.Paused, s.KeepDrops} }
 
 type plannedMove struct {
 	object
@@ -101,6 +110,7 @@ type assignRequest struct {
 	Partitions []placement.Partition
 	// Rounds has those of the partitions that have moves.
 	Rounds map[placement.Partition]*placement.Round
+	Going  going
 }
 
 func (d *dispatcher) assign(ctx context.Context, in assignRequest) (none, error) {
@@ -109,7 +119,7 @@ func (d *dispatcher) assign(ctx context.Context, in assignRequest) (none, error)
 	}
 	for _, p := range in.Partitions {
 		d.mu.Lock()
-		d.queues[p].setAssignment(assignment{in.Plan, in.Shape, in.Rounds[p]})
+		d.queues[p].setAssignment(assignment{in.Plan, in.Shape, in.Rounds[p], in.Going})
 		d.mu.Unlock()
 		if err := d.expand(ctx, p, false); err != nil {
 			return none{}, err

@@ -171,7 +171,7 @@ func (c *coordinator) replan(ctx context.Context, view *cluster.View, b *backlog
 // hand gives each home its rounds, in place of those that it had.
 func (c *coordinator) hand(ctx context.Context, p *activePlan) error {
 	return c.Router.ToHomes(ctx, c.Router.All(), func(ctx context.Context, t peer.Target) error {
-		request := assignRequest{p.id, p.shape, t.Partitions, map[placement.Partition]*placement.Round{}}
+		request := assignRequest{p.id, p.shape, t.Partitions, map[placement.Partition]*placement.Round{}, goingOf(p.settings)}
 		for _, round := range p.Rounds {
 			if slices.Contains(t.Partitions, round.Partition) {
 				request.Rounds[round.Partition] = &round

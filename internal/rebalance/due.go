@@ -22,6 +22,9 @@ func (c *coordinator) isVoid(view *cluster.View, b *backlog) bool {
 	if p == nil || p.shape != shapeOf(view.Topology.Map()) || p.survey.Tolerance != view.Settings.Tolerance {
 		return true
 	}
+	if !view.Settings.Paused && goingOf(p.settings) != goingOf(view.Settings) {
+		return true
+	}
 	for _, state := range b.Partitions {
 		if state.Planned && state.Plan != p.id {
 			return true
@@ -37,10 +40,6 @@ func (c *coordinator) planIsDue(view *cluster.View, b *backlog, asked bool) bool
 	}
 	p, summaries := c.current, c.summaries(b)
 	written := !slices.EqualFunc(p.summaries, summaries, func(a, b directory.Summary) bool { return a.Position == b.Position })
-	// A plan that has lain waiting is out of date when a resume or the first mover sets it going.
-	if written && len(p.Rounds) > 0 && !p.hasBegun(b) && p.settings != view.Settings {
-		return true
-	}
 	spent, drifted := p.isSpent(b, summaries), c.hasDrifted(view, b, summaries)
 	// A plan that is being carried out is left alone: a new one would have to pay for half-done chains again.
 	underWay := b.Planned.tasks() > 0 && b.Active && b.Attended

@@ -119,7 +119,7 @@ func (p *picker) takeLogged(failed bool) {
 }
 
 func (p *picker) takePlanned(partition placement.Partition, id laneID, l *lane, planned *plannedMoves) {
-	if planned.tasks() == 0 || len(l.entries) >= p.laneLimit() {
+	if planned.tasks() == 0 || p.queues[partition].going != goingOf(p.view.Settings) || len(l.entries) >= p.laneLimit() {
 		return
 	}
 	if planned.moves == nil && p.hasRoom(planned.Copies.Objects > 0) {
