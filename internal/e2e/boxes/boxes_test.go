@@ -1,4 +1,4 @@
-//go:build unix
+//go:build unix && long
 
 // Package boxes_test follows docs/deployment.md for three boxes, each a process.
 package boxes_test

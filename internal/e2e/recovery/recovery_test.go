@@ -1,4 +1,4 @@
-//go:build unix
+//go:build unix && long
 
 // Package recovery_test follows docs/recovery.md on the built programs.
 package recovery_test
