@@ -40,8 +40,10 @@ type namespaceInEra struct {
 	era       uint64
 }
 
-func (c *kindCache) Load(namespace placement.Namespace) (kind any, known bool) {
-	return c.kinds.Load(namespaceInEra{namespace, c.registry.View().Era})
+func (c *kindCache) Load(namespace placement.Namespace) (k kind, known bool) {
+	stored, _ := c.kinds.Load(namespaceInEra{namespace, c.registry.View().Era})
+	k, known = stored.(kind)
+	return k, known
 }
 
 func (c *kindCache) Store(namespace placement.Namespace, k kind) {

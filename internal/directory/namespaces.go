@@ -81,7 +81,7 @@ func (h *Home) AnyManaged(ctx context.Context) (bool, error) {
 
 func (h *Home) kindOf(ctx context.Context, namespace placement.Namespace) (kind, error) {
 	if k, known := h.namespaces.Load(namespace); known {
-		return k.(kind), nil
+		return k, nil
 	}
 	if err := h.Registry.Refusal(); err != nil {
 		return "", err

@@ -139,11 +139,7 @@ func (d *dispatcher) expand(ctx context.Context, p placement.Partition, keepAll 
 	if a.round == nil {
 		return nil
 	}
-	snapshot, err := d.Home.Snapshot(ctx, p, "")
-	if err != nil {
-		return err
-	}
-	managed, err := d.managedNamespaces(ctx, snapshot)
+	snapshot, managed, err := d.snapshot(ctx, p)
 	if err != nil {
 		return err
 	}

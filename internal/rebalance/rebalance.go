@@ -26,8 +26,6 @@ type Config struct {
 	Router *peer.Router
 	Gossip *cluster.Gossip
 	Log    *slog.Logger
-	// Managed says whether placer keeps a namespace's bytes. Nil means that it keeps none.
-	Managed func(context.Context, placement.Namespace) (bool, error)
 }
 
 // Rebalancer is one node's part in rebalancing. It is safe for concurrent use.

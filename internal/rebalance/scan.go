@@ -82,11 +82,7 @@ func (d *dispatcher) scanIfChanged(ctx context.Context, p placement.Partition, s
 		return nil
 	}
 
-	snapshot, err := d.Home.Snapshot(ctx, p, "")
-	if err != nil {
-		return err
-	}
-	managed, err := d.managedNamespaces(ctx, snapshot)
+	snapshot, managed, err := d.snapshot(ctx, p)
 	if err != nil {
 		return err
 	}
@@ -153,16 +149,16 @@ func (d *dispatcher) findTasks(s *directory.Snapshot, managed map[placement.Name
 	return found, outdated
 }
 
-// managedNamespaces says which of a snapshot's namespaces placer's own movers serve.
-func (d *dispatcher) managedNamespaces(ctx context.Context, s *directory.Snapshot) (managed map[placement.Namespace]bool, err error) {
-	if d.Managed == nil {
-		return nil, nil
+// snapshot returns a partition, and which of its namespaces placer's own movers serve.
+func (d *dispatcher) snapshot(ctx context.Context, p placement.Partition) (s *directory.Snapshot, managed map[placement.Namespace]bool, err error) {
+	if s, err = d.Home.Snapshot(ctx, p, ""); err != nil {
+		return nil, nil, err
 	}
 	managed = map[placement.Namespace]bool{}
 	for _, table := range s.Tables {
-		if managed[table.Namespace], err = d.Managed(ctx, table.Namespace); err != nil {
-			return nil, err
+		if managed[table.Namespace], err = d.Home.Managed(ctx, table.Namespace); err != nil {
+			return nil, nil, err
 		}
 	}
-	return managed, nil
+	return s, managed, nil
 }

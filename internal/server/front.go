@@ -5,7 +5,6 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"net/http"
 	"slices"
@@ -105,7 +104,6 @@ func (n *Node) listen() (*front, error) {
 	if n.credentials.tls != nil {
 		httpListener = tls.NewListener(httpListener, n.credentials.tls.Server("http/1.1"))
 	}
-	f.http.ErrorLog = slog.NewLogLogger(n.config.Log.Handler(), slog.LevelDebug) // mostly strangers' failed handshakes
 
 	// Each returns when it is stopped.
 	f.serving.Go(func() { _ = f.public.Serve(grpcListener) })

@@ -41,7 +41,7 @@ func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
 		// The gateway moves the deadlines on for as long as a transfer keeps its pace.
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: time.Minute, IdleTimeout: time.Minute,
 		MaxHeaderBytes: maxHeaderBytes,
-		ErrorLog:       slog.NewLogLogger(n.config.Log.Handler(), slog.LevelWarn),
+		ErrorLog:       slog.NewLogLogger(n.config.Log.Handler(), slog.LevelDebug), // mostly strangers' failed handshakes
 	}, nil
 }
 

@@ -126,7 +126,7 @@ func (n *Node) run(self placement.NodeID) {
 	})
 	b.Router = peer.NewRouter(b.Home, b.Gossip, n.front.loopback, n.credentials.forPeers())
 	n.onClose(b.Router.Close)
-	b.Rebalancer = rebalance.New(rebalance.Config{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Log: c.Log, Managed: b.Home.Managed})
+	b.Rebalancer = rebalance.New(rebalance.Config{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Log: c.Log})
 	b.Keeper.Join(managed.Coordinator{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Rebalancer: b.Rebalancer})
 	n.front.peer.Home, n.front.peer.Rebalancer = b.Home, b.Rebalancer
 

@@ -171,9 +171,6 @@ func (n *Node) Addr() string { return n.declaration.Addr }
 // HTTPAddr returns the advertised HTTP address.
 func (n *Node) HTTPAddr() string { return n.declaration.HTTPAddr }
 
-// EtcdURLs returns the etcd that the node uses, which others can join.
-func (n *Node) EtcdURLs() []string { return n.etcd.Endpoints() }
-
 // Backend returns the node's parts. It is valid once the node is ready.
 func (n *Node) Backend() *api.Backend { return &n.backend }
 
