@@ -3,6 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/demo"
 )
 
@@ -17,7 +18,7 @@ node, and read the backups again.
 PATH is only read, and by default is the Go installation's source tree, or
 without Go the placer program. The demo ends by itself and leaves nothing behind.`,
 		Example: "  placer demo\n  placer demo ~/Documents",
-		Args:    cobra.MaximumNArgs(1),
+		Args:    cli.Takes("[PATH]"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			path := ""
 			if len(args) > 0 {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/localcluster"
 	"github.com/placer/placer/internal/server"
@@ -34,7 +35,7 @@ func newDevCommand() *cobra.Command {
 
 The first node has the default ports, so placerctl finds it; the others take free ones.`,
 		Example: "  placer dev --nodes 6 --replicas 3 --capacity 1GB",
-		Args:    cobra.NoArgs,
+		Args:    cli.Takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if err := shared.complete(cmd, &opts.first); err != nil {
 				return err

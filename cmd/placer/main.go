@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/buildinfo"
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 )
 
@@ -28,21 +29,26 @@ func main() {
 	os.Exit(code)
 }
 
-func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
-	parsed := false
+func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "placer",
 		Short: "Decide which storage nodes hold each object, remember it, and keep the nodes level",
 		Example: `  placer demo    # the whole story on real files
   placer dev     # a local cluster to try placerctl on
   placer serve --data-dir /var/lib/placer --etcd http://etcd1:2379`,
-		Version:          buildinfo.Version(),
-		SilenceErrors:    true,
-		SilenceUsage:     true,
-		PersistentPreRun: func(*cobra.Command, []string) { parsed = true },
+		Version:       buildinfo.Version(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
 	}
 	root.SetVersionTemplate("placer {{.Version}}\n")
 	root.AddCommand(newServeCommand(), newDevCommand(), newDemoCommand(), newSecretsCommand(), newVersionCommand())
+	cli.AddHelpAndCompletion(root)
+	return root
+}
+
+func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
+	root, parsed := newRootCommand(), false
+	root.PersistentPreRun = func(*cobra.Command, []string) { parsed = true }
 	root.SetArgs(append([]string{}, args...))
 	root.SetOut(stdout)
 	root.SetErr(stderr)
@@ -59,7 +65,7 @@ func run(ctx context.Context, args []string, stdout, stderr io.Writer) int {
 
 func newVersionCommand() *cobra.Command {
 	return &cobra.Command{
-		Use: "version", Short: "Print the version", Example: "  placer version", Args: cobra.NoArgs,
+		Use: "version", Short: "Print the version", Example: "  placer version", Args: cli.Takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			_, err := fmt.Fprintln(cmd.OutOrStdout(), "placer", buildinfo.Version())
 			return err

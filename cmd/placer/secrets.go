@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/secrets"
 	"github.com/placer/placer/internal/server"
@@ -29,17 +30,8 @@ func addSecurityFlags(flags *pflag.FlagSet, s *server.Security) {
 }
 
 func newSecretsCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use:     "secrets",
-		Short:   "Make certificates, tokens and keys",
-		Example: "  placer secrets init secrets --host box1 --host 10.0.0.5",
-		Args:    cobra.NoArgs,
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return exit.Usagef("a command is needed\n\n%s", cmd.UsageString())
-		},
-	}
-	cmd.AddCommand(newSecretsInitCommand(), newSecretsRenewCommand(), newSecretsTokenCommand(), newSecretsKeyCommand())
-	return cmd
+	return cli.Group("secrets", "Make certificates, tokens and keys",
+		newSecretsInitCommand(), newSecretsRenewCommand(), newSecretsTokenCommand(), newSecretsKeyCommand())
 }
 
 func newSecretsInitCommand() *cobra.Command {
@@ -48,7 +40,7 @@ func newSecretsInitCommand() *cobra.Command {
 		Use:     "init DIR",
 		Short:   "Make all the secrets of a new cluster",
 		Example: "  placer secrets init secrets --host box1 --host 10.0.0.5",
-		Args:    cobra.ExactArgs(1),
+		Args:    cli.Takes("DIR"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if err := secrets.Create(args[0], hosts); err != nil {
 				return exit.Usagef("%w", err)
@@ -70,7 +62,7 @@ func newSecretsRenewCommand() *cobra.Command {
 		Use:     "renew DIR",
 		Short:   "Issue fresh certificates, which running nodes pick up once they are copied over",
 		Example: "  placer secrets renew secrets --host box4",
-		Args:    cobra.ExactArgs(1),
+		Args:    cli.Takes("DIR"),
 		RunE: func(_ *cobra.Command, args []string) error {
 			if err := secrets.Renew(args[0], hosts); err != nil {
 				return exit.Usagef("%w", err)
@@ -89,7 +81,7 @@ func newSecretsTokenCommand() *cobra.Command {
 		Use:     "token NAME --tokens FILE",
 		Short:   "Print a new token, and add its hash to a tokens file",
 		Example: "  placer secrets token backups --tokens secrets/node/tokens.yaml --role write -n chunks > backups.token",
-		Args:    cobra.ExactArgs(1),
+		Args:    cli.Takes("NAME"),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if file == "" {
 				return exit.Usagef("--tokens must name the file that the nodes read")
@@ -117,7 +109,7 @@ func newSecretsKeyCommand() *cobra.Command {
 		Use:     "key",
 		Short:   "Print a new key for the keyring",
 		Example: "  placer secrets key >> secrets/node/keyring",
-		Args:    cobra.NoArgs,
+		Args:    cli.Takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			_, err := fmt.Fprintln(cmd.OutOrStdout(), secrets.NewKey())
 			return err

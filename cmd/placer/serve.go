@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/embedded"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/server"
@@ -47,7 +48,7 @@ file of --config. A flag beats a variable, which beats the file.`,
   placer serve --data-dir /var/lib/placer --secrets /etc/placer/secrets \
       --etcd-peers box1=box1:2380,box2=box2:2380,box3=box3:2380 \
       --listen 0.0.0.0:7400 --gossip 0.0.0.0:7401    # on each of three boxes`,
-		Args: cobra.NoArgs,
+		Args: cli.Takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if err := shared.complete(cmd, &config); err != nil {
 				return err
@@ -61,7 +62,8 @@ file of --config. A flag beats a variable, which beats the file.`,
 	host, _ := os.Hostname() // without one, the name is refused as empty
 	flags := cmd.Flags()
 	flags.SortFlags = false
-	flags.StringVar(&config.Name, "name", host, "this node's `NAME`")
+	flags.StringVar(&config.Name, "name", host, "this node's `NAME` (default: the host name)")
+	flags.Lookup("name").DefValue = "" // help is also printed for other hosts, in man pages
 	flags.StringVar(&config.DataDir, "data-dir", "placer-data", "the `DIR` for this node's identity, and for the embedded etcd")
 	flags.StringVar(&config.Cluster, "cluster", "default", "the cluster's `NAME`; clusters can share an etcd")
 	flags.StringSliceVar(&config.Etcd, "etcd", nil, "etcd's `URLs`; without them, an etcd is embedded")

@@ -39,7 +39,5 @@ section ~ /^(DESCRIPTION|USAGE|EXAMPLES|ALIASES)$/ { print ".nf\n" roff($0) "\n.
 	if (!match($0, section ~ /FLAGS/ ? "  +" : " +")) { print roff($0); next }
 	term = substr($0, 1, RSTART - 1)
 	meaning = substr($0, RSTART + RLENGTH)
-	# These defaults are the build machine's.
-	if (term ~ /^--name /) sub(/\(default ".*"\)$/, "(default: the host name)", meaning)
 	print ".TP\n\\fB" roff(term) "\\fR\n" roff(meaning)
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/loadtest"
 )
@@ -48,7 +49,7 @@ them. They are deleted at the end, also after Ctrl-C. The output may change
 between releases.`,
 		Example: `  placerctl bench
   placerctl bench --batch 100 --callers 16 --duration 10s`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error { return runBench(cmd.Context(), s, o) }),
 	}
 	cmd.Flags().IntSliceVar(&o.batches, "batch", []int{1, 4096}, "keys in a call, as `N[,...]`; each is measured in turn")

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -23,7 +24,7 @@ func newConfigCommand(s *session) *cobra.Command {
 		Short: "Show all settings with their meaning, or the value of one",
 		Example: `  placerctl config get
   placerctl config get replicas`,
-		Args: takes("[KEY]"),
+		Args: cli.Takes("[KEY]"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			return runConfigGet(cmd.Context(), s, append(args, "")[0])
 		}),
@@ -33,12 +34,12 @@ func newConfigCommand(s *session) *cobra.Command {
 		Short: "Change a setting for the whole cluster",
 		Example: `  placerctl config set replicas 3
   placerctl config set down-after 30m`,
-		Args: takes("KEY", "VALUE"),
+		Args: cli.Takes("KEY", "VALUE"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			return runConfigSet(cmd.Context(), s, args[0], args[1])
 		}),
 	}
-	return newGroup("config", "Read and change the cluster's settings", get, set)
+	return cli.Group("config", "Read and change the cluster's settings", get, set)
 }
 
 func runConfigGet(ctx context.Context, s *session, name string) error {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -38,7 +39,7 @@ func newExplainCommand(s *session) *cobra.Command {
 		Long: `Show a key's candidates with their load and state, its holders, and why any
 candidate is passed over. For a key that is not there, show where it would go now.`,
 		Example: `  placerctl explain photos/cat.jpg`,
-		Args:    takes("KEY"),
+		Args:    cli.Takes("KEY"),
 		RunE:    s.withClient(func(cmd *cobra.Command, args []string) error { return runExplain(cmd.Context(), s, args[0]) }),
 	}
 }

@@ -9,13 +9,14 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/dedup"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/units"
 )
 
 func newFileCommand(s *session) *cobra.Command {
-	group := newGroup("file", "Keep files as deduplicated chunks",
+	group := cli.Group("file", "Keep files as deduplicated chunks",
 		newFilePutCommand(s), newFileGetCommand(s), newFileLsCommand(s), newFileRmCommand(s), newFileGCCommand(s), newFileSimilarCommand(s))
 	group.Long = group.Short + `. placer keeps the bytes.
 
@@ -36,7 +37,7 @@ func newFileLsCommand(s *session) *cobra.Command {
 		Use:     "ls [PREFIX]",
 		Short:   "List files in order of name",
 		Example: `  placerctl file ls backups/`,
-		Args:    takes("[PREFIX]"),
+		Args:    cli.Takes("[PREFIX]"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			return runFileLs(cmd.Context(), s, append(args, "")[0])
 		}),
@@ -78,7 +79,7 @@ func newFileRmCommand(s *session) *cobra.Command {
 space comes back with 'placerctl file gc'.`,
 		Example: `  placerctl file rm monday.tar tuesday.tar`,
 		Args: func(cmd *cobra.Command, args []string) error {
-			return takes("NAME")(cmd, args[:min(len(args), 1)])
+			return cli.Takes("NAME")(cmd, args[:min(len(args), 1)])
 		},
 		RunE: s.withClient(func(cmd *cobra.Command, names []string) error { return runFileRm(cmd.Context(), s, names) }),
 	}
@@ -128,7 +129,7 @@ func newFileGCCommand(s *session) *cobra.Command {
 It touches only what 'file put' made, and deletes no chunk unless it has read
 every manifest.`,
 		Example: `  placerctl file gc --dry-run`,
-		Args:    takes(),
+		Args:    cli.Takes(),
 		RunE:    s.withClient(func(cmd *cobra.Command, _ []string) error { return runFileGC(cmd.Context(), s, o) }),
 	}
 	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, "count, and change nothing")
@@ -176,7 +177,7 @@ func newFileSimilarCommand(s *session) *cobra.Command {
 in either. It reads only the sketches in their manifests. The true value is
 within the reported error 95 times in 100, and small files compare exactly.`,
 		Example: `  placerctl file similar monday.tar tuesday.tar`,
-		Args:    takes("A", "B"),
+		Args:    cli.Takes("A", "B"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			return runFileSimilar(cmd.Context(), s, args[0], args[1])
 		}),

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 )
 
@@ -25,7 +26,7 @@ and the whole at the end. FILE appears, or is replaced, only after that.
 This works without etcd too, and then says that the file is unconfirmed.`,
 		Example: `  placerctl file get disk.img -O restored.img
   placerctl file get backups/monday.tar | tar -x`,
-		Args: takes("NAME"),
+		Args: cli.Takes("NAME"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			if path == "-" {
 				return s.copyFile(cmd.Context(), args[0], s.stdout, !s.stdout.terminal)

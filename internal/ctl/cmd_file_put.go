@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/dedup"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/units"
@@ -22,7 +23,7 @@ func newFilePutCommand(s *session) *cobra.Command {
 whole or not at all, and replaces a file of the same name in one step.`,
 		Example: `  placerctl file put disk.img
   tar -c ~/work | placerctl file put - --name backups/monday.tar`,
-		Args: takes("FILE"),
+		Args: cli.Takes("FILE"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			if !cmd.Flags().Changed("name") {
 				if args[0] == "-" {

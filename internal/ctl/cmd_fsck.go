@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -50,7 +51,7 @@ since looks unknown.`,
   placerctl fsck --deep --repair
   placerctl fsck --node node-2 -f inventory.txt
   placerctl fsck --node node-2 -f inventory.txt --repair --adopt`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
 			switch flags := cmd.Flags(); {
 			case !flags.Changed("node") && !flags.Changed("file") && !o.force:

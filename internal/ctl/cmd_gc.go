@@ -2,6 +2,8 @@ package ctl
 
 import (
 	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/internal/cli"
 )
 
 type epochJSON struct {
@@ -18,7 +20,7 @@ what they do not name with --unused-since, which spares whatever a writer has
 written or hit meanwhile.`,
 		Example: `  epoch=$(placerctl gc begin)
   list-unreferenced-chunks | placerctl delete --unused-since "$epoch" -f -`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
 			epoch, err := s.client.BeginCollection(cmd.Context(), s.namespace)
 			if err != nil {
@@ -34,7 +36,7 @@ written or hit meanwhile.`,
 after publishing its manifest. If the two differ, a collector may have missed
 the manifest, so the writer reserves all its objects again.`,
 		Example: `  placerctl gc epoch`,
-		Args:    takes(),
+		Args:    cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
 			epoch, err := s.client.Epoch(cmd.Context(), s.namespace)
 			if err != nil {
@@ -43,7 +45,7 @@ the manifest, so the writer reserves all its objects again.`,
 			return printEpoch(s, epoch)
 		}),
 	}
-	return newGroup("gc", "Collect garbage safely while others write", begin, epoch)
+	return cli.Group("gc", "Collect garbage safely while others write", begin, epoch)
 }
 
 func printEpoch(s *session, epoch uint64) error {

@@ -6,6 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/keylist"
 )
@@ -29,7 +30,7 @@ goes into the namespace that it names, unless you give -n. Lines that are
 pending, lost or missing are passed over, as they vouch for no copy.`,
 		Example: `  placerctl import --node node-1 -f inventory.txt
   placerctl --addr old:7400 ls --all-namespaces | placerctl import -f -`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
 			if err := checkNodeFlag(cmd, o.node); err != nil {
 				return err

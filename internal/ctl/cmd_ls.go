@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 )
 
@@ -20,7 +21,7 @@ every write that was acknowledged before it began, and import reads it back.`,
 		Example: `  placerctl ls photos/
   placerctl ls --state lost --all-namespaces
   placerctl -o json ls --node node-2`,
-		Args: takes("[PREFIX]"),
+		Args: cli.Takes("[PREFIX]"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			if len(args) > 0 {
 				o.Prefix = args[0]

@@ -10,6 +10,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/execmover"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/units"
@@ -65,7 +66,7 @@ can come twice or late: ignore one whose position is below the highest that the
 node has seen for its key.`,
 		Example: `  placerctl mover --exec 'python3 examples/dirstore/mover.py /srv/store'
   placerctl mover --node node-2 --exec ./move-local.sh`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
 			if err := checkNodeFlag(cmd, o.node); err != nil {
 				return err

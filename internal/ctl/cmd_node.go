@@ -5,6 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
@@ -12,7 +13,7 @@ import (
 )
 
 func newNodeCommand(s *session) *cobra.Command {
-	return newGroup("node", "Drain, remove or change a node",
+	return cli.Group("node", "Drain, remove or change a node",
 		newNodeDrainCommand(s), newNodeUndrainCommand(s), newNodeRemoveCommand(s), newNodeSetCommand(s))
 }
 
@@ -23,7 +24,7 @@ func newNodeDrainCommand(s *session) *cobra.Command {
 		Long: `Stop writes to a node, and move its copies away. This returns at once: see the
 cost first with 'rebalance plan --drain', and follow it with 'rebalance wait'.`,
 		Example: `  placerctl node drain node-2`,
-		Args:    takes("NAME"),
+		Args:    cli.Takes("NAME"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			return runNodeUpdate(cmd.Context(), s, &placerv1.UpdateNodeRequest{Name: args[0], Draining: new(true)})
 		}),
@@ -35,7 +36,7 @@ func newNodeUndrainCommand(s *session) *cobra.Command {
 		Use:     "undrain NAME",
 		Short:   "Let a draining node take copies again",
 		Example: `  placerctl node undrain node-2`,
-		Args:    takes("NAME"),
+		Args:    cli.Takes("NAME"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			return runNodeUpdate(cmd.Context(), s, &placerv1.UpdateNodeRequest{Name: args[0], Draining: new(false)})
 		}),
@@ -49,7 +50,7 @@ func newNodeSetCommand(s *session) *cobra.Command {
 		Short: "Change a node's capacity or zone",
 		Example: `  placerctl node set node-2 --capacity 8TB
   placerctl node set node-2 --zone rack-b`,
-		Args: takes("NAME"),
+		Args: cli.Takes("NAME"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			request := &placerv1.UpdateNodeRequest{Name: args[0]}
 			if cmd.Flags().Changed("zone") {
@@ -104,7 +105,7 @@ func newNodeRemoveCommand(s *session) *cobra.Command {
 (exit code 1): drain it first or, if its disk is gone, give --lost.`,
 		Example: `  placerctl node remove node-2
   placerctl node remove --lost node-3`,
-		Args: takes("NAME"),
+		Args: cli.Takes("NAME"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			return runNodeRemove(cmd.Context(), s, args[0], lost)
 		}),

@@ -7,6 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -65,24 +66,24 @@ func newRebalanceCommand(s *session) *cobra.Command {
 		Use:     "status",
 		Short:   "Show what is left to move, and what fails or blocks it",
 		Example: `  placerctl rebalance status`,
-		Args:    takes(),
+		Args:    cli.Takes(),
 		RunE:    s.withClient(func(cmd *cobra.Command, _ []string) error { return runRebalanceStatus(cmd.Context(), s) }),
 	}
 	pause := &cobra.Command{
 		Use:     "pause",
 		Short:   "Stop handing tasks to movers; those in hand still finish",
 		Example: `  placerctl rebalance pause`,
-		Args:    takes(),
+		Args:    cli.Takes(),
 		RunE:    s.withClient(func(cmd *cobra.Command, _ []string) error { return runPause(cmd.Context(), s, true) }),
 	}
 	resume := &cobra.Command{
 		Use:     "resume",
 		Short:   "Go on rebalancing after a pause",
 		Example: `  placerctl rebalance resume`,
-		Args:    takes(),
+		Args:    cli.Takes(),
 		RunE:    s.withClient(func(cmd *cobra.Command, _ []string) error { return runPause(cmd.Context(), s, false) }),
 	}
-	return newGroup("rebalance", "Forecast, follow and pause the moves that keep the nodes level",
+	return cli.Group("rebalance", "Forecast, follow and pause the moves that keep the nodes level",
 		newPlanCommand(s), newWaitCommand(s), status, pause, resume)
 }
 

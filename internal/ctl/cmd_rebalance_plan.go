@@ -6,6 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -41,7 +42,7 @@ and changes nothing. Blockers, such as no room or too few zones, are part of the
 forecast and leave the exit code 0. A large cluster may need a longer --timeout.`,
 		Example: `  placerctl rebalance plan --add node-5:4TB:rack-b
   placerctl rebalance plan --drain node-2 --drain node-3`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error { return runPlan(cmd.Context(), s, o) }),
 	}
 	cmd.Flags().StringArrayVar(&o.add, "add", nil, "as if `NAME:CAPACITY[:ZONE]` joined; may be repeated")

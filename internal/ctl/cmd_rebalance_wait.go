@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/cli"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -42,7 +43,7 @@ or failing, or no mover is there to do them. It rides out an outage that is
 shorter than --timeout.`,
 		Example: `  placerctl rebalance wait
   placerctl rebalance wait --exec 'python3 examples/dirstore/mover.py /srv/store'`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
 			if flags := cmd.Flags(); flags.Changed("exec") || flags.Changed("batch") || flags.Changed("batch-timeout") {
 				if err := o.check(); err != nil {

@@ -4,6 +4,8 @@ import (
 	"github.com/spf13/cobra"
 
 	placerv1 "github.com/placer/placer/proto/placer/v1"
+
+	"github.com/placer/placer/internal/cli"
 )
 
 func newRecoverCommand(s *session) *cobra.Command {
@@ -20,7 +22,7 @@ and run 'placerctl rebalance resume'.`,
 		Example: `  placerctl recover
   placerctl fsck --repair --adopt
   placerctl rebalance resume`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
 			done, err := s.placer.Recover(cmd.Context(), &placerv1.RecoverRequest{Force: force})
 			if err != nil {

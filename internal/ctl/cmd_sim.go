@@ -15,13 +15,14 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/sim"
 	"github.com/placer/placer/internal/sim/chart"
 )
 
 func newSimCommand(s *session) *cobra.Command {
-	group := newGroup("sim", "Simulate hashing and placement, without a cluster",
+	group := cli.Group("sim", "Simulate hashing and placement, without a cluster",
 		newSimBallsCommand(s), newSimHashingCommand(s), newSimClusterCommand(s))
 	group.Long = group.Short + `.
 

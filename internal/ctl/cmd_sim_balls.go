@@ -8,6 +8,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/sim"
 	"github.com/placer/placer/internal/sim/balls"
@@ -49,7 +50,7 @@ bins or balls doubles at each step.`,
 		Example: `  placerctl sim balls --bins 1e6 --choices 2 --layout grouped --keys cube
   placerctl sim balls --bins 2^8..2^22 --choices 1..4 --layout shared,grouped --plot balls.svg
   placerctl sim balls --bins 1000 --balls 1n..4096n --choices 1,2`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error { return runSimBalls(cmd.Context(), s, o) },
 	}
 	flags := cmd.Flags()

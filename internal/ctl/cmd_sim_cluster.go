@@ -9,6 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/keylist"
 	"github.com/placer/placer/internal/sim"
@@ -40,7 +41,7 @@ old-loads is placer without its estimate: plain two choices on loads that gossip
 has delayed. The other schemes are models, weighted and aware of zones.`,
 		Example: `  placerctl sim cluster --nodes 60x4TB,40x16TB --zones 5 --replicas 3 --plot cluster.svg
   placerctl sim cluster --nodes 4x8TB:rack-a,3x12TB:rack-b --join 12TB:rack-b -f chunks.txt`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if o.list.file != "" && (cmd.Flags().Changed("objects") || cmd.Flags().Changed("sizes")) {
 				return exit.Usagef("give either -f, or --objects and --sizes, not both")

@@ -7,6 +7,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -49,7 +50,7 @@ func newStatusCommand(s *session) *cobra.Command {
 fullest node's fill over the cluster's: 1 is perfect.`,
 		Example: `  placerctl status
   placerctl -o json status | jq .imbalance`,
-		Args: takes(),
+		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error { return runStatus(cmd.Context(), s) }),
 	}
 }

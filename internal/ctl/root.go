@@ -5,7 +5,6 @@ package ctl
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"io"
 	"os"
 	"strings"
@@ -14,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/buildinfo"
+	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/placement"
 )
@@ -46,7 +46,7 @@ func Main(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io
 }
 
 func newRootCommand(s *session) *cobra.Command {
-	root := newGroup("placerctl", "Place objects in a placer cluster, find them, and operate the cluster")
+	root := cli.Group("placerctl", "Place objects in a placer cluster, find them, and operate the cluster")
 	root.Long = root.Short + `.
 
 Results go to stdout, and messages to stderr. Exit codes: 0 done; 1 a key is
@@ -58,10 +58,7 @@ or input; 3 the cluster is unavailable or full; 4 the credentials were refused.`
   placerctl status`
 	root.Version = buildinfo.Version()
 	root.SetVersionTemplate("placerctl {{.Version}}\n")
-	// A group is runnable only so that it can refuse to run.
-	root.SetUsageTemplate(strings.Replace(root.UsageTemplate(), "{{if .Runnable}}", "{{if not .HasSubCommands}}", 1))
 	root.SilenceErrors, root.SilenceUsage = true, true
-	root.CompletionOptions.DisableDefaultCmd = true
 	root.SetOut(s.stdout)
 	root.SetErr(s.stderr)
 	root.PersistentPreRunE = func(cmd *cobra.Command, _ []string) error { return s.checkFlags(cmd) }
@@ -81,8 +78,8 @@ or input; 3 the cluster is unavailable or full; 4 the credentials were refused.`
 	addSection(root, "Cluster:",
 		newStatusCommand(s), newConfigCommand(s), newNodeCommand(s), newRebalanceCommand(s), newMoverCommand(s),
 		newLostCommand(s), newFsckCommand(s), newRecoverCommand(s), newBenchCommand(s))
-	root.AddCommand(newSimCommand(s), newVersionCommand(s), newCompletionCommand(s))
-	root.SetHelpCommand(newHelpCommand())
+	root.AddCommand(newSimCommand(s), newVersionCommand(s))
+	cli.AddHelpAndCompletion(root)
 	return root
 }
 
@@ -92,52 +89,6 @@ func addSection(root *cobra.Command, title string, commands ...*cobra.Command) {
 		cmd.GroupID = title
 	}
 	root.AddCommand(commands...)
-}
-
-// newGroup returns a command that only holds others. Left to itself, cobra
-// answers a misspelt subcommand with help and exit code 0.
-func newGroup(name, short string, commands ...*cobra.Command) *cobra.Command {
-	group := &cobra.Command{
-		Use: name, Short: short, SuggestionsMinimumDistance: 2,
-		Args: func(cmd *cobra.Command, args []string) error {
-			if len(args) == 0 {
-				return nil
-			}
-			return unknownCommand(cmd, args[0])
-		},
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			return exit.Usagef("a command is needed\n\n%s", strings.TrimSpace(cmd.UsageString()))
-		},
-	}
-	var examples []string
-	for _, cmd := range commands {
-		first, _, _ := strings.Cut(cmd.Example, "\n")
-		examples = append(examples, first)
-	}
-	group.Example = strings.Join(examples, "\n")
-	group.AddCommand(commands...)
-	return group
-}
-
-func unknownCommand(parent *cobra.Command, name string) error {
-	hint := ""
-	if near := parent.SuggestionsFor(name); len(near) > 0 {
-		hint = fmt.Sprintf("; did you mean %s?", strings.Join(near, " or "))
-	}
-	return exit.Usagef("unknown command %q%s", name, hint)
-}
-
-// takes accepts the named arguments. Those in brackets are optional.
-func takes(names ...string) cobra.PositionalArgs {
-	return func(_ *cobra.Command, args []string) error {
-		if len(args) > len(names) {
-			return fmt.Errorf("unexpected argument %q", args[len(names)])
-		}
-		if len(args) < len(names) && !strings.HasPrefix(names[len(args)], "[") {
-			return fmt.Errorf("%s is missing", names[len(args)])
-		}
-		return nil
-	}
 }
 
 func completeFlag(cmd *cobra.Command, flag string, values ...string) {

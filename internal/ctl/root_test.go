@@ -2,28 +2,27 @@ package ctl
 
 import (
 	"io"
+	"os"
 	"strings"
 	"testing"
 
-	"github.com/spf13/cobra"
+	"github.com/placer/placer/internal/reference"
 )
 
 func TestEveryCommandHasHelpWithAnExample(t *testing.T) {
-	var visit func(*cobra.Command)
-	visit = func(cmd *cobra.Command) {
+	reference.CheckHelp(t, newRootCommand(newSession(nil, io.Discard, io.Discard)), func(args []string) (int, string) {
 		var help strings.Builder
-		args := append(strings.Fields(cmd.CommandPath())[1:], "--help")
-		if code := Main(t.Context(), args, nil, &help, io.Discard); code != 0 || cmd.Short == "" {
-			t.Errorf("%s: exit code %d, summary %q", cmd.CommandPath(), code, cmd.Short)
-		}
-		if _, examples, _ := strings.Cut(help.String(), "Examples:\n"); !strings.Contains(examples, cmd.CommandPath()) {
-			t.Errorf("%s has no example of itself", cmd.CommandPath())
-		}
-		for _, sub := range cmd.Commands() {
-			visit(sub)
+		return Main(t.Context(), args, nil, &help, io.Discard), help.String()
+	})
+}
+
+func TestTheReferenceIsCurrent(t *testing.T) {
+	for _, variable := range os.Environ() {
+		if name, _, _ := strings.Cut(variable, "="); strings.HasPrefix(name, "PLACER_") {
+			t.Setenv(name, "") // it would show as a default
 		}
 	}
-	visit(newRootCommand(newSession(nil, io.Discard, io.Discard)))
+	reference.CheckPage(t, newRootCommand(newSession(nil, io.Discard, io.Discard)), "../../docs/reference/placerctl.md")
 }
 
 // The node would answer none of these, so each must be refused before a call.

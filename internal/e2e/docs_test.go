@@ -58,6 +58,8 @@ func TestTheGrpcurlCommands(t *testing.T) {
 
 func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
 	pages, _ := filepath.Glob("../../docs/*.md")
+	reference, _ := filepath.Glob("../../docs/reference/*.md")
+	pages = append(pages, reference...)
 	link, notInAnchor := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`), regexp.MustCompile(`[^a-z0-9 \n#-]`)
 	for _, page := range append(pages, "../../README.md", "../../CONTRIBUTING.md") {
 		page = strings.TrimPrefix(page, "../../")

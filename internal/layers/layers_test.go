@@ -55,7 +55,7 @@ var bans = []struct {
 		"it runs outside the cluster",
 	},
 	{
-		[]string{"cmd", "hashing", "placement", "cluster", "client"}, []string{"internal/testcluster", "internal/etcdtest", "internal/await"},
+		[]string{"cmd", "hashing", "placement", "cluster", "client"}, []string{"internal/testcluster", "internal/etcdtest", "internal/await", "internal/reference"},
 		"that is for tests",
 	},
 }
