@@ -27,7 +27,8 @@ object is imported, exists, or conflict (exit code 1). It is safe to repeat.
 
 FILE is what ls printed or, with --node, that node's keys and sizes. Each line
 goes into the namespace that it names, unless you give -n. Lines that are
-pending, lost or missing are passed over, as they vouch for no copy.`,
+pending, lost or missing are passed over, as they vouch for no copy. So are
+managed objects, which 'placerctl fsck --adopt' records from the nodes' disks.`,
 		Example: `  placerctl import --node node-1 -f inventory.txt
   placerctl --addr old:7400 ls --all-namespaces | placerctl import -f -`,
 		Args: cli.Takes(),
@@ -72,7 +73,7 @@ func runImport(ctx context.Context, s *session, o importOptions) error {
 		return nil
 	}
 	err := listJob[client.Outcome]{
-		need: need, readOnly: o.DryRun, anyNamespace: true, check: check,
+		need: need, readOnly: o.DryRun, anyNamespace: true, externalOnly: true, check: check,
 		passOver: []string{
 			string(client.StatePending), string(client.StateLost), string(client.StateMissing),
 			string(client.Reserved), string(client.Conflict),

@@ -57,6 +57,9 @@ func runLocate(ctx context.Context, s *session, keys keyOptions) error {
 
 var recordColumns = []string{"namespace", "key", "size", "state", "nodes", "addrs"}
 
+func isManaged(record *client.Record) bool { return record.Checksum != client.Checksum{} }
+
+// printRecord fills recordColumns, and a "managed" column after them if r has one.
 func printRecord(r *rows, record *client.Record) {
 	r.name(record.Namespace)
 	r.key(record.Key)
@@ -68,6 +71,11 @@ func printRecord(r *rows, record *client.Record) {
 	r.name(string(record.State))
 	r.names(record.Nodes)
 	r.names(record.Addrs)
+	if len(r.columns) > len(recordColumns) {
+		r.name(yesNo(isManaged(record)))
+	} else if isManaged(record) {
+		r.mark("managed")
+	}
 	if record.Unconfirmed {
 		r.mark("unconfirmed")
 	}

@@ -3,6 +3,7 @@ package ctl
 import (
 	"cmp"
 	"context"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -49,6 +50,10 @@ func runLs(ctx context.Context, s *session, o client.ListOptions) error {
 	for record, err := range s.client.List(ctx, s.namespace, o) {
 		if err != nil {
 			return cmp.Or(out.flush(), err)
+		}
+		// A table needs a column to tell import of managed objects. A namespace has only one kind.
+		if listed == 0 && !s.json() && (o.AllNamespaces || isManaged(&record)) {
+			out = s.newRows(append(slices.Clip(recordColumns), "managed")...)
 		}
 		printRecord(out, &record)
 		if err := out.flushIfFull(); err != nil {

@@ -27,6 +27,8 @@ type listJob[A any] struct {
 	anyNamespace bool
 	// passOver names the statuses of lines to leave out.
 	passOver []string
+	// externalOnly leaves out the lines of managed objects.
+	externalOnly bool
 	// check, if set, may refuse a line as bad input. An error that is not a
 	// *keylist.LineError is the cluster's.
 	check func(context.Context, *keylist.Entry) error
@@ -169,6 +171,10 @@ func (job listJob[A]) admit(ctx context.Context, s *session, entries []keylist.E
 		}
 		if slices.Contains(job.passOver, entry.Status) {
 			passed.add(entry.Status)
+			continue
+		}
+		if job.externalOnly && entry.Managed {
+			passed.add("managed")
 			continue
 		}
 		if job.check != nil {

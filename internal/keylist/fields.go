@@ -17,6 +17,7 @@ type fields struct {
 	size, unit, generation  string
 	namespace, status, list string
 	nodes                   []string // in place of list, from a JSON array
+	managed                 bool
 }
 
 func (f *fields) set(role role, c cell) {
@@ -35,6 +36,8 @@ func (f *fields) set(role role, c cell) {
 		f.status = c.value()
 	case nodesRole:
 		f.list = c.value()
+	case managedRole:
+		f.managed = strings.EqualFold(c.value(), "true") || strings.EqualFold(c.value(), "yes")
 	}
 }
 
@@ -48,7 +51,7 @@ func (f *fields) fill(entry *Entry, need Columns) (err error) {
 			return err
 		}
 	}
-	*entry = Entry{Key: f.key.text, Namespace: f.namespace, Nodes: f.nodes, Status: strings.ToLower(f.status)}
+	*entry = Entry{Key: f.key.text, Namespace: f.namespace, Nodes: f.nodes, Status: strings.ToLower(f.status), Managed: f.managed}
 	if f.list != "" {
 		entry.Nodes = splitNodes(f.list)
 	}

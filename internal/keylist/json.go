@@ -105,7 +105,7 @@ func (s *jsonScanner) value(name string, role role, f *fields) error {
 	case role == otherRole:
 	case role == nodesRole:
 		return fmt.Errorf("the field %q must be an array of strings", name)
-	case leadingDigits(raw) == len(raw), role == sizeRole, role == generationRole:
+	case leadingDigits(raw) == len(raw), role == sizeRole, role == generationRole, role == managedRole:
 		f.set(role, cell{text: raw, quoted: true})
 	default:
 		return fmt.Errorf("the field %q must be a string", name)

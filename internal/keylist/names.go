@@ -17,6 +17,7 @@ const (
 	namespaceRole
 	statusRole
 	nodesRole
+	managedRole
 	roleCount
 )
 
@@ -28,7 +29,7 @@ type column struct {
 }
 
 var (
-	roleNames = [roleCount]string{"", "key", "size", "unit", "generation", "namespace", "status", "nodes"}
+	roleNames = [roleCount]string{"", "key", "size", "unit", "generation", "namespace", "status", "nodes", "managed"}
 
 	columnsByName = func() map[string]column {
 		table := map[string]column{"id": {keyRole, 1}}

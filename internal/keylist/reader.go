@@ -34,6 +34,8 @@ type Entry struct {
 	Nodes     []string
 	// Status is the status or state column in lower case, or "".
 	Status string
+	// Managed is set where the list says that placer keeps the bytes.
+	Managed bool
 }
 
 // LineError is a fault in the text of a list.
