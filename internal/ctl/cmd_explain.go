@@ -74,7 +74,7 @@ func runExplain(ctx context.Context, s *session, key string) error {
 		out.name(node.GetZone())
 		out.name(node.GetState())
 		out.name(yesNo(node.GetAlive()))
-		out.prose(percent(nodeFill(node)))
+		out.prose(units.Percent(nodeFill(node)))
 		out.name(yesNo(v.GetCandidate()))
 		out.name(yesNo(v.GetChosen()))
 		out.prose(v.GetReason())

@@ -107,7 +107,7 @@ func printPlan(s *session, plan *placerv1.ForecastResponse) error {
 		out.prose(units.FormatSize(n.GetCapacity()))
 		out.prose(units.FormatSize(n.GetBytesBefore()))
 		out.prose(units.FormatSize(n.GetBytesAfter()))
-		out.prose(percent(fill(n.GetBytesBefore(), n.GetCapacity())))
+		out.prose(units.Percent(fill(n.GetBytesBefore(), n.GetCapacity())))
 		out.prose(fillBar(fill(n.GetBytesAfter(), n.GetCapacity())))
 		out.end()
 	}

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -82,19 +83,10 @@ func nodeFill(n *placerv1.Node) float64 {
 	return fill(n.GetBytes()+n.GetForeignBytes(), n.GetCapacity())
 }
 
-// percent keeps two digits of a small fill, so that nodes of a new cluster can be compared.
-func percent(fill float64) string {
-	decimals := 1
-	for scaled := fill * 100; scaled > 0 && scaled < 1 && decimals < 6; scaled *= 10 {
-		decimals++
-	}
-	return fmt.Sprintf("%.*f%%", decimals, fill*100)
-}
-
 func fillBar(fill float64) string {
 	const width = 20
 	full := min(int(min(fill, 1)*width+0.5), width)
-	return "[" + strings.Repeat("#", full) + strings.Repeat(".", width-full) + "] " + percent(fill)
+	return "[" + strings.Repeat("#", full) + strings.Repeat(".", width-full) + "] " + units.Percent(fill)
 }
 
 func yesNo(b bool) string {

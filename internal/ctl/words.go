@@ -6,18 +6,11 @@ import (
 	"strings"
 
 	"github.com/dustin/go-humanize"
+
+	"github.com/placer/placer/internal/units"
 )
 
-// count gives "1 key" or "2,048 keys".
-func count[N int | uint32 | uint64](n N, noun string) string {
-	if n != 1 {
-		if stem, found := strings.CutSuffix(noun, "py"); found {
-			noun = stem + "pie"
-		}
-		noun += "s"
-	}
-	return humanize.Comma(int64(n)) + " " + noun
-}
+func count[N int | uint32 | uint64](n N, noun string) string { return units.Count(n, noun, "") }
 
 // excerpt quotes the start of a user's text.
 func excerpt(text string) string {

@@ -5,6 +5,8 @@ import (
 	"slices"
 
 	placerv1 "github.com/placer/placer/proto/placer/v1"
+
+	"github.com/placer/placer/internal/units"
 )
 
 // warningsShown keeps the nodes in sight when many of them have a warning each.
@@ -49,13 +51,13 @@ func headline(s *placerv1.GetStatusResponse) (tone, string) {
 	}
 	switch {
 	case s.GetUnreadable() > 0:
-		return bad, count(s.GetUnreadable(), "object has", "objects have") + " no copy on a live node."
+		return bad, units.Count(s.GetUnreadable(), "object has", "objects have") + " no copy on a live node."
 	case len(silent) > 0:
 		return warning, away + ", and every object still has a live copy."
 	case s.GetShort() > 0:
-		return warning, count(s.GetShort(), "object is", "objects are") + " short of copies, and can still be read."
+		return warning, units.Count(s.GetShort(), "object is", "objects are") + " short of copies, and can still be read."
 	case len(s.GetWarnings()) > 0:
-		return warning, "Every object has its copies, but " + count(len(s.GetWarnings()), "thing needs", "things need") + " attention."
+		return warning, "Every object has its copies, but " + units.Count(len(s.GetWarnings()), "thing needs", "things need") + " attention."
 	case s.GetObjects() == 0:
 		return good, "All is well, and nothing is stored yet."
 	case s.GetSurvives().GetZones() > 0 && slices.ContainsFunc(s.GetNodes(), hasZone):

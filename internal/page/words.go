@@ -1,7 +1,6 @@
 package page
 
 import (
-	"fmt"
 	"html/template"
 	"strings"
 	"unicode"
@@ -14,21 +13,11 @@ import (
 )
 
 var words = template.FuncMap{
-	"size": units.FormatSize, "comma": comma, "count": count[uint64], "count32": count[uint32], "percent": percent, "sentence": sentence, "cause": cause,
+	"size": units.FormatSize, "comma": comma, "count": units.Count[uint64], "count32": units.Count[uint32], "sentence": sentence, "cause": cause,
+	"percent": units.Percent, // also a length in SVG, where a style would break the page's policy
 }
 
 func comma(n uint64) string { return humanize.Comma(int64(n)) }
-
-// count gives "1 copy" or "2,048 copies".
-func count[N int | uint32 | uint64](n N, one, many string) string {
-	if n == 1 {
-		return "1 " + one
-	}
-	return comma(uint64(n)) + " " + many
-}
-
-// percent also serves as a length in SVG, where a style would break the page's policy.
-func percent(fraction float64) string { return fmt.Sprintf("%.1f%%", 100*fraction) }
 
 // sentence gives a message its capital and its full stop.
 func sentence(text string) string {

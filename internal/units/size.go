@@ -1,4 +1,4 @@
-// Package units reads and writes sizes in bytes.
+// Package units reads and writes sizes in bytes, and writes counts and percentages.
 package units
 
 import (
