@@ -79,14 +79,19 @@ func runDev(ctx context.Context, opts devOptions, out io.Writer) (err error) {
 		config.Listen, config.Gossip, config.HTTP = "", "", ""
 	}
 
+	first, export := local.Nodes[0], ""
+	if first.Addr() != defaultListen {
+		export = "  export PLACER_ADDR=" + first.Addr() + "\n"
+	}
 	_, err = fmt.Fprintf(out, `%d nodes are ready at %s, with etcd at %s.
 
-  placerctl place photos/cat.jpg 2MB
+%s  placerctl place photos/cat.jpg 2MB
   placerctl explain photos/cat.jpg
   placerctl status
 
+Their status page is at http://%s/
 Ctrl-C stops them.
-`, opts.nodes, strings.Join(local.Addrs(), ","), local.Etcd.URL())
+`, opts.nodes, strings.Join(local.Addrs(), ","), local.Etcd.URL(), export, first.HTTPAddr())
 	if err == nil {
 		<-ctx.Done()
 	}

@@ -2,6 +2,8 @@ package main
 
 import (
 	"io"
+	"net"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -32,6 +34,27 @@ func TestBadUsage(t *testing.T) {
 		var stdout, stderr strings.Builder
 		if code := run(t.Context(), strings.Fields(line), &stdout, &stderr); code != 2 || stdout.Len() > 0 || !strings.Contains(stderr.String(), want) {
 			t.Errorf("%s: exit code %d, stdout %q, stderr %q; want 2 and %q", line, code, &stdout, &stderr, want)
+		}
+	}
+}
+
+func TestAFailedStartSaysWhatToDo(t *testing.T) {
+	taken, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = taken.Close() }()
+	dir := t.TempDir()
+	if code := run(t.Context(), []string{"secrets", "init", dir}, io.Discard, t.Output()); code != 0 {
+		t.Fatalf("exit code %d", code)
+	}
+	for want, args := range map[string][]string{
+		"Stop what has that port":            {"dev", "--etcd-listen", taken.Addr().String()},
+		"pass " + filepath.Join(dir, "node"): {"serve", "--data-dir", t.TempDir(), "--secrets", dir},
+	} {
+		var stderr strings.Builder
+		if code := run(t.Context(), args, io.Discard, &stderr); code != 2 || !strings.Contains(stderr.String(), want) {
+			t.Errorf("%q: exit code %d and %q, want 2 and %q", args, code, &stderr, want)
 		}
 	}
 }

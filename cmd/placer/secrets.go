@@ -2,6 +2,7 @@ package main
 
 import (
 	"fmt"
+	"os"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
@@ -27,6 +28,18 @@ func addSecurityFlags(flags *pflag.FlagSet, s *server.Security) {
 	flags.StringVar(&s.EtcdTLS.Key, "etcd-key", "", "its key `FILE`")
 	flags.StringVar(&s.EtcdUser, "etcd-user", "", "the `USER` to log in to etcd as")
 	flags.StringVar(&s.EtcdPasswordFile, "etcd-password-file", "", "the `FILE` with that user's password")
+}
+
+// checkSecretsDir catches the folder of "secrets init" given in place of the one in it.
+func checkSecretsDir(dir string) error {
+	has := func(names ...string) bool {
+		_, err := os.Stat(filepath.Join(dir, filepath.Join(names...)))
+		return err == nil
+	}
+	if dir != "" && !has(secrets.CAFile) && has(secrets.NodeDir, secrets.CAFile) {
+		return exit.Usagef("--secrets takes a node's folder: pass %s", filepath.Join(dir, secrets.NodeDir))
+	}
+	return nil
 }
 
 func newSecretsCommand() *cobra.Command {

@@ -8,6 +8,7 @@ import (
 	"net"
 	"os"
 	"strings"
+	"syscall"
 
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -55,6 +56,9 @@ file of --config. A flag beats a variable, which beats the file.`,
 			}
 			if err := setPeers(cmd.Flags(), peers, &config); err != nil {
 				return exit.Usagef("--etcd-peers: %w", err)
+			}
+			if err := checkSecretsDir(config.Security.Dir); err != nil {
+				return err
 			}
 			return runServe(cmd.Context(), config)
 		},
@@ -126,6 +130,9 @@ func runServe(ctx context.Context, config server.Config) error {
 func startFailure(ctx context.Context, err error) error {
 	if ctx.Err() != nil && errors.Is(err, context.Canceled) {
 		return nil
+	}
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return exit.Usagef("%w\nStop what has that port, or choose others with --listen, --gossip, --http and --etcd-listen.", err)
 	}
 	return exit.Usagef("%w", err)
 }

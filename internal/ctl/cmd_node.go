@@ -102,7 +102,11 @@ func newNodeRemoveCommand(s *session) *cobra.Command {
 		Use:   "remove NAME",
 		Short: "Take a node out of the cluster for good",
 		Long: `Take a node out of the cluster for good. While it holds copies this is refused
-(exit code 1): drain it first or, if its disk is gone, give --lost.`,
+(exit code 1): drain it first or, if its disk is gone, give --lost.
+
+--lost is not refused for a node that answers, since its store's disk may be gone
+while its process runs. So check the name. No bytes are deleted: after a mistake,
+start the node with --replace, and adopt or import what it has.`,
 		Example: `  placerctl node remove node-2
   placerctl node remove --lost node-3`,
 		Args: cli.Takes("NAME"),

@@ -82,7 +82,7 @@ func runStatus(ctx context.Context, s *session) error {
 		s.printf("Reserved and not yet committed: %s", count(status.GetPending(), "object"))
 	}
 	if status.GetDrops() > 0 {
-		s.printf("For the mover to drop: %s", count(status.GetDrops(), "copy"))
+		s.printf("Yet to be dropped: %s", count(status.GetDrops(), "copy"))
 	}
 	s.printf("")
 	if err := printNodes(s, status.GetNodes()); err != nil {

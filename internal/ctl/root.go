@@ -40,7 +40,7 @@ func Main(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io
 		if code == exit.Interrupted {
 			message = strings.Replace(message, context.Canceled.Error(), "interrupted", 1)
 		}
-		s.notef("%s", message)
+		s.notef("%s%s", message, advice(message))
 	}
 	return code
 }

@@ -16,7 +16,8 @@ import (
 )
 
 // TestScripts gives each script a cluster of its own: node1 to node3, whose
-// stores are store1:9000 and so on, at $PLACER_ADDR. Nothing listens at $NOBODY.
+// stores are store1:9000 and so on, at $PLACER_ADDR and $HTTP_ADDR.
+// Nothing listens at $NOBODY.
 func TestScripts(t *testing.T) {
 	t.Parallel()
 	bin := testproc.BinDir(t)
@@ -31,6 +32,7 @@ func TestScripts(t *testing.T) {
 			}
 			c.AwaitReady()
 			env.Setenv("PLACER_ADDR", c.Nodes[0].Addr)
+			env.Setenv("HTTP_ADDR", c.Nodes[0].HTTPAddr)
 			env.Setenv("NOBODY", testproc.FreeAddr(t))
 			env.Setenv("PATH", bin+string(os.PathListSeparator)+env.Getenv("PATH"))
 			return nil

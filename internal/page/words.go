@@ -1,6 +1,7 @@
 package page
 
 import (
+	"fmt"
 	"html/template"
 	"strings"
 	"unicode"
@@ -14,10 +15,13 @@ import (
 
 var words = template.FuncMap{
 	"size": units.FormatSize, "comma": comma, "count": units.Count[uint64], "count32": units.Count[uint32], "sentence": sentence, "cause": cause,
-	"percent": units.Percent, // also a length in SVG, where a style would break the page's policy
+	"percent": units.Percent, "length": length,
 }
 
 func comma(n uint64) string { return humanize.Comma(int64(n)) }
+
+// length is for an attribute in SVG, where a style would break the page's policy.
+func length(fraction float64) string { return fmt.Sprintf("%.1f%%", 100*fraction) }
 
 // sentence gives a message its capital and its full stop.
 func sentence(text string) string {

@@ -14,8 +14,11 @@ func Count[N int | uint32 | uint64](n N, one, many string) string {
 
 // Percent keeps two digits of a small fraction, so that the nodes of a new cluster can be compared.
 func Percent(fraction float64) string {
+	if 0 < fraction && fraction < 1e-6 {
+		return "<0.0001%"
+	}
 	decimals := 1
-	for scaled := fraction * 100; scaled > 0 && scaled < 1 && decimals < 6; scaled *= 10 {
+	for scaled := fraction * 100; scaled > 0 && scaled < 1 && decimals < 4; scaled *= 10 {
 		decimals++
 	}
 	return fmt.Sprintf("%.*f%%", decimals, fraction*100)

@@ -1,0 +1,21 @@
+package ctl
+
+import "strings"
+
+// advice says what to do about the failures of a first try. gRPC passes on the
+// cause of a failed connection only as text.
+func advice(message string) string {
+	for _, known := range []struct{ cause, remedy string }{
+		{"looked like an HTTP/1.1 header", "That is an HTTP port. Give --addr the node's --listen address, by default port 7400."},
+		{"does not look like a TLS handshake", "That node has no TLS. Leave out --tls and the credentials, also in PLACER_ variables."},
+		{"error reading server preface", "If the cluster has secrets, give --credentials their admin folder."},
+		{"Error while dialing", "Name running nodes with --addr or PLACER_ADDR, or start a local cluster with 'placer dev'."},
+		{"managed or external for good", "Choose another namespace with -n."},
+		{"no such file: ", "'placerctl file ls' lists the files of the namespace."},
+	} {
+		if strings.Contains(message, known.cause) {
+			return "\n" + known.remedy
+		}
+	}
+	return ""
+}
