@@ -57,6 +57,9 @@ func (f *fields) fill(entry *Entry, need Columns) (err error) {
 	}
 	noRecord := entry.Status == "conflict" || entry.Status == "missing"
 	if need&Size != 0 && (f.size != "" || !noRecord) {
+		if f.size == "" {
+			return fmt.Errorf("the size is missing after %.80q; give a key and its size, such as: photo.jpg 65536", entry.Key)
+		}
 		if entry.Size, err = parseSize(f.size, f.unit); err != nil {
 			return err
 		}
@@ -114,9 +117,6 @@ func isDigest(text string) bool {
 }
 
 func parseSize(text, unit string) (uint64, error) {
-	if text == "" {
-		return 0, errors.New("the size is missing; give a key and its size, such as: photo.jpg 65536")
-	}
 	if unit != "" {
 		text += " " + unit
 	}

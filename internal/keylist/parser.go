@@ -112,6 +112,9 @@ func (p *parser) readColumns(number int, line string, entry *Entry) error {
 
 // refuse returns the error for a bad line, or nil if later lines may excuse it.
 func (p *parser) refuse(number int, line string, cause error) error {
+	if strings.HasPrefix(line, "```") {
+		cause = errors.New("remove the Markdown fence ```")
+	}
 	err := &LineError{number, cause}
 	if h := p.header; h != nil && errors.Is(cause, errOpenQuote) && len(h.names) > 1 && !h.sep.isBlank() {
 		p.open, p.openLine = line, number
