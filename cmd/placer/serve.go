@@ -152,7 +152,7 @@ func (o *nodeOptions) register(flags *pflag.FlagSet, config *server.Config) {
 	flags.Var(sizeFlag{&config.Capacity}, "capacity", "bytes that a node may hold, such as 4TB (default: the size of the watched file system, or else the data dir's)")
 	flags.StringVar(&o.seed, "seed", "", "up to 64 `HEX` digits, fixed at creation; keep it secret (default: random)")
 	flags.IntVar(&o.choices, "choices", defaults.Choices, "candidates for each replica, fixed at creation")
-	flags.StringVar(&o.layout, "layout", string(defaults.Layout), "`shared` or grouped, fixed at creation")
+	flags.StringVar(&o.layout, "layout", string(defaults.Layout), "the `LAYOUT`, shared or grouped, fixed at creation")
 	flags.IntVar(&o.partitions, "partitions", defaults.Partitions, "parts of the directory, fixed at creation")
 	for _, name := range firstValues {
 		setting, _ := settings.Find(name)
