@@ -15,16 +15,19 @@ type location struct {
 	// segment is 0 for a file that no entry points to.
 	segment, offset, length uint32
 	kind                    kind
+	// expired marks a marker that compaction will leave behind. It counts until
+	// then, as it would after a restart.
+	expired bool
 }
 
 // index is what the entries on disk add up to.
 type index struct {
 	seeds  [2]maphash.Seed
 	latest map[id]location
-	// files has the file number of each pointer in latest, and dropped the time of each marker.
+	// files has the file number of each pointer in latest, and dropped the time of each marker that has not expired.
 	files, dropped map[id]uint64
-	// shadowed counts a key's dead inline entries that are still on disk. Without
-	// its marker, they would come back at the next start.
+	// shadowed counts a key's dead inline entries and markers that are still on
+	// disk. Without its latest marker, they would come back at the next start.
 	shadowed map[id]uint32
 	segments map[uint32]*segment
 	// trash is files that are dead.
@@ -65,7 +68,7 @@ func (x *index) apply(h *header, segment uint32, offset int64) bool {
 		}
 		x.remove(key)
 	}
-	l := location{h.Position, segment, uint32(offset), uint32(h.entryBytes()), h.kind}
+	l := location{h.Position, segment, uint32(offset), uint32(h.entryBytes()), h.kind, false}
 	x.latest[key] = l
 	if segment != 0 {
 		x.segments[segment].live += int64(l.length)
@@ -81,14 +84,14 @@ func (x *index) apply(h *header, segment uint32, offset int64) bool {
 
 func (x *index) bury(key id, k kind, fileNumber uint64) {
 	switch k {
-	case inline:
+	case inline, marker:
 		x.shadowed[key]++
 	case pointer:
 		x.trash = append(x.trash, fileNumber)
 	}
 }
 
-// unshadow notes that one of a key's dead inline entries has left the disk.
+// unshadow notes that one of the entries that shadowed counts has left the disk.
 func (x *index) unshadow(key id) {
 	if x.shadowed[key] > 1 {
 		x.shadowed[key]--
@@ -97,8 +100,27 @@ func (x *index) unshadow(key id) {
 	}
 }
 
+// expire makes a marker's bytes dead.
+func (x *index) expire(key id) {
+	l := x.latest[key]
+	x.segments[l.segment].live -= int64(l.length)
+	l.expired = true
+	x.latest[key] = l
+	delete(x.dropped, key)
+}
+
+// forget notes that an entry of a segment has left the disk.
+func (x *index) forget(e *listed, segment uint32) {
+	key := x.idOf(e.Name)
+	if l := x.latest[key]; l.segment == segment && int64(l.offset) == e.offset {
+		x.remove(key)
+	} else if e.kind != pointer {
+		x.unshadow(key)
+	}
+}
+
 func (x *index) remove(key id) {
-	if old := x.latest[key]; old.segment != 0 {
+	if old := x.latest[key]; old.segment != 0 && !old.expired {
 		x.segments[old.segment].live -= int64(old.length)
 	}
 	delete(x.latest, key)

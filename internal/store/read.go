@@ -208,12 +208,12 @@ func (s *Store) entriesOf(g *segment) ([]listed, error) {
 	return t.entries(g.salt)
 }
 
-// latestOf returns those of a segment's entries that are their key's latest.
+// latestOf returns those of a segment's entries that are their key's latest, less expired markers.
 func (s *Store) latestOf(g *segment, entries []listed) (latest []listed) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	for _, e := range entries {
-		if l := s.index.latest[s.index.idOf(e.Name)]; l.segment == g.number && int64(l.offset) == e.offset {
+		if l := s.index.latest[s.index.idOf(e.Name)]; l.segment == g.number && int64(l.offset) == e.offset && !l.expired {
 			latest = append(latest, e)
 		}
 	}

@@ -40,12 +40,13 @@ func (s *Store) Reclaim(ctx context.Context) error {
 }
 
 func (s *Store) reclaim(ctx context.Context) error {
-	if err := s.emptyTrash(); err != nil {
-		return err
-	}
-	if now := s.now(); now.Sub(s.swept) >= sweepInterval {
+	if now := s.now(); now.Sub(s.swept).Abs() >= sweepInterval {
 		s.swept = now
 		s.expireMarkers(now.Add(-markerLife))
+	}
+	// After the sweep, so that no marker leaves the disk before a file that it hides.
+	if err := s.emptyTrash(); err != nil {
+		return err
 	}
 	segments := s.segmentsWhere(s.wasteful)
 	// The emptiest first: on a full disk they make room for the rest.
@@ -81,13 +82,13 @@ func (s *Store) emptyTrash() error {
 	return nil
 }
 
-// expireMarkers forgets the old markers that hide nothing, which makes their entries dead.
+// expireMarkers lets compaction leave out the old markers that hide nothing.
 func (s *Store) expireMarkers(before time.Time) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for key, when := range s.index.dropped {
 		if int64(when) < before.Unix() && s.index.shadowed[key] == 0 {
-			s.index.remove(key)
+			s.index.expire(key)
 		}
 	}
 }
@@ -126,9 +127,7 @@ func (s *Store) compact(ctx context.Context, g *segment) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for i := range entries {
-		if entries[i].kind == inline {
-			s.index.unshadow(s.index.idOf(entries[i].Name))
-		}
+		s.index.forget(&entries[i], g.number)
 	}
 	if g.live > 0 { // entries that damage has made unrecognisable
 		for key, l := range s.index.latest {
