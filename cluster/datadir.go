@@ -111,13 +111,10 @@ func (d *DataDir) loadIdentity(replace bool) error {
 		return fmt.Errorf("%s has no %s, so it is not the disk that this node's copies are on: "+
 			"mount that disk, or pass --replace if it is gone", d.watchPath, markerFile)
 	case own.Node == "", d.watchPath != "" && marker.Node == "" && own.Marked:
-		// The new identity is recorded before any marker has it. Otherwise a crash
-		// between the two would make the disk look like another node's.
-		own = identity{Format: identityFormat, Node: rand.Text(), Cluster: own.Cluster}
-		if err := writeJSON(filepath.Join(d.path, identityFile), own); err != nil {
+		if err := d.beginIdentity(own.Cluster); err != nil {
 			return err
 		}
-		d.identity = own
+		own = d.identity
 	}
 	if own.Cluster == "" && d.lastMap != nil {
 		own.Cluster = d.lastMap.ID // node.json is lost, but the node still must not start a new cluster
@@ -149,9 +146,32 @@ func (d *DataDir) setIdentity(id identity) error {
 	return nil
 }
 
-// Renew makes the data dir that of a new node, to which no copy is credited.
+// Renew makes the data dir that of a new node, to which no copy is credited. After
+// an error or a crash, the data dir still opens with Replace.
 func (d *DataDir) Renew() error {
-	return d.setIdentity(identity{Node: rand.Text(), Cluster: d.who().Cluster})
+	// The marker and the data dir cannot change in one step, and must never name two nodes.
+	if d.watchPath != "" {
+		if err := os.Remove(filepath.Join(d.watchPath, markerFile)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+		if err := syncDir(d.watchPath); err != nil {
+			return err
+		}
+	}
+	return d.beginIdentity(d.who().Cluster)
+}
+
+// beginIdentity records a new identity before any marker has it. Otherwise a
+// crash between the two would make the disk look like another node's.
+func (d *DataDir) beginIdentity(cluster string) error {
+	own := identity{Format: identityFormat, Node: rand.Text(), Cluster: cluster}
+	if err := writeJSON(filepath.Join(d.path, identityFile), own); err != nil {
+		return err
+	}
+	d.mu.Lock()
+	d.identity = own
+	d.mu.Unlock()
+	return d.setIdentity(own)
 }
 
 func (d *DataDir) who() identity {
@@ -221,7 +241,11 @@ func writeFile(path string, data []byte) error {
 	if err := renameio.WriteFile(path, data, 0o600, renameio.WithTempDir(filepath.Dir(path))); err != nil {
 		return err
 	}
-	dir, err := os.Open(filepath.Dir(path))
+	return syncDir(filepath.Dir(path))
+}
+
+func syncDir(path string) error {
+	dir, err := os.Open(path)
 	if err != nil {
 		return err
 	}

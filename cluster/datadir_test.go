@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"testing"
@@ -67,4 +68,26 @@ func TestTheMarkerTiesANodeToItsDisk(t *testing.T) {
 	}
 	_, err = start(path, DataDirOptions{WatchPath: disk})
 	wantError(t, err, nil, "another node's disk")
+}
+
+func TestARenewalThatIsCutShortCanBeRepeated(t *testing.T) {
+	path, opts := t.TempDir(), DataDirOptions{WatchPath: t.TempDir(), Replace: true}
+	old := mustStart(t, path, opts)
+	d, err := OpenDataDir(path, opts)
+	must(t, err)
+	// A directory in the file's place stops the renewal where a crash might.
+	file := filepath.Join(path, identityFile)
+	must(t, errors.Join(os.Rename(file, file+".aside"), os.Mkdir(file, 0o700)))
+	if d.Renew() == nil {
+		t.Fatal("the renewal was not cut short")
+	}
+	must(t, errors.Join(d.Close(), os.Remove(file), os.Rename(file+".aside", file)))
+
+	d, err = OpenDataDir(path, opts)
+	must(t, err)
+	must(t, errors.Join(d.Renew(), d.Close()))
+	opts.Replace = false
+	if node := d.who().Node; node == old || !d.markerPresent() || mustStart(t, path, opts) != node {
+		t.Error("the disk and the data dir must share one new identity")
+	}
 }
