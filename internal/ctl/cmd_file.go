@@ -17,7 +17,8 @@ import (
 
 func newFileCommand(s *session) *cobra.Command {
 	group := cli.Group("file", "Keep files as deduplicated chunks",
-		newFilePutCommand(s), newFileGetCommand(s), newFileLsCommand(s), newFileRmCommand(s), newFileGCCommand(s), newFileSimilarCommand(s))
+		newFilePutCommand(s), newFileGetCommand(s), newFileLsCommand(s), newFileRmCommand(s), newFileGCCommand(s),
+		newFileCheckCommand(s), newFileSimilarCommand(s))
 	group.Long = group.Short + `. placer keeps the bytes.
 
 Without -n, these commands use the namespace "` + dedup.DefaultNamespace + `". Files share chunks within

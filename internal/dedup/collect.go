@@ -56,7 +56,7 @@ func (s *Store) Collect(ctx context.Context, o CollectOptions) (c Collection, er
 	}
 	// A put that died may have left the version before. The next collection gets its chunks.
 	for _, name := range m.doubled {
-		if _, err := s.dropShadowed(ctx, name); err != nil {
+		if _, err := s.dropShadowed(ctx, name, client.Reservation{}); err != nil {
 			return c, err
 		}
 	}

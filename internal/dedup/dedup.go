@@ -56,4 +56,13 @@ func (d damage) Error() string { return string(d) }
 
 func (damage) Unwrap() error { return ErrDamaged }
 
+// missingChunk is an [ErrDamaged]: the directory has no chunk under this key.
+type missingChunk string
+
+func (m missingChunk) Error() string { return "the chunk " + string(m) + " is missing" }
+
+func (missingChunk) Unwrap() error { return ErrDamaged }
+
+func isMissing(err error) bool { return errors.As(err, new(missingChunk)) }
+
 func damaged(format string, args ...any) error { return damage(fmt.Sprintf(format, args...)) }

@@ -31,7 +31,7 @@ func (s *Store) fetch(ctx context.Context, refs []ref) ([][]byte, error) {
 	chunks := make([][]byte, len(refs))
 	for i, r := range results {
 		if !r.Found {
-			return nil, damaged("the chunk %s is missing", keys[i])
+			return nil, missingChunk(keys[i])
 		}
 		if refTo(r.Data) != refs[i] {
 			return nil, damaged("the chunk %s holds other bytes", keys[i])
@@ -48,7 +48,7 @@ func (s *Store) Get(ctx context.Context, f *File, w io.Writer) error {
 	if !errors.Is(err, ErrDamaged) {
 		return err
 	}
-	if now, gone := s.Stat(ctx, f.Name); errors.Is(gone, ErrNotFound) || gone == nil && now.Checksum != f.Checksum {
+	if s.outlived(ctx, f) {
 		return fmt.Errorf("%q was removed or replaced while it was being read, and its chunks were collected", f.Name)
 	}
 	return fmt.Errorf("%q is damaged: %w", f.Name, err)

@@ -82,8 +82,10 @@ func (s *Store) describe(ctx context.Context, names []string, listed map[string]
 				return entries, err
 			}
 		}
-		if v := p[p.current()]; err != nil {
+		if err != nil {
 			entries = append(entries, Entry{Name: name, Err: err})
+		} else if v, err := s.standing(ctx, name, p); err != nil {
+			return entries, err
 		} else if v != nil {
 			entries = append(entries, Entry{Name: name, File: v.File})
 		}

@@ -68,7 +68,11 @@ func (m *marker) markFiles(ctx context.Context) error {
 				if r.err != nil {
 					return r.err
 				}
-				return errors.Join(m.markVersion(ctx, r.slots[0]), m.markVersion(ctx, r.slots[1]))
+				err := m.markVersion(ctx, r.slots[r.current()])
+				if r.full() && isMissing(err) {
+					err = nil // it is hollow, and the other one stands
+				}
+				return errors.Join(err, m.markVersion(ctx, r.slots[1-r.current()]))
 			})
 		}
 		if err := group.Wait(); err != nil {

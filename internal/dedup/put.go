@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 	"time"
 
 	"github.com/placer/placer/client"
@@ -39,31 +38,31 @@ func (s *Store) Put(ctx context.Context, name string, r io.Reader, progress func
 		return PutResult{}, err
 	}
 	// From here on a failure keeps the pins, as the manifest may yet arrive.
-	if err := s.commit(ctx, f, u.pins); err != nil {
+	life, err := s.commit(ctx, f, u.pins)
+	if err != nil {
 		return PutResult{}, err
 	}
 	// The file is stored. A collection tidies up if these fail.
-	if _, err := s.dropShadowed(ctx, name); err == nil {
+	if _, err := s.dropShadowed(ctx, name, life); err == nil {
 		_ = s.unpin(ctx, u.pins)
 	}
 	return PutResult{f, u.newChunks, u.newBytes}, nil
 }
 
-func (s *Store) commit(ctx context.Context, f *File, p pins) error {
+func (s *Store) commit(ctx context.Context, f *File, p pins) (life client.Reservation, err error) {
 	if err := s.confirm(ctx, f, p); err != nil {
-		return err
+		return life, err
 	}
 	f.Time = s.now().UTC().Truncate(time.Second)
-	life, err := s.publish(ctx, f)
-	if err != nil {
-		return err
+	if life, err = s.publish(ctx, f); err != nil {
+		return life, err
 	}
-	// The process may have been paused since it last looked.
+	// The process may have been paused since it last looked. If it dies here, others pass over a hollow version.
 	if err = s.confirm(ctx, f, p); errors.Is(err, errAbandoned) {
 		_, failed := s.delete(ctx, life)
-		return errors.Join(err, failed)
+		return life, errors.Join(err, failed)
 	}
-	return err
+	return life, err
 }
 
 // confirm checks that a put's chunks are all there. If it has lost its pins,
@@ -72,27 +71,9 @@ func (s *Store) confirm(ctx context.Context, f *File, p pins) error {
 	if hold, err := s.pinsHold(ctx, p); hold || err != nil {
 		return err
 	}
-	var waiting []ref
-	flush := func() error {
-		outcomes, err := s.have(ctx, waiting)
-		waiting = waiting[:0]
-		if slices.ContainsFunc(outcomes, func(o client.Outcome) bool { return o.Status == client.Missing || o.Status == client.Conflict }) {
-			return errAbandoned
-		}
-		return err
-	}
-	err := s.walk(ctx, f.root, f.depth, func(r ref, _ int) (bool, error) {
-		if waiting = append(waiting, r); len(waiting) == keysPerCall {
-			return true, flush()
-		}
-		return true, nil
-	})
-	switch {
-	case errors.Is(err, ErrDamaged):
+	err := s.stampChunks(ctx, f)
+	if errors.Is(err, ErrDamaged) {
 		return fmt.Errorf("%w (%s)", errAbandoned, err.Error())
-	case err != nil:
-		return err
-	default:
-		return flush()
 	}
+	return err
 }

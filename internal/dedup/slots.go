@@ -58,6 +58,11 @@ func (p slots) current() int {
 
 func (p slots) full() bool { return p[0] != nil && p[1] != nil }
 
+// same reports whether both slots are full, and were so at an earlier look, with the same versions.
+func (p slots) same(before slots) bool {
+	return p.full() && before.full() && p[0].life == before[0].life && p[1].life == before[1].life
+}
+
 func decodeVersion(name string, r client.GetResult) (*version, error) {
 	if !r.Found {
 		return nil, nil
@@ -99,7 +104,9 @@ func (s *Store) Stat(ctx context.Context, name string) (*File, error) {
 		if err != nil {
 			return nil, err
 		}
-		if v := p[p.current()]; v != nil {
+		if v, err := s.standing(ctx, name, p); err != nil {
+			return nil, err
+		} else if v != nil {
 			return v.File, nil
 		}
 	}
@@ -143,7 +150,7 @@ func (s *Store) probeSlots(ctx context.Context, name string) (slots, error) {
 // slot. After an error, f may or may not be current.
 func (s *Store) publish(ctx context.Context, f *File) (client.Reservation, error) {
 	for attempt := range publishAttempts {
-		p, err := s.dropShadowed(ctx, f.Name)
+		p, err := s.dropShadowed(ctx, f.Name, client.Reservation{})
 		if errors.Is(err, ErrDamaged) {
 			err = fmt.Errorf("%w; remove the file first", err)
 		}
@@ -176,19 +183,40 @@ func (s *Store) publish(ctx context.Context, f *File) (client.Reservation, error
 	return client.Reservation{}, fmt.Errorf("other writers keep replacing %q", f.Name)
 }
 
-// dropShadowed deletes the older of two versions, and returns what is left.
-func (s *Store) dropShadowed(ctx context.Context, name string) (slots, error) {
+// dropShadowed deletes the one of two versions that does not stand, and returns
+// what is left. whole is a version that the caller has confirmed, if any.
+func (s *Store) dropShadowed(ctx context.Context, name string, whole client.Reservation) (slots, error) {
 	p, err := s.readSlots(ctx, name)
 	for err == nil && p.full() {
+		before, needless := p, 1-p.current()
+		if p[p.current()].life != whole {
+			if needless, err = s.needless(ctx, p); err != nil {
+				break
+			}
+		}
 		// Only two equal looks prove that both versions were there at one moment.
-		before := p
-		if p, err = s.readSlots(ctx, name); err == nil && p.full() && p[0].life == before[0].life && p[1].life == before[1].life {
-			older := 1 - p.current()
-			_, err = s.delete(ctx, p[older].life)
-			p[older] = nil
+		if p, err = s.readSlots(ctx, name); err == nil && p.same(before) {
+			_, err = s.delete(ctx, p[needless].life)
+			p[needless] = nil
 		}
 	}
 	return p, err
+}
+
+// needless returns which of two full slots can go.
+func (s *Store) needless(ctx context.Context, p slots) (slot int, err error) {
+	// A collection that began before the newer one was published may still be deleting.
+	if err = s.stampChunks(ctx, p[p.current()].File); err != nil && !isHarm(err) {
+		return 0, err
+	}
+	hollow := false
+	if err != nil {
+		hollow, err = s.hollow(ctx, p)
+	}
+	if hollow {
+		return p.current(), nil
+	}
+	return 1 - p.current(), err
 }
 
 func (s *Store) delete(ctx context.Context, life client.Reservation) (client.Status, error) {
@@ -208,9 +236,11 @@ func (s *Store) Remove(ctx context.Context, name string) error {
 	for range emptyLooks {
 		lives, err := s.locateSlots(ctx, name)
 		if err == nil && len(lives) > 1 {
-			// The older goes first, or a crash would bring it back. If they cannot be read, any order does.
-			if p, err := s.readSlots(ctx, name); err == nil && p.current() == 0 {
-				lives[0], lives[1] = lives[1], lives[0]
+			// The one that stands goes last, or a crash would leave the other. If they cannot be read, any order does.
+			if p, err := s.readSlots(ctx, name); err == nil {
+				if v, _ := s.standing(ctx, name, p); v != nil && v.life.Key == lives[0].Key {
+					lives[0], lives[1] = lives[1], lives[0]
+				}
 			}
 		}
 		for i := 0; err == nil && i < len(lives); i++ {

@@ -39,6 +39,8 @@ func TestStore(t *testing.T) {
 		"a put may die at any call":                 testDeathAtEveryCall,
 		"a collection may run before any call":      testCollectionAtEveryCall,
 		"a put may finish at any call of a collect": testPutDuringCollection,
+		"an abandoned put may die after publishing": testHollowVersion,
+		"a check finds files that lack a chunk":     testCheck,
 		"rivals replace one name":                   testRivals,
 		"a failed put leaves only garbage":          testFailedPut,
 		"others' objects are not collected":         testForeignObjects,

@@ -1,0 +1,55 @@
+package ctl
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/placer/placer/internal/cli"
+)
+
+func newFileCheckCommand(s *session) *cobra.Command {
+	var deep bool
+	cmd := &cobra.Command{
+		Use:   "check [PREFIX]",
+		Short: "Find files that lack a chunk",
+		Long: `Find files that could not be read, because a chunk, an index page or the manifest
+is deleted, lost or damaged. Any such file is exit code 1. Putting it again mends it.
+
+It changes nothing, and goes by the directory: 'placerctl fsck' compares that with
+the disks.`,
+		Example: `  placerctl file check
+  placerctl file check --deep backups/`,
+		Args: cli.Takes("[PREFIX]"),
+		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
+			return runFileCheck(cmd.Context(), s, append(args, "")[0], deep)
+		}),
+	}
+	cmd.Flags().BoolVar(&deep, "deep", false, "read each file, and verify its SHA-256")
+	return cmd
+}
+
+func runFileCheck(ctx context.Context, s *session, prefix string, deep bool) error {
+	out, bar := s.newRows("name", "message"), s.newListProgress(0)
+	files, damaged := 0, 0
+	err := s.files().Check(ctx, prefix, deep, func(name string, harm error) error {
+		files++
+		if bar.show(files, 0); harm == nil {
+			return nil
+		}
+		damaged++
+		out.key(name)
+		out.prose(harm.Error())
+		out.end()
+		return out.flush()
+	})
+	switch bar.clear(); {
+	case err != nil:
+		return err
+	case damaged > 0:
+		return fmt.Errorf("checked %s, and found %d damaged", count(files, "file"), damaged)
+	}
+	s.notef("checked %s, and found nothing wrong", count(files, "file"))
+	return nil
+}
