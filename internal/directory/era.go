@@ -29,6 +29,9 @@ func resolve(r *record.Record, view *cluster.View) (changed bool) {
 	return r.Resolve(view.Topology) || changed
 }
 
+// Resolve makes one of the snapshot's records what any read would show.
+func (s *Snapshot) Resolve(r *record.Record) { resolve(r, s.View) }
+
 // kindCache has the namespaces known to be registered in this era. A recovered etcd may lack them.
 type kindCache struct {
 	registry *cluster.Registry

@@ -45,7 +45,7 @@ func checkPartition(s *directory.Snapshot, report func([]Finding, uint64) error)
 	var records uint64
 	zones := countZones(s.View.Members)
 	for namespace, r := range s.Records(directory.Every) {
-		if r.Resolve(s.View.Topology); r.Live() {
+		if s.Resolve(r); r.Live() {
 			records++
 		}
 		if kind, message := checkRecord(s.View.Map, zones, r); kind != "" {

@@ -81,7 +81,7 @@ func runRound(t *placement.Topology, round placement.Round, s *directory.Snapsho
 		var o placement.Object
 		for namespace, r := range s.Records(isStored) {
 			if len(r.Tasks) > 0 {
-				r.Resolve(s.View.Topology) // without tasks, the planner sees to removed nodes itself
+				s.Resolve(r) // without tasks, the planner sees to removed nodes itself
 			}
 			o = placement.Object{Fingerprint: t.Fingerprint(namespace, r.Key), Size: r.Size, Holders: futureHolders(o.Holders[:0], r), Avoid: o.Avoid[:0]}
 			for _, task := range r.Tasks {

@@ -130,7 +130,7 @@ func (d *dispatcher) findTasks(s *directory.Snapshot, managed map[placement.Name
 	d.mu.Unlock()
 
 	for namespace, r := range s.Records(func(_ record.State, hasTasks bool) bool { return hasTasks }) {
-		r.Resolve(s.View.Topology)
+		s.Resolve(r)
 		for _, t := range r.Tasks {
 			f := foundTask{lane: laneID{t.Node, managed[namespace]}, object: object{namespace, r.Key}}
 			if t.Op == record.Copy && (len(r.Holders) == 0 || !takes(s.View.Map, t.Node)) {

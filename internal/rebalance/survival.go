@@ -118,6 +118,9 @@ func weigh(s *directory.Snapshot, in survivalRequest) Survival {
 	all := unharmed()
 	var zones []int
 	for _, r := range s.Records(isStored) {
+		if len(r.Tasks) > 0 {
+			s.Resolve(r) // a copy that was about to be dropped may be the last
+		}
 		copies := 0
 		zones = zones[:0]
 		for _, id := range r.Holders {

@@ -1,0 +1,50 @@
+package rebalance
+
+import (
+	"testing"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+// A recovery voids tasks at once, and upkeep writes that down only later.
+func TestTasksOfAnEarlierEraAreNeitherFoundNorCounted(t *testing.T) {
+	m := &cluster.Map{Choices: 2, Layout: placement.Shared, Partitions: 1, Settings: cluster.Settings{Replicas: 1}}
+	m.Add(cluster.Member{Name: "node1", Capacity: 1 << 30})
+	topology, err := new(placement.Topology).With(m.Placement())
+	if err != nil {
+		t.Fatal(err)
+	}
+	key, _ := placement.ParseKey("k")
+	table := record.NewTable(1)
+	table.Put(0, record.Append(nil, &record.Record{
+		Key: key, State: record.Stored, Size: 1, Generation: 1, Tasks: []record.Task{{Op: record.Drop, Node: 1, Position: 2, Size: 1, Whole: true}},
+	}))
+	s := &directory.Snapshot{View: &cluster.View{Map: m, Topology: topology}, Tables: []directory.NamespaceTable{{Namespace: "n", Frozen: table.Freeze()}}}
+
+	// In its own era the copy that was about to be dropped is a holder again. In the next, nobody knows if it is there.
+	for era, lost := range []int{0, 1} {
+		m.Era = uint64(era)
+		err := checkPartition(s, func(findings []Finding, _ uint64) error {
+			if len(findings) != lost {
+				t.Errorf("in era %d, fsck finds %v", era, findings)
+			}
+			return nil
+		})
+		if survival := weigh(s, survivalRequest{Replicas: 1, Zones: []int{0, 1}}); err != nil || survival.Unreadable != uint64(lost) {
+			t.Errorf("in era %d, the survival is %+v: %v", era, survival, err)
+		}
+	}
+
+	table.Put(0, record.Append(nil, &record.Record{Key: key, State: record.Deleted, Tasks: []record.Task{{Op: record.Drop, Node: 1, Position: 2}}}))
+	s.Tables[0].Frozen = table.Freeze()
+	d := &dispatcher{queues: []*queue{{}}}
+	for era, want := range []int{1, 0} {
+		m.Era = uint64(era)
+		if found, _ := d.findTasks(s, nil, d.queues[0]); len(found) != want {
+			t.Errorf("in era %d, the scan finds %+v", era, found)
+		}
+	}
+}
