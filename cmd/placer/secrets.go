@@ -112,7 +112,7 @@ func newSecretsTokenCommand() *cobra.Command {
 		},
 	}
 	cmd.Flags().StringVar(&file, "tokens", "", "the tokens `FILE`")
-	cmd.Flags().StringVar(&role, "role", string(secrets.Read), "read, write or admin")
+	cmd.Flags().StringVar(&role, "role", string(secrets.Read), "read, append (to restic repositories), write or admin")
 	cmd.Flags().StringArrayVarP(&namespaces, "namespace", "n", nil, "limit the token to this `NAMESPACE`; may be repeated")
 	return cmd
 }

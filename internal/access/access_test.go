@@ -33,7 +33,8 @@ func newGuard(t *testing.T) (*Guard, map[string]string) {
 	g, tokens := new(Guard), map[string]string{"stranger": "placer_guess"}
 	var err error
 	for _, grant := range []secrets.Grant{
-		{Name: "read", Role: secrets.Read}, {Name: "write", Role: secrets.Write}, {Name: "admin", Role: secrets.Admin},
+		{Name: "read", Role: secrets.Read}, {Name: "append", Role: secrets.Append},
+		{Name: "write", Role: secrets.Write}, {Name: "admin", Role: secrets.Admin},
 		{Name: "limited", Role: secrets.Admin, Namespaces: []placement.Namespace{"own"}},
 	} {
 		tokens[grant.Name], err = secrets.AddToken(file, grant)
@@ -92,6 +93,8 @@ func TestWhoMayCall(t *testing.T) {
 		{"read", v1.PlacerService_Delete_FullMethodName, &v1.DeleteRequest{}, denied},
 		{"read", v1.PlacerService_Batch_FullMethodName, batch(""), denied},
 		{"read", v1.PlacerService_Batch_FullMethodName, &v1.BatchRequest{Call: &v1.BatchRequest_Locate{Locate: &v1.LocateRequest{}}}, ok},
+		{"append", v1.PlacerService_Locate_FullMethodName, &v1.LocateRequest{}, ok},
+		{"append", v1.PlacerService_Delete_FullMethodName, &v1.DeleteRequest{Namespace: "restic.r"}, denied},
 		{"write", v1.PlacerService_Batch_FullMethodName, batch(""), ok},
 		{"write", v1.PlacerService_SetConfig_FullMethodName, &v1.SetConfigRequest{}, denied},
 		{"admin", v1.PlacerService_SetConfig_FullMethodName, &v1.SetConfigRequest{}, ok},

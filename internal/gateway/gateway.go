@@ -79,7 +79,7 @@ func (g *Gateway) serve(x *exchange) error {
 	if g.options.Allow != nil && !g.options.Allow(x.w, x.r, x.namespace, route.access) {
 		return nil
 	}
-	if g.options.AppendOnly && route.access == Delete && isRepository(x.namespace) {
+	if g.options.AppendOnly && route.access == Delete && IsRepository(x.namespace) {
 		return refuse(http.StatusForbidden, "this node keeps restic repositories append-only")
 	}
 	if x.resource == resticFile && route.access == Write {

@@ -22,7 +22,8 @@ const (
 
 var resticTypes = []string{"data", "index", "keys", "locks", "snapshots"}
 
-func isRepository(namespace placement.Namespace) bool {
+// IsRepository reports whether a namespace holds a restic repository.
+func IsRepository(namespace placement.Namespace) bool {
 	return strings.HasPrefix(string(namespace), repositoryPrefix)
 }
 

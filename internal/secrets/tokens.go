@@ -28,12 +28,14 @@ type Role string
 
 // The roles.
 const (
-	Read  Role = "read"
-	Write Role = "write"
-	Admin Role = "admin"
+	Read Role = "read"
+	// Append may also add to restic repositories, and remove only their locks.
+	Append Role = "append"
+	Write  Role = "write"
+	Admin  Role = "admin"
 )
 
-var roles = []Role{Read, Write, Admin}
+var roles = []Role{Read, Append, Write, Admin}
 
 // Includes reports whether r may do all that other may.
 func (r Role) Includes(other Role) bool {
@@ -123,7 +125,7 @@ func checkGrants(grants []Grant) error {
 		case err != nil || len(sum) != sha256.Size || sums[string(sum)] || bytes.Equal(sum, sha256.New().Sum(nil)):
 			return fmt.Errorf("token %q: sha256 must be 64 hex digits, the hash of a token of its own", g.Name)
 		case !slices.Contains(roles, g.Role):
-			return fmt.Errorf("token %q: the role must be read, write or admin, not %q", g.Name, g.Role)
+			return fmt.Errorf("token %q: the role must be append, read, write or admin, not %q", g.Name, g.Role)
 		}
 		names[g.Name], sums[string(sum)] = true, true
 		for _, namespace := range g.Namespaces {

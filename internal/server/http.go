@@ -61,6 +61,8 @@ func (n *Node) allowObject(w http.ResponseWriter, r *http.Request, namespace pla
 	need := access.Need{Role: secrets.Write, Namespace: namespace}
 	if wanted == gateway.Read {
 		need.Role = secrets.Read
+	} else if wanted == gateway.Write && gateway.IsRepository(namespace) {
+		need.Role = secrets.Append // elsewhere, as among files, a new object can displace an old one
 	}
 	return n.credentials.guard.Allow(w, r, need)
 }

@@ -3,6 +3,8 @@
 package security_test
 
 import (
+	"crypto/sha256"
+	"fmt"
 	"io"
 	"log/slog"
 	"net/http"
@@ -54,13 +56,14 @@ func TestHTTPRoutesGoByTokens(t *testing.T) {
 	placer(t, "secrets", "init", dir)
 	s := &secured{t: t, dir: dir, flags: []string{"--secrets=" + dir + "/node", "--replicas=2"}}
 	tokens := map[string]string{"nobody": "", "admin": must(secrets.ReadLine(s.in("admin/token")))}
-	for _, role := range []string{"read", "write"} {
+	for _, role := range []string{"read", "append", "write"} {
 		tokens[role] = placer(t, "secrets", "token", role, "--tokens", s.in("node/tokens.yaml"), "--role", role, "-n", "own", "-n", "restic.own")
 	}
 	s.join()
 	s.join()
 	s.awaitAlive(2)
 
+	sum := fmt.Sprintf("%x", sha256.Sum256([]byte("bytes")))
 	web := &http.Client{Transport: &http.Transport{TLSClientConfig: s.anonymous().Client("localhost"), DisableKeepAlives: true}}
 	for _, c := range []struct {
 		who, method, path string
@@ -82,6 +85,15 @@ func TestHTTPRoutesGoByTokens(t *testing.T) {
 		{"read", "GET", "/objects/own/k", 200},
 		{"nobody", "GET", "/restic/own/keys/", 401},
 		{"write", "GET", "/restic/other/keys/", 403},
+		{"read", "POST", "/restic/own/data/" + sum, 403},
+		{"append", "POST", "/restic/own/data/" + sum, 200},
+		{"append", "GET", "/restic/own/data/" + sum, 200},
+		{"append", "DELETE", "/restic/own/data/" + sum, 403},
+		{"append", "DELETE", "/objects/restic.own/data/" + sum, 403},
+		{"append", "POST", "/restic/own/locks/" + sum, 200},
+		{"append", "DELETE", "/restic/own/locks/" + sum, 200},
+		{"append", "PUT", "/objects/own/k2", 403},
+		{"write", "DELETE", "/restic/own/data/" + sum, 200},
 	} {
 		request := must(http.NewRequestWithContext(t.Context(), c.method, "https://"+s.nodes[0].HTTPAddr+c.path, strings.NewReader("bytes")))
 		request.Header.Set("Authorization", "Bearer "+tokens[c.who])
@@ -103,6 +115,10 @@ func TestHTTPRoutesGoByTokens(t *testing.T) {
 	}
 	restic(tokens["write"], "init").Want(0)
 	restic(tokens["write"], "backup", s.in("admin/ca.crt")).Want(0)
+	restic(tokens["append"], "backup", s.in("admin/token")).Want(0)
+	if refused := restic(tokens["append"], "forget", "latest"); !strings.Contains(refused.Stderr, "403") { // its exit code depends on its version
+		t.Errorf("an append token's forget: %s", refused.Stderr)
+	}
 	restic("guess", "snapshots").Want(1, "401")
 }
 
