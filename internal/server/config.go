@@ -17,6 +17,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/admission"
+	"github.com/placer/placer/internal/connlimit"
 	"github.com/placer/placer/internal/embedded"
 	"github.com/placer/placer/internal/settings"
 	"github.com/placer/placer/placement"
@@ -44,8 +45,9 @@ type Config struct {
 	ResticAppendOnly bool
 	// DrainTimeout is how long a stopping node waits for calls in flight.
 	DrainTimeout time.Duration
-	// Limits has no flags. Tests make it small.
-	Limits admission.Limits
+	// Limits and Connections have no flags. Tests make them small.
+	Limits      admission.Limits
+	Connections connlimit.Limits
 
 	Zone string
 	// Capacity is 0 for the size of the file system.

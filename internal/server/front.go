@@ -23,6 +23,7 @@ import (
 
 	"github.com/placer/placer/internal/admission"
 	"github.com/placer/placer/internal/api"
+	"github.com/placer/placer/internal/connlimit"
 	"github.com/placer/placer/internal/managed"
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/peerpb"
@@ -74,7 +75,7 @@ func (n *Node) listen() (*front, error) {
 	}
 	// The private server needs no gate: its callers have passed this one, or the gateway's.
 	gate := admission.New(n.config.Limits, n.credentials.guard.Early)
-	forCallers := slices.Concat(n.metrics.ServerOptions(), []grpc.ServerOption{grpc.ChainStreamInterceptor(gate.Stream)}, n.credentials.forCallers())
+	forCallers := slices.Concat(n.metrics.ServerOptions(), []grpc.ServerOption{grpc.ChainStreamInterceptor(gate.Stream)}, n.credentials.forCallers(n.newPort("grpc")))
 	f := &front{public: n.newGRPCServer(forCallers...), private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{})}
 	memory := bufconn.Listen(256 << 10)
 	f.loopback, err = grpc.NewClient("passthrough:///self", append(peer.DialOptions(),
@@ -101,6 +102,7 @@ func (n *Node) listen() (*front, error) {
 		return nil, err
 	}
 
+	httpListener = n.newPort("http").Listener(httpListener)
 	if n.credentials.tls != nil {
 		httpListener = tls.NewListener(httpListener, n.credentials.tls.Server("http/1.1"))
 	}
@@ -110,6 +112,10 @@ func (n *Node) listen() (*front, error) {
 	f.serving.Go(func() { _ = f.private.Serve(memory) })
 	f.serving.Go(func() { _ = f.http.Serve(httpListener) })
 	return f, nil
+}
+
+func (n *Node) newPort(name string) *connlimit.Port {
+	return connlimit.New(n.config.Connections, n.config.Log.With("port", name))
 }
 
 func (n *Node) listenOn(flag, addr, advertiseFlag, given string, public *string) (net.Listener, error) {
@@ -190,6 +196,9 @@ func (n *Node) admit(ctx context.Context, method string) error {
 	fromSelf := caller != nil && caller.Addr.Network() == "bufconn"
 	if !fromSelf && !slices.Contains(metadata.ValueFromIncomingContext(ctx, peer.ClusterHeader), n.backend.Registry.LastKnown().ID) {
 		return rpcerr.Untouched(errors.New("this address now belongs to a node of another cluster"))
+	}
+	if caller != nil {
+		connlimit.Spare(caller.LocalAddr) // it is another node's link
 	}
 	return nil
 }

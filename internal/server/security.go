@@ -10,8 +10,10 @@ import (
 
 	"google.golang.org/grpc"
 	grpccredentials "google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/placer/placer/internal/access"
+	"github.com/placer/placer/internal/connlimit"
 	"github.com/placer/placer/internal/secrets"
 )
 
@@ -122,12 +124,12 @@ func (c Config) loadCredentials() (*credentials, error) {
 }
 
 // forCallers returns what the server on the network needs.
-func (c *credentials) forCallers() []grpc.ServerOption {
-	options := []grpc.ServerOption{grpc.ChainUnaryInterceptor(c.guard.Unary), grpc.ChainStreamInterceptor(c.guard.Stream)}
+func (c *credentials) forCallers(port *connlimit.Port) []grpc.ServerOption {
+	transport := insecure.NewCredentials()
 	if c.tls != nil {
-		options = append(options, grpc.Creds(grpccredentials.NewTLS(c.tls.Server("h2"))))
+		transport = grpccredentials.NewTLS(c.tls.Server("h2"))
 	}
-	return options
+	return []grpc.ServerOption{grpc.ChainUnaryInterceptor(c.guard.Unary), grpc.ChainStreamInterceptor(c.guard.Stream), grpc.Creds(port.Credentials(transport))}
 }
 
 // forPeers returns what a node needs in order to call others.
