@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/placer/placer/internal/diskspace"
 	"github.com/placer/placer/internal/units"
 )
 
@@ -53,9 +54,8 @@ func (s *space) above(percent uint64) error {
 // too small for a snapshot's parts. A rewrite may grow it, and raise etcd's
 // alarm. An embedded etcd defragments itself whenever this holds.
 func (s *space) fragmented() bool {
-	file, quota := s.file.Load(), s.quota.Load()
-	free := file - min(file, s.used.Load())
-	return file > quota/10*9 && free > quota/20 && free < quota/4
+	file, used, quota := s.file.Load(), s.used.Load(), s.quota.Load()
+	return diskspace.Crowded(file, used, quota) && file-used < quota/4
 }
 
 func (s *space) refusal() error { return s.above(s.limit()) }

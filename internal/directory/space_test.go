@@ -57,7 +57,14 @@ type smallQuota struct {
 	bytes int64
 }
 
+// ownLook marks the test's looks at etcd. The home's own get no answer: one that
+// came in the middle of a compaction would move the figures under the test's feet.
+type ownLook struct{}
+
 func (q smallQuota) Status(ctx context.Context, endpoint string) (*clientv3.StatusResponse, error) {
+	if ctx.Value(ownLook{}) == nil {
+		return nil, errTimedOut
+	}
 	status, err := q.Maintenance.Status(ctx, endpoint)
 	if err == nil {
 		status.DbSizeQuota = q.bytes
@@ -85,7 +92,7 @@ func TestNewRecordsStopWhileThereIsRoomToDelete(t *testing.T) {
 			_, err := w.etcd.Defragment(t.Context(), endpoint)
 			w.check(err)
 		}
-		h.lookAtSpace(t.Context(), endpoint)
+		h.lookAtSpace(context.WithValue(t.Context(), ownLook{}, true), endpoint)
 	}
 	var placed []Item
 	for look(); h.space.refusal() == nil; look() {

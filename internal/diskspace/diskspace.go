@@ -1,4 +1,4 @@
-// Package diskspace measures file systems.
+// Package diskspace measures file systems, and files that have a quota.
 package diskspace
 
 import (
@@ -16,4 +16,9 @@ func Of(path string) (Space, error) {
 		return Space{}, &fs.PathError{Op: "statfs", Path: path, Err: err}
 	}
 	return Space{Total: stat.Blocks * uint64(stat.Bsize), Free: stat.Bavail * uint64(stat.Bsize)}, nil
+}
+
+// Crowded reports whether a file, and not the used bytes in it, is about to reach its quota.
+func Crowded(file, used, quota uint64) bool {
+	return file > quota/10*9 && file-min(file, used) > quota/20
 }

@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
+
+	"github.com/placer/placer/internal/diskspace"
 )
 
 const (
@@ -15,11 +17,9 @@ const (
 	leastFree = 64 << 20
 )
 
-// worthDefragmenting is true if most of the file is free, or if the file, and
-// not what it holds, is about to reach the quota.
+// worthDefragmenting is true if most of the file is free, or if its holes crowd the quota.
 func worthDefragmenting(size, used, quota int64) bool {
-	free := size - used
-	return free > max(leastFree, 2*used) || size > quota/10*9 && free > quota/20
+	return size-used > max(leastFree, 2*used) || diskspace.Crowded(uint64(size), uint64(used), uint64(quota))
 }
 
 // tidy gives free space back, and clears the alarm that a full file raised.

@@ -94,10 +94,7 @@ func (k *Keeper) Run(ctx context.Context) {
 	defer wg.Wait()
 	wg.Go(func() { k.endOutages(ctx) })
 	// A cluster that only coordinates needs none of the rest.
-	for !k.Store.Exists() {
-		if used, _ := k.anyManaged(ctx); used { // others report what is wrong with etcd
-			break
-		}
+	for !k.Store.Exists() && !k.joined.Load().Home.AwaitManaged(ctx) {
 		if !pause(ctx, upkeepInterval) {
 			return
 		}

@@ -49,6 +49,9 @@ func (n *Node) connectEtcd(ctx context.Context) (err error) {
 	}
 	n.etcd.Token, n.etcd.Username, n.etcd.Password = "", c.Security.EtcdUser, n.credentials.etcdPassword
 	n.onStop(func() { _ = n.etcd.Close() }) // it reports its own cancelled context
+	links := newStatusLinks(n.etcd)
+	n.etcd.Maintenance = links
+	n.onStop(links.close)
 	return nil
 }
 
