@@ -56,7 +56,7 @@ func (r *Registry) Recover(ctx context.Context) (*View, error) {
 	}
 	next := latest.Clone()
 	next.Era, next.Version, next.Settings.Paused, next.Recovering = latest.Era+1, version+1, true, true
-	stored, err := r.store(ctx, next, clientv3.Compare(clientv3.ModRevision(r.mapKey()), "=", revision))
+	stored, err := r.store(ctx, next, clientv3.Compare(clientv3.ModRevision(r.mapKey()), "=", revision), r.putUnadopted(next.Members))
 	if err != nil {
 		return nil, err
 	}

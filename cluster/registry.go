@@ -282,7 +282,7 @@ func (r *Registry) Update(ctx context.Context, change func(*Map) error) (*View, 
 	}
 }
 
-func (r *Registry) store(ctx context.Context, m *Map, guard clientv3.Cmp) (stored bool, err error) {
+func (r *Registry) store(ctx context.Context, m *Map, guard clientv3.Cmp, also ...clientv3.Op) (stored bool, err error) {
 	if err := m.Placement().Validate(); err != nil {
 		return false, rejection{err}
 	}
@@ -292,7 +292,7 @@ func (r *Registry) store(ctx context.Context, m *Map, guard clientv3.Cmp) (store
 		return false, rejection{err}
 	}
 	response, err := r.etcd.Txn(ctx).If(guard).
-		Then(clientv3.OpPut(r.mapKey(), string(encoded)), clientv3.OpPut(r.tokenKey(), token)).Commit()
+		Then(append(also, clientv3.OpPut(r.mapKey(), string(encoded)), clientv3.OpPut(r.tokenKey(), token))...).Commit()
 	if err != nil {
 		return false, fmt.Errorf("writing the map: %w", err)
 	}

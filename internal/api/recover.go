@@ -3,9 +3,15 @@ package api
 import (
 	"context"
 	"errors"
+	"fmt"
+	"strings"
+
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -36,4 +42,44 @@ func (s Placer) Recover(ctx context.Context, in *placerv1.RecoverRequest) (*plac
 		return nil, err
 	}
 	return &placerv1.RecoverResponse{Era: view.Era}, nil
+}
+
+// checkAdopted fails while a node may hold managed objects that a recovery has
+// left the directory without. Resuming does not end that: repairs must not wait for a dead node.
+func (s Placer) checkAdopted(ctx context.Context, m *cluster.Map) error {
+	const named = 5
+	members, err := s.Registry.Unadopted(ctx, m)
+	if err != nil || len(members) == 0 {
+		return err
+	}
+	var names []string
+	for _, member := range members[:min(len(members), named)] {
+		names = append(names, member.Name)
+	}
+	if len(members) > named {
+		names = append(names, fmt.Sprintf("and %d more", len(members)-named))
+	}
+	return rpcerr.Blocked(`no managed namespace can be collected, because some nodes' objects have not been adopted since etcd was recovered (%s): `+
+		`run "placerctl fsck --repair --adopt", without -n, while they are up, or remove those that are gone`, strings.Join(names, ", "))
+}
+
+// checkCollectable refuses a collection that could take the chunks of a manifest that is yet to be adopted.
+func (s Placer) checkCollectable(ctx context.Context, m *cluster.Map, namespace placement.Namespace) error {
+	if m.Recovering {
+		return rpcerr.Recovering(codes.Aborted, "no collection can begin")
+	}
+	if managed, err := s.Home.Managed(ctx, namespace); err != nil || !managed {
+		return err
+	}
+	return s.checkAdopted(ctx, m)
+}
+
+// adoptionWarnings has none for a cluster that only coordinates.
+func (s Placer) adoptionWarnings(ctx context.Context, m *cluster.Map) []string {
+	if refusal := s.checkAdopted(ctx, m); status.Code(refusal) == codes.Aborted {
+		if used, _ := s.Home.AnyManaged(ctx); used { // a warning is no reason to fail
+			return []string{status.Convert(refusal).Message()}
+		}
+	}
+	return nil
 }

@@ -70,7 +70,7 @@ func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*p
 	out.Unreadable, out.Short = survival.Unreadable, survival.Short
 	out.Survives = &placerv1.Survives{Nodes: uint32(max(0, survival.Copies-1)), Zones: uint32(max(0, survival.Zones-1)), EtcdMembers: uint32(etcd.Losses())}
 	out.Etcd = &placerv1.Etcd{UsedBytes: etcd.Used, QuotaBytes: etcd.Quota, Members: uint32(etcd.Members), Answering: uint32(etcd.Answering)}
-	out.Warnings = s.warnings(view, total, out)
+	out.Warnings = append(s.warnings(view, total, out), s.adoptionWarnings(ctx, view.Map)...)
 	return out, nil
 }
 

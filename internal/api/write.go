@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
@@ -156,8 +155,8 @@ func (s Placer) BeginCollection(ctx context.Context, in *placerv1.BeginCollectio
 	}
 	var epoch uint64 // not the returned view's, which another collector may have raised again
 	_, err = s.Registry.Update(ctx, func(m *cluster.Map) error {
-		if m.Recovering { // it would take the chunks of every manifest that is yet to be adopted
-			return rpcerr.Recovering(codes.Aborted, "no collection can begin")
+		if err := s.checkCollectable(ctx, m, namespace); err != nil {
+			return err
 		}
 		if m.Epochs == nil {
 			m.Epochs = map[placement.Namespace]uint64{}

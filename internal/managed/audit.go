@@ -45,6 +45,7 @@ func (k *Keeper) Check(ctx context.Context, in *placerv1.CheckObjectsRequest, se
 		defer mu.Unlock()
 		return send(r)
 	}
+	var audited []placement.NodeID
 	var group errgroup.Group
 	group.SetLimit(auditsAtOnce)
 	for i := range view.Members {
@@ -52,6 +53,9 @@ func (k *Keeper) Check(ctx context.Context, in *placerv1.CheckObjectsRequest, se
 			group.Go(func() error {
 				err := k.auditOn(ctx, m, in, sendInTurn)
 				if err == nil {
+					mu.Lock()
+					defer mu.Unlock()
+					audited = append(audited, m.ID)
 					return nil
 				}
 				return sendInTurn(&placerv1.CheckObjectsResponse{Findings: []*placerv1.ObjectFinding{
@@ -60,7 +64,12 @@ func (k *Keeper) Check(ctx context.Context, in *placerv1.CheckObjectsRequest, se
 			})
 		}
 	}
-	return group.Wait()
+	if err := group.Wait(); err != nil || !in.GetAdopt() || in.GetNamespace() != "" {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	return k.Registry.NoteAdopted(ctx, view.Era, audited)
 }
 
 func (k *Keeper) auditOn(ctx context.Context, m *cluster.Member, in *placerv1.CheckObjectsRequest, send func(report) error) error {

@@ -307,3 +307,37 @@ func TestTwoNodesCannotShareADisk(t *testing.T) {
 		t.Errorf("the first node has lost its address: %s", status)
 	}
 }
+
+func TestNothingIsCollectedUntilEveryDiskIsAdopted(t *testing.T) {
+	t.Parallel()
+	c := testproc.Start(t, 3)
+	c.Ctl("", "rebalance", "pause").Want(0) // a move under way would show as a surplus copy
+	for i := range 20 {                     // so that some manifests and their chunks are on different nodes
+		c.Ctl(fmt.Sprint("file ", i), "file", "put", "-", fmt.Sprint("--name=", i)).Want(0)
+	}
+	c.Nodes[1].Terminate()
+	c.Nodes[2].Terminate()
+	c.Etcd.Kill()
+	check(t, os.RemoveAll(c.Etcd.Dir))
+	c.Etcd.Start()
+	first := c.Nodes[0]
+	first.AwaitLog("is empty")
+	first.Ctl("", "recover").Want(0)
+	first.Ctl("", "fsck", "--adopt").Want(1, "unchecked")
+	first.Ctl("", "rebalance", "resume").Want(0)
+	first.Ctl("", "file", "gc").Want(1, "(node2, node3)")
+	first.Ctl("", "-n", "external", "gc", "begin").Want(0)
+	if status := first.Ctl("", "status").Want(0).Stdout; !strings.Contains(status, "have not been adopted") {
+		t.Errorf("the status does not warn: %s", status)
+	}
+
+	first.Ctl("", "rebalance", "pause").Want(0)
+	c.Nodes[1].Restart()
+	c.Nodes[2].Restart()
+	first.Ctl("", "-n", "other", "fsck", "--adopt").Want(0)
+	first.Ctl("", "file", "gc").Want(1, "(node2, node3)")
+	first.Ctl("", "file", "check").Want(1, "damaged")
+	first.Ctl("", "fsck", "--adopt").Want(0)
+	first.Ctl("", "file", "gc").Want(0)
+	first.Ctl("", "file", "check", "--deep").Want(0, "20 files")
+}
