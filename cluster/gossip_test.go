@@ -134,3 +134,21 @@ func TestANodeThatGoesMovesOnlyItsOwnPartitions(t *testing.T) {
 		}
 	}
 }
+
+// An address in one cluster's map may have passed to a node of another.
+func TestAnotherClustersNodeCannotJoinOrChangeLoads(t *testing.T) {
+	t.Parallel()
+	start := func() gossiper {
+		return startGossiper(t, newRegistry(t, etcdtest.Start(t, 0), t.TempDir(), DataDirOptions{}), "node1")
+	}
+	own, stranger := start(), start()
+	stranger.Publish(0, 7, []uint64{0, 500})
+	for _, pair := range [][2]gossiper{{stranger, own}, {own, stranger}} {
+		if _, err := pair[0].list.Join([]string{pair[1].Addr()}); err == nil {
+			t.Error("the two clusters exchanged their state")
+		}
+	}
+	if load := own.Load(&own.member); own.list.NumMembers() != 1 || own.Seen(0) != 0 || load.Bytes != 0 {
+		t.Errorf("it has %d members, position %d and the load %+v", own.list.NumMembers(), own.Seen(0), load)
+	}
+}

@@ -14,11 +14,14 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
 	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/peerpb"
 	"github.com/placer/placer/internal/secrets"
 	"github.com/placer/placer/internal/testproc"
 )
@@ -47,6 +50,17 @@ func TestEveryRPCRefusesAStranger(t *testing.T) {
 	})
 	if called < 40 {
 		t.Errorf("found only %d methods", called)
+	}
+}
+
+func TestANodeOfAnotherClusterIsTurnedAway(t *testing.T) {
+	t.Parallel()
+	conn := testproc.Start(t, 1).Client().Conn()
+	ctx := metadata.AppendToOutgoingContext(t.Context(), peer.ClusterHeader, "ANOTHER")
+	for _, method := range []string{peerpb.Peer_Apply_FullMethodName, peerpb.Holder_Describe_FullMethodName} {
+		if err := conn.Invoke(ctx, method, &emptypb.Empty{}, &emptypb.Empty{}); !strings.Contains(fmt.Sprint(err), "another cluster") {
+			t.Errorf("%s gave %v", method, err)
+		}
 	}
 }
 
