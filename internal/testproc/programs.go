@@ -13,7 +13,7 @@ import (
 	"testing"
 )
 
-const commands = "github.com/placer/placer/cmd/..."
+const commands = "github.com/placer/placer/cmd/"
 
 // BinDir returns the directory that holds placer and placerctl. The first call builds them.
 func BinDir(t testing.TB) string {
@@ -30,7 +30,7 @@ var build = sync.OnceValues(func() (string, error) {
 		return filepath.Abs(dir)
 	}
 	// "go test" reuses a result unless a file or directory that the test read has changed.
-	sources, err := goTool("list", "-deps", "-f", "{{if and .Module .Module.Main}}{{.Dir}}{{end}}", commands)
+	sources, err := goTool("list", "-deps", "-f", "{{if and .Module .Module.Main}}{{.Dir}}{{end}}", commands+"...")
 	if err != nil {
 		return "", err
 	}
@@ -43,9 +43,14 @@ var build = sync.OnceValues(func() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	// Without debugging data they link in half the time; stack traces do not need it.
-	_, err = goTool("build", "-buildvcs=false", "-ldflags=-s -w", "-o", k.scratch, commands)
-	return k.scratch, err
+	// Unlike "go build", "go run" keeps programs in the build cache, so the test
+	// packages link them once between them. Its -exec copies instead of running.
+	for _, program := range []string{"placer", "placerctl"} {
+		if _, err := goTool("run", "-buildvcs=false", "-exec", `sh -c 'cp "$1" "$0"' '`+k.scratch+`'`, commands+program); err != nil {
+			return "", err
+		}
+	}
+	return k.scratch, nil
 })
 
 func goTool(args ...string) (string, error) {
