@@ -117,7 +117,7 @@ func TestALoneNodeRunsQuietlyAndKeepsItsRecords(t *testing.T) {
 
 func TestSIGTERMHandsOverAtOnce(t *testing.T) {
 	t.Parallel()
-	c := testproc.Start(t, 3)
+	c := testproc.Start(t, 3, "--drain-timeout=3s") // the open stream below uses all of it
 	placed := place(t, c.Client(), chunks(1, 1000))
 	leaver := c.Nodes[0]
 	// A stream that a caller leaves open must not hold the node for ever.
