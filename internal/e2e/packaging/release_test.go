@@ -89,8 +89,11 @@ func TestThreeBoxes(t *testing.T) {
 func TestFromAGitURL(t *testing.T) {
 	t.Parallel()
 	origin, home := filepath.Join(t.TempDir(), "placer.git"), t.TempDir()
-	run(t, "git", "clone", "--quiet", "--bare", checkout, origin)
-	run(t, "git", "-C", origin, "update-ref", "refs/heads/tested", "HEAD")
+	// A clone would lack uncommitted changes, and Go cannot fetch from a shallow one.
+	run(t, "git", "init", "--quiet", "--bare", origin)
+	git := []string{"git", "--git-dir=" + origin, "--work-tree=.", "-c", "user.name=test", "-c", "user.email=test@example.com", "-c", "commit.gpgsign=false"}
+	runIn(t, checkout, nil, append(git, "add", "--all")...)
+	runIn(t, checkout, nil, append(git, "commit", "--quiet", "--message=the checkout")...)
 	commit := run(t, "git", "-C", origin, "rev-parse", "HEAD")
 	env := []string{
 		"GOPRIVATE=" + module, "GOBIN=" + home, "CGO_ENABLED=0", "GIT_ALLOW_PROTOCOL=file",
