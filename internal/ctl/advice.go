@@ -10,6 +10,7 @@ func advice(message string) string {
 		{"does not look like a TLS handshake", "That node has no TLS. Leave out --tls and the credentials, also in PLACER_ variables."},
 		{"error reading server preface", "If the cluster has secrets, give --credentials their admin folder."},
 		{"Error while dialing", "Name running nodes with --addr or PLACER_ADDR, or start a local cluster with 'placer dev'."},
+		{"needs a token", "Give --credentials or --token-file, or set PLACER_TOKEN."},
 		{"managed or external for good", "Choose another namespace with -n."},
 		{"no such file: ", "'placerctl file ls' lists the files of the namespace."},
 	} {
