@@ -32,7 +32,7 @@ func TestContendersTakeTurnsAndRatiosArePerRound(t *testing.T) {
 func TestEverySuiteRuns(t *testing.T) {
 	for _, s := range suites {
 		t.Run(s.name, func(t *testing.T) {
-			if program := map[string]string{"imbalance": "osdmaptool", "single": "weed"}[s.name]; program != "" {
+			if program := map[string]string{"imbalance": "osdmaptool", "single": "weed", "objects": "weed"}[s.name]; program != "" {
 				if _, err := exec.LookPath(program); err != nil {
 					t.Skipf("%s is not installed", program)
 				}

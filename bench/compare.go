@@ -24,12 +24,19 @@ type comparison struct {
 	title, unit    string
 	higherIsBetter bool
 	rounds         int
-	contenders     []contender
+	// warmUp gives each contender a first turn that does not count.
+	warmUp     bool
+	contenders []contender
 }
 
 // compare gives every contender a turn in each round, with another going first
 // each time. A ratio is taken within a round, so the machine's drift cancels.
 func (b *bench) compare(ctx context.Context, c comparison) error {
+	for i := 0; c.warmUp && i < len(c.contenders); i++ {
+		if _, err := c.contenders[i].measure(ctx, 0); err != nil {
+			return fmt.Errorf("%s: %w", c.contenders[i].name, err)
+		}
+	}
 	figures := make([][]float64, len(c.contenders))
 	for round := range cmp.Or(b.rounds, b.size(c.rounds, 1)) {
 		for turn := range c.contenders {

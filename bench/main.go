@@ -27,6 +27,7 @@ var suites = []suite{
 	{"batched", "durable placements and locates, beside a key per object in etcd", batchedSuite},
 	{"list", "placerctl place -f of 2 million keys, beside the same", listSuite},
 	{"single", "a key a call, beside a txn per object and SeaweedFS; needs weed", singleSuite},
+	{"objects", "synced writes and reads of 64 KiB, beside SeaweedFS; needs weed", objectsSuite},
 	{"fill", "20 million records, a restart, a full 2 GiB etcd, and rewrites; needs 12 GiB of memory", fillSuite},
 	{"gossip", "bytes that a node sends, at 4 to 128 nodes", gossipSuite},
 }
