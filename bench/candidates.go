@@ -66,8 +66,9 @@ func (b *bench) lookups(m placement.Map, members, keys []string) (comparison, er
 	}
 	n := m.Replicas * m.Choices
 	ids, names := make([]placement.NodeID, 0, n), make([]string, 0, 2*n)
+	keyspace := topology.In(placement.DefaultNamespace)
 	ours := func(key string) int {
-		fingerprint, err := topology.FingerprintText(placement.DefaultNamespace, key)
+		fingerprint, err := keyspace.FingerprintText(key)
 		if err != nil {
 			return 0
 		}

@@ -17,6 +17,22 @@ func (t *Topology) Candidates(dst []NodeID, f Fingerprint) []NodeID {
 
 // candidates returns node indexes, in the room of the empty slice chosen.
 func (t *Topology) candidates(chosen []uint16, f Fingerprint) []uint16 {
+	// A shortcut for one replica and up to two choices, which need no zones and one word of the hash.
+	if tables := t.tables(); len(tables) <= 2 && t.m.Replicas == 1 {
+		if first, last := tables[0].slots, tables[len(tables)-1].slots; first != nil && last != nil {
+			hash := t.tabulation.Word(1, uint64(f))
+			if chosen = append(chosen, first[uint16(hash)]); len(tables) == 1 {
+				return chosen
+			}
+			if second := last[uint16(hash>>16)]; second != chosen[0] {
+				return append(chosen, second)
+			}
+		}
+	}
+	return t.anyCandidates(chosen[:0], f)
+}
+
+func (t *Topology) anyCandidates(chosen []uint16, f Fingerprint) []uint16 {
 	var hash [1 + maxCandidates/slotsPerWord]uint64
 	for w := 1; w < t.tabulation.Width(); w++ {
 		hash[w] = t.tabulation.Word(w, uint64(f))

@@ -115,3 +115,19 @@ func TestTheChoosersShortcutChangesNoChoice(t *testing.T) {
 		}
 	}
 }
+
+func TestTheShortcutForOneReplicaGivesTheSameCandidates(t *testing.T) {
+	for _, layout := range []Layout{Shared, Grouped} {
+		for _, choices := range []int{1, 2} {
+			for _, capacities := range [][]uint64{{}, {1}, {1, 1}, {1, 1000, 3}, {1, 2, 3, 4, 5, 6, 7}} {
+				topology := mustTopology(t, mapOf(layout, 1, choices, 2, capacities...))
+				for f := range Fingerprint(2000) {
+					got, want := topology.candidates(make([]uint16, 0, 2), f), topology.anyCandidates(make([]uint16, 0, 2), f)
+					if !slices.Equal(got, want) {
+						t.Fatalf("%v, %d choices of %v: fingerprint %d gives %v, not %v", layout, choices, capacities, f, got, want)
+					}
+				}
+			}
+		}
+	}
+}

@@ -111,23 +111,43 @@ func (t *Topology) Node(id NodeID) (Node, bool) {
 
 // Fingerprint reduces a key. It depends on the seed alone.
 func (t *Topology) Fingerprint(namespace Namespace, key Key) Fingerprint {
-	return Fingerprint(t.reducer.Reduce(t.reducer.Reduce(0, string(namespace)), key.binary))
+	return t.In(namespace).Fingerprint(key)
 }
 
 // FingerprintText is [ParseKey] and then [Topology.Fingerprint], for callers
 // who do not keep the key. Unlike those, it never allocates for a valid key.
 func (t *Topology) FingerprintText(namespace Namespace, text string) (Fingerprint, error) {
-	domain := t.reducer.Reduce(0, string(namespace))
+	return t.In(namespace).FingerprintText(text)
+}
+
+// Keyspace fingerprints the keys of one namespace, whose name it has hashed once for all.
+type Keyspace struct {
+	reducer *hashing.Reducer
+	domain  uint64
+}
+
+// In returns a namespace's keyspace, which serves for every map with the same seed.
+func (t *Topology) In(namespace Namespace) Keyspace {
+	return Keyspace{t.reducer, t.reducer.Reduce(0, string(namespace))}
+}
+
+// Fingerprint is [Topology.Fingerprint].
+func (s Keyspace) Fingerprint(key Key) Fingerprint {
+	return Fingerprint(s.reducer.Reduce(s.domain, key.binary))
+}
+
+// FingerprintText is [Topology.FingerprintText].
+func (s Keyspace) FingerprintText(text string) (Fingerprint, error) {
 	if isDigestLength(len(text)) {
 		var buffer digestBuffer
 		if binary := buffer.decode(text); binary != nil {
-			return Fingerprint(t.reducer.Reduce(domain, unsafe.String(&binary[0], len(binary)))), nil
+			return s.Fingerprint(Key{unsafe.String(&binary[0], len(binary))}), nil
 		}
 	}
 	if err := checkText("key", text, MaxKeyLength); err != nil {
 		return 0, err
 	}
-	return Fingerprint(t.reducer.Reduce(domain, text)), nil
+	return s.Fingerprint(Key{text}), nil
 }
 
 // Partition returns the partition that records an object, and an independent
