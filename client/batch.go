@@ -40,7 +40,7 @@ func inCalls[In item, Out any](namespace string, items []In, call func([]In) ([]
 		}
 		out, err := call(items[:n])
 		if err == nil && len(out) != n {
-			return answers, &failure{codes.Internal, fmt.Sprintf("the node gave %d answers for %d keys", len(out), n)}
+			return answers, miscounted(len(out), n)
 		}
 		if answers == nil {
 			answers = out
@@ -53,6 +53,28 @@ func inCalls[In item, Out any](namespace string, items []In, call func([]In) ([]
 		items = items[n:]
 	}
 	return answers, nil
+}
+
+func miscounted(answers, keys int) error {
+	return &failure{codes.Internal, fmt.Sprintf("the node gave %d answers for %d keys", answers, keys)}
+}
+
+// answersFor passes a call's answers on if there is one for each of n keys.
+func answersFor[T any](n int, answers []T, err error) ([]T, error) {
+	if err == nil && len(answers) != n {
+		err = miscounted(len(answers), n)
+	}
+	return answers, err
+}
+
+// messages fills a message for each item, in two allocations for all.
+func messages[Item, Message any](items []Item, fill func(Item, *Message)) []*Message {
+	block, pointers := make([]Message, len(items)), make([]*Message, len(items))
+	for i := range block {
+		fill(items[i], &block[i])
+		pointers[i] = &block[i]
+	}
+	return pointers
 }
 
 type plainKey string

@@ -14,10 +14,10 @@
 // is not safe to repeat, such as a delete, is sent again only if it certainly
 // had no effect.
 //
-// Share one Client between goroutines. Small calls of Reserve, Commit, Place or
-// Locate that come while another is under way travel together, which is several
-// times as fast. Each keeps its own context, answers and error, but is answered
-// only when all are. See [WithoutMerging].
+// Share one Client between goroutines. Small calls of Reserve, Commit, Place,
+// Locate, Put or Get that come while another is under way travel together, which
+// is several times as fast. Each keeps its own context, answers and error, but is
+// answered only when all are. See [WithoutMerging].
 package client
 
 import (
@@ -25,6 +25,7 @@ import (
 	"fmt"
 	"net"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -43,6 +44,8 @@ type Client struct {
 	objects placerv1.ObjectServiceClient
 	mergers mergers
 	apart   bool
+	// opening counts the calls of Get that are under way.
+	opening atomic.Int32
 }
 
 // Option changes how [New] sets a client up.
@@ -93,6 +96,7 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 		return nil, invalid("no node address was given")
 	}
 	c := &Client{conn: &failover{timeout: o.timeout}, apart: o.apart}
+	c.mergers.put.Bytes = func(b Blob) int { return len(b.Data) }
 	for _, addr := range addrs {
 		conn, err := dial(addr, o.dial)
 		if err != nil {

@@ -65,6 +65,20 @@ func (f *failure) Unwrap() error {
 	}
 }
 
+// detailed is a failure that keeps the details which its node gave.
+type detailed struct {
+	*failure
+	original *status.Status
+}
+
+func (d detailed) GRPCStatus() *status.Status {
+	s := d.original.Proto()
+	s.Message = d.message
+	return status.FromProto(s)
+}
+
+func (d detailed) Unwrap() error { return d.failure }
+
 // pastDeadline is a failure that the caller's own deadline ended.
 type pastDeadline struct{ error }
 

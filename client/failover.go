@@ -35,6 +35,8 @@ type failover struct {
 	timeout time.Duration
 	// current is where the next call starts.
 	current atomic.Int32
+	// ballot is the cluster's, as far as the client knows, or the one that it wants.
+	ballot atomic.Uint64
 }
 
 // safeToRepeat marks a call that is idempotent although its method is not.
@@ -45,32 +47,27 @@ func (f *failover) Invoke(ctx context.Context, method string, request, response 
 		_, is := o.(safeToRepeat)
 		return is
 	})
-	return f.unary(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
+	var earlier doubt
+	err := f.unary(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
 		var reached peer.Peer // stays empty unless the call was sent
-		err = n.conn.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
+		err = balloted{f, n.conn}.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
+		earlier.note(f, err)
 		return err == nil || reached.Addr == nil || notApplied(err) || marked || idempotent(method), err
 	})
+	if named, is := request.(interface{ GetNamespace() string }); is {
+		err = earlier.settle(ctx, f, named.GetNamespace(), err)
+	}
+	return err
 }
 
 // unary is retry with a limit for each attempt: a node that hangs must leave time to ask another.
 func (f *failover) unary(ctx context.Context, attempt func(context.Context, node) (repeatable bool, err error)) error {
-	if len(f.nodes) == 1 {
-		return f.retry(ctx, attempt)
-	}
-	budget := f.timeout
-	if deadline, bounded := ctx.Deadline(); bounded {
-		budget = min(budget, time.Until(deadline))
-	}
-	return f.retry(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
-		ctx, cancel := context.WithTimeout(ctx, budget/2)
-		defer cancel()
-		return attempt(ctx, n)
-	})
+	return f.retry(ctx, min(len(f.nodes), 2), attempt)
 }
 
 func (f *failover) NewStream(ctx context.Context, desc *grpc.StreamDesc, method string, opts ...grpc.CallOption) (grpc.ClientStream, error) {
 	s := &stream{failover: f}
-	err := f.retry(ctx, func(opening context.Context, n node) (repeatable bool, err error) {
+	err := f.retry(ctx, 1, func(opening context.Context, n node) (repeatable bool, err error) {
 		// The time-out bounds the opening only; the stream lives as long as ctx.
 		streamCtx, cancel := context.WithCancel(ctx)
 		defer context.AfterFunc(opening, cancel)()
@@ -89,25 +86,31 @@ func (f *failover) NewStream(ctx context.Context, desc *grpc.StreamDesc, method 
 	return s, nil
 }
 
-// retry goes round the nodes until attempt succeeds, fails for good, or time is up.
-func (f *failover) retry(ctx context.Context, attempt func(context.Context, node) (repeatable bool, err error)) error {
-	err := f.goRound(ctx, attempt)
+// retry goes round the nodes until attempt succeeds, fails for good, or time is
+// up. An attempt gets one of so many shares of the time.
+func (f *failover) retry(ctx context.Context, shares int, attempt func(context.Context, node) (repeatable bool, err error)) error {
+	err := f.goRound(ctx, shares, attempt)
 	if errors.Is(err, ErrUnavailable) && expired(ctx) {
 		return pastDeadline{err}
 	}
 	return err
 }
 
-func (f *failover) goRound(ctx context.Context, attempt func(context.Context, node) (repeatable bool, err error)) error {
-	ctx, cancel := context.WithTimeout(ctx, f.timeout)
-	defer cancel()
+func (f *failover) goRound(ctx context.Context, shares int, attempt func(context.Context, node) (repeatable bool, err error)) error {
+	budget := f.timeout
+	if deadline, bounded := ctx.Deadline(); bounded {
+		budget = min(budget, time.Until(deadline))
+	}
+	giveUp := time.Now().Add(budget)
 	var failures []*failure
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
 		worthWaiting := false
 		first := int(f.current.Load())
 		for step := range f.nodes {
 			i := (first + step) % len(f.nodes)
-			repeatable, err := attempt(ctx, f.nodes[i])
+			attemptCtx, cancel := context.WithTimeout(ctx, min(budget/time.Duration(shares), time.Until(giveUp)))
+			repeatable, err := attempt(attemptCtx, f.nodes[i])
+			cancel()
 			if err == nil {
 				return nil
 			}
@@ -128,12 +131,12 @@ func (f *failover) goRound(ctx context.Context, attempt func(context.Context, no
 				failures[i] = failed
 			}
 			worthWaiting = worthWaiting || failed.transient()
-			if expired(ctx) {
+			if time.Until(giveUp) <= 0 {
 				// Passing over the rest too would start the next call at this node again.
 				return summarize(ctx, failures)
 			}
 		}
-		if !worthWaiting || !sleep(ctx, pause) {
+		if left := time.Until(giveUp); !worthWaiting || !sleep(ctx, min(pause, left)) || left <= pause {
 			return summarize(ctx, failures)
 		}
 	}
@@ -210,5 +213,5 @@ func (s *stream) RecvMsg(m any) error {
 	if errors.Is(failed, ErrUnavailable) {
 		s.failover.passOver(s.node)
 	}
-	return failed
+	return detailed{failed, status.Convert(err)}
 }

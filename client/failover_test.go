@@ -102,7 +102,7 @@ func TestALostAnswerIsAskedForAgainOnlyIfThatIsSafe(t *testing.T) {
 	if got, err := w.dial(t, patient, addrs...).Reserve(t.Context(), "", oneObject); err != nil || got[0].Status != client.Pending {
 		t.Errorf("a repeated reserve must hear of its own write, got %v, %v", got, err)
 	}
-	w.want(t, "Reserve "+addrs[0], "Reserve "+addrs[1])
+	w.want(t, "Reserve "+addrs[0], "Reserve "+addrs[1], "Reserve "+addrs[1]) // the last voids the first
 
 	w = &wire{spoil: loseFirstAnswer}
 	_, err := w.dial(t, patient, addrs...).Delete(t.Context(), "", []string{"key"}, client.DeleteOptions{})

@@ -8,6 +8,7 @@ import (
 	"io/fs"
 	"time"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -46,6 +47,35 @@ func (c *Client) Get(ctx context.Context, namespace, key string, opts GetOptions
 	if err := checkText(namespace, key); err != nil {
 		return nil, err
 	}
+	company := c.opening.Add(1) > 1
+	defer c.opening.Add(-1)
+	if company && opts.Offset == 0 && opts.Length == 0 && c.mayMerge(ctx) {
+		if r, err := c.getSmall(ctx, namespace, key, opts.Checksum); r != nil || err != nil {
+			return r, err
+		}
+	}
+	return c.open(ctx, namespace, key, opts)
+}
+
+// getSmall reads a whole object in a call that others may share. It returns
+// nothing for what only a stream can give: a large object, or word of why there is none.
+func (c *Client) getSmall(ctx context.Context, namespace, key string, want Checksum) (*ObjectReader, error) {
+	reply, err := merged(ctx, c, &c.mergers.get, namespace, []string{key}, func(ctx context.Context, to grpc.ClientConnInterface, all []string) ([]*placerv1.GetResult, error) {
+		response, err := placerv1.NewObjectServiceClient(to).GetObjects(ctx, &placerv1.GetObjectsRequest{Namespace: namespace, Keys: all})
+		return response.GetResults(), err
+	})
+	if err != nil || reply.First >= len(reply.Answer) {
+		return nil, err
+	}
+	result := reply.Answer[reply.First]
+	info := objectInfo(result.GetInfo())
+	if result.GetInfo() == nil || uint64(len(result.GetData())) != info.Size || want != (Checksum{}) && want != info.Checksum {
+		return nil, nil
+	}
+	return &ObjectReader{Info: info, arrived: result.GetData(), err: io.EOF}, nil
+}
+
+func (c *Client) open(ctx context.Context, namespace, key string, opts GetOptions) (*ObjectReader, error) {
 	r := &ObjectReader{client: c, ctx: ctx, request: &placerv1.GetObjectRequest{
 		Namespace: namespace, Key: key, Offset: opts.Offset, Length: opts.Length,
 	}}
@@ -147,7 +177,9 @@ func (r *ObjectReader) WriteTo(w io.Writer) (total int64, err error) {
 
 // Close ends the read.
 func (r *ObjectReader) Close() error {
-	r.watchdog.end()
+	if r.watchdog != nil {
+		r.watchdog.end()
+	}
 	r.arrived, r.err = nil, fs.ErrClosed
 	return nil
 }
@@ -174,7 +206,7 @@ func (c *Client) GetBatch(ctx context.Context, namespace string, keys []string) 
 				return results, err
 			}
 			if n := len(response.GetResults()); n == 0 || n > len(asked) {
-				return results, &failure{codes.Internal, fmt.Sprintf("the node gave %d answers for %d keys", n, len(asked))}
+				return results, miscounted(n, len(asked))
 			}
 			for i, r := range response.GetResults() {
 				result := GetResult{objectInfo(r.GetInfo()), r.GetInfo() != nil, r.GetData()}
@@ -194,7 +226,7 @@ func (c *Client) GetBatch(ctx context.Context, namespace string, keys []string) 
 }
 
 func (c *Client) getWhole(ctx context.Context, namespace, key string) (GetResult, error) {
-	r, err := c.Get(ctx, namespace, key, GetOptions{})
+	r, err := c.open(ctx, namespace, key, GetOptions{})
 	if errors.Is(err, ErrNotFound) {
 		return GetResult{}, nil
 	}

@@ -2,7 +2,9 @@ package client
 
 import (
 	"context"
+	"errors"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/metadata"
 
 	"github.com/placer/placer/internal/coalesce"
@@ -22,27 +24,35 @@ type route struct {
 
 // mergers has the methods that are safe to repeat, as a merged call that fails is.
 type mergers struct {
-	reserve, place coalesce.Lanes[route, *placerv1.Object, *placerv1.Placement]
-	commit         coalesce.Lanes[route, *placerv1.Reservation, *placerv1.KeyStatus]
-	locate         coalesce.Lanes[route, string, *placerv1.Record]
+	reserve, place coalesce.Lanes[route, Object, columns]
+	commit         coalesce.Lanes[route, Reservation, []*placerv1.KeyStatus]
+	locate         coalesce.Lanes[route, string, columns]
+	put            coalesce.Lanes[route, Blob, []*placerv1.PutResult]
+	get            coalesce.Lanes[route, string, []*placerv1.GetResult]
+}
+
+// mayMerge reports whether a call may travel with others.
+func (c *Client) mayMerge(ctx context.Context) bool {
+	_, ownHeaders := metadata.FromOutgoingContext(ctx)
+	return !c.apart && !ownHeaders
 }
 
 // merged makes a call that may travel with others. Only an attempt is shared, so
 // time-outs and failover stay each caller's own.
 func merged[In, Out any](ctx context.Context, c *Client, lanes *coalesce.Lanes[route, In, Out], namespace string, items []In,
-	call func(context.Context, placerv1.PlacerServiceClient, []In) ([]Out, error),
-) (answers []Out, err error) {
-	_, ownHeaders := metadata.FromOutgoingContext(ctx)
+	call func(context.Context, grpc.ClientConnInterface, []In) (Out, error),
+) (reply coalesce.Reply[Out], err error) {
+	var earlier doubt
+	shared := c.mayMerge(ctx)
 	err = c.conn.unary(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
-		send := func(ctx context.Context, items []In) ([]Out, error) {
-			return call(ctx, placerv1.NewPlacerServiceClient(n.conn), items)
-		}
-		if c.apart || ownHeaders {
-			answers, err = send(ctx, items)
+		send := func(ctx context.Context, items []In) (Out, error) { return call(ctx, balloted{c.conn, n.conn}, items) }
+		if shared {
+			reply, err = lanes.Do(ctx, route{n, namespace}, items, send)
 		} else {
-			answers, err = lanes.Do(ctx, route{n, namespace}, items, send)
+			reply.Answer, err = send(ctx, items)
 		}
+		earlier.note(c.conn, errors.Join(err, reply.Failed))
 		return true, err
 	})
-	return answers, err
+	return reply, earlier.settle(ctx, c.conn, namespace, err)
 }

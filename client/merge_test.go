@@ -3,9 +3,11 @@
 package client_test
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -16,6 +18,7 @@ import (
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/server"
 	"github.com/placer/placer/internal/testcluster"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 // oneLife takes a key through its life, a call for each step.
@@ -76,5 +79,54 @@ func TestConcurrentCallersShareCallsButNotErrors(t *testing.T) {
 		if asked, sent := int64((3*callers-4)*lives), calls.Load(); name == "merged" && sent >= asked || name == "apart" && sent != asked {
 			t.Errorf("%s: %d calls became %d", name, asked, sent)
 		}
+	}
+}
+
+func TestConcurrentPutsAndGetsShareCallsButNotAnswers(t *testing.T) {
+	t.Parallel()
+	const callers, turns = 16, 6
+	var calls atomic.Int64
+	ctx, c := t.Context(), editing(t, testcluster.Start(t, 2, server.Config{}).Addrs(), func(message any) {
+		if m, is := message.(*placerv1.GetObjectsRequest); is && len(m.GetKeys()) > 1 {
+			calls.Or(1)
+		}
+		if m, is := message.(*placerv1.PutObjectsRequest); is && len(m.GetBlobs()) > 1 {
+			calls.Or(2)
+		}
+	})
+	read := func(key string, opts client.GetOptions) ([]byte, error) {
+		r, err := c.Get(ctx, "", key, opts)
+		if err != nil {
+			return nil, err
+		}
+		data, err := io.ReadAll(r)
+		return data, errors.Join(err, r.Close())
+	}
+	var wg sync.WaitGroup
+	for caller := range callers {
+		wg.Go(func() {
+			for turn := range turns {
+				// Four of the large ones are more than one answer holds, and the last needs a stream.
+				key, size := fmt.Sprint(caller, "/", turn), []int{0, 1, 70_000, 900_000, 1_100_000}[caller%5]
+				data := bytes.Repeat([]byte{byte(caller*turns + turn)}, size)
+				put, err := c.Put(ctx, "", key, bytes.NewReader(data), client.PutOptions{})
+				if err != nil || put.Key != key || put.Status != client.Committed {
+					t.Errorf("%s: put gave %+v, %v", key, put, err)
+				}
+				if _, err := c.Put(ctx, "", key, strings.NewReader("other"), client.PutOptions{}); !errors.Is(err, client.ErrConflict) {
+					t.Errorf("%s: other bytes gave %v", key, err)
+				}
+				if got, err := read(key, client.GetOptions{Checksum: put.Checksum}); err != nil || !bytes.Equal(got, data) {
+					t.Errorf("%s: got %d bytes, %v", key, len(got), err)
+				}
+				_, wrongSum := read(key, client.GetOptions{Checksum: client.Checksum{1}})
+				if _, missing := read(key+"?", client.GetOptions{}); !errors.Is(wrongSum, client.ErrNotFound) || !errors.Is(missing, client.ErrNotFound) {
+					t.Errorf("%s: another checksum gave %v, and another key %v", key, wrongSum, missing)
+				}
+			}
+		})
+	}
+	if wg.Wait(); calls.Load() != 3 {
+		t.Errorf("gets (1) and puts (2) should both have been merged, not %d", calls.Load())
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 
+	"github.com/placer/placer/internal/ballot"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -60,6 +61,11 @@ func (c *Client) Put(ctx context.Context, namespace, key string, r io.Reader, op
 	if head.Len() <= smallObject {
 		return c.putSmall(ctx, namespace, Blob{key, head.Bytes()}, opts)
 	}
+	return c.putLarge(ctx, namespace, key, head.Bytes(), r, opts)
+}
+
+// putLarge streams head and then r, again and again if it must and can.
+func (c *Client) putLarge(ctx context.Context, namespace, key string, head []byte, r io.Reader, opts PutOptions) (PutResult, error) {
 	seeker, repeatable := r.(io.Seeker)
 	var rest int64
 	if repeatable {
@@ -68,15 +74,24 @@ func (c *Client) Put(ctx context.Context, namespace, key string, r io.Reader, op
 		repeatable = err == nil // a pipe is an *os.File too
 	}
 	var giveUp time.Time
+	var earlier doubt
 	for {
-		start := bytes.NewReader(head.Bytes())
-		result, err := c.putStream(ctx, namespace, key, io.MultiReader(start, r), opts)
-		if giveUp.IsZero() {
-			giveUp = time.Now().Add(c.conn.timeout)
+		// Bytes that are sent only once need no ballot, and could not answer a refusal of it.
+		sending, used := ctx, c.conn.ballot.Load()
+		if repeatable {
+			sending = ballot.With(ctx, used)
 		}
+		start := bytes.NewReader(head)
+		result, err := c.putStream(sending, namespace, key, io.MultiReader(start, r), opts)
 		untouched := start.Len() > 0 // r has not been read any further
-		if !repeatable && !untouched || !worthRepeating(ctx, err, giveUp) {
-			return result, err
+		if !c.conn.outvoted(used, err) {
+			if giveUp.IsZero() {
+				giveUp = time.Now().Add(c.conn.timeout)
+			}
+			if !repeatable && !untouched || !worthRepeating(ctx, err, giveUp) {
+				return result, earlier.settle(ctx, c.conn, namespace, err)
+			}
+			earlier.note(c.conn, ballot.Mark(err, !untouched))
 		}
 		if untouched {
 			continue
@@ -100,7 +115,13 @@ func (c *Client) putSmall(ctx context.Context, namespace string, blob Blob, opts
 	if opts.Checksum != (Checksum{}) && opts.Checksum != sha256.Sum256(blob.Data) {
 		return PutResult{}, invalid("key %q: the bytes do not have the announced checksum", blob.Key)
 	}
-	results, err := c.PutBatch(ctx, namespace, []Blob{blob})
+	reply, err := merged(ctx, c, &c.mergers.put, namespace, []Blob{blob}, func(ctx context.Context, to grpc.ClientConnInterface, all []Blob) ([]*placerv1.PutResult, error) {
+		return putCall(ctx, to, namespace, all)
+	})
+	if err != nil {
+		return PutResult{}, err
+	}
+	results, err := putResults(reply.Answer[reply.First:][:1], nil)
 	if err != nil {
 		return PutResult{}, err
 	}
@@ -184,7 +205,7 @@ func (c *Client) PutBatch(ctx context.Context, namespace string, blobs []Blob) (
 	return inCalls(namespace, blobs, func(batch []Blob) ([]PutResult, error) {
 		last := batch[len(batch)-1]
 		if len(last.Data) <= smallObject {
-			return c.putCall(ctx, namespace, batch)
+			return putResults(putCall(ctx, c.conn, namespace, batch))
 		}
 		results, err := c.PutBatch(ctx, namespace, batch[:len(batch)-1])
 		if err != nil {
@@ -202,16 +223,19 @@ func (c *Client) PutBatch(ctx context.Context, namespace string, blobs []Blob) (
 	})
 }
 
-func (c *Client) putCall(ctx context.Context, namespace string, batch []Blob) ([]PutResult, error) {
-	response, err := c.objects.PutObjects(ctx, &placerv1.PutObjectsRequest{
-		Namespace: namespace,
-		Blobs:     convert(batch, func(b Blob) *placerv1.Blob { return &placerv1.Blob{Key: b.Key, Data: b.Data} }),
+func putCall(ctx context.Context, to grpc.ClientConnInterface, namespace string, batch []Blob) ([]*placerv1.PutResult, error) {
+	response, err := placerv1.NewObjectServiceClient(to).PutObjects(ctx, &placerv1.PutObjectsRequest{
+		Namespace: namespace, Blobs: messages(batch, func(b Blob, m *placerv1.Blob) { m.Key, m.Data = b.Key, b.Data }),
 	})
+	return answersFor(len(batch), response.GetResults(), err)
+}
+
+func putResults(answers []*placerv1.PutResult, err error) ([]PutResult, error) {
 	if err != nil {
 		return nil, err
 	}
 	var refused refusals
-	results := convert(response.GetResults(), func(r *placerv1.PutResult) PutResult {
+	results := convert(answers, func(r *placerv1.PutResult) PutResult {
 		return PutResult{objectInfo(r.GetInfo()), refused.status(r.GetInfo().GetKey(), r.GetStatus(), r.GetReason())}
 	})
 	return results, refused.first

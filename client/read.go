@@ -8,6 +8,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -26,7 +27,7 @@ const (
 	StateMissing State = "missing"
 )
 
-var states = map[placerv1.State]State{
+var states = [...]State{
 	placerv1.State_STATE_STORED:  StateStored,
 	placerv1.State_STATE_PENDING: StatePending,
 	placerv1.State_STATE_LOST:    StateLost,
@@ -53,7 +54,7 @@ type Record struct {
 func record(r *placerv1.Record) Record {
 	return Record{
 		Namespace: r.GetNamespace(), Key: r.GetKey(), Size: r.GetSize(), Nodes: r.GetNodes(), Addrs: r.GetAddrs(),
-		State: states[r.GetState()], Generation: r.GetGeneration(),
+		State: lookUp(states[:], r.GetState()), Generation: r.GetGeneration(),
 		CopyingTo: r.GetCopyingTo(), DroppingFrom: r.GetDroppingFrom(),
 		Checksum: checksum(r.GetSha256()), Unconfirmed: r.GetUnconfirmed(),
 	}
@@ -63,12 +64,14 @@ func record(r *placerv1.Record) Record {
 // cluster cannot know, the error is [ErrUnavailable].
 func (c *Client) Locate(ctx context.Context, namespace string, keys []string) ([]Record, error) {
 	return keysInCalls(namespace, keys, func(batch []string) ([]Record, error) {
-		records, err := merged(ctx, c, &c.mergers.locate, namespace, batch,
-			func(ctx context.Context, to placerv1.PlacerServiceClient, all []string) ([]*placerv1.Record, error) {
-				response, err := to.Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Keys: all})
-				return response.GetRecords(), err
-			})
-		return convert(records, record), err
+		reply, err := merged(ctx, c, &c.mergers.locate, namespace, batch, func(ctx context.Context, to grpc.ClientConnInterface, all []string) (columns, error) {
+			response, err := placerv1.NewPlacerServiceClient(to).Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Keys: all, InColumns: true})
+			return recordColumns(response, len(all), err)
+		})
+		if err != nil {
+			return nil, err
+		}
+		return reply.Answer.records(reply.First, namespace, batch), nil
 	})
 }
 
@@ -127,7 +130,7 @@ func listRequest(namespace string, opts ListOptions) (*placerv1.ListRequest, err
 	}
 	for wire, state := range states {
 		if state == opts.State && state != StateMissing {
-			request.State = wire
+			request.State = placerv1.State(wire)
 		}
 	}
 	if opts.State != "" && request.State == placerv1.State_STATE_UNSPECIFIED {

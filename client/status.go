@@ -41,7 +41,7 @@ const (
 	Refused Status = "refused"
 )
 
-var statuses = map[placerv1.Status]Status{
+var statuses = [...]Status{
 	placerv1.Status_STATUS_RESERVED:  Reserved,
 	placerv1.Status_STATUS_PENDING:   Pending,
 	placerv1.Status_STATUS_EXISTS:    Exists,
@@ -56,6 +56,14 @@ var statuses = map[placerv1.Status]Status{
 	placerv1.Status_STATUS_FORGOTTEN: Forgotten,
 }
 
+// lookUp gives the zero value for a number that only a later release knows.
+func lookUp[Number ~int32, Word any](table []Word, n Number) (word Word) {
+	if n >= 0 && int(n) < len(table) {
+		word = table[n]
+	}
+	return word
+}
+
 // Outcome is what happened to one key.
 type Outcome struct {
 	Key    string
@@ -68,7 +76,7 @@ type Outcome struct {
 type refusals struct{ first error }
 
 func (r *refusals) status(key string, s placerv1.Status, reason string) Status {
-	if status, known := statuses[s]; known {
+	if status := lookUp(statuses[:], s); status != "" {
 		return status
 	}
 	if r.first == nil {

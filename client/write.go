@@ -3,6 +3,8 @@ package client
 import (
 	"context"
 
+	"google.golang.org/grpc"
+
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -39,11 +41,15 @@ func (r Reservation) text() (string, int) { return r.Key, len(r.Key) }
 // It is safe to repeat, and may then hear Pending or Exists about its own write.
 func (c *Client) Reserve(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
 	return inCalls(namespace, objects, func(batch []Object) ([]Placement, error) {
-		return placements(merged(ctx, c, &c.mergers.reserve, namespace, objectMessages(batch),
-			func(ctx context.Context, to placerv1.PlacerServiceClient, all []*placerv1.Object) ([]*placerv1.Placement, error) {
-				response, err := to.Reserve(ctx, &placerv1.ReserveRequest{Namespace: namespace, Objects: all})
-				return response.GetPlacements(), err
-			}))
+		reply, err := merged(ctx, c, &c.mergers.reserve, namespace, batch, func(ctx context.Context, to grpc.ClientConnInterface, all []Object) (columns, error) {
+			request := &placerv1.ReserveRequest{Namespace: namespace, Objects: objectMessages(all), InColumns: true}
+			response, err := placerv1.NewPlacerServiceClient(to).Reserve(ctx, request)
+			return placementColumns(response, len(all), err)
+		})
+		if err != nil {
+			return nil, err
+		}
+		return reply.Answer.placements(reply.First, batch)
 	})
 }
 
@@ -51,14 +57,17 @@ func (c *Client) Reserve(ctx context.Context, namespace string, objects []Object
 // at Reserve. It is safe to repeat.
 func (c *Client) Commit(ctx context.Context, namespace string, reservations []Reservation) ([]Outcome, error) {
 	return inCalls(namespace, reservations, func(batch []Reservation) ([]Outcome, error) {
-		messages := convert(batch, func(r Reservation) *placerv1.Reservation {
-			return &placerv1.Reservation{Key: r.Key, Generation: r.Generation}
+		reply, err := merged(ctx, c, &c.mergers.commit, namespace, batch, func(ctx context.Context, to grpc.ClientConnInterface, all []Reservation) ([]*placerv1.KeyStatus, error) {
+			response, err := placerv1.NewPlacerServiceClient(to).Commit(ctx, &placerv1.CommitRequest{
+				Namespace:    namespace,
+				Reservations: messages(all, func(r Reservation, m *placerv1.Reservation) { m.Key, m.Generation = r.Key, r.Generation }),
+			})
+			return answersFor(len(all), response.GetResults(), err)
 		})
-		return outcomes(merged(ctx, c, &c.mergers.commit, namespace, messages,
-			func(ctx context.Context, to placerv1.PlacerServiceClient, all []*placerv1.Reservation) ([]*placerv1.KeyStatus, error) {
-				response, err := to.Commit(ctx, &placerv1.CommitRequest{Namespace: namespace, Reservations: all})
-				return response.GetResults(), err
-			}))
+		if err != nil {
+			return nil, err
+		}
+		return outcomes(reply.Answer[reply.First:][:len(batch)], nil)
 	})
 }
 
@@ -66,36 +75,20 @@ func (c *Client) Commit(ctx context.Context, namespace string, reservations []Re
 // crashes after it will believe in bytes that it never wrote. It is safe to repeat.
 func (c *Client) Place(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
 	return inCalls(namespace, objects, func(batch []Object) ([]Placement, error) {
-		return placements(merged(ctx, c, &c.mergers.place, namespace, objectMessages(batch),
-			func(ctx context.Context, to placerv1.PlacerServiceClient, all []*placerv1.Object) ([]*placerv1.Placement, error) {
-				response, err := to.Place(ctx, &placerv1.PlaceRequest{Namespace: namespace, Objects: all})
-				return response.GetPlacements(), err
-			}))
+		reply, err := merged(ctx, c, &c.mergers.place, namespace, batch, func(ctx context.Context, to grpc.ClientConnInterface, all []Object) (columns, error) {
+			request := &placerv1.PlaceRequest{Namespace: namespace, Objects: objectMessages(all), InColumns: true}
+			response, err := placerv1.NewPlacerServiceClient(to).Place(ctx, request)
+			return placementColumns(response, len(all), err)
+		})
+		if err != nil {
+			return nil, err
+		}
+		return reply.Answer.placements(reply.First, batch)
 	})
 }
 
 func objectMessages(objects []Object) []*placerv1.Object {
-	messages := make([]placerv1.Object, len(objects))
-	pointers := make([]*placerv1.Object, len(objects))
-	for i, o := range objects {
-		messages[i].Key, messages[i].Size = o.Key, o.Size
-		pointers[i] = &messages[i]
-	}
-	return pointers
-}
-
-func placements(messages []*placerv1.Placement, err error) ([]Placement, error) {
-	if err != nil {
-		return nil, err
-	}
-	var refused refusals
-	out := convert(messages, func(p *placerv1.Placement) Placement {
-		return Placement{
-			Key: p.GetKey(), Size: p.GetSize(), Nodes: p.GetNodes(), Addrs: p.GetAddrs(), Generation: p.GetGeneration(),
-			Status: refused.status(p.GetKey(), p.GetStatus(), p.GetReason()),
-		}
-	})
-	return out, refused.first
+	return messages(objects, func(o Object, m *placerv1.Object) { m.Key, m.Size = o.Key, o.Size })
 }
 
 // DeleteOptions changes what [Client.Delete] does. The zero value deletes every

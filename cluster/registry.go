@@ -38,7 +38,9 @@ func reject(format string, args ...any) error { return rejection{fmt.Errorf(form
 type View struct {
 	*Map
 	Topology *placement.Topology
-	token    string
+	// Ballot is the lowest with which a write may begin a life; see [Registry.RaiseBallot].
+	Ballot uint64
+	token  string
 }
 
 // Registry is a node's access to the map in etcd. It is safe for concurrent use.
@@ -149,7 +151,7 @@ func (r *Registry) endTurn() { <-r.turn }
 
 func (r *Registry) refresh(ctx context.Context) (*View, error) {
 	known := r.View()
-	read := []clientv3.Op{clientv3.OpGet(r.mapKey()), clientv3.OpGet(r.tokenKey())}
+	read := []clientv3.Op{clientv3.OpGet(r.mapKey()), clientv3.OpGet(r.tokenKey()), clientv3.OpGet(r.ballotKey())}
 	txn := r.etcd.Txn(ctx).Then(read...)
 	if known != nil {
 		txn = r.etcd.Txn(ctx).If(r.Guard(known)).Else(read...)
@@ -165,7 +167,7 @@ func (r *Registry) refresh(ctx context.Context) (*View, error) {
 			}
 			return nil
 		}
-		err = r.accept(value(0), string(value(1)))
+		err = r.accept(value(0), string(value(1)), value(2))
 	}
 	r.mu.Lock()
 	r.mismatch = nil
@@ -180,7 +182,7 @@ func (r *Registry) refresh(ctx context.Context) (*View, error) {
 }
 
 // accept makes encoded the current map, if it continues what this node knows.
-func (r *Registry) accept(encoded []byte, token string) error {
+func (r *Registry) accept(encoded []byte, token string, encodedBallot []byte) error {
 	own := r.dir.who()
 	bound := own.Cluster != ""
 	if known := r.View(); known != nil {
@@ -201,6 +203,10 @@ func (r *Registry) accept(encoded []byte, token string) error {
 	}
 	if token != stored.Token { // every guard would fail, and be tried again for ever
 		return r.wrongEtcd("is damaged: %s does not hold the token that is in %s", r.tokenKey(), r.mapKey())
+	}
+	ballot, err := r.decodeBallot(encodedBallot)
+	if err != nil {
+		return fmt.Errorf("%w: %w", ErrWrongEtcd, err)
 	}
 	last := r.dir.lastMap
 	if last != nil && !stored.follows(last.Map) && stored.Token != last.Token {
@@ -235,7 +241,7 @@ func (r *Registry) accept(encoded []byte, token string) error {
 	if last != nil && stored.Era > last.Era {
 		r.fenced = nil
 	}
-	r.view = &View{Map: stored.Map, Topology: topology, token: stored.Token}
+	r.view = &View{Map: stored.Map, Topology: topology, Ballot: ballot, token: stored.Token}
 	close(r.changed)
 	r.changed = make(chan struct{})
 	return nil

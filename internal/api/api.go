@@ -69,18 +69,6 @@ func newRequest[T any](verb directory.Verb, namespace string, batch []T, describ
 	return request, nil
 }
 
-// echo is key.String(), but spares a copy if text, which key was parsed from, will do.
-func echo(text string, key placement.Key) string {
-	var digits byte = 0x20 // set in every digit and lower-case letter
-	for i := 0; i < len(text) && len(text) != len(key.Binary()); i++ {
-		digits &= text[i]
-	}
-	if digits == 0 {
-		return key.String()
-	}
-	return text
-}
-
 func bareKey(key string, _ *directory.Item) string { return key }
 
 // memberNamed finds a node in a view, and asks etcd before it says that there is none.

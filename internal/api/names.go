@@ -43,7 +43,8 @@ func translate[T any](table []T, s directory.Status) (public T) {
 type namer struct {
 	view *cluster.View
 	// away has the nodes to list last. It is nil if the order must not depend on liveness.
-	away map[placement.NodeID]bool
+	away    map[placement.NodeID]bool
+	ordered []placement.NodeID
 	// block is cut into the answer's many short lists.
 	block     []string
 	blockSize int
@@ -66,17 +67,64 @@ func (n *namer) holders(ids []placement.NodeID) (names, addrs []string) {
 		n.block = make([]string, n.blockSize)
 	}
 	names, addrs, n.block = n.block[:0:count], n.block[count:count:2*count], n.block[2*count:]
-	for _, away := range [...]bool{false, true} {
-		for _, id := range ids {
-			if n.away[id] != away {
-				continue
-			}
-			if member := n.view.Member(id); member != nil {
-				names, addrs = append(names, member.Name), append(addrs, member.StoreAddr)
-			}
+	for _, id := range n.inOrder(ids) {
+		if member := n.view.Member(id); member != nil {
+			names, addrs = append(names, member.Name), append(addrs, member.StoreAddr)
 		}
 	}
 	return names, addrs
+}
+
+// inOrder puts the nodes that are away last. Its result is valid until the next.
+func (n *namer) inOrder(ids []placement.NodeID) []placement.NodeID {
+	if len(n.away) == 0 {
+		return ids
+	}
+	n.ordered = n.ordered[:0]
+	for _, away := range [...]bool{false, true} {
+		for _, id := range ids {
+			if n.away[id] == away {
+				n.ordered = append(n.ordered, id)
+			}
+		}
+	}
+	return n.ordered
+}
+
+// inColumns gives results with each status translated by a table.
+func inColumns[T ~int32](n *namer, outcomes []T, results []directory.Result) *placerv1.Columns {
+	count := len(results)
+	c := &placerv1.Columns{
+		Outcomes: make([]byte, count), Sizes: make([]uint64, count), Generations: make([]uint64, count),
+		HolderEnds: make([]uint32, count), Holders: make([]uint32, 0, count*n.view.Settings.Replicas),
+		Reasons: map[uint32]string{}, Sha256: map[uint32][]byte{},
+	}
+	var listed []uint32 // by node ID: its index in c.Nodes, plus 1
+	for i := range results {
+		r := &results[i]
+		c.Outcomes[i], c.Sizes[i], c.Generations[i] = byte(translate(outcomes, r.Status)), r.Size, uint64(r.Generation)
+		for _, id := range n.inOrder(r.Holders) {
+			if missing := int(id) + 1 - len(listed); missing > 0 {
+				listed = append(listed, make([]uint32, missing)...)
+			}
+			if listed[id] == 0 {
+				member := n.view.Member(id)
+				if member == nil {
+					continue
+				}
+				c.Nodes, c.Addrs = append(c.Nodes, member.Name), append(c.Addrs, member.StoreAddr)
+				listed[id] = uint32(len(c.Nodes))
+			}
+			c.Holders = append(c.Holders, listed[id]-1)
+		}
+		if c.HolderEnds[i] = uint32(len(c.Holders)); r.Reason != "" {
+			c.Reasons[uint32(i)] = r.Reason
+		}
+		if r.Checksum != nil {
+			c.Sha256[uint32(i)] = r.Checksum
+		}
+	}
+	return c
 }
 
 // messages allocates n messages in two blocks instead of n.

@@ -78,6 +78,10 @@ func (s Objects) PutObject(stream grpc.ClientStreamingServer[placerv1.PutObjectR
 	if u.Checksum, err = parseChecksum(first.GetSha256()); err != nil {
 		return err
 	}
+	// Better now than when all the bytes have come.
+	if _, err := s.Router.CallersBallot(stream.Context()); err != nil {
+		return err
+	}
 	// A client that cannot read its bytes twice waits for this before it reads on.
 	if err := stream.SendHeader(nil); err != nil {
 		return err

@@ -9,6 +9,7 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/wire"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -30,9 +31,14 @@ func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placer
 	if !located.Unconfirmed {
 		names = s.liveFirst(located.View)
 	}
+	if in.GetInColumns() {
+		columns := inColumns(names, states[:], located.Results)
+		columns.Unconfirmed = located.Unconfirmed
+		return &placerv1.LocateResponse{Columns: columns}, nil
+	}
 	records := messages[placerv1.Record](len(located.Results))
 	for i, r := range located.Results {
-		names.fill(records[i], request.Namespace, echo(in.GetKeys()[i], request.Items[i].Key), r)
+		names.fill(records[i], request.Namespace, wire.Echo(in.GetKeys()[i]), r)
 		records[i].Unconfirmed = located.Unconfirmed
 	}
 	return &placerv1.LocateResponse{Records: records}, nil

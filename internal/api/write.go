@@ -13,43 +13,54 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/wire"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 // Reserve implements PlacerService.
 func (s Placer) Reserve(ctx context.Context, in *placerv1.ReserveRequest) (*placerv1.ReserveResponse, error) {
-	placements, err := s.placements(ctx, directory.Reserve, in.GetNamespace(), in.GetObjects())
-	return &placerv1.ReserveResponse{Placements: placements}, err
+	rows, columns, err := s.placements(ctx, directory.Reserve, in)
+	return &placerv1.ReserveResponse{Placements: rows, Columns: columns}, err
 }
 
 // Place implements PlacerService.
 func (s Placer) Place(ctx context.Context, in *placerv1.PlaceRequest) (*placerv1.PlaceResponse, error) {
-	placements, err := s.placements(ctx, directory.Place, in.GetNamespace(), in.GetObjects())
-	return &placerv1.PlaceResponse{Placements: placements}, err
+	rows, columns, err := s.placements(ctx, directory.Place, in)
+	return &placerv1.PlaceResponse{Placements: rows, Columns: columns}, err
 }
 
-func (s Placer) placements(ctx context.Context, verb directory.Verb, namespace string, objects []*placerv1.Object) ([]*placerv1.Placement, error) {
-	request, err := newRequest(verb, namespace, objects, func(o *placerv1.Object, item *directory.Item) string {
+type placementRequest interface {
+	GetNamespace() string
+	GetObjects() []*placerv1.Object
+	GetInColumns() bool
+}
+
+func (s Placer) placements(ctx context.Context, verb directory.Verb, in placementRequest) ([]*placerv1.Placement, *placerv1.Columns, error) {
+	objects := in.GetObjects()
+	request, err := newRequest(verb, in.GetNamespace(), objects, func(o *placerv1.Object, item *directory.Item) string {
 		item.Size = o.GetSize()
 		return o.GetKey()
 	})
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	results, view, err := s.Router.Apply(ctx, request)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	names := namer{view: view} // racing writers must hear the same list
+	names := &namer{view: view} // racing writers must hear the same list
+	if in.GetInColumns() {
+		return nil, inColumns(names, statuses[:], results), nil
+	}
 	out := messages[placerv1.Placement](len(results))
 	for i, r := range results {
 		p := out[i]
-		p.Key, p.Size, p.Generation = echo(objects[i].GetKey(), request.Items[i].Key), r.Size, uint64(r.Generation)
+		p.Key, p.Size, p.Generation = wire.Echo(objects[i].GetKey()), r.Size, uint64(r.Generation)
 		p.Status, p.Reason = translate(statuses[:], r.Status), r.Reason
 		p.Nodes, p.Addrs = names.holders(r.Holders)
 	}
-	return out, nil
+	return out, nil, nil
 }
 
 // Commit implements PlacerService.

@@ -17,18 +17,32 @@ const (
 	SmallCall = 32
 	// fullBatch items of the longest keys still fit any message.
 	fullBatch = 1024
+	// fullBytes leaves room in a message for one more object.
+	fullBytes = 2 << 20
 	// longestWait keeps a slow call from holding up its lane.
 	longestWait = 20 * time.Millisecond
 	// A caller with less time than this should neither wait for others nor hurry them.
 	leastTime = time.Second
 )
 
-// Send makes one call, and returns an answer for each item. It must be safe to
+// Send makes one call, whose answer covers each item in order. It must be safe to
 // repeat, and any caller's Send must do for the others in its lane.
-type Send[In, Out any] func(context.Context, []In) ([]Out, error)
+type Send[In, Out any] func(context.Context, []In) (Out, error)
+
+// Reply is one caller's part of a call.
+type Reply[Out any] struct {
+	// Answer may be shared with other callers. This one's items begin at First.
+	Answer Out
+	First  int
+	// Failed is the error of a merged call that had the items before they went alone.
+	Failed error
+}
 
 // Lanes merges calls that have the same Key. The zero value is ready for use.
 type Lanes[Key comparable, In, Out any] struct {
+	// Bytes is for items that carry more than a key.
+	Bytes func(In) int
+
 	mu sync.Mutex
 	// lanes has only those with a call under way or waiting.
 	lanes map[Key]*lane[In, Out]
@@ -42,19 +56,23 @@ type lane[In, Out any] struct {
 }
 
 type batch[In, Out any] struct {
-	members []*member[In, Out]
-	items   int
+	members      []*member[In]
+	items, bytes int
 	// cancel is set when the batch is sent.
 	cancel context.CancelFunc
 	turn   chan struct{}
+	// answer and err are set when done closes.
 	done   chan struct{}
+	answer Out
+	err    error
+	// asleep counts the members that have yet to wake.
+	asleep sync.WaitGroup
 }
 
-type member[In, Out any] struct {
+type member[In any] struct {
 	items    []In
 	deadline time.Time
-	// answers stays nil if the batch fails.
-	answers []Out
+	first    int
 }
 
 // Do returns what send would for items, which it does not keep.
@@ -63,10 +81,11 @@ type member[In, Out any] struct {
 // always a caller's own. A merged call has no caller's context values. It ends
 // at the earliest of their deadlines, so that it cannot land long after its
 // caller has tried elsewhere, or when the last of them has given up.
-func (ls *Lanes[Key, In, Out]) Do(ctx context.Context, key Key, items []In, send Send[In, Out]) ([]Out, error) {
+func (ls *Lanes[Key, In, Out]) Do(ctx context.Context, key Key, items []In, send Send[In, Out]) (r Reply[Out], err error) {
 	deadline, bounded := ctx.Deadline()
 	if len(items) == 0 || len(items) > SmallCall || !bounded || time.Until(deadline) < leastTime || ctx.Err() != nil {
-		return send(ctx, items)
+		r.Answer, err = send(ctx, items)
+		return r, err
 	}
 	ls.mu.Lock()
 	l := ls.lanes[key]
@@ -78,16 +97,21 @@ func (ls *Lanes[Key, In, Out]) Do(ctx context.Context, key Key, items []In, send
 		ls.lanes[key] = l
 		ls.mu.Unlock()
 		defer ls.finish(key, l)
-		return send(ctx, items)
+		r.Answer, err = send(ctx, items)
+		return r, err
 	}
 	if l.open == nil {
 		l.open = &batch[In, Out]{turn: make(chan struct{}, 1), done: make(chan struct{})}
 		l.calls++
 		go ls.run(key, l, l.open, send)
 	}
-	b, m := l.open, &member[In, Out]{items: items, deadline: deadline}
+	b, m := l.open, &member[In]{items: items, deadline: deadline}
 	b.members = append(b.members, m)
-	if b.items += len(items); b.items >= fullBatch {
+	b.asleep.Add(1)
+	for i := 0; ls.Bytes != nil && i < len(items); i++ {
+		b.bytes += ls.Bytes(items[i])
+	}
+	if b.items += len(items); b.items >= fullBatch || b.bytes >= fullBytes {
 		l.open = nil
 		b.start()
 	}
@@ -95,13 +119,16 @@ func (ls *Lanes[Key, In, Out]) Do(ctx context.Context, key Key, items []In, send
 
 	select {
 	case <-b.done:
-		if m.answers != nil {
-			return m.answers, nil
-		}
+		r.Failed = b.err
 	case <-ctx.Done():
+		r.Failed = ctx.Err()
 		ls.leave(b, m)
 	}
-	return send(ctx, items) // which also says in its own words that ctx has ended
+	if b.asleep.Done(); r.Failed == nil {
+		return Reply[Out]{Answer: b.answer, First: m.first}, nil
+	}
+	r.Answer, err = send(ctx, items) // which also says in its own words that ctx has ended
+	return r, err
 }
 
 func (b *batch[In, Out]) start() {
@@ -114,10 +141,13 @@ func (b *batch[In, Out]) start() {
 // run sends a batch when its turn comes.
 func (ls *Lanes[Key, In, Out]) run(key Key, l *lane[In, Out], b *batch[In, Out], send Send[In, Out]) {
 	defer ls.finish(key, l)
+	// Callers who come straight back then share the next call. Without this wait
+	// they would split into two halves that take turns.
+	defer b.asleep.Wait()
 	defer close(b.done)
 	select {
 	case <-b.turn:
-		runtime.Gosched() // those who have just been answered may have more to ask
+		runtime.Gosched() // for the last of them
 	case <-time.After(longestWait):
 	}
 
@@ -125,14 +155,14 @@ func (ls *Lanes[Key, In, Out]) run(key Key, l *lane[In, Out], b *batch[In, Out],
 	if l.open == b {
 		l.open = nil
 	}
-	members := slices.Clone(b.members)
+	members := b.members
 	if len(members) == 0 {
 		ls.mu.Unlock()
 		return
 	}
 	items, deadline := make([]In, 0, b.items), members[0].deadline
 	for _, m := range members {
-		if items = append(items, m.items...); m.deadline.Before(deadline) {
+		if m.first, items = len(items), append(items, m.items...); m.deadline.Before(deadline) {
 			deadline = m.deadline
 		}
 	}
@@ -141,18 +171,13 @@ func (ls *Lanes[Key, In, Out]) run(key Key, l *lane[In, Out], b *batch[In, Out],
 	b.cancel = cancel
 	ls.mu.Unlock()
 
-	if answers, err := send(ctx, items); err == nil && len(answers) == len(items) {
-		for _, m := range members {
-			n := len(m.items)
-			m.answers, answers = answers[:n:n], answers[n:]
-		}
-	}
+	b.answer, b.err = send(ctx, items)
 }
 
-func (ls *Lanes[Key, In, Out]) leave(b *batch[In, Out], m *member[In, Out]) {
+func (ls *Lanes[Key, In, Out]) leave(b *batch[In, Out], m *member[In]) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	b.members = slices.DeleteFunc(b.members, func(other *member[In, Out]) bool { return other == m })
+	b.members = slices.DeleteFunc(b.members, func(other *member[In]) bool { return other == m })
 	if b.items -= len(m.items); len(b.members) == 0 && b.cancel != nil {
 		b.cancel()
 	}

@@ -13,13 +13,13 @@ var errBad = errors.New("a negative item")
 
 // rig's server doubles each item, and takes a millisecond for it unless one is 0, which hangs.
 type rig struct {
-	lanes Lanes[string, int, int]
+	lanes Lanes[string, int, []int]
 	sent  chan []int
 }
 
 type result struct {
-	answers []int
-	err     error
+	answers     []int
+	err, failed error
 }
 
 func inRig(t *testing.T, test func(*testing.T, *rig)) {
@@ -61,8 +61,11 @@ func (r *rig) call(key string, limit time.Duration, items ...int) (<-chan result
 	done := make(chan result, 1)
 	go func() {
 		defer cancel()
-		answers, err := r.lanes.Do(ctx, key, items, r.send)
-		done <- result{answers, err}
+		reply, err := r.lanes.Do(ctx, key, items, r.send)
+		if err == nil {
+			reply.Answer = reply.Answer[reply.First:][:len(items)]
+		}
+		done <- result{reply.Answer, err, reply.Failed}
 	}()
 	synctest.Wait()
 	return done, cancel
@@ -116,12 +119,26 @@ func TestAFullBatchGoesAtOnce(t *testing.T) {
 	})
 }
 
+func TestBytesFillABatchToo(t *testing.T) {
+	inRig(t, func(t *testing.T, r *rig) {
+		r.lanes.Bytes = func(item int) int { return item }
+		r.call("a", time.Hour, 1)
+		r.call("a", time.Hour, fullBytes-2)
+		r.call("a", time.Hour, 2)
+		last, _ := r.call("a", time.Hour, 3)
+		want(t, last, nil, 6)
+		r.wantSent(t, []int{1}, []int{fullBytes - 2, 2}, []int{3})
+	})
+}
+
 func TestAnErrorIsOnlyItsCallers(t *testing.T) {
 	inRig(t, func(t *testing.T, r *rig) {
 		r.call("a", time.Hour, 1)
 		good, _ := r.call("a", time.Hour, 2)
 		bad, _ := r.call("a", time.Hour, -3)
-		want(t, good, nil, 4)
+		if got := <-good; got.err != nil || !slices.Equal(got.answers, []int{4}) || !errors.Is(got.failed, errBad) {
+			t.Errorf("want an answer, and word of the merged call that failed; got %v", got)
+		}
 		want(t, bad, errBad)
 		r.wantSent(t, []int{1}, []int{2, -3})
 	})

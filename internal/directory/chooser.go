@@ -39,14 +39,14 @@ func (b *bytesByNode) at(id placement.NodeID) *uint64 {
 }
 
 // choose appends holders for a new object to dst.
-func (d *Draft) choose(dst []placement.NodeID, f placement.Fingerprint, size uint64, avoid []placement.NodeID) ([]placement.NodeID, error) {
+func (d *Draft) choose(dst []placement.NodeID, size uint64, avoid []placement.NodeID) ([]placement.NodeID, error) {
 	c := &d.home.chooser
 	if !d.choosing {
 		c.mu.Lock() // until the call ends
 		d.choosing = true
 		c.observe(d.View)
 	}
-	holders, err := c.choice.Choose(dst, f, size, avoid)
+	holders, err := c.choice.Choose(dst, d.fingerprint, size, avoid)
 	for _, id := range holders[len(dst):] {
 		*d.placed.at(id) += size
 		*c.inFlight.at(id) += size

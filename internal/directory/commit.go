@@ -72,13 +72,13 @@ func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
 	var witness *Draft // a txn is atomic, so one of its segments speaks for all
 	for _, d := range round {
 		log, head := d.partition.log, d.partition.contents.head
-		guards, inquiry = append(guards, log.Guard(head)), append(inquiry, log.GetHead())
+		guards = append(guards, log.Guard(head))
 		if d.body != nil {
 			appends, witness = append(appends, log.Append(head, d.next, d.body)...), d
 		}
 	}
 	if witness != nil {
-		inquiry = append(inquiry, witness.partition.log.Witness(witness.next)...)
+		inquiry = witness.partition.log.Witness(witness.next)
 	}
 
 	response, err := h.send(ctx, round, clientv3.OpTxn(guards, appends, inquiry))
@@ -90,7 +90,7 @@ func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
 	if response.Succeeded {
 		fate = etcdlog.Applied
 	} else if witness != nil {
-		answers := response.Responses[len(round):]
+		answers := response.Responses
 		fate = witness.partition.log.FateOf(witness.next, answers[0].GetResponseRange().Count, answers[1].GetResponseRange().Kvs)
 	}
 	if fate == etcdlog.Applied {
@@ -98,10 +98,7 @@ func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
 		return
 	}
 
-	for i, d := range round {
-		p := d.partition
-		p.stale = !p.log.EndsAt(p.contents.head, response.Responses[i].GetResponseRange().Kvs)
-	}
+	h.markStale(ctx, round)
 	_, err = h.refresh(ctx)
 	h.abandon(round, func(c *call) error {
 		if c.once && fate == etcdlog.Unknown {
@@ -109,6 +106,22 @@ func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
 		}
 		return err
 	})
+}
+
+// markStale finds the partitions that have failed a round's compare. Asking in
+// the round's own txn would cost etcd more for every round that succeeds.
+func (h *Home) markStale(ctx context.Context, round []*Draft) {
+	ctx, cancel := context.WithTimeout(ctx, txnTimeout)
+	defer cancel()
+	gets := make([]clientv3.Op, len(round))
+	for i, d := range round {
+		gets[i] = d.partition.log.GetHead()
+	}
+	response, err := h.Etcd.Txn(ctx).Then(gets...).Commit()
+	for i, d := range round {
+		p := d.partition
+		p.stale = err != nil || !p.log.EndsAt(p.contents.head, response.Responses[i].GetResponseRange().Kvs)
+	}
 }
 
 // send gets etcd's verdict on a txn. One that timed out may have committed, or

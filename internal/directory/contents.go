@@ -51,17 +51,18 @@ func (c *contents) Apply(body []byte) error {
 	var r record.Record
 	var table *record.Table // of the section being read
 	var section placement.Namespace
+	var keyspace placement.Keyspace
 	c.logBytes += etcdlog.Cost(body)
 	return etcdlog.EachRecord(body, func(namespace placement.Namespace, e record.Encoded) error {
 		if err := e.Decode(&r); err != nil {
 			return err
 		}
-		p, hash := c.hasher.Partition(c.hasher.Fingerprint(namespace, r.Key))
+		if table == nil || namespace != section {
+			table, section, keyspace = c.tables[namespace], namespace, c.hasher.In(namespace)
+		}
+		p, hash := c.hasher.Partition(keyspace.Fingerprint(r.Key))
 		if p != c.partition {
 			return fmt.Errorf("the key %q belongs to partition %d", r.Key, p)
-		}
-		if table == nil || namespace != section {
-			table, section = c.tables[namespace], namespace
 		}
 		if table == nil {
 			table = new(record.Table)

@@ -37,25 +37,28 @@ func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) 
 		return 0, err
 	}
 	topology := h.Registry.View().Topology
-	partitions, unsorted := make([]uint16, e.Keys), make([]uint32, e.Keys)
+	keyspace := topology.In(e.Namespace)
+	partitions, unsorted := make([]uint16, e.Keys), make([]placement.Fingerprint, e.Keys)
 	for i := range e.Keys {
 		key := e.Key(i)
 		if key == (placement.Key{}) {
 			return 0, errors.New("the key is empty")
 		}
-		p, hash := topology.Partition(topology.Fingerprint(e.Namespace, key))
-		partitions[i], unsorted[i] = uint16(p), hash
+		unsorted[i] = keyspace.Fingerprint(key)
+		p, _ := topology.Partition(unsorted[i])
+		partitions[i] = uint16(p)
 	}
 	var calls []*call
-	hashes := make([]uint32, 0, e.Keys)
+	fingerprints, hashes := make([]placement.Fingerprint, 0, e.Keys), make([]uint32, 0, e.Keys)
 	for p, keys := range ByPartition(partitions, len(h.partitions)) {
 		for len(keys) > 0 {
-			n := 0
+			first, n := len(hashes), 0
 			for bytes := 0; n < min(len(keys), callKeys) && bytes < callKeyBytes; n++ {
 				bytes += len(e.Key(int(keys[n])).Binary())
-				hashes = append(hashes, unsorted[keys[n]])
+				_, hash := topology.Partition(unsorted[keys[n]])
+				fingerprints, hashes = append(fingerprints, unsorted[keys[n]]), append(hashes, hash)
 			}
-			calls = append(calls, &call{partition: placement.Partition(p), once: e.Once, plan: e.planFor(keys[:n], hashes[len(hashes)-n:])})
+			calls = append(calls, &call{partition: placement.Partition(p), once: e.Once, plan: e.planFor(keys[:n], fingerprints[first:], hashes[first:])})
 			keys = keys[n:]
 		}
 	}
@@ -80,13 +83,14 @@ func ByPartition(partitionOf []uint16, partitions int) [][]int32 {
 	return keys
 }
 
-func (e *Edit) planFor(keys []int32, hashes []uint32) func(*Draft) {
+func (e *Edit) planFor(keys []int32, fingerprints []placement.Fingerprint, hashes []uint32) func(*Draft) {
 	return func(d *Draft) {
 		var r record.Record
 		s := d.shelf(e.Namespace, hashes)
 		for n, i := range keys {
 			s.get(hashes[n], e.Key(int(i)), &r)
 			resolve(&r, d.View)
+			d.fingerprint = fingerprints[n]
 			if e.Change(d, int(i), &r) {
 				d.put(&s, hashes[n], &r)
 			}

@@ -49,7 +49,7 @@ func (h *Home) checkKind(ctx context.Context, request *Request) error {
 	}
 	var actual kind
 	var err error
-	if (verb == Reserve || verb == Place || verb == Import) && !request.DryRun {
+	if verb.BeginsLives() && !request.DryRun {
 		actual, err = h.registerNamespace(ctx, request.Namespace, wanted)
 	} else {
 		actual, err = h.kindOf(ctx, request.Namespace)

@@ -28,6 +28,9 @@ const (
 // Repeatable reports whether a request may be sent again when its fate is unknown.
 func (v Verb) Repeatable() bool { return v != Delete && v != Forget }
 
+// BeginsLives reports whether a late sending of a request could bring a deleted key back.
+func (v Verb) BeginsLives() bool { return v == Reserve || v == Place || v == Import }
+
 // Status is the answer for one key. Nodes send the numbers to each other.
 type Status uint8
 
@@ -49,6 +52,8 @@ const (
 	Forgotten
 	Full
 	Unavailable
+	// Outvoted means that nothing was done, since the request's ballot is too low.
+	Outvoted
 )
 
 // Request is one verb for many keys of a namespace.
@@ -62,6 +67,8 @@ type Request struct {
 	DryRun      bool
 	// Managed says that placer keeps the bytes. Locate and Delete serve both kinds without it.
 	Managed bool
+	// Ballot, if set, voids the request once the cluster's is higher.
+	Ballot *uint64
 }
 
 // Item is a key, with whichever other fields the verb needs.
@@ -111,14 +118,19 @@ var verbs = [...]func(*step) Status{
 // Apply runs a request. [Home.Edit] says what mapVersion is, and what holds after an error.
 func (h *Home) Apply(ctx context.Context, request *Request) (results []Result, mapVersion uint64, err error) {
 	results = make([]Result, len(request.Items))
-	places := make([]int32, len(results))
-	for i := range places {
-		places[i] = int32(i)
-	}
-	if mapVersion, err = h.ApplySome(ctx, request, places, results); err != nil {
+	if mapVersion, err = h.ApplySome(ctx, request, Places(len(results)), results); err != nil {
 		return nil, 0, err
 	}
 	return results, mapVersion, nil
+}
+
+// Places returns those of all n items of a request.
+func Places(n int) []int32 {
+	places := make([]int32, n)
+	for i := range places {
+		places[i] = int32(i)
+	}
+	return places
 }
 
 // ApplySome is [Home.Apply] for the items at some places, whose answers go to
@@ -151,6 +163,10 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, places []int32, 
 		Once:      !request.Verb.Repeatable(),
 		Change: func(d *Draft, n int, r *record.Record) bool {
 			s, i := &d.step, places[n]
+			if request.Ballot != nil && *request.Ballot < d.View.Ballot {
+				answers[i] = Result{Status: Outvoted}
+				return false
+			}
 			*s = step{Draft: d, request: request, item: &request.Items[i], r: r}
 			status := known[request.Verb](s)
 			answers[i] = Result{Status: status, Reason: s.reason}

@@ -96,10 +96,9 @@ func runSeed(t *testing.T, program string, p plan, counts *counts) error {
 	})
 	r.checkEnd()
 	verdict := r.checkHistory()
-	t.Logf("%d calls were answered, %d have an unknown outcome, and %d keys had an echo", verdict.Answered, verdict.Unknown, verdict.Echoed)
+	t.Logf("%d calls were answered, and %d have an unknown outcome", verdict.Answered, verdict.Unknown)
 	counts.add("calls answered", verdict.Answered)
 	counts.add("calls with unknown outcome", verdict.Unknown)
-	counts.add("keys on which a resent write took effect after its answer", verdict.Echoed)
 	return context.Cause(r.ctx)
 }
 

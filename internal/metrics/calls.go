@@ -88,12 +88,16 @@ func (s keyCountingStream) SendMsg(answer any) error {
 
 func (c *calls) countKeys(answer any) {
 	switch a := answer.(type) {
-	case interface{ GetPlacements() []*placerv1.Placement }:
-		countOutcomes(c, a.GetPlacements())
+	case interface {
+		GetPlacements() []*placerv1.Placement
+		GetColumns() *placerv1.Columns
+	}:
+		countOutcomes(c, a.GetPlacements(), (*placerv1.Placement).GetStatus)
+		countOutcomes(c, a.GetColumns().GetOutcomes(), func(number byte) placerv1.Status { return placerv1.Status(number) })
 	case interface{ GetResults() []*placerv1.KeyStatus }:
-		countOutcomes(c, a.GetResults())
+		countOutcomes(c, a.GetResults(), (*placerv1.KeyStatus).GetStatus)
 	case *placerv1.PutObjectsResponse:
-		countOutcomes(c, a.GetResults())
+		countOutcomes(c, a.GetResults(), (*placerv1.PutResult).GetStatus)
 	case *placerv1.PutObjectResponse:
 		if a.GetExisted() {
 			c.written[placerv1.Status_STATUS_EXISTS].Inc()
@@ -101,7 +105,7 @@ func (c *calls) countKeys(answer any) {
 			c.written[placerv1.Status_STATUS_COMMITTED].Inc()
 		}
 	case *placerv1.LocateResponse:
-		c.located.Add(float64(len(a.GetRecords())))
+		c.located.Add(float64(len(a.GetRecords()) + len(a.GetColumns().GetOutcomes())))
 	case *placerv1.BatchResponse:
 		for _, part := range [...]any{a.GetReserve(), a.GetCommit(), a.GetPlace(), a.GetDelete(), a.GetLocate()} {
 			c.countKeys(part)
@@ -110,10 +114,10 @@ func (c *calls) countKeys(answer any) {
 }
 
 // countOutcomes adds a run of equal outcomes at once, so that a batch costs about one atomic addition.
-func countOutcomes[T interface{ GetStatus() placerv1.Status }](c *calls, results []T) {
+func countOutcomes[T any](c *calls, results []T, statusOf func(T) placerv1.Status) {
 	for len(results) > 0 {
-		outcome, run := results[0].GetStatus(), 1
-		for run < len(results) && results[run].GetStatus() == outcome {
+		outcome, run := statusOf(results[0]), 1
+		for run < len(results) && statusOf(results[run]) == outcome {
 			run++
 		}
 		if outcome > 0 && int(outcome) < len(c.written) {

@@ -4,8 +4,10 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/ballot"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/peerpb"
 	"github.com/placer/placer/internal/record"
@@ -15,13 +17,13 @@ import (
 
 var errRagged = errors.New("the columns of a batch do not match")
 
-// Apply runs a request on its keys' homes. The view has every node in the
-// results. After an error, any of the keys may have been applied.
-func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
+// applyOnce runs a request on its keys' homes. unanswered says that some node
+// was sent its share and gave no answer, so that it may yet act on it.
+func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unanswered *atomic.Bool) ([]directory.Result, *cluster.View, error) {
 	topology := r.registry.View().Topology
-	partitionOf := make([]uint16, len(request.Items))
+	keyspace, partitionOf := topology.In(request.Namespace), make([]uint16, len(request.Items))
 	for i := range request.Items {
-		p, _ := topology.Partition(topology.Fingerprint(request.Namespace, request.Items[i].Key))
+		p, _ := topology.Partition(keyspace.Fingerprint(request.Items[i].Key))
 		partitionOf[i] = uint16(p)
 	}
 	indexes := directory.ByPartition(partitionOf, topology.Map().Partitions)
@@ -35,19 +37,28 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 	results := make([]directory.Result, len(request.Items))
 	var mu sync.Mutex
 	var newest uint64
-	err := r.route(ctx, partitions, request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) error {
+	err := r.route(ctx, partitions, request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) (err error) {
 		var places []int32
 		for _, p := range t.Partitions {
 			places = append(places, indexes[p]...)
 		}
-		version, err := r.applyAt(ctx, t, request, places, results)
-		if err != nil {
-			return err
+		var version uint64
+		var earlier error
+		switch {
+		case t.Node == r.self:
+			version, err = r.home.ApplySome(ctx, request, places, results)
+		case mergeable(request):
+			version, earlier, err = r.merger.forward(ctx, t, request, places, results)
+		default:
+			version, err = forward(ctx, t, request, places, results)
+		}
+		if ballot.Unanswered(earlier) || ballot.Unanswered(err) {
+			unanswered.Store(true)
 		}
 		mu.Lock()
 		defer mu.Unlock()
 		newest = max(newest, version)
-		return nil
+		return err
 	})
 	if err != nil {
 		return nil, nil, err
@@ -56,21 +67,11 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 	return results, view, err
 }
 
-func (r *Router) applyAt(ctx context.Context, t Target, request *directory.Request, places []int32, results []directory.Result) (mapVersion uint64, err error) {
-	if t.Node == r.self {
-		return r.home.ApplySome(ctx, request, places, results)
-	}
-	if mergeable(request) {
-		return r.merger.forward(ctx, t, request, places, results)
-	}
-	return forward(ctx, t, request, places, results)
-}
-
 // forward has another node apply the items at some places, whose answers go to the same places.
 func forward(ctx context.Context, t Target, request *directory.Request, places []int32, results []directory.Result) (mapVersion uint64, err error) {
 	response, err := t.Apply(ctx, encodeRequest(request, places))
 	if err != nil {
-		return 0, err
+		return 0, ballot.Mark(err, t.sent.Load())
 	}
 	return response.GetMapVersion(), decodeResults(response, places, results)
 }
@@ -95,7 +96,7 @@ func encodeRequest(r *directory.Request, places []int32) *peerpb.ApplyRequest {
 		Keys: make([]byte, 0, n*33), KeyLengths: make([]uint32, n),
 		Sizes: make([]uint64, n), Generations: make([]uint64, n), NodeCounts: make([]uint32, n),
 	}
-	wire.Managed = r.Managed
+	wire.Managed, wire.Ballot = r.Managed, r.Ballot
 	for i, place := range places {
 		item := &r.Items[place]
 		if r.Managed {
@@ -120,7 +121,7 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 	}
 	r := &directory.Request{
 		Verb: directory.Verb(wire.GetVerb()), Namespace: namespace, Items: make([]directory.Item, n),
-		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(), Managed: wire.GetManaged(),
+		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(), Managed: wire.GetManaged(), Ballot: wire.Ballot,
 	}
 	keys, nodes := string(wire.GetKeys()), appendAs[placement.NodeID](nil, wire.GetNodes())
 	for i := range r.Items {

@@ -10,13 +10,6 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-func allPlaces(n int) (places []int32) {
-	for i := range n {
-		places = append(places, int32(i))
-	}
-	return places
-}
-
 func addMessage(f *testing.F, m proto.Message) {
 	data, err := proto.Marshal(m)
 	if err != nil {
@@ -32,7 +25,7 @@ func FuzzRequest(f *testing.F) {
 	}
 	items := []directory.Item{{Key: key, Size: 5, Nodes: []placement.NodeID{1, 2}}, {Key: key, Generation: 7, Checksum: make([]byte, 32)}}
 	for _, managed := range []bool{false, true} {
-		wire := encodeRequest(&directory.Request{Verb: directory.Reserve, Namespace: "a", Items: items, Managed: managed}, allPlaces(2))
+		wire := encodeRequest(&directory.Request{Verb: directory.Reserve, Namespace: "a", Items: items, Managed: managed}, directory.Places(2))
 		addMessage(f, wire)
 		wire.KeyLengths[1]++
 		addMessage(f, wire)
@@ -46,7 +39,7 @@ func FuzzRequest(f *testing.F) {
 		if err != nil {
 			return
 		}
-		places := allPlaces(len(wire.GetKeyLengths()))
+		places := directory.Places(len(wire.GetKeyLengths()))
 		once := encodeRequest(request, places)
 		if again, err := decodeRequest(once); err != nil || !proto.Equal(encodeRequest(again, places), once) {
 			t.Fatalf("%+v reads back as %+v, %v", request, again, err)
@@ -69,11 +62,11 @@ func FuzzResults(f *testing.F) {
 		}
 		n := len(wire.GetStatuses())
 		results, again := make([]directory.Result, n), make([]directory.Result, n)
-		if decodeResults(wire, allPlaces(n), results) != nil {
+		if decodeResults(wire, directory.Places(n), results) != nil {
 			return
 		}
 		once := encodeResults(results, 0)
-		if err := decodeResults(once, allPlaces(n), again); err != nil || !proto.Equal(encodeResults(again, 0), once) {
+		if err := decodeResults(once, directory.Places(n), again); err != nil || !proto.Equal(encodeResults(again, 0), once) {
 			t.Fatalf("%+v reads back as %+v, %v", results, again, err)
 		}
 	})

@@ -17,42 +17,38 @@ type lane struct {
 	home      placement.NodeID
 	verb      directory.Verb
 	namespace placement.Namespace
+	managed   bool
+	ballot    uint64
 }
 
 type answer struct {
-	directory.Result
+	results    []directory.Result
 	mapVersion uint64
 }
 
 // mergeable is true of a small request that is safe to repeat, and that its lane and items describe in full.
 func mergeable(r *directory.Request) bool {
 	plain := r.Verb == directory.Locate || r.Verb == directory.Reserve || r.Verb == directory.Commit || r.Verb == directory.Place
-	return plain && !r.Managed && len(r.Items) <= coalesce.SmallCall
+	return plain && len(r.Items) <= coalesce.SmallCall
 }
 
-// forward is like the function of that name.
-func (m *merger) forward(ctx context.Context, t Target, request *directory.Request, places []int32, results []directory.Result) (mapVersion uint64, err error) {
-	l, own := lane{t.Node, request.Verb, request.Namespace}, make([]directory.Item, len(places))
+// forward is like the function of that name. earlier is the error of a merged call that was repeated alone.
+func (m *merger) forward(ctx context.Context, t Target, request *directory.Request, places []int32, results []directory.Result) (mapVersion uint64, earlier, err error) {
+	l, own := lane{home: t.Node, verb: request.Verb, namespace: request.Namespace, managed: request.Managed}, make([]directory.Item, len(places))
+	if request.Ballot != nil {
+		l.ballot = *request.Ballot
+	}
 	for i, place := range places {
 		own[i] = request.Items[place]
 	}
-	answers, err := m.lanes.Do(ctx, l, own, func(ctx context.Context, items []directory.Item) ([]answer, error) {
-		all, results := make([]int32, len(items)), make([]directory.Result, len(items))
-		for i := range all {
-			all[i] = int32(i)
-		}
-		version, err := forward(ctx, t, &directory.Request{Verb: l.verb, Namespace: l.namespace, Items: items}, all, results)
-		if err != nil {
-			return nil, err
-		}
-		answers := make([]answer, len(items))
-		for i := range answers {
-			answers[i] = answer{results[i], version}
-		}
-		return answers, nil
+	reply, err := m.lanes.Do(ctx, l, own, func(ctx context.Context, items []directory.Item) (a answer, err error) {
+		merged := *request
+		merged.Items, a.results = items, make([]directory.Result, len(items))
+		a.mapVersion, err = forward(ctx, t, &merged, directory.Places(len(items)), a.results)
+		return a, err
 	})
-	for i, a := range answers {
-		results[places[i]], mapVersion = a.Result, a.mapVersion
+	for i := 0; err == nil && i < len(places); i++ {
+		results[places[i]] = reply.Answer.results[reply.First+i]
 	}
-	return mapVersion, err
+	return reply.Answer.mapVersion, reply.Failed, err
 }

@@ -5,6 +5,7 @@ package peer
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
@@ -43,6 +44,8 @@ type Target struct {
 	peerpb.PeerClient
 	Node       placement.NodeID
 	Partitions []placement.Partition
+	// sent says whether a call has left for the node. It is nil for this node itself.
+	sent *atomic.Bool
 }
 
 // Numbers returns the partitions as requests carry them.
@@ -106,11 +109,11 @@ func (r *Router) route(ctx context.Context, partitions []placement.Partition, re
 	}
 	serve := func(id placement.NodeID, share []placement.Partition) error {
 		if id == r.self {
-			return work(ctx, Target{peerpb.NewPeerClient(r.loopback), id, share})
+			return work(ctx, Target{peerpb.NewPeerClient(r.loopback), id, share, nil})
 		}
 		member := view.Member(id)
 		conn := &attempt{links: r.links, addr: member.Addr, cluster: view.ID}
-		err := work(ctx, Target{peerpb.NewPeerClient(conn), id, share})
+		err := work(ctx, Target{peerpb.NewPeerClient(conn), id, share, &conn.sent})
 		if err == nil {
 			return nil
 		}

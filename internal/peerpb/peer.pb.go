@@ -39,6 +39,7 @@ type ApplyRequest struct {
 	Managed     bool     `protobuf:"varint,12,opt,name=managed,proto3" json:"managed,omitempty"`
 	// One for each key, if managed.
 	Checksums     [][]byte `protobuf:"bytes,13,rep,name=checksums,proto3" json:"checksums,omitempty"`
+	Ballot        *uint64  `protobuf:"varint,14,opt,name=ballot,proto3,oneof" json:"ballot,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -162,6 +163,13 @@ func (x *ApplyRequest) GetChecksums() [][]byte {
 		return x.Checksums
 	}
 	return nil
+}
+
+func (x *ApplyRequest) GetBallot() uint64 {
+	if x != nil && x.Ballot != nil {
+		return *x.Ballot
+	}
+	return 0
 }
 
 type ApplyResponse struct {
@@ -567,7 +575,7 @@ var File_peer_proto protoreflect.FileDescriptor
 const file_peer_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
-	"peer.proto\x12\x0eplacer.peer.v1\"\xf1\x02\n" +
+	"peer.proto\x12\x0eplacer.peer.v1\"\x99\x03\n" +
 	"\fApplyRequest\x12\x12\n" +
 	"\x04verb\x18\x01 \x01(\rR\x04verb\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x12\n" +
@@ -584,7 +592,9 @@ const file_peer_proto_rawDesc = "" +
 	" \x01(\x04R\vunusedSince\x12\x17\n" +
 	"\adry_run\x18\v \x01(\bR\x06dryRun\x12\x18\n" +
 	"\amanaged\x18\f \x01(\bR\amanaged\x12\x1c\n" +
-	"\tchecksums\x18\r \x03(\fR\tchecksums\"\xc7\x03\n" +
+	"\tchecksums\x18\r \x03(\fR\tchecksums\x12\x1b\n" +
+	"\x06ballot\x18\x0e \x01(\x04H\x00R\x06ballot\x88\x01\x01B\t\n" +
+	"\a_ballot\"\xc7\x03\n" +
 	"\rApplyResponse\x12\x1a\n" +
 	"\bstatuses\x18\x01 \x03(\rR\bstatuses\x12\x14\n" +
 	"\x05sizes\x18\x02 \x03(\x04R\x05sizes\x12 \n" +
@@ -696,6 +706,7 @@ func file_peer_proto_init() {
 	if File_peer_proto != nil {
 		return
 	}
+	file_peer_proto_msgTypes[0].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{

@@ -37,6 +37,8 @@ const (
 	keepaliveTime    = 10 * time.Second
 	handshakeTimeout = 20 * time.Second
 	maxHeaderBytes   = 64 << 10
+	// streamWorkers keep the stacks that a new goroutine would grow for every call. Further calls get new ones.
+	streamWorkers = 16
 	// DefaultDrainTimeout fits in the 30 seconds that Kubernetes gives a pod by default.
 	DefaultDrainTimeout = 20 * time.Second
 )
@@ -149,7 +151,7 @@ func (f *front) stop(drainTimeout time.Duration) {
 // newGRPCServer runs the interceptors of first before its own.
 func (n *Node) newGRPCServer(first ...grpc.ServerOption) *grpc.Server {
 	return grpc.NewServer(append(slices.Concat(wire.ServerOptions(), first),
-		grpc.MaxRecvMsgSize(peer.MaxMessageBytes), grpc.MaxHeaderListSize(maxHeaderBytes), grpc.ConnectionTimeout(handshakeTimeout),
+		grpc.NumStreamWorkers(streamWorkers), grpc.MaxRecvMsgSize(peer.MaxMessageBytes), grpc.MaxHeaderListSize(maxHeaderBytes), grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveTime, Timeout: keepaliveTime}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
 		grpc.ChainUnaryInterceptor(func(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {

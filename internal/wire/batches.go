@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"slices"
 	"strings"
 	"unicode/utf8"
 
@@ -15,10 +14,6 @@ const (
 	_, text1 = (iota + 1) << 3, (iota+1)<<3 | 2
 	number2, text2
 	number3, text3
-	_, text4
-	number5, text5
-	number6, _
-	number7, text7
 )
 
 // readBatch decodes the messages that carry thousands of keys, with a few
@@ -30,21 +25,15 @@ func readBatch(data []byte, message any) bool {
 	switch m := message.(type) {
 	case *v1.PlaceRequest:
 		*m = v1.PlaceRequest{}
-		m.Objects = readAll(r, &m.Namespace, text2, (*reader).object)
+		m.Objects, m.InColumns = readAll(r, &m.Namespace, text2, (*reader).object), r.numberAt(number3) != 0
 	case *v1.ReserveRequest:
 		*m = v1.ReserveRequest{}
-		m.Objects = readAll(r, &m.Namespace, text2, (*reader).object)
+		m.Objects, m.InColumns = readAll(r, &m.Namespace, text2, (*reader).object), r.numberAt(number3) != 0
 	case *v1.CommitRequest:
 		*m = v1.CommitRequest{}
 		m.Reservations = readAll(r, &m.Namespace, text2, (*reader).reservation)
-	case *v1.PlaceResponse:
-		*m = v1.PlaceResponse{Placements: readAll(r, nil, text1, (*reader).placement)}
-	case *v1.ReserveResponse:
-		*m = v1.ReserveResponse{Placements: readAll(r, nil, text1, (*reader).placement)}
 	case *v1.CommitResponse:
 		*m = v1.CommitResponse{Results: readAll(r, nil, text1, (*reader).keyStatus)}
-	case *v1.LocateResponse:
-		*m = v1.LocateResponse{Records: readAll(r, nil, text1, (*reader).record)}
 	case *v1.LocateRequest:
 		*m = v1.LocateRequest{Keys: make([]string, 0, r.count(text2))}
 		if r.at(text1) {
@@ -53,6 +42,7 @@ func readBatch(data []byte, message any) bool {
 		for r.at(text2) {
 			m.Keys = append(m.Keys, r.text())
 		}
+		m.InColumns = r.numberAt(number3) != 0
 	default:
 		return false
 	}
@@ -85,24 +75,9 @@ func (r *reader) keyStatus(s *v1.KeyStatus) {
 	s.Key, s.Status, s.Reason = r.textAt(text1), v1.Status(r.numberAt(number2)), r.textAt(text3)
 }
 
-func (r *reader) placement(p *v1.Placement) {
-	p.Key, p.Size, p.Nodes, p.Addrs = r.textAt(text1), r.numberAt(number2), r.namesAt(text3), r.namesAt(text4)
-	p.Generation, p.Status, p.Reason = r.numberAt(number5), v1.Status(r.numberAt(number6)), r.textAt(text7)
-}
-
-func (r *reader) record(p *v1.Record) {
-	if r.at(text1) {
-		p.Namespace = r.name()
-	}
-	p.Key, p.Size, p.Nodes, p.Addrs = r.textAt(text2), r.numberAt(number3), r.namesAt(text4), r.namesAt(text5)
-	p.State, p.Generation = v1.State(r.numberAt(number6)), r.numberAt(number7)
-}
-
-// Strings and lists are cut from blocks, which are small so that keeping one keeps little else alive.
 const (
-	textBlock  = 8 << 10
-	listBlock  = 256
-	knownNames = 64
+	// Strings are cut from blocks, which are small so that keeping one keeps little else alive.
+	textBlock = 8 << 10
 	// mostItems bounds what a message of tiny items can make the reader allocate at once.
 	mostItems = 1 << 14
 )
@@ -115,8 +90,6 @@ type reader struct {
 	failed bool
 
 	texts strings.Builder
-	lists []string
-	names [knownNames]string
 }
 
 // at steps over the next tag, if it is this one.
@@ -170,9 +143,8 @@ func (r *reader) textAt(tag byte) string {
 	return r.text()
 }
 
-func (r *reader) text() string { return r.keep(r.bytes()) }
-
-func (r *reader) keep(text []byte) string {
+func (r *reader) text() string {
+	text := r.bytes()
 	r.failed = r.failed || !utf8.Valid(text)
 	if r.texts.Cap()-r.texts.Len() < len(text) {
 		r.texts = strings.Builder{}
@@ -180,31 +152,4 @@ func (r *reader) keep(text []byte) string {
 	}
 	r.texts.Write(text)
 	return r.texts.String()[r.texts.Len()-len(text):]
-}
-
-// name is text for one of the few strings that come again and again.
-func (r *reader) name() string {
-	text := r.bytes()
-	if len(text) == 0 {
-		return ""
-	}
-	known := &r.names[(len(text)+int(text[len(text)-1])+7*int(text[len(text)/2]))%knownNames]
-	if *known != string(text) {
-		*known = r.keep(text)
-	}
-	return *known
-}
-
-func (r *reader) namesAt(tag byte) []string {
-	if cap(r.lists)-len(r.lists) < 4 {
-		r.lists = make([]string, 0, min(listBlock, 8+r.later/8))
-	}
-	start := len(r.lists)
-	for r.at(tag) {
-		r.lists = append(r.lists, r.name())
-	}
-	if len(r.lists) == start {
-		return nil
-	}
-	return slices.Clip(r.lists[start:])
 }

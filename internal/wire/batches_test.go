@@ -14,22 +14,18 @@ import (
 func usualBatches(n int) []proto.Message {
 	var objects []*v1.Object
 	var reservations []*v1.Reservation
-	var placements []*v1.Placement
 	var results []*v1.KeyStatus
-	var records []*v1.Record
 	var keys []string
 	for i := range uint64(n) {
-		key, nodes, addrs := strings.Repeat("é", int(i%70))+fmt.Sprint(i), []string{fmt.Sprint("node", i%200), "b"}, []string{"", "b:1"}
+		key := strings.Repeat("é", int(i%70)) + fmt.Sprint(i)
 		keys, objects = append(keys, key), append(objects, &v1.Object{Key: key, Size: i << 20})
 		reservations = append(reservations, &v1.Reservation{Key: key, Generation: i})
-		placements = append(placements, &v1.Placement{Key: key, Size: i, Nodes: nodes, Addrs: addrs, Generation: i, Status: v1.Status(i % 9), Reason: "no"[:i%3]})
 		results = append(results, &v1.KeyStatus{Key: key, Status: v1.Status(i % 9), Reason: "why"})
-		records = append(records, &v1.Record{Namespace: "n", Key: key, Size: i, Nodes: nodes[:i%3], Addrs: addrs[:i%3], State: v1.State(i % 5), Generation: i})
 	}
 	return []proto.Message{
-		&v1.PlaceRequest{Namespace: "n", Objects: objects}, &v1.ReserveRequest{Objects: objects}, &v1.CommitRequest{Namespace: "n", Reservations: reservations},
-		&v1.PlaceResponse{Placements: placements}, &v1.ReserveResponse{Placements: placements}, &v1.CommitResponse{Results: results},
-		&v1.LocateRequest{Namespace: "n", Keys: keys}, &v1.LocateResponse{Records: records},
+		&v1.PlaceRequest{Namespace: "n", Objects: objects, InColumns: true}, &v1.ReserveRequest{Objects: objects, InColumns: n%2 == 0},
+		&v1.CommitRequest{Namespace: "n", Reservations: reservations}, &v1.CommitResponse{Results: results},
+		&v1.LocateRequest{Namespace: "n", Keys: keys, InColumns: n%2 == 0},
 	}
 }
 
@@ -56,7 +52,7 @@ func TestUsualBatchesTakeTheShortWay(t *testing.T) {
 
 func FuzzBatchesReadAsProtobufReadsThem(f *testing.F) {
 	kinds := usualBatches(3)
-	for _, m := range append(usualBatches(3), &v1.LocateResponse{Records: []*v1.Record{{Key: "k", CopyingTo: []string{"a"}}}}) {
+	for _, m := range append(usualBatches(3), &v1.DeleteRequest{Keys: []string{"k"}, NoDrop: true, UnusedSince: 1}) {
 		data := encode(f, m)
 		f.Add(data)
 		f.Add(data[:len(data)-1])

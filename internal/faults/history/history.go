@@ -109,9 +109,6 @@ func (h *History) Answered(verb Verb, status string) int {
 // Verdict is what a check found.
 type Verdict struct {
 	Answered, Unknown int
-	// Echoed counts the keys whose calls fit only because a write that was sent twice
-	// may take effect again after its answer.
-	Echoed int
 	// Violations has a sentence and the calls for each key that fits no story.
 	Violations []string
 }
@@ -127,14 +124,10 @@ func (h *History) Check() (v Verdict) {
 				v.Answered++
 			}
 		}
-		strict, lenient := model{calls, expiring, false}, model{calls, expiring, true}
 		switch {
 		case !sameHolders(calls):
 			v.Violations = append(v.Violations, describe(name+": writers of one generation heard different holders", calls))
-		case strict.check() == porcupine.Ok:
-		case lenient.check() == porcupine.Ok:
-			v.Echoed++
-		default:
+		case model{calls, expiring}.check() != porcupine.Ok:
 			v.Violations = append(v.Violations, describe(name+": the calls are not linearizable", calls))
 		}
 	}

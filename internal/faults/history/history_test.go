@@ -4,12 +4,11 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-	"time"
 )
 
 // play reads calls such as "a: place 5" and answers such as "a= placed 5 1 n1".
 // A call has a size, a generation, an epoch and an unused-since, and an answer a
-// size, a generation and a holder; what is left off is zero. "slow" ages the calls so far.
+// size, a generation and a holder; what is left off is zero.
 func play(script string) Verdict {
 	h, calls := New(), map[string]*Call{}
 	for line := range strings.SplitSeq(script, ";") {
@@ -17,8 +16,6 @@ func play(script string) Verdict {
 		switch line = strings.TrimSpace(line); {
 		case line == "expiry":
 			h.AllowExpiry()
-		case line == "slow":
-			h.began = h.began.Add(-time.Minute)
 		case line[1] == ':':
 			var r Request
 			_, _ = fmt.Sscan(line, &name, &r.Verb, &r.Size, &r.Generation, &r.Epoch, &r.UnusedSince)
@@ -48,7 +45,7 @@ func TestRightHistoriesPass(t *testing.T) {
 		"an expiry":                      reserved + "expiry; c: commit 0 1; c= stale",
 		"a put is pending for a while":   "a: put 5; " + deleted + "a= committed 5 3; g: get; g= stored 5 3",
 	} {
-		if v := play(script); len(v.Violations)+v.Echoed > 0 {
+		if v := play(script); len(v.Violations) > 0 {
 			t.Errorf("%s: %+v", name, v)
 		}
 	}
@@ -60,7 +57,7 @@ func TestWrongHistoriesFail(t *testing.T) {
 		"a lost put":                    "a: put 5; a= committed 5 1; g: get; g= missing",
 		"a lost delete":                 placed + deleted + "l: locate; l= stored 5 1",
 		"a lost record":                 placed + "l: locate; l= lost 5 1",
-		"a fast write that comes back":  placed + deleted + "l: locate; l= stored 5 7",
+		"a write that comes back":       placed + deleted + "l: locate; l= stored 5 7",
 		"two first writers":             "a: place 5; b: place 5; a= placed 5 1; b= placed 5 2",
 		"two sets of holders":           reserved + "b: reserve 5; b= pending 5 1 n2",
 		"exists before a commit":        reserved + "b: reserve 5; b= exists 5 1",
@@ -78,11 +75,5 @@ func TestWrongHistoriesFail(t *testing.T) {
 		if v := play(script); len(v.Violations) != 1 {
 			t.Errorf("%s: %+v", name, v)
 		}
-	}
-}
-
-func TestAnEchoIsCounted(t *testing.T) {
-	if v := play("a: place 5; slow; a= placed 5 1; " + deleted + "l: locate; l= stored 5 7"); v.Echoed != 1 || len(v.Violations) > 0 {
-		t.Errorf("%+v", v)
 	}
 }

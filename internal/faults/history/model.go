@@ -3,14 +3,9 @@ package history
 import (
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/anishathalye/porcupine"
 )
-
-// resentAfter is the least time in which a client or a node gives up on a node
-// that is still running, and sends a write to another.
-const resentAfter = 400 * time.Millisecond
 
 // model judges one key's calls.
 //
@@ -21,8 +16,6 @@ const resentAfter = 400 * time.Millisecond
 type model struct {
 	calls    []Call
 	expiring int64
-	// echoes lets a slow write that is safe to repeat stay in flight after its answer.
-	echoes bool
 }
 
 type state struct {
@@ -65,9 +58,7 @@ func (m model) step(s state, e event) (next []any) {
 	}
 	c := &m.calls[e.call]
 	for _, before := range m.reachable(s, m.expiring != 0 && c.end > m.expiring) {
-		if !m.echoes || c.took < resentAfter {
-			before.flying = without(before.flying, e.call)
-		}
+		before.flying = without(before.flying, e.call)
 		for _, o := range before.outcomes(&c.Request) {
 			if after, fits := o.heard(c.answer); fits {
 				next = append(next, state{after, before.flying})

@@ -515,17 +515,142 @@ func (x *KeyStatus) GetReason() string {
 	return ""
 }
 
+// Columns has the answers for many keys in far fewer bytes than rows, and leaves
+// the keys out. The first four lists have an entry for every key, in the order
+// asked. A node of an earlier release answers in rows, whatever was asked.
+type Columns struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The number of a Status, or for Locate that of a State.
+	Outcomes    []byte   `protobuf:"bytes,1,opt,name=outcomes,proto3" json:"outcomes,omitempty"`
+	Sizes       []uint64 `protobuf:"varint,2,rep,packed,name=sizes,proto3" json:"sizes,omitempty"`
+	Generations []uint64 `protobuf:"varint,3,rep,packed,name=generations,proto3" json:"generations,omitempty"`
+	// Where the key's part of holders ends, and the next key's begins.
+	HolderEnds []uint32 `protobuf:"varint,4,rep,packed,name=holder_ends,json=holderEnds,proto3" json:"holder_ends,omitempty"`
+	// Indexes into nodes and addrs, key after key.
+	Holders []uint32 `protobuf:"varint,5,rep,packed,name=holders,proto3" json:"holders,omitempty"`
+	Nodes   []string `protobuf:"bytes,6,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	Addrs   []string `protobuf:"bytes,7,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	// By the key's index, for those that have one.
+	Reasons       map[uint32]string `protobuf:"bytes,8,rep,name=reasons,proto3" json:"reasons,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Sha256        map[uint32][]byte `protobuf:"bytes,9,rep,name=sha256,proto3" json:"sha256,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Unconfirmed   bool              `protobuf:"varint,10,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Columns) Reset() {
+	*x = Columns{}
+	mi := &file_placer_v1_placer_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Columns) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Columns) ProtoMessage() {}
+
+func (x *Columns) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Columns.ProtoReflect.Descriptor instead.
+func (*Columns) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Columns) GetOutcomes() []byte {
+	if x != nil {
+		return x.Outcomes
+	}
+	return nil
+}
+
+func (x *Columns) GetSizes() []uint64 {
+	if x != nil {
+		return x.Sizes
+	}
+	return nil
+}
+
+func (x *Columns) GetGenerations() []uint64 {
+	if x != nil {
+		return x.Generations
+	}
+	return nil
+}
+
+func (x *Columns) GetHolderEnds() []uint32 {
+	if x != nil {
+		return x.HolderEnds
+	}
+	return nil
+}
+
+func (x *Columns) GetHolders() []uint32 {
+	if x != nil {
+		return x.Holders
+	}
+	return nil
+}
+
+func (x *Columns) GetNodes() []string {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+func (x *Columns) GetAddrs() []string {
+	if x != nil {
+		return x.Addrs
+	}
+	return nil
+}
+
+func (x *Columns) GetReasons() map[uint32]string {
+	if x != nil {
+		return x.Reasons
+	}
+	return nil
+}
+
+func (x *Columns) GetSha256() map[uint32][]byte {
+	if x != nil {
+		return x.Sha256
+	}
+	return nil
+}
+
+func (x *Columns) GetUnconfirmed() bool {
+	if x != nil {
+		return x.Unconfirmed
+	}
+	return false
+}
+
 type ReserveRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
-	Objects       []*Object              `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Objects   []*Object              `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"`
+	// Answer in columns, instead of placements.
+	InColumns     bool `protobuf:"varint,3,opt,name=in_columns,json=inColumns,proto3" json:"in_columns,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ReserveRequest) Reset() {
 	*x = ReserveRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[4]
+	mi := &file_placer_v1_placer_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -537,7 +662,7 @@ func (x *ReserveRequest) String() string {
 func (*ReserveRequest) ProtoMessage() {}
 
 func (x *ReserveRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[4]
+	mi := &file_placer_v1_placer_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -550,7 +675,7 @@ func (x *ReserveRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReserveRequest.ProtoReflect.Descriptor instead.
 func (*ReserveRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{4}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *ReserveRequest) GetNamespace() string {
@@ -567,17 +692,25 @@ func (x *ReserveRequest) GetObjects() []*Object {
 	return nil
 }
 
+func (x *ReserveRequest) GetInColumns() bool {
+	if x != nil {
+		return x.InColumns
+	}
+	return false
+}
+
 type ReserveResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// RESERVED, PENDING, EXISTS, CONFLICT, FULL or UNAVAILABLE.
 	Placements    []*Placement `protobuf:"bytes,1,rep,name=placements,proto3" json:"placements,omitempty"`
+	Columns       *Columns     `protobuf:"bytes,2,opt,name=columns,proto3" json:"columns,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *ReserveResponse) Reset() {
 	*x = ReserveResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[5]
+	mi := &file_placer_v1_placer_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -589,7 +722,7 @@ func (x *ReserveResponse) String() string {
 func (*ReserveResponse) ProtoMessage() {}
 
 func (x *ReserveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[5]
+	mi := &file_placer_v1_placer_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -602,12 +735,19 @@ func (x *ReserveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReserveResponse.ProtoReflect.Descriptor instead.
 func (*ReserveResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{5}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *ReserveResponse) GetPlacements() []*Placement {
 	if x != nil {
 		return x.Placements
+	}
+	return nil
+}
+
+func (x *ReserveResponse) GetColumns() *Columns {
+	if x != nil {
+		return x.Columns
 	}
 	return nil
 }
@@ -622,7 +762,7 @@ type Reservation struct {
 
 func (x *Reservation) Reset() {
 	*x = Reservation{}
-	mi := &file_placer_v1_placer_proto_msgTypes[6]
+	mi := &file_placer_v1_placer_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -634,7 +774,7 @@ func (x *Reservation) String() string {
 func (*Reservation) ProtoMessage() {}
 
 func (x *Reservation) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[6]
+	mi := &file_placer_v1_placer_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -647,7 +787,7 @@ func (x *Reservation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Reservation.ProtoReflect.Descriptor instead.
 func (*Reservation) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{6}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Reservation) GetKey() string {
@@ -674,7 +814,7 @@ type CommitRequest struct {
 
 func (x *CommitRequest) Reset() {
 	*x = CommitRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[7]
+	mi := &file_placer_v1_placer_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -686,7 +826,7 @@ func (x *CommitRequest) String() string {
 func (*CommitRequest) ProtoMessage() {}
 
 func (x *CommitRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[7]
+	mi := &file_placer_v1_placer_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -699,7 +839,7 @@ func (x *CommitRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitRequest.ProtoReflect.Descriptor instead.
 func (*CommitRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{7}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *CommitRequest) GetNamespace() string {
@@ -726,7 +866,7 @@ type CommitResponse struct {
 
 func (x *CommitResponse) Reset() {
 	*x = CommitResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[8]
+	mi := &file_placer_v1_placer_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -738,7 +878,7 @@ func (x *CommitResponse) String() string {
 func (*CommitResponse) ProtoMessage() {}
 
 func (x *CommitResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[8]
+	mi := &file_placer_v1_placer_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -751,7 +891,7 @@ func (x *CommitResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CommitResponse.ProtoReflect.Descriptor instead.
 func (*CommitResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{8}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *CommitResponse) GetResults() []*KeyStatus {
@@ -762,16 +902,18 @@ func (x *CommitResponse) GetResults() []*KeyStatus {
 }
 
 type PlaceRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
-	Objects       []*Object              `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Objects   []*Object              `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"`
+	// Answer in columns, instead of placements.
+	InColumns     bool `protobuf:"varint,3,opt,name=in_columns,json=inColumns,proto3" json:"in_columns,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PlaceRequest) Reset() {
 	*x = PlaceRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[9]
+	mi := &file_placer_v1_placer_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -783,7 +925,7 @@ func (x *PlaceRequest) String() string {
 func (*PlaceRequest) ProtoMessage() {}
 
 func (x *PlaceRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[9]
+	mi := &file_placer_v1_placer_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -796,7 +938,7 @@ func (x *PlaceRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlaceRequest.ProtoReflect.Descriptor instead.
 func (*PlaceRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{9}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *PlaceRequest) GetNamespace() string {
@@ -813,17 +955,25 @@ func (x *PlaceRequest) GetObjects() []*Object {
 	return nil
 }
 
+func (x *PlaceRequest) GetInColumns() bool {
+	if x != nil {
+		return x.InColumns
+	}
+	return false
+}
+
 type PlaceResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// PLACED, EXISTS, CONFLICT, FULL or UNAVAILABLE.
 	Placements    []*Placement `protobuf:"bytes,1,rep,name=placements,proto3" json:"placements,omitempty"`
+	Columns       *Columns     `protobuf:"bytes,2,opt,name=columns,proto3" json:"columns,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PlaceResponse) Reset() {
 	*x = PlaceResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[10]
+	mi := &file_placer_v1_placer_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -835,7 +985,7 @@ func (x *PlaceResponse) String() string {
 func (*PlaceResponse) ProtoMessage() {}
 
 func (x *PlaceResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[10]
+	mi := &file_placer_v1_placer_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -848,12 +998,19 @@ func (x *PlaceResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlaceResponse.ProtoReflect.Descriptor instead.
 func (*PlaceResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{10}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *PlaceResponse) GetPlacements() []*Placement {
 	if x != nil {
 		return x.Placements
+	}
+	return nil
+}
+
+func (x *PlaceResponse) GetColumns() *Columns {
+	if x != nil {
+		return x.Columns
 	}
 	return nil
 }
@@ -875,7 +1032,7 @@ type DeleteRequest struct {
 
 func (x *DeleteRequest) Reset() {
 	*x = DeleteRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[11]
+	mi := &file_placer_v1_placer_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -887,7 +1044,7 @@ func (x *DeleteRequest) String() string {
 func (*DeleteRequest) ProtoMessage() {}
 
 func (x *DeleteRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[11]
+	mi := &file_placer_v1_placer_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -900,7 +1057,7 @@ func (x *DeleteRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteRequest.ProtoReflect.Descriptor instead.
 func (*DeleteRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{11}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *DeleteRequest) GetNamespace() string {
@@ -948,7 +1105,7 @@ type DeleteResponse struct {
 
 func (x *DeleteResponse) Reset() {
 	*x = DeleteResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[12]
+	mi := &file_placer_v1_placer_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -960,7 +1117,7 @@ func (x *DeleteResponse) String() string {
 func (*DeleteResponse) ProtoMessage() {}
 
 func (x *DeleteResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[12]
+	mi := &file_placer_v1_placer_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -973,7 +1130,7 @@ func (x *DeleteResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DeleteResponse.ProtoReflect.Descriptor instead.
 func (*DeleteResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{12}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *DeleteResponse) GetResults() []*KeyStatus {
@@ -984,16 +1141,18 @@ func (x *DeleteResponse) GetResults() []*KeyStatus {
 }
 
 type LocateRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
-	Keys          []string               `protobuf:"bytes,2,rep,name=keys,proto3" json:"keys,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Keys      []string               `protobuf:"bytes,2,rep,name=keys,proto3" json:"keys,omitempty"`
+	// Answer in columns, instead of records.
+	InColumns     bool `protobuf:"varint,3,opt,name=in_columns,json=inColumns,proto3" json:"in_columns,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *LocateRequest) Reset() {
 	*x = LocateRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[13]
+	mi := &file_placer_v1_placer_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1005,7 +1164,7 @@ func (x *LocateRequest) String() string {
 func (*LocateRequest) ProtoMessage() {}
 
 func (x *LocateRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[13]
+	mi := &file_placer_v1_placer_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1018,7 +1177,7 @@ func (x *LocateRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocateRequest.ProtoReflect.Descriptor instead.
 func (*LocateRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{13}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *LocateRequest) GetNamespace() string {
@@ -1035,16 +1194,24 @@ func (x *LocateRequest) GetKeys() []string {
 	return nil
 }
 
+func (x *LocateRequest) GetInColumns() bool {
+	if x != nil {
+		return x.InColumns
+	}
+	return false
+}
+
 type LocateResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Records       []*Record              `protobuf:"bytes,1,rep,name=records,proto3" json:"records,omitempty"`
+	Columns       *Columns               `protobuf:"bytes,2,opt,name=columns,proto3" json:"columns,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *LocateResponse) Reset() {
 	*x = LocateResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[14]
+	mi := &file_placer_v1_placer_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1056,7 +1223,7 @@ func (x *LocateResponse) String() string {
 func (*LocateResponse) ProtoMessage() {}
 
 func (x *LocateResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[14]
+	mi := &file_placer_v1_placer_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1069,12 +1236,19 @@ func (x *LocateResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LocateResponse.ProtoReflect.Descriptor instead.
 func (*LocateResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{14}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *LocateResponse) GetRecords() []*Record {
 	if x != nil {
 		return x.Records
+	}
+	return nil
+}
+
+func (x *LocateResponse) GetColumns() *Columns {
+	if x != nil {
+		return x.Columns
 	}
 	return nil
 }
@@ -1095,7 +1269,7 @@ type BatchRequest struct {
 
 func (x *BatchRequest) Reset() {
 	*x = BatchRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[15]
+	mi := &file_placer_v1_placer_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1107,7 +1281,7 @@ func (x *BatchRequest) String() string {
 func (*BatchRequest) ProtoMessage() {}
 
 func (x *BatchRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[15]
+	mi := &file_placer_v1_placer_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1120,7 +1294,7 @@ func (x *BatchRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchRequest.ProtoReflect.Descriptor instead.
 func (*BatchRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{15}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *BatchRequest) GetCall() isBatchRequest_Call {
@@ -1225,7 +1399,7 @@ type BatchResponse struct {
 
 func (x *BatchResponse) Reset() {
 	*x = BatchResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[16]
+	mi := &file_placer_v1_placer_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1237,7 +1411,7 @@ func (x *BatchResponse) String() string {
 func (*BatchResponse) ProtoMessage() {}
 
 func (x *BatchResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[16]
+	mi := &file_placer_v1_placer_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1250,7 +1424,7 @@ func (x *BatchResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BatchResponse.ProtoReflect.Descriptor instead.
 func (*BatchResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{16}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *BatchResponse) GetAnswer() isBatchResponse_Answer {
@@ -1360,7 +1534,7 @@ type ListRequest struct {
 
 func (x *ListRequest) Reset() {
 	*x = ListRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[17]
+	mi := &file_placer_v1_placer_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1372,7 +1546,7 @@ func (x *ListRequest) String() string {
 func (*ListRequest) ProtoMessage() {}
 
 func (x *ListRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[17]
+	mi := &file_placer_v1_placer_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1385,7 +1559,7 @@ func (x *ListRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListRequest.ProtoReflect.Descriptor instead.
 func (*ListRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{17}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ListRequest) GetNamespace() string {
@@ -1453,7 +1627,7 @@ type ListResponse struct {
 
 func (x *ListResponse) Reset() {
 	*x = ListResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[18]
+	mi := &file_placer_v1_placer_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1465,7 +1639,7 @@ func (x *ListResponse) String() string {
 func (*ListResponse) ProtoMessage() {}
 
 func (x *ListResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[18]
+	mi := &file_placer_v1_placer_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1478,7 +1652,7 @@ func (x *ListResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ListResponse.ProtoReflect.Descriptor instead.
 func (*ListResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{18}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ListResponse) GetRecords() []*Record {
@@ -1499,7 +1673,7 @@ type Holding struct {
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_placer_v1_placer_proto_msgTypes[19]
+	mi := &file_placer_v1_placer_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1511,7 +1685,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[19]
+	mi := &file_placer_v1_placer_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1524,7 +1698,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{19}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Holding) GetKey() string {
@@ -1560,7 +1734,7 @@ type ImportRequest struct {
 
 func (x *ImportRequest) Reset() {
 	*x = ImportRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[20]
+	mi := &file_placer_v1_placer_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1572,7 +1746,7 @@ func (x *ImportRequest) String() string {
 func (*ImportRequest) ProtoMessage() {}
 
 func (x *ImportRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[20]
+	mi := &file_placer_v1_placer_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1585,7 +1759,7 @@ func (x *ImportRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ImportRequest.ProtoReflect.Descriptor instead.
 func (*ImportRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{20}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ImportRequest) GetNamespace() string {
@@ -1619,7 +1793,7 @@ type ImportResponse struct {
 
 func (x *ImportResponse) Reset() {
 	*x = ImportResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[21]
+	mi := &file_placer_v1_placer_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1631,7 +1805,7 @@ func (x *ImportResponse) String() string {
 func (*ImportResponse) ProtoMessage() {}
 
 func (x *ImportResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[21]
+	mi := &file_placer_v1_placer_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1644,7 +1818,7 @@ func (x *ImportResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ImportResponse.ProtoReflect.Descriptor instead.
 func (*ImportResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{21}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ImportResponse) GetResults() []*KeyStatus {
@@ -1664,7 +1838,7 @@ type CandidatesRequest struct {
 
 func (x *CandidatesRequest) Reset() {
 	*x = CandidatesRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[22]
+	mi := &file_placer_v1_placer_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1676,7 +1850,7 @@ func (x *CandidatesRequest) String() string {
 func (*CandidatesRequest) ProtoMessage() {}
 
 func (x *CandidatesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[22]
+	mi := &file_placer_v1_placer_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1689,7 +1863,7 @@ func (x *CandidatesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CandidatesRequest.ProtoReflect.Descriptor instead.
 func (*CandidatesRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{22}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *CandidatesRequest) GetNamespace() string {
@@ -1716,7 +1890,7 @@ type KeyCandidates struct {
 
 func (x *KeyCandidates) Reset() {
 	*x = KeyCandidates{}
-	mi := &file_placer_v1_placer_proto_msgTypes[23]
+	mi := &file_placer_v1_placer_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1728,7 +1902,7 @@ func (x *KeyCandidates) String() string {
 func (*KeyCandidates) ProtoMessage() {}
 
 func (x *KeyCandidates) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[23]
+	mi := &file_placer_v1_placer_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1741,7 +1915,7 @@ func (x *KeyCandidates) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeyCandidates.ProtoReflect.Descriptor instead.
 func (*KeyCandidates) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{23}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *KeyCandidates) GetKey() string {
@@ -1767,7 +1941,7 @@ type CandidatesResponse struct {
 
 func (x *CandidatesResponse) Reset() {
 	*x = CandidatesResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[24]
+	mi := &file_placer_v1_placer_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1779,7 +1953,7 @@ func (x *CandidatesResponse) String() string {
 func (*CandidatesResponse) ProtoMessage() {}
 
 func (x *CandidatesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[24]
+	mi := &file_placer_v1_placer_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1792,7 +1966,7 @@ func (x *CandidatesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CandidatesResponse.ProtoReflect.Descriptor instead.
 func (*CandidatesResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{24}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *CandidatesResponse) GetResults() []*KeyCandidates {
@@ -1812,7 +1986,7 @@ type ExplainRequest struct {
 
 func (x *ExplainRequest) Reset() {
 	*x = ExplainRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[25]
+	mi := &file_placer_v1_placer_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1824,7 +1998,7 @@ func (x *ExplainRequest) String() string {
 func (*ExplainRequest) ProtoMessage() {}
 
 func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[25]
+	mi := &file_placer_v1_placer_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1837,7 +2011,7 @@ func (x *ExplainRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainRequest.ProtoReflect.Descriptor instead.
 func (*ExplainRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{25}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *ExplainRequest) GetNamespace() string {
@@ -1868,7 +2042,7 @@ type Verdict struct {
 
 func (x *Verdict) Reset() {
 	*x = Verdict{}
-	mi := &file_placer_v1_placer_proto_msgTypes[26]
+	mi := &file_placer_v1_placer_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1880,7 +2054,7 @@ func (x *Verdict) String() string {
 func (*Verdict) ProtoMessage() {}
 
 func (x *Verdict) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[26]
+	mi := &file_placer_v1_placer_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1893,7 +2067,7 @@ func (x *Verdict) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Verdict.ProtoReflect.Descriptor instead.
 func (*Verdict) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{26}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *Verdict) GetNode() *Node {
@@ -1938,7 +2112,7 @@ type ExplainResponse struct {
 
 func (x *ExplainResponse) Reset() {
 	*x = ExplainResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[27]
+	mi := &file_placer_v1_placer_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1950,7 +2124,7 @@ func (x *ExplainResponse) String() string {
 func (*ExplainResponse) ProtoMessage() {}
 
 func (x *ExplainResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[27]
+	mi := &file_placer_v1_placer_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1963,7 +2137,7 @@ func (x *ExplainResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ExplainResponse.ProtoReflect.Descriptor instead.
 func (*ExplainResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{27}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *ExplainResponse) GetRecord() *Record {
@@ -2003,7 +2177,7 @@ type BeginCollectionRequest struct {
 
 func (x *BeginCollectionRequest) Reset() {
 	*x = BeginCollectionRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[28]
+	mi := &file_placer_v1_placer_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2015,7 +2189,7 @@ func (x *BeginCollectionRequest) String() string {
 func (*BeginCollectionRequest) ProtoMessage() {}
 
 func (x *BeginCollectionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[28]
+	mi := &file_placer_v1_placer_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2028,7 +2202,7 @@ func (x *BeginCollectionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BeginCollectionRequest.ProtoReflect.Descriptor instead.
 func (*BeginCollectionRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{28}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *BeginCollectionRequest) GetNamespace() string {
@@ -2047,7 +2221,7 @@ type BeginCollectionResponse struct {
 
 func (x *BeginCollectionResponse) Reset() {
 	*x = BeginCollectionResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[29]
+	mi := &file_placer_v1_placer_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2059,7 +2233,7 @@ func (x *BeginCollectionResponse) String() string {
 func (*BeginCollectionResponse) ProtoMessage() {}
 
 func (x *BeginCollectionResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[29]
+	mi := &file_placer_v1_placer_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2072,7 +2246,7 @@ func (x *BeginCollectionResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BeginCollectionResponse.ProtoReflect.Descriptor instead.
 func (*BeginCollectionResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{29}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *BeginCollectionResponse) GetEpoch() uint64 {
@@ -2091,7 +2265,7 @@ type GetEpochRequest struct {
 
 func (x *GetEpochRequest) Reset() {
 	*x = GetEpochRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[30]
+	mi := &file_placer_v1_placer_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2103,7 +2277,7 @@ func (x *GetEpochRequest) String() string {
 func (*GetEpochRequest) ProtoMessage() {}
 
 func (x *GetEpochRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[30]
+	mi := &file_placer_v1_placer_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2116,7 +2290,7 @@ func (x *GetEpochRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEpochRequest.ProtoReflect.Descriptor instead.
 func (*GetEpochRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{30}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *GetEpochRequest) GetNamespace() string {
@@ -2135,7 +2309,7 @@ type GetEpochResponse struct {
 
 func (x *GetEpochResponse) Reset() {
 	*x = GetEpochResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[31]
+	mi := &file_placer_v1_placer_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2147,7 +2321,7 @@ func (x *GetEpochResponse) String() string {
 func (*GetEpochResponse) ProtoMessage() {}
 
 func (x *GetEpochResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[31]
+	mi := &file_placer_v1_placer_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2160,7 +2334,7 @@ func (x *GetEpochResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEpochResponse.ProtoReflect.Descriptor instead.
 func (*GetEpochResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{31}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *GetEpochResponse) GetEpoch() uint64 {
@@ -2192,7 +2366,7 @@ type Node struct {
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_placer_v1_placer_proto_msgTypes[32]
+	mi := &file_placer_v1_placer_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2204,7 +2378,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[32]
+	mi := &file_placer_v1_placer_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2217,7 +2391,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{32}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *Node) GetName() string {
@@ -2298,7 +2472,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[33]
+	mi := &file_placer_v1_placer_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2310,7 +2484,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[33]
+	mi := &file_placer_v1_placer_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2323,7 +2497,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{33}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{34}
 }
 
 type GetStatusResponse struct {
@@ -2354,7 +2528,7 @@ type GetStatusResponse struct {
 
 func (x *GetStatusResponse) Reset() {
 	*x = GetStatusResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[34]
+	mi := &file_placer_v1_placer_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2366,7 +2540,7 @@ func (x *GetStatusResponse) String() string {
 func (*GetStatusResponse) ProtoMessage() {}
 
 func (x *GetStatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[34]
+	mi := &file_placer_v1_placer_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2379,7 +2553,7 @@ func (x *GetStatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusResponse.ProtoReflect.Descriptor instead.
 func (*GetStatusResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{34}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *GetStatusResponse) GetCluster() string {
@@ -2487,7 +2661,7 @@ type Survives struct {
 
 func (x *Survives) Reset() {
 	*x = Survives{}
-	mi := &file_placer_v1_placer_proto_msgTypes[35]
+	mi := &file_placer_v1_placer_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2499,7 +2673,7 @@ func (x *Survives) String() string {
 func (*Survives) ProtoMessage() {}
 
 func (x *Survives) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[35]
+	mi := &file_placer_v1_placer_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2512,7 +2686,7 @@ func (x *Survives) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Survives.ProtoReflect.Descriptor instead.
 func (*Survives) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{35}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Survives) GetNodes() uint32 {
@@ -2549,7 +2723,7 @@ type Etcd struct {
 
 func (x *Etcd) Reset() {
 	*x = Etcd{}
-	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	mi := &file_placer_v1_placer_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2561,7 +2735,7 @@ func (x *Etcd) String() string {
 func (*Etcd) ProtoMessage() {}
 
 func (x *Etcd) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	mi := &file_placer_v1_placer_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2574,7 +2748,7 @@ func (x *Etcd) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Etcd.ProtoReflect.Descriptor instead.
 func (*Etcd) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{36}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *Etcd) GetUsedBytes() uint64 {
@@ -2615,7 +2789,7 @@ type RecoverRequest struct {
 
 func (x *RecoverRequest) Reset() {
 	*x = RecoverRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[37]
+	mi := &file_placer_v1_placer_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2627,7 +2801,7 @@ func (x *RecoverRequest) String() string {
 func (*RecoverRequest) ProtoMessage() {}
 
 func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[37]
+	mi := &file_placer_v1_placer_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2640,7 +2814,7 @@ func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverRequest.ProtoReflect.Descriptor instead.
 func (*RecoverRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{37}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *RecoverRequest) GetForce() bool {
@@ -2659,7 +2833,7 @@ type RecoverResponse struct {
 
 func (x *RecoverResponse) Reset() {
 	*x = RecoverResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	mi := &file_placer_v1_placer_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2671,7 +2845,7 @@ func (x *RecoverResponse) String() string {
 func (*RecoverResponse) ProtoMessage() {}
 
 func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	mi := &file_placer_v1_placer_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2684,7 +2858,7 @@ func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverResponse.ProtoReflect.Descriptor instead.
 func (*RecoverResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{38}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *RecoverResponse) GetEra() uint64 {
@@ -2707,7 +2881,7 @@ type Setting struct {
 
 func (x *Setting) Reset() {
 	*x = Setting{}
-	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	mi := &file_placer_v1_placer_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2719,7 +2893,7 @@ func (x *Setting) String() string {
 func (*Setting) ProtoMessage() {}
 
 func (x *Setting) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	mi := &file_placer_v1_placer_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2732,7 +2906,7 @@ func (x *Setting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Setting.ProtoReflect.Descriptor instead.
 func (*Setting) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{39}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Setting) GetName() string {
@@ -2773,7 +2947,7 @@ type GetConfigRequest struct {
 
 func (x *GetConfigRequest) Reset() {
 	*x = GetConfigRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[40]
+	mi := &file_placer_v1_placer_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2785,7 +2959,7 @@ func (x *GetConfigRequest) String() string {
 func (*GetConfigRequest) ProtoMessage() {}
 
 func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[40]
+	mi := &file_placer_v1_placer_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2798,7 +2972,7 @@ func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigRequest.ProtoReflect.Descriptor instead.
 func (*GetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{40}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *GetConfigRequest) GetName() string {
@@ -2817,7 +2991,7 @@ type GetConfigResponse struct {
 
 func (x *GetConfigResponse) Reset() {
 	*x = GetConfigResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[41]
+	mi := &file_placer_v1_placer_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2829,7 +3003,7 @@ func (x *GetConfigResponse) String() string {
 func (*GetConfigResponse) ProtoMessage() {}
 
 func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[41]
+	mi := &file_placer_v1_placer_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2842,7 +3016,7 @@ func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigResponse.ProtoReflect.Descriptor instead.
 func (*GetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{41}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *GetConfigResponse) GetSettings() []*Setting {
@@ -2862,7 +3036,7 @@ type SetConfigRequest struct {
 
 func (x *SetConfigRequest) Reset() {
 	*x = SetConfigRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[42]
+	mi := &file_placer_v1_placer_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2874,7 +3048,7 @@ func (x *SetConfigRequest) String() string {
 func (*SetConfigRequest) ProtoMessage() {}
 
 func (x *SetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[42]
+	mi := &file_placer_v1_placer_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2887,7 +3061,7 @@ func (x *SetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetConfigRequest.ProtoReflect.Descriptor instead.
 func (*SetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{42}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *SetConfigRequest) GetName() string {
@@ -2913,7 +3087,7 @@ type SetConfigResponse struct {
 
 func (x *SetConfigResponse) Reset() {
 	*x = SetConfigResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[43]
+	mi := &file_placer_v1_placer_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2925,7 +3099,7 @@ func (x *SetConfigResponse) String() string {
 func (*SetConfigResponse) ProtoMessage() {}
 
 func (x *SetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[43]
+	mi := &file_placer_v1_placer_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2938,7 +3112,7 @@ func (x *SetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetConfigResponse.ProtoReflect.Descriptor instead.
 func (*SetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{43}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *SetConfigResponse) GetSetting() *Setting {
@@ -2985,14 +3159,36 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\tKeyStatus\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12)\n" +
 	"\x06status\x18\x02 \x01(\x0e2\x11.placer.v1.StatusR\x06status\x12\x16\n" +
-	"\x06reason\x18\x03 \x01(\tR\x06reason\"[\n" +
+	"\x06reason\x18\x03 \x01(\tR\x06reason\"\xd0\x03\n" +
+	"\aColumns\x12\x1a\n" +
+	"\boutcomes\x18\x01 \x01(\fR\boutcomes\x12\x14\n" +
+	"\x05sizes\x18\x02 \x03(\x04R\x05sizes\x12 \n" +
+	"\vgenerations\x18\x03 \x03(\x04R\vgenerations\x12\x1f\n" +
+	"\vholder_ends\x18\x04 \x03(\rR\n" +
+	"holderEnds\x12\x18\n" +
+	"\aholders\x18\x05 \x03(\rR\aholders\x12\x14\n" +
+	"\x05nodes\x18\x06 \x03(\tR\x05nodes\x12\x14\n" +
+	"\x05addrs\x18\a \x03(\tR\x05addrs\x129\n" +
+	"\areasons\x18\b \x03(\v2\x1f.placer.v1.Columns.ReasonsEntryR\areasons\x126\n" +
+	"\x06sha256\x18\t \x03(\v2\x1e.placer.v1.Columns.Sha256EntryR\x06sha256\x12 \n" +
+	"\vunconfirmed\x18\n" +
+	" \x01(\bR\vunconfirmed\x1a:\n" +
+	"\fReasonsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a9\n" +
+	"\vSha256Entry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"z\n" +
 	"\x0eReserveRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12+\n" +
-	"\aobjects\x18\x02 \x03(\v2\x11.placer.v1.ObjectR\aobjects\"G\n" +
+	"\aobjects\x18\x02 \x03(\v2\x11.placer.v1.ObjectR\aobjects\x12\x1d\n" +
+	"\n" +
+	"in_columns\x18\x03 \x01(\bR\tinColumns\"u\n" +
 	"\x0fReserveResponse\x124\n" +
 	"\n" +
 	"placements\x18\x01 \x03(\v2\x14.placer.v1.PlacementR\n" +
-	"placements\"?\n" +
+	"placements\x12,\n" +
+	"\acolumns\x18\x02 \x01(\v2\x12.placer.v1.ColumnsR\acolumns\"?\n" +
 	"\vReservation\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x1e\n" +
 	"\n" +
@@ -3002,14 +3198,17 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12:\n" +
 	"\freservations\x18\x02 \x03(\v2\x16.placer.v1.ReservationR\freservations\"@\n" +
 	"\x0eCommitResponse\x12.\n" +
-	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"Y\n" +
+	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"x\n" +
 	"\fPlaceRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12+\n" +
-	"\aobjects\x18\x02 \x03(\v2\x11.placer.v1.ObjectR\aobjects\"E\n" +
+	"\aobjects\x18\x02 \x03(\v2\x11.placer.v1.ObjectR\aobjects\x12\x1d\n" +
+	"\n" +
+	"in_columns\x18\x03 \x01(\bR\tinColumns\"s\n" +
 	"\rPlaceResponse\x124\n" +
 	"\n" +
 	"placements\x18\x01 \x03(\v2\x14.placer.v1.PlacementR\n" +
-	"placements\"\x9f\x01\n" +
+	"placements\x12,\n" +
+	"\acolumns\x18\x02 \x01(\v2\x12.placer.v1.ColumnsR\acolumns\"\x9f\x01\n" +
 	"\rDeleteRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x17\n" +
@@ -3017,12 +3216,15 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\funused_since\x18\x04 \x01(\x04R\vunusedSince\x12 \n" +
 	"\vgenerations\x18\x05 \x03(\x04R\vgenerations\"@\n" +
 	"\x0eDeleteResponse\x12.\n" +
-	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"A\n" +
+	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"`\n" +
 	"\rLocateRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
-	"\x04keys\x18\x02 \x03(\tR\x04keys\"=\n" +
+	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x1d\n" +
+	"\n" +
+	"in_columns\x18\x03 \x01(\bR\tinColumns\"k\n" +
 	"\x0eLocateResponse\x12+\n" +
-	"\arecords\x18\x01 \x03(\v2\x11.placer.v1.RecordR\arecords\"\x9a\x02\n" +
+	"\arecords\x18\x01 \x03(\v2\x11.placer.v1.RecordR\arecords\x12,\n" +
+	"\acolumns\x18\x02 \x01(\v2\x12.placer.v1.ColumnsR\acolumns\"\x9a\x02\n" +
 	"\fBatchRequest\x125\n" +
 	"\areserve\x18\x01 \x01(\v2\x19.placer.v1.ReserveRequestH\x00R\areserve\x122\n" +
 	"\x06commit\x18\x02 \x01(\v2\x18.placer.v1.CommitRequestH\x00R\x06commit\x12/\n" +
@@ -3206,7 +3408,7 @@ func file_placer_v1_placer_proto_rawDescGZIP() []byte {
 }
 
 var file_placer_v1_placer_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_placer_v1_placer_proto_msgTypes = make([]protoimpl.MessageInfo, 44)
+var file_placer_v1_placer_proto_msgTypes = make([]protoimpl.MessageInfo, 47)
 var file_placer_v1_placer_proto_goTypes = []any{
 	(Status)(0),                     // 0: placer.v1.Status
 	(State)(0),                      // 1: placer.v1.State
@@ -3214,119 +3416,127 @@ var file_placer_v1_placer_proto_goTypes = []any{
 	(*Placement)(nil),               // 3: placer.v1.Placement
 	(*Record)(nil),                  // 4: placer.v1.Record
 	(*KeyStatus)(nil),               // 5: placer.v1.KeyStatus
-	(*ReserveRequest)(nil),          // 6: placer.v1.ReserveRequest
-	(*ReserveResponse)(nil),         // 7: placer.v1.ReserveResponse
-	(*Reservation)(nil),             // 8: placer.v1.Reservation
-	(*CommitRequest)(nil),           // 9: placer.v1.CommitRequest
-	(*CommitResponse)(nil),          // 10: placer.v1.CommitResponse
-	(*PlaceRequest)(nil),            // 11: placer.v1.PlaceRequest
-	(*PlaceResponse)(nil),           // 12: placer.v1.PlaceResponse
-	(*DeleteRequest)(nil),           // 13: placer.v1.DeleteRequest
-	(*DeleteResponse)(nil),          // 14: placer.v1.DeleteResponse
-	(*LocateRequest)(nil),           // 15: placer.v1.LocateRequest
-	(*LocateResponse)(nil),          // 16: placer.v1.LocateResponse
-	(*BatchRequest)(nil),            // 17: placer.v1.BatchRequest
-	(*BatchResponse)(nil),           // 18: placer.v1.BatchResponse
-	(*ListRequest)(nil),             // 19: placer.v1.ListRequest
-	(*ListResponse)(nil),            // 20: placer.v1.ListResponse
-	(*Holding)(nil),                 // 21: placer.v1.Holding
-	(*ImportRequest)(nil),           // 22: placer.v1.ImportRequest
-	(*ImportResponse)(nil),          // 23: placer.v1.ImportResponse
-	(*CandidatesRequest)(nil),       // 24: placer.v1.CandidatesRequest
-	(*KeyCandidates)(nil),           // 25: placer.v1.KeyCandidates
-	(*CandidatesResponse)(nil),      // 26: placer.v1.CandidatesResponse
-	(*ExplainRequest)(nil),          // 27: placer.v1.ExplainRequest
-	(*Verdict)(nil),                 // 28: placer.v1.Verdict
-	(*ExplainResponse)(nil),         // 29: placer.v1.ExplainResponse
-	(*BeginCollectionRequest)(nil),  // 30: placer.v1.BeginCollectionRequest
-	(*BeginCollectionResponse)(nil), // 31: placer.v1.BeginCollectionResponse
-	(*GetEpochRequest)(nil),         // 32: placer.v1.GetEpochRequest
-	(*GetEpochResponse)(nil),        // 33: placer.v1.GetEpochResponse
-	(*Node)(nil),                    // 34: placer.v1.Node
-	(*GetStatusRequest)(nil),        // 35: placer.v1.GetStatusRequest
-	(*GetStatusResponse)(nil),       // 36: placer.v1.GetStatusResponse
-	(*Survives)(nil),                // 37: placer.v1.Survives
-	(*Etcd)(nil),                    // 38: placer.v1.Etcd
-	(*RecoverRequest)(nil),          // 39: placer.v1.RecoverRequest
-	(*RecoverResponse)(nil),         // 40: placer.v1.RecoverResponse
-	(*Setting)(nil),                 // 41: placer.v1.Setting
-	(*GetConfigRequest)(nil),        // 42: placer.v1.GetConfigRequest
-	(*GetConfigResponse)(nil),       // 43: placer.v1.GetConfigResponse
-	(*SetConfigRequest)(nil),        // 44: placer.v1.SetConfigRequest
-	(*SetConfigResponse)(nil),       // 45: placer.v1.SetConfigResponse
+	(*Columns)(nil),                 // 6: placer.v1.Columns
+	(*ReserveRequest)(nil),          // 7: placer.v1.ReserveRequest
+	(*ReserveResponse)(nil),         // 8: placer.v1.ReserveResponse
+	(*Reservation)(nil),             // 9: placer.v1.Reservation
+	(*CommitRequest)(nil),           // 10: placer.v1.CommitRequest
+	(*CommitResponse)(nil),          // 11: placer.v1.CommitResponse
+	(*PlaceRequest)(nil),            // 12: placer.v1.PlaceRequest
+	(*PlaceResponse)(nil),           // 13: placer.v1.PlaceResponse
+	(*DeleteRequest)(nil),           // 14: placer.v1.DeleteRequest
+	(*DeleteResponse)(nil),          // 15: placer.v1.DeleteResponse
+	(*LocateRequest)(nil),           // 16: placer.v1.LocateRequest
+	(*LocateResponse)(nil),          // 17: placer.v1.LocateResponse
+	(*BatchRequest)(nil),            // 18: placer.v1.BatchRequest
+	(*BatchResponse)(nil),           // 19: placer.v1.BatchResponse
+	(*ListRequest)(nil),             // 20: placer.v1.ListRequest
+	(*ListResponse)(nil),            // 21: placer.v1.ListResponse
+	(*Holding)(nil),                 // 22: placer.v1.Holding
+	(*ImportRequest)(nil),           // 23: placer.v1.ImportRequest
+	(*ImportResponse)(nil),          // 24: placer.v1.ImportResponse
+	(*CandidatesRequest)(nil),       // 25: placer.v1.CandidatesRequest
+	(*KeyCandidates)(nil),           // 26: placer.v1.KeyCandidates
+	(*CandidatesResponse)(nil),      // 27: placer.v1.CandidatesResponse
+	(*ExplainRequest)(nil),          // 28: placer.v1.ExplainRequest
+	(*Verdict)(nil),                 // 29: placer.v1.Verdict
+	(*ExplainResponse)(nil),         // 30: placer.v1.ExplainResponse
+	(*BeginCollectionRequest)(nil),  // 31: placer.v1.BeginCollectionRequest
+	(*BeginCollectionResponse)(nil), // 32: placer.v1.BeginCollectionResponse
+	(*GetEpochRequest)(nil),         // 33: placer.v1.GetEpochRequest
+	(*GetEpochResponse)(nil),        // 34: placer.v1.GetEpochResponse
+	(*Node)(nil),                    // 35: placer.v1.Node
+	(*GetStatusRequest)(nil),        // 36: placer.v1.GetStatusRequest
+	(*GetStatusResponse)(nil),       // 37: placer.v1.GetStatusResponse
+	(*Survives)(nil),                // 38: placer.v1.Survives
+	(*Etcd)(nil),                    // 39: placer.v1.Etcd
+	(*RecoverRequest)(nil),          // 40: placer.v1.RecoverRequest
+	(*RecoverResponse)(nil),         // 41: placer.v1.RecoverResponse
+	(*Setting)(nil),                 // 42: placer.v1.Setting
+	(*GetConfigRequest)(nil),        // 43: placer.v1.GetConfigRequest
+	(*GetConfigResponse)(nil),       // 44: placer.v1.GetConfigResponse
+	(*SetConfigRequest)(nil),        // 45: placer.v1.SetConfigRequest
+	(*SetConfigResponse)(nil),       // 46: placer.v1.SetConfigResponse
+	nil,                             // 47: placer.v1.Columns.ReasonsEntry
+	nil,                             // 48: placer.v1.Columns.Sha256Entry
 }
 var file_placer_v1_placer_proto_depIdxs = []int32{
 	0,  // 0: placer.v1.Placement.status:type_name -> placer.v1.Status
 	1,  // 1: placer.v1.Record.state:type_name -> placer.v1.State
 	0,  // 2: placer.v1.KeyStatus.status:type_name -> placer.v1.Status
-	2,  // 3: placer.v1.ReserveRequest.objects:type_name -> placer.v1.Object
-	3,  // 4: placer.v1.ReserveResponse.placements:type_name -> placer.v1.Placement
-	8,  // 5: placer.v1.CommitRequest.reservations:type_name -> placer.v1.Reservation
-	5,  // 6: placer.v1.CommitResponse.results:type_name -> placer.v1.KeyStatus
-	2,  // 7: placer.v1.PlaceRequest.objects:type_name -> placer.v1.Object
-	3,  // 8: placer.v1.PlaceResponse.placements:type_name -> placer.v1.Placement
-	5,  // 9: placer.v1.DeleteResponse.results:type_name -> placer.v1.KeyStatus
-	4,  // 10: placer.v1.LocateResponse.records:type_name -> placer.v1.Record
-	6,  // 11: placer.v1.BatchRequest.reserve:type_name -> placer.v1.ReserveRequest
-	9,  // 12: placer.v1.BatchRequest.commit:type_name -> placer.v1.CommitRequest
-	11, // 13: placer.v1.BatchRequest.place:type_name -> placer.v1.PlaceRequest
-	13, // 14: placer.v1.BatchRequest.delete:type_name -> placer.v1.DeleteRequest
-	15, // 15: placer.v1.BatchRequest.locate:type_name -> placer.v1.LocateRequest
-	7,  // 16: placer.v1.BatchResponse.reserve:type_name -> placer.v1.ReserveResponse
-	10, // 17: placer.v1.BatchResponse.commit:type_name -> placer.v1.CommitResponse
-	12, // 18: placer.v1.BatchResponse.place:type_name -> placer.v1.PlaceResponse
-	14, // 19: placer.v1.BatchResponse.delete:type_name -> placer.v1.DeleteResponse
-	16, // 20: placer.v1.BatchResponse.locate:type_name -> placer.v1.LocateResponse
-	1,  // 21: placer.v1.ListRequest.state:type_name -> placer.v1.State
-	4,  // 22: placer.v1.ListResponse.records:type_name -> placer.v1.Record
-	21, // 23: placer.v1.ImportRequest.holdings:type_name -> placer.v1.Holding
-	5,  // 24: placer.v1.ImportResponse.results:type_name -> placer.v1.KeyStatus
-	25, // 25: placer.v1.CandidatesResponse.results:type_name -> placer.v1.KeyCandidates
-	34, // 26: placer.v1.Verdict.node:type_name -> placer.v1.Node
-	4,  // 27: placer.v1.ExplainResponse.record:type_name -> placer.v1.Record
-	28, // 28: placer.v1.ExplainResponse.verdicts:type_name -> placer.v1.Verdict
-	34, // 29: placer.v1.GetStatusResponse.nodes:type_name -> placer.v1.Node
-	37, // 30: placer.v1.GetStatusResponse.survives:type_name -> placer.v1.Survives
-	38, // 31: placer.v1.GetStatusResponse.etcd:type_name -> placer.v1.Etcd
-	41, // 32: placer.v1.GetConfigResponse.settings:type_name -> placer.v1.Setting
-	41, // 33: placer.v1.SetConfigResponse.setting:type_name -> placer.v1.Setting
-	6,  // 34: placer.v1.PlacerService.Reserve:input_type -> placer.v1.ReserveRequest
-	9,  // 35: placer.v1.PlacerService.Commit:input_type -> placer.v1.CommitRequest
-	11, // 36: placer.v1.PlacerService.Place:input_type -> placer.v1.PlaceRequest
-	13, // 37: placer.v1.PlacerService.Delete:input_type -> placer.v1.DeleteRequest
-	15, // 38: placer.v1.PlacerService.Locate:input_type -> placer.v1.LocateRequest
-	17, // 39: placer.v1.PlacerService.Batch:input_type -> placer.v1.BatchRequest
-	19, // 40: placer.v1.PlacerService.List:input_type -> placer.v1.ListRequest
-	22, // 41: placer.v1.PlacerService.Import:input_type -> placer.v1.ImportRequest
-	24, // 42: placer.v1.PlacerService.Candidates:input_type -> placer.v1.CandidatesRequest
-	27, // 43: placer.v1.PlacerService.Explain:input_type -> placer.v1.ExplainRequest
-	30, // 44: placer.v1.PlacerService.BeginCollection:input_type -> placer.v1.BeginCollectionRequest
-	32, // 45: placer.v1.PlacerService.GetEpoch:input_type -> placer.v1.GetEpochRequest
-	35, // 46: placer.v1.PlacerService.GetStatus:input_type -> placer.v1.GetStatusRequest
-	42, // 47: placer.v1.PlacerService.GetConfig:input_type -> placer.v1.GetConfigRequest
-	44, // 48: placer.v1.PlacerService.SetConfig:input_type -> placer.v1.SetConfigRequest
-	39, // 49: placer.v1.PlacerService.Recover:input_type -> placer.v1.RecoverRequest
-	7,  // 50: placer.v1.PlacerService.Reserve:output_type -> placer.v1.ReserveResponse
-	10, // 51: placer.v1.PlacerService.Commit:output_type -> placer.v1.CommitResponse
-	12, // 52: placer.v1.PlacerService.Place:output_type -> placer.v1.PlaceResponse
-	14, // 53: placer.v1.PlacerService.Delete:output_type -> placer.v1.DeleteResponse
-	16, // 54: placer.v1.PlacerService.Locate:output_type -> placer.v1.LocateResponse
-	18, // 55: placer.v1.PlacerService.Batch:output_type -> placer.v1.BatchResponse
-	20, // 56: placer.v1.PlacerService.List:output_type -> placer.v1.ListResponse
-	23, // 57: placer.v1.PlacerService.Import:output_type -> placer.v1.ImportResponse
-	26, // 58: placer.v1.PlacerService.Candidates:output_type -> placer.v1.CandidatesResponse
-	29, // 59: placer.v1.PlacerService.Explain:output_type -> placer.v1.ExplainResponse
-	31, // 60: placer.v1.PlacerService.BeginCollection:output_type -> placer.v1.BeginCollectionResponse
-	33, // 61: placer.v1.PlacerService.GetEpoch:output_type -> placer.v1.GetEpochResponse
-	36, // 62: placer.v1.PlacerService.GetStatus:output_type -> placer.v1.GetStatusResponse
-	43, // 63: placer.v1.PlacerService.GetConfig:output_type -> placer.v1.GetConfigResponse
-	45, // 64: placer.v1.PlacerService.SetConfig:output_type -> placer.v1.SetConfigResponse
-	40, // 65: placer.v1.PlacerService.Recover:output_type -> placer.v1.RecoverResponse
-	50, // [50:66] is the sub-list for method output_type
-	34, // [34:50] is the sub-list for method input_type
-	34, // [34:34] is the sub-list for extension type_name
-	34, // [34:34] is the sub-list for extension extendee
-	0,  // [0:34] is the sub-list for field type_name
+	47, // 3: placer.v1.Columns.reasons:type_name -> placer.v1.Columns.ReasonsEntry
+	48, // 4: placer.v1.Columns.sha256:type_name -> placer.v1.Columns.Sha256Entry
+	2,  // 5: placer.v1.ReserveRequest.objects:type_name -> placer.v1.Object
+	3,  // 6: placer.v1.ReserveResponse.placements:type_name -> placer.v1.Placement
+	6,  // 7: placer.v1.ReserveResponse.columns:type_name -> placer.v1.Columns
+	9,  // 8: placer.v1.CommitRequest.reservations:type_name -> placer.v1.Reservation
+	5,  // 9: placer.v1.CommitResponse.results:type_name -> placer.v1.KeyStatus
+	2,  // 10: placer.v1.PlaceRequest.objects:type_name -> placer.v1.Object
+	3,  // 11: placer.v1.PlaceResponse.placements:type_name -> placer.v1.Placement
+	6,  // 12: placer.v1.PlaceResponse.columns:type_name -> placer.v1.Columns
+	5,  // 13: placer.v1.DeleteResponse.results:type_name -> placer.v1.KeyStatus
+	4,  // 14: placer.v1.LocateResponse.records:type_name -> placer.v1.Record
+	6,  // 15: placer.v1.LocateResponse.columns:type_name -> placer.v1.Columns
+	7,  // 16: placer.v1.BatchRequest.reserve:type_name -> placer.v1.ReserveRequest
+	10, // 17: placer.v1.BatchRequest.commit:type_name -> placer.v1.CommitRequest
+	12, // 18: placer.v1.BatchRequest.place:type_name -> placer.v1.PlaceRequest
+	14, // 19: placer.v1.BatchRequest.delete:type_name -> placer.v1.DeleteRequest
+	16, // 20: placer.v1.BatchRequest.locate:type_name -> placer.v1.LocateRequest
+	8,  // 21: placer.v1.BatchResponse.reserve:type_name -> placer.v1.ReserveResponse
+	11, // 22: placer.v1.BatchResponse.commit:type_name -> placer.v1.CommitResponse
+	13, // 23: placer.v1.BatchResponse.place:type_name -> placer.v1.PlaceResponse
+	15, // 24: placer.v1.BatchResponse.delete:type_name -> placer.v1.DeleteResponse
+	17, // 25: placer.v1.BatchResponse.locate:type_name -> placer.v1.LocateResponse
+	1,  // 26: placer.v1.ListRequest.state:type_name -> placer.v1.State
+	4,  // 27: placer.v1.ListResponse.records:type_name -> placer.v1.Record
+	22, // 28: placer.v1.ImportRequest.holdings:type_name -> placer.v1.Holding
+	5,  // 29: placer.v1.ImportResponse.results:type_name -> placer.v1.KeyStatus
+	26, // 30: placer.v1.CandidatesResponse.results:type_name -> placer.v1.KeyCandidates
+	35, // 31: placer.v1.Verdict.node:type_name -> placer.v1.Node
+	4,  // 32: placer.v1.ExplainResponse.record:type_name -> placer.v1.Record
+	29, // 33: placer.v1.ExplainResponse.verdicts:type_name -> placer.v1.Verdict
+	35, // 34: placer.v1.GetStatusResponse.nodes:type_name -> placer.v1.Node
+	38, // 35: placer.v1.GetStatusResponse.survives:type_name -> placer.v1.Survives
+	39, // 36: placer.v1.GetStatusResponse.etcd:type_name -> placer.v1.Etcd
+	42, // 37: placer.v1.GetConfigResponse.settings:type_name -> placer.v1.Setting
+	42, // 38: placer.v1.SetConfigResponse.setting:type_name -> placer.v1.Setting
+	7,  // 39: placer.v1.PlacerService.Reserve:input_type -> placer.v1.ReserveRequest
+	10, // 40: placer.v1.PlacerService.Commit:input_type -> placer.v1.CommitRequest
+	12, // 41: placer.v1.PlacerService.Place:input_type -> placer.v1.PlaceRequest
+	14, // 42: placer.v1.PlacerService.Delete:input_type -> placer.v1.DeleteRequest
+	16, // 43: placer.v1.PlacerService.Locate:input_type -> placer.v1.LocateRequest
+	18, // 44: placer.v1.PlacerService.Batch:input_type -> placer.v1.BatchRequest
+	20, // 45: placer.v1.PlacerService.List:input_type -> placer.v1.ListRequest
+	23, // 46: placer.v1.PlacerService.Import:input_type -> placer.v1.ImportRequest
+	25, // 47: placer.v1.PlacerService.Candidates:input_type -> placer.v1.CandidatesRequest
+	28, // 48: placer.v1.PlacerService.Explain:input_type -> placer.v1.ExplainRequest
+	31, // 49: placer.v1.PlacerService.BeginCollection:input_type -> placer.v1.BeginCollectionRequest
+	33, // 50: placer.v1.PlacerService.GetEpoch:input_type -> placer.v1.GetEpochRequest
+	36, // 51: placer.v1.PlacerService.GetStatus:input_type -> placer.v1.GetStatusRequest
+	43, // 52: placer.v1.PlacerService.GetConfig:input_type -> placer.v1.GetConfigRequest
+	45, // 53: placer.v1.PlacerService.SetConfig:input_type -> placer.v1.SetConfigRequest
+	40, // 54: placer.v1.PlacerService.Recover:input_type -> placer.v1.RecoverRequest
+	8,  // 55: placer.v1.PlacerService.Reserve:output_type -> placer.v1.ReserveResponse
+	11, // 56: placer.v1.PlacerService.Commit:output_type -> placer.v1.CommitResponse
+	13, // 57: placer.v1.PlacerService.Place:output_type -> placer.v1.PlaceResponse
+	15, // 58: placer.v1.PlacerService.Delete:output_type -> placer.v1.DeleteResponse
+	17, // 59: placer.v1.PlacerService.Locate:output_type -> placer.v1.LocateResponse
+	19, // 60: placer.v1.PlacerService.Batch:output_type -> placer.v1.BatchResponse
+	21, // 61: placer.v1.PlacerService.List:output_type -> placer.v1.ListResponse
+	24, // 62: placer.v1.PlacerService.Import:output_type -> placer.v1.ImportResponse
+	27, // 63: placer.v1.PlacerService.Candidates:output_type -> placer.v1.CandidatesResponse
+	30, // 64: placer.v1.PlacerService.Explain:output_type -> placer.v1.ExplainResponse
+	32, // 65: placer.v1.PlacerService.BeginCollection:output_type -> placer.v1.BeginCollectionResponse
+	34, // 66: placer.v1.PlacerService.GetEpoch:output_type -> placer.v1.GetEpochResponse
+	37, // 67: placer.v1.PlacerService.GetStatus:output_type -> placer.v1.GetStatusResponse
+	44, // 68: placer.v1.PlacerService.GetConfig:output_type -> placer.v1.GetConfigResponse
+	46, // 69: placer.v1.PlacerService.SetConfig:output_type -> placer.v1.SetConfigResponse
+	41, // 70: placer.v1.PlacerService.Recover:output_type -> placer.v1.RecoverResponse
+	55, // [55:71] is the sub-list for method output_type
+	39, // [39:55] is the sub-list for method input_type
+	39, // [39:39] is the sub-list for extension type_name
+	39, // [39:39] is the sub-list for extension extendee
+	0,  // [0:39] is the sub-list for field type_name
 }
 
 func init() { file_placer_v1_placer_proto_init() }
@@ -3334,14 +3544,14 @@ func file_placer_v1_placer_proto_init() {
 	if File_placer_v1_placer_proto != nil {
 		return
 	}
-	file_placer_v1_placer_proto_msgTypes[15].OneofWrappers = []any{
+	file_placer_v1_placer_proto_msgTypes[16].OneofWrappers = []any{
 		(*BatchRequest_Reserve)(nil),
 		(*BatchRequest_Commit)(nil),
 		(*BatchRequest_Place)(nil),
 		(*BatchRequest_Delete)(nil),
 		(*BatchRequest_Locate)(nil),
 	}
-	file_placer_v1_placer_proto_msgTypes[16].OneofWrappers = []any{
+	file_placer_v1_placer_proto_msgTypes[17].OneofWrappers = []any{
 		(*BatchResponse_Reserve)(nil),
 		(*BatchResponse_Commit)(nil),
 		(*BatchResponse_Place)(nil),
@@ -3354,7 +3564,7 @@ func file_placer_v1_placer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_placer_v1_placer_proto_rawDesc), len(file_placer_v1_placer_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   44,
+			NumMessages:   47,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

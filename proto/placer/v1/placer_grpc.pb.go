@@ -56,6 +56,12 @@ const (
 //	RESOURCE_EXHAUSTED   etcd is out of space
 //	DATA_LOSS            a partition's log is damaged
 //	ABORTED              the cluster's state forbids the change just now
+//
+// A call that got no answer may still take effect later. To rule that out for a
+// Reserve, Place, Import or put, send the header "placer-ballot" with each. It
+// starts at 0. A call with a ballot below the cluster's is UNAVAILABLE, with an
+// ErrorInfo "OUTVOTED" whose "ballot" is the one to use. A higher ballot raises
+// the cluster's, also in a call with no keys, and so voids all earlier sendings.
 type PlacerServiceClient interface {
 	// Reserve names the holders for objects. Upload each one that is RESERVED or
 	// PENDING to all its holders, then commit it.
@@ -299,6 +305,12 @@ func (c *placerServiceClient) Recover(ctx context.Context, in *RecoverRequest, o
 //	RESOURCE_EXHAUSTED   etcd is out of space
 //	DATA_LOSS            a partition's log is damaged
 //	ABORTED              the cluster's state forbids the change just now
+//
+// A call that got no answer may still take effect later. To rule that out for a
+// Reserve, Place, Import or put, send the header "placer-ballot" with each. It
+// starts at 0. A call with a ballot below the cluster's is UNAVAILABLE, with an
+// ErrorInfo "OUTVOTED" whose "ballot" is the one to use. A higher ballot raises
+// the cluster's, also in a call with no keys, and so voids all earlier sendings.
 type PlacerServiceServer interface {
 	// Reserve names the holders for objects. Upload each one that is RESERVED or
 	// PENDING to all its holders, then commit it.

@@ -1,0 +1,135 @@
+package client
+
+import (
+	"cmp"
+	"slices"
+
+	"google.golang.org/grpc/codes"
+
+	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// columns is a call's answers, whose lists are known to fit together.
+type columns struct{ *placerv1.Columns }
+
+var errRagged = &failure{codes.Internal, "the columns of the node's answer do not match"}
+
+func checkColumns(c *placerv1.Columns, keys int) (columns, error) {
+	if len(c.GetOutcomes()) != keys {
+		return columns{}, miscounted(len(c.GetOutcomes()), keys)
+	}
+	ends, holders := c.GetHolderEnds(), c.GetHolders()
+	if len(c.GetSizes()) != keys || len(c.GetGenerations()) != keys || len(ends) != keys || len(c.GetNodes()) != len(c.GetAddrs()) ||
+		!slices.IsSorted(ends) || keys > 0 && uint64(ends[keys-1]) > uint64(len(holders)) ||
+		len(holders) > 0 && uint64(slices.Max(holders)) >= uint64(len(c.GetNodes())) {
+		return columns{}, errRagged
+	}
+	return columns{c}, nil
+}
+
+type placementResponse interface {
+	GetPlacements() []*placerv1.Placement
+	GetColumns() *placerv1.Columns
+}
+
+func placementColumns(response placementResponse, keys int, err error) (columns, error) {
+	if err != nil {
+		return columns{}, err
+	}
+	c := response.GetColumns()
+	if c == nil {
+		c = &placerv1.Columns{Reasons: map[uint32]string{}}
+		for i, p := range response.GetPlacements() {
+			addRow(c, byte(p.GetStatus()), p)
+			c.Reasons[uint32(i)] = p.GetReason()
+		}
+	}
+	return checkColumns(c, keys)
+}
+
+func recordColumns(response *placerv1.LocateResponse, keys int, err error) (columns, error) {
+	if err != nil {
+		return columns{}, err
+	}
+	c := response.GetColumns()
+	if c == nil {
+		c = &placerv1.Columns{Sha256: map[uint32][]byte{}}
+		for i, r := range response.GetRecords() {
+			addRow(c, byte(r.GetState()), r)
+			c.Sha256[uint32(i)], c.Unconfirmed = r.GetSha256(), r.GetUnconfirmed()
+		}
+	}
+	return checkColumns(c, keys)
+}
+
+// row is how a node of an earlier release answers for a key.
+type row interface {
+	GetSize() uint64
+	GetGeneration() uint64
+	GetNodes() []string
+	GetAddrs() []string
+}
+
+func addRow(c *placerv1.Columns, outcome byte, r row) {
+	c.Outcomes, c.Sizes, c.Generations = append(c.Outcomes, outcome), append(c.Sizes, r.GetSize()), append(c.Generations, r.GetGeneration())
+	for range r.GetNodes() {
+		c.Holders = append(c.Holders, uint32(len(c.Holders)))
+	}
+	c.Nodes, c.Addrs = append(c.Nodes, r.GetNodes()...), append(c.Addrs, r.GetAddrs()...)
+	c.HolderEnds = append(c.HolderEnds, uint32(len(c.Holders)))
+}
+
+// holderLists cuts the keys' lists from blocks, which are small so that keeping one keeps little else alive.
+type holderLists struct {
+	columns
+	block []string
+}
+
+// of returns key i's lists. left is how many keys are still to come, that one included.
+func (h *holderLists) of(i, left int) (nodes, addrs []string) {
+	holders := h.Holders[:h.HolderEnds[i]]
+	if i > 0 {
+		holders = holders[h.HolderEnds[i-1]:]
+	}
+	n := len(holders)
+	if n == 0 {
+		return nil, nil
+	}
+	if len(h.block) < 2*n {
+		h.block = make([]string, 2*n*min(left, 128))
+	}
+	nodes, addrs, h.block = h.block[:n:n], h.block[n:2*n:2*n], h.block[2*n:]
+	for j, index := range holders {
+		nodes[j], addrs[j] = h.Nodes[index], h.Addrs[index]
+	}
+	return nodes, addrs
+}
+
+// placements returns the answers for objects, which begin at first.
+func (c columns) placements(first int, objects []Object) ([]Placement, error) {
+	out, lists := make([]Placement, len(objects)), holderLists{columns: c}
+	var refused refusals
+	for n := range out {
+		p, i := &out[n], first+n
+		p.Key, p.Size, p.Generation = wire.Echo(objects[n].Key), c.Sizes[i], c.Generations[i]
+		p.Nodes, p.Addrs = lists.of(i, len(out)-n)
+		p.Status = refused.status(p.Key, placerv1.Status(c.Outcomes[i]), c.Reasons[uint32(i)])
+	}
+	return out, refused.first
+}
+
+// records returns the answers for keys, which begin at first.
+func (c columns) records(first int, namespace string, keys []string) []Record {
+	out, lists := make([]Record, len(keys)), holderLists{columns: c}
+	namespace = cmp.Or(namespace, string(placement.DefaultNamespace))
+	for n := range out {
+		r, i := &out[n], first+n
+		r.Namespace, r.Key, r.Size, r.Generation = namespace, wire.Echo(keys[n]), c.Sizes[i], c.Generations[i]
+		r.State, r.Unconfirmed = lookUp(states[:], placerv1.State(c.Outcomes[i])), c.Unconfirmed
+		r.Nodes, r.Addrs = lists.of(i, len(out)-n)
+		copy(r.Checksum[:], c.Sha256[uint32(i)])
+	}
+	return out
+}

@@ -1,0 +1,89 @@
+package peer
+
+import (
+	"context"
+	"sync/atomic"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/ballot"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/rpcerr"
+)
+
+// longestRaise keeps a caller from using the ballots up.
+const longestRaise = 1 << 20
+
+// Apply runs a request on its keys' homes. The view has every node in the
+// results. After an error, any of the keys may have been applied, or may still
+// be. After an answer, no sending of the request has any further effect.
+func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
+	var unanswered atomic.Bool
+	if !request.Verb.BeginsLives() || request.DryRun {
+		return r.applyOnce(ctx, request, &unanswered)
+	}
+	callers, err := r.CallersBallot(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
+	sending := *request
+	if sending.Ballot = callers; callers == nil {
+		sending.Ballot = new(r.registry.View().Ballot)
+	}
+	results, view, err := r.applyOnce(ctx, &sending, &unanswered)
+	if unanswered.Load() {
+		// Also after an error, which a caller may take to mean that this node is done.
+		if raiseErr := r.registry.RaiseBallot(ctx, *sending.Ballot+1); raiseErr != nil && (err == nil || ctx.Err() == nil) {
+			err = raiseErr
+		}
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+
+	var places []int
+	rest := *request
+	rest.Items = nil
+	for i := range results {
+		if results[i].Status == directory.Outvoted {
+			places, rest.Items = append(places, i), append(rest.Items, request.Items[i])
+		}
+	}
+	if len(places) == 0 {
+		return results, view, nil
+	}
+	// Only the caller knows whether it is still waiting, so with its ballot this ends as outvoted.
+	again, view, err := r.Apply(ctx, &rest)
+	if err != nil {
+		return nil, nil, err
+	}
+	for i, place := range places {
+		results[place] = again[i]
+	}
+	return results, view, nil
+}
+
+// CallersBallot returns the ballot of the call being served, or nil if it has
+// none. It raises the cluster's to that, and refuses one that is lower.
+func (r *Router) CallersBallot(ctx context.Context) (*uint64, error) {
+	given, err := ballot.Of(ctx)
+	if given == nil {
+		return nil, err
+	}
+	current := r.registry.View().Ballot
+	if *given < current {
+		return nil, ballot.Outvoted(current)
+	}
+	if *given-current > longestRaise {
+		view, err := r.registry.Refresh(ctx)
+		if err != nil {
+			return nil, rpcerr.Untouched(err)
+		}
+		if *given > view.Ballot && *given-view.Ballot > longestRaise {
+			return nil, rpcerr.Invalid("the ballot %d is too far above the cluster's, which is %d", *given, view.Ballot)
+		}
+	}
+	if err := r.registry.RaiseBallot(ctx, *given); err != nil {
+		return nil, rpcerr.Untouched(err)
+	}
+	return given, nil
+}
