@@ -6,18 +6,15 @@ import (
 	"time"
 )
 
-const (
-	// patience is long, since a busy machine must not fail a test.
-	patience = 90 * time.Second
-
-	shortestRest, longestRest = 20 * time.Millisecond, 200 * time.Millisecond
-)
+// patience is long, since a busy machine must not fail a test.
+const patience = 90 * time.Second
 
 // Until waits until check returns nil, and fails the test with its last error if it never does.
 func Until(t testing.TB, check func() error) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); ; {
-		began := time.Now()
+	poll := time.NewTicker(20 * time.Millisecond)
+	defer poll.Stop()
+	for deadline := time.Now().Add(patience); ; <-poll.C {
 		err := check()
 		if err == nil {
 			return
@@ -25,7 +22,5 @@ func Until(t testing.TB, check func() error) {
 		if time.Now().After(deadline) {
 			t.Fatalf("after %s: %v", patience, err)
 		}
-		// A check that starts a program would otherwise take a core from what it waits for.
-		<-time.After(min(max(4*time.Since(began), shortestRest), longestRest))
 	}
 }
