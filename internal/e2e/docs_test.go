@@ -60,7 +60,7 @@ func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
 	pages, _ := filepath.Glob("../../docs/*.md")
 	reference, _ := filepath.Glob("../../docs/reference/*.md")
 	pages = append(pages, reference...)
-	link, notInAnchor := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`), regexp.MustCompile(`[^a-z0-9 \n#-]`)
+	link, notInAnchor := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`), regexp.MustCompile(`[^a-z0-9_ \n#-]`)
 	for _, page := range append(pages, "../../README.md", "../../CONTRIBUTING.md") {
 		page = strings.TrimPrefix(page, "../../")
 		for _, match := range link.FindAllStringSubmatch(readDoc(t, page), -1) {

@@ -83,6 +83,9 @@ func (p page) types(messages []*protogen.Message, enums []*protogen.Enum) {
 		p.Table([]string{"Value", "Meaning"}, rows)
 	}
 	for _, message := range messages {
+		if message.Desc.IsMapEntry() {
+			continue
+		}
 		p.Heading(3, message.GoIdent.GoName)
 		p.Prose(text(message.Comments))
 		var rows [][]string
@@ -104,7 +107,9 @@ func typeOf(field *protogen.Field) string {
 		name = reference.Link(field.Enum.GoIdent.GoName)
 	}
 	switch {
-	case field.Desc.IsList(), field.Desc.IsMap():
+	case field.Desc.IsMap():
+		return fmt.Sprintf("map from %s to %s", typeOf(field.Message.Fields[0]), typeOf(field.Message.Fields[1]))
+	case field.Desc.IsList():
 		return "repeated " + name
 	case field.Desc.HasOptionalKeyword():
 		return "optional " + name
