@@ -38,7 +38,8 @@ func (t *Topology) anyCandidates(chosen []uint16, f Fingerprint) []uint16 {
 		hash[w] = t.tabulation.Word(w, uint64(f))
 	}
 	slotIn := func(table *choiceTable) uint16 {
-		return uint16(hash[1+table.hashIndex/slotsPerWord] >> (table.hashIndex % slotsPerWord * 16))
+		word, shift := table.slotBits()
+		return uint16(hash[word] >> shift)
 	}
 	tables := t.tables()
 	chosen = chosen[:min(len(tables), t.active)]

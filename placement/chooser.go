@@ -37,10 +37,11 @@ type Chooser struct {
 	topology *Topology
 	memory   time.Duration
 	// others is 1/share − 1.
-	others float64
-	nodes  []chooserNode
-	all    []uint16
-	fills  [maxCandidates]uint64 // scratch space
+	others  float64
+	nodes   []chooserNode
+	all     []uint16
+	fills   [maxCandidates]uint64 // scratch space
+	touched uint16                // keeps the compiler from leaving Expect's loads out
 }
 
 type chooserNode struct {
@@ -112,6 +113,18 @@ func (c *Chooser) Choose(dst []NodeID, f Fingerprint, size uint64, avoid []NodeI
 		dst = append(dst, c.topology.ids[node])
 	}
 	return dst, nil
+}
+
+// Expect fetches the memory that choosing for some objects will need. Choose
+// waits for it object by object, and this waits for all at once.
+func (c *Chooser) Expect(objects []Fingerprint) {
+	t := c.topology
+	for _, table := range t.tables() {
+		word, shift := table.slotBits()
+		for i := 0; i < len(objects) && table.slots != nil; i++ {
+			c.touched += table.slots[uint16(t.tabulation.Word(word, uint64(objects[i]))>>shift)]
+		}
+	}
 }
 
 func (c *Chooser) pick(holders []uint16, f Fingerprint, size uint64, avoid []NodeID) []uint16 {

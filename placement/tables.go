@@ -16,6 +16,11 @@ type choiceTable struct {
 	everyone  []contender
 }
 
+// slotBits says where in a key's hash the table's 16 bits are.
+func (t *choiceTable) slotBits() (word int, shift uint) {
+	return int(1 + t.hashIndex/slotsPerWord), t.hashIndex % slotsPerWord * 16
+}
+
 // lazyTables are built on first use, as most changes to a map leave them as
 // they were and some maps are never used.
 type lazyTables struct {

@@ -20,7 +20,7 @@ const (
 	// fullBytes leaves room in a message for one more object.
 	fullBytes = 2 << 20
 	// longestWait keeps a slow call from holding up its lane.
-	longestWait = 20 * time.Millisecond
+	longestWait = 50 * time.Millisecond
 	// A caller with less time than this should neither wait for others nor hurry them.
 	leastTime = time.Second
 )

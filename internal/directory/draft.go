@@ -27,8 +27,8 @@ type Draft struct {
 	bytes  int
 	// deleted counts the tombstones staged.
 	deleted uint64
-	// fingerprint is that of the key that is being changed.
-	fingerprint placement.Fingerprint
+	// fingerprints has that of the key that is being changed, and then those of the call's other keys.
+	fingerprints []placement.Fingerprint
 	// These are reused from key to key.
 	scratch  []byte
 	readBack record.Record

@@ -50,7 +50,7 @@ func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) 
 	}
 	var calls []*call
 	fingerprints, hashes := make([]placement.Fingerprint, 0, e.Keys), make([]uint32, 0, e.Keys)
-	for p, keys := range ByPartition(partitions, len(h.partitions)) {
+	for p, keys := range byPartition(partitions, len(h.partitions)) {
 		for len(keys) > 0 {
 			first, n := len(hashes), 0
 			for bytes := 0; n < min(len(keys), callKeys) && bytes < callKeyBytes; n++ {
@@ -68,8 +68,8 @@ func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) 
 	return h.Registry.View().Version, nil
 }
 
-// ByPartition takes each key's partition, and returns each partition's keys, in order.
-func ByPartition(partitionOf []uint16, partitions int) [][]int32 {
+// byPartition takes each key's partition, and returns each partition's keys, in order.
+func byPartition(partitionOf []uint16, partitions int) [][]int32 {
 	counts, keys, block := make([]int32, partitions), make([][]int32, partitions), make([]int32, len(partitionOf))
 	for _, p := range partitionOf {
 		counts[p]++
@@ -90,7 +90,7 @@ func (e *Edit) planFor(keys []int32, fingerprints []placement.Fingerprint, hashe
 		for n, i := range keys {
 			s.get(hashes[n], e.Key(int(i)), &r)
 			resolve(&r, d.View)
-			d.fingerprint = fingerprints[n]
+			d.fingerprints = fingerprints[n:]
 			if e.Change(d, int(i), &r) {
 				d.put(&s, hashes[n], &r)
 			}

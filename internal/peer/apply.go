@@ -22,15 +22,12 @@ var errRagged = errors.New("the columns of a batch do not match")
 func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unanswered *atomic.Bool) ([]directory.Result, *cluster.View, error) {
 	topology := r.registry.View().Topology
 	keyspace, partitionOf := topology.In(request.Namespace), make([]uint16, len(request.Items))
+	keysIn := make([]int, topology.Map().Partitions)
+	var partitions []placement.Partition
 	for i := range request.Items {
 		p, _ := topology.Partition(keyspace.Fingerprint(request.Items[i].Key))
-		partitionOf[i] = uint16(p)
-	}
-	indexes := directory.ByPartition(partitionOf, topology.Map().Partitions)
-	var partitions []placement.Partition
-	for p, some := range indexes {
-		if len(some) > 0 {
-			partitions = append(partitions, placement.Partition(p))
+		if partitionOf[i], keysIn[p] = uint16(p), keysIn[p]+1; keysIn[p] == 1 {
+			partitions = append(partitions, p)
 		}
 	}
 
@@ -38,10 +35,7 @@ func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unan
 	var mu sync.Mutex
 	var newest uint64
 	err := r.route(ctx, partitions, request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) (err error) {
-		var places []int32
-		for _, p := range t.Partitions {
-			places = append(places, indexes[p]...)
-		}
+		places := placesIn(t.Partitions, partitionOf, keysIn)
 		var version uint64
 		var earlier error
 		switch {
@@ -65,6 +59,20 @@ func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unan
 	}
 	view, err := ViewSince(ctx, r.registry, newest)
 	return results, view, err
+}
+
+// placesIn returns those of the keys in some partitions. They are in the request's order, so that memory is read in order too.
+func placesIn(partitions []placement.Partition, partitionOf []uint16, keysIn []int) []int32 {
+	wanted, keys := make([]uint8, len(keysIn)), 0
+	for _, p := range partitions {
+		wanted[p], keys = 1, keys+keysIn[p]
+	}
+	places, n := make([]int32, keys+1), 0
+	for i, p := range partitionOf {
+		places[n] = int32(i)
+		n += int(wanted[p]) // a branch here could not be predicted
+	}
+	return places[:n]
 }
 
 // forward has another node apply the items at some places, whose answers go to the same places.
@@ -148,7 +156,8 @@ func encodeResults(results []directory.Result, mapVersion uint64) *peerpb.ApplyR
 		MapVersion: mapVersion, Statuses: make([]uint32, n), Sizes: make([]uint64, n), Generations: make([]uint64, n),
 		NodeCounts: make([]uint32, n), Nodes: make([]uint32, 0, n), Reasons: map[uint32]string{}, Checksums: map[uint32][]byte{},
 	}
-	for i, r := range results {
+	for i := range results {
+		r := &results[i]
 		wire.Statuses[i], wire.Sizes[i], wire.Generations[i] = uint32(r.Status), r.Size, uint64(r.Generation)
 		wire.NodeCounts[i], wire.Nodes = uint32(len(r.Holders)), appendAs(wire.Nodes, r.Holders)
 		if r.Checksum != nil {
@@ -172,10 +181,9 @@ func decodeResults(wire *peerpb.ApplyResponse, places []int32, results []directo
 		if uint64(count) > uint64(len(nodes)) {
 			return errRagged
 		}
-		results[place] = directory.Result{
-			Status: directory.Status(wire.Statuses[i]), Size: wire.Sizes[i], Generation: record.Position(wire.Generations[i]),
-			Holders: nodes[:count:count], Reason: wire.GetReasons()[uint32(i)], Checksum: wire.GetChecksums()[uint32(i)],
-		}
+		r := &results[place]
+		r.Status, r.Size, r.Generation = directory.Status(wire.Statuses[i]), wire.Sizes[i], record.Position(wire.Generations[i])
+		r.Holders, r.Reason, r.Checksum = nodes[:count:count], wire.GetReasons()[uint32(i)], wire.GetChecksums()[uint32(i)]
 		nodes = nodes[count:]
 	}
 	return nil

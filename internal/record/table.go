@@ -145,8 +145,10 @@ func (t *Table) Warm(hashes []uint32) (touched byte) {
 	if t == nil || t.count == 0 {
 		return 0
 	}
+	const slotsPerLine = 8 // about half of all probes run on into the next cache line
 	for _, hash := range hashes {
-		touched += byte(t.slots[t.home(hash)])
+		slot := t.home(hash)
+		touched += byte(t.slots[slot] + t.slots[(slot+slotsPerLine)&(len(t.slots)-1)])
 	}
 	for _, hash := range hashes {
 		if entry := t.slots[t.home(hash)]; uint32(entry>>32) == hash && entry != 0 {
