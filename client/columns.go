@@ -16,7 +16,24 @@ type columns struct{ *placerv1.Columns }
 
 var errRagged = &failure{codes.Internal, "the columns of the node's answer do not match"}
 
-func checkColumns(c *placerv1.Columns, keys int) (columns, error) {
+// pack returns nil if an item is not valid. It then goes in rows, for a node to say why.
+// So do the items for a node of an earlier release, once that has found no keys in these.
+func pack[Item any](items []Item, object func(Item) Object) []byte {
+	const usualBytes = 40
+	packed := make([]byte, 0, usualBytes*len(items))
+	for _, item := range items {
+		o, valid := object(item), false
+		if packed, valid = wire.AppendPacked(packed, o.Key, o.Size); !valid {
+			return nil
+		}
+	}
+	return packed
+}
+
+func checkColumns(c *placerv1.Columns, keys int, err error) (columns, error) {
+	if err != nil {
+		return columns{}, err
+	}
 	if len(c.GetOutcomes()) != keys {
 		return columns{}, miscounted(len(c.GetOutcomes()), keys)
 	}
@@ -34,37 +51,24 @@ type placementResponse interface {
 	GetColumns() *placerv1.Columns
 }
 
-func placementColumns(response placementResponse, keys int, err error) (columns, error) {
-	if err != nil {
-		return columns{}, err
+func placementColumns(rows []*placerv1.Placement) *placerv1.Columns {
+	c := &placerv1.Columns{Reasons: map[uint32]string{}}
+	for i, p := range rows {
+		addRow(c, byte(p.GetStatus()), p)
+		c.Reasons[uint32(i)] = p.GetReason()
 	}
-	c := response.GetColumns()
-	if c == nil {
-		c = &placerv1.Columns{Reasons: map[uint32]string{}}
-		for i, p := range response.GetPlacements() {
-			addRow(c, byte(p.GetStatus()), p)
-			c.Reasons[uint32(i)] = p.GetReason()
-		}
-	}
-	return checkColumns(c, keys)
+	return c
 }
 
-func recordColumns(response *placerv1.LocateResponse, keys int, err error) (columns, error) {
-	if err != nil {
-		return columns{}, err
+func recordColumns(rows []*placerv1.Record) *placerv1.Columns {
+	c := &placerv1.Columns{Sha256: map[uint32][]byte{}}
+	for i, r := range rows {
+		addRow(c, byte(r.GetState()), r)
+		c.Sha256[uint32(i)], c.Unconfirmed = r.GetSha256(), r.GetUnconfirmed()
 	}
-	c := response.GetColumns()
-	if c == nil {
-		c = &placerv1.Columns{Sha256: map[uint32][]byte{}}
-		for i, r := range response.GetRecords() {
-			addRow(c, byte(r.GetState()), r)
-			c.Sha256[uint32(i)], c.Unconfirmed = r.GetSha256(), r.GetUnconfirmed()
-		}
-	}
-	return checkColumns(c, keys)
+	return c
 }
 
-// row is how a node of an earlier release answers for a key.
 type row interface {
 	GetSize() uint64
 	GetGeneration() uint64

@@ -40,9 +40,9 @@ func TestRowsAndColumnsGiveTheSameAnswers(t *testing.T) {
 	rows := editing(t, cluster.Addrs(), func(message any) { // as a node of an earlier release reads it
 		switch m := message.(type) {
 		case *placerv1.ReserveRequest:
-			m.InColumns = false
+			m.Packed = nil
 		case *placerv1.LocateRequest:
-			m.InColumns = false
+			m.Packed = nil
 		}
 	})
 	digest := strings.Repeat("Ab", 32)

@@ -64,9 +64,15 @@ func record(r *placerv1.Record) Record {
 // cluster cannot know, the error is [ErrUnavailable].
 func (c *Client) Locate(ctx context.Context, namespace string, keys []string) ([]Record, error) {
 	return keysInCalls(namespace, keys, func(batch []string) ([]Record, error) {
-		reply, err := merged(ctx, c, &c.mergers.locate, namespace, batch, func(ctx context.Context, to grpc.ClientConnInterface, all []string) (columns, error) {
-			response, err := placerv1.NewPlacerServiceClient(to).Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Keys: all, InColumns: true})
-			return recordColumns(response, len(all), err)
+		reply, err := merged(ctx, c, &c.mergers.locate, namespace, batch, func(ctx context.Context, conn grpc.ClientConnInterface, all []string) (columns, error) {
+			to := placerv1.NewPlacerServiceClient(conn)
+			if packed := pack(all, func(key string) Object { return Object{Key: key} }); packed != nil {
+				if response, err := to.Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Packed: packed}); err != nil || response.GetColumns() != nil {
+					return checkColumns(response.GetColumns(), len(all), err)
+				}
+			}
+			response, err := to.Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Keys: all})
+			return checkColumns(recordColumns(response.GetRecords()), len(all), err)
 		})
 		if err != nil {
 			return nil, err

@@ -5,6 +5,7 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/placer/placer/internal/coalesce"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -40,16 +41,8 @@ func (r Reservation) text() (string, int) { return r.Key, len(r.Key) }
 // [Pending] to all its holders, then commit it. [Exists] is a dedup hit.
 // It is safe to repeat, and may then hear Pending or Exists about its own write.
 func (c *Client) Reserve(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
-	return inCalls(namespace, objects, func(batch []Object) ([]Placement, error) {
-		reply, err := merged(ctx, c, &c.mergers.reserve, namespace, batch, func(ctx context.Context, to grpc.ClientConnInterface, all []Object) (columns, error) {
-			request := &placerv1.ReserveRequest{Namespace: namespace, Objects: objectMessages(all), InColumns: true}
-			response, err := placerv1.NewPlacerServiceClient(to).Reserve(ctx, request)
-			return placementColumns(response, len(all), err)
-		})
-		if err != nil {
-			return nil, err
-		}
-		return reply.Answer.placements(reply.First, batch)
+	return c.placements(ctx, &c.mergers.reserve, namespace, objects, func(ctx context.Context, to placerv1.PlacerServiceClient, rows []*placerv1.Object, packed []byte) (placementResponse, error) {
+		return to.Reserve(ctx, &placerv1.ReserveRequest{Namespace: namespace, Objects: rows, Packed: packed})
 	})
 }
 
@@ -74,21 +67,30 @@ func (c *Client) Commit(ctx context.Context, namespace string, reservations []Re
 // Place reserves and commits at once. It suits bookkeeping only: a store that
 // crashes after it will believe in bytes that it never wrote. It is safe to repeat.
 func (c *Client) Place(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
+	return c.placements(ctx, &c.mergers.place, namespace, objects, func(ctx context.Context, to placerv1.PlacerServiceClient, rows []*placerv1.Object, packed []byte) (placementResponse, error) {
+		return to.Place(ctx, &placerv1.PlaceRequest{Namespace: namespace, Objects: rows, Packed: packed})
+	})
+}
+
+func (c *Client) placements(ctx context.Context, lanes *coalesce.Lanes[route, Object, columns], namespace string, objects []Object,
+	call func(ctx context.Context, to placerv1.PlacerServiceClient, rows []*placerv1.Object, packed []byte) (placementResponse, error),
+) ([]Placement, error) {
 	return inCalls(namespace, objects, func(batch []Object) ([]Placement, error) {
-		reply, err := merged(ctx, c, &c.mergers.place, namespace, batch, func(ctx context.Context, to grpc.ClientConnInterface, all []Object) (columns, error) {
-			request := &placerv1.PlaceRequest{Namespace: namespace, Objects: objectMessages(all), InColumns: true}
-			response, err := placerv1.NewPlacerServiceClient(to).Place(ctx, request)
-			return placementColumns(response, len(all), err)
+		reply, err := merged(ctx, c, lanes, namespace, batch, func(ctx context.Context, conn grpc.ClientConnInterface, all []Object) (columns, error) {
+			to := placerv1.NewPlacerServiceClient(conn)
+			if packed := pack(all, func(o Object) Object { return o }); packed != nil {
+				if response, err := call(ctx, to, nil, packed); err != nil || response.GetColumns() != nil {
+					return checkColumns(response.GetColumns(), len(all), err)
+				}
+			}
+			response, err := call(ctx, to, messages(all, func(o Object, m *placerv1.Object) { m.Key, m.Size = o.Key, o.Size }), nil)
+			return checkColumns(placementColumns(response.GetPlacements()), len(all), err)
 		})
 		if err != nil {
 			return nil, err
 		}
 		return reply.Answer.placements(reply.First, batch)
 	})
-}
-
-func objectMessages(objects []Object) []*placerv1.Object {
-	return messages(objects, func(o Object, m *placerv1.Object) { m.Key, m.Size = o.Key, o.Size })
 }
 
 // DeleteOptions changes what [Client.Delete] does. The zero value deletes every

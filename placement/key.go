@@ -42,6 +42,21 @@ func ParseKey(text string) (Key, error) {
 	return Key{text}, nil
 }
 
+// AppendBinary appends the [Key.Binary] form of the key that [ParseKey] would
+// return, and allocates nothing else for a valid one.
+func AppendBinary(dst []byte, text string) ([]byte, error) {
+	if isDigestLength(len(text)) {
+		var buffer digestBuffer
+		if binary := buffer.decode(text); binary != nil {
+			return append(dst, binary...), nil
+		}
+	}
+	if err := checkText("key", text, MaxKeyLength); err != nil {
+		return dst, err
+	}
+	return append(dst, text...), nil
+}
+
 // KeyFromBinary is the inverse of [Key.Binary]. The key shares binary's memory.
 func KeyFromBinary(binary string) (Key, error) {
 	key := Key{binary}

@@ -32,6 +32,9 @@ func TestKeyScanningAgreesWithTheStandardLibrary(t *testing.T) {
 				if key.binary != want || (err != nil) != (want == "") {
 					t.Fatalf("ParseKey(%q) = %q, %v", text, key.binary, err)
 				}
+				if binary, appendErr := AppendBinary([]byte("+"), text); string(binary) != "+"+want || (appendErr != nil) != (err != nil) {
+					t.Fatalf("AppendBinary(%q) = %q, %v", text, binary, appendErr)
+				}
 				if twin := new(digestBuffer); isDigestLength(length) {
 					if ok := decodeDigestPortably(twin, text); ok != key.isDigest() || ok && string(twin[:len(want)]) != want {
 						t.Fatalf("decodeDigestPortably(%q) = %v, %x", text, ok, twin)

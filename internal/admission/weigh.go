@@ -4,6 +4,7 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/wire"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -12,6 +13,8 @@ const (
 	MaxKeys = 16384
 	// maxFields allows a generation beside each key, and a few options.
 	maxFields = 2*MaxKeys + 16
+	// packedField is the number of the field "packed". No other call of a Batch has bytes there.
+	packedField = 3
 	// keyWeight stands for what a node builds for each key, however short.
 	keyWeight = 256
 
@@ -23,7 +26,8 @@ const (
 // of very many tiny items, which would take forty times its size to decode.
 func weigh(request any, encoded []byte) (int64, error) {
 	_, nested := request.(*v1.BatchRequest)
-	fields := countFields(encoded, nested)
+	_, packs := request.(interface{ GetPacked() []byte })
+	fields := countFields(encoded, nested, packs)
 	if fields > maxFields {
 		return 0, rpcerr.Invalid("a call takes at most %d keys", MaxKeys)
 	}
@@ -34,18 +38,22 @@ func weigh(request any, encoded []byte) (int64, error) {
 	return weight, nil
 }
 
-// countFields counts a message's fields, and if nested theirs too. It stops at
-// what is malformed, as decoding will.
-func countFields(message []byte, nested bool) (fields int64) {
+// countFields counts a message's fields, and if nested theirs too. In one that
+// packs, each packed key counts as a field. It stops at what is malformed, as decoding will.
+func countFields(message []byte, nested, packs bool) (fields int64) {
 	for len(message) > 0 && fields <= maxFields {
-		_, kind, length := protowire.ConsumeField(message)
+		number, kind, length := protowire.ConsumeField(message)
 		if length < 0 {
 			break
 		}
-		if fields++; nested && kind == protowire.BytesType {
+		if fields++; kind == protowire.BytesType && (nested || packs && number == packedField) {
 			_, _, tag := protowire.ConsumeTag(message)
 			inner, _ := protowire.ConsumeBytes(message[tag:])
-			fields += countFields(inner, false)
+			if nested {
+				fields += countFields(inner, false, true)
+			} else {
+				fields += int64(wire.CountPacked(inner))
+			}
 		}
 		message = message[length:]
 	}

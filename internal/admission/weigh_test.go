@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"bytes"
 	"testing"
 
 	"google.golang.org/protobuf/proto"
@@ -27,4 +28,19 @@ func FuzzNoKeyGoesUnweighed(f *testing.F) {
 			t.Fatalf("%d keys in %d bytes weigh %d", keys, len(data), weight)
 		}
 	})
+}
+
+func TestPackedKeysWeighAsMuchAsListedOnes(t *testing.T) {
+	place := &v1.PlaceRequest{Packed: bytes.Repeat([]byte("\x01k\x00"), 1000)}
+	for _, request := range []proto.Message{
+		place, &v1.ReserveRequest{Packed: place.Packed}, &v1.LocateRequest{Packed: place.Packed}, &v1.BatchRequest{Call: &v1.BatchRequest_Place{Place: place}},
+	} {
+		encoded, err := proto.Marshal(request)
+		if err != nil {
+			t.Fatal(err)
+		}
+		if weight, err := weigh(request, encoded); err != nil || weight < 1000*keyWeight || weight > 1100*keyWeight {
+			t.Errorf("%T weighs %d, %v", request, weight, err)
+		}
+	}
 }

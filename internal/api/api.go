@@ -12,6 +12,7 @@ import (
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/wire"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -65,6 +66,29 @@ func newRequest[T any](verb directory.Verb, namespace string, batch []T, describ
 		if item.Size > placement.MaxSize {
 			return nil, rpcerr.Invalid("key %d of the call, %.80q: the size %d is over the limit of 256 TiB", i+1, text, item.Size)
 		}
+	}
+	return request, nil
+}
+
+// packedRequest is newRequest for keys that come packed, beside so many that do not.
+func packedRequest(verb directory.Verb, namespace string, packed []byte, unpacked int) (*directory.Request, error) {
+	keys := wire.CountPacked(packed)
+	switch {
+	case unpacked > 0:
+		return nil, rpcerr.Invalid("a call has its keys packed or in a list, not both")
+	case keys > admission.MaxKeys:
+		return nil, rpcerr.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, keys)
+	}
+	request := &directory.Request{Verb: verb, Items: make([]directory.Item, 0, keys)}
+	var err error
+	if request.Namespace, err = parseNamespace(namespace); err != nil {
+		return nil, err
+	}
+	err = wire.Unpack(packed, func(key placement.Key, size uint64) {
+		request.Items = append(request.Items, directory.Item{Key: key, Size: size})
+	})
+	if err != nil {
+		return nil, rpcerr.Invalid("key %d of the call: %v", len(request.Items)+1, err)
 	}
 	return request, nil
 }

@@ -20,6 +20,10 @@ const listPage = 512
 // Locate implements PlacerService.
 func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placerv1.LocateResponse, error) {
 	request, err := newRequest(directory.Locate, in.GetNamespace(), in.GetKeys(), bareKey)
+	packed := in.GetPacked()
+	if len(packed) > 0 {
+		request, err = packedRequest(directory.Locate, in.GetNamespace(), packed, len(in.GetKeys()))
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -31,7 +35,7 @@ func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placer
 	if !located.Unconfirmed {
 		names = s.liveFirst(located.View)
 	}
-	if in.GetInColumns() {
+	if len(packed) > 0 {
 		columns := inColumns(names, states[:], located.Results)
 		columns.Unconfirmed = located.Unconfirmed
 		return &placerv1.LocateResponse{Columns: columns}, nil

@@ -33,7 +33,7 @@ func (s Placer) Place(ctx context.Context, in *placerv1.PlaceRequest) (*placerv1
 type placementRequest interface {
 	GetNamespace() string
 	GetObjects() []*placerv1.Object
-	GetInColumns() bool
+	GetPacked() []byte
 }
 
 func (s Placer) placements(ctx context.Context, verb directory.Verb, in placementRequest) ([]*placerv1.Placement, *placerv1.Columns, error) {
@@ -42,6 +42,10 @@ func (s Placer) placements(ctx context.Context, verb directory.Verb, in placemen
 		item.Size = o.GetSize()
 		return o.GetKey()
 	})
+	packed := in.GetPacked()
+	if len(packed) > 0 {
+		request, err = packedRequest(verb, in.GetNamespace(), packed, len(objects))
+	}
 	if err != nil {
 		return nil, nil, err
 	}
@@ -50,7 +54,7 @@ func (s Placer) placements(ctx context.Context, verb directory.Verb, in placemen
 		return nil, nil, err
 	}
 	names := &namer{view: view} // racing writers must hear the same list
-	if in.GetInColumns() {
+	if len(packed) > 0 {
 		return nil, inColumns(names, statuses[:], results), nil
 	}
 	out := messages[placerv1.Placement](len(results))

@@ -13,7 +13,7 @@ import (
 const (
 	_, text1 = (iota + 1) << 3, (iota+1)<<3 | 2
 	number2, text2
-	number3, text3
+	_, text3
 )
 
 // readBatch decodes the messages that carry thousands of keys, with a few
@@ -25,10 +25,10 @@ func readBatch(data []byte, message any) bool {
 	switch m := message.(type) {
 	case *v1.PlaceRequest:
 		*m = v1.PlaceRequest{}
-		m.Objects, m.InColumns = readAll(r, &m.Namespace, text2, (*reader).object), r.numberAt(number3) != 0
+		m.Objects = readAll(r, &m.Namespace, text2, (*reader).object)
 	case *v1.ReserveRequest:
 		*m = v1.ReserveRequest{}
-		m.Objects, m.InColumns = readAll(r, &m.Namespace, text2, (*reader).object), r.numberAt(number3) != 0
+		m.Objects = readAll(r, &m.Namespace, text2, (*reader).object)
 	case *v1.CommitRequest:
 		*m = v1.CommitRequest{}
 		m.Reservations = readAll(r, &m.Namespace, text2, (*reader).reservation)
@@ -42,7 +42,6 @@ func readBatch(data []byte, message any) bool {
 		for r.at(text2) {
 			m.Keys = append(m.Keys, r.text())
 		}
-		m.InColumns = r.numberAt(number3) != 0
 	default:
 		return false
 	}

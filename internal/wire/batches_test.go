@@ -23,9 +23,9 @@ func usualBatches(n int) []proto.Message {
 		results = append(results, &v1.KeyStatus{Key: key, Status: v1.Status(i % 9), Reason: "why"})
 	}
 	return []proto.Message{
-		&v1.PlaceRequest{Namespace: "n", Objects: objects, InColumns: true}, &v1.ReserveRequest{Objects: objects, InColumns: n%2 == 0},
+		&v1.PlaceRequest{Namespace: "n", Objects: objects}, &v1.ReserveRequest{Objects: objects},
 		&v1.CommitRequest{Namespace: "n", Reservations: reservations}, &v1.CommitResponse{Results: results},
-		&v1.LocateRequest{Namespace: "n", Keys: keys, InColumns: n%2 == 0},
+		&v1.LocateRequest{Namespace: "n", Keys: keys},
 	}
 }
 
@@ -52,7 +52,7 @@ func TestUsualBatchesTakeTheShortWay(t *testing.T) {
 
 func FuzzBatchesReadAsProtobufReadsThem(f *testing.F) {
 	kinds := usualBatches(3)
-	for _, m := range append(usualBatches(3), &v1.DeleteRequest{Keys: []string{"k"}, NoDrop: true, UnusedSince: 1}) {
+	for _, m := range append(usualBatches(3), &v1.PlaceRequest{Packed: []byte("\x01k\x00")}) {
 		data := encode(f, m)
 		f.Add(data)
 		f.Add(data[:len(data)-1])

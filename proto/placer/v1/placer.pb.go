@@ -515,9 +515,12 @@ func (x *KeyStatus) GetReason() string {
 	return ""
 }
 
-// Columns has the answers for many keys in far fewer bytes than rows, and leaves
-// the keys out. The first four lists have an entry for every key, in the order
-// asked. A node of an earlier release answers in rows, whatever was asked.
+// Columns answers a request whose keys are packed, which costs far less for many
+// keys. Packed keys stand end to end, each as a varint length, its bytes, and a
+// varint size. A digest is packed as a zero byte and then its bytes, not as hex.
+// A node of an earlier release finds no keys in such a request, and gives no columns.
+//
+// The first four lists have an entry for every key, in the order asked.
 type Columns struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The number of a Status, or for Locate that of a State.
@@ -642,8 +645,8 @@ type ReserveRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Objects   []*Object              `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"`
-	// Answer in columns, instead of placements.
-	InColumns     bool `protobuf:"varint,3,opt,name=in_columns,json=inColumns,proto3" json:"in_columns,omitempty"`
+	// Instead of objects; see Columns.
+	Packed        []byte `protobuf:"bytes,3,opt,name=packed,proto3" json:"packed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -692,11 +695,11 @@ func (x *ReserveRequest) GetObjects() []*Object {
 	return nil
 }
 
-func (x *ReserveRequest) GetInColumns() bool {
+func (x *ReserveRequest) GetPacked() []byte {
 	if x != nil {
-		return x.InColumns
+		return x.Packed
 	}
-	return false
+	return nil
 }
 
 type ReserveResponse struct {
@@ -905,8 +908,8 @@ type PlaceRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Objects   []*Object              `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"`
-	// Answer in columns, instead of placements.
-	InColumns     bool `protobuf:"varint,3,opt,name=in_columns,json=inColumns,proto3" json:"in_columns,omitempty"`
+	// Instead of objects; see Columns.
+	Packed        []byte `protobuf:"bytes,3,opt,name=packed,proto3" json:"packed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -955,11 +958,11 @@ func (x *PlaceRequest) GetObjects() []*Object {
 	return nil
 }
 
-func (x *PlaceRequest) GetInColumns() bool {
+func (x *PlaceRequest) GetPacked() []byte {
 	if x != nil {
-		return x.InColumns
+		return x.Packed
 	}
-	return false
+	return nil
 }
 
 type PlaceResponse struct {
@@ -1144,8 +1147,8 @@ type LocateRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Keys      []string               `protobuf:"bytes,2,rep,name=keys,proto3" json:"keys,omitempty"`
-	// Answer in columns, instead of records.
-	InColumns     bool `protobuf:"varint,3,opt,name=in_columns,json=inColumns,proto3" json:"in_columns,omitempty"`
+	// Instead of keys, with sizes of 0; see Columns.
+	Packed        []byte `protobuf:"bytes,3,opt,name=packed,proto3" json:"packed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1194,11 +1197,11 @@ func (x *LocateRequest) GetKeys() []string {
 	return nil
 }
 
-func (x *LocateRequest) GetInColumns() bool {
+func (x *LocateRequest) GetPacked() []byte {
 	if x != nil {
-		return x.InColumns
+		return x.Packed
 	}
-	return false
+	return nil
 }
 
 type LocateResponse struct {
@@ -3178,12 +3181,11 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a9\n" +
 	"\vSha256Entry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"z\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"s\n" +
 	"\x0eReserveRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12+\n" +
-	"\aobjects\x18\x02 \x03(\v2\x11.placer.v1.ObjectR\aobjects\x12\x1d\n" +
-	"\n" +
-	"in_columns\x18\x03 \x01(\bR\tinColumns\"u\n" +
+	"\aobjects\x18\x02 \x03(\v2\x11.placer.v1.ObjectR\aobjects\x12\x16\n" +
+	"\x06packed\x18\x03 \x01(\fR\x06packed\"u\n" +
 	"\x0fReserveResponse\x124\n" +
 	"\n" +
 	"placements\x18\x01 \x03(\v2\x14.placer.v1.PlacementR\n" +
@@ -3198,12 +3200,11 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12:\n" +
 	"\freservations\x18\x02 \x03(\v2\x16.placer.v1.ReservationR\freservations\"@\n" +
 	"\x0eCommitResponse\x12.\n" +
-	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"x\n" +
+	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"q\n" +
 	"\fPlaceRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12+\n" +
-	"\aobjects\x18\x02 \x03(\v2\x11.placer.v1.ObjectR\aobjects\x12\x1d\n" +
-	"\n" +
-	"in_columns\x18\x03 \x01(\bR\tinColumns\"s\n" +
+	"\aobjects\x18\x02 \x03(\v2\x11.placer.v1.ObjectR\aobjects\x12\x16\n" +
+	"\x06packed\x18\x03 \x01(\fR\x06packed\"s\n" +
 	"\rPlaceResponse\x124\n" +
 	"\n" +
 	"placements\x18\x01 \x03(\v2\x14.placer.v1.PlacementR\n" +
@@ -3216,12 +3217,11 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\funused_since\x18\x04 \x01(\x04R\vunusedSince\x12 \n" +
 	"\vgenerations\x18\x05 \x03(\x04R\vgenerations\"@\n" +
 	"\x0eDeleteResponse\x12.\n" +
-	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"`\n" +
+	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"Y\n" +
 	"\rLocateRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
-	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x1d\n" +
-	"\n" +
-	"in_columns\x18\x03 \x01(\bR\tinColumns\"k\n" +
+	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x16\n" +
+	"\x06packed\x18\x03 \x01(\fR\x06packed\"k\n" +
 	"\x0eLocateResponse\x12+\n" +
 	"\arecords\x18\x01 \x03(\v2\x11.placer.v1.RecordR\arecords\x12,\n" +
 	"\acolumns\x18\x02 \x01(\v2\x12.placer.v1.ColumnsR\acolumns\"\x9a\x02\n" +
