@@ -18,19 +18,35 @@ import (
 func batchedSuite(ctx context.Context, b *bench) error {
 	return within(ctx, func(s *scope) error {
 		cluster := testproc.Start(s, 3)
-		c, etcd := cluster.Client(), cluster.Etcd.Client
+		c, etcd, keys := cluster.Client(), cluster.Etcd.Client, b.amount(1_000_000, bulk.Batch)
 		var ours, theirs fresh
-		if _, err := ours.drive(ctx, bulk, b.amount(500_000, 1)+bulk.Batch, time.Hour, place(c)); err != nil { // as the peer's trial warms it up
+		if _, err := ours.drive(ctx, bulk, keys, time.Hour, place(c)); err != nil { // as the peer's trial warms it up
 			return err
 		}
-		puts, err := b.atItsBest(ctx, "a key per object", &theirs, putKeys(etcd))
+		best, err := b.bestShape(ctx, new(fresh), putKeys(etcd))
 		if err != nil {
 			return err
 		}
-		err = b.compare(ctx, comparison{title: "Durable placements, batched", unit: "keys/s", higherIsBetter: true, rounds: 5, contenders: []contender{
-			b.rate("placer", &ours, bulk, place(c)), puts,
-			b.rate("placer, reserve and commit", &ours, bulk, reserveAndCommit(c)),
-		}})
+		// etcd pays for a key in every later collection and compaction. Left there,
+		// the peer's keys would make up two fifths of the cost of placer's turns.
+		alone := func(name string, f *fresh, shape loadtest.Shape, w work) contender {
+			return contender{name, func(ctx context.Context, _ int) (float64, error) {
+				if err := removeKeys(ctx, etcd); err != nil {
+					return 0, err
+				}
+				theirs = 0
+				timing, err := f.drive(ctx, shape, keys, time.Hour, w)
+				return timing.Rate(), err
+			}}
+		}
+		puts := alone(fmt.Sprintf("a key per object, %d a txn, %d callers", txnKeys, best.Callers), &theirs, best, putKeys(etcd))
+		err = b.compare(ctx, comparison{
+			title: fmt.Sprintf("Durable placements, batched, %d keys a turn", keys), unit: "keys/s", higherIsBetter: true, rounds: 5,
+			contenders: []contender{alone("placer", &ours, bulk, place(c)), puts},
+		})
+		if err == nil && theirs == 0 { // the reads need the peer's keys
+			_, err = puts.measure(ctx, 0)
+		}
 		if err != nil {
 			return err
 		}
@@ -38,8 +54,15 @@ func batchedSuite(ctx context.Context, b *bench) error {
 		if err != nil {
 			return err
 		}
-		return b.compare(ctx, comparison{title: "Linearizable locates, batched", unit: "keys/s", higherIsBetter: true, rounds: 5, contenders: []contender{
+		err = b.compare(ctx, comparison{title: "Linearizable locates, batched", unit: "keys/s", higherIsBetter: true, rounds: 9, contenders: []contender{
 			b.rate("placer", new(fresh), bulk, among(ours, locate(c))), gets,
+		}})
+		if err != nil {
+			return err
+		}
+		// This comes last, since its dead weight sets off rewrites that would run on into others' turns.
+		return b.compare(ctx, comparison{title: "Placing, and the two steps of a store", unit: "keys/s", higherIsBetter: true, rounds: 3, contenders: []contender{
+			alone("placer", &ours, bulk, place(c)), alone("placer, reserve and commit", &ours, bulk, reserveAndCommit(c)),
 		}})
 	})
 }

@@ -35,6 +35,14 @@ var sizes = func() (all [4093]uint64) {
 	return all
 }()
 
+// hexDigits spares package hex's work, which only placer's callers would have.
+var hexDigits = func() (all [256][2]byte) {
+	for b := range all {
+		hex.Encode(all[b][:], []byte{byte(b)})
+	}
+	return all
+}()
+
 func chunkKeys(from, to int) []string {
 	var all strings.Builder
 	var text [2 * sha256.Size]byte
@@ -42,7 +50,9 @@ func chunkKeys(from, to int) []string {
 	keys := make([]string, to-from)
 	for i := range keys {
 		d := digest(from + i)
-		hex.Encode(text[:], d[:])
+		for j, b := range d {
+			*(*[2]byte)(text[2*j:]) = hexDigits[b]
+		}
 		all.Write(text[:])
 		keys[i] = all.String()[i*len(text):]
 	}

@@ -31,6 +31,27 @@ func putKeys(clients ...*clientv3.Client) work {
 	}
 }
 
+// removeKeys deletes all that putKeys wrote, and waits until etcd has forgotten it.
+func removeKeys(ctx context.Context, etcd *clientv3.Client) error {
+	var deleted int64
+	for first := range 256 {
+		response, err := etcd.Delete(ctx, "o/"+string([]byte{byte(first)}), clientv3.WithPrefix())
+		if err != nil {
+			return err
+		}
+		deleted += response.Deleted
+	}
+	if deleted == 0 {
+		return nil
+	}
+	// A new revision, which etcd cannot have compacted by itself.
+	put, err := etcd.Put(ctx, "removed", "")
+	if err == nil {
+		_, err = etcd.Compact(ctx, put.Header.Revision, clientv3.WithCompactPhysical())
+	}
+	return err
+}
+
 func getKeys(etcd *clientv3.Client) work {
 	return func(ctx context.Context, _, from, to int) error {
 		gets := make([]clientv3.Op, 0, to-from)

@@ -33,6 +33,7 @@ type Draft struct {
 	scratch  []byte
 	readBack record.Record
 	step     step
+	touched  byte
 
 	// placed is what the chooser has counted for this draft.
 	placed   bytesByNode

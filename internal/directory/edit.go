@@ -25,6 +25,8 @@ type Edit struct {
 	// and the last call counts. Different keys may be changed concurrently, and
 	// mentions of one key are changed in order. It must not keep r's slices.
 	Change func(d *Draft, i int, r *record.Record) (write bool)
+	// Warm, if set, reads the memory that Change will use for key i. Its result means nothing.
+	Warm func(i int) byte
 	// Once forbids calling Change again when its first effect may have stood.
 	Once bool
 }
@@ -37,29 +39,19 @@ func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) 
 		return 0, err
 	}
 	topology := h.Registry.View().Topology
-	keyspace := topology.In(e.Namespace)
-	partitions, unsorted := make([]uint16, e.Keys), make([]placement.Fingerprint, e.Keys)
-	for i := range e.Keys {
-		key := e.Key(i)
-		if key == (placement.Key{}) {
-			return 0, errors.New("the key is empty")
-		}
-		unsorted[i] = keyspace.Fingerprint(key)
-		p, _ := topology.Partition(unsorted[i])
-		partitions[i] = uint16(p)
+	sorted, ends, err := sortByPartition(&e, topology)
+	if err != nil {
+		return 0, err
 	}
 	var calls []*call
-	fingerprints, hashes := make([]placement.Fingerprint, 0, e.Keys), make([]uint32, 0, e.Keys)
-	for p, keys := range byPartition(partitions, len(h.partitions)) {
-		for len(keys) > 0 {
-			first, n := len(hashes), 0
-			for bytes := 0; n < min(len(keys), callKeys) && bytes < callKeyBytes; n++ {
-				bytes += len(e.Key(int(keys[n])).Binary())
-				_, hash := topology.Partition(unsorted[keys[n]])
-				fingerprints, hashes = append(fingerprints, unsorted[keys[n]]), append(hashes, hash)
+	for p, first := 0, 0; p < len(ends); p++ {
+		for first < ends[p] {
+			end := first
+			for bytes := 0; end < min(ends[p], first+callKeys) && bytes < callKeyBytes; end++ {
+				bytes += len(sorted.keys[end].Binary())
 			}
-			calls = append(calls, &call{partition: placement.Partition(p), once: e.Once, plan: e.planFor(keys[:n], fingerprints[first:], hashes[first:])})
-			keys = keys[n:]
+			calls = append(calls, &call{partition: placement.Partition(p), once: e.Once, plan: e.planFor(sorted.slice(first, end))})
+			first = end
 		}
 	}
 	if err := h.do(ctx, calls...); err != nil {
@@ -68,31 +60,67 @@ func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) 
 	return h.Registry.View().Version, nil
 }
 
-// byPartition takes each key's partition, and returns each partition's keys, in order.
-func byPartition(partitionOf []uint16, partitions int) [][]int32 {
-	counts, keys, block := make([]int32, partitions), make([][]int32, partitions), make([]int32, len(partitionOf))
-	for _, p := range partitionOf {
-		counts[p]++
-	}
-	for p, n := range counts {
-		keys[p], block = block[:0:n], block[n:]
-	}
-	for i, p := range partitionOf {
-		keys[p] = append(keys[p], int32(i))
-	}
-	return keys
+// editKeys is some of an edit's keys, with what has been worked out for each.
+type editKeys struct {
+	numbers      []int32
+	keys         []placement.Key
+	fingerprints []placement.Fingerprint
+	hashes       []uint32
 }
 
-func (e *Edit) planFor(keys []int32, fingerprints []placement.Fingerprint, hashes []uint32) func(*Draft) {
+func (k editKeys) slice(from, to int) editKeys {
+	return editKeys{k.numbers[from:to], k.keys[from:to], k.fingerprints[from:to], k.hashes[from:to]}
+}
+
+// sortByPartition keeps the order within each partition, and says where each one's keys end.
+func sortByPartition(e *Edit, topology *placement.Topology) (sorted editKeys, ends []int, err error) {
+	type hashed struct {
+		fingerprint placement.Fingerprint
+		partition   int32
+		hash        uint32
+	}
+	keyspace, all := topology.In(e.Namespace), make([]hashed, e.Keys)
+	next := make([]int, topology.Map().Partitions+1)
+	for i := range all {
+		key := e.Key(i)
+		if key == (placement.Key{}) {
+			return sorted, nil, errors.New("the key is empty")
+		}
+		f := keyspace.Fingerprint(key)
+		p, hash := topology.Partition(f)
+		all[i] = hashed{f, int32(p), hash}
+		next[p+1]++
+	}
+	for p := range next[1:] {
+		next[p+1] += next[p]
+	}
+	sorted = editKeys{make([]int32, e.Keys), make([]placement.Key, e.Keys), make([]placement.Fingerprint, e.Keys), make([]uint32, e.Keys)}
+	for i, k := range all {
+		at := next[k.partition]
+		sorted.numbers[at], sorted.keys[at], sorted.fingerprints[at], sorted.hashes[at] = int32(i), e.Key(i), k.fingerprint, k.hash
+		next[k.partition]++
+	}
+	return sorted, next[:len(next)-1], nil
+}
+
+func (e *Edit) planFor(k editKeys) func(*Draft) {
 	return func(d *Draft) {
 		var r record.Record
-		s := d.shelf(e.Namespace, hashes)
-		for n, i := range keys {
-			s.get(hashes[n], e.Key(int(i)), &r)
+		s := d.shelf(e.Namespace, k.hashes)
+		// A partition's keys lie scattered over the request. This waits for them all at once.
+		for n, key := range k.keys {
+			binary := key.Binary()
+			d.touched += binary[0] + binary[len(binary)-1]
+			if e.Warm != nil {
+				d.touched += e.Warm(int(k.numbers[n]))
+			}
+		}
+		for n, key := range k.keys {
+			s.get(k.hashes[n], key, &r)
 			resolve(&r, d.View)
-			d.fingerprints = fingerprints[n:]
-			if e.Change(d, int(i), &r) {
-				d.put(&s, hashes[n], &r)
+			d.fingerprints = k.fingerprints[n:]
+			if e.Change(d, int(k.numbers[n]), &r) {
+				d.put(&s, k.hashes[n], &r)
 			}
 		}
 	}

@@ -22,6 +22,9 @@ func standing(head record.Position, view *cluster.View) record.Position {
 // resolve is [record.Record.Resolve], and also gives up the tasks of earlier
 // eras. A restored drop may be of bytes that have been written again since.
 func resolve(r *record.Record, view *cluster.View) (changed bool) {
+	if r.State == record.Absent {
+		return false
+	}
 	if tasks := len(r.Tasks); tasks > 0 && view.Era > 0 {
 		r.Tasks = slices.DeleteFunc(r.Tasks, func(t record.Task) bool { return t.Position.Era() < view.Era })
 		changed = len(r.Tasks) < tasks

@@ -160,7 +160,11 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, places []int32, 
 		Namespace: request.Namespace,
 		Keys:      len(places),
 		Key:       func(n int) placement.Key { return request.Items[places[n]].Key },
-		Once:      !request.Verb.Repeatable(),
+		Warm: func(n int) byte {
+			item, answer := &request.Items[places[n]], &answers[places[n]]
+			return byte(item.Size) + byte(len(item.Checksum)) + byte(answer.Status) + byte(len(answer.Reason))
+		},
+		Once: !request.Verb.Repeatable(),
 		Change: func(d *Draft, n int, r *record.Record) bool {
 			s, i := &d.step, places[n]
 			if request.Ballot != nil && *request.Ballot < d.View.Ballot {

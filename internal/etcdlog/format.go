@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"hash/crc32"
 	"slices"
+	"unsafe"
 
 	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/internal/record"
@@ -34,7 +35,8 @@ func (l Log) seal(k kind, body []byte, fields ...uint64) string {
 		value = binary.AppendUvarint(value, v)
 	}
 	value = append(value, body...)
-	return string(binary.LittleEndian.AppendUint32(value, crc32.Checksum(value, castagnoli)))
+	value = binary.LittleEndian.AppendUint32(value, crc32.Checksum(value, castagnoli))
+	return unsafe.String(&value[0], len(value)) // nothing else has the bytes
 }
 
 // unseal checks the value of key, fills fields and returns the body.
