@@ -4,5 +4,5 @@
 //	go generate ./internal/reference
 package reference
 
-//go:generate go test ../../cmd/placer ../ctl -run Reference -update
 //go:generate ../../proto/generate.sh
+//go:generate go test ../../cmd/placer ../ctl -run Reference -update

@@ -90,8 +90,18 @@ func TestSpaceComesBackAndMarkersExpire(t *testing.T) {
 		now.Time = now.Add(markerLife)
 		check(t, s.Reclaim(t.Context()))
 	}
-	if x := s.index; len(x.latest) != 1 || len(x.shadowed) != 0 || d.used() > 70_000 {
-		t.Errorf("at rest: %d entries, %d shadowed, %d bytes", len(x.latest), len(x.shadowed), d.used())
+	// An expired marker counts for as long as it is on the disk, in a segment that is not worth compacting.
+	expired, onDisk := 0, 0
+	for _, l := range s.index.latest {
+		if l.expired {
+			expired++
+		}
+	}
+	for _, g := range s.index.segments {
+		onDisk += len(must(s.entriesOf(g)))
+	}
+	if x := s.index; len(x.latest)-expired != 1 || len(x.latest) != onDisk || len(x.shadowed) != 0 || d.used() > 70_000 {
+		t.Errorf("at rest: %d entries, %d expired, %d on the disk, %d shadowed, %d bytes", len(x.latest), expired, onDisk, len(x.shadowed), d.used())
 	}
 	check(t, holds(open(d), kept))
 }

@@ -55,7 +55,9 @@ func TestEveryRPCRefusesAStranger(t *testing.T) {
 
 func TestANodeOfAnotherClusterIsTurnedAway(t *testing.T) {
 	t.Parallel()
-	conn := testproc.Start(t, 1).Client().Conn()
+	// The Go client would ask again until its time is up.
+	conn := must(grpc.NewClient(testproc.Start(t, 1).Addrs()[0], peer.DialOptions()...))
+	t.Cleanup(func() { _ = conn.Close() })
 	ctx := metadata.AppendToOutgoingContext(t.Context(), peer.ClusterHeader, "ANOTHER")
 	for _, method := range []string{peerpb.Peer_Apply_FullMethodName, peerpb.Holder_Describe_FullMethodName} {
 		if err := conn.Invoke(ctx, method, &emptypb.Empty{}, &emptypb.Empty{}); !strings.Contains(fmt.Sprint(err), "another cluster") {
@@ -130,9 +132,7 @@ func TestHTTPRoutesGoByTokens(t *testing.T) {
 	restic(tokens["write"], "init").Want(0)
 	restic(tokens["write"], "backup", s.in("admin/ca.crt")).Want(0)
 	restic(tokens["append"], "backup", s.in("admin/token")).Want(0)
-	if refused := restic(tokens["append"], "forget", "latest"); !strings.Contains(refused.Stderr, "403") { // its exit code depends on its version
-		t.Errorf("an append token's forget: %s", refused.Stderr)
-	}
+	// Its deletes are refused above. restic would repeat one for 45 seconds.
 	restic("guess", "snapshots").Want(1, "401")
 }
 

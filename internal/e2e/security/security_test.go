@@ -5,6 +5,7 @@ package security_test
 
 import (
 	"crypto/tls"
+	"crypto/x509"
 	"encoding/hex"
 	"errors"
 	"fmt"
@@ -16,6 +17,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/secrets"
 	"github.com/placer/placer/internal/testcluster"
 	"github.com/placer/placer/internal/testproc"
@@ -111,6 +113,16 @@ func TestTokensAreCheckedAndReloaded(t *testing.T) {
 	}
 	awaitCode(0)
 	backups("-n", "chunks", "ls").Want(0)
+	authority := x509.NewCertPool()
+	authority.AppendCertsFromPEM(must(os.ReadFile(s.in("admin/ca.crt"))))
+	c := must(client.New([]string{s.nodes[1].Addr}, client.WithToken(token), client.WithTLS(&tls.Config{RootCAs: authority, ServerName: "placer.internal"})))
+	t.Cleanup(func() { _ = c.Close() })
+	if records, err := c.Locate(t.Context(), "chunks", []string{"k"}); err != nil || records[0].State != client.StateStored {
+		t.Errorf("the Go client got %v, %v", records, err)
+	}
+	if _, err := c.Place(t.Context(), "other", []client.Object{{Key: "k"}}); !errors.Is(err, client.ErrDenied) {
+		t.Errorf("the Go client's write to another namespace gave %v", err)
+	}
 	backups("place", "k", "1").Want(4, `not for namespace "default"`)
 	backups("ls", "--all-namespaces").Want(4)
 	backups("node", "drain", "node1").Want(4, "needs admin")
@@ -225,7 +237,8 @@ func TestListeningBeyondLoopbackNeedsCredentials(t *testing.T) {
 		"lacks --keyring":          {"--gossip=0.0.0.0:1"},
 		"lacks --etcd-ca":          {"--etcd-listen=0.0.0.0:1", keyring},
 		"--tokens needs --keyring": {"--tokens=" + filepath.Join(dir, "node", "tokens.yaml")},
-		"no such file":             {"--secrets=" + dir},
+		"no such file":             {"--secrets=" + t.TempDir()},
+		"takes a node's folder":    {"--secrets=" + dir},
 	} {
 		testproc.Run(t, testproc.Command(t, "placer", append([]string{"serve", "--data-dir=" + t.TempDir()}, flags...)...)).Want(2, want)
 	}
