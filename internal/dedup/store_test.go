@@ -40,6 +40,7 @@ func TestStore(t *testing.T) {
 		"a collection may run before any call":      testCollectionAtEveryCall,
 		"a put may finish at any call of a collect": testPutDuringCollection,
 		"an abandoned put may die after publishing": testHollowVersion,
+		"both versions lack a chunk":                testBothVersionsLackAChunk,
 		"a check finds files that lack a chunk":     testCheck,
 		"rivals replace one name":                   testRivals,
 		"a failed put leaves only garbage":          testFailedPut,

@@ -53,6 +53,8 @@ func (s *Store) locateChunks(ctx context.Context, f *File) error {
 			switch {
 			case r.Unconfirmed:
 				return fmt.Errorf("%w: the directory could not be asked about the chunks of %q", client.ErrUnavailable, f.Name)
+			case r.State == client.StatePending: // as a lost one is while it is healed
+				return damaged("the chunk %s is being put again", keys[i])
 			case !written(r):
 				return missingChunk(keys[i])
 			case lost(r):
@@ -73,8 +75,14 @@ func isHarm(err error) bool { return errors.Is(err, ErrDamaged) || status.Code(e
 // older one still stands. A chunk that is only lost or damaged shows no such thing.
 func (s *Store) hollow(ctx context.Context, p slots) (bool, error) {
 	err := s.locateChunks(ctx, p[p.current()].File)
+	if isMissing(err) {
+		// If the older one is no better, there is nothing to fall back on.
+		if err = s.locateChunks(ctx, p[1-p.current()].File); err == nil {
+			return true, nil
+		}
+	}
 	if isHarm(err) {
-		return isMissing(err), nil
+		err = nil
 	}
 	return false, err
 }

@@ -53,6 +53,16 @@ func testHollowVersion(b bench) {
 	b.removeAll("f")
 }
 
+// Where both versions lack a chunk, the directory has lost records, and the acknowledged one must not go.
+func testBothVersionsLackAChunk(b bench) {
+	older := b.put("f", []byte("acknowledged"))
+	b.putHollow("f", []byte("abandoned"))
+	must(b.client.Delete(b.Context(), b.namespace, []string{older.root[0].key()}, client.DeleteOptions{}))(b)
+	if must(b.hollow(b.Context(), must(b.readSlots(b.Context(), "f"))(b)))(b) {
+		b.Error("the newer version gave way to one that is no better")
+	}
+}
+
 func testCheck(b bench) {
 	drop := func(r ref) {
 		must(b.client.Delete(b.Context(), b.namespace, []string{r.key()}, client.DeleteOptions{}))(b)
