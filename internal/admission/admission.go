@@ -27,7 +27,7 @@ const (
 // Limits is what one node takes at once. Zero fields take the defaults.
 type Limits struct {
 	Calls, OperatorCalls, Batches, Listings, Transfers, Movers int64
-	// Bytes is for the calls that carry keys, as [weigh] counts them.
+	// Bytes is for the calls that carry keys, as [weigh] counts them. GetObjects has as much again.
 	Bytes int64
 	// Stall is how long a client may keep a call waiting while others are refused,
 	// and Idle how long otherwise.
@@ -38,7 +38,6 @@ type Limits struct {
 type Gate struct {
 	authorize func(ctx context.Context, method string) error
 	stall     time.Duration
-	bytes     *room
 	classes   map[string]*class
 	// operator is the class of every method that is not in classes.
 	operator *class
@@ -47,8 +46,8 @@ type Gate struct {
 // class is methods that share their limits, and so cannot starve the others.
 type class struct {
 	places *room
-	// weighed says that requests count against the gate's bytes.
-	weighed      bool
+	// bytes is nil unless requests are weighed.
+	bytes        *room
 	messageBytes int
 	idle         time.Duration
 }
@@ -57,7 +56,7 @@ type class struct {
 func New(l Limits, authorize func(ctx context.Context, method string) error) *Gate {
 	g := &Gate{authorize: authorize, stall: cmp.Or(l.Stall, 30*time.Second), classes: map[string]*class{}}
 	bytes := cmp.Or(l.Bytes, 256<<20)
-	g.bytes = newRoom(bytes, fmt.Sprintf("%d MiB of requests", bytes>>20))
+	requests := newRoom(bytes, fmt.Sprintf("%d MiB of requests", bytes>>20))
 	add := func(size int64, what string, methods ...string) *class {
 		c := &class{places: newRoom(size, fmt.Sprintf("%d %s", size, what)), messageBytes: messageBytes, idle: cmp.Or(l.Idle, 10*time.Minute)}
 		for _, method := range methods {
@@ -70,10 +69,11 @@ func New(l Limits, authorize func(ctx context.Context, method string) error) *Ga
 		v1.PlacerService_Reserve_FullMethodName, v1.PlacerService_Commit_FullMethodName, v1.PlacerService_Place_FullMethodName,
 		v1.PlacerService_Delete_FullMethodName, v1.PlacerService_Locate_FullMethodName, v1.PlacerService_Import_FullMethodName,
 		v1.PlacerService_Candidates_FullMethodName, v1.PlacerService_GetEpoch_FullMethodName, v1.RebalanceService_ReportLost_FullMethodName,
-		v1.ObjectService_PutObjects_FullMethodName, v1.ObjectService_GetObjects_FullMethodName,
-		v1.ObjectService_HaveObjects_FullMethodName, v1.ObjectService_StatObject_FullMethodName,
-	).weighed = true
-	add(cmp.Or(l.Batches, 1024), "Batch streams", v1.PlacerService_Batch_FullMethodName).weighed = true
+		v1.ObjectService_PutObjects_FullMethodName, v1.ObjectService_HaveObjects_FullMethodName, v1.ObjectService_StatObject_FullMethodName,
+	).bytes = requests
+	// These are small and have large answers, so many would keep writers out.
+	add(cmp.Or(l.Calls, 8192), "reads of small objects", v1.ObjectService_GetObjects_FullMethodName).bytes = newRoom(bytes, fmt.Sprintf("%d MiB of small objects", bytes>>20))
+	add(cmp.Or(l.Batches, 1024), "Batch streams", v1.PlacerService_Batch_FullMethodName).bytes = requests
 	add(cmp.Or(l.Listings, 64), "listings and checks",
 		v1.PlacerService_List_FullMethodName, v1.RebalanceService_Check_FullMethodName, v1.ObjectService_CheckObjects_FullMethodName)
 	add(cmp.Or(l.Transfers, 512), "streamed puts and gets", v1.ObjectService_PutObject_FullMethodName, v1.ObjectService_GetObject_FullMethodName)

@@ -27,7 +27,7 @@ type call struct {
 	gate  *Gate
 	class *class
 	ctx   context.Context
-	// weight is what its latest request has taken of the gate's bytes.
+	// weight is what its latest request has taken of its class's bytes.
 	weight int64
 	// trickled is the bytes of a put since it last made progress.
 	trickled int
@@ -43,8 +43,8 @@ type call struct {
 }
 
 func (g *Gate) admit(ctx context.Context, class *class) (*call, error) {
-	if class.weighed {
-		if err := g.bytes.take(0); err != nil { // spares receiving it
+	if class.bytes != nil {
+		if err := class.bytes.take(0); err != nil { // spares receiving it
 			return nil, err
 		}
 	}
@@ -55,16 +55,20 @@ func (g *Gate) admit(ctx context.Context, class *class) (*call, error) {
 }
 
 func (c *call) end() {
-	c.gate.bytes.give(c.weight)
+	c.unload()
 	c.class.places.give(1)
+}
+
+func (c *call) unload() {
+	if c.weight > 0 {
+		c.class.bytes.give(c.weight)
+		c.weight = 0
+	}
 }
 
 // receive has decode fill request, if there is room for it.
 func (c *call) receive(request any, decode func(any) error) error {
-	if c.weight > 0 {
-		c.gate.bytes.give(c.weight)
-		c.weight = 0
-	}
+	c.unload()
 	screened := wire.Screened{Message: request, Screen: c.screen}
 	c.beginWait(errSilent)
 	err := decode(&screened)
@@ -84,10 +88,10 @@ func (c *call) screen(request any, encoded []byte) error {
 		return rpcerr.Invalid("a message takes at most %d MiB, not %d bytes; split it", c.class.messageBytes>>20, len(encoded))
 	}
 	weight, err := weigh(request, encoded)
-	if err != nil || !c.class.weighed {
+	if err != nil || c.class.bytes == nil {
 		return err
 	}
-	if err := c.gate.bytes.take(weight); err != nil {
+	if err := c.class.bytes.take(weight); err != nil {
 		return err
 	}
 	c.weight = weight
@@ -130,7 +134,7 @@ func (c *call) review() {
 		return
 	}
 	waited, stall := c.waited+time.Since(c.since), c.gate.stall
-	wanted := c.class.places.refusedWithin(stall) || c.class.weighed && c.gate.bytes.refusedWithin(stall)
+	wanted := c.class.places.refusedWithin(stall) || c.class.bytes != nil && c.class.bytes.refusedWithin(stall)
 	if waited < c.class.idle && (waited < stall || !wanted) {
 		c.timer.Reset(stall / 8)
 		return
