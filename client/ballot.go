@@ -37,7 +37,7 @@ func (b balloted) Invoke(ctx context.Context, method string, request, response a
 		used := b.client.ballot.Load()
 		err := b.ClientConn.Invoke(ballot.With(ctx, used), method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
 		if err == nil || !b.client.outvoted(used, err) {
-			return ballot.Mark(err, reached.Addr != nil)
+			return ballot.Mark(err, used, reached.Addr != nil)
 		}
 	}
 }
@@ -68,13 +68,13 @@ func (f *failover) voidSendings(ctx context.Context, namespace string, used uint
 // doubt follows one write's attempts, and remembers if any was left unanswered.
 type doubt struct {
 	open bool
-	// ballot is the highest that such an attempt can have carried.
+	// ballot is the highest that such an attempt carried.
 	ballot uint64
 }
 
-func (d *doubt) note(f *failover, err error) {
-	if ballot.Unanswered(err) {
-		d.open, d.ballot = true, f.ballot.Load()
+func (d *doubt) note(errs ...error) {
+	if used, found := ballot.Unanswered(errs...); found {
+		d.open, d.ballot = true, max(d.ballot, used)
 	}
 }
 

@@ -5,6 +5,7 @@ package client_test
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"errors"
 	"io"
 	"strings"
@@ -140,5 +141,36 @@ func TestABallotThatCannotBeRightIsRefused(t *testing.T) {
 		if !errors.Is(err, client.ErrInvalid) || !strings.Contains(err.Error(), ballot) {
 			t.Errorf("the ballot %s gave %v", ballot, err)
 		}
+	}
+}
+
+// seekerWithHook calls atEnd whenever it has been read to its end.
+type seekerWithHook struct {
+	io.ReadSeeker
+	atEnd func()
+}
+
+func (s *seekerWithHook) Read(p []byte) (int, error) {
+	n, err := s.ReadSeeker.Read(p)
+	if errors.Is(err, io.EOF) {
+		s.atEnd()
+	}
+	return n, err
+}
+
+func TestALongPutEndsAlthoughTheBallotRisesDuringEachUpload(t *testing.T) {
+	t.Parallel()
+	ctx, cluster := t.Context(), testcluster.Start(t, 1, server.Config{})
+	// It is longer than a stream buffers, so the node has begun with it before it ends.
+	registry, data, passes := cluster.Nodes[0].Backend().Registry, bytes.Repeat([]byte("long"), 2<<20), 0
+	result, err := cluster.Client().Put(ctx, "", "key", &seekerWithHook{bytes.NewReader(data), func() {
+		passes++
+		if err := registry.RaiseBallot(ctx, registry.View().Ballot+1); err != nil {
+			t.Error(err)
+		}
+	}}, client.PutOptions{})
+	// An upload in vain, a pass to hash, and the upload that counts.
+	if err != nil || result.Checksum != sha256.Sum256(data) || passes != 3 {
+		t.Errorf("got %+v, %v, after %d passes", result, err, passes)
 	}
 }

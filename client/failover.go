@@ -51,7 +51,7 @@ func (f *failover) Invoke(ctx context.Context, method string, request, response 
 	err := f.unary(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
 		var reached peer.Peer // stays empty unless the call was sent
 		err = balloted{f, n.conn}.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
-		earlier.note(f, err)
+		earlier.note(err)
 		return err == nil || reached.Addr == nil || notApplied(err) || marked || idempotent(method), err
 	})
 	if named, is := request.(interface{ GetNamespace() string }); is {

@@ -2,7 +2,6 @@ package client
 
 import (
 	"context"
-	"errors"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/metadata"
@@ -51,7 +50,7 @@ func merged[In, Out any](ctx context.Context, c *Client, lanes *coalesce.Lanes[r
 		} else {
 			reply.Answer, err = send(ctx, items)
 		}
-		earlier.note(c.conn, errors.Join(err, reply.Failed))
+		earlier.note(err, reply.Failed)
 		return true, err
 	})
 	return reply, earlier.settle(ctx, c.conn, namespace, err)

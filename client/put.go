@@ -2,6 +2,7 @@ package client
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -21,6 +22,8 @@ const (
 	// An object up to this size goes in one message, and with others if there are any.
 	smallObject = 1<<20 - 1<<16
 	pieceBytes  = 256 << 10
+	// mostRefusals of its ballot are not charged to a put's time.
+	mostRefusals = 4
 )
 
 // PutOptions says what is known of an object before it is read. With both size
@@ -75,7 +78,7 @@ func (c *Client) putLarge(ctx context.Context, namespace, key string, head []byt
 	}
 	var giveUp time.Time
 	var earlier doubt
-	for {
+	for refusals := 0; ; {
 		// Bytes that are sent only once need no ballot, and could not answer a refusal of it.
 		sending, used := ctx, c.conn.ballot.Load()
 		if repeatable {
@@ -84,22 +87,41 @@ func (c *Client) putLarge(ctx context.Context, namespace, key string, head []byt
 		start := bytes.NewReader(head)
 		result, err := c.putStream(sending, namespace, key, io.MultiReader(start, r), opts)
 		untouched := start.Len() > 0 // r has not been read any further
-		if !c.conn.outvoted(used, err) {
+		refused := c.conn.outvoted(used, err)
+		if !refused || refusals == mostRefusals {
 			if giveUp.IsZero() {
 				giveUp = time.Now().Add(c.conn.timeout)
 			}
 			if !repeatable && !untouched || !worthRepeating(ctx, err, giveUp) {
 				return result, earlier.settle(ctx, c.conn, namespace, err)
 			}
-			earlier.note(c.conn, ballot.Mark(err, !untouched))
+			earlier.note(ballot.Mark(err, used, start.Len() < len(head)))
+		} else {
+			refusals++
 		}
 		if untouched {
 			continue
+		}
+		// With size and checksum the node reserves at once, and not after a long upload during which the ballot may rise again.
+		if refused && (opts.Size == 0 || opts.Checksum == Checksum{}) {
+			if opts, err = measure(head, r.(io.ReadSeeker), rest, opts); err != nil {
+				return result, fmt.Errorf("reading %q: %w", key, err)
+			}
 		}
 		if _, seekErr := seeker.Seek(rest, io.SeekStart); seekErr != nil {
 			return result, errors.Join(err, seekErr)
 		}
 	}
+}
+
+// measure fills in what opts lacks, from head and from r after an offset.
+func measure(head []byte, r io.ReadSeeker, offset int64, opts PutOptions) (PutOptions, error) {
+	if _, err := r.Seek(offset, io.SeekStart); err != nil {
+		return opts, err
+	}
+	hash := sha256.New()
+	size, err := io.Copy(hash, io.MultiReader(bytes.NewReader(head), r))
+	return PutOptions{cmp.Or(opts.Size, uint64(size)), cmp.Or(opts.Checksum, Checksum(hash.Sum(nil)))}, err
 }
 
 // worthRepeating pauses, and reports whether a stream that ended in err should be opened again.

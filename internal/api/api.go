@@ -4,6 +4,7 @@ package api
 
 import (
 	"context"
+	"slices"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/admission"
@@ -70,27 +71,23 @@ func newRequest[T any](verb directory.Verb, namespace string, batch []T, describ
 	return request, nil
 }
 
-// packedRequest is newRequest for keys that come packed, beside so many that do not.
-func packedRequest(verb directory.Verb, namespace string, packed []byte, unpacked int) (*directory.Request, error) {
+// addPacked gives a request the keys that have come packed, if any.
+func addPacked(request *directory.Request, packed []byte) error {
 	keys := wire.CountPacked(packed)
 	switch {
-	case unpacked > 0:
-		return nil, rpcerr.Invalid("a call has its keys packed or in a list, not both")
+	case keys > 0 && len(request.Items) > 0:
+		return rpcerr.Invalid("a call has its keys packed or in a list, not both")
 	case keys > admission.MaxKeys:
-		return nil, rpcerr.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, keys)
+		return rpcerr.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, keys)
 	}
-	request := &directory.Request{Verb: verb, Items: make([]directory.Item, 0, keys)}
-	var err error
-	if request.Namespace, err = parseNamespace(namespace); err != nil {
-		return nil, err
-	}
-	err = wire.Unpack(packed, func(key placement.Key, size uint64) {
+	request.Items = slices.Grow(request.Items, keys)
+	err := wire.Unpack(packed, func(key placement.Key, size uint64) {
 		request.Items = append(request.Items, directory.Item{Key: key, Size: size})
 	})
 	if err != nil {
-		return nil, rpcerr.Invalid("key %d of the call: %v", len(request.Items)+1, err)
+		return rpcerr.Invalid("key %d of the call: %v", len(request.Items)+1, err)
 	}
-	return request, nil
+	return nil
 }
 
 func bareKey(key string, _ *directory.Item) string { return key }

@@ -19,10 +19,10 @@ const listPage = 512
 
 // Locate implements PlacerService.
 func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placerv1.LocateResponse, error) {
-	request, err := newRequest(directory.Locate, in.GetNamespace(), in.GetKeys(), bareKey)
 	packed := in.GetPacked()
-	if len(packed) > 0 {
-		request, err = packedRequest(directory.Locate, in.GetNamespace(), packed, len(in.GetKeys()))
+	request, err := newRequest(directory.Locate, in.GetNamespace(), in.GetKeys(), bareKey)
+	if err == nil {
+		err = addPacked(request, packed)
 	}
 	if err != nil {
 		return nil, err

@@ -43,8 +43,8 @@ func (s Placer) placements(ctx context.Context, verb directory.Verb, in placemen
 		return o.GetKey()
 	})
 	packed := in.GetPacked()
-	if len(packed) > 0 {
-		request, err = packedRequest(verb, in.GetNamespace(), packed, len(objects))
+	if err == nil {
+		err = addPacked(request, packed)
 	}
 	if err != nil {
 		return nil, nil, err

@@ -68,25 +68,35 @@ func errorInfo(err error) *errdetails.ErrorInfo {
 	return nil
 }
 
-type unanswered struct{ error }
+type unanswered struct {
+	error
+	ballot uint64
+}
 
 func (u unanswered) GRPCStatus() *status.Status { return status.Convert(u.error) }
 func (u unanswered) Unwrap() error              { return u.error }
 
-// Mark returns a call's error, in a form that [Unanswered] knows if the node may
+// Mark returns the error of a call with a ballot, in a form that [Unanswered] knows if the node may
 // still act on it. A node that has answered has finished with the call, but only
 // an error with details or another code is certainly the node's own.
-func Mark(err error, sent bool) error {
+func Mark(err error, ballot uint64, sent bool) error {
 	switch status.Code(err) {
 	case codes.DeadlineExceeded: // also if it was not sent: a merged call may have had its keys
-		return unanswered{err}
+		return unanswered{err, ballot}
 	case codes.Unavailable, codes.Canceled, codes.Internal, codes.Unknown:
 		if sent && errorInfo(err) == nil {
-			return unanswered{err}
+			return unanswered{err, ballot}
 		}
 	}
 	return err
 }
 
-// Unanswered reports whether err leaves a sending that may still take effect.
-func Unanswered(err error) bool { return errors.As(err, new(unanswered)) }
+// Unanswered reports whether any of errs leaves a sending that may still take effect, and the highest ballot of those.
+func Unanswered(errs ...error) (ballot uint64, found bool) {
+	for _, err := range errs {
+		if u, is := errors.AsType[unanswered](err); is {
+			ballot, found = max(ballot, u.ballot), true
+		}
+	}
+	return ballot, found
+}

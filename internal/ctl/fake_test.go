@@ -44,6 +44,9 @@ func startFakeNode(t testing.TB, progress ...*placerv1.GetProgressResponse) *fak
 
 // Place refuses the key "full", and fails a call that has the key "broken".
 func (f *fakeNode) Place(_ context.Context, request *placerv1.PlaceRequest) (*placerv1.PlaceResponse, error) {
+	if len(request.GetPacked()) > 0 {
+		return new(placerv1.PlaceResponse), nil // as an earlier release does, so the keys come again in a list
+	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.callSizes = append(f.callSizes, len(request.GetObjects()))

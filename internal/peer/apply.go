@@ -46,7 +46,7 @@ func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unan
 		default:
 			version, err = forward(ctx, t, request, places, results)
 		}
-		if ballot.Unanswered(earlier) || ballot.Unanswered(err) {
+		if _, found := ballot.Unanswered(earlier, err); found {
 			unanswered.Store(true)
 		}
 		mu.Lock()
@@ -77,9 +77,10 @@ func placesIn(partitions []placement.Partition, partitionOf []uint16, keysIn []i
 
 // forward has another node apply the items at some places, whose answers go to the same places.
 func forward(ctx context.Context, t Target, request *directory.Request, places []int32, results []directory.Result) (mapVersion uint64, err error) {
-	response, err := t.Apply(ctx, encodeRequest(request, places))
+	wire := encodeRequest(request, places)
+	response, err := t.Apply(ctx, wire)
 	if err != nil {
-		return 0, ballot.Mark(err, t.sent.Load())
+		return 0, ballot.Mark(err, wire.GetBallot(), t.sent.Load())
 	}
 	return response.GetMapVersion(), decodeResults(response, places, results)
 }

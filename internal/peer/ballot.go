@@ -4,6 +4,9 @@ import (
 	"context"
 	"sync/atomic"
 
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/ballot"
 	"github.com/placer/placer/internal/directory"
@@ -33,7 +36,8 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 	if unanswered.Load() {
 		// Also after an error, which a caller may take to mean that this node is done.
 		if raiseErr := r.registry.RaiseBallot(ctx, *sending.Ballot+1); raiseErr != nil && (err == nil || ctx.Err() == nil) {
-			err = raiseErr
+			// With any other code, the caller would take it that nothing is left under way.
+			err = status.Errorf(codes.Unavailable, "a home has not answered, and may still act on the call: %v", raiseErr)
 		}
 	}
 	if err != nil {
