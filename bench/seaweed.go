@@ -15,8 +15,8 @@ import (
 	"github.com/placer/placer/internal/testproc"
 )
 
-// seaweed is SeaweedFS at its fastest: no filer, so no keys. The caller remembers
-// each object's URL, and reads straight from its volume server. Connections stay open.
+// seaweed is SeaweedFS without its filer, so with no keys. The caller asks for an
+// ID for each write, remembers each URL, and reads straight from its volume server.
 type seaweed struct {
 	transport *http.Transport
 	master    string

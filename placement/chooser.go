@@ -207,5 +207,5 @@ func (c *Chooser) refusal(f Fingerprint, size uint64, avoid []NodeID, found, nee
 	if usable := len(roomy.pick(nil, f, size, avoid)); usable < need {
 		return fmt.Errorf("%w: it needs %d, and %d in distinct zones are alive and active", ErrTooFewNodes, need, usable)
 	}
-	return fmt.Errorf("%w: an object of %d bytes needs room on %d node(s), and %d have it", ErrFull, size, need, found)
+	return fmt.Errorf("%w: an object of %d bytes has room on %d of the %d nodes that it needs", ErrFull, size, found, need)
 }

@@ -103,9 +103,13 @@ func newSecretsTokenCommand() *cobra.Command {
 			for _, namespace := range namespaces {
 				grant.Namespaces = append(grant.Namespaces, placement.Namespace(namespace))
 			}
+			_, absent := os.Stat(file)
 			token, err := secrets.AddToken(file, grant)
 			if err != nil {
 				return exit.Usagef("%w", err)
+			}
+			if absent != nil {
+				cmd.PrintErrf("%s is a new file; the token works only on nodes that read it\n", file)
 			}
 			_, err = fmt.Fprintln(cmd.OutOrStdout(), token)
 			return err

@@ -47,11 +47,27 @@ func (s Placer) Recover(ctx context.Context, in *placerv1.RecoverRequest) (*plac
 // checkAdopted fails while a node may hold managed objects that a recovery has
 // left the directory without. Resuming does not end that: repairs must not wait for a dead node.
 func (s Placer) checkAdopted(ctx context.Context, m *cluster.Map) error {
-	const named = 5
 	members, err := s.Registry.Unadopted(ctx, m)
 	if err != nil || len(members) == 0 {
 		return err
 	}
+	return rpcerr.Blocked(`no managed namespace can be collected, because some nodes' objects have not been adopted since etcd was recovered (%s): `+
+		`run "placerctl fsck --repair --adopt", without -n, while they are up, or remove those that are gone`, someNames(members))
+}
+
+// checkResumable refuses to end a recovery while a running node has objects that it
+// has not offered to the directory. They would be "not found", and free to be overwritten.
+func (s Placer) checkResumable(ctx context.Context, m *cluster.Map) error {
+	members, err := s.Registry.Unadopted(ctx, m)
+	if members = s.Keeper.WithStores(ctx, members); err != nil || len(members) == 0 {
+		return err
+	}
+	return rpcerr.Blocked(`the recovery cannot end, because some running nodes' objects have not been adopted (%s): `+
+		`run "placerctl fsck --repair --adopt", without -n, and then resume`, someNames(members))
+}
+
+func someNames(members []cluster.Member) string {
+	const named = 5
 	var names []string
 	for _, member := range members[:min(len(members), named)] {
 		names = append(names, member.Name)
@@ -59,8 +75,7 @@ func (s Placer) checkAdopted(ctx context.Context, m *cluster.Map) error {
 	if len(members) > named {
 		names = append(names, fmt.Sprintf("and %d more", len(members)-named))
 	}
-	return rpcerr.Blocked(`no managed namespace can be collected, because some nodes' objects have not been adopted since etcd was recovered (%s): `+
-		`run "placerctl fsck --repair --adopt", without -n, while they are up, or remove those that are gone`, strings.Join(names, ", "))
+	return strings.Join(names, ", ")
 }
 
 // checkCollectable refuses a collection that could take the chunks of a manifest that is yet to be adopted.
@@ -77,7 +92,7 @@ func (s Placer) checkCollectable(ctx context.Context, m *cluster.Map, namespace 
 // adoptionWarnings has none for a cluster that only coordinates.
 func (s Placer) adoptionWarnings(ctx context.Context, m *cluster.Map) []string {
 	if refusal := s.checkAdopted(ctx, m); status.Code(refusal) == codes.Aborted {
-		if used, _ := s.Home.AnyManaged(ctx); used { // a warning is no reason to fail
+		if used, _ := s.Home.AnyManaged(ctx); used || s.Keeper.Store.Exists() { // a warning is no reason to fail
 			return []string{status.Convert(refusal).Message()}
 		}
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/internal/rpcerr"
 	"github.com/placer/placer/internal/settings"
+	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -105,13 +106,13 @@ func (s Placer) warnings(view *cluster.View, total *record.Tally, status *placer
 	}
 	replicas := view.Settings.Replicas
 	if len(zones) < replicas {
-		warn("%d replicas are wanted, and there are only %d zone(s)", replicas, len(zones))
+		warn("%d replicas are wanted, and the cluster has only %s", replicas, units.Count(len(zones), "zone", ""))
 	}
 	if status.GetUnreadable() > 0 {
-		warn(`%d object(s) have no copy on a live node; see "placerctl fsck"`, status.GetUnreadable())
+		warn(`no live node has a copy of %s; see "placerctl fsck"`, units.Count(status.GetUnreadable(), "object", ""))
 	}
 	if status.GetShort() > 0 {
-		warn(`%d object(s) are short of copies on live nodes; see "placerctl rebalance status"`, status.GetShort())
+		warn(`live nodes are short of copies of %s; see "placerctl rebalance status"`, units.Count(status.GetShort(), "object", ""))
 	}
 	if etcd := status.GetEtcd(); etcd.GetAnswering() < etcd.GetMembers() {
 		warn("only %d of etcd's %d members answer", etcd.GetAnswering(), etcd.GetMembers())
@@ -159,6 +160,9 @@ func (s Placer) SetConfig(ctx context.Context, in *placerv1.SetConfigRequest) (*
 	view, err := s.Registry.Update(ctx, func(m *cluster.Map) error {
 		if err := setting.Set(m, in.GetValue()); err != nil {
 			return rpcerr.Invalid("%s: %v", setting.Name, err)
+		}
+		if m.Recovering && !m.Settings.Paused {
+			return s.checkResumable(ctx, m)
 		}
 		return nil
 	})

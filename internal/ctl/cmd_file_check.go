@@ -49,6 +49,9 @@ func runFileCheck(ctx context.Context, s *session, prefix string, deep bool) err
 		return err
 	case damaged > 0:
 		return fmt.Errorf("checked %s, and found %d damaged", count(files, "file"), damaged)
+	case files == 0:
+		s.notef("there is no file to check")
+		return nil
 	}
 	s.notef("checked %s, and found nothing wrong", count(files, "file"))
 	return nil

@@ -1,6 +1,11 @@
 package ctl
 
 import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
 	"github.com/spf13/cobra"
 
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -28,6 +33,9 @@ and run 'placerctl rebalance resume'.`,
 			if err != nil {
 				return err
 			}
+			if err := awaitNodes(cmd.Context(), s); err != nil {
+				s.notef("not every node has followed yet: %v", err)
+			}
 			if s.json() {
 				return writeJSON(s.stdout, struct {
 					Era uint64 `json:"era"`
@@ -35,6 +43,7 @@ and run 'placerctl rebalance resume'.`,
 			}
 			s.printf("Era %d has begun, with rebalancing paused. Before you start writers again:", done.GetEra())
 			s.printf("  placerctl fsck --repair --adopt                                  for objects that placer keeps")
+			s.printf("  placerctl -n NS import -f LISTING                                for your own store's, if you have a listing")
 			s.printf("  placerctl -n NS fsck --node NODE -f INVENTORY --repair --adopt   for each namespace and node of your own store")
 			s.printf("  placerctl rebalance resume")
 			return nil
@@ -42,4 +51,28 @@ and run 'placerctl rebalance resume'.`,
 	}
 	cmd.Flags().BoolVar(&force, "force", false, "start a new era even if the node finds nothing wrong")
 	return cmd
+}
+
+// awaitNodes gives the nodes a moment to hear of the new era, so that the next command finds them ready.
+func awaitNodes(ctx context.Context, s *session) error {
+	const patience, poll = 10 * time.Second, 100 * time.Millisecond
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	for behind := context.DeadlineExceeded; ; {
+		status, err := s.placer.GetStatus(ctx, new(placerv1.GetStatusRequest))
+		if i := slices.IndexFunc(status.GetNodes(), func(n *placerv1.Node) bool { return !n.GetAlive() }); i >= 0 {
+			err = fmt.Errorf("%s is away", status.GetNodes()[i].GetName())
+		}
+		if err == nil {
+			return nil
+		}
+		if ctx.Err() == nil {
+			behind = err
+		}
+		select {
+		case <-time.After(poll):
+		case <-ctx.Done():
+			return behind
+		}
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 )
 
@@ -180,7 +181,7 @@ func (s *step) beginLife(state record.State, success Status) Status {
 		s.replaceLife(state, holders)
 		return success
 	case len(avoid) > 0 && !s.request.Managed:
-		return s.refuse(Unavailable, "%v, while a mover has yet to drop its earlier copies from %d node(s)", err, len(avoid))
+		return s.refuse(Unavailable, "%v, while a mover has yet to drop its earlier copies from %s", err, units.Count(len(avoid), "node", ""))
 	case errors.Is(err, placement.ErrFull):
 		return s.refuse(Full, "%v; add a node or delete objects", err)
 	default:

@@ -4,8 +4,11 @@ import (
 	"bytes"
 	"context"
 	"slices"
+	"sync"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/peerpb"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/internal/store"
 	"github.com/placer/placer/placement"
@@ -20,7 +23,7 @@ func (a *audit) checkUnknown(ctx context.Context, infos []store.Info) error {
 		var adoptable []store.Info
 		err := a.offer(ctx, infos, true, func(info store.Info, r directory.Result) {
 			if r.Status != directory.Imported {
-				a.cannotAdopt(info, r.Reason)
+				a.refused(info, r)
 			} else if a.adopt {
 				adoptable = append(adoptable, info)
 			} else {
@@ -37,10 +40,37 @@ func (a *audit) checkUnknown(ctx context.Context, infos []store.Info) error {
 			if r.Status == directory.Imported {
 				a.find("unknown", info.Name, unknownCopy, adopted)
 			} else {
-				a.cannotAdopt(info, r.Reason)
+				a.refused(info, r)
 			}
 		})
 	})
+}
+
+// refused notes the directory's answer. Only a conflict is its last word.
+func (a *audit) refused(info store.Info, r directory.Result) {
+	a.unfinished = a.unfinished || r.Status != directory.Conflict
+	a.cannotAdopt(info, r.Reason)
+}
+
+// WithStores returns those of the members that answer, and have ever been given an object.
+func (k *Keeper) WithStores(ctx context.Context, members []cluster.Member) []cluster.Member {
+	has := make([]bool, len(members))
+	var wg sync.WaitGroup
+	for i := range members {
+		wg.Go(func() {
+			m := &members[i]
+			response, _ := k.holderOn(m).Describe(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(placement.DefaultNamespace)})
+			has[i] = response.GetHasStore()
+		})
+	}
+	wg.Wait()
+	var found []cluster.Member
+	for i, m := range members {
+		if has[i] {
+			found = append(found, m)
+		}
+	}
+	return found
 }
 
 func (a *audit) cannotAdopt(info store.Info, reason string) {

@@ -111,6 +111,8 @@ type audit struct {
 	examined map[store.Name]bool
 	findings []*placerv1.ObjectFinding
 	total    uint64
+	// unfinished says that the directory has refused a copy that it may take another time.
+	unfinished bool
 }
 
 func (k *Keeper) audit(ctx context.Context, in *placerv1.CheckObjectsRequest, send func(report) error) error {
@@ -122,7 +124,10 @@ func (k *Keeper) audit(ctx context.Context, in *placerv1.CheckObjectsRequest, se
 	if err != nil {
 		return err
 	}
-	return a.walk(ctx, a.checkUnknown)
+	if err = a.walk(ctx, a.checkUnknown); err == nil && a.adopt && a.unfinished {
+		err = errors.New("some of its copies could not be adopted just now; mend the cause, and run this again")
+	}
+	return err
 }
 
 // scrub is an audit that leaves unknown copies to an operator, and reads the disk in order only.

@@ -234,7 +234,7 @@ func (h Holder) Describe(_ context.Context, in *peerpb.DescribeRequest) (*peerpb
 	if err != nil {
 		return nil, err
 	}
-	out := new(peerpb.DescribeResponse)
+	out := &peerpb.DescribeResponse{HasStore: h.Store.Exists()}
 	for _, key := range in.GetKeys() {
 		name, err := nameOf(namespace, key)
 		if err != nil {

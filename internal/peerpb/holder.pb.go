@@ -631,7 +631,9 @@ func (x *DescribeRequest) GetKeys() [][]byte {
 type DescribeResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The copies that it has.
-	Copies        []*CopyInfo `protobuf:"bytes,1,rep,name=copies,proto3" json:"copies,omitempty"`
+	Copies []*CopyInfo `protobuf:"bytes,1,rep,name=copies,proto3" json:"copies,omitempty"`
+	// It has been given an object at some time.
+	HasStore      bool `protobuf:"varint,2,opt,name=has_store,json=hasStore,proto3" json:"has_store,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -671,6 +673,13 @@ func (x *DescribeResponse) GetCopies() []*CopyInfo {
 		return x.Copies
 	}
 	return nil
+}
+
+func (x *DescribeResponse) GetHasStore() bool {
+	if x != nil {
+		return x.HasStore
+	}
+	return false
 }
 
 type AuditRequest struct {
@@ -773,9 +782,10 @@ const file_holder_proto_rawDesc = "" +
 	"\x0fDescribeRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x12\n" +
-	"\x04keys\x18\x03 \x03(\fR\x04keys\"D\n" +
+	"\x04keys\x18\x03 \x03(\fR\x04keys\"a\n" +
 	"\x10DescribeResponse\x120\n" +
-	"\x06copies\x18\x01 \x03(\v2\x18.placer.peer.v1.CopyInfoR\x06copies\"`\n" +
+	"\x06copies\x18\x01 \x03(\v2\x18.placer.peer.v1.CopyInfoR\x06copies\x12\x1b\n" +
+	"\thas_store\x18\x02 \x01(\bR\bhasStore\"`\n" +
 	"\fAuditRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x124\n" +
 	"\x05check\x18\x02 \x01(\v2\x1e.placer.v1.CheckObjectsRequestR\x05check2\xfe\x02\n" +

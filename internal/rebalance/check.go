@@ -10,6 +10,7 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/etcdlog"
 	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 )
 
@@ -100,7 +101,7 @@ func checkRecord(m *cluster.Map, zones int, r *record.Record) (kind, message str
 	case len(holders) > replicas:
 		return "surplus", fmt.Sprintf("it has %d copies, and needs %d", len(holders), replicas)
 	case countZones(holders) < min(replicas, zones):
-		return "zone", fmt.Sprintf("its copies are in %d zone(s), and could be in %d", countZones(holders), min(replicas, zones))
+		return "zone", fmt.Sprintf("its copies are in %s, and could be in %d", units.Count(countZones(holders), "zone", ""), min(replicas, zones))
 	default:
 		return "", ""
 	}

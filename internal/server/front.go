@@ -89,7 +89,7 @@ func (n *Node) listen() (*front, error) {
 
 	f.health.SetServingStatus(placerv1.PlacerService_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
 	f.health.Shutdown() // until the node has joined
-	grpc_health_v1.RegisterHealthServer(f.public, f.health)
+	grpc_health_v1.RegisterHealthServer(f.public, healthService{f.health, f.stopping})
 	reflection.Register(f.public)
 	gated := gate.Registrar(f.public)
 	placerv1.RegisterPlacerServiceServer(gated, api.Placer{Backend: &n.backend})
@@ -187,6 +187,12 @@ func timeToAnswer(ctx context.Context) time.Duration {
 func (n *Node) admit(ctx context.Context, method string) error {
 	if !strings.HasPrefix(method, "/placer.") || method == placerv1.PlacerService_Recover_FullMethodName {
 		return nil
+	}
+	if n.backend.Registry.Refusal() != nil && !n.readsFromDisks(method) {
+		// It may have been recovered a moment ago, through another node.
+		look, cancel := context.WithTimeout(ctx, time.Second)
+		_, _ = n.backend.Registry.Refresh(look) // unready tells what it found
+		cancel()
 	}
 	if err := n.unready(); err != nil && !n.readsFromDisks(method) {
 		return rpcerr.Untouched(err)

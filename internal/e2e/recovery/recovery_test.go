@@ -323,6 +323,8 @@ func TestNothingIsCollectedUntilEveryDiskIsAdopted(t *testing.T) {
 	first := c.Nodes[0]
 	first.AwaitLog("is empty")
 	first.Ctl("", "recover").Want(0)
+	first.Ctl("", "rebalance", "resume").Want(1, "(node1)")
+	first.Ctl("", "file", "get", "0").Want(3)
 	first.Ctl("", "fsck", "--adopt").Want(1, "unchecked")
 	first.Ctl("", "rebalance", "resume").Want(0)
 	first.Ctl("", "file", "gc").Want(1, "(node2, node3)")
