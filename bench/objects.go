@@ -87,7 +87,7 @@ func putObjects(store objectStore) work {
 
 // getObjects reads among the first known objects, which are few enough to stay in the page cache.
 func getObjects(store objectStore, known fresh) work {
-	buffers := make([][objectBytes]byte, 64)
+	buffers := make([][objectBytes]byte, objectShape.Callers)
 	return func(ctx context.Context, caller, n, _ int) error {
 		i, buffer := int(uint64(n)*2654435761%uint64(known)), buffers[caller][:]
 		err := store.get(ctx, caller, i, buffer)

@@ -30,7 +30,9 @@ func singleSuite(ctx context.Context, b *bench) error {
 			_, err := weed.assign(ctx)
 			return err
 		})
-		var ours, theirs fresh
+		lone := testproc.Start(s, 1)
+		loneClients := clientEach(s, lone, singleShape.Callers)
+		var ours, theirs, alone fresh
 		for _, sharing := range []struct {
 			name    string
 			clients int
@@ -40,6 +42,7 @@ func singleSuite(ctx context.Context, b *bench) error {
 				b.rate("placer", &ours, singleShape, place(clients[:sharing.clients]...)),
 				b.rate("a txn per object", &theirs, singleShape, putKeys(etcds[:sharing.clients]...)),
 				assign,
+				b.rate("placer, with one node for three", &alone, singleShape, place(loneClients[:sharing.clients]...)),
 			}
 			if err := b.compare(ctx, c); err != nil {
 				return err

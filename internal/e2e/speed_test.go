@@ -39,7 +39,7 @@ func inParallel(b *testing.B, objects []client.Object, batch, callers int, call 
 // partitions and size of call. The clusters take turns, so that they meet the same noise.
 func BenchmarkPartitions(b *testing.B) {
 	const rounds = 5
-	counts := []int{16, 32, 64}
+	counts := []int{8, 16, 32, 64}
 	clients := map[int][]*client.Client{}
 	for _, partitions := range counts {
 		for _, addr := range testproc.Start(b, 3, fmt.Sprint("--partitions=", partitions)).Addrs() {
