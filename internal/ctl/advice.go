@@ -8,7 +8,8 @@ func advice(message string) string {
 	for _, known := range []struct{ cause, remedy string }{
 		{"looked like an HTTP/1.1 header", "That is an HTTP port. Give --addr the node's --listen address, by default port 7400."},
 		{"does not look like a TLS handshake", "That node has no TLS. Leave out --tls and the credentials, also in PLACER_ variables."},
-		{"error reading server preface", "If the cluster has secrets, give --credentials their admin folder."},
+		{"error reading server preface", "If the cluster has secrets, give --credentials their admin folder, or --tls-ca with your token."},
+		{"certificate signed by unknown authority", "Give --tls-ca the cluster's ca.crt."},
 		{"Error while dialing", "Name running nodes with --addr or PLACER_ADDR, or start a local cluster with 'placer dev'."},
 		{"needs a token", "Give --credentials or --token-file, or set PLACER_TOKEN."},
 		{"managed or external for good", "Choose another namespace with -n."},

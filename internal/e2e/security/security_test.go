@@ -129,6 +129,7 @@ func TestTokensAreCheckedAndReloaded(t *testing.T) {
 	backups("mover", "--exec", "true").Want(4)
 	s.nodes[0].Ctl("", "status", "--tls-ca="+s.in("admin/ca.crt")).Want(4, "needs a token")
 	s.nodes[0].Ctl("", "status", "--timeout=1s").Want(3)
+	s.nodes[0].Ctl("", "status", "--tls", "--timeout=2s").Want(3, "Give --tls-ca")
 	s.nodes[0].Ctl("", "status", "--credentials="+s.dir).Want(2, "admin folder")
 	write(t, tokens, before)
 	awaitCode(4)
