@@ -87,7 +87,7 @@ func (c *Client) putLarge(ctx context.Context, namespace, key string, head []byt
 		start := bytes.NewReader(head)
 		result, err := c.putStream(sending, namespace, key, io.MultiReader(start, r), opts)
 		untouched := start.Len() > 0 // r has not been read any further
-		refused := c.conn.outvoted(used, err)
+		refused := repeatable && c.conn.outvoted(used, err)
 		if !refused || refusals == mostRefusals {
 			if giveUp.IsZero() {
 				giveUp = time.Now().Add(c.conn.timeout)
