@@ -21,6 +21,7 @@
 package client
 
 import (
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -33,6 +34,7 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
 
+	"github.com/placer/placer/internal/line"
 	"github.com/placer/placer/internal/wire"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -42,6 +44,7 @@ type Client struct {
 	conn    *failover
 	placer  placerv1.PlacerServiceClient
 	objects placerv1.ObjectServiceClient
+	lines   []*line.Pool
 	mergers mergers
 	apart   bool
 	// opening counts the calls of Get that are under way.
@@ -56,15 +59,20 @@ type options struct {
 	token   bearer
 	dial    []grpc.DialOption
 	apart   bool
+	tls     *tls.Config
+	// custom is set if the caller's options may see or change calls.
+	custom bool
 }
 
 // WithTimeout bounds each call with its retries. The default is 30 seconds. A
 // method that makes several calls has this long for each.
 func WithTimeout(d time.Duration) Option { return func(o *options) { o.timeout = d } }
 
-// WithDialOptions adds gRPC options, which override the client's own.
+// WithDialOptions adds gRPC options, which override the client's own. It also
+// keeps all calls on gRPC's connections, where those options apply. Without it, a
+// busy client sends small calls over a few leaner ones to the same address.
 func WithDialOptions(dial ...grpc.DialOption) Option {
-	return func(o *options) { o.dial = append(o.dial, dial...) }
+	return func(o *options) { o.dial, o.custom = append(o.dial, dial...), o.custom || len(dial) > 0 }
 }
 
 // New returns a client for the nodes at addrs, each HOST:PORT. It connects on first use.
@@ -98,7 +106,7 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 	c := &Client{conn: &failover{timeout: o.timeout}, apart: o.apart}
 	c.mergers.put.Bytes = func(b Blob) int { return len(b.Data) }
 	for _, addr := range addrs {
-		conn, err := dial(addr, o.dial)
+		conn, err := dial(addr, c.withLines(addr, o))
 		if err != nil {
 			return nil, errors.Join(invalid("address %q: %v", addr, err), c.Close())
 		}
@@ -128,6 +136,9 @@ func (c *Client) Conn() grpc.ClientConnInterface { return c.conn }
 
 // Close ends all calls and connections.
 func (c *Client) Close() error {
+	for _, pool := range c.lines {
+		pool.Close()
+	}
 	var errs []error
 	for _, n := range c.conn.nodes {
 		errs = append(errs, n.conn.Close())

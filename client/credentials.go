@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 
@@ -11,7 +12,10 @@ import (
 // WithTLS encrypts the connections. The certificates of "placer secrets init"
 // are valid for the ServerName "placer.internal" at any address.
 func WithTLS(config *tls.Config) Option {
-	return WithDialOptions(grpc.WithTransportCredentials(credentials.NewTLS(config)))
+	return func(o *options) {
+		o.dial = append(o.dial, grpc.WithTransportCredentials(credentials.NewTLS(config)))
+		o.tls = cmp.Or(config.Clone(), new(tls.Config))
+	}
 }
 
 // WithToken sends a token with every call. Without [WithTLS] it travels in the clear.

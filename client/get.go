@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 
+	"github.com/placer/placer/internal/buffers"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -38,7 +39,9 @@ type ObjectReader struct {
 	watchdog *watchdog
 	stream   placerv1.ObjectService_GetObjectClient
 	arrived  []byte
-	err      error
+	// buffer has a small object, and goes back for reuse once that has been read.
+	buffer []byte
+	err    error
 }
 
 // Get opens a managed object. Its errors are those of [Client.Stat]. The
@@ -72,7 +75,7 @@ func (c *Client) getSmall(ctx context.Context, namespace, key string, want Check
 	if result.GetInfo() == nil || uint64(len(result.GetData())) != info.Size || want != (Checksum{}) && want != info.Checksum {
 		return nil, nil
 	}
-	return &ObjectReader{Info: info, arrived: result.GetData(), err: io.EOF}, nil
+	return &ObjectReader{Info: info, arrived: result.GetData(), buffer: result.GetData(), err: io.EOF}, nil
 }
 
 func (c *Client) open(ctx context.Context, namespace, key string, opts GetOptions) (*ObjectReader, error) {
@@ -156,16 +159,23 @@ func (r *ObjectReader) Read(p []byte) (int, error) {
 		return 0, r.err
 	}
 	n := copy(p, r.arrived)
-	r.arrived = r.arrived[n:]
+	r.consume(n)
 	return n, nil
+}
+
+func (r *ObjectReader) consume(n int) {
+	if r.arrived = r.arrived[n:]; len(r.arrived) == 0 {
+		buffers.Give(r.buffer)
+		r.arrived, r.buffer = nil, nil
+	}
 }
 
 // WriteTo implements [io.WriterTo].
 func (r *ObjectReader) WriteTo(w io.Writer) (total int64, err error) {
 	for r.fill() {
 		n, err := w.Write(r.arrived)
-		r.arrived, total = r.arrived[n:], total+int64(n)
-		if err != nil {
+		r.consume(n)
+		if total += int64(n); err != nil {
 			return total, err
 		}
 	}

@@ -1,6 +1,7 @@
 package client
 
 import (
+	"cmp"
 	"context"
 
 	"google.golang.org/grpc"
@@ -37,11 +38,13 @@ func (c *Client) mayMerge(ctx context.Context) bool {
 }
 
 // merged makes a call that may travel with others. Only an attempt is shared, so
-// time-outs and failover stay each caller's own.
+// time-outs and failover stay each caller's own. If the reply's Failed is set, an
+// earlier merged call may still be reading the items.
 func merged[In, Out any](ctx context.Context, c *Client, lanes *coalesce.Lanes[route, In, Out], namespace string, items []In,
 	call func(context.Context, grpc.ClientConnInterface, []In) (Out, error),
 ) (reply coalesce.Reply[Out], err error) {
 	var earlier doubt
+	var failed error
 	shared := c.mayMerge(ctx)
 	err = c.conn.unary(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
 		send := func(ctx context.Context, items []In) (Out, error) { return call(ctx, balloted{c.conn, n.conn}, items) }
@@ -51,7 +54,9 @@ func merged[In, Out any](ctx context.Context, c *Client, lanes *coalesce.Lanes[r
 			reply.Answer, err = send(ctx, items)
 		}
 		earlier.note(err, reply.Failed)
+		failed = cmp.Or(reply.Failed, failed)
 		return true, err
 	})
+	reply.Failed = failed
 	return reply, earlier.settle(ctx, c.conn, namespace, err)
 }

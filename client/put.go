@@ -15,6 +15,7 @@ import (
 	"google.golang.org/grpc/metadata"
 
 	"github.com/placer/placer/internal/ballot"
+	"github.com/placer/placer/internal/buffers"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -56,8 +57,7 @@ func (c *Client) Put(ctx context.Context, namespace, key string, r io.Reader, op
 	if err := checkText(namespace, key); err != nil {
 		return PutResult{}, err
 	}
-	var head bytes.Buffer
-	head.Grow(int(min(opts.Size, smallObject)) + bytes.MinRead)
+	head := bytes.NewBuffer(buffers.Take(int(min(opts.Size, smallObject)) + bytes.MinRead)[:0])
 	if _, err := head.ReadFrom(io.LimitReader(r, smallObject+1)); err != nil {
 		return PutResult{}, fmt.Errorf("reading %q: %w", key, err)
 	}
@@ -130,6 +130,7 @@ func worthRepeating(ctx context.Context, err error, giveUp time.Time) bool {
 	return errors.As(err, &failed) && failed.transient() && time.Now().Before(giveUp) && sleep(ctx, 5*firstPause)
 }
 
+// putSmall takes the blob's memory over.
 func (c *Client) putSmall(ctx context.Context, namespace string, blob Blob, opts PutOptions) (PutResult, error) {
 	if opts.Size != 0 && opts.Size != uint64(len(blob.Data)) {
 		return PutResult{}, invalid("key %q: got %d bytes, not the %d announced", blob.Key, len(blob.Data), opts.Size)
@@ -142,6 +143,9 @@ func (c *Client) putSmall(ctx context.Context, namespace string, blob Blob, opts
 	})
 	if err != nil {
 		return PutResult{}, err
+	}
+	if reply.Failed == nil {
+		buffers.Give(blob.Data)
 	}
 	results, err := putResults(reply.Answer[reply.First:][:1], nil)
 	if err != nil {

@@ -191,10 +191,27 @@ func (g *Gossip) processesOf(m *Member) (processes []memberlist.Node) {
 	return processes
 }
 
+// readsJournals is a bit in the first byte of a node's metadata, which earlier releases leave empty.
+const readsJournals = 1
+
+// AllReadJournals reports whether every running node could read a log that goes on in a journal.
+func (g *Gossip) AllReadJournals() bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for _, processes := range g.processes {
+		for _, process := range processes {
+			if len(process.Meta) == 0 || process.Meta[0]&readsJournals == 0 {
+				return false
+			}
+		}
+	}
+	return true
+}
+
 // delegate is memberlist's side of a Gossip. Its methods must not block.
 type delegate struct{ g *Gossip }
 
-func (delegate) NodeMeta(int) []byte             { return nil }
+func (delegate) NodeMeta(int) []byte             { return []byte{readsJournals} }
 func (delegate) GetBroadcasts(int, int) [][]byte { return nil }
 func (delegate) NotifyUpdate(*memberlist.Node)   {}
 

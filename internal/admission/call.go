@@ -83,14 +83,15 @@ func (c *call) receive(request any, decode func(any) error) error {
 	return screened.Refusal
 }
 
-func (c *call) screen(request any, encoded []byte) error {
-	if len(encoded) > c.class.messageBytes {
-		return rpcerr.Invalid("a message takes at most %d MiB, not %d bytes; split it", c.class.messageBytes>>20, len(encoded))
+func (c *call) screen(request any, encoded []byte, more int) error {
+	if len(encoded)+more > c.class.messageBytes {
+		return rpcerr.Invalid("a message takes at most %d MiB, not %d bytes; split it", c.class.messageBytes>>20, len(encoded)+more)
 	}
 	weight, err := weigh(request, encoded)
 	if err != nil || c.class.bytes == nil {
 		return err
 	}
+	weight += int64(more)
 	if err := c.class.bytes.take(weight); err != nil {
 		return err
 	}

@@ -45,7 +45,7 @@ func BenchmarkAdmittingACall(b *testing.B) {
 			return nil, decode(request)
 		})
 	encoded := []byte("\x12\x01k")
-	decode := func(into any) error { return into.(*wire.Screened).Screen(request, encoded) }
+	decode := func(into any) error { return into.(*wire.Screened).Screen(request, encoded, 0) }
 	b.ReportAllocs()
 	for b.Loop() {
 		if _, err := handle(nil, b.Context(), decode, nil); err != nil {

@@ -49,6 +49,9 @@ func New(l Limits, log *slog.Logger) *Port {
 	return &Port{limits: l, log: log, warning: rate.Sometimes{Interval: time.Minute}, opened: time.Now(), conns: map[*conn]struct{}{}}
 }
 
+// Connections is the most that the port keeps.
+func (p *Port) Connections() int { return p.limits.Connections }
+
 // affordable leaves half of the process's files to the store, etcd and other nodes, beside two ports.
 func affordable() int {
 	var files syscall.Rlimit

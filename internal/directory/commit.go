@@ -13,6 +13,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/placement"
 )
 
 const (
@@ -35,12 +36,12 @@ func (h *Home) commitRounds(ctx context.Context, loading *sync.WaitGroup) {
 		var round []*Draft
 		view, now, bytes := h.Registry.View(), h.Now(), 0
 		for ; p != nil; p = h.nextReady(false) {
-			if p.contents == nil || p.stale || p.era != view.Era || uint64(standing(p.contents.head.Position, view)) < h.Neighbours.Seen(p.id) {
+			if h.needsLoad(p, view) {
 				stale := p
 				loading.Go(func() { h.load(ctx, stale) })
 				continue
 			}
-			d := &Draft{View: view, Now: now, home: h, partition: p, last: standing(p.contents.head.Position, view)}
+			d := h.newDraft(p, view, now)
 			for bytes+d.bytes < roundBytes {
 				c := h.nextCall(p)
 				if c == nil {
@@ -67,34 +68,22 @@ func (h *Home) commitRounds(ctx context.Context, loading *sync.WaitGroup) {
 
 // commit runs a round's txn, answers or requeues its calls, and releases its partitions.
 func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
-	guards := []clientv3.Cmp{h.Registry.Guard(view)}
-	var appends, inquiry []clientv3.Op
-	var witness *Draft // a txn is atomic, so one of its segments speaks for all
-	for _, d := range round {
-		log, head := d.partition.log, d.partition.contents.head
-		guards = append(guards, log.Guard(head))
-		if d.body != nil {
-			appends, witness = append(appends, log.Append(head, d.next, d.body)...), d
-		}
+	j := h.journals.admit(round, func(p placement.Partition) bool { return h.owns(view, p) })
+	if err := h.recall(ctx, round); err != nil {
+		h.journals.leave(j, false)
+		h.abandon(round, func(*call) error { return unlessReloading(err) })
+		return
 	}
-	if witness != nil {
-		inquiry = witness.partition.log.Witness(witness.next)
-	}
-
-	response, err := h.send(ctx, round, clientv3.OpTxn(guards, appends, inquiry))
+	t := compose(h.Registry.Guard(view), round, j)
+	response, err := h.send(ctx, round, clientv3.OpTxn(t.guards, t.appends, t.inquiry()))
+	h.journals.leave(j, err == nil && response.Succeeded)
 	if err != nil {
 		h.abandon(round, func(*call) error { return err })
 		return
 	}
-	fate := etcdlog.Rejected
-	if response.Succeeded {
-		fate = etcdlog.Applied
-	} else if witness != nil {
-		answers := response.Responses
-		fate = witness.partition.log.FateOf(witness.next, answers[0].GetResponseRange().Count, answers[1].GetResponseRange().Kvs)
-	}
+	fate := t.fate(response)
 	if fate == etcdlog.Applied {
-		h.apply(round)
+		h.apply(round, t.entry.Key)
 		return
 	}
 
@@ -157,7 +146,7 @@ func (d *Draft) awaited() bool {
 }
 
 // apply changes memory, now that etcd has said yes.
-func (h *Home) apply(round []*Draft) {
+func (h *Home) apply(round []*Draft, entry string) {
 	for _, d := range round {
 		if d.body != nil {
 			c := d.partition.contents
@@ -166,6 +155,9 @@ func (h *Home) apply(round []*Draft) {
 			}
 			if err := c.Apply(d.body); err != nil {
 				panic(fmt.Sprintf("directory: a segment that this node wrote does not read back: %v", err))
+			}
+			if d.journal != nil {
+				c.noteEntry(d.journal, entry)
 			}
 			c.head = d.next
 			h.chooser.settle(d, true)

@@ -26,6 +26,8 @@ type contents struct {
 	// hasher is any of the cluster's topologies: a key's hash follows from the seed alone.
 	hasher *placement.Topology
 	head   etcdlog.Mark
+	// loan is nil unless the log reaches head through a journal.
+	loan *loan
 	// One table for each namespace, so that listing one costs its own size.
 	tables map[placement.Namespace]*record.Table
 	tally  record.Tally

@@ -42,9 +42,18 @@ type Draft struct {
 	// shelves are those that calls have used.
 	shelves []shelf
 
+	// unlent is set if a call needs the partition's own log to be whole.
+	unlent bool
+	// journal is where the partition's log goes on, if this txn relies on one.
+	journal *journal
+
 	// These are set when the draft is sealed, if it changes anything.
 	body []byte
 	next etcdlog.Mark
+}
+
+func (h *Home) newDraft(p *partition, view *cluster.View, now time.Time) *Draft {
+	return &Draft{View: view, Now: now, home: h, partition: p, last: standing(p.contents.head.Position, view)}
 }
 
 // Position is where the running call's changes will stand in the log.

@@ -35,15 +35,25 @@ type Edit struct {
 // every node that the records name. After an error, any of the changes may have
 // been made or may still be, and Change may still be running.
 func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) {
-	if _, err := placement.ParseNamespace(string(e.Namespace)); err != nil {
-		return 0, err
+	calls, err := h.callsFor(&e)
+	if err == nil {
+		err = h.do(ctx, calls...)
 	}
-	topology := h.Registry.View().Topology
-	sorted, ends, err := sortByPartition(&e, topology)
 	if err != nil {
 		return 0, err
 	}
-	var calls []*call
+	return h.Registry.View().Version, nil
+}
+
+// callsFor returns an edit's calls, in order of partition.
+func (h *Home) callsFor(e *Edit) (calls []*call, err error) {
+	if _, err := placement.ParseNamespace(string(e.Namespace)); err != nil {
+		return nil, err
+	}
+	sorted, ends, err := sortByPartition(e, h.Registry.View().Topology)
+	if err != nil {
+		return nil, err
+	}
 	for p, first := 0, 0; p < len(ends); p++ {
 		for first < ends[p] {
 			end := first
@@ -54,10 +64,7 @@ func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) 
 			first = end
 		}
 	}
-	if err := h.do(ctx, calls...); err != nil {
-		return 0, err
-	}
-	return h.Registry.View().Version, nil
+	return calls, nil
 }
 
 // editKeys is some of an edit's keys, with what has been worked out for each.

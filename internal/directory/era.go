@@ -73,8 +73,9 @@ func (h *Home) CheckHeads(ctx context.Context) error {
 		}
 		for i, answer := range response.Responses {
 			p := some[i]
-			head, err := p.log.DecodeHead(answer.GetResponseRange().Kvs)
-			if err != nil || uint64(standing(head.Position, view)) >= seen[i] {
+			// The head of a lent log is not its end. Its home compares that in every txn.
+			head, loan, err := p.log.DecodeHead(answer.GetResponseRange().Kvs)
+			if err != nil || loan.Made() || uint64(standing(head.Position, view)) >= seen[i] {
 				continue
 			}
 			// Damage, such as a log without its head, is confined to its partition.

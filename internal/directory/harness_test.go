@@ -67,7 +67,9 @@ type testHome struct {
 	link *etcdtest.Client
 	// owner makes it every partition's home, so that it does their chores unasked.
 	owner atomic.Bool
-	seen  [64]atomic.Uint64
+	// oldNeighbour stands for a running node that cannot read journals.
+	oldNeighbour atomic.Bool
+	seen         [64]atomic.Uint64
 }
 
 func (h *testHome) Load(m *cluster.Member) placement.Load {
@@ -86,6 +88,8 @@ func (h *testHome) Publish(p placement.Partition, position uint64, _ []uint64) {
 }
 
 func (h *testHome) Seen(p placement.Partition) uint64 { return h.seen[p].Load() }
+
+func (h *testHome) AllReadJournals() bool { return !h.oldNeighbour.Load() }
 
 // home starts a home with nothing in memory.
 func (w *world) home() *testHome {

@@ -43,6 +43,7 @@ type Neighbours interface {
 	Homes(*cluster.View) [][]placement.NodeID
 	Publish(p placement.Partition, position uint64, bytes []uint64)
 	Seen(placement.Partition) uint64
+	AllReadJournals() bool
 }
 
 // Config is what a home needs.
@@ -64,15 +65,20 @@ type Home struct {
 	chooser    chooser
 	space      space
 	deletes    deletePace
+	journals   journals
 	membership atomic.Pointer[membership]
 	namespaces kindCache
 	loadSlots  chan struct{}
+	// proposals counts those that hold partitions.
+	proposals sync.WaitGroup
 
 	mu         sync.Mutex
 	work       *sync.Cond
 	partitions []*partition
 	// ready has the partitions that are idle and have calls waiting, oldest first.
-	ready   []*partition
+	ready []*partition
+	// claimed counts the partitions that are.
+	claimed int
 	stopped bool
 }
 
@@ -118,6 +124,7 @@ func New(config Config) *Home {
 	h.namespaces.registry = config.Registry
 	h.work = sync.NewCond(&h.mu)
 	h.chooser.home = h
+	h.journals.begin = func() etcdlog.Journal { return etcdlog.NewJournal(config.Etcd, config.Registry.Prefix()) }
 	h.space.partitions = uint64(config.Registry.View().Partitions)
 	for p := range placement.Partition(config.Registry.View().Partitions) {
 		h.partitions = append(h.partitions, &partition{id: p, log: etcdlog.Open(config.Etcd, config.Registry.Prefix(), p)})
@@ -141,9 +148,11 @@ func (h *Home) Run(ctx context.Context) {
 	h.work.Broadcast()
 	h.mu.Unlock()
 	wg.Wait()
+	h.proposals.Wait()
 	for _, p := range h.partitions {
 		h.fail(p, errStopping)
 	}
+	h.foldAll(context.WithoutCancel(ctx))
 }
 
 // do runs calls and returns the first error. Calls for one partition run in
@@ -201,6 +210,7 @@ func (h *Home) enqueue(ctx context.Context, calls []*call, done chan<- error) er
 		p.queue, p.lastUsed = append(p.queue, c), now
 		if !p.claimed {
 			p.claimed = true
+			h.claimed++
 			h.ready = append(h.ready, p)
 		}
 	}
@@ -255,6 +265,8 @@ func (h *Home) release(p *partition, again []*call) {
 	if p.claimed = len(p.queue) > 0; p.claimed {
 		h.ready = append(h.ready, p)
 		h.work.Signal()
+	} else {
+		h.claimed--
 	}
 }
 

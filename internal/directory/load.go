@@ -14,6 +14,10 @@ import (
 
 const damageMemory = 5 * time.Second
 
+func (h *Home) needsLoad(p *partition, view *cluster.View) bool {
+	return p.contents == nil || p.stale || p.era != view.Era || uint64(standing(p.contents.head.Position, view)) < h.Neighbours.Seen(p.id)
+}
+
 // load brings p up to date with etcd, or fails its calls, and then releases it.
 func (h *Home) load(ctx context.Context, p *partition) {
 	defer h.release(p, nil)
@@ -46,7 +50,11 @@ func (h *Home) load(ctx context.Context, p *partition) {
 // writes that it has seen.
 func (h *Home) read(ctx context.Context, view *cluster.View, log etcdlog.Log, c *contents) (err error) {
 	seen := h.Neighbours.Seen(c.partition) // before reading, so that the head cannot rightly be lower
-	c.head, err = log.Read(ctx, c.head, c)
+	var lent etcdlog.Loan
+	c.head, lent, err = log.Read(ctx, c.head, c)
+	if c.loan = nil; lent.Made() {
+		c.loan = &loan{Loan: lent, journal: &journal{Journal: lent.Journal}}
+	}
 	if err == nil && uint64(standing(c.head.Position, view)) < seen {
 		err = fmt.Errorf("%w: it ends at position %d, and was seen at %d", etcdlog.ErrDiverged, c.head.Position, seen)
 	}

@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
 )
@@ -69,6 +70,9 @@ type Request struct {
 	Managed bool
 	// Ballot, if set, voids the request once the cluster's is higher.
 	Ballot *uint64
+	// Preview, if set, may be shown a Locate's results while etcd has yet to confirm them.
+	// They may be wrong, and it must not keep them. It stays on this node.
+	Preview func([]Result, *cluster.View)
 }
 
 // Item is a key, with whichever other fields the verb needs.
@@ -136,27 +140,35 @@ func Places(n int) []int32 {
 // ApplySome is [Home.Apply] for the items at some places, whose answers go to
 // the same places. After an error, the caller must leave those alone.
 func (h *Home) ApplySome(ctx context.Context, request *Request, places []int32, answers []Result) (mapVersion uint64, err error) {
+	e, err := h.editFor(ctx, request, places, answers)
+	if err != nil {
+		return 0, err
+	}
+	return h.Edit(ctx, e)
+}
+
+func (h *Home) editFor(ctx context.Context, request *Request, places []int32, answers []Result) (e Edit, err error) {
 	known := &verbs
 	if request.Managed {
 		known = &managedVerbs
 	}
 	if int(request.Verb) >= len(known) || known[request.Verb] == nil {
-		return 0, fmt.Errorf("this release does not know verb %d", request.Verb)
+		return e, fmt.Errorf("this release does not know verb %d", request.Verb)
 	}
 	if request.Verb == Import || request.Verb == Forget {
 		for _, item := range request.Items {
 			if len(item.Nodes) == 0 {
-				return 0, fmt.Errorf("the key %q comes without a node", item.Key)
+				return e, fmt.Errorf("the key %q comes without a node", item.Key)
 			}
 		}
 	}
 	if err := h.checkKind(ctx, request); err != nil {
-		return 0, err
+		return e, err
 	}
 	// Each result has its own stretch of one array, enough for the usual holders.
 	room := h.Registry.View().Settings.Replicas
 	holders := make([]placement.NodeID, room*len(places))
-	return h.Edit(ctx, Edit{
+	return Edit{
 		Namespace: request.Namespace,
 		Keys:      len(places),
 		Key:       func(n int) placement.Key { return request.Items[places[n]].Key },
@@ -180,7 +192,7 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, places []int32, 
 			}
 			return s.changed && !request.DryRun
 		},
-	})
+	}, nil
 }
 
 // StatusOf returns what Locate says of a resolved record.

@@ -35,6 +35,7 @@ func (h *Home) keepUp(ctx context.Context) {
 				h.evictIdle(p, time.Now().Add(-idleEviction))
 			}
 		}
+		h.journals.turn(h.Neighbours.AllReadJournals())
 		// One txn for all, if all are well. Callers report the failures that matter.
 		summaries, err := h.Summaries(ctx, own)
 		for i, p := range own {
@@ -158,7 +159,10 @@ func (h *Home) editAll(ctx context.Context, keys map[placement.Namespace][]place
 // Rewrite replaces a partition's log with a snapshot from memory. It holds up no
 // writer, and a failure loses nothing.
 func (h *Home) Rewrite(ctx context.Context, p placement.Partition) error {
-	snapshot, err := h.Snapshot(ctx, p, "")
+	var snapshot *Snapshot
+	err := h.do(ctx, &call{partition: p, plan: func(d *Draft) {
+		snapshot, d.unlent = d.partition.contents.snapshot(d.View, ""), true // it must end where a segment does
+	}})
 	if err != nil {
 		return err
 	}

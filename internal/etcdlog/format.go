@@ -14,7 +14,12 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-const logFormat = 1
+// A value has the lowest version that can say it, so that earlier releases read
+// all but the logs that are lent to a journal.
+const (
+	logFormat     = 1
+	journalFormat = 2
+)
 
 // kind says what a value is, so that one found under the wrong key is refused.
 type kind byte
@@ -24,14 +29,19 @@ const (
 	kindSegment kind = 'S'
 	kindPointer kind = 'P'
 	kindPart    kind = 'R'
+	kindEntry   kind = 'J'
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // seal returns a value: the format version, kind, partition, fields, body and a checksum.
 func (l Log) seal(k kind, body []byte, fields ...uint64) string {
+	return l.sealAs(logFormat, k, body, fields...)
+}
+
+func (l Log) sealAs(version uint64, k kind, body []byte, fields ...uint64) string {
 	value := make([]byte, 0, len(body)+64)
-	for _, v := range append([]uint64{logFormat, uint64(k), uint64(l.partition)}, fields...) {
+	for _, v := range append([]uint64{version, uint64(k), uint64(l.partition)}, fields...) {
 		value = binary.AppendUvarint(value, v)
 	}
 	value = append(value, body...)
@@ -49,7 +59,7 @@ func (l Log) unseal(key, value []byte, k kind, fields ...*uint64) (body []byte, 
 		return nil, damaged("%s fails its checksum", key)
 	}
 	in := varint.NewReader(sealed)
-	if err := format.Check(string(key), in.Uint64(), logFormat); errors.Is(err, format.ErrNewer) {
+	if err := format.Check(string(key), in.Uint64(), journalFormat); errors.Is(err, format.ErrNewer) {
 		return nil, err
 	} else if err != nil {
 		return nil, damaged("%v", err)

@@ -92,7 +92,7 @@ func (l *testLog) rewrite() {
 func (l *testLog) checkWhole() {
 	l.t.Helper()
 	var sink lines
-	head, err := l.Read(l.t.Context(), Mark{}, &sink)
+	head, _, err := l.Read(l.t.Context(), Mark{}, &sink)
 	if err != nil || head != l.head || !slices.Equal(sink.bodies, l.bodies) {
 		l.t.Fatalf("read %q up to %v, error %v; want %q up to %v", sink.bodies, head, err, l.bodies, l.head)
 	}

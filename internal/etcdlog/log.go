@@ -2,10 +2,12 @@
 //
 // A log is a snapshot, a tail of segments after it, and a head that names the
 // last segment. Nothing is ever changed in place but the head and the pointer
-// to the snapshot, and those only under a compare. docs/formats.md has the layout.
+// to the snapshot, and those only under a compare. For a while, a log may go on
+// in a [Journal]. docs/formats.md has the layout.
 package etcdlog
 
 import (
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -23,6 +25,8 @@ var (
 	ErrDamaged = errors.New("the log is damaged")
 	// ErrDiverged means that the log in etcd does not continue from a mark that it once had.
 	ErrDiverged = errors.New("the log has lost writes")
+
+	errFolded = errors.New("the journal has been folded")
 )
 
 const (
@@ -45,14 +49,14 @@ func NewMark(position record.Position) Mark { return Mark{position, rand.Uint64(
 
 // Log is the keys of one partition.
 type Log struct {
-	etcd      clientv3.KV
-	prefix    string
-	partition placement.Partition
+	etcd                  clientv3.KV
+	clusterPrefix, prefix string
+	partition             placement.Partition
 }
 
 // Open returns a partition's log under a cluster's prefix. It does not contact etcd.
 func Open(etcd clientv3.KV, clusterPrefix string, p placement.Partition) Log {
-	return Log{etcd, fmt.Sprintf("%slog/%04d/", clusterPrefix, p), p}
+	return Log{etcd, clusterPrefix, fmt.Sprintf("%slog/%04d/", clusterPrefix, p), p}
 }
 
 func (l Log) headKey() string    { return l.prefix + "head" }
@@ -96,8 +100,11 @@ func present(key string) clientv3.Cmp { return clientv3.Compare(clientv3.CreateR
 // Append returns the operations that extend the log from one mark to the next.
 // They must run under Guard(from).
 func (l Log) Append(from, to Mark, body []byte) []clientv3.Op {
-	segment := l.seal(kindSegment, body, uint64(from.Position), from.Token, uint64(to.Position), to.Token)
-	return []clientv3.Op{clientv3.OpPut(l.segmentKey(to), segment), clientv3.OpPut(l.headKey(), l.headValue(to))}
+	return []clientv3.Op{l.putSegment(from, to, body), clientv3.OpPut(l.headKey(), l.headValue(to))}
+}
+
+func (l Log) putSegment(from, to Mark, body []byte) clientv3.Op {
+	return clientv3.OpPut(l.segmentKey(to), l.seal(kindSegment, body, uint64(from.Position), from.Token, uint64(to.Position), to.Token))
 }
 
 // Cost is what a segment or a snapshot part with this body takes in etcd.
@@ -108,16 +115,24 @@ func (l Log) GetHead() clientv3.Op { return clientv3.OpGet(l.headKey()) }
 
 // EndsAt reports whether the result of [Log.GetHead] is head.
 func (l Log) EndsAt(head Mark, kvs []*mvccpb.KeyValue) bool {
-	got, err := l.DecodeHead(kvs)
-	return err == nil && got == head
+	got, loan, err := l.DecodeHead(kvs)
+	return err == nil && got == head && !loan.Made()
 }
 
-// DecodeHead reads the result of [Log.GetHead].
-func (l Log) DecodeHead(kvs []*mvccpb.KeyValue) (head Mark, err error) {
-	if len(kvs) > 0 {
-		_, err = l.unseal(kvs[0].Key, kvs[0].Value, kindHead, (*uint64)(&head.Position), &head.Token)
+// DecodeHead reads the result of [Log.GetHead]. With a loan, the log goes on beyond head.
+func (l Log) DecodeHead(kvs []*mvccpb.KeyValue) (head Mark, loan Loan, err error) {
+	if len(kvs) == 0 {
+		return head, loan, nil
 	}
-	return head, err
+	body, err := l.unseal(kvs[0].Key, kvs[0].Value, kindHead, (*uint64)(&head.Position), &head.Token)
+	if err != nil || len(body) == 0 {
+		return head, loan, err
+	}
+	id, n := binary.Uvarint(body)
+	if n != len(body) || id == 0 {
+		return head, loan, damaged("%s names no journal", kvs[0].Key)
+	}
+	return head, Loan{Journal{l.etcd, l.clusterPrefix, id}, head}, nil
 }
 
 // Fate is what became of an append whose compare now fails.

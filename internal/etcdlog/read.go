@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
@@ -34,53 +35,95 @@ type Sink interface {
 //
 // It pins no revision, so compaction cannot fail it. Each segment names the one
 // before, and a gap means either a rewrite meanwhile or damage.
-func (l Log) Read(ctx context.Context, from Mark, sink Sink) (Mark, error) {
-	head, snapshot, err := l.readEnds(ctx)
+//
+// If the log is lent, Read closes that journal and returns the loan.
+func (l Log) Read(ctx context.Context, from Mark, sink Sink) (Mark, Loan, error) {
+	e, err := l.readEnds(ctx)
 	for err == nil {
-		if head.Position < from.Position || head.Position == from.Position && head != from {
-			return from, fmt.Errorf("%w: it ends at position %d, and this node has it up to a different %d", ErrDiverged, head.Position, from.Position)
-		}
 		var readErr error
-		if from, readErr = l.readTo(ctx, from, head, snapshot, sink); !errors.Is(readErr, ErrDamaged) {
-			return from, readErr
+		switch from, readErr = l.readWithin(ctx, e, from, sink); {
+		case readErr == nil:
+			return from, e.loan, nil
+		case !errors.Is(readErr, ErrDamaged) && !errors.Is(readErr, errFolded):
+			return from, Loan{}, readErr
 		}
-		previous := snapshot
-		if head, snapshot, err = l.readEnds(ctx); err == nil && snapshot == previous {
+		previous := e.snapshot
+		if e, err = l.readEnds(ctx); err == nil && e.snapshot == previous && errors.Is(readErr, ErrDamaged) {
 			err = readErr
 		}
 	}
-	return from, err
+	return from, Loan{}, err
+}
+
+func (l Log) readWithin(ctx context.Context, e ends, from Mark, sink Sink) (at Mark, err error) {
+	var pieces []piece
+	if e.loan.Made() {
+		all, err := e.loan.Journal.close(ctx, l.GuardLoan(e.loan))
+		if pieces = all[l.partition]; err == nil {
+			err = e.loan.chain(pieces)
+		}
+		if err != nil {
+			return from, err
+		}
+	}
+	known := slices.IndexFunc(pieces, func(p piece) bool { return p.to == from })
+	if known < 0 {
+		if e.head.Position < from.Position || e.head.Position == from.Position && e.head != from {
+			end := e.head
+			if len(pieces) > 0 {
+				end = pieces[len(pieces)-1].to
+			}
+			return from, fmt.Errorf("%w: it ends at position %d, and this node has it up to a different %d", ErrDiverged, end.Position, from.Position)
+		}
+		if from, err = l.readTo(ctx, from, e.head, e.snapshot, sink); err != nil {
+			return from, err
+		}
+	}
+	for _, p := range pieces[known+1:] {
+		if err := sink.Apply(p.body); err != nil {
+			return Mark{}, damaged("%s: %v", e.loan.Journal.prefix(), err)
+		}
+		from = p.to
+	}
+	return from, nil
 }
 
 // CheckEnds reports whether the head and the pointer to the snapshot are sound.
 func (l Log) CheckEnds(ctx context.Context) error {
-	_, _, err := l.readEnds(ctx)
+	_, err := l.readEnds(ctx)
 	return err
 }
 
-func (l Log) readEnds(ctx context.Context) (head Mark, snapshot pointer, err error) {
+// ends is a log's two keys that change.
+type ends struct {
+	head     Mark
+	loan     Loan
+	snapshot pointer
+}
+
+func (l Log) readEnds(ctx context.Context) (e ends, err error) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	response, err := l.etcd.Txn(ctx).If(absent(l.headKey())).
 		Then(clientv3.OpGet(l.prefix, clientv3.WithPrefix(), clientv3.WithCountOnly())).
 		Else(l.GetHead(), clientv3.OpGet(l.pointerKey())).Commit()
 	if err != nil {
-		return head, snapshot, err
+		return e, err
 	}
 	if response.Succeeded {
 		if response.Responses[0].GetResponseRange().Count > 0 {
 			err = damaged("%s is missing", l.headKey())
 		}
-		return head, snapshot, err
+		return e, err
 	}
-	if head, err = l.DecodeHead(response.Responses[0].GetResponseRange().Kvs); err != nil {
-		return head, snapshot, err
+	if e.head, e.loan, err = l.DecodeHead(response.Responses[0].GetResponseRange().Kvs); err != nil {
+		return e, err
 	}
-	snapshot, err = l.decodePointer(response.Responses[1].GetResponseRange().Kvs)
-	if err == nil && snapshot.Position > head.Position {
+	e.snapshot, err = l.decodePointer(response.Responses[1].GetResponseRange().Kvs)
+	if err == nil && e.snapshot.Position > e.head.Position {
 		err = damaged("%s is ahead of %s", l.pointerKey(), l.headKey())
 	}
-	return head, snapshot, err
+	return e, err
 }
 
 func (l Log) readTo(ctx context.Context, from, head Mark, snapshot pointer, sink Sink) (Mark, error) {

@@ -31,7 +31,7 @@ func TestReadCatchesUp(t *testing.T) {
 	catchUp := func(when string, wantResets int) {
 		t.Helper()
 		var err error
-		if at, err = l.Read(t.Context(), at, &sink); err != nil || at != l.head || !slices.Equal(sink.bodies, l.bodies) || sink.resets != wantResets {
+		if at, _, err = l.Read(t.Context(), at, &sink); err != nil || at != l.head || !slices.Equal(sink.bodies, l.bodies) || sink.resets != wantResets {
 			t.Fatalf("%s: %+v, error %v; want %q after %d resets", when, sink, err, l.bodies, wantResets)
 		}
 	}
@@ -57,7 +57,7 @@ func TestReadNoticesARestoredLog(t *testing.T) {
 	l.etcd.Restore(l.prefix, backup)
 	l.head = backupHead
 	for range 4 { // behind, level with and ahead of the remembered position
-		if _, err := l.Read(t.Context(), remembered, new(lines)); !errors.Is(err, ErrDiverged) {
+		if _, _, err := l.Read(t.Context(), remembered, new(lines)); !errors.Is(err, ErrDiverged) {
 			t.Errorf("with the head at %d: %v", l.head.Position, err)
 		}
 		if l.try(remembered, NewMark(9), "late") {
@@ -88,7 +88,7 @@ func TestReadDuringRewriteAndCompaction(t *testing.T) {
 			etcd.CompactNow()
 		}))
 		var sink lines
-		_, err := l.through(reader).Read(t.Context(), Mark{}, &sink)
+		_, _, err := l.through(reader).Read(t.Context(), Mark{}, &sink)
 		if n := len(sink.bodies); err != nil || n < least || !slices.Equal(sink.bodies, l.bodies[:n]) {
 			t.Fatalf("rewritten before request %d: read %q, error %v", step, sink.bodies, err)
 		}
@@ -112,11 +112,11 @@ func TestReadResumesAfterAnError(t *testing.T) {
 			return send()
 		})
 		var sink lines
-		at, err := l.Read(t.Context(), Mark{}, &sink)
+		at, _, err := l.Read(t.Context(), Mark{}, &sink)
 		if !errors.Is(err, errCrash) || errors.Is(err, ErrDamaged) {
 			t.Fatalf("request %d failed, and Read says: %v", step, err)
 		}
-		if _, err := l.Read(t.Context(), at, &sink); err != nil || !slices.Equal(sink.bodies, l.bodies) {
+		if _, _, err := l.Read(t.Context(), at, &sink); err != nil || !slices.Equal(sink.bodies, l.bodies) {
 			t.Fatalf("resumed after request %d: %q, %v", step, sink.bodies, err)
 		}
 	}
@@ -150,7 +150,7 @@ func TestDamageToAnyValueIsNamed(t *testing.T) {
 			{"another partition's", Open(nil, testPrefix, 8).seal(kind(value[1]), []byte(value[3:len(value)-crc32.Size])), ErrDamaged, "belongs elsewhere"},
 			{"without fields", l.seal(kind(value[1]), nil), ErrDamaged, key + " is cut short"},
 			{"version 0", withVersion(value, 0), ErrDamaged, key + " has no format version"},
-			{"version 2", withVersion(value, 2), format.ErrNewer, key + " has format version 2"},
+			{"version 3", withVersion(value, 3), format.ErrNewer, key + " has format version 3"},
 			{"deleted", "", ErrDamaged, "is missing"},
 		} {
 			_, err := l.etcd.Put(t.Context(), key, c.value)
@@ -160,7 +160,7 @@ func TestDamageToAnyValueIsNamed(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if _, err := l.Read(t.Context(), Mark{}, new(lines)); !errors.Is(err, c.kind) || !strings.Contains(err.Error(), c.words) {
+			if _, _, err := l.Read(t.Context(), Mark{}, new(lines)); !errors.Is(err, c.kind) || !strings.Contains(err.Error(), c.words) {
 				t.Errorf("%s %s: got %v, want %q", key, c.name, err, c.words)
 			}
 		}
@@ -172,13 +172,13 @@ func TestDamageToAnyValueIsNamed(t *testing.T) {
 		rest := maps.Clone(whole)
 		maps.DeleteFunc(rest, func(key, _ string) bool { return strings.HasPrefix(key, lost) })
 		l.etcd.Restore(l.prefix, rest)
-		if _, err := l.Read(t.Context(), Mark{}, new(lines)); !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), lost) {
+		if _, _, err := l.Read(t.Context(), Mark{}, new(lines)); !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), lost) {
 			t.Errorf("without %s: %v", lost, err)
 		}
 	}
 	whole[l.headKey()] = l.headValue(NewMark(1))
 	l.etcd.Restore(l.prefix, whole)
-	if _, err := l.Read(t.Context(), Mark{}, new(lines)); !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), "is ahead of") {
+	if _, _, err := l.Read(t.Context(), Mark{}, new(lines)); !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), "is ahead of") {
 		t.Errorf("with a head behind the snapshot: %v", err)
 	}
 }
@@ -188,7 +188,7 @@ func TestABodyThatTheSinkRefusesIsDamage(t *testing.T) {
 	l.grow(1, 1)
 	last := NewMark(2)
 	l.try(l.head, last, "poison")
-	at, err := l.Read(t.Context(), Mark{}, new(lines))
+	at, _, err := l.Read(t.Context(), Mark{}, new(lines))
 	if !errors.Is(err, ErrDamaged) || !strings.Contains(err.Error(), l.segmentKey(last)+": a bad record") || at != (Mark{}) {
 		t.Fatalf("read up to %v: %v", at, err)
 	}

@@ -45,10 +45,11 @@ func (l Log) pointsTo(p pointer) clientv3.Cmp {
 // It may fail or crash at any step, and leave a whole log. What it leaves over
 // is at most one attempt's parts and one old tail, which the next rewrite removes.
 func (l Log) Rewrite(ctx context.Context, at Mark, bodies iter.Seq[[]byte]) error {
-	_, old, err := l.readEnds(ctx)
+	e, err := l.readEnds(ctx)
 	if err != nil {
 		return err
 	}
+	old := e.snapshot
 	if old.Position >= at.Position {
 		return ErrOvertaken
 	}

@@ -10,8 +10,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"google.golang.org/grpc"
-
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/peer"
@@ -37,7 +35,7 @@ type Config struct {
 	Registry *cluster.Registry
 	Log      *slog.Logger
 	// Credentials are for the connections to other nodes.
-	Credentials []grpc.DialOption
+	Credentials peer.Credentials
 	// Unready returns why the node cannot use the directory, or nil.
 	Unready func() error
 	// ScrubRate is in bytes a second; 0 turns the scrub off.
@@ -77,7 +75,7 @@ type Keeper struct {
 // New returns a keeper, which must be closed.
 func New(config Config) *Keeper {
 	return &Keeper{
-		Config: config, hadStore: config.Store.Exists(), links: peer.NewLinks(config.Registry, config.Credentials...),
+		Config: config, hadStore: config.Store.Exists(), links: peer.NewLinks(config.Registry, config.Credentials),
 		suspects: make(chan store.Name, 1024), outage: outage{began: make(chan struct{}, 1)},
 	}
 }

@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"hash/crc32"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -28,6 +30,7 @@ const (
 	// bytes. Then it takes the key over, since that writer may have died.
 	rivalPatience = 2 * time.Second
 	rivalPoll     = 50 * time.Millisecond
+	hashBytes     = 256 << 10
 )
 
 // put is one object on its way in.
@@ -74,9 +77,9 @@ type Blob struct {
 func (k *Keeper) Put(ctx context.Context, namespace placement.Namespace, blobs []Blob) ([]directory.Result, error) {
 	all, first := make([]*put, len(blobs)), make(map[placement.Key]*put, len(blobs))
 	var distinct []*put
+	sums := checksums(blobs)
 	for i, b := range blobs {
-		sum := sha256.Sum256(b.Data)
-		all[i] = &put{item: directory.Item{Key: b.Key, Size: uint64(len(b.Data)), Checksum: sum[:]}, data: b.Data}
+		all[i] = &put{item: directory.Item{Key: b.Key, Size: uint64(len(b.Data)), Checksum: sums[i][:]}, data: b.Data}
 		if first[b.Key] == nil {
 			first[b.Key], distinct = all[i], append(distinct, all[i])
 		}
@@ -99,6 +102,27 @@ func (k *Keeper) Put(ctx context.Context, namespace placement.Namespace, blobs [
 		}
 		return r
 	}), nil
+}
+
+// checksums takes a helper for every hashBytes, since nothing can be reserved until it is done.
+func checksums(blobs []Blob) []store.Checksum {
+	sums, total := make([]store.Checksum, len(blobs)), 0
+	for _, b := range blobs {
+		total += len(b.Data)
+	}
+	var next atomic.Int64
+	work := func() {
+		for i := int(next.Add(1) - 1); i < len(blobs); i = int(next.Add(1) - 1) {
+			sums[i] = sha256.Sum256(blobs[i].Data)
+		}
+	}
+	var helpers sync.WaitGroup
+	for range min(total/hashBytes, len(blobs)-1, runtime.GOMAXPROCS(0)-1) {
+		helpers.Go(work)
+	}
+	work()
+	helpers.Wait()
+	return sums
 }
 
 // carry takes puts through reserve, write and commit. When a holder fails, the

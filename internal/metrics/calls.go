@@ -42,9 +42,9 @@ func newCalls(factory promauto.Factory) calls {
 	return c
 }
 
-// ServerOptions measure a gRPC server. They go first, so that they see what later interceptors refuse.
-func (m *Metrics) ServerOptions() []grpc.ServerOption {
-	return []grpc.ServerOption{grpc.ChainUnaryInterceptor(m.calls.unary), grpc.ChainStreamInterceptor(m.calls.stream)}
+// Interceptors measure a gRPC server. They go first, so that they see what later ones refuse.
+func (m *Metrics) Interceptors() (grpc.UnaryServerInterceptor, grpc.StreamServerInterceptor) {
+	return m.calls.unary, m.calls.stream
 }
 
 func (c *calls) unary(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {

@@ -3,7 +3,6 @@ package peer
 import (
 	"context"
 	"errors"
-	"sync"
 	"sync/atomic"
 
 	"github.com/placer/placer/cluster"
@@ -17,12 +16,23 @@ import (
 
 var errRagged = errors.New("the columns of a batch do not match")
 
-// applyOnce runs a request on its keys' homes. unanswered says that some node
-// was sent its share and gave no answer, so that it may yet act on it.
-func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unanswered *atomic.Bool) ([]directory.Result, *cluster.View, error) {
-	topology := r.registry.View().Topology
-	keyspace, partitionOf := topology.In(request.Namespace), make([]uint16, len(request.Items))
-	keysIn := make([]int, topology.Map().Partitions)
+// spread is a request on its way to its homes.
+type spread struct {
+	request *directory.Request
+	results []directory.Result
+	// partitions are those that have a key.
+	partitions  []placement.Partition
+	partitionOf []uint16
+	keysIn      []int
+	// unanswered says that something was sent and got no answer, so that it may yet take effect.
+	unanswered *atomic.Bool
+	// newest is the latest version of the map that a home has used.
+	newest atomic.Uint64
+}
+
+func spreadOver(topology *placement.Topology, request *directory.Request, unanswered *atomic.Bool) *spread {
+	keyspace, n := topology.In(request.Namespace), len(request.Items)
+	partitionOf, keysIn := make([]uint16, n), make([]int, topology.Map().Partitions)
 	var partitions []placement.Partition
 	for i := range request.Items {
 		p, _ := topology.Partition(keyspace.Fingerprint(request.Items[i].Key))
@@ -30,49 +40,57 @@ func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unan
 			partitions = append(partitions, p)
 		}
 	}
+	return &spread{request: request, results: make([]directory.Result, n), partitions: partitions, partitionOf: partitionOf, keysIn: keysIn, unanswered: unanswered}
+}
 
-	results := make([]directory.Result, len(request.Items))
-	var mu sync.Mutex
-	var newest uint64
-	err := r.route(ctx, partitions, request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) (err error) {
-		places := placesIn(t.Partitions, partitionOf, keysIn)
+func (s *spread) noteVersion(version uint64) {
+	for known := s.newest.Load(); known < version && !s.newest.CompareAndSwap(known, version); {
+		known = s.newest.Load()
+	}
+}
+
+// placesIn returns those of the keys in some partitions. They are in the request's order, so that memory is read in order too.
+func (s *spread) placesIn(partitions []placement.Partition) []int32 {
+	wanted, keys := make([]uint8, len(s.keysIn)), 0
+	for _, p := range partitions {
+		wanted[p], keys = 1, keys+s.keysIn[p]
+	}
+	places, n := make([]int32, keys+1), 0
+	for i, p := range s.partitionOf {
+		places[n] = int32(i)
+		n += int(wanted[p]) // a branch here could not be predicted
+	}
+	return places[:n]
+}
+
+// applyOnce runs a request on its keys' homes.
+func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unanswered *atomic.Bool) ([]directory.Result, *cluster.View, error) {
+	r.courier.requests.Add(1)
+	defer r.courier.requests.Add(-1)
+	s := spreadOver(r.registry.View().Topology, request, unanswered)
+	err := r.route(ctx, r.carry(ctx, s), request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) (err error) {
+		places := s.placesIn(t.Partitions)
 		var version uint64
 		var earlier error
 		switch {
 		case t.Node == r.self:
-			version, err = r.home.ApplySome(ctx, request, places, results)
+			version, err = r.home.ApplySome(ctx, request, places, s.results)
 		case mergeable(request):
-			version, earlier, err = r.merger.forward(ctx, t, request, places, results)
+			version, earlier, err = r.merger.forward(ctx, t, request, places, s.results)
 		default:
-			version, err = forward(ctx, t, request, places, results)
+			version, err = forward(ctx, t, request, places, s.results)
 		}
 		if _, found := ballot.Unanswered(earlier, err); found {
 			unanswered.Store(true)
 		}
-		mu.Lock()
-		defer mu.Unlock()
-		newest = max(newest, version)
+		s.noteVersion(version)
 		return err
 	})
 	if err != nil {
 		return nil, nil, err
 	}
-	view, err := ViewSince(ctx, r.registry, newest)
-	return results, view, err
-}
-
-// placesIn returns those of the keys in some partitions. They are in the request's order, so that memory is read in order too.
-func placesIn(partitions []placement.Partition, partitionOf []uint16, keysIn []int) []int32 {
-	wanted, keys := make([]uint8, len(keysIn)), 0
-	for _, p := range partitions {
-		wanted[p], keys = 1, keys+keysIn[p]
-	}
-	places, n := make([]int32, keys+1), 0
-	for i, p := range partitionOf {
-		places[n] = int32(i)
-		n += int(wanted[p]) // a branch here could not be predicted
-	}
-	return places[:n]
+	view, err := ViewSince(ctx, r.registry, s.newest.Load())
+	return s.results, view, err
 }
 
 // forward has another node apply the items at some places, whose answers go to the same places.

@@ -2,6 +2,7 @@ package peer
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"slices"
 	"sync"
@@ -11,6 +12,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
@@ -19,6 +21,9 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/line"
+	"github.com/placer/placer/internal/peerpb"
 	"github.com/placer/placer/internal/wire"
 )
 
@@ -58,26 +63,66 @@ func QuickReconnect() grpc.DialOption {
 	})
 }
 
+// Credentials is what a node needs in order to call others. What is not configured is nil.
+type Credentials struct {
+	// Transport is for gRPC, and TLS is the same for lines.
+	Transport credentials.TransportCredentials
+	TLS       func(host string) *tls.Config
+	Node      credentials.PerRPCCredentials
+}
+
+// frequent is true of the calls that users' calls wait for, and that are safe to repeat.
+func frequent(_ string, request any) bool {
+	switch r := request.(type) {
+	case *peerpb.ApplyRequest:
+		return directory.Verb(r.GetVerb()).Repeatable()
+	case *peerpb.ProposeRequest, *peerpb.ConcludeRequest, *peerpb.ReadRequest, *peerpb.WriteRequest:
+		return true
+	default:
+		return false
+	}
+}
+
+func (c Credentials) dial(addr string) (*link, error) {
+	l := &link{lines: line.NewPool(addr, line.Config{Takes: frequent, TLS: c.TLS, Credentials: c.Node})}
+	options := append(DialOptions(), l.lines.DialOption())
+	if c.Transport != nil {
+		options = append(options, grpc.WithTransportCredentials(c.Transport))
+	}
+	if c.Node != nil {
+		options = append(options, grpc.WithPerRPCCredentials(c.Node))
+	}
+	var err error
+	l.conn, err = grpc.NewClient("passthrough:///"+addr, options...)
+	return l, err
+}
+
 // link is the connection to one address.
 type link struct {
-	conn *grpc.ClientConn
+	conn  *grpc.ClientConn
+	lines *line.Pool
 	// shunnedUntil spares each call the wait for a hung node. As a Time it is
 	// monotonic, so a clock that is set back does not prolong it.
 	shunnedUntil atomic.Pointer[time.Time]
 }
 
+func (l *link) close() error {
+	l.lines.Close()
+	return l.conn.Close()
+}
+
 // Links is connections to other nodes. It is safe for concurrent use.
 type Links struct {
-	registry *cluster.Registry
-	options  []grpc.DialOption
+	registry    *cluster.Registry
+	credentials Credentials
 
 	mu    sync.Mutex
 	links map[string]*link
 }
 
-// NewLinks returns links that connect on first use, with more options than [DialOptions].
-func NewLinks(registry *cluster.Registry, options ...grpc.DialOption) *Links {
-	return &Links{registry: registry, options: options, links: map[string]*link{}}
+// NewLinks returns links that connect on first use.
+func NewLinks(registry *cluster.Registry, credentials Credentials) *Links {
+	return &Links{registry: registry, credentials: credentials, links: map[string]*link{}}
 }
 
 // To returns a connection for one call to a member. The call fails if the node hangs.
@@ -91,7 +136,7 @@ func (r *Links) Close() error {
 	defer r.mu.Unlock()
 	var errs []error
 	for addr, l := range r.links {
-		errs = append(errs, l.conn.Close())
+		errs = append(errs, l.close())
 		delete(r.links, addr)
 	}
 	return errors.Join(errs...)
@@ -110,16 +155,16 @@ func (r *Links) linkTo(addr string) (*link, error) {
 	members := r.registry.LastKnown().Members
 	for old, l := range r.links {
 		if !slices.ContainsFunc(members, func(m cluster.Member) bool { return m.Addr == old }) {
-			_ = l.conn.Close() // fails only if it is closed already
+			_ = l.close() // fails only if it is closed already
 			delete(r.links, old)
 		}
 	}
-	conn, err := grpc.NewClient("passthrough:///"+addr, append(DialOptions(), r.options...)...)
+	l, err := r.credentials.dial(addr)
 	if err != nil {
 		return nil, status.Error(codes.Unavailable, err.Error())
 	}
-	r.links[addr] = &link{conn: conn}
-	return r.links[addr], nil
+	r.links[addr] = l
+	return l, nil
 }
 
 // watch cancels ctx, and shuns the link, once the node fails a health check.

@@ -29,11 +29,13 @@ type Router struct {
 	loopback *grpc.ClientConn
 	links    *Links
 	merger   merger
+	courier  courier
+	own      openProposal
 }
 
 // NewRouter returns the router of the node that runs home.
-func NewRouter(home *directory.Home, gossip *cluster.Gossip, loopback *grpc.ClientConn, credentials []grpc.DialOption) *Router {
-	return &Router{self: home.Self, registry: home.Registry, gossip: gossip, home: home, loopback: loopback, links: NewLinks(home.Registry, credentials...)}
+func NewRouter(home *directory.Home, gossip *cluster.Gossip, loopback *grpc.ClientConn, credentials Credentials) *Router {
+	return &Router{self: home.Self, registry: home.Registry, gossip: gossip, home: home, loopback: loopback, links: NewLinks(home.Registry, credentials)}
 }
 
 // Close ends the connections to other nodes.
@@ -89,6 +91,15 @@ func (r *Router) pick(rank, failed []placement.NodeID) placement.NodeID {
 	return r.self
 }
 
+func (r *Router) shares(view *cluster.View, partitions []placement.Partition, failed []placement.NodeID) map[placement.NodeID][]placement.Partition {
+	ranks, shares := r.gossip.Homes(view), map[placement.NodeID][]placement.Partition{}
+	for _, p := range partitions {
+		id := r.pick(ranks[p], failed)
+		shares[id] = append(shares[id], p)
+	}
+	return shares
+}
+
 // ToHomes calls work, concurrently, for each home of the partitions. When a home
 // does not answer, its partitions go straight to the next in rank, and at last
 // to this node: any node can serve any partition, so nobody waits for gossip.
@@ -101,12 +112,7 @@ func (r *Router) route(ctx context.Context, partitions []placement.Partition, re
 	work func(context.Context, Target) error,
 ) error {
 	view := r.registry.View()
-	ranks := r.gossip.Homes(view)
-	shares := map[placement.NodeID][]placement.Partition{}
-	for _, p := range partitions {
-		id := r.pick(ranks[p], failed)
-		shares[id] = append(shares[id], p)
-	}
+	shares := r.shares(view, partitions, failed)
 	serve := func(id placement.NodeID, share []placement.Partition) error {
 		if id == r.self {
 			return work(ctx, Target{peerpb.NewPeerClient(r.loopback), id, share, nil})

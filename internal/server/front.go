@@ -24,6 +24,7 @@ import (
 	"github.com/placer/placer/internal/admission"
 	"github.com/placer/placer/internal/api"
 	"github.com/placer/placer/internal/connlimit"
+	"github.com/placer/placer/internal/line"
 	"github.com/placer/placer/internal/managed"
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/peerpb"
@@ -48,11 +49,13 @@ type front struct {
 	// public is on the network. private serves only loopback, which is how the
 	// node calls its own services, and outlives the others' calls in flight.
 	public, private *grpc.Server
-	loopback        *grpc.ClientConn
-	http            *http.Server
-	health          *health.Server
-	peer            peerServer
-	serving         sync.WaitGroup
+	// lines shares public's port.
+	lines    *line.Server
+	loopback *grpc.ClientConn
+	http     *http.Server
+	health   *health.Server
+	peer     peerServer
+	serving  sync.WaitGroup
 	// stopping ends the streams that would otherwise go on for ever.
 	stopping chan struct{}
 }
@@ -77,8 +80,15 @@ func (n *Node) listen() (*front, error) {
 	}
 	// The private server needs no gate: its callers have passed this one, or the gateway's.
 	gate := admission.New(n.config.Limits, n.credentials.guard.Early)
-	forCallers := slices.Concat(n.metrics.ServerOptions(), []grpc.ServerOption{grpc.ChainStreamInterceptor(gate.Stream)}, n.credentials.forCallers(n.newPort("grpc")))
-	f := &front{public: n.newGRPCServer(forCallers...), private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{})}
+	guard, port := &n.credentials.guard, n.newPort("grpc")
+	measureCall, measureStream := n.metrics.Interceptors()
+	f := &front{
+		lines:   line.NewServer(port.Connections()/4, measureCall, guard.Unary, n.serveCall),
+		private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{}),
+	}
+	f.public = n.newGRPCServer(
+		grpc.ChainUnaryInterceptor(measureCall, guard.Unary), grpc.ChainStreamInterceptor(measureStream, gate.Stream, guard.Stream),
+		grpc.Creds(port.Credentials(f.lines.Credentials(n.credentials.forCallers()))))
 	memory := bufconn.Listen(256 << 10)
 	f.loopback, err = grpc.NewClient("passthrough:///self", append(peer.DialOptions(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return memory.DialContext(ctx) }))...)
@@ -91,12 +101,13 @@ func (n *Node) listen() (*front, error) {
 	f.health.Shutdown() // until the node has joined
 	grpc_health_v1.RegisterHealthServer(f.public, healthService{f.health, f.stopping})
 	reflection.Register(f.public)
-	gated := gate.Registrar(f.public)
-	placerv1.RegisterPlacerServiceServer(gated, api.Placer{Backend: &n.backend})
-	placerv1.RegisterRebalanceServiceServer(gated, api.Rebalance{Backend: &n.backend, Stopping: f.stopping})
-	placerv1.RegisterObjectServiceServer(gated, api.Objects{Backend: &n.backend})
-	peerpb.RegisterHolderServer(gated, managed.Holder{Keeper: n.backend.Keeper})
-	peerpb.RegisterPeerServer(gated, &f.peer)
+	for _, gated := range []grpc.ServiceRegistrar{gate.Registrar(f.public), gate.Registrar(f.lines)} {
+		placerv1.RegisterPlacerServiceServer(gated, api.Placer{Backend: &n.backend})
+		placerv1.RegisterRebalanceServiceServer(gated, api.Rebalance{Backend: &n.backend, Stopping: f.stopping})
+		placerv1.RegisterObjectServiceServer(gated, api.Objects{Backend: &n.backend})
+		peerpb.RegisterHolderServer(gated, managed.Holder{Keeper: n.backend.Keeper})
+		peerpb.RegisterPeerServer(gated, &f.peer)
+	}
 	peerpb.RegisterPeerServer(f.private, &f.peer)
 	placerv1.RegisterPlacerServiceServer(f.private, api.Placer{Backend: &n.backend})
 	placerv1.RegisterObjectServiceServer(f.private, api.Objects{Backend: &n.backend})
@@ -140,7 +151,11 @@ func (f *front) stop(drainTimeout time.Duration) {
 	close(f.stopping)
 	var draining sync.WaitGroup
 	draining.Go(func() { drainHTTP(f.http, drainTimeout) })
-	force := time.AfterFunc(drainTimeout, f.public.Stop)
+	draining.Go(f.lines.GracefulStop)
+	force := time.AfterFunc(drainTimeout, func() {
+		f.lines.Stop()
+		f.public.Stop()
+	})
 	f.public.GracefulStop()
 	force.Stop()
 	draining.Wait()
@@ -154,15 +169,7 @@ func (n *Node) newGRPCServer(first ...grpc.ServerOption) *grpc.Server {
 		grpc.NumStreamWorkers(streamWorkers), grpc.MaxRecvMsgSize(peer.MaxMessageBytes), grpc.MaxHeaderListSize(maxHeaderBytes), grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveTime, Timeout: keepaliveTime}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
-		grpc.ChainUnaryInterceptor(func(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
-			if err := n.admit(ctx, info.FullMethod); err != nil {
-				return nil, err
-			}
-			ctx, cancel := context.WithTimeout(ctx, timeToAnswer(ctx))
-			defer cancel()
-			out, err := handle(ctx, in)
-			return out, rpcerr.Status(err)
-		}),
+		grpc.ChainUnaryInterceptor(n.serveCall),
 		grpc.ChainStreamInterceptor(func(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
 			if err := n.admit(stream.Context(), info.FullMethod); err != nil {
 				return err
@@ -170,6 +177,17 @@ func (n *Node) newGRPCServer(first ...grpc.ServerOption) *grpc.Server {
 			return rpcerr.Status(handle(service, stream))
 		}),
 	)...)
+}
+
+// serveCall is the innermost interceptor.
+func (n *Node) serveCall(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
+	if err := n.admit(ctx, info.FullMethod); err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeToAnswer(ctx))
+	defer cancel()
+	out, err := handle(ctx, in)
+	return out, rpcerr.Status(err)
 }
 
 // timeToAnswer ends a little before the caller's deadline, so that the caller

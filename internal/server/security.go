@@ -8,12 +8,12 @@ import (
 	"path/filepath"
 	"strings"
 
-	"google.golang.org/grpc"
 	grpccredentials "google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/placer/placer/internal/access"
-	"github.com/placer/placer/internal/connlimit"
+	"github.com/placer/placer/internal/line"
+	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/secrets"
 )
 
@@ -124,23 +124,22 @@ func (c Config) loadCredentials() (*credentials, error) {
 }
 
 // forCallers returns what the server on the network needs.
-func (c *credentials) forCallers(port *connlimit.Port) []grpc.ServerOption {
-	transport := insecure.NewCredentials()
-	if c.tls != nil {
-		transport = grpccredentials.NewTLS(c.tls.Server("h2"))
+func (c *credentials) forCallers() grpccredentials.TransportCredentials {
+	if c.tls == nil {
+		return insecure.NewCredentials()
 	}
-	return []grpc.ServerOption{grpc.ChainUnaryInterceptor(c.guard.Unary), grpc.ChainStreamInterceptor(c.guard.Stream), grpc.Creds(port.Credentials(transport))}
+	return grpccredentials.NewTLS(c.tls.Server("h2", line.Protocol))
 }
 
 // forPeers returns what a node needs in order to call others.
-func (c *credentials) forPeers() (options []grpc.DialOption) {
+func (c *credentials) forPeers() (given peer.Credentials) {
 	if c.tls != nil {
-		options = append(options, grpc.WithTransportCredentials(c.tls.Dialing()))
+		given.Transport, given.TLS = c.tls.Dialing(), c.tls.Client
 	}
 	if c.guard.Keyring != nil {
-		options = append(options, grpc.WithPerRPCCredentials(access.NodeCredential{Keyring: c.guard.Keyring}))
+		given.Node = access.NodeCredential{Keyring: c.guard.Keyring}
 	}
-	return options
+	return given
 }
 
 // gossipKeys returns nil if gossip is not encrypted.

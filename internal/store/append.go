@@ -1,13 +1,16 @@
 package store
 
 import (
-	"bufio"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
 	"slices"
 )
+
+// A commit of this many pages is padded to whole ones, and written past the page cache.
+const bulkPages = 32
 
 // entry is something to append.
 type entry struct {
@@ -16,6 +19,17 @@ type entry struct {
 	data, blocks []byte
 	// void is set if a later write or drop came first.
 	void bool
+}
+
+func (e *entry) writeBlocks(out *output) {
+	out.write(e.blocks)
+	var crc [crcBytes]byte
+	for number, data := uint64(0), e.data; len(data) > 0; number++ {
+		block := data[:min(len(data), blockBytes)]
+		out.write(block)
+		out.write(binary.LittleEndian.AppendUint32(crc[:0], e.blockCRC(number, block)))
+		data = data[len(block):]
+	}
 }
 
 // request is entries that wait for a sync.
@@ -27,7 +41,7 @@ type request struct {
 type activeSegment struct {
 	*segment
 	file file
-	out  *bufio.Writer
+	out  *output
 }
 
 // commit returns once the entries are synced and in the index. Whoever has the
@@ -99,24 +113,25 @@ func (s *Store) append(entries []*entry) error {
 // fill writes, syncs and indexes as many entries as the active segment takes.
 func (s *Store) fill(entries []*entry) (n int, err error) {
 	g := s.active
-	start, t := g.size, g.table
-	end := start
-	for ; n < len(entries) && end < s.segmentBytes; n++ {
-		e, at := entries[n], place{g.salt, end}
-		t, end = t.add(&e.header, at), end+e.entryBytes()
-		// A bufio.Writer keeps its first error for Flush.
-		_, _ = g.out.Write(t[int64(len(t))-e.headerBytes():])
-		_, _ = g.out.Write(e.blocks)
-		for number, data := uint64(0), e.data; len(data) > 0; number++ {
-			block := data[:min(len(data), blockBytes)]
-			if g.out.Available() < len(block)+crcBytes {
-				_ = g.out.Flush()
-			}
-			_, _ = g.out.Write(e.appendBlocks(g.out.AvailableBuffer(), number, block))
-			data = data[len(block):]
-		}
+	var bytes int64
+	for ; n < len(entries) && g.size+bytes < s.segmentBytes; n++ {
+		bytes += entries[n].entryBytes()
 	}
-	if err = g.out.Flush(); err == nil {
+	start, t, bulk := g.size, g.table, bytes >= bulkPages*s.pageBytes
+	if g.out.uncached = false; bulk {
+		start = g.out.pad(start, s.pageBytes)
+		g.out.uncached = g.out.flush() == nil
+	}
+	end := start
+	for _, e := range entries[:n] {
+		t, end = t.add(&e.header, place{g.salt, end}), end+e.entryBytes()
+		g.out.write(t[int64(len(t))-e.headerBytes():])
+		e.writeBlocks(g.out)
+	}
+	if bulk {
+		end = g.out.pad(end, s.pageBytes)
+	}
+	if err = g.out.flush(); err == nil {
 		err = g.file.Sync()
 	}
 	if err == nil {
@@ -153,7 +168,7 @@ func (s *Store) startSegment() error {
 	s.mu.Lock()
 	s.index.segments[g.number] = g
 	s.mu.Unlock()
-	s.active = &activeSegment{g, f, bufio.NewWriterSize(f, 4*(blockBytes+maxHeaderBytes))}
+	s.active = &activeSegment{g, f, newOutput(f, s.pageBytes)}
 	if err = syncPath(s.disk, s.dir); err != nil {
 		s.seal()
 	}

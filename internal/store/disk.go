@@ -32,8 +32,11 @@ type file interface {
 
 type osDisk struct{}
 
+type osFile struct{ *os.File }
+
 func (osDisk) Create(path string) (file, error) {
-	return os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
+	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
+	return osFile{f}, err
 }
 
 // O_NONBLOCK means nothing for a file, and spares four system calls in package os.

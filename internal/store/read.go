@@ -8,6 +8,8 @@ import (
 	"io/fs"
 	"iter"
 	"slices"
+
+	"github.com/placer/placer/internal/buffers"
 )
 
 // Copy is an open object. It stays readable if it is dropped or moved meanwhile.
@@ -95,7 +97,7 @@ func (c *Copy) Read(offset, length uint64) ([]byte, error) {
 	length = min(length, c.Size-offset)
 	first := offset / blockBytes
 	start, end := first*blockBytes, min((offset+length+blockBytes-1)/blockBytes*blockBytes, c.Size)
-	stored := make([]byte, storedBytes(end-start))
+	stored := buffers.Take(int(storedBytes(end - start)))
 	if n, err := c.file.ReadAt(stored, c.blocks+storedBytes(start)); n < len(stored) {
 		return nil, readError(err)
 	}
@@ -119,6 +121,7 @@ func (c *Copy) Verify(pace func(bytes int) error) error {
 			return err
 		}
 		hash.Write(data)
+		buffers.Give(data)
 	}
 	if Checksum(hash.Sum(nil)) != c.Checksum {
 		return fmt.Errorf("%w: it does not match its SHA-256", ErrDamaged)

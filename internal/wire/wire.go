@@ -3,12 +3,12 @@ package wire
 
 import (
 	"fmt"
-	"math/bits"
-	"sync"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/placer/placer/internal/buffers"
 )
 
 const (
@@ -53,12 +53,12 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 		data, err := options.MarshalAppend(make([]byte, 0, size), message)
 		return mem.BufferSlice{mem.SliceBuffer(data)}, err
 	}
-	buffer := buffers.Get(size)
+	buffer := pool{}.Get(size)
 	var err error
 	if *buffer, err = options.MarshalAppend((*buffer)[:0], message); err != nil {
 		return nil, err
 	}
-	return mem.BufferSlice{mem.NewBuffer(buffer, &buffers)}, nil
+	return mem.BufferSlice{mem.NewBuffer(buffer, pool{})}, nil
 }
 
 // Screened is received in place of its Message, which is decoded only if Screen
@@ -66,41 +66,38 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 // answer that by itself, as INTERNAL.
 type Screened struct {
 	Message any
-	Screen  func(message any, encoded []byte) error
+	// Screen is also told how many bytes of the message are yet to come.
+	Screen  func(message any, encoded []byte, more int) error
 	Refusal error
 }
 
 func (codec) Unmarshal(data mem.BufferSlice, v any) error {
-	whole := data.MaterializeToBuffer(&buffers)
+	whole := data.MaterializeToBuffer(pool{})
 	defer whole.Free()
-	if s, screened := v.(*Screened); screened {
-		if v, s.Refusal = s.Message, s.Screen(s.Message, whole.ReadOnlyData()); s.Refusal != nil {
-			return nil //nolint:nilerr // the receiver finds it in s
+	_, err := Decode(whole.ReadOnlyData(), 0, v)
+	return err
+}
+
+// Decode fills a message, or one that is [Screened], and returns it unless it was
+// refused. The message shares no memory with encoded.
+func Decode(encoded []byte, more int, into any) (proto.Message, error) {
+	if s, screened := into.(*Screened); screened {
+		if into, s.Refusal = s.Message, s.Screen(s.Message, encoded, more); s.Refusal != nil {
+			return nil, nil //nolint:nilerr // the receiver finds it in s
 		}
 	}
-	message, ok := v.(proto.Message)
+	message, ok := into.(proto.Message)
 	if !ok {
-		return fmt.Errorf("%T is no protobuf message", v)
+		return nil, fmt.Errorf("%T is no protobuf message", into)
 	}
-	if readBatch(whole.ReadOnlyData(), message) {
-		return nil
+	if readBatch(encoded, message) {
+		return message, nil
 	}
-	return proto.Unmarshal(whole.ReadOnlyData(), message)
+	return message, proto.Unmarshal(encoded, message)
 }
 
-// pool has buffers by powers of two. It does not clear them: the codec fills all that it takes.
-type pool [bits.UintSize]sync.Pool
+// pool need not clear its buffers: the codec fills all that it takes.
+type pool struct{}
 
-var buffers pool
-
-func (p *pool) Get(length int) *[]byte {
-	class := bits.Len(uint(max(length, 1) - 1))
-	buffer, reused := p[class].Get().(*[]byte)
-	if !reused {
-		buffer = new(make([]byte, 1<<class))
-	}
-	*buffer = (*buffer)[:length]
-	return buffer
-}
-
-func (p *pool) Put(buffer *[]byte) { p[bits.Len(uint(cap(*buffer)))-1].Put(buffer) }
+func (pool) Get(length int) *[]byte { return new(buffers.Take(length)) }
+func (pool) Put(buffer *[]byte)     { buffers.Give(*buffer) }

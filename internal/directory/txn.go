@@ -1,0 +1,85 @@
+package directory
+
+import (
+	"slices"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/internal/etcdlog"
+)
+
+// txn is what a round asks of etcd.
+type txn struct {
+	guards  []clientv3.Cmp
+	appends []clientv3.Op
+	// entry has no Key unless some draft goes into the journal.
+	entry etcdlog.Entry
+	// witness is a draft that writes. A txn is atomic, so it speaks for all.
+	witness *Draft
+}
+
+// compose needs every draft's log to be its own, lent to j, or lent to a closed journal and only read.
+func compose(mapGuard clientv3.Cmp, round []*Draft, j *journal) *txn {
+	t := &txn{guards: []clientv3.Cmp{mapGuard}}
+	var entries []string
+	for _, d := range round {
+		log, c := d.partition.log, d.partition.contents
+		switch {
+		case c.loan == nil:
+			t.guards = append(t.guards, log.Guard(c.head))
+		case c.loan.journal != j:
+			t.guards = append(t.guards, log.GuardLoan(c.loan.Loan))
+		case !slices.Contains(entries, c.loan.entry):
+			entries, t.guards = append(entries, c.loan.entry), append(t.guards, etcdlog.GuardEntry(c.loan.entry))
+		}
+		if d.body != nil {
+			t.add(d)
+		}
+	}
+	if t.entry.Key != "" {
+		t.appends = append(t.appends, j.Put(t.entry))
+	}
+	if j != nil && j.opened {
+		t.guards = append(t.guards, j.GuardOpen())
+	} else if j != nil {
+		t.appends = append(t.appends, j.Open())
+	}
+	return t
+}
+
+func (t *txn) add(d *Draft) {
+	log, c := d.partition.log, d.partition.contents
+	if t.witness = d; d.journal == nil {
+		t.appends = append(t.appends, log.Append(c.head, d.next, d.body)...)
+		return
+	}
+	if c.loan == nil {
+		t.appends = append(t.appends, log.Lend(etcdlog.Loan{Journal: d.journal.Journal, From: c.head}))
+	}
+	if t.entry.Key == "" {
+		t.entry = d.journal.NewEntry()
+	}
+	t.entry.Append(log, c.head, d.next, d.body)
+}
+
+// inquiry is the txn's other branch, which looks for what an earlier sending wrote.
+func (t *txn) inquiry() (ops []clientv3.Op) {
+	if t.witness != nil {
+		ops = t.witness.partition.log.Witness(t.witness.next)
+	}
+	if t.entry.Key != "" {
+		ops = append(ops, t.entry.Witness())
+	}
+	return ops
+}
+
+func (t *txn) fate(response *clientv3.TxnResponse) etcdlog.Fate {
+	switch answers := response.Responses; {
+	case response.Succeeded, t.entry.Key != "" && answers[2].GetResponseRange().Count > 0:
+		return etcdlog.Applied
+	case t.witness == nil:
+		return etcdlog.Rejected
+	default:
+		return t.witness.partition.log.FateOf(t.witness.next, answers[0].GetResponseRange().Count, answers[1].GetResponseRange().Kvs)
+	}
+}

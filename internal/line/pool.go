@@ -1,0 +1,200 @@
+package line
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"slices"
+	"sync"
+	"time"
+
+	"google.golang.org/grpc/credentials"
+)
+
+const (
+	mostLines = 8
+	// A line is opened after this many calls within a second have found none, so a short program opens none.
+	missesPerLine = 8
+	dialTimeout   = 3 * time.Second
+	// refusedPause follows a failure to open one, as behind a proxy or on an earlier release.
+	refusedPause = time.Minute
+	// keepIdle is under the server's, so that a call seldom meets a line as it is being closed.
+	keepIdle = serverIdle / 4
+)
+
+// Config says how to reach a server, as the gRPC connection beside the lines does.
+type Config struct {
+	// Takes picks the calls that may use a line. They must be safe to repeat.
+	Takes func(method string, request any) bool
+	// TLS, if set, returns the configuration for a host.
+	TLS func(host string) *tls.Config
+	// Credentials may be nil.
+	Credentials credentials.PerRPCCredentials
+}
+
+// Pool is the lines to one address. It is safe for concurrent use.
+type Pool struct {
+	Config
+	addr    string
+	silence time.Duration
+	// ctx ends when the pool is closed.
+	ctx    context.Context
+	cancel context.CancelFunc
+
+	mu sync.Mutex
+	// idle has the latest to be used last. open counts the others too.
+	idle    []*outgoing
+	open    int
+	dialing bool
+	sweeper *time.Timer
+	// misses counts from since, which is ahead after a refusal.
+	misses int
+	since  time.Time
+}
+
+type outgoing struct {
+	conn
+	socket  *net.TCPConn
+	silence time.Duration
+	used    time.Time
+	// disown undoes the tie to the pool's closing.
+	disown func() bool
+}
+
+// NewPool returns a pool that opens lines when they would be used.
+func NewPool(addr string, config Config) *Pool {
+	p := &Pool{Config: config, addr: addr, silence: silence}
+	p.ctx, p.cancel = context.WithCancel(context.Background())
+	return p
+}
+
+// Close ends the lines, and the calls on them.
+func (p *Pool) Close() { p.cancel() }
+
+// take returns an idle line, or nil.
+func (p *Pool) take() *outgoing {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for len(p.idle) > 0 {
+		l := p.idle[len(p.idle)-1]
+		p.idle = slices.Delete(p.idle, len(p.idle)-1, len(p.idle))
+		// A call into a line that the server has closed would look as if it might have been applied.
+		if p.ctx.Err() == nil && quiet(l.socket) {
+			return l
+		}
+		p.discard(l)
+	}
+	switch age := time.Since(p.since); {
+	case age < 0:
+	case age > time.Second:
+		p.since, p.misses = time.Now(), 1
+	default:
+		if p.misses++; p.misses >= missesPerLine && !p.dialing && p.open < mostLines && supported {
+			p.dialing, p.misses = true, 0
+			go p.add()
+		}
+	}
+	return nil
+}
+
+// discard needs mu.
+func (p *Pool) discard(l *outgoing) {
+	l.disown()
+	_ = l.socket.Close() // it may be closed already
+	p.open--
+}
+
+// release keeps a line for the next call if it is sound.
+func (p *Pool) release(l *outgoing, sound bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if !sound {
+		p.discard(l)
+		return
+	}
+	l.used, p.idle = time.Now(), append(p.idle, l)
+	if p.sweeper == nil {
+		p.sweeper = time.AfterFunc(keepIdle, p.sweep)
+	}
+}
+
+func (p *Pool) closeIdle(unused time.Duration) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for len(p.idle) > 0 && time.Since(p.idle[0].used) >= unused {
+		p.discard(p.idle[0])
+		p.idle = slices.Delete(p.idle, 0, 1)
+	}
+}
+
+func (p *Pool) sweep() {
+	p.closeIdle(keepIdle)
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.idle) == 0 {
+		p.sweeper = nil
+	} else {
+		p.sweeper.Reset(keepIdle - time.Since(p.idle[0].used))
+	}
+}
+
+func (p *Pool) add() {
+	ctx, cancel := context.WithTimeout(p.ctx, dialTimeout)
+	defer cancel()
+	pause := time.Second // it may be restarting
+	socket, err := new(net.Dialer).DialContext(ctx, "tcp", p.addr)
+	var l *outgoing
+	if err == nil {
+		pause = refusedPause
+		l, err = p.greet(ctx, socket.(*net.TCPConn))
+	}
+	p.mu.Lock()
+	if p.dialing = false; err != nil {
+		p.since = time.Now().Add(pause)
+	} else {
+		p.open++
+	}
+	p.mu.Unlock()
+	if err == nil {
+		p.release(l, true)
+	}
+}
+
+func (p *Pool) greet(ctx context.Context, socket *net.TCPConn) (*outgoing, error) {
+	hangUp := func() { _ = socket.Close() } // whoever uses it hears of that
+	spare := context.AfterFunc(ctx, hangUp)
+	opened, err := p.secure(ctx, socket)
+	l := &outgoing{conn: newConn(opened), socket: socket, silence: p.silence}
+	if err == nil {
+		err = l.sayHello()
+	}
+	if err == nil {
+		err = l.awaitHello()
+	}
+	if !spare() || err != nil {
+		hangUp()
+		return nil, errors.Join(err, ctx.Err())
+	}
+	l.disown = context.AfterFunc(p.ctx, hangUp)
+	return l, nil
+}
+
+func (p *Pool) secure(ctx context.Context, socket net.Conn) (net.Conn, error) {
+	if p.TLS == nil {
+		return socket, nil
+	}
+	host, _, err := net.SplitHostPort(p.addr)
+	if err != nil {
+		return nil, err
+	}
+	config := p.TLS(host).Clone()
+	if config.NextProtos = []string{Protocol}; config.ServerName == "" {
+		config.ServerName = host
+	}
+	secured := tls.Client(socket, config)
+	if err = secured.HandshakeContext(ctx); err == nil && secured.ConnectionState().NegotiatedProtocol != Protocol {
+		err = errors.New("the server has no lines")
+	}
+	return secured, err
+}
