@@ -26,7 +26,6 @@ import (
 	"fmt"
 	"net"
 	"strconv"
-	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -47,8 +46,6 @@ type Client struct {
 	lines   []*line.Pool
 	mergers mergers
 	apart   bool
-	// opening counts the calls of Get that are under way.
-	opening atomic.Int32
 }
 
 // Option changes how [New] sets a client up.

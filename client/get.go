@@ -50,9 +50,7 @@ func (c *Client) Get(ctx context.Context, namespace, key string, opts GetOptions
 	if err := checkText(namespace, key); err != nil {
 		return nil, err
 	}
-	company := c.opening.Add(1) > 1
-	defer c.opening.Add(-1)
-	if company && opts.Offset == 0 && opts.Length == 0 && c.mayMerge(ctx) {
+	if opts.Offset == 0 && opts.Length == 0 && c.mayMerge(ctx) {
 		if r, err := c.getSmall(ctx, namespace, key, opts.Checksum); r != nil || err != nil {
 			return r, err
 		}

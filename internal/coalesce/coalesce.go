@@ -10,6 +10,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/placer/placer/internal/stack"
 )
 
 const (
@@ -145,6 +147,7 @@ func (ls *Lanes[Key, In, Out]) run(key Key, l *lane[In, Out], b *batch[In, Out],
 	// they would split into two halves that take turns.
 	defer b.asleep.Wait()
 	defer close(b.done)
+	stack.Grow()
 	select {
 	case <-b.turn:
 		runtime.Gosched() // for the last of them

@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"slices"
@@ -9,7 +10,7 @@ import (
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
-	"google.golang.org/protobuf/proto"
+	"google.golang.org/grpc"
 
 	"github.com/placer/placer/placement"
 )
@@ -146,21 +147,17 @@ func (h *Home) Carry(ctx context.Context, txns []*pb.TxnRequest) (committed bool
 	if err := h.Registry.Refusal(); err != nil {
 		return false, err
 	}
-	var guards []clientv3.Cmp
-	var puts []clientv3.Op
+	all := new(pb.TxnRequest)
 	for _, t := range txns {
-		for i, compare := range t.GetCompare() {
-			// Each begins with the map's, which is mostly the same.
-			if i > 0 || len(guards) == 0 || !proto.Equal(compare, guards[0].GetCompare()) {
-				guards = append(guards, clientv3.FromCompare(compare))
-			}
+		guards := t.GetCompare()
+		// Each begins with the map's, which is mostly the same.
+		if len(all.Compare) > 0 && len(guards) > 0 && bytes.Equal(guards[0].GetKey(), all.Compare[0].GetKey()) && bytes.Equal(guards[0].GetValue(), all.Compare[0].GetValue()) {
+			guards = guards[1:]
 		}
-		for _, op := range t.GetSuccess() {
-			puts = append(puts, clientv3.OpPut(string(op.GetRequestPut().GetKey()), string(op.GetRequestPut().GetValue())))
-		}
+		all.Compare, all.Success = append(all.Compare, guards...), append(all.Success, t.GetSuccess()...)
 	}
 	ctx, cancel := context.WithTimeout(ctx, txnTimeout)
 	defer cancel()
-	response, err := h.Etcd.Do(ctx, clientv3.OpTxn(guards, puts, nil))
-	return err == nil && response.Txn().Succeeded, err
+	response, err := clientv3.RetryKVClient(h.Etcd).Txn(ctx, all, grpc.WaitForReady(true))
+	return response.GetSucceeded(), err
 }

@@ -75,7 +75,7 @@ func plain(opts []grpc.CallOption) bool {
 
 // small spares a large batch being encoded twice, and keeps it from opening lines that it cannot use.
 func small(request proto.Message) bool {
-	return slots(request) > 0 || proto.Size(request) < requestLimits.envelope
+	return len(slots(request)) > 0 || proto.Size(request) < requestLimits.envelope
 }
 
 func (p *Pool) frameRequest(ctx context.Context, method string, request proto.Message) (frame, error) {
@@ -104,7 +104,7 @@ func (p *Pool) frameRequest(ctx context.Context, method string, request proto.Me
 	for _, text := range headers {
 		fields = appendText(fields, text)
 	}
-	return newFrame(fields, request)
+	return newFrame(fields, borrow(request))
 }
 
 // exchange returns the server's verdict, which is nil for success. After an error the line is of no more use.

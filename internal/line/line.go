@@ -19,6 +19,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/placer/placer/internal/buffers"
+	"github.com/placer/placer/internal/nowait"
 	"github.com/placer/placer/internal/varint"
 )
 
@@ -55,10 +56,10 @@ type frame struct {
 	parcels  [][]byte
 }
 
-// newFrame takes the fields that come before the message, which may be nil.
+// newFrame takes the fields that come before the message, which may be nil. It takes the parcels out of that.
 func newFrame(fields []byte, message proto.Message) (f frame, err error) {
-	if message != nil {
-		message, f.parcels = split(message)
+	for _, data := range slots(message) {
+		f.parcels, *data = append(f.parcels, *data), nil
 	}
 	f.envelope = buffers.Take(lengthBytes + len(fields) + (1+len(f.parcels))*binary.MaxVarintLen32 + proto.Size(message))[:lengthBytes]
 	f.envelope = binary.AppendUvarint(append(f.envelope, fields...), uint64(len(f.parcels)))
@@ -93,7 +94,10 @@ type conn struct {
 	in *bufio.Reader
 }
 
-func newConn(c net.Conn) conn { return conn{c, bufio.NewReaderSize(c, readAhead)} }
+func newConn(c net.Conn) conn {
+	c = nowait.Conn(c)
+	return conn{c, bufio.NewReaderSize(c, readAhead)}
+}
 
 func (c conn) sayHello() error {
 	_, err := io.WriteString(c, Protocol)
@@ -115,6 +119,9 @@ func (c conn) awaitHello() error {
 func (c conn) send(f frame) error {
 	defer buffers.Give(f.envelope)
 	all := append(net.Buffers{f.envelope}, f.parcels...)
+	if out, gathers := c.Conn.(nowait.Gatherer); gathers {
+		return out.WriteAll(all)
+	}
 	if _, gathers := c.Conn.(*net.TCPConn); gathers || len(all) == 1 {
 		_, err := all.WriteTo(c.Conn)
 		return err
@@ -165,7 +172,8 @@ func readLoad(in *varint.Reader, l limits) (load, error) {
 
 // receiveParcels puts them into their decoded message.
 func (c conn) receiveParcels(l load, message proto.Message) (parcels [][]byte, err error) {
-	if len(l.sizes) != slots(message) {
+	into := slots(message)
+	if len(l.sizes) != len(into) {
 		return nil, errMalformed
 	}
 	parcels = make([][]byte, len(l.sizes))
@@ -174,7 +182,7 @@ func (c conn) receiveParcels(l load, message proto.Message) (parcels [][]byte, e
 		if _, err := io.ReadFull(c.in, parcels[i]); err != nil {
 			return nil, err
 		}
+		*into[i] = parcels[i]
 	}
-	join(message, parcels)
 	return parcels, nil
 }

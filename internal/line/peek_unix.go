@@ -6,6 +6,8 @@ import (
 	"errors"
 	"net"
 	"syscall"
+
+	"github.com/placer/placer/internal/nowait"
 )
 
 const supported = true
@@ -21,7 +23,7 @@ func peek(socket *net.TCPConn, wait bool) (next []byte, err error) {
 	var peekErr error
 	try := func(fd uintptr) (done bool) {
 		for again := true; again; again = errors.Is(peekErr, syscall.EINTR) {
-			n, _, peekErr = syscall.Recvfrom(int(fd), next, syscall.MSG_PEEK)
+			n, peekErr = nowait.Peek(fd, next)
 		}
 		return !errors.Is(peekErr, syscall.EAGAIN)
 	}

@@ -10,6 +10,8 @@ import (
 	"time"
 
 	"google.golang.org/grpc/credentials"
+
+	"github.com/placer/placer/internal/nowait"
 )
 
 const (
@@ -192,7 +194,7 @@ func (p *Pool) secure(ctx context.Context, socket net.Conn) (net.Conn, error) {
 	if config.NextProtos = []string{Protocol}; config.ServerName == "" {
 		config.ServerName = host
 	}
-	secured := tls.Client(socket, config)
+	secured := tls.Client(nowait.Conn(socket), config)
 	if err = secured.HandshakeContext(ctx); err == nil && secured.ConnectionState().NegotiatedProtocol != Protocol {
 		err = errors.New("the server has no lines")
 	}

@@ -9,6 +9,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/peer"
+
+	"github.com/placer/placer/internal/nowait"
 )
 
 // serverIdle is how long a line may wait for a request, or for its answer to be read.
@@ -74,6 +76,9 @@ func (d diverter) Clone() credentials.TransportCredentials {
 
 // ServerHandshake lasts as long as a line, so that whatever counts handshakes counts that.
 func (d diverter) ServerHandshake(socket net.Conn) (net.Conn, credentials.AuthInfo, error) {
+	if d.Info().SecurityProtocol == "tls" {
+		socket = nowait.Conn(socket) // afterwards it is out of reach
+	}
 	opened, info, err := d.TransportCredentials.ServerHandshake(socket)
 	if err != nil || !isLine(opened, info) {
 		return opened, info, err

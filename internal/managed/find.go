@@ -186,7 +186,7 @@ func (s *search) ask(ctx context.Context, nodes func(placement.Key) []placement.
 			}
 		}
 	}
-	byNode(shares, func(id placement.NodeID, keys [][]byte) {
+	byNode(s.self(), shares, func(id placement.NodeID, keys [][]byte) {
 		m := s.view.Member(id)
 		response, err := s.holderOn(m).Describe(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(s.request.Namespace), Keys: keys})
 		s.mu.Lock()

@@ -40,15 +40,15 @@ type holder interface {
 	Describe(context.Context, *peerpb.DescribeRequest, ...grpc.CallOption) (*peerpb.DescribeResponse, error)
 }
 
-// ownHolder spares this node's own copies the way through gRPC.
+// ownHolder spares this node's own copies the way through gRPC, and the CRCs that guard it.
 type ownHolder struct{ h Holder }
 
-func (o ownHolder) Write(ctx context.Context, in *peerpb.WriteRequest, _ ...grpc.CallOption) (*peerpb.WriteResponse, error) {
-	return o.h.Write(ctx, in)
+func (o ownHolder) Write(_ context.Context, in *peerpb.WriteRequest, _ ...grpc.CallOption) (*peerpb.WriteResponse, error) {
+	return o.h.write(in, false)
 }
 
-func (o ownHolder) Read(ctx context.Context, in *peerpb.ReadRequest, _ ...grpc.CallOption) (*peerpb.ReadResponse, error) {
-	return o.h.Read(ctx, in)
+func (o ownHolder) Read(_ context.Context, in *peerpb.ReadRequest, _ ...grpc.CallOption) (*peerpb.ReadResponse, error) {
+	return o.h.read(in, false)
 }
 
 func (o ownHolder) Describe(ctx context.Context, in *peerpb.DescribeRequest, _ ...grpc.CallOption) (*peerpb.DescribeResponse, error) {
@@ -116,6 +116,10 @@ func storeError(err error) error {
 
 // Write implements peerpb.HolderServer.
 func (h Holder) Write(_ context.Context, in *peerpb.WriteRequest) (*peerpb.WriteResponse, error) {
+	return h.write(in, true)
+}
+
+func (h Holder) write(in *peerpb.WriteRequest, travelled bool) (*peerpb.WriteResponse, error) {
 	namespace, err := h.admit(in.GetIdentity(), in.GetNamespace())
 	if err != nil {
 		return nil, err
@@ -125,7 +129,7 @@ func (h Holder) Write(_ context.Context, in *peerpb.WriteRequest) (*peerpb.Write
 		if objects[i].Info, err = decodeInfo(namespace, c.GetInfo()); err != nil {
 			return nil, err
 		}
-		if objects[i].Data = c.GetData(); crc32.Checksum(c.GetData(), castagnoli) != c.GetCrc32C() {
+		if objects[i].Data = c.GetData(); travelled && crc32.Checksum(c.GetData(), castagnoli) != c.GetCrc32C() {
 			return nil, errGarbled
 		}
 	}
@@ -179,6 +183,10 @@ func (r *PieceReader) Read(p []byte) (int, error) {
 
 // Read implements peerpb.HolderServer. A bad copy gets mended in the background.
 func (h Holder) Read(_ context.Context, in *peerpb.ReadRequest) (*peerpb.ReadResponse, error) {
+	return h.read(in, true)
+}
+
+func (h Holder) read(in *peerpb.ReadRequest, travels bool) (*peerpb.ReadResponse, error) {
 	namespace, err := h.admit(in.GetIdentity(), in.GetNamespace())
 	if err != nil {
 		return nil, err
@@ -199,7 +207,9 @@ func (h Holder) Read(_ context.Context, in *peerpb.ReadRequest) (*peerpb.ReadRes
 				h.suspect(name)
 			}
 		}
-		piece.Crc32C = crc32.Checksum(piece.Data, castagnoli)
+		if travels {
+			piece.Crc32C = crc32.Checksum(piece.Data, castagnoli)
+		}
 		out.Pieces = append(out.Pieces, piece)
 	}
 	return out, nil
@@ -210,7 +220,7 @@ func isBad(err error) bool {
 }
 
 func (k *Keeper) readOwn(name store.Name, r *peerpb.Range) ([]byte, error) {
-	c, err := k.openOwn(name, r.GetSha256())
+	c, err := opened(k.Store.OpenToServe, name, r.GetSha256())
 	if err != nil {
 		return nil, err
 	}
@@ -220,7 +230,11 @@ func (k *Keeper) readOwn(name store.Name, r *peerpb.Range) ([]byte, error) {
 
 // openOwn opens this node's copy, if it is of the bytes wanted.
 func (k *Keeper) openOwn(name store.Name, checksum []byte) (*store.Copy, error) {
-	c, err := k.Store.Open(name)
+	return opened(k.Store.Open, name, checksum)
+}
+
+func opened(open func(store.Name) (*store.Copy, error), name store.Name, checksum []byte) (*store.Copy, error) {
+	c, err := open(name)
 	if err == nil && !bytes.Equal(c.Checksum[:], checksum) {
 		c.Close()
 		return nil, errOtherBytes

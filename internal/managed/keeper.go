@@ -14,6 +14,7 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/internal/stack"
 	"github.com/placer/placer/internal/store"
 	"github.com/placer/placer/placement"
 )
@@ -159,18 +160,33 @@ func byNamespace[T any](items []T, of func(T) placement.Namespace, work func(pla
 	return nil
 }
 
-// byNode calls work for each node's share, concurrently.
-func byNode[T any](shares map[placement.NodeID][]T, work func(placement.NodeID, []T)) {
+// byNode calls work for each node's share, concurrently. This node's own comes
+// last, so that the others' are on their way meanwhile.
+func byNode[T any](self placement.NodeID, shares map[placement.NodeID][]T, work func(placement.NodeID, []T)) {
 	var wg sync.WaitGroup
 	defer wg.Wait()
-	left := len(shares)
+	last := self
 	for id, share := range shares {
-		if left--; left == 0 {
-			work(id, share)
-		} else {
-			wg.Go(func() { work(id, share) })
+		if _, found := shares[last]; !found {
+			last = id
+		} else if id != last {
+			wg.Go(func() {
+				stack.Grow()
+				work(id, share)
+			})
 		}
 	}
+	if share, found := shares[last]; found {
+		work(last, share)
+	}
+}
+
+// self is 0 until the node has joined.
+func (k *Keeper) self() placement.NodeID {
+	if c := k.joined.Load(); c != nil {
+		return c.Home.Self
+	}
+	return 0
 }
 
 func convert[In, Out any](in []In, f func(In) Out) []Out {

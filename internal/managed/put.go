@@ -229,7 +229,7 @@ func (k *Keeper) writeSmall(ctx context.Context, view *cluster.View, namespace p
 		}
 	}
 	var mu sync.Mutex
-	byNode(shares, func(id placement.NodeID, share []int) {
+	byNode(k.self(), shares, func(id placement.NodeID, share []int) {
 		m := view.Member(id)
 		response, err := k.holderOn(m).Write(ctx, &peerpb.WriteRequest{
 			Identity: m.Identity, Namespace: string(namespace), Copies: convert(share, func(i int) *peerpb.SmallCopy { return copies[i] }),

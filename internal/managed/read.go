@@ -183,7 +183,7 @@ func (k *Keeper) fetch(ctx context.Context, pieces []*piece) {
 		if len(shares) == 0 {
 			return
 		}
-		byNode(shares, func(id placement.NodeID, share []*piece) { k.fetchFrom(ctx, share[0].view.Member(id), share) })
+		byNode(k.self(), shares, func(id placement.NodeID, share []*piece) { k.fetchFrom(ctx, share[0].view.Member(id), share) })
 	}
 }
 
@@ -205,7 +205,7 @@ func (k *Keeper) fetchFrom(ctx context.Context, m *cluster.Member, pieces []*pie
 		switch got := response.GetPieces()[i]; {
 		case got.GetFailure() != "":
 			p.fail(m, errors.New(got.GetFailure()), got.GetBad())
-		case uint64(len(got.GetData())) != p.length || crc32.Checksum(got.GetData(), castagnoli) != got.GetCrc32C():
+		case uint64(len(got.GetData())) != p.length || !k.isSelf(m) && crc32.Checksum(got.GetData(), castagnoli) != got.GetCrc32C():
 			p.fail(m, errGarbled, false)
 		default:
 			p.data, p.done = got.GetData(), true

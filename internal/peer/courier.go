@@ -17,6 +17,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/stack"
 	"github.com/placer/placer/placement"
 )
 
@@ -28,7 +29,7 @@ const (
 	// proposeTimeout is well within the time that the other homes wait.
 	proposeTimeout  = 200 * time.Millisecond
 	concludeTimeout = time.Second
-	longestRest     = 255
+	longestRest     = 100 * time.Millisecond
 )
 
 // courier gives a small request one txn, where each of its homes would have
@@ -39,29 +40,29 @@ type courier struct {
 	requests atomic.Int32
 
 	mu sync.Mutex
-	// rest is how many more requests to let pass, and nextRest what a refusal makes it.
-	rest, nextRest int
+	// rest is how long the next refusal lasts, and ready when the last ends.
+	rest  time.Duration
+	ready time.Time
 	// last has each home's latest proposal that was committed, in case the word of it is overtaken.
 	last map[placement.NodeID]uint64
 }
 
 func (c *courier) available() bool {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.rest > 0 {
-		c.rest--
+	if c.requests.Load() > 1 {
 		return false
 	}
-	return c.requests.Load() == 1
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return time.Until(c.ready) <= 0
 }
 
 func (c *courier) note(smooth bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if smooth {
-		c.nextRest = c.nextRest * 3 / 4
+		c.rest = c.rest * 3 / 4
 	} else {
-		c.rest, c.nextRest = c.nextRest, min(2*c.nextRest+1, longestRest)
+		c.ready, c.rest = time.Now().Add(c.rest), min(2*c.rest+time.Millisecond, longestRest)
 	}
 }
 
@@ -109,7 +110,10 @@ func (r *Router) carry(ctx context.Context, s *spread) (left []placement.Partiti
 	send := func() { committed, err = r.home.Carry(ctx, txns) }
 	if request.Preview != nil && !slices.ContainsFunc(errands, func(e *errand) bool { return e.txn == nil || e.mapVersion > view.Version }) {
 		var sending sync.WaitGroup
-		sending.Go(send)
+		sending.Go(func() {
+			stack.Grow()
+			send()
+		})
 		request.Preview(s.results, view)
 		sending.Wait()
 	} else if len(txns) > 0 {
@@ -144,7 +148,10 @@ func (r *Router) gather(ctx context.Context, s *spread, view *cluster.View, shar
 		if errands = append(errands, e); id == r.self {
 			own = e
 		} else {
-			asking.Go(func() { r.askToPropose(ctx, s, e) })
+			asking.Go(func() {
+				stack.Grow()
+				r.askToPropose(ctx, s, e)
+			})
 		}
 	}
 	if own != nil {
@@ -182,6 +189,7 @@ func (r *Router) conclude(e *errand, committed bool) {
 			r.own.conclude(e.id, committed)
 			return
 		}
+		stack.Grow()
 		ctx, cancel := context.WithTimeout(context.Background(), concludeTimeout)
 		defer cancel()
 		// If this is lost, the home finds out from etcd.

@@ -8,6 +8,7 @@ import (
 	"syscall"
 
 	"github.com/placer/placer/internal/diskspace"
+	"github.com/placer/placer/internal/nowait"
 )
 
 // disk is the file system, so that tests can bring one that loses power.
@@ -34,6 +35,8 @@ type osDisk struct{}
 
 type osFile struct{ *os.File }
 
+func (f osFile) ReadAt(p []byte, offset int64) (int, error) { return nowait.ReadAt(f.File, p, offset) }
+
 func (osDisk) Create(path string) (file, error) {
 	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
 	return osFile{f}, err
@@ -41,7 +44,8 @@ func (osDisk) Create(path string) (file, error) {
 
 // O_NONBLOCK means nothing for a file, and spares four system calls in package os.
 func (osDisk) Open(path string) (file, error) {
-	return os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	return osFile{f}, err
 }
 
 func (osDisk) Rename(from, to string) error              { return os.Rename(from, to) }

@@ -21,7 +21,15 @@ type Copy struct {
 }
 
 // Open opens a key's copy. The caller must close it.
-func (s *Store) Open(name Name) (*Copy, error) {
+func (s *Store) Open(name Name) (*Copy, error) { return s.open(name, s.disk.Open) }
+
+// OpenToServe is a quicker [Store.Open], which for a second may still read a file
+// that somebody has removed. So it is no proof that the copy is there.
+func (s *Store) OpenToServe(name Name) (*Copy, error) {
+	return s.open(name, func(path string) (file, error) { return s.handles.share(s.disk, path) })
+}
+
+func (s *Store) open(name Name, openFile func(path string) (file, error)) (*Copy, error) {
 	if err := s.loaded(); err != nil {
 		return nil, err
 	}
@@ -30,7 +38,7 @@ func (s *Store) Open(name Name) (*Copy, error) {
 		if path == "" {
 			return nil, ErrMissing
 		}
-		f, err := s.disk.Open(path)
+		f, err := openFile(path)
 		if errors.Is(err, fs.ErrNotExist) && path != tried {
 			tried = path // compaction or a drop may just have removed it
 			continue

@@ -94,6 +94,8 @@ type Store struct {
 	mu    sync.RWMutex
 	index index
 
+	handles handles
+
 	// reclaiming is held by Reclaim, and guards swept.
 	reclaiming sync.Mutex
 	swept      time.Time
