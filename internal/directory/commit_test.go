@@ -96,7 +96,7 @@ func (h *testHome) giveUp(verb Verb, it Item) (deliver func() error) {
 	h.t.Helper()
 	held := make(chan func() error, txnAttempts)
 	h.link.Intercept(func(request etcdtest.Request, send func() error) error {
-		if !slices.ContainsFunc(request.Puts, isHead) {
+		if !extends(request) {
 			return send()
 		}
 		held <- send

@@ -35,6 +35,8 @@ type world struct {
 	dead  atomic.Uint32
 	// quota, if set, is what homes hear of etcd's.
 	quota int64
+	// journals makes homes own all partitions, and leaves the turns of their upkeep to the test.
+	journals bool
 }
 
 // newWorld has four nodes, and no home yet.
@@ -67,9 +69,7 @@ type testHome struct {
 	link *etcdtest.Client
 	// owner makes it every partition's home, so that it does their chores unasked.
 	owner atomic.Bool
-	// oldNeighbour stands for a running node that cannot read journals.
-	oldNeighbour atomic.Bool
-	seen         [64]atomic.Uint64
+	seen  [64]atomic.Uint64
 }
 
 func (h *testHome) Load(m *cluster.Member) placement.Load {
@@ -89,12 +89,18 @@ func (h *testHome) Publish(p placement.Partition, position uint64, _ []uint64) {
 
 func (h *testHome) Seen(p placement.Partition) uint64 { return h.seen[p].Load() }
 
-func (h *testHome) AllReadJournals() bool { return !h.oldNeighbour.Load() }
+func (h *testHome) AllReadJournals() bool {
+	if h.world.journals {
+		<-h.t.Context().Done() // which holds upkeep up
+	}
+	return true
+}
 
 // home starts a home with nothing in memory.
 func (w *world) home() *testHome {
 	w.t.Helper()
 	h := &testHome{world: w, link: w.etcd.Another()}
+	h.owner.Store(w.journals)
 	if w.quota > 0 {
 		h.link.Maintenance = smallQuota{h.link.Maintenance, w.quota}
 	}
@@ -218,16 +224,23 @@ func (h *testHome) doChores() {
 	}
 }
 
-// onNextAppend hands the next txn that extends a log to hook, and lets all others through.
+// onNextAppend hands the next txn that extends a log or a journal to hook, and lets all others through.
 func (h *testHome) onNextAppend(hook func(send func() error) error) {
 	var used atomic.Bool
 	h.link.Intercept(func(request etcdtest.Request, send func() error) error {
-		if slices.ContainsFunc(request.Puts, isHead) && !used.Swap(true) {
+		if extends(request) && !used.Swap(true) {
 			return hook(send)
 		}
 		return send()
 	})
 }
+
+// extends is false of a fold, which deletes too.
+func extends(request etcdtest.Request) bool {
+	return len(request.Deletes) == 0 && (slices.ContainsFunc(request.Puts, isHead) || slices.ContainsFunc(request.Puts, inJournal))
+}
+
+func inJournal(key string) bool { return strings.Contains(key, "/journals/") }
 
 func isHead(key string) bool { return strings.HasSuffix(key, "/head") }
 

@@ -75,17 +75,29 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 	}
 }
 
-func TestRandomRunAgainstAModel(t *testing.T) {
+func TestRandomRunAgainstAModel(t *testing.T) { runAgainstAModel(t, false) }
+
+func TestRandomRunWithJournalsAndProposals(t *testing.T) { runAgainstAModel(t, true) }
+
+func runAgainstAModel(t *testing.T, journals bool) {
 	const partitions = 3
 	t.Logf("-model.seed %d", *modelSeed)
 	random := rand.New(rand.NewPCG(*modelSeed, 0))
 	w := newWorld(t, partitions, 2)
+	w.journals = journals
 	homes := []*testHome{w.home(), w.home()}
+	var h *testHome
+	lent, proposed := 0, 0
 	model := slices.Repeat([]modelKey{{status: Missing}}, 20)
 	seen := map[Status]int{}
 	var rewritten [partitions]uint64
 	for step := range 500 {
-		h := homes[random.IntN(len(homes))]
+		// A journal grows only while its home is left alone.
+		if h == nil || !journals || random.IntN(5) == 0 {
+			if h = homes[random.IntN(len(homes))]; journals {
+				h.becomeBusy()
+			}
+		}
 		switch random.IntN(100) {
 		case 0:
 			homes[random.IntN(len(homes))] = w.home()
@@ -115,8 +127,20 @@ func TestRandomRunAgainstAModel(t *testing.T) {
 			}
 			r.Items, keys = append(r.Items, it), append(keys, k)
 		}
-		results, _, err := h.Apply(t.Context(), r)
-		w.check(err)
+		var results []Result
+		if journals && random.IntN(2) == 0 {
+			if results = h.throughProposal(r); results != nil {
+				proposed++
+			}
+		}
+		if results == nil {
+			var err error
+			results, _, err = h.Apply(t.Context(), r)
+			w.check(err)
+		}
+		if len(w.journalKeys()) > 0 {
+			lent++
+		}
 		for i, got := range results {
 			m := &model[keys[i]]
 			want, err := m.apply(r.Verb, r.Items[i], got)
@@ -125,6 +149,9 @@ func TestRandomRunAgainstAModel(t *testing.T) {
 			}
 			seen[got.Status]++
 		}
+	}
+	if journals && (lent < 100 || proposed < 50) || !journals && lent > 0 {
+		t.Errorf("there was a journal after %d steps, and %d went through proposals", lent, proposed)
 	}
 	for status := Missing; status <= Forgotten; status++ {
 		if seen[status] == 0 && status != Used {

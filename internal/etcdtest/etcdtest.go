@@ -44,8 +44,8 @@ type Hook func(request Request, send func() error) error
 
 // Request is a read or a txn.
 type Request struct {
-	// Puts has the keys that a txn puts if its compares hold.
-	Puts []string
+	// These have the keys that a txn puts, and those from which it deletes, if its compares hold.
+	Puts, Deletes []string
 }
 
 func dial(t testing.TB, url string) *Client {
@@ -82,6 +82,8 @@ func (kv hookedKV) Txn(ctx context.Context, in *pb.TxnRequest, opts ...grpc.Call
 	for _, op := range in.Success {
 		if put := op.GetRequestPut(); put != nil {
 			request.Puts = append(request.Puts, string(put.Key))
+		} else if deletion := op.GetRequestDeleteRange(); deletion != nil {
+			request.Deletes = append(request.Deletes, string(deletion.Key))
 		}
 	}
 	return intercept(ctx, kv.client, request, func(ctx context.Context) (*pb.TxnResponse, error) {

@@ -32,8 +32,9 @@ const (
 var namespaces = []string{chunks, books, objects}
 
 const (
-	clients   = 8
-	thinkTime = 160 * time.Millisecond
+	clients        = 8
+	thinkTime      = 160 * time.Millisecond
+	briskThinkTime = 70 * time.Millisecond
 	// Clients race over a window of keys, which moves on by one every few picks. So most
 	// keys are left alone for long, and what was acknowledged of them has to last.
 	window      = 5
@@ -61,7 +62,11 @@ type caller struct {
 }
 
 func (c caller) work(ctx context.Context) {
-	for ; ctx.Err() == nil; pause(ctx, time.Duration(c.random.Int64N(int64(thinkTime)))) {
+	think := thinkTime
+	if c.plan.brisk {
+		think = briskThinkTime
+	}
+	for ; ctx.Err() == nil; pause(ctx, time.Duration(c.random.Int64N(int64(think)))) {
 		timeout := pick(c.random, timeouts)
 		if !c.striking.Load() {
 			timeout = patience

@@ -37,8 +37,8 @@ var faults = map[string]strike{
 	"SIGSTOP a node":                on(aNode, stopped),
 	"kill -9 the etcd leader":       on(theLeader, killed),
 	"SIGSTOP the etcd leader":       on(theLeader, stopped),
-	"kill -9 a home in mid-commit":  inMidCommit(killed),
-	"SIGSTOP a home in mid-commit":  inMidCommit(stopped),
+	"kill -9 a home in mid-commit":  inMid(appending, killed),
+	"SIGSTOP a home in mid-commit":  inMid(appending, stopped),
 	"kill -9 a mover in mid-task":   inMidTask(killed),
 	"SIGSTOP a mover in mid-task":   inMidTask(stopped),
 	isolation:                       on(aNode, cut(faultnet.All)),
@@ -48,13 +48,28 @@ var faults = map[string]strike{
 	etcdCut:                         on(aNode, cut(faultnet.Etcd)),
 	"cut the etcd leader from etcd": on(theLeader, cut(faultnet.Raft)),
 	"delay and loss":                delayAndLoss,
-	"a txn outlives its caller":     lateTxn,
+	"a txn outlives its caller":     late(appending),
 	"compact and defragment":        compactAndDefragment,
 	rewriteCrash:                    crashInRewrite,
 	clockStep:                       on(aNode, clockStepped),
 	"fill a node's disk":            on(aNode, diskFilled),
 	"fill the etcd leader's disk":   on(theLeader, etcdDiskFilled),
 	"kill -9 everything":            killEverything,
+}
+
+// briskFaults need a plan whose homes are busy enough to keep journals.
+var briskFaults = map[string]strike{
+	"kill -9 at a step of a journal or a shared txn": atBriskStep(killed),
+	"SIGSTOP at a step of a journal or a shared txn": atBriskStep(stopped),
+	"a journal's or a shared txn outlives its caller": func(ctx context.Context, r *run, b blow) string {
+		return late(briskStep(b))(ctx, r, b)
+	},
+}
+
+func briskStep(b blow) step { return briskSteps[b.variant/6%len(briskSteps)] }
+
+func atBriskStep(do harm) strike {
+	return func(ctx context.Context, r *run, b blow) string { return inMid(briskStep(b), do)(ctx, r, b) }
 }
 
 // changes are an operator's work. Every plan has each once.
@@ -151,10 +166,10 @@ func killEverything(_ context.Context, r *run, b blow) string {
 	return b.fault
 }
 
-// inMidCommit harms a home that has sent a txn, before or after etcd gets it.
-func inMidCommit(do harm) strike {
+// inMid harms a node that has sent a txn, before or after etcd gets it.
+func inMid(s step, do harm) strike {
 	return func(ctx context.Context, r *run, b blow) string {
-		txn := r.tap.catch(ctx, appending)
+		txn := r.tap.catch(ctx, s)
 		if txn == nil {
 			return ""
 		}
@@ -185,10 +200,14 @@ func inMidTask(do harm) strike {
 	}
 }
 
+func late(s step) strike {
+	return func(ctx context.Context, r *run, b blow) string { return lateTxn(ctx, r, b, s) }
+}
+
 // lateTxn keeps a txn, or its answer, until the home has timed out. It may also
 // let the home's next sending go first.
-func lateTxn(ctx context.Context, r *run, b blow) string {
-	txn := r.tap.catch(ctx, appending)
+func lateTxn(ctx context.Context, r *run, b blow, s step) string {
+	txn := r.tap.catch(ctx, s)
 	if txn == nil {
 		return ""
 	}

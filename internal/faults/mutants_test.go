@@ -32,6 +32,19 @@ var (
 			[]string{"break the model", "is named as a holder", "the log is damaged"},
 		},
 		{
+			"no compare that the journal is open",
+			[]edit{{"internal/etcdlog/journal.go", "return present(j.openKey())", `return absent("no such key")`},
+				{"internal/etcdlog/journal.go", "return present(key)", `return absent("no such key")`}},
+			[]blow{{fault: peerCut, hold: 6 * time.Second}},
+			[]string{"break the model", "is named as a holder", "the log is damaged", "has lost writes"},
+		},
+		{
+			"a shared txn counts whatever etcd says",
+			[]edit{{"internal/directory/proposal.go", "return response.GetSucceeded(), err", "return response != nil, err"}},
+			[]blow{{fault: peerCut, hold: 6 * time.Second}},
+			[]string{"break the model", "is named as a holder", "the log is damaged", "has lost writes"},
+		},
+		{
 			"drop before recording",
 			[]edit{{"internal/rebalance/lease.go", "tasks = append(tasks, e.describe(p.partition, p.lane, p.object))", `$0
 				if drop := tasks[len(tasks)-1]; p.task.Replaces != 0 && !drop.Managed {
@@ -94,7 +107,7 @@ func (m mutant) hunt(t *testing.T) {
 	for seed := range uint64(tries) {
 		var violation error
 		t.Run("", func(t *testing.T) {
-			violation = runSeed(t, program, plan{seed: seed + 1, replicas: 2, partitions: 4, blows: append(m.blows, moves...)}, new(counts))
+			violation = runSeed(t, program, plan{seed: seed + 1, replicas: 2, partitions: 4, brisk: true, blows: append(m.blows, moves...)}, new(counts))
 		})
 		for _, symptom := range m.symptoms {
 			if violation != nil && strings.Contains(violation.Error(), symptom) {

@@ -18,6 +18,8 @@ const longHold = 45 * time.Second
 type plan struct {
 	seed                 uint64
 	replicas, partitions int
+	// brisk clients keep the homes busy enough for journals.
+	brisk bool
 	// The blows overlap.
 	blows []blow
 }
@@ -52,6 +54,10 @@ func newPlan(seed uint64) plan {
 	for _, change := range slices.Sorted(maps.Keys(changes)) {
 		add(change, milliseconds(2000, 4000))
 	}
+	if p.brisk = seed%2 == 1; p.brisk {
+		p.partitions += 4
+		add(pick(random, slices.Sorted(maps.Keys(briskFaults))), milliseconds(500, 3000))
+	}
 	// These go through their forms in order, so that a hundred seeds in a row have each twice.
 	switch turn := int(seed / 10); seed % 10 {
 	case 0:
@@ -69,7 +75,7 @@ func (p plan) has(fault string) bool {
 
 func (p plan) String() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "seed %d: %d replicas, %d partitions", p.seed, p.replicas, p.partitions)
+	fmt.Fprintf(&b, "seed %d: %d replicas, %d partitions, brisk: %t", p.seed, p.replicas, p.partitions, p.brisk)
 	for _, w := range p.blows {
 		fmt.Fprintf(&b, "\n  after %s, for %s: %s (node%d, variant %d)", w.after, w.hold, w.fault, w.node+1, w.variant)
 	}

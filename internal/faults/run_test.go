@@ -97,6 +97,7 @@ func runSeed(t *testing.T, program string, p plan, counts *counts) error {
 	r.checkEnd()
 	verdict := r.checkHistory()
 	t.Logf("%d calls were answered, and %d have an unknown outcome", verdict.Answered, verdict.Unknown)
+	counts.include(&r.tap.counts)
 	counts.add("calls answered", verdict.Answered)
 	counts.add("calls with unknown outcome", verdict.Unknown)
 	return context.Cause(r.ctx)
@@ -219,9 +220,11 @@ func (r *run) strikeAll() {
 			if pause(r.ctx, b.after); r.ctx.Err() != nil {
 				return
 			}
-			do := faults[b.fault]
-			if do == nil {
-				do = changes[b.fault]
+			var do strike
+			for _, known := range []map[string]strike{faults, briskFaults, changes} {
+				if known[b.fault] != nil {
+					do = known[b.fault]
+				}
 			}
 			ctx, cancel := context.WithTimeout(r.ctx, chance)
 			defer cancel()

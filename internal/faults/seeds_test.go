@@ -13,7 +13,7 @@ import (
 	"testing"
 )
 
-const shortRun = "4"
+const shortRun = "4,5"
 
 var seeds = flag.String("seeds", shortRun, "the seeds to run, such as 7 or 1-200,305")
 
@@ -76,6 +76,14 @@ func (c *counts) add(name string, n int) {
 		c.byName = map[string]int{}
 	}
 	c.byName[name] += n
+}
+
+func (c *counts) include(other *counts) {
+	other.mu.Lock()
+	defer other.mu.Unlock()
+	for name, n := range other.byName {
+		c.add(name, n)
+	}
 }
 
 func (c *counts) String() string {

@@ -31,38 +31,66 @@ const (
 	laterPart step = "later part"
 	switching step = "switch"
 	trimming  step = "trim"
+
+	opening    step = "opening"
+	journaling step = "entry"
+	closing    step = "closing"
+	folding    step = "fold"
+	// sharing is a node's txn for the homes that it has asked.
+	sharing step = "shared txn"
 )
 
-var rewriteSteps = []step{claiming, firstPart, laterPart, switching, trimming}
+var (
+	rewriteSteps = []step{claiming, firstPart, laterPart, switching, trimming}
+	briskSteps   = []step{opening, journaling, closing, folding, sharing}
+)
 
-func stepOf(txn *etcdserverpb.TxnRequest) step {
-	if len(txn.GetSuccess()) == 0 {
-		return ""
+func stepsOf(txn *etcdserverpb.TxnRequest) (steps []step) {
+	puts := func(part string) bool {
+		return slices.ContainsFunc(txn.GetSuccess(), func(op *etcdserverpb.RequestOp) bool {
+			return strings.Contains(string(op.GetRequestPut().GetKey()), part)
+		})
 	}
-	first := txn.GetSuccess()[0]
-	switch put := string(first.GetRequestPut().GetKey()); {
-	case strings.Contains(put, "/tail/"):
-		return appending
-	case strings.HasSuffix(put, "/attempt"):
-		return claiming
-	case strings.Contains(put, "/parts/") && strings.HasSuffix(put, "/00000000"):
-		return firstPart
-	case strings.Contains(put, "/parts/"):
-		return laterPart
-	case strings.HasSuffix(put, "/snapshot"):
-		return switching
-	case strings.HasSuffix(string(first.GetRequestDeleteRange().GetKey()), "/tail/"):
-		return trimming
+	deletes := func(part string) bool {
+		return slices.ContainsFunc(txn.GetSuccess(), func(op *etcdserverpb.RequestOp) bool {
+			return strings.Contains(string(op.GetRequestDeleteRange().GetKey()), part)
+		})
+	}
+	switch {
+	case deletes("/open"):
+		return []step{closing}
+	case deletes("/journals/"):
+		return []step{folding}
+	case puts("/open"):
+		steps = []step{opening}
+	case puts("/journals/"):
+		steps = []step{journaling}
+	case puts("/tail/"):
+	case puts("/attempt"):
+		return []step{claiming}
+	case puts("/parts/") && strings.HasSuffix(string(txn.GetSuccess()[0].GetRequestPut().GetKey()), "/00000000"):
+		return []step{firstPart}
+	case puts("/parts/"):
+		return []step{laterPart}
+	case puts("/snapshot"):
+		return []step{switching}
+	case deletes("/tail/"):
+		return []step{trimming}
 	default:
-		return ""
+		return nil
 	}
+	if len(txn.GetFailure()) == 0 {
+		steps = append(steps, sharing)
+	}
+	return append(steps, appending)
 }
 
 // tap stands between the nodes and etcd, and passes everything on but the txns
 // that a fault is waiting for. So a crash can be put at an exact step with no hook in placer.
 type tap struct {
-	mu    sync.Mutex
-	traps []*trap
+	mu     sync.Mutex
+	traps  []*trap
+	counts counts
 }
 
 type trap struct {
@@ -131,7 +159,11 @@ func (p *tap) passTxn(in grpc.ServerStream, node *machine, member etcdserverpb.K
 	}
 	ctx := onward(in)
 	send := sync.OnceValues(func() (*etcdserverpb.TxnResponse, error) { return member.Txn(ctx, request) })
-	if trap := p.take(func(t *trap) bool { return t.step == stepOf(request) }); trap != nil {
+	steps := stepsOf(request)
+	for _, s := range steps {
+		p.counts.add("txns seen: "+string(s), 1)
+	}
+	if trap := p.take(func(t *trap) bool { return slices.Contains(steps, t.step) }); trap != nil {
 		var release context.CancelFunc
 		ctx, release = context.WithTimeout(context.WithoutCancel(ctx), 20*time.Second)
 		defer release()
