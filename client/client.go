@@ -46,6 +46,8 @@ type Client struct {
 	lines   []*line.Pool
 	mergers mergers
 	apart   bool
+	// watched is set if the caller's interceptors may keep messages.
+	watched bool
 }
 
 // Option changes how [New] sets a client up.
@@ -100,7 +102,7 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 	if len(addrs) == 0 {
 		return nil, invalid("no node address was given")
 	}
-	c := &Client{conn: &failover{timeout: o.timeout}, apart: o.apart}
+	c := &Client{conn: &failover{timeout: o.timeout}, apart: o.apart, watched: o.custom}
 	c.mergers.put.Bytes = func(b Blob) int { return len(b.Data) }
 	for _, addr := range addrs {
 		conn, err := dial(addr, c.withLines(addr, o))

@@ -10,6 +10,7 @@ import (
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/internal/buffers"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -63,6 +64,9 @@ func (c *Client) Get(ctx context.Context, namespace, key string, opts GetOptions
 func (c *Client) getSmall(ctx context.Context, namespace, key string, want Checksum) (*ObjectReader, error) {
 	reply, err := merged(ctx, c, &c.mergers.get, namespace, []string{key}, func(ctx context.Context, to grpc.ClientConnInterface, all []string) ([]*placerv1.GetResult, error) {
 		response, err := placerv1.NewObjectServiceClient(to).GetObjects(ctx, &placerv1.GetObjectsRequest{Namespace: namespace, Keys: all})
+		if status.Code(err) == codes.Unimplemented { // as by a user's stand-in for a node
+			return nil, nil
+		}
 		return response.GetResults(), err
 	})
 	if err != nil || reply.First >= len(reply.Answer) {
@@ -73,7 +77,11 @@ func (c *Client) getSmall(ctx context.Context, namespace, key string, want Check
 	if result.GetInfo() == nil || uint64(len(result.GetData())) != info.Size || want != (Checksum{}) && want != info.Checksum {
 		return nil, nil
 	}
-	return &ObjectReader{Info: info, arrived: result.GetData(), buffer: result.GetData(), err: io.EOF}, nil
+	r := &ObjectReader{Info: info, arrived: result.GetData(), err: io.EOF}
+	if !c.watched {
+		r.buffer = r.arrived
+	}
+	return r, nil
 }
 
 func (c *Client) open(ctx context.Context, namespace, key string, opts GetOptions) (*ObjectReader, error) {

@@ -57,7 +57,9 @@ func (c *Client) Put(ctx context.Context, namespace, key string, r io.Reader, op
 	if err := checkText(namespace, key); err != nil {
 		return PutResult{}, err
 	}
-	head := bytes.NewBuffer(buffers.Take(int(min(opts.Size, smallObject)) + bytes.MinRead)[:0])
+	memory := buffers.Take(int(min(opts.Size, smallObject)) + bytes.MinRead)
+	clear(memory[:cap(memory)]) // r gets to see it
+	head := bytes.NewBuffer(memory[:0])
 	if _, err := head.ReadFrom(io.LimitReader(r, smallObject+1)); err != nil {
 		return PutResult{}, fmt.Errorf("reading %q: %w", key, err)
 	}
@@ -144,7 +146,7 @@ func (c *Client) putSmall(ctx context.Context, namespace string, blob Blob, opts
 	if err != nil {
 		return PutResult{}, err
 	}
-	if reply.Failed == nil {
+	if reply.Failed == nil && !c.watched {
 		buffers.Give(blob.Data)
 	}
 	results, err := putResults(reply.Answer[reply.First:][:1], nil)

@@ -14,7 +14,8 @@ const (
 	// maxFields allows a generation beside each key, and a few options.
 	maxFields = 2*MaxKeys + 16
 	// packedField is the number of the field "packed". No other call of a Batch has bytes there.
-	packedField = 3
+	packedField    = 3
+	namespaceField = 1
 	// keyWeight stands for what a node builds for each key, however short.
 	keyWeight = 256
 
@@ -33,7 +34,11 @@ func weigh(request any, encoded []byte) (int64, error) {
 	}
 	weight := int64(len(encoded)) + keyWeight*fields
 	if _, reads := request.(*v1.GetObjectsRequest); reads {
-		weight += min(objectWeight*fields, answerWeight)
+		keys := fields
+		if number, _, _ := protowire.ConsumeTag(encoded); number == namespaceField {
+			keys--
+		}
+		weight += min(objectWeight*keys, answerWeight)
 	}
 	return weight, nil
 }

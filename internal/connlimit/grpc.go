@@ -9,29 +9,40 @@ import (
 
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/mem"
+
+	"github.com/placer/placer/internal/line"
+	"github.com/placer/placer/internal/nowait"
 )
 
 // Credentials returns a gRPC server's credentials, with its connections counted
 // and weighed. A listener would not do: it sees only what TLS has encrypted.
-func (p *Port) Credentials(inner credentials.TransportCredentials) credentials.TransportCredentials {
-	return handshaker{inner, p}
+// The connections that lines takes are counted too, and it weighs them itself.
+func (p *Port) Credentials(inner credentials.TransportCredentials, lines *line.Server) credentials.TransportCredentials {
+	return handshaker{inner, p, lines}
 }
 
 type handshaker struct {
 	credentials.TransportCredentials
-	port *Port
+	port  *Port
+	lines *line.Server
 }
 
 func (h handshaker) Clone() credentials.TransportCredentials {
-	return handshaker{h.TransportCredentials.Clone(), h.port}
+	return handshaker{h.TransportCredentials.Clone(), h.port, h.lines}
 }
 
 func (h handshaker) ServerHandshake(socket net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	c := h.port.add(socket)
+	if h.Info().SecurityProtocol == "tls" {
+		socket = nowait.Conn(socket) // afterwards it is out of a line's reach
+	}
 	opened, info, err := h.TransportCredentials.ServerHandshake(socket)
 	if err != nil {
 		c.leave()
 		return nil, nil, err
+	}
+	if h.lines.Take(opened, info, seat{c}) {
+		return nil, nil, credentials.ErrConnDispatched
 	}
 	c.Conn = opened
 	weighed := &grpcConn{conn: c, calls: newCalls()}
@@ -44,6 +55,12 @@ func (h handshaker) ServerHandshake(socket net.Conn) (net.Conn, credentials.Auth
 	}
 	return weighed, info, nil
 }
+
+// seat is a connection that is read and written elsewhere.
+type seat struct{ *conn }
+
+func (s seat) LocalAddr() net.Addr { return handle{s.socket.LocalAddr(), s.conn} }
+func (s seat) NoteProgress()       { s.noteProgress() }
 
 // grpcConn follows the calls on a connection. gRPC itself buffers any number of
 // requests, each until all of it has come, and tells nobody.

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"time"
 
+	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
@@ -69,9 +70,9 @@ func (h *Home) commitRounds(ctx context.Context, loading *sync.WaitGroup) {
 // commit runs a round's txn, answers or requeues its calls, and releases its partitions.
 func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
 	j := h.journals.admit(round, func(p placement.Partition) bool { return h.owns(view, p) })
-	if err := h.recall(ctx, round); err != nil {
+	if verdict := h.recall(ctx, round); verdict != nil {
 		h.journals.leave(j, false)
-		h.abandon(round, func(*call) error { return unlessReloading(err) })
+		h.abandon(round, verdict)
 		return
 	}
 	t := compose(h.Registry.Guard(view), round, j)
@@ -102,14 +103,30 @@ func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
 func (h *Home) markStale(ctx context.Context, round []*Draft) {
 	ctx, cancel := context.WithTimeout(ctx, txnTimeout)
 	defer cancel()
-	gets := make([]clientv3.Op, len(round))
-	for i, d := range round {
-		gets[i] = d.partition.log.GetHead()
+	var gets []clientv3.Op
+	for _, d := range round {
+		if gets = append(gets, d.partition.log.GetHead()); d.partition.contents.lastEntry() != "" {
+			gets = append(gets, etcdlog.CountEntry(d.partition.contents.lastEntry()))
+		}
 	}
 	response, err := h.Etcd.Txn(ctx).Then(gets...).Commit()
-	for i, d := range round {
-		p := d.partition
-		p.stale = err != nil || !p.log.EndsAt(p.contents.head, response.Responses[i].GetResponseRange().Kvs)
+	next := 0
+	answer := func() *pb.RangeResponse {
+		next++
+		return response.Responses[next-1].GetResponseRange()
+	}
+	for _, d := range round {
+		p, c := d.partition, d.partition.contents
+		if p.stale = err != nil; p.stale {
+			continue
+		}
+		head, lent, err := p.log.DecodeHead(answer().Kvs)
+		if c.loan == nil {
+			p.stale = err != nil || head != c.head || lent.Made()
+		} else {
+			lost := c.loan.entry != "" && answer().Count == 0
+			p.stale = err != nil || lent != c.loan.Loan || lost
+		}
 	}
 }
 

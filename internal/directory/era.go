@@ -9,6 +9,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/etcdlog"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
 )
@@ -59,6 +60,11 @@ func (c *kindCache) Store(namespace placement.Namespace, k kind) {
 // CheckHeads fences the node if a log in etcd ends before what it has seen. A
 // home finds that out for its own partitions only.
 func (h *Home) CheckHeads(ctx context.Context) error {
+	return h.checkHeads(ctx, func(placement.Partition, etcdlog.Loan) bool { return true })
+}
+
+// checkHeads follows a lent log to its end only if it is told to, since that closes the journal.
+func (h *Home) checkHeads(ctx context.Context, follow func(placement.Partition, etcdlog.Loan) bool) error {
 	const headsPerTxn = 100
 	view := h.Registry.View()
 	for some := range slices.Chunk(h.partitions, headsPerTxn) {
@@ -73,9 +79,15 @@ func (h *Home) CheckHeads(ctx context.Context) error {
 		}
 		for i, answer := range response.Responses {
 			p := some[i]
-			// The head of a lent log is not its end. Its home compares that in every txn.
+			behind := func(end etcdlog.Mark) bool { return uint64(standing(end.Position, view)) < seen[i] }
 			head, loan, err := p.log.DecodeHead(answer.GetResponseRange().Kvs)
-			if err != nil || loan.Made() || uint64(standing(head.Position, view)) >= seen[i] {
+			if err == nil && loan.Made() && behind(head) {
+				if !follow(p.id, loan) {
+					continue
+				}
+				head, err = p.log.End(ctx, loan)
+			}
+			if err != nil || !behind(head) {
 				continue
 			}
 			// Damage, such as a log without its head, is confined to its partition.

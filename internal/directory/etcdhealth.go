@@ -5,6 +5,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/placement"
 )
 
 const membersInterval = 5 * time.Second
@@ -31,9 +34,16 @@ func (h *Home) EtcdHealth() EtcdHealth {
 
 // watchEtcd counts etcd's members, and checks that it has lost no writes.
 func (h *Home) watchEtcd(ctx context.Context) {
+	// A loan that lasts from one look to the next has no home that is writing to it.
+	loans := map[placement.Partition]etcdlog.Loan{}
+	lingers := func(p placement.Partition, loan etcdlog.Loan) bool {
+		same := loans[p] == loan
+		loans[p] = loan
+		return same
+	}
 	for ctx.Err() == nil {
 		attempt, cancel := context.WithTimeout(ctx, membersInterval)
-		_ = h.CheckHeads(attempt) // a fence is reported by whoever meets it
+		_ = h.checkHeads(attempt, lingers) // a fence is reported by whoever meets it
 		h.countMembers(attempt)
 		<-attempt.Done()
 		cancel()

@@ -35,7 +35,7 @@ type world struct {
 	dead  atomic.Uint32
 	// quota, if set, is what homes hear of etcd's.
 	quota int64
-	// journals makes homes own all partitions, and leaves the turns of their upkeep to the test.
+	// journals makes homes own all partitions, and leaves their upkeep to the test.
 	journals bool
 }
 
@@ -89,12 +89,7 @@ func (h *testHome) Publish(p placement.Partition, position uint64, _ []uint64) {
 
 func (h *testHome) Seen(p placement.Partition) uint64 { return h.seen[p].Load() }
 
-func (h *testHome) AllReadJournals() bool {
-	if h.world.journals {
-		<-h.t.Context().Done() // which holds upkeep up
-	}
-	return true
-}
+func (h *testHome) AllReadJournals() bool { return true }
 
 // home starts a home with nothing in memory.
 func (w *world) home() *testHome {
@@ -115,7 +110,13 @@ func (w *world) home() *testHome {
 		Now: func() time.Time { return time.Unix(w.clock.Load(), 0) },
 	})
 	var wg sync.WaitGroup
-	wg.Go(func() { h.Run(w.t.Context()) })
+	wg.Go(func() {
+		if w.journals {
+			h.run(w.t.Context())
+		} else {
+			h.Run(w.t.Context())
+		}
+	})
 	w.t.Cleanup(func() {
 		wg.Wait()
 		w.check(dir.Close())

@@ -71,6 +71,8 @@ type Home struct {
 	loadSlots  chan struct{}
 	// proposals counts those that hold partitions.
 	proposals sync.WaitGroup
+	// open is the latest that writes.
+	open atomic.Pointer[proposal]
 
 	mu         sync.Mutex
 	work       *sync.Cond
@@ -124,6 +126,7 @@ func New(config Config) *Home {
 	h.namespaces.registry = config.Registry
 	h.work = sync.NewCond(&h.mu)
 	h.chooser.home = h
+	h.journals.unfolded = map[etcdlog.Journal]*journal{}
 	h.journals.begin = func() etcdlog.Journal { return etcdlog.NewJournal(config.Etcd, config.Registry.Prefix()) }
 	h.space.partitions = uint64(config.Registry.View().Partitions)
 	for p := range placement.Partition(config.Registry.View().Partitions) {
@@ -134,13 +137,17 @@ func New(config Config) *Home {
 
 // Run commits calls and looks after this node's partitions until ctx ends.
 func (h *Home) Run(ctx context.Context) {
+	h.run(ctx, h.keepUp, h.keepJournals, h.watchSpace, h.watchEtcd)
+}
+
+func (h *Home) run(ctx context.Context, upkeep ...func(context.Context)) {
 	var wg sync.WaitGroup
 	for range committers {
 		wg.Go(func() { h.commitRounds(ctx, &wg) })
 	}
-	wg.Go(func() { h.keepUp(ctx) })
-	wg.Go(func() { h.watchSpace(ctx) })
-	wg.Go(func() { h.watchEtcd(ctx) })
+	for _, work := range upkeep {
+		wg.Go(func() { work(ctx) })
+	}
 
 	<-ctx.Done()
 	h.mu.Lock()
@@ -152,7 +159,9 @@ func (h *Home) Run(ctx context.Context) {
 	for _, p := range h.partitions {
 		h.fail(p, errStopping)
 	}
-	h.foldAll(context.WithoutCancel(ctx))
+	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastFold)
+	defer cancel()
+	h.foldAll(last, false) // or else the next homes do
 }
 
 // do runs calls and returns the first error. Calls for one partition run in

@@ -1,15 +1,12 @@
 package directory
 
 import (
-	"context"
-	"errors"
+	"maps"
+	"slices"
 	"sync"
 	"time"
 
-	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
-
 	"github.com/placer/placer/internal/etcdlog"
-	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/placement"
 )
 
@@ -21,11 +18,7 @@ const (
 	smallRound = 32 << 10
 	// busyRounds in a second or two pay for a fold.
 	busyRounds = 16
-	// lastFold is how long a node that stops tries to leave no journal behind.
-	lastFold = time.Second
 )
-
-var errReloading = errors.New("the round's partitions must be read again")
 
 // journal is one of this home's, or one that it has found in a log and closed.
 type journal struct {
@@ -36,9 +29,15 @@ type journal struct {
 	// journals.mu guards changes to these. No second round is admitted until it is opened.
 	opened      bool
 	logs, bytes int
+	// doubtful means that it may have an entry which this home's memory lacks.
+	doubtful bool
 
+	// folding guards the rest.
 	folding sync.Mutex
 	folded  bool
+	// obstacle is remembered for a while, so that each round does not try again.
+	obstacle error
+	tried    time.Time
 }
 
 // loan is a partition's log in a journal.
@@ -47,6 +46,14 @@ type loan struct {
 	journal *journal
 	// entry is the key of the last that this home wrote. It is empty if the home has read the closed journal instead.
 	entry string
+}
+
+// lastEntry is the loan's, if there is one.
+func (c *contents) lastEntry() string {
+	if c.loan == nil {
+		return ""
+	}
+	return c.loan.entry
 }
 
 // noteEntry follows the Apply of a body that went into a journal, before head moves.
@@ -66,18 +73,33 @@ type journals struct {
 	begin func() etcdlog.Journal
 
 	mu sync.Mutex
-	// current is the only one that takes rounds. Any other is folded by the next round that meets it.
-	current *journal
-	allowed bool
+	// current is the only one that takes rounds. Any other is folded by the next round that meets it, or by upkeep.
+	current  *journal
+	unfolded map[etcdlog.Journal]*journal
+	allowed  bool
 	// These count the small rounds that wrote, in this turn of upkeep and the one before.
 	small, smallBefore int
 }
 
-// turn ends the current journal, so that an idle cluster has none.
-func (js *journals) turn(allowed bool) {
+// turn ends the current journal, so that an idle cluster has none. It returns those to fold.
+func (js *journals) turn(allowed bool) []*journal {
 	js.mu.Lock()
 	defer js.mu.Unlock()
 	js.current, js.allowed, js.small, js.smallBefore = nil, allowed, 0, js.small
+	return slices.Collect(maps.Values(js.unfolded))
+}
+
+// found returns a journal that a reader has closed.
+func (js *journals) found(closed etcdlog.Journal) *journal {
+	js.mu.Lock()
+	defer js.mu.Unlock()
+	j := js.unfolded[closed]
+	if j == nil {
+		j = &journal{Journal: closed}
+		js.unfolded[closed] = j
+	}
+	js.retire(j)
+	return j
 }
 
 // admit returns the journal that a round relies on, or nil, and gives it to the
@@ -108,7 +130,7 @@ func (js *journals) admit(round []*Draft, owns func(placement.Partition) bool) *
 	if opening := j == js.current && j != nil && !j.opened; j == nil || opening || unlent || !j.take(round, owns) {
 		return nil
 	}
-	js.current, j.bytes = j, j.bytes+bytes
+	js.current, js.unfolded[j.Journal], j.bytes = j, j, j.bytes+bytes
 	j.rounds.Add(1)
 	return j
 }
@@ -138,7 +160,7 @@ func (js *journals) leave(j *journal, succeeded bool) {
 	defer js.mu.Unlock()
 	if !succeeded {
 		js.retire(j)
-		js.small, js.smallBefore = 0, 0
+		j.doubtful, js.small, js.smallBefore = true, 0, 0
 	} else if !j.opened {
 		j.opened = true
 	}
@@ -148,86 +170,5 @@ func (js *journals) leave(j *journal, succeeded bool) {
 func (js *journals) retire(j *journal) {
 	if js.current == j {
 		js.current = nil
-	}
-}
-
-// fold returns once j's logs are their own again.
-func (h *Home) fold(ctx context.Context, j *journal) error {
-	h.journals.mu.Lock()
-	h.journals.retire(j)
-	h.journals.mu.Unlock()
-	j.rounds.Wait() // or their txns would fail
-
-	j.folding.Lock()
-	defer j.folding.Unlock()
-	if j.folded {
-		return nil
-	}
-	if err := h.Registry.Refusal(); err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(ctx, txnTimeout)
-	defer cancel()
-	err := j.Fold(ctx)
-	j.folded = err == nil
-	return err
-}
-
-// recall folds the journals that a round's logs are lent to, other than the one
-// that it relies on. If a log then ends elsewhere than in memory, its compare says so.
-func (h *Home) recall(ctx context.Context, round []*Draft) error {
-	failures := map[etcdlog.Journal]error{}
-	var reloading error
-	for _, d := range round {
-		c := d.partition.contents
-		if c.loan == nil || c.loan.journal == d.journal {
-			continue
-		}
-		err, failed := failures[c.loan.Journal]
-		if !failed {
-			err = h.fold(ctx, c.loan.journal)
-		}
-		if err == nil {
-			c.loan = nil
-			continue
-		}
-		failures[c.loan.Journal] = err
-		switch stuck := errors.Is(err, rpctypes.ErrNoSpace) || errors.Is(err, etcdlog.ErrDamaged); {
-		case stuck && c.loan.entry != "":
-			d.partition.stale, reloading = true, errReloading
-		case stuck && d.body == nil && !d.unlent:
-			// What was read from a closed journal can be served without folding it.
-		default:
-			return h.foldError(err)
-		}
-	}
-	return reloading
-}
-
-func (h *Home) foldError(err error) error {
-	if refusal := h.Registry.Refusal(); refusal != nil {
-		return refusal
-	}
-	if errors.Is(err, etcdlog.ErrDamaged) || errors.Is(err, format.ErrNewer) {
-		return err
-	}
-	return h.etcdError(err)
-}
-
-func unlessReloading(err error) error {
-	if errors.Is(err, errReloading) {
-		return nil
-	}
-	return err
-}
-
-// foldAll is for a home that has stopped. If it fails, the next homes do it.
-func (h *Home) foldAll(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, lastFold)
-	defer cancel()
-	for _, p := range h.partitions {
-		if p.contents != nil && p.contents.loan != nil && h.fold(ctx, p.contents.loan.journal) != nil {
-			return
-		}
 	}
 }

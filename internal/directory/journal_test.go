@@ -7,7 +7,10 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
+
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/await"
@@ -91,8 +94,8 @@ func TestABusyHomeWritesOneKeyATxn(t *testing.T) {
 	}
 	w.expectJournal(true)
 
-	h.Home.journals.turn(true)
-	h.loadAll() // as upkeep does
+	h.owner.Store(false) // nobody else may come for them
+	h.foldAll(t.Context(), true)
 	w.expectJournal(false)
 	for key, value := range w.etcd.Dump(testPrefix + "log/") {
 		if value[0] != 1 {
@@ -270,10 +273,16 @@ func TestARestoredJournalStopsTheNode(t *testing.T) {
 	warm.expect(Place, item("old"), Placed)
 	backup := w.etcd.Dump(testPrefix)
 	warm.expect(Place, item("new"), Placed)
-	w.check(warm.CheckHeads(t.Context())) // a lent log's head is behind, and rightly so
+	w.check(warm.checkHeads(t.Context(), func(placement.Partition, etcdlog.Loan) bool { return false }))
 	w.etcd.Restore(testPrefix, backup)
 	cold := w.home()
 	cold.Publish(0, warm.Seen(0), nil)
+	bystander := w.home()
+	w.check(bystander.CheckHeads(t.Context()))
+	if bystander.Publish(0, warm.Seen(0), nil); !errors.Is(bystander.CheckHeads(t.Context()), cluster.ErrWrongEtcd) {
+		t.Error("a node that is not the home finds nothing wrong")
+	}
+	w.etcd.Restore(testPrefix, backup) // with its journal open
 	for _, h := range []*testHome{warm, cold} {
 		for _, verb := range []Verb{Locate, Place, Delete} {
 			if err := h.failure(verb, item("new")); !errors.Is(err, cluster.ErrWrongEtcd) || !strings.Contains(err.Error(), "partition 0") {
@@ -328,6 +337,58 @@ func TestADamagedJournalIsNamed(t *testing.T) {
 		if err := w.home().failure(Locate, item("second")); !errors.Is(err, etcdlog.ErrDamaged) || !strings.Contains(err.Error(), words) {
 			t.Errorf("got %v, want %q", err, words)
 		}
+	}
+}
+
+func TestTheHomeStillServesADamagedJournal(t *testing.T) {
+	w := journalWorld(t, 2)
+	h := w.busyHome()
+	shares := h.split(digests(0, 20))
+	h.expect(Place, shares[0][0], Placed)
+	first := slices.Min(w.journalKeys())
+	h.expectOf(request(Place, shares[0][1], shares[1][0]), Placed)
+	_, err := w.etcd.Delete(t.Context(), first)
+	w.check(err)
+	h.foldAll(t.Context(), false)
+	h.expectOf(request(Locate, shares[0][0], shares[0][1], shares[1][0]), Stored)
+	if err := h.failure(Place, shares[0][2]); !errors.Is(err, etcdlog.ErrDamaged) {
+		t.Errorf("a write to the damaged log: %v", err)
+	}
+	h.expect(Place, shares[1][1], Placed)
+	w.home().expectOf(request(Locate, shares[1][:2]...), Stored)
+}
+
+func TestAFoldRidesOutAChangeOfLeader(t *testing.T) {
+	h := journalWorld(t, 1).busyHome()
+	for step := range 3 {
+		h.expect(Place, item("k"), Placed)
+		h.becomeBusy()
+		left := step
+		h.link.Intercept(func(_ etcdtest.Request, send func() error) error {
+			if left--; left == -1 {
+				return rpctypes.ErrGRPCTimeoutDueToLeaderFail
+			}
+			return send()
+		})
+		h.expect(Delete, item("k"), Deleted)
+	}
+}
+
+func TestAJournalIsFoldedOnceHoweverManyLogsLeadToIt(t *testing.T) {
+	w := journalWorld(t, 8)
+	keys, next := digests(0, 100), w.home()
+	w.busyHome().expectOf(request(Place, keys...), Placed)
+	for _, p := range next.partitions {
+		next.load(t.Context(), next.claimIdle([]*call{{partition: p.id}})[0])
+		next.proposals.Done()
+	}
+	var deletes atomic.Int32
+	next.link.Intercept(func(request etcdtest.Request, send func() error) error {
+		deletes.Add(int32(len(request.Deletes)))
+		return send()
+	})
+	if next.expectOf(request(Locate, keys...), Stored); deletes.Load() != 2 {
+		t.Errorf("closing and folding took %d deletes", deletes.Load())
 	}
 }
 

@@ -53,7 +53,7 @@ func (h *Home) read(ctx context.Context, view *cluster.View, log etcdlog.Log, c 
 	var lent etcdlog.Loan
 	c.head, lent, err = log.Read(ctx, c.head, c)
 	if c.loan = nil; lent.Made() {
-		c.loan = &loan{Loan: lent, journal: &journal{Journal: lent.Journal}}
+		c.loan = &loan{Loan: lent, journal: h.journals.found(lent.Journal)}
 	}
 	if err == nil && uint64(standing(c.head.Position, view)) < seen {
 		err = fmt.Errorf("%w: it ends at position %d, and was seen at %d", etcdlog.ErrDiverged, c.head.Position, seen)

@@ -11,6 +11,7 @@ import (
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/connectivity"
 
 	"github.com/placer/placer/placement"
 )
@@ -21,40 +22,38 @@ const proposalPatience = 500 * time.Millisecond
 // ErrBusy declines to make a proposal. Nothing has been done.
 var ErrBusy = errors.New("the home is busy with other calls")
 
-// Proposal is a round whose txn a home has left to its caller, who can send
-// several homes' as one. The answers that came with it count only if that succeeds.
-type Proposal struct {
-	// Txn has compares and puts.
-	Txn *pb.TxnRequest
-
+// proposal is a round whose txn a home has left to its caller.
+type proposal struct {
+	id       uint64
 	conclude func(committed bool)
 	once     sync.Once
 	expiry   *time.Timer
 }
 
-// Writes reports whether the home waits to hear what became of the txn.
-func (p *Proposal) Writes() bool { return len(p.Txn.GetSuccess()) > 0 }
-
-// Conclude says whether the txn is known to have succeeded, and returns once the
-// home has acted on that. Only the first word counts. To a home that hears none
-// in time, it is as if its own txn had timed out: its next compare finds out.
-func (p *Proposal) Conclude(committed bool) {
-	if p.expiry != nil {
-		p.expiry.Stop()
-	}
-	p.end(committed)
-}
-
-func (p *Proposal) end(committed bool) {
+func (p *proposal) end(committed bool) {
 	p.once.Do(func() {
 		p.conclude(committed)
 		p.conclude = nil // it refers to the partitions' memory
 	})
 }
 
-// Propose is [Home.ApplySome] without the txn. It is for a request that is safe
-// to repeat. It returns [ErrBusy] rather than wait, or if calls could share a txn here.
-func (h *Home) Propose(ctx context.Context, request *Request, places []int32, answers []Result) (_ *Proposal, mapVersion uint64, err error) {
+// Conclude says whether a proposal's txn is known to have succeeded, and returns once
+// the home has acted on that. Only the first word counts. To a home that hears none
+// in time, it is as if its own txn had timed out: its next compare finds out.
+func (h *Home) Conclude(id uint64, committed bool) {
+	if p := h.open.Load(); p != nil && p.id == id {
+		p.expiry.Stop()
+		p.end(committed)
+	}
+}
+
+// Propose is [Home.ApplySome], but leaves the txn to its caller, who can send several
+// homes' as one. The answers count only if that succeeds. If it has puts, the home
+// waits for [Home.Conclude] with the same id, which must never be used again.
+//
+// It is for a request that is safe to repeat. It returns [ErrBusy] rather than
+// wait, or if calls could share a txn here.
+func (h *Home) Propose(ctx context.Context, id uint64, request *Request, places []int32, answers []Result) (_ *pb.TxnRequest, mapVersion uint64, err error) {
 	e, err := h.editFor(ctx, request, places, answers)
 	if err != nil {
 		return nil, 0, err
@@ -83,7 +82,7 @@ func (h *Home) Propose(ctx context.Context, request *Request, places []int32, an
 	}
 	j := h.journals.admit(round, func(p placement.Partition) bool { return h.owns(view, p) })
 	var t *txn
-	p := &Proposal{conclude: func(committed bool) {
+	p := &proposal{id: id, conclude: func(committed bool) {
 		defer h.proposals.Done()
 		if h.journals.leave(j, committed); committed {
 			h.apply(round, t.entry.Key)
@@ -92,16 +91,17 @@ func (h *Home) Propose(ctx context.Context, request *Request, places []int32, an
 		}
 	}}
 	if h.recall(ctx, round) != nil {
-		p.Conclude(false)
+		p.end(false)
 		return nil, 0, ErrBusy // the usual way says what is wrong
 	}
 	t = compose(h.Registry.Guard(view), round, j)
-	if p.Txn = t.request(); p.Writes() {
+	if len(t.appends) > 0 {
 		p.expiry = time.AfterFunc(proposalPatience, func() { p.end(false) })
+		h.open.Store(p)
 	} else {
-		p.Conclude(true) // memory stays as it is, whatever etcd says
+		p.end(true) // memory stays as it is, whatever etcd says
 	}
-	return p, view.Version, nil
+	return t.request(), view.Version, nil
 }
 
 // claimIdle takes the partitions of calls, which are in their order, if the home has nothing else to do.
@@ -140,6 +140,11 @@ func (t *txn) request() *pb.TxnRequest {
 		request.Success[i] = &pb.RequestOp{Request: &pb.RequestOp_RequestPut{RequestPut: &pb.PutRequest{Key: put.KeyBytes(), Value: put.ValueBytes()}}}
 	}
 	return request
+}
+
+// CanCarry reports whether this node seems able to use etcd just now.
+func (h *Home) CanCarry() bool {
+	return h.Registry.Refusal() == nil && h.Etcd.ActiveConnection().GetState() == connectivity.Ready
 }
 
 // Carry sends proposals' txns as one, once. After an error it may have succeeded, or may still.

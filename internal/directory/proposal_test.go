@@ -2,6 +2,7 @@ package directory
 
 import (
 	"errors"
+	"sync/atomic"
 	"testing"
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
@@ -9,22 +10,39 @@ import (
 	"github.com/placer/placer/internal/await"
 )
 
-// propose waits for the home to be idle, which it is soon after its last answer.
-func (h *testHome) propose(r *Request) (p *Proposal, results []Result) {
-	h.t.Helper()
-	results = make([]Result, len(r.Items))
-	await.Until(h.t, func() (err error) {
-		p, _, err = h.Propose(h.t.Context(), r, Places(len(results)), results)
-		return err
-	})
-	return p, results
+// proposed is a home's proposal, as its caller has it.
+type proposed struct {
+	home    *testHome
+	id      uint64
+	txn     *pb.TxnRequest
+	results []Result
 }
 
-func (h *testHome) carry(proposals ...*Proposal) bool {
+var proposalIDs atomic.Uint64
+
+func (p proposed) conclude(committed bool) { p.home.Conclude(p.id, committed) }
+
+func (h *testHome) tryPropose(r *Request) (p proposed, err error) {
+	p = proposed{home: h, id: proposalIDs.Add(1), results: make([]Result, len(r.Items))}
+	p.txn, _, err = h.Propose(h.t.Context(), p.id, r, Places(len(r.Items)), p.results)
+	return p, err
+}
+
+// propose waits for the home to be idle, which it is soon after its last answer.
+func (h *testHome) propose(r *Request) (p proposed) {
+	h.t.Helper()
+	await.Until(h.t, func() (err error) {
+		p, err = h.tryPropose(r)
+		return err
+	})
+	return p
+}
+
+func (h *testHome) carry(proposals ...proposed) bool {
 	h.t.Helper()
 	var txns []*pb.TxnRequest
 	for _, p := range proposals {
-		txns = append(txns, p.Txn)
+		txns = append(txns, p.txn)
 	}
 	committed, err := h.Carry(h.t.Context(), txns)
 	h.check(err)
@@ -34,17 +52,16 @@ func (h *testHome) carry(proposals ...*Proposal) bool {
 // throughProposal returns nil if the request must go the usual way.
 func (h *testHome) throughProposal(r *Request) []Result {
 	h.t.Helper()
-	results := make([]Result, len(r.Items))
-	p, _, err := h.Propose(h.t.Context(), r, Places(len(results)), results)
+	p, err := h.tryPropose(r)
 	if errors.Is(err, ErrBusy) {
 		return nil
 	}
 	h.check(err)
 	committed := h.carry(p)
-	if p.Conclude(committed); !committed {
+	if p.conclude(committed); !committed {
 		return nil
 	}
-	return results
+	return p.results
 }
 
 // split returns keys by their partition, of two.
@@ -64,11 +81,11 @@ func TestProposalsCommitTogetherOrNotAtAll(t *testing.T) {
 	for i, raced := range []bool{false, true} {
 		keys := digests(10*i, 10)
 		shares := a.split(keys)
-		first, _ := a.propose(request(Place, shares[0]...))
-		second, results := b.propose(request(Place, shares[1]...))
+		first := a.propose(request(Place, shares[0]...))
+		second := b.propose(request(Place, shares[1]...))
 		want := Stored
-		if results[0].Status != Placed {
-			t.Fatalf("the proposal came with %+v", results[0])
+		if second.results[0].Status != Placed {
+			t.Fatalf("the proposal came with %+v", second.results[0])
 		} else if raced {
 			rival.expect(Place, a.split(digests(100, 10))[1][0], Placed)
 			want = Missing
@@ -77,8 +94,8 @@ func TestProposalsCommitTogetherOrNotAtAll(t *testing.T) {
 		if committed == raced {
 			t.Fatalf("raced is %t, and committed too", raced)
 		}
-		first.Conclude(committed)
-		second.Conclude(committed)
+		first.conclude(committed)
+		second.conclude(committed)
 		a.expectOf(request(Locate, shares[0]...), want)
 		b.expectOf(request(Locate, shares[1]...), want)
 		w.home().expectOf(request(Locate, keys...), want)
@@ -97,12 +114,12 @@ func TestAProposedReadFailsIfItIsOutdated(t *testing.T) {
 			}
 			h.expect(Place, item("k"), Placed)
 			w.expectJournal(busy)
-			p, results := h.propose(request(Locate, item("k")))
-			if p.Writes() || results[0].Status != Stored || !h.carry(p) {
-				t.Fatalf("%v with %+v", p.Txn, results)
+			p := h.propose(request(Locate, item("k")))
+			if len(p.txn.GetSuccess()) > 0 || p.results[0].Status != Stored || !h.carry(p) {
+				t.Fatalf("%v with %+v", p.txn, p.results)
 			}
 			w.home().expect(Delete, item("k"), Deleted)
-			if p, _ = h.propose(request(Locate, item("k"))); h.carry(p) {
+			if p = h.propose(request(Locate, item("k"))); h.carry(p) {
 				t.Error("a deleted key was confirmed as stored")
 			}
 		})
@@ -117,14 +134,14 @@ func TestAHomeThatHearsNoConclusionFindsOut(t *testing.T) {
 				h.becomeBusy()
 			}
 			h.expect(Place, item("earlier"), Placed)
-			p, _ := h.propose(request(Place, item("k")))
+			p := h.propose(request(Place, item("k")))
 			want := Placed
 			if c.sent && h.carry(p) {
 				want = Exists
 			}
 			h.expect(Place, item("k"), want) // which waits for the proposal to expire
 			h.expect(Delete, item("k"), Deleted)
-			if p.Conclude(true); h.carry(p) {
+			if p.conclude(true); h.carry(p) {
 				t.Error("its txn could still commit")
 			}
 			h.expect(Locate, item("k"), Missing)
@@ -136,14 +153,24 @@ func TestAHomeDeclinesWhatWouldWaitOrCannotBeRepeated(t *testing.T) {
 	h := journalWorld(t, 2).home()
 	declines := func(why string, r *Request) {
 		t.Helper()
-		if _, _, err := h.Propose(t.Context(), r, Places(1), make([]Result, 1)); !errors.Is(err, ErrBusy) {
+		if _, err := h.tryPropose(r); !errors.Is(err, ErrBusy) {
 			t.Errorf("%s: %v", why, err)
 		}
 	}
 	declines("nothing is loaded", request(Locate, item("k")))
 	h.loadAll()
-	p, _ := h.propose(request(Place, item("k")))
-	defer h.expect(Locate, item("k"), Missing)
-	defer p.Conclude(false)
-	declines("a delete", request(Delete, item("other")))
+	h.propose(request(Locate, item("k")))
+	declines("a delete", request(Delete, item("k")))
+	held, release := make(chan struct{}), make(chan struct{})
+	h.onNextAppend(func(send func() error) error {
+		close(held)
+		<-release
+		return send()
+	})
+	done := make(chan error)
+	go func() { done <- h.failure(Place, item("k")) }()
+	<-held
+	declines("a txn is under way", request(Locate, digests(0, 10)...))
+	close(release)
+	h.check(<-done)
 }

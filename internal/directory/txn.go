@@ -18,19 +18,20 @@ type txn struct {
 	witness *Draft
 }
 
-// compose needs every draft's log to be its own, lent to j, or lent to a closed journal and only read.
+// compose needs every draft's log to be its own, lent to j, or only read.
 func compose(mapGuard clientv3.Cmp, round []*Draft, j *journal) *txn {
 	t := &txn{guards: []clientv3.Cmp{mapGuard}}
 	var entries []string
 	for _, d := range round {
 		log, c := d.partition.log, d.partition.contents
-		switch {
-		case c.loan == nil:
+		if c.loan == nil {
 			t.guards = append(t.guards, log.Guard(c.head))
-		case c.loan.journal != j:
+		} else if c.loan.journal != j {
 			t.guards = append(t.guards, log.GuardLoan(c.loan.Loan))
-		case !slices.Contains(entries, c.loan.entry):
-			entries, t.guards = append(entries, c.loan.entry), append(t.guards, etcdlog.GuardEntry(c.loan.entry))
+		}
+		// This holds after later entries too. A proposed read then counts as of its planning, which is within its call.
+		if entry := c.lastEntry(); entry != "" && !slices.Contains(entries, entry) {
+			entries, t.guards = append(entries, entry), append(t.guards, etcdlog.GuardEntry(entry))
 		}
 		if d.body != nil {
 			t.add(d)
@@ -68,7 +69,7 @@ func (t *txn) inquiry() (ops []clientv3.Op) {
 		ops = t.witness.partition.log.Witness(t.witness.next)
 	}
 	if t.entry.Key != "" {
-		ops = append(ops, t.entry.Witness())
+		ops = append(ops, etcdlog.CountEntry(t.entry.Key))
 	}
 	return ops
 }

@@ -35,7 +35,6 @@ func (h *Home) keepUp(ctx context.Context) {
 				h.evictIdle(p, time.Now().Add(-idleEviction))
 			}
 		}
-		h.journals.turn(h.Neighbours.AllReadJournals())
 		// One txn for all, if all are well. Callers report the failures that matter.
 		summaries, err := h.Summaries(ctx, own)
 		for i, p := range own {

@@ -107,8 +107,8 @@ func (j Journal) Put(e Entry) clientv3.Op {
 // GuardEntry holds while etcd has an entry.
 func GuardEntry(key string) clientv3.Cmp { return present(key) }
 
-// Witness returns the operation that counts the entry, which lasts until it is folded.
-func (e Entry) Witness() clientv3.Op { return clientv3.OpGet(e.Key, clientv3.WithCountOnly()) }
+// CountEntry returns the operation that finds an entry, which lasts until it is folded.
+func CountEntry(key string) clientv3.Op { return clientv3.OpGet(key, clientv3.WithCountOnly()) }
 
 // piece is an entry's append to one log.
 type piece struct {
@@ -177,6 +177,7 @@ func (loan Loan) chain(pieces []piece) error {
 
 // Fold closes the journal, turns its entries into segments, gives the logs back
 // and deletes it. It is safe for anybody, at any time, and may crash at any step.
+// If one log's entries have a gap, it gives the others back and keeps the journal.
 func (j Journal) Fold(ctx context.Context) error {
 	pieces, err := j.close(ctx)
 	for done := len(pieces) == 0; err == nil && !done; {
@@ -199,6 +200,7 @@ func (j Journal) tryFold(ctx context.Context, pieces map[placement.Partition][]p
 		return false, err
 	}
 	var guards []clientv3.Cmp
+	var damage error
 	for i, l := range logs {
 		_, loan, err := l.DecodeHead(heads.Responses[i].GetResponseRange().Kvs)
 		if err != nil {
@@ -209,12 +211,19 @@ func (j Journal) tryFold(ctx context.Context, pieces map[placement.Partition][]p
 			continue
 		}
 		if err := loan.chain(pieces[l.partition]); err != nil {
-			return false, err
+			damage = err
+			continue
 		}
 		guards, ops = append(guards, l.GuardLoan(loan)), append(ops, l.takeBack(pieces[l.partition])...)
 	}
-	response, err := j.etcd.Txn(ctx).If(guards...).Then(append(ops, clientv3.OpDelete(j.prefix(), clientv3.WithPrefix()))...).Commit()
-	return err == nil && response.Succeeded, err
+	if damage == nil {
+		ops = append(ops, clientv3.OpDelete(j.prefix(), clientv3.WithPrefix()))
+	}
+	response, err := j.etcd.Txn(ctx).If(guards...).Then(ops...).Commit()
+	if err != nil || !response.Succeeded {
+		return false, err
+	}
+	return true, damage
 }
 
 // takeBack gives the last piece a segment of its own: the writer may never have

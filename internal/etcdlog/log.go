@@ -110,14 +110,8 @@ func (l Log) putSegment(from, to Mark, body []byte) clientv3.Op {
 // Cost is what a segment or a snapshot part with this body takes in etcd.
 func Cost(body []byte) uint64 { return uint64(len(body)) + valueOverhead }
 
-// GetHead returns the operation whose result [Log.EndsAt] reads.
+// GetHead returns the operation whose result [Log.DecodeHead] reads.
 func (l Log) GetHead() clientv3.Op { return clientv3.OpGet(l.headKey()) }
-
-// EndsAt reports whether the result of [Log.GetHead] is head.
-func (l Log) EndsAt(head Mark, kvs []*mvccpb.KeyValue) bool {
-	got, loan, err := l.DecodeHead(kvs)
-	return err == nil && got == head && !loan.Made()
-}
 
 // DecodeHead reads the result of [Log.GetHead]. With a loan, the log goes on beyond head.
 func (l Log) DecodeHead(kvs []*mvccpb.KeyValue) (head Mark, loan Loan, err error) {

@@ -88,6 +88,17 @@ func (l Log) readWithin(ctx context.Context, e ends, from Mark, sink Sink) (at M
 	return from, nil
 }
 
+// End returns where a lent log ends, and closes its journal.
+func (l Log) End(ctx context.Context, loan Loan) (Mark, error) {
+	end, _, err := l.Read(ctx, loan.From, nowhere{})
+	return end, err
+}
+
+type nowhere struct{}
+
+func (nowhere) Reset()             {}
+func (nowhere) Apply([]byte) error { return nil }
+
 // CheckEnds reports whether the head and the pointer to the snapshot are sound.
 func (l Log) CheckEnds(ctx context.Context) error {
 	_, err := l.readEnds(ctx)

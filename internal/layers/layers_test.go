@@ -43,6 +43,10 @@ var bans = []struct {
 		"users import it, and must not have to build etcd or memberlist",
 	},
 	{
+		[]string{"client"}, []string{"internal/peerpb"},
+		"its files' names could clash with a user's own in protobuf's registry",
+	},
+	{
 		[]string{"hashing", "placement"}, []string{"net", "os/exec", "google.golang.org/grpc"},
 		"it is pure, and does no I/O",
 	},

@@ -39,7 +39,7 @@ func (p *Pool) intercept(ctx context.Context, method string, request, response a
 	}
 	for _, opt := range opts {
 		if reached, asked := opt.(grpc.PeerCallOption); asked {
-			*reached.PeerAddr = peer.Peer{Addr: l.RemoteAddr(), LocalAddr: l.LocalAddr()}
+			*reached.PeerAddr = peer.Peer{Addr: l.RemoteAddr(), LocalAddr: l.LocalAddr(), AuthInfo: l.info}
 		}
 	}
 
@@ -50,6 +50,8 @@ func (p *Pool) intercept(ctx context.Context, method string, request, response a
 		p.closeIdle(0) // or each would cost a call as much time
 	}
 	switch {
+	case err == nil && verdict.Code() == codes.Unimplemented:
+		return invoke(ctx, method, request, response, cc, opts...) // not on a line, or not just now
 	case err == nil:
 		return verdict.Err()
 	case ctx.Err() != nil:
@@ -64,9 +66,16 @@ func (p *Pool) intercept(ctx context.Context, method string, request, response a
 // plain reports whether a line does all that a call's options ask for.
 func plain(opts []grpc.CallOption) bool {
 	for _, opt := range opts {
-		switch opt.(type) {
-		case grpc.PeerCallOption, grpc.StaticMethodCallOption, grpc.ForceCodecV2CallOption, grpc.MaxRecvMsgSizeCallOption:
-		default:
+		fits := false
+		switch o := opt.(type) {
+		case grpc.PeerCallOption, grpc.StaticMethodCallOption:
+			fits = true
+		case grpc.ForceCodecV2CallOption:
+			fits = wire.IsOwnCodec(o.CodecV2)
+		case grpc.MaxRecvMsgSizeCallOption:
+			fits = o.MaxRecvMsgSize >= answerLimits.envelope
+		}
+		if !fits {
 			return false
 		}
 	}
@@ -136,16 +145,16 @@ func (l *outgoing) exchange(request frame, response proto.Message) (*status.Stat
 		}
 		return status.FromProto(verdict), nil
 	}
-	if _, err := wire.Decode(got.message, got.bytes, response); err != nil {
+	if got.bytes > 0 {
+		if err := l.allow(got.bytes); err != nil {
+			return nil, err
+		}
+	}
+	parcels, err := l.receiveParcels(got)
+	if err != nil {
 		return nil, err
 	}
-	if got.bytes > 0 {
-		err = l.allow(got.bytes)
-	}
-	if err == nil {
-		_, err = l.receiveParcels(got, response)
-	}
-	return nil, err
+	return nil, got.decode(response, parcels)
 }
 
 func (l *outgoing) allow(bytes int) error {

@@ -21,9 +21,11 @@ import (
 	"github.com/placer/placer/internal/buffers"
 	"github.com/placer/placer/internal/nowait"
 	"github.com/placer/placer/internal/varint"
+	"github.com/placer/placer/internal/wire"
 )
 
 // Protocol is the name that TLS negotiates. Each side also begins by sending it.
+// No web page can, since an HTTP method has no slash.
 const Protocol = "placer-line/1"
 
 const (
@@ -170,19 +172,30 @@ func readLoad(in *varint.Reader, l limits) (load, error) {
 	return got, nil
 }
 
-// receiveParcels puts them into their decoded message.
-func (c conn) receiveParcels(l load, message proto.Message) (parcels [][]byte, err error) {
-	into := slots(message)
-	if len(l.sizes) != len(into) {
-		return nil, errMalformed
-	}
+// receiveParcels takes memory only as fast as the bytes come.
+func (c conn) receiveParcels(l load) (parcels [][]byte, err error) {
 	parcels = make([][]byte, len(l.sizes))
 	for i, size := range l.sizes {
 		parcels[i] = buffers.Take(size)
 		if _, err := io.ReadFull(c.in, parcels[i]); err != nil {
 			return nil, err
 		}
-		*into[i] = parcels[i]
 	}
 	return parcels, nil
+}
+
+// decode fills a message, which may be screened.
+func (l load) decode(into any, parcels [][]byte) error {
+	message, err := wire.Decode(l.message, l.bytes, into)
+	if err != nil || message == nil {
+		return err
+	}
+	empty := slots(message)
+	if len(empty) != len(parcels) {
+		return errMalformed
+	}
+	for i, parcel := range parcels {
+		*empty[i] = parcel
+	}
+	return nil
 }

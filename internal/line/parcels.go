@@ -3,7 +3,6 @@ package line
 import (
 	"google.golang.org/protobuf/proto"
 
-	"github.com/placer/placer/internal/peerpb"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -18,10 +17,8 @@ func slots(message proto.Message) []*[]byte {
 		return each(m.GetBlobs(), func(b *v1.Blob) *[]byte { return &b.Data })
 	case *v1.GetObjectsResponse:
 		return each(m.GetResults(), func(r *v1.GetResult) *[]byte { return &r.Data })
-	case *peerpb.WriteRequest:
-		return each(m.GetCopies(), func(c *peerpb.SmallCopy) *[]byte { return &c.Data })
-	case *peerpb.ReadResponse:
-		return each(m.GetPieces(), func(p *peerpb.Piece) *[]byte { return &p.Data })
+	case interface{ Slots() []*[]byte }:
+		return m.Slots()
 	default:
 		return nil
 	}
@@ -46,12 +43,8 @@ func borrow(request proto.Message) proto.Message {
 			own.Blobs = append(own.Blobs, &v1.Blob{Key: b.GetKey(), Data: b.GetData()})
 		}
 		return own
-	case *peerpb.WriteRequest:
-		own := &peerpb.WriteRequest{Identity: m.GetIdentity(), Namespace: m.GetNamespace()}
-		for _, c := range m.GetCopies() {
-			own.Copies = append(own.Copies, &peerpb.SmallCopy{Info: c.GetInfo(), Data: c.GetData(), Crc32C: c.GetCrc32C()})
-		}
-		return own
+	case interface{ Borrow() proto.Message }:
+		return m.Borrow()
 	default:
 		return request
 	}

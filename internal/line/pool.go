@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/placer/placer/internal/nowait"
 )
@@ -58,6 +59,7 @@ type Pool struct {
 type outgoing struct {
 	conn
 	socket  *net.TCPConn
+	info    credentials.AuthInfo
 	silence time.Duration
 	used    time.Time
 	// disown undoes the tie to the pool's closing.
@@ -166,8 +168,8 @@ func (p *Pool) add() {
 func (p *Pool) greet(ctx context.Context, socket *net.TCPConn) (*outgoing, error) {
 	hangUp := func() { _ = socket.Close() } // whoever uses it hears of that
 	spare := context.AfterFunc(ctx, hangUp)
-	opened, err := p.secure(ctx, socket)
-	l := &outgoing{conn: newConn(opened), socket: socket, silence: p.silence}
+	opened, info, err := p.secure(ctx, socket)
+	l := &outgoing{conn: newConn(opened), socket: socket, info: info, silence: p.silence}
 	if err == nil {
 		err = l.sayHello()
 	}
@@ -182,21 +184,20 @@ func (p *Pool) greet(ctx context.Context, socket *net.TCPConn) (*outgoing, error
 	return l, nil
 }
 
-func (p *Pool) secure(ctx context.Context, socket net.Conn) (net.Conn, error) {
+func (p *Pool) secure(ctx context.Context, socket net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	if p.TLS == nil {
-		return socket, nil
+		return insecure.NewCredentials().ClientHandshake(ctx, p.addr, socket)
 	}
-	host, _, err := net.SplitHostPort(p.addr)
-	if err != nil {
-		return nil, err
-	}
+	host, _, _ := net.SplitHostPort(p.addr) // it has been dialled
 	config := p.TLS(host).Clone()
 	if config.NextProtos = []string{Protocol}; config.ServerName == "" {
 		config.ServerName = host
 	}
 	secured := tls.Client(nowait.Conn(socket), config)
-	if err = secured.HandshakeContext(ctx); err == nil && secured.ConnectionState().NegotiatedProtocol != Protocol {
+	err := secured.HandshakeContext(ctx)
+	info := credentials.TLSInfo{State: secured.ConnectionState()}
+	if info.SecurityLevel = credentials.PrivacyAndIntegrity; err == nil && info.State.NegotiatedProtocol != Protocol {
 		err = errors.New("the server has no lines")
 	}
-	return secured, err
+	return secured, info, err
 }

@@ -17,7 +17,6 @@ import (
 
 	"github.com/placer/placer/internal/buffers"
 	"github.com/placer/placer/internal/varint"
-	"github.com/placer/placer/internal/wire"
 )
 
 // A call that lasts from one look to the next is watched for its caller's hanging up.
@@ -29,7 +28,7 @@ var errNoHeaders = errors.New("an answer on a line has no headers")
 // incoming is the server's end of a line.
 type incoming struct {
 	conn
-	socket net.Conn
+	seat   Seat
 	server *Server
 
 	mu sync.Mutex
@@ -54,7 +53,7 @@ type call struct {
 	watched        chan struct{}
 }
 
-func (l *incoming) hangUp() { _ = l.socket.Close() } // whoever uses it hears of that
+func (l *incoming) hangUp() { _ = l.seat.Close() } // whoever uses it hears of that
 
 // finish closes the line as soon as it has no call.
 func (l *incoming) finish() {
@@ -66,9 +65,12 @@ func (l *incoming) finish() {
 }
 
 func (l *incoming) serve(ctx context.Context) {
+	// gRPC may yet clear the first deadline, as it ends the handshake.
+	first := time.AfterFunc(serverIdle, l.hangUp)
 	for l.SetDeadline(time.Now().Add(serverIdle)) == nil {
 		envelope, err := l.receive(requestLimits)
-		if err != nil || l.serveCall(ctx, envelope) != nil {
+		first.Stop()
+		if l.seat.NoteProgress(); err != nil || l.serveCall(ctx, envelope) != nil {
 			return
 		}
 		buffers.Give(envelope)
@@ -117,22 +119,26 @@ func (l *incoming) handle(ctx context.Context, c *call) (any, error) {
 	if !known {
 		return nil, status.Errorf(codes.Unimplemented, "unknown method %.100q", c.name)
 	}
-	return m.handle(m.service, ctx, func(into any) error {
-		request, err := wire.Decode(c.load.message, c.load.bytes, into)
-		if err != nil {
-			return status.Errorf(codes.Internal, "the request is malformed: %v", err)
-		}
-		if request == nil {
-			return nil // it was refused
-		}
-		if c.parcels, c.broken = l.receiveParcels(c.load, request); c.broken != nil {
-			return status.Errorf(codes.Unavailable, "the request did not arrive whole: %v", c.broken)
-		}
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		c.received = true
-		return nil
-	}, l.server.intercept)
+	return m.handle(m.service, ctx, func(into any) error { return l.receiveRequest(c, into) }, l.server.intercept)
+}
+
+// receiveRequest is called only once the caller has been let in.
+func (l *incoming) receiveRequest(c *call, into any) error {
+	bytes := int64(c.load.bytes)
+	defer l.server.room.Add(bytes)
+	if l.server.room.Add(-bytes) < 0 && bytes > 0 {
+		return status.Error(codes.Unimplemented, "lines have no room for more parcels")
+	}
+	if c.parcels, c.broken = l.receiveParcels(c.load); c.broken != nil {
+		return status.Errorf(codes.Unavailable, "the request did not arrive whole: %v", c.broken)
+	}
+	if err := c.load.decode(into, c.parcels); err != nil {
+		return status.Errorf(codes.Internal, "the request is malformed: %v", err)
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	c.received = true
+	return nil
 }
 
 func frameAnswer(response any, err error) (frame, error) {

@@ -4,17 +4,20 @@ import (
 	"context"
 	"net"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/peer"
-
-	"github.com/placer/placer/internal/nowait"
 )
 
-// serverIdle is how long a line may wait for a request, or for its answer to be read.
-const serverIdle = 2 * time.Minute
+const (
+	// serverIdle is how long a line may wait for a request, or for its answer to be read.
+	serverIdle = 2 * time.Minute
+	// arrivingBytes bounds the parcels that are announced and not yet whole. Further calls go by gRPC.
+	arrivingBytes = 256 << 20
+)
 
 // Server serves the unary methods of a gRPC server's services on lines.
 type Server struct {
@@ -23,6 +26,8 @@ type Server struct {
 	most      int
 	pulse     time.Duration
 	serving   sync.WaitGroup
+	// room is what is left of arrivingBytes.
+	room atomic.Int64
 
 	mu      sync.Mutex
 	lines   map[*incoming]struct{}
@@ -36,7 +41,9 @@ type method struct {
 
 // NewServer returns a server of up to most lines. The first interceptor is the outermost.
 func NewServer(most int, interceptors ...grpc.UnaryServerInterceptor) *Server {
-	return &Server{intercept: chain(interceptors), methods: map[string]method{}, most: most, pulse: silence / 4, lines: map[*incoming]struct{}{}}
+	s := &Server{intercept: chain(interceptors), methods: map[string]method{}, most: most, pulse: silence / 4, lines: map[*incoming]struct{}{}}
+	s.room.Store(arrivingBytes)
+	return s
 }
 
 func chain(interceptors []grpc.UnaryServerInterceptor) grpc.UnaryServerInterceptor {
@@ -59,32 +66,28 @@ func (s *Server) RegisterService(service *grpc.ServiceDesc, implementation any) 
 	}
 }
 
-// Credentials returns a gRPC server's credentials, whose handshake keeps the connections that are lines.
-// With TLS, they must offer [Protocol].
-func (s *Server) Credentials(inner credentials.TransportCredentials) credentials.TransportCredentials {
-	return diverter{inner, s}
+// Seat is a connection's place among those of its port.
+type Seat interface {
+	// LocalAddr is what calls see as their peer's.
+	LocalAddr() net.Addr
+	NoteProgress()
+	// Close closes the socket, under any TLS.
+	Close() error
 }
 
-type diverter struct {
-	credentials.TransportCredentials
-	server *Server
-}
-
-func (d diverter) Clone() credentials.TransportCredentials {
-	return diverter{d.TransportCredentials.Clone(), d.server}
-}
-
-// ServerHandshake lasts as long as a line, so that whatever counts handshakes counts that.
-func (d diverter) ServerHandshake(socket net.Conn) (net.Conn, credentials.AuthInfo, error) {
-	if d.Info().SecurityProtocol == "tls" {
-		socket = nowait.Conn(socket) // afterwards it is out of reach
+// Take is offered each connection after its handshake, and keeps those that are
+// lines. TLS must have offered [Protocol]. The connection must have a deadline.
+func (s *Server) Take(opened net.Conn, info credentials.AuthInfo, seat Seat) (taken bool) {
+	if !isLine(opened, info) {
+		return false
 	}
-	opened, info, err := d.TransportCredentials.ServerHandshake(socket)
-	if err != nil || !isLine(opened, info) {
-		return opened, info, err
+	l := &incoming{conn: newConn(opened), seat: seat, server: s}
+	if l.awaitHello() != nil || !s.add(l) {
+		l.hangUp()
+		return true
 	}
-	d.server.serve(&incoming{conn: newConn(opened), socket: socket, server: d.server}, &peer.Peer{Addr: socket.RemoteAddr(), LocalAddr: socket.LocalAddr(), AuthInfo: info})
-	return nil, nil, credentials.ErrConnDispatched
+	go s.serve(l, &peer.Peer{Addr: opened.RemoteAddr(), LocalAddr: seat.LocalAddr(), AuthInfo: info})
+	return true
 }
 
 func isLine(opened net.Conn, info credentials.AuthInfo) bool {
@@ -100,11 +103,8 @@ func isLine(opened net.Conn, info credentials.AuthInfo) bool {
 }
 
 func (s *Server) serve(l *incoming, caller *peer.Peer) {
-	defer l.hangUp()
-	if l.awaitHello() != nil || !s.add(l) {
-		return
-	}
 	defer s.remove(l)
+	defer l.hangUp()
 	if l.sayHello() == nil {
 		l.serve(grpc.NewContextWithServerTransportStream(peer.NewContext(context.Background(), caller), l))
 	}

@@ -2,7 +2,8 @@
 //
 // An ordinary one wakes the runtime's monitor thread, which then polls every
 // 20 µs until the process is idle again. On a node that sleeps between small
-// calls, that costs a tenth of its time. Only Linux is spared it.
+// calls, that costs a tenth of its time. Only Linux is spared it, and not under the
+// race detector, which must see what a system call reads and writes.
 package nowait
 
 import (

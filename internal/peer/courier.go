@@ -30,6 +30,8 @@ const (
 	proposeTimeout  = 200 * time.Millisecond
 	concludeTimeout = time.Second
 	longestRest     = 100 * time.Millisecond
+	// outageRest follows a txn without an answer. The homes may have a better way to etcd.
+	outageRest = 30 * time.Second
 )
 
 // courier gives a small request one txn, where each of its homes would have
@@ -56,12 +58,15 @@ func (c *courier) available() bool {
 	return time.Until(c.ready) <= 0
 }
 
-func (c *courier) note(smooth bool) {
+func (c *courier) note(smooth, etcdFailed bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if smooth {
+	switch {
+	case etcdFailed:
+		c.ready = time.Now().Add(outageRest)
+	case smooth:
 		c.rest = c.rest * 3 / 4
-	} else {
+	default:
 		c.ready, c.rest = time.Now().Add(c.rest), min(2*c.rest+time.Millisecond, longestRest)
 	}
 }
@@ -89,7 +94,7 @@ type errand struct {
 // carry applies what it can of a request in one txn, and returns the partitions that are left.
 func (r *Router) carry(ctx context.Context, s *spread) (left []placement.Partition) {
 	request := s.request
-	if len(request.Items) > courierKeys || len(s.partitions) < 2 || !request.Verb.Repeatable() || !r.courier.available() {
+	if len(request.Items) > courierKeys || len(s.partitions) < 2 || !request.Verb.Repeatable() || !r.courier.available() || !r.home.CanCarry() {
 		return s.partitions
 	}
 	view := r.registry.View()
@@ -132,7 +137,7 @@ func (r *Router) carry(ctx context.Context, s *spread) (left []placement.Partiti
 			left = append(left, e.partitions...)
 		}
 	}
-	r.courier.note(len(left) == 0)
+	r.courier.note(len(left) == 0, err != nil && ctx.Err() == nil)
 	return left
 }
 
@@ -155,11 +160,8 @@ func (r *Router) gather(ctx context.Context, s *spread, view *cluster.View, shar
 		}
 	}
 	if own != nil {
-		r.own.conclude(r.courier.swapLast(r.self, 0), true)
-		if p, version, err := r.home.Propose(ctx, s.request, s.placesIn(own.partitions), s.results); err == nil {
-			r.own.keep(own.id, p)
-			own.txn, own.mapVersion = p.Txn, version
-		}
+		r.home.Conclude(r.courier.swapLast(r.self, 0), true)
+		own.txn, own.mapVersion, _ = r.home.Propose(ctx, own.id, s.request, s.placesIn(own.partitions), s.results) // the usual way meets any error again
 	}
 	return errands
 }
@@ -170,6 +172,9 @@ func (r *Router) askToPropose(ctx context.Context, s *spread, e *errand) {
 	response, err := peerpb.NewPeerClient(r.links.To(e.home)).Propose(ctx, &peerpb.ProposeRequest{
 		Id: e.id, Committed: r.courier.swapLast(e.home.ID, 0), Request: encodeRequest(s.request, places),
 	})
+	if err != nil && s.request.Verb != directory.Locate && status.Code(err) != codes.Unimplemented {
+		r.conclude(e, false) // it may have made one, and would keep the usual way waiting
+	}
 	txn := new(pb.TxnRequest)
 	if err != nil || proto.Unmarshal(response.GetTxn(), txn) != nil || len(txn.GetCompare()) == 0 {
 		return
@@ -186,7 +191,7 @@ func (r *Router) conclude(e *errand, committed bool) {
 	}
 	go func() {
 		if e.home.ID == r.self {
-			r.own.conclude(e.id, committed)
+			r.home.Conclude(e.id, committed)
 			return
 		}
 		stack.Grow()
@@ -197,48 +202,27 @@ func (r *Router) conclude(e *errand, committed bool) {
 	}()
 }
 
-// openProposal is a home's latest proposal that writes. It makes no other until that has ended.
-type openProposal struct{ atomic.Pointer[namedProposal] }
-
-type namedProposal struct {
-	*directory.Proposal
-	id uint64
-}
-
-func (o *openProposal) keep(id uint64, p *directory.Proposal) {
-	if p.Writes() {
-		o.Store(&namedProposal{p, id})
-	}
-}
-
-func (o *openProposal) conclude(id uint64, committed bool) {
-	if p := o.Load(); p != nil && p.id == id {
-		p.Conclude(committed)
-	}
-}
-
 // Propose plans a request, and leaves its txn to the caller.
 func (s *Service) Propose(ctx context.Context, wire *peerpb.ProposeRequest) (*peerpb.ProposeResponse, error) {
-	s.open.conclude(wire.GetCommitted(), true)
+	s.Home.Conclude(wire.GetCommitted(), true)
 	request, err := decodeRequest(wire.GetRequest())
 	if err != nil {
 		return nil, status.Error(codes.InvalidArgument, err.Error())
 	}
 	results := make([]directory.Result, len(request.Items))
-	p, version, err := s.Home.Propose(ctx, request, directory.Places(len(results)), results)
+	txn, version, err := s.Home.Propose(ctx, wire.GetId(), request, directory.Places(len(results)), results)
 	if errors.Is(err, directory.ErrBusy) {
 		return new(peerpb.ProposeResponse), nil
 	}
 	if err != nil {
 		return nil, err
 	}
-	s.open.keep(wire.GetId(), p)
-	txn, err := proto.Marshal(p.Txn)
-	return &peerpb.ProposeResponse{Response: encodeResults(results, version), Txn: txn}, err
+	encoded, err := proto.Marshal(txn)
+	return &peerpb.ProposeResponse{Response: encodeResults(results, version), Txn: encoded}, err
 }
 
 // Conclude hears what became of a proposal.
 func (s *Service) Conclude(_ context.Context, wire *peerpb.ConcludeRequest) (*peerpb.ConcludeResponse, error) {
-	s.open.conclude(wire.GetId(), wire.GetCommitted())
+	s.Home.Conclude(wire.GetId(), wire.GetCommitted())
 	return new(peerpb.ConcludeResponse), nil
 }

@@ -30,7 +30,6 @@ type Router struct {
 	links    *Links
 	merger   merger
 	courier  courier
-	own      openProposal
 }
 
 // NewRouter returns the router of the node that runs home.

@@ -13,7 +13,6 @@ import (
 // Service is the directory's part of the Peer service.
 type Service struct {
 	Home *directory.Home
-	open openProposal
 }
 
 // Tally serves exact sums from this node's own memory.

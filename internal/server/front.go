@@ -88,7 +88,7 @@ func (n *Node) listen() (*front, error) {
 	}
 	f.public = n.newGRPCServer(
 		grpc.ChainUnaryInterceptor(measureCall, guard.Unary), grpc.ChainStreamInterceptor(measureStream, gate.Stream, guard.Stream),
-		grpc.Creds(port.Credentials(f.lines.Credentials(n.credentials.forCallers()))))
+		grpc.Creds(port.Credentials(n.credentials.forCallers(), f.lines)))
 	memory := bufconn.Listen(256 << 10)
 	f.loopback, err = grpc.NewClient("passthrough:///self", append(peer.DialOptions(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return memory.DialContext(ctx) }))...)
@@ -157,8 +157,8 @@ func (f *front) stop(drainTimeout time.Duration) {
 		f.public.Stop()
 	})
 	f.public.GracefulStop()
-	force.Stop()
 	draining.Wait()
+	force.Stop()
 	f.private.Stop()
 	f.serving.Wait()
 }

@@ -41,6 +41,9 @@ func ServerOptions() []grpc.ServerOption {
 // for each message over 32 KiB, once to send it and once to receive it.
 type codec struct{}
 
+// IsOwnCodec reports whether c is the one that [DialOptions] sets.
+func IsOwnCodec(c any) bool { return c == codec{} }
+
 func (codec) Name() string { return "proto" }
 
 func (codec) Marshal(v any) (mem.BufferSlice, error) {
@@ -66,7 +69,7 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 // answer that by itself, as INTERNAL.
 type Screened struct {
 	Message any
-	// Screen is also told how many bytes of the message are yet to come.
+	// Screen is also told how many more bytes have come beside the encoded ones.
 	Screen  func(message any, encoded []byte, more int) error
 	Refusal error
 }

@@ -1,0 +1,62 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"github.com/placer/placer/internal/await"
+)
+
+func TestBulkAndSmallCommitsShareASegment(t *testing.T) {
+	dir := t.TempDir()
+	s := must(Open(onRealDisk(dir)))
+	var all []Object
+	var stored int64
+	for i, sizes := range [][]int{{10}, {200_000}, {70_000, 70_001}, {0, 5000}, {SmallObject, SmallObject, 3}, {1}} {
+		first := len(all)
+		for _, size := range sizes {
+			o := object(fmt.Sprint(len(all)), uint64(i+1), size)
+			all, stored = append(all, o), stored+o.headerBytes()+storedBytes(o.Size)
+		}
+		check(t, put(s, all[first:]...))
+		for _, o := range all { // which brings the segment's end into the cache before the next write
+			check(t, holds(s, o))
+		}
+	}
+	if padding := s.active.size - stored; padding <= 0 || padding >= 5*s.pageBytes || must(s.disk.Size(s.active.base+segmentSuffix)) != s.active.size {
+		t.Errorf("the segment has %d bytes of padding", padding)
+	}
+	scanning := must(Open(onRealDisk(dir))) // there is no table yet
+	for _, o := range all {
+		check(t, holds(scanning, o))
+	}
+	check(t, errors.Join(scanning.Close(), s.Close()))
+}
+
+func TestOnlyServingMayOverlookARemovedFileAndNotForLong(t *testing.T) {
+	dir := t.TempDir()
+	s, o := must(Open(onRealDisk(dir))), object("k", 1, 100)
+	check(t, put(s, o))
+	held := must(s.OpenToServe(o.Name))
+	must(s.OpenToServe(o.Name)).Close()
+	check(t, os.Remove(must(filepath.Glob(filepath.Join(dir, dirName, "*"+segmentSuffix)))[0]))
+	if _, err := s.Open(o.Name); !errors.Is(err, ErrDamaged) {
+		t.Errorf("opening it afresh: %v", err)
+	}
+	await.Until(t, func() error {
+		c, err := s.OpenToServe(o.Name)
+		if errors.Is(err, ErrDamaged) {
+			return nil
+		}
+		c.Close()
+		return errors.New("it is still served")
+	})
+	if data, err := held.Read(0, o.Size); err != nil || string(data) != string(o.Data) {
+		t.Errorf("a copy that was open all along: %v", err)
+	}
+	held.Close()
+	check(t, s.Close())
+}
