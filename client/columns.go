@@ -69,6 +69,7 @@ func recordColumns(rows []*placerv1.Record) *placerv1.Columns {
 	return c
 }
 
+// row is a key's answer from a node that gives no columns.
 type row interface {
 	GetSize() uint64
 	GetGeneration() uint64

@@ -6,9 +6,10 @@ import (
 	"fmt"
 	"strings"
 
-	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/internal/wire"
 )
 
 // The kinds of error. Test for them with [errors.Is].
@@ -102,11 +103,4 @@ func failureAt(addr string, err error) *failure {
 }
 
 // notApplied reports whether the server vouched that the call changed nothing.
-func notApplied(err error) bool {
-	for _, detail := range status.Convert(err).Details() {
-		if info, ok := detail.(*errdetails.ErrorInfo); ok && info.GetReason() == "NOT_APPLIED" {
-			return true
-		}
-	}
-	return false
-}
+func notApplied(err error) bool { return wire.ErrorInfo(err).GetReason() == wire.NotApplied }

@@ -15,6 +15,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
+
+	"github.com/placer/placer/internal/wire"
 )
 
 const (
@@ -52,20 +54,11 @@ func Outvoted(current uint64) error {
 
 // Current returns the cluster's ballot, if err came from [Outvoted].
 func Current(err error) (ballot uint64, found bool) {
-	if info := errorInfo(err); info.GetReason() == outvoted {
+	if info := wire.ErrorInfo(err); info.GetReason() == outvoted {
 		ballot, err := strconv.ParseUint(info.GetMetadata()["ballot"], 10, 64)
 		return ballot, err == nil
 	}
 	return 0, false
-}
-
-func errorInfo(err error) *errdetails.ErrorInfo {
-	for _, detail := range status.Convert(err).Details() {
-		if info, ok := detail.(*errdetails.ErrorInfo); ok {
-			return info
-		}
-	}
-	return nil
 }
 
 type unanswered struct {
@@ -84,7 +77,7 @@ func Mark(err error, ballot uint64, sent bool) error {
 	case codes.DeadlineExceeded: // also if it was not sent: a merged call may have had its keys
 		return unanswered{err, ballot}
 	case codes.Unavailable, codes.Canceled, codes.Internal, codes.Unknown:
-		if sent && errorInfo(err) == nil {
+		if sent && wire.ErrorInfo(err) == nil {
 			return unanswered{err, ballot}
 		}
 	}

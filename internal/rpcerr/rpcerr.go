@@ -14,9 +14,8 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/etcdlog"
 	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/internal/wire"
 )
-
-const notApplied = "NOT_APPLIED"
 
 // Invalid refuses the caller's input.
 func Invalid(format string, args ...any) error {
@@ -55,7 +54,7 @@ func Status(err error) error {
 // Untouched is Status for a call that certainly changed nothing, so that even a
 // delete may be sent again.
 func Untouched(err error) error {
-	s, detailErr := status.Convert(Status(err)).WithDetails(&errdetails.ErrorInfo{Reason: notApplied, Domain: "placer"})
+	s, detailErr := status.Convert(Status(err)).WithDetails(&errdetails.ErrorInfo{Reason: wire.NotApplied, Domain: "placer"})
 	if detailErr != nil {
 		return Status(err)
 	}
@@ -63,14 +62,7 @@ func Untouched(err error) error {
 }
 
 // IsUntouched reports whether err came from Untouched.
-func IsUntouched(err error) bool {
-	for _, detail := range status.Convert(err).Details() {
-		if info, ok := detail.(*errdetails.ErrorInfo); ok && info.GetReason() == notApplied {
-			return true
-		}
-	}
-	return false
-}
+func IsUntouched(err error) bool { return wire.ErrorInfo(err).GetReason() == wire.NotApplied }
 
 // From passes on another node's error. It drops Untouched, which spoke for that
 // node's part of the call alone.
