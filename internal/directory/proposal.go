@@ -161,6 +161,9 @@ func (h *Home) Carry(ctx context.Context, txns []*pb.TxnRequest) (committed bool
 		}
 		all.Compare, all.Success = append(all.Compare, guards...), append(all.Success, t.GetSuccess()...)
 	}
+	if len(all.Success) == 0 && len(all.Compare) > 0 { // see inquiry
+		all.Failure = []*pb.RequestOp{{Request: &pb.RequestOp_RequestRange{RequestRange: &pb.RangeRequest{Key: all.Compare[0].GetKey()}}}}
+	}
 	ctx, cancel := context.WithTimeout(ctx, txnTimeout)
 	defer cancel()
 	response, err := clientv3.RetryKVClient(h.Etcd).Txn(ctx, all, grpc.WaitForReady(true))

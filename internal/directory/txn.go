@@ -65,9 +65,12 @@ func (t *txn) add(d *Draft) {
 
 // inquiry is the txn's other branch, which looks for what an earlier sending wrote.
 func (t *txn) inquiry() (ops []clientv3.Op) {
-	if t.witness != nil {
-		ops = t.witness.partition.log.Witness(t.witness.next)
+	if t.witness == nil {
+		// etcd answers a txn of compares alone from one member's state, however far
+		// behind that is. A read in either branch makes it ask a quorum.
+		return []clientv3.Op{clientv3.OpGet(string(t.guards[0].KeyBytes()))}
 	}
+	ops = t.witness.partition.log.Witness(t.witness.next)
 	if t.entry.Key != "" {
 		ops = append(ops, etcdlog.CountEntry(t.entry.Key))
 	}

@@ -218,6 +218,8 @@ func (j Journal) tryFold(ctx context.Context, pieces map[placement.Partition][]p
 	}
 	if damage == nil {
 		ops = append(ops, clientv3.OpDelete(j.prefix(), clientv3.WithPrefix()))
+	} else if len(ops) == 0 {
+		return true, damage
 	}
 	response, err := j.etcd.Txn(ctx).If(guards...).Then(ops...).Commit()
 	if err != nil || !response.Succeeded {

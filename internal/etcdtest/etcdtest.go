@@ -9,6 +9,7 @@ import (
 
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.etcd.io/etcd/server/v3/etcdserver/txn"
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 
@@ -50,7 +51,13 @@ type Request struct {
 
 func dial(t testing.TB, url string) *Client {
 	t.Helper()
-	client, err := clientv3.New(clientv3.Config{Endpoints: []string{url}, Logger: zap.NewNop()})
+	client, err := clientv3.New(clientv3.Config{Endpoints: []string{url}, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{grpc.WithChainUnaryInterceptor(
+		func(ctx context.Context, method string, request, response any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
+			if SkipsQuorum(request) {
+				t.Errorf("a member that is behind could answer this by itself: %v", request)
+			}
+			return invoke(ctx, method, request, response, conn, opts...)
+		})}})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -58,6 +65,19 @@ func dial(t testing.TB, url string) *Client {
 	c := &Client{Client: client, t: t}
 	client.KV = clientv3.NewKVFromKVClient(hookedKV{clientv3.RetryKVClient(client), c}, client)
 	return c
+}
+
+// SkipsQuorum is true of a request that etcd, by its own rule, answers from one member's state.
+// A lone member never shows the difference.
+func SkipsQuorum(request any) bool {
+	switch r := request.(type) {
+	case *pb.TxnRequest:
+		return txn.IsTxnReadonly(r) && txn.IsTxnSerializable(r)
+	case *pb.RangeRequest:
+		return r.GetSerializable()
+	default:
+		return false
+	}
 }
 
 // Another returns a client of the same etcd, with a hook of its own.

@@ -95,6 +95,9 @@ func runSeed(t *testing.T, program string, p plan, counts *counts) error {
 		r.awaitTraffic()
 	})
 	r.checkEnd()
+	if txn := r.tap.skipped.Load(); txn != nil {
+		r.violation("a txn needed no quorum: %v", txn)
+	}
 	verdict := r.checkHistory()
 	t.Logf("%d calls were answered, and %d have an unknown outcome", verdict.Answered, verdict.Unknown)
 	counts.include(&r.tap.counts)

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -19,6 +20,8 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
+
+	"github.com/placer/placer/internal/etcdtest"
 )
 
 // step is what a txn does to a log. The keys in docs/formats.md tell them apart.
@@ -91,6 +94,8 @@ type tap struct {
 	mu     sync.Mutex
 	traps  []*trap
 	counts counts
+	// skipped is a txn that a member could have answered without a quorum.
+	skipped atomic.Pointer[etcdserverpb.TxnRequest]
 }
 
 type trap struct {
@@ -159,6 +164,9 @@ func (p *tap) passTxn(in grpc.ServerStream, node *machine, member etcdserverpb.K
 	}
 	ctx := onward(in)
 	send := sync.OnceValues(func() (*etcdserverpb.TxnResponse, error) { return member.Txn(ctx, request) })
+	if etcdtest.SkipsQuorum(request) {
+		p.skipped.Store(request)
+	}
 	steps := stepsOf(request)
 	for _, s := range steps {
 		p.counts.add("txns seen: "+string(s), 1)
