@@ -61,7 +61,7 @@ func (b *bench) compareObjects(ctx context.Context, s *scope, replicas int) erro
 	}{{"placer", placerObjects{cluster.Client()}, &ours}, {"SeaweedFS", weed, &theirs}, {"placer, a client each", each, &ours}}
 
 	title := fmt.Sprintf(" of 64 KiB, %d callers, replicas: %d", objectShape.Callers, replicas)
-	writes := comparison{title: "Synced writes" + title, unit: "objects/s", higherIsBetter: true, rounds: 7, warmUp: true}
+	writes := comparison{title: "Synced writes" + title, unit: "objects/s", higherIsBetter: true, rounds: 11, warmUp: true}
 	for _, system := range systems {
 		writes.contenders = append(writes.contenders, b.rate(system.name, system.written, objectShape, putObjects(system.store)))
 	}

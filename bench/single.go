@@ -37,7 +37,7 @@ func singleSuite(ctx context.Context, b *bench) error {
 			name    string
 			clients int
 		}{{"one client", 1}, {"a client each", singleShape.Callers}} {
-			c := comparison{title: "Durable placements, a key a call, 64 callers with " + sharing.name, unit: "keys/s", higherIsBetter: true, rounds: 7, warmUp: true}
+			c := comparison{title: "Durable placements, a key a call, 64 callers with " + sharing.name, unit: "keys/s", higherIsBetter: true, rounds: 11, warmUp: true}
 			c.contenders = []contender{
 				b.rate("placer", &ours, singleShape, place(clients[:sharing.clients]...)),
 				b.rate("a txn per object", &theirs, singleShape, putKeys(etcds[:sharing.clients]...)),

@@ -60,6 +60,7 @@ func (h handshaker) ServerHandshake(socket net.Conn) (net.Conn, credentials.Auth
 type seat struct{ *conn }
 
 func (s seat) LocalAddr() net.Addr { return handle{s.socket.LocalAddr(), s.conn} }
+func (s seat) Socket() net.Conn    { return s.socket }
 func (s seat) NoteProgress()       { s.noteProgress() }
 
 // grpcConn follows the calls on a connection. gRPC itself buffers any number of

@@ -77,7 +77,8 @@ func (o offering) ServerHandshake(socket net.Conn) (net.Conn, credentials.AuthIn
 
 type anySeat struct{ net.Conn }
 
-func (anySeat) NoteProgress() {}
+func (anySeat) NoteProgress()      {}
+func (s anySeat) Socket() net.Conn { return s.Conn }
 
 func start(t *testing.T, s setup) *rig {
 	t.Parallel()

@@ -166,6 +166,7 @@ func (p *Pool) add() {
 }
 
 func (p *Pool) greet(ctx context.Context, socket *net.TCPConn) (*outgoing, error) {
+	stopPacing(socket)
 	hangUp := func() { _ = socket.Close() } // whoever uses it hears of that
 	spare := context.AfterFunc(ctx, hangUp)
 	opened, info, err := p.secure(ctx, socket)

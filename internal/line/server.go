@@ -71,7 +71,8 @@ type Seat interface {
 	// LocalAddr is what calls see as their peer's.
 	LocalAddr() net.Addr
 	NoteProgress()
-	// Close closes the socket, under any TLS.
+	// Socket is what lies under any TLS.
+	Socket() net.Conn
 	Close() error
 }
 
@@ -86,6 +87,7 @@ func (s *Server) Take(opened net.Conn, info credentials.AuthInfo, seat Seat) (ta
 		l.hangUp()
 		return true
 	}
+	stopPacing(seat.Socket())
 	go s.serve(l, &peer.Peer{Addr: opened.RemoteAddr(), LocalAddr: seat.LocalAddr(), AuthInfo: info})
 	return true
 }

@@ -1,0 +1,7 @@
+//go:build !linux
+
+package line
+
+import "net"
+
+func stopPacing(net.Conn) {}
