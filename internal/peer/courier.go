@@ -2,7 +2,6 @@ package peer
 
 import (
 	"context"
-	"errors"
 	"math/rand/v2"
 	"slices"
 	"sync"
@@ -200,29 +199,4 @@ func (r *Router) conclude(e *errand, committed bool) {
 		// If this is lost, the home finds out from etcd.
 		_, _ = peerpb.NewPeerClient(r.links.To(e.home)).Conclude(ctx, &peerpb.ConcludeRequest{Id: e.id, Committed: committed})
 	}()
-}
-
-// Propose plans a request, and leaves its txn to the caller.
-func (s *Service) Propose(ctx context.Context, wire *peerpb.ProposeRequest) (*peerpb.ProposeResponse, error) {
-	s.Home.Conclude(wire.GetCommitted(), true)
-	request, err := decodeRequest(wire.GetRequest())
-	if err != nil {
-		return nil, status.Error(codes.InvalidArgument, err.Error())
-	}
-	results := make([]directory.Result, len(request.Items))
-	txn, version, err := s.Home.Propose(ctx, wire.GetId(), request, directory.Places(len(results)), results)
-	if errors.Is(err, directory.ErrBusy) {
-		return new(peerpb.ProposeResponse), nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	encoded, err := proto.Marshal(txn)
-	return &peerpb.ProposeResponse{Response: encodeResults(results, version), Txn: encoded}, err
-}
-
-// Conclude hears what became of a proposal.
-func (s *Service) Conclude(_ context.Context, wire *peerpb.ConcludeRequest) (*peerpb.ConcludeResponse, error) {
-	s.Home.Conclude(wire.GetId(), wire.GetCommitted())
-	return new(peerpb.ConcludeResponse), nil
 }
