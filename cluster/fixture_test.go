@@ -40,12 +40,12 @@ func TestVersion1Opens(t *testing.T) {
 		ID: "CLUSTER", Version: 9, Seed: hashing.Seed{31: 42}, Choices: 2, Layout: placement.Grouped, Partitions: 3,
 		Settings: Settings{
 			Replicas: 3, MinReplicas: 2, DownAfter: 10 * time.Minute, MaxDown: 0.3, PendingTTL: time.Hour, Tolerance: 0.005,
-			MoveRate: 1 << 20, DropDelay: 2 * time.Second, Paused: true, KeepDrops: true,
+			MoveRate: 1 << 20, DropDelay: 2 * time.Second, Paused: true, HadMover: true,
 		},
 		Members: []Member{
-			{ID: 1, Identity: "GONE", Name: "a", Capacity: 1, State: placement.Removed},
+			{ID: 1, Identity: "GONE", Name: "a", Capacity: 1, State: placement.Removed, HasDropped: true},
 			{
-				ID: 2, Identity: "NODE", Name: "a", Zone: "east", Capacity: 4e12, State: placement.Draining, Group: 1, Down: true,
+				ID: 2, Identity: "NODE", Name: "a", Zone: "east", Capacity: 4e12, State: placement.Draining, Group: 1, Down: true, HasDropped: true,
 				Addr: "a.example:7400", GossipAddr: "a.example:7401", HTTPAddr: "a.example:7402", StoreAddr: "a.example:9000",
 				DeclaredZone: "west", DeclaredCapacity: 2e12,
 			},

@@ -14,7 +14,7 @@ import (
 )
 
 // A node writes back only the fields that it knows, so any new field needs a new version.
-const mapFormat = 1
+const mapFormat = 2
 
 // Map is a cluster's description, as etcd stores it.
 type Map struct {
@@ -27,6 +27,8 @@ type Map struct {
 	// Recovering lasts from a recovery until rebalancing is resumed. Meanwhile the
 	// directory may lack objects that were acknowledged.
 	Recovering bool `json:"recovering,omitempty"`
+	// Clock counts the events that change the meaning of existing records; see [Map.Tick].
+	Clock uint64 `json:"clock,omitempty"`
 
 	Seed       hashing.Seed     `json:"seed"`
 	Choices    int              `json:"choices"`
@@ -55,8 +57,12 @@ type Settings struct {
 	MoveRate  uint64        `json:"move_rate"`
 	DropDelay time.Duration `json:"drop_delay_ns"`
 	Paused    bool          `json:"paused"`
-	// KeepDrops is set once the cluster is known to have a mover.
-	KeepDrops bool `json:"keep_drops"`
+	// HadMover is set once a user's mover has connected.
+	HadMover bool `json:"keep_drops"`
+	// ForgetDrops is the operator's word that deleted external objects need no mover.
+	ForgetDrops bool `json:"forget_drops,omitempty"`
+	// TrimmedAt is the map's clock when the operator last gave up the imported copies beyond Replicas.
+	TrimmedAt uint64 `json:"trimmed_at,omitempty"`
 }
 
 // Member is a node's entry in the map.
@@ -70,6 +76,17 @@ type Member struct {
 	State    placement.NodeState `json:"state"`
 	Group    int                 `json:"group,omitempty"`
 	Down     bool                `json:"down,omitempty"`
+
+	// Starts counts the node's starts and returns. Checked is the last of them after
+	// which it has compared its managed objects with the directory.
+	Starts  uint64 `json:"starts,omitempty"`
+	Checked uint64 `json:"checked,omitempty"`
+	// ReturnedAt is the map's clock when the node last came back from being down, and
+	// RolledBackAt when its disk, or etcd, was last found to have gone back in time.
+	ReturnedAt   uint64 `json:"returned_at,omitempty"`
+	RolledBackAt uint64 `json:"rolled_back_at,omitempty"`
+	// HasDropped means that an external copy may have left the node, so a list of its objects may be stale.
+	HasDropped bool `json:"has_dropped,omitempty"`
 
 	Addr       string `json:"addr,omitempty"`
 	GossipAddr string `json:"gossip_addr,omitempty"`
@@ -199,6 +216,11 @@ func decodeMap(what string, data []byte) (storedMap, error) {
 	}
 	if err := stored.Placement().Validate(); err != nil {
 		return stored, fmt.Errorf("%s is damaged: %w", what, err)
+	}
+	if stored.Format == 1 { // it does not say where copies were dropped
+		for i := range stored.Members {
+			stored.Members[i].HasDropped = stored.Settings.HadMover
+		}
 	}
 	return stored, nil
 }

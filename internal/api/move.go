@@ -79,7 +79,8 @@ func (s Rebalance) admitMover(ctx context.Context, node string) (filter rebalanc
 	ctx, cancel := context.WithTimeout(ctx, CallTimeout)
 	defer cancel()
 	_, err = s.Registry.Update(ctx, func(m *cluster.Map) error {
-		if m.Settings.KeepDrops = true; node == "" {
+		m.Settings.HadMover, m.Settings.ForgetDrops = true, false
+		if node == "" {
 			return nil
 		}
 		member, err := mustFind(m, node)

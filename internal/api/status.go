@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/internal/rpcerr"
 	"github.com/placer/placer/internal/settings"
@@ -16,7 +15,11 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-const nearlyFull = 0.9
+const (
+	nearlyFull = 0.9
+	// manyDrops is more than a mover that is about to be started would explain.
+	manyDrops = 5000
+)
 
 // census returns the current map and the exact sum of all records.
 func (b *Backend) census(ctx context.Context) (*cluster.View, *record.Tally, error) {
@@ -117,9 +120,9 @@ func (s Placer) warnings(view *cluster.View, total *record.Tally, status *placer
 	if etcd := status.GetEtcd(); etcd.GetAnswering() < etcd.GetMembers() {
 		warn("only %d of etcd's %d members answer", etcd.GetAnswering(), etcd.GetMembers())
 	}
-	if !view.Settings.KeepDrops && total.Deleted >= directory.UnclaimedDrops/2 {
-		warn(`%d deleted objects wait for a mover, and none has ever connected: past about %d, drops are kept only for nodes with a --store-addr; `+
-			`run a mover, delete with --no-drop, or set keep-drops`, total.Deleted, directory.UnclaimedDrops)
+	if !view.Settings.HadMover && total.Deleted >= manyDrops {
+		warn(`%d deleted objects wait for a mover, and none has ever connected: run one or, if you remove the bytes yourself, `+
+			`"placerctl config set keep-drops false"`, total.Deleted)
 	}
 	if err := s.Home.SpaceWarning(); err != nil {
 		warn("%v", err)

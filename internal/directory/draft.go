@@ -25,8 +25,6 @@ type Draft struct {
 	wrote  bool // the running call did
 	staged map[placement.Namespace]*record.Table
 	bytes  int
-	// deleted counts the tombstones staged.
-	deleted uint64
 	// fingerprints has that of the key that is being changed, and then those of the call's other keys.
 	fingerprints []placement.Fingerprint
 	// These are reused from key to key.

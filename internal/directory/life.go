@@ -10,10 +10,6 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// UnclaimedDrops is about how many deleted records a cluster keeps for a mover
-// that it has never seen. Without a bound, one that has no mover would grow for ever.
-const UnclaimedDrops = 10_000
-
 func (s *step) reserve() Status {
 	switch state := StatusOf(s.r); {
 	case state != Missing && s.r.Size != s.item.Size:
@@ -224,18 +220,15 @@ func (d *Draft) endLife(r *record.Record) {
 			task.Op, task.Position, task.Replaces = record.Drop, d.Position(), 0
 		}
 	}
-	unbounded := d.View.Settings.KeepDrops || r.Checksum != nil ||
-		d.partition.contents.tally.Deleted+d.deleted < uint64(UnclaimedDrops/d.View.Partitions)
 	if r.State == record.Pending && r.Generation.Era() < d.View.Era {
 		r.Holders = r.Holders[:0] // its commit may be among what etcd lost, so its bytes are an operator's to judge
 	}
 	for _, id := range r.Holders {
-		if member := d.View.Member(id); member != nil && (unbounded || member.StoreAddr != "") {
+		if r.Checksum != nil || !d.View.Settings.ForgetDrops {
 			r.Tasks = append(r.Tasks, record.Task{Op: record.Drop, Node: id, Position: d.Position(), Size: r.Size})
 		}
 	}
 	*r = record.Record{Key: r.Key, State: record.Deleted, Holders: r.Holders[:0], Tasks: r.Tasks}
-	d.deleted++
 }
 
 func (d *Draft) unixNow() uint64 { return uint64(max(0, d.Now.Unix())) }

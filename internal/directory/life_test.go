@@ -80,7 +80,7 @@ func TestAPendingRecordLeavesADeadHolder(t *testing.T) {
 	h := newWorld(t, 1, 1).home()
 	first := h.expect(Reserve, item("k"), Reserved)
 	h.dead.Store(uint32(first.Holders[0]))
-	h.updateMap(func(m *cluster.Map) { m.Settings.KeepDrops = true }) // and loads are read afresh
+	h.updateMap(func(m *cluster.Map) { m.Tick() }) // so that loads are read afresh
 	second := h.expect(Reserve, item("k"), Reserved)
 	if second.Holders[0] == first.Holders[0] || !sameNodes(h.dropsOwed("k"), first.Holders) {
 		t.Fatalf("%+v became %+v, with drops on %v", first, second, h.dropsOwed("k"))

@@ -9,6 +9,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/await"
 	"github.com/placer/placer/internal/etcdtest"
 )
@@ -16,9 +17,8 @@ import (
 func TestChurnLeavesEtcdBounded(t *testing.T) {
 	const batch, rounds = 2500, 24
 	h := newWorld(t, 2, 1).home()
-	// There is no mover, so the bound is what is kept for one, at the 70 bytes
-	// that a record may take, and the waste that a log may have on top.
-	const bound = UnclaimedDrops * 70 * 3 / 2
+	h.updateMap(func(m *cluster.Map) { m.Settings.ForgetDrops = true })
+	const bound = batch * 70 * 3 / 2 // one round's records, and the waste that a log may have on top
 	for round := range rounds {
 		keys := digests(round*batch, batch)
 		for i, reserved := range h.expectOf(request(Reserve, keys...), Reserved) {

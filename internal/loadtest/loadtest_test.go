@@ -33,7 +33,6 @@ func TestARunLeavesNoTrace(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	set("keep-drops", "true") // as once a mover has connected
 	wantStatus := func(pending uint64) {
 		t.Helper()
 		status, err := placer.GetStatus(t.Context(), &placerv1.GetStatusRequest{})

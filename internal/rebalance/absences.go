@@ -75,7 +75,7 @@ func (a *absences) watch(ctx context.Context) {
 	defer cancel()
 	_, err := a.registry.Update(ctx, func(m *cluster.Map) error {
 		for id, is := range down {
-			m.Member(id).Down = is
+			m.SetDown(m.Member(id), is)
 		}
 		return nil
 	})

@@ -39,9 +39,12 @@ type assignment struct {
 
 // going has the settings that set a plan going. One that lay waiting for a
 // resume or for the first mover is out of date, and none of its moves may begin.
-type going struct{ Paused, KeepDrops bool }
+type going struct {
+	Paused, HadMover bool
+	TrimmedAt        uint64
+}
 
-func goingOf(s cluster.Settings) going { return going{s.Paused, s.KeepDrops} }
+func goingOf(s cluster.Settings) going { return going{s.Paused, s.HadMover, s.TrimmedAt} }
 
 type plannedMove struct {
 	object

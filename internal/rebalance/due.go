@@ -92,6 +92,6 @@ func (c *coordinator) hasDrifted(view *cluster.View, b *backlog, summaries []dir
 		return false
 	}
 	level := looksLevel(view.Topology, survey, summaries)
-	mayMove := b.Attended || view.Settings.KeepDrops && len(p.Rounds) > 0 && !view.Settings.Paused
+	mayMove := b.Attended || view.Settings.HadMover && len(p.Rounds) > 0 && !view.Settings.Paused
 	return level != looksLevel(view.Topology, p.survey, p.summaries) || !level && mayMove
 }

@@ -74,8 +74,15 @@ var All = []Setting{
 	duration("drop-delay", "how long a moved copy stays for readers that have just located it", 0,
 		func(s *cluster.Settings) *time.Duration { return &s.DropDelay }),
 	toggle("paused", "hand out no copies or drops", func(s *cluster.Settings) *bool { return &s.Paused }),
-	toggle("keep-drops", "remember every drop until a mover has done it; turns on when one connects",
-		func(s *cluster.Settings) *bool { return &s.KeepDrops }),
+	{
+		"keep-drops", "remember each deleted copy until a mover has dropped it; a mover that connects turns it on",
+		func(m *cluster.Map) string { return strconv.FormatBool(!m.Settings.ForgetDrops) },
+		func(m *cluster.Map, text string) error {
+			keep, err := parseBool(text)
+			m.Settings.ForgetDrops = !keep
+			return err
+		},
+	},
 	{"choices", "candidates for each replica", func(m *cluster.Map) string { return strconv.Itoa(m.Choices) }, nil},
 	{"layout", "which nodes each choice draws on", func(m *cluster.Map) string { return string(m.Layout) }, nil},
 	{"partitions", "parts of the directory", func(m *cluster.Map) string { return strconv.Itoa(m.Partitions) }, nil},
@@ -140,10 +147,16 @@ func toggle(name, description string, field func(*cluster.Settings) *bool) Setti
 		name, description,
 		func(m *cluster.Map) string { return strconv.FormatBool(*field(&m.Settings)) },
 		func(m *cluster.Map, text string) (err error) {
-			if *field(&m.Settings), err = strconv.ParseBool(text); err != nil {
-				return fmt.Errorf("%q is neither true nor false", text)
-			}
-			return nil
+			*field(&m.Settings), err = parseBool(text)
+			return err
 		},
 	}
+}
+
+func parseBool(text string) (bool, error) {
+	value, err := strconv.ParseBool(text)
+	if err != nil {
+		return false, fmt.Errorf("%q is neither true nor false", text)
+	}
+	return value, nil
 }
