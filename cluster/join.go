@@ -37,6 +37,8 @@ func (r *Registry) Open(ctx context.Context, first Map) (*View, error) {
 type Declaration struct {
 	// Name counts only the first time; after that the node keeps the name it has.
 	Name string
+	// Host is the machine that the node runs on.
+	Host string
 	// Zone and Capacity take effect when they differ from the last declared
 	// ones. Left empty, they keep what the map has.
 	Zone     string
@@ -65,9 +67,10 @@ func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeI
 		if d.Zone != "" && d.Zone != member.DeclaredZone {
 			member.Zone, member.DeclaredZone = d.Zone, d.Zone
 		}
+		member.Host = d.Host
 		member.Addr, member.GossipAddr, member.HTTPAddr, member.StoreAddr = d.Addr, d.GossipAddr, d.HTTPAddr, d.StoreAddr
 		id = member.ID
-		return nil
+		return m.checkOwnStore(member)
 	})
 	if err != nil {
 		return 0, fmt.Errorf("joining cluster %q: %w", r.name, err)
@@ -86,7 +89,7 @@ func admit(m *Map, identity string, d Declaration) (*Member, error) {
 	if removed := m.find(func(m *Member) bool { return m.Identity == identity }); removed != nil && !d.Replace {
 		return nil, reject("this data dir belongs to node %q, which was removed; pass --replace to join as a new node, which is credited with no copies and deletes none", removed.Name)
 	}
-	newcomer := Member{Identity: identity, Name: d.Name, Zone: d.Zone, Capacity: d.DefaultCapacity}
+	newcomer := Member{Identity: identity, Name: d.Name, Zone: d.Zone, Host: d.Host, Capacity: d.DefaultCapacity}
 	old := m.Named(d.Name)
 	if old == nil {
 		return m.Add(newcomer), nil

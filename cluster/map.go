@@ -45,7 +45,10 @@ type Map struct {
 
 // Settings are what an operator may change while the cluster runs.
 type Settings struct {
+	// Replicas may be [AutoReplicas]. [Map.Replicas] says what it comes to.
 	Replicas int `json:"replicas"`
+	// SecondCopy is set once the cluster has had two nodes under [AutoReplicas].
+	SecondCopy bool `json:"second_copy,omitempty"`
 	// MinReplicas is 0 for the default.
 	MinReplicas int           `json:"min_replicas"`
 	DownAfter   time.Duration `json:"down_after_ns"`
@@ -72,6 +75,7 @@ type Member struct {
 	Identity string              `json:"identity"`
 	Name     string              `json:"name"`
 	Zone     string              `json:"zone,omitempty"`
+	Host     string              `json:"host,omitempty"`
 	Capacity uint64              `json:"capacity"`
 	State    placement.NodeState `json:"state"`
 	Group    int                 `json:"group,omitempty"`
@@ -108,7 +112,7 @@ func (m Member) Node() placement.Node {
 func (m *Map) Placement() placement.Map {
 	p := placement.Map{
 		Seed: m.Seed, Choices: m.Choices, Layout: m.Layout, Partitions: m.Partitions,
-		Replicas: m.Settings.Replicas, MinReplicas: m.Settings.MinReplicas,
+		Replicas: m.Replicas(false), MinReplicas: m.Settings.MinReplicas,
 	}
 	for _, member := range m.Members {
 		p.Nodes = append(p.Nodes, member.Node())
@@ -149,6 +153,7 @@ func (m *Map) Add(member Member) *Member {
 	}
 	member.Group = m.Placement().GroupFor(member.Node().ZoneName())
 	m.Members = append(m.Members, member)
+	m.raiseAutoReplicas()
 	return &m.Members[len(m.Members)-1]
 }
 
