@@ -6,7 +6,8 @@ const maxProbes = 64
 
 // Candidates appends an object's candidates to dst: Replicas × Choices
 // distinct active nodes, or all of them in a smaller cluster. The first
-// Replicas are in distinct zones, as far as there are zones.
+// Replicas are in distinct zones, as far as there are zones, and then on
+// distinct hosts, as far as there are hosts.
 func (t *Topology) Candidates(dst []NodeID, f Fingerprint) []NodeID {
 	var buffer [maxCandidates]uint16
 	for _, node := range t.candidates(buffer[:0], f) {
@@ -49,35 +50,41 @@ func (t *Topology) anyCandidates(chosen []uint16, f Fingerprint) []uint16 {
 			chosen[i] = table.slots[slotIn(table)]
 		}
 	}
-	spread := min(t.m.Replicas, t.activeZones)
+	inNewZones, onNewHosts := min(t.m.Replicas, t.activeZones), min(t.m.Replicas, t.activeHosts)
 	for i, node := range chosen {
-		if table := &tables[i]; table.slots == nil || t.clashes(node, chosen[:i], i < spread) {
-			chosen[i] = t.nextCandidate(table, slotIn(table), chosen[:i], i < spread)
+		var apart []int
+		if i < inNewZones {
+			apart = t.zoneOf
+		} else if i < onNewHosts {
+			apart = t.hostOf
+		}
+		if table := &tables[i]; table.slots == nil || clashes(node, chosen[:i], apart) {
+			chosen[i] = t.nextCandidate(table, slotIn(table), chosen[:i], apart)
 		}
 	}
 	return chosen
 }
 
-func (t *Topology) nextCandidate(table *choiceTable, slot uint16, chosen []uint16, newZone bool) uint16 {
+func (t *Topology) nextCandidate(table *choiceTable, slot uint16, chosen []uint16, apart []int) uint16 {
 	if table.slots != nil {
 		for probe := range uint16(maxProbes) {
-			if node := table.slots[slot+probe]; !t.clashes(node, chosen, newZone) {
+			if node := table.slots[slot+probe]; !clashes(node, chosen, apart) {
 				return node
 			}
 		}
 	}
-	return t.fallBack(table, slot, chosen, newZone)
+	return t.fallBack(table, slot, chosen, apart)
 }
 
 // fallBack is for skewed capacities or a small group. It holds the slot's
 // rendezvous again among those who do not clash. Somebody outside the group
 // always fits.
-func (t *Topology) fallBack(table *choiceTable, slot uint16, chosen []uint16, newZone bool) uint16 {
+func (t *Topology) fallBack(table *choiceTable, slot uint16, chosen []uint16, apart []int) uint16 {
 	var buffer [32]contender
 	eligible := buffer[:0]
 	for _, pool := range [][]contender{table.group, table.everyone} {
 		for _, c := range pool {
-			if !t.clashes(c.index, chosen, newZone) {
+			if !clashes(c.index, chosen, apart) {
 				eligible = append(eligible, c)
 			}
 		}
@@ -88,9 +95,11 @@ func (t *Topology) fallBack(table *choiceTable, slot uint16, chosen []uint16, ne
 	return rendezvous(eligible, slot)
 }
 
-func (t *Topology) clashes(node uint16, chosen []uint16, newZone bool) bool {
+// clashes reports whether node is chosen already, or is in a chosen node's zone
+// or host. apart gives each node's, and is nil if they may be shared.
+func clashes(node uint16, chosen []uint16, apart []int) bool {
 	for _, other := range chosen {
-		if other == node || newZone && t.zoneOf[other] == t.zoneOf[node] {
+		if other == node || apart != nil && apart[other] == apart[node] {
 			return true
 		}
 	}

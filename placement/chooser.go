@@ -97,15 +97,22 @@ func (c *Chooser) adopt(t *Topology) {
 }
 
 // Choose appends the holders for a new object to dst, and counts the object
-// on them. It takes the candidates that would be least full, in distinct zones,
-// with ties to the left, and looks at other nodes only when the candidates fall
-// short. It never takes a node in avoid. If it cannot reach the map's
-// FewestCopies, it counts nothing and returns [ErrFull] or [ErrTooFewNodes].
+// on them. It takes the candidates that would be least full, in distinct zones
+// and then on distinct hosts, with ties to the left. It looks at other nodes only
+// when the candidates fall short. It never takes a node in avoid. If it cannot
+// reach the map's FewestCopies, it counts nothing and returns [ErrFull] or
+// [ErrTooFewNodes].
 func (c *Chooser) Choose(dst []NodeID, f Fingerprint, size uint64, avoid []NodeID) ([]NodeID, error) {
+	return c.ChooseReplicas(dst, c.topology.m.Replicas, f, size, avoid)
+}
+
+// ChooseReplicas is [Chooser.Choose] for an object with its own number of replicas.
+func (c *Chooser) ChooseReplicas(dst []NodeID, replicas int, f Fingerprint, size uint64, avoid []NodeID) ([]NodeID, error) {
 	var buffer [MaxReplicas]uint16
-	holders := c.pick(buffer[:0], f, size, avoid)
-	if need := c.topology.m.FewestCopies(); len(holders) < need {
-		return dst, c.refusal(f, size, avoid, len(holders), need)
+	t := c.topology.WithReplicas(replicas)
+	holders := c.pick(t, buffer[:0], f, size, avoid)
+	if need := t.m.FewestCopies(); len(holders) < need {
+		return dst, c.refusal(t, f, size, avoid, len(holders), need)
 	}
 	for _, node := range holders {
 		c.nodes[node].known += size
@@ -117,8 +124,8 @@ func (c *Chooser) Choose(dst []NodeID, f Fingerprint, size uint64, avoid []NodeI
 
 // Expect fetches the memory that choosing for some objects will need. Choose
 // waits for it object by object, and this waits for all at once.
-func (c *Chooser) Expect(objects []Fingerprint) {
-	t := c.topology
+func (c *Chooser) Expect(replicas int, objects []Fingerprint) {
+	t := c.topology.WithReplicas(replicas)
 	for _, table := range t.tables() {
 		word, shift := table.slotBits()
 		for i := 0; i < len(objects) && table.slots != nil; i++ {
@@ -127,22 +134,23 @@ func (c *Chooser) Expect(objects []Fingerprint) {
 	}
 }
 
-func (c *Chooser) pick(holders []uint16, f Fingerprint, size uint64, avoid []NodeID) []uint16 {
-	t := c.topology
+func (c *Chooser) pick(t *Topology, holders []uint16, f Fingerprint, size uint64, avoid []NodeID) []uint16 {
 	var buffer [maxCandidates]uint16
-	candidates := t.candidates(buffer[:0], f)
+	candidates, replicas := t.candidates(buffer[:0], f), t.m.Replicas
 	if len(avoid) == 0 {
-		holders = c.onePerZone(holders, candidates, size)
+		holders = c.onePerZone(holders, candidates, replicas, size)
 	}
-	// Every zone gets a copy before any gets a second.
-	for perZone := 1; perZone <= t.zoneLimit && len(holders) < t.m.Replicas; perZone++ {
-		for _, pool := range [][]uint16{candidates, c.all} {
-			for len(holders) < min(t.m.Replicas, perZone*t.zones) {
-				node, found := c.leastFull(pool, holders, perZone, size, avoid)
-				if !found {
-					break
+	// Every zone gets a copy before any gets a second, and so does every host of a zone.
+	for perZone := 1; perZone <= t.zoneLimits[replicas] && len(holders) < replicas; perZone++ {
+		for perHost := 1; perHost <= min(perZone, t.largestHost); perHost++ {
+			for _, pool := range [][]uint16{candidates, c.all} {
+				for len(holders) < min(replicas, perZone*t.zones, perHost*t.hosts) {
+					node, found := c.leastFull(pool, holders, perZone, perHost, size, avoid)
+					if !found {
+						break
+					}
+					holders = append(holders, node)
 				}
-				holders = append(holders, node)
 			}
 		}
 	}
@@ -151,13 +159,13 @@ func (c *Chooser) pick(holders []uint16, f Fingerprint, size uint64, avoid []Nod
 
 // onePerZone is a shortcut for the usual object. It takes the same candidates as
 // leastFull would, but rates each once and has no branch that is hard to predict.
-func (c *Chooser) onePerZone(holders, candidates []uint16, size uint64) []uint16 {
+func (c *Chooser) onePerZone(holders, candidates []uint16, replicas int, size uint64) []uint16 {
 	// Floats that are not negative order as their bits do.
 	fills, zoneOf, never := c.fills[:len(candidates)], c.topology.zoneOf, math.Float64bits(math.Inf(1))
 	for i, node := range candidates {
 		fills[i] = math.Float64bits(c.fill(node, size))
 	}
-	for len(holders) < c.topology.m.Replicas {
+	for len(holders) < replicas {
 		best, bestFill := 0, never
 		for i, fill := range fills {
 			_, less := bits.Sub64(fill, bestFill, 0)
@@ -188,23 +196,23 @@ func (c *Chooser) fill(node uint16, size uint64) float64 {
 	return (float64(n.known+size) + c.others*n.lately) / float64(n.capacity)
 }
 
-func (c *Chooser) leastFull(pool, holders []uint16, perZone int, size uint64, avoid []NodeID) (best uint16, found bool) {
+func (c *Chooser) leastFull(pool, holders []uint16, perZone, perHost int, size uint64, avoid []NodeID) (best uint16, found bool) {
 	bestFill := math.Inf(1)
 	for _, node := range pool {
 		if fill := c.fill(node, size); fill < bestFill && c.topology.inZoneOf(node, holders) < perZone &&
-			!slices.Contains(holders, node) && !slices.Contains(avoid, c.topology.ids[node]) {
+			c.topology.onHostOf(node, holders) < perHost && !slices.Contains(holders, node) && !slices.Contains(avoid, c.topology.ids[node]) {
 			best, bestFill, found = node, fill, true
 		}
 	}
 	return best, found
 }
 
-func (c *Chooser) refusal(f Fingerprint, size uint64, avoid []NodeID, found, need int) error {
+func (c *Chooser) refusal(t *Topology, f Fingerprint, size uint64, avoid []NodeID, found, need int) error {
 	roomy := Chooser{topology: c.topology, all: c.all, nodes: slices.Clone(c.nodes)}
 	for i := range roomy.nodes {
 		roomy.nodes[i].known, roomy.nodes[i].capacity = 0, math.MaxUint64
 	}
-	if usable := len(roomy.pick(nil, f, size, avoid)); usable < need {
+	if usable := len(roomy.pick(t, nil, f, size, avoid)); usable < need {
 		return fmt.Errorf("%w: it needs %d, and %d in distinct zones are alive and active", ErrTooFewNodes, need, usable)
 	}
 	return fmt.Errorf("%w: an object of %d bytes has room on %d of the %d nodes that it needs", ErrFull, size, found, need)

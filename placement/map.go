@@ -1,6 +1,7 @@
 package placement
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -10,6 +11,8 @@ import (
 const (
 	// MaxReplicas is the most copies that a map can ask for.
 	MaxReplicas = 8
+	// MaxCopies is the most copies that one object can be kept at. See [Object].
+	MaxCopies = 32
 
 	maxChoices    = 8
 	maxCandidates = MaxReplicas * maxChoices
@@ -55,8 +58,10 @@ type Node struct {
 	// Name decides which slots the node wins, so a replacement disk under the
 	// same name is a candidate for the same keys.
 	Name string
-	// Zone is the node's failure domain. Empty means a zone of its own.
+	// Zone is the node's failure domain. Empty means that of its host.
 	Zone string
+	// Host is the node's machine. Empty means a host of its own.
+	Host string
 	// Capacity is in bytes.
 	Capacity uint64
 	State    NodeState
@@ -67,17 +72,18 @@ type Node struct {
 	Down bool
 }
 
-// ZoneName returns the zone, or the node's name if it is a zone of its own.
-func (n Node) ZoneName() string {
-	if n.Zone == "" {
-		return n.Name
-	}
-	return n.Zone
-}
+// ZoneName returns the zone, which is the host unless the node has another.
+func (n Node) ZoneName() string { return cmp.Or(n.Zone, n.HostName()) }
+
+// HostName returns the host, or the node's name if it is a host of its own.
+func (n Node) HostName() string { return cmp.Or(n.Host, n.Name) }
 
 // Validate checks the fields that do not depend on the rest of the map.
 func (n Node) Validate() error {
 	if err := checkText("node name", n.Name, maxNameLength); err != nil {
+		return err
+	}
+	if err := checkText("host", n.HostName(), maxNameLength); err != nil {
 		return err
 	}
 	if err := checkText("zone", n.ZoneName(), maxNameLength); err != nil {

@@ -42,6 +42,8 @@ type Plan struct {
 	// ImbalanceBefore and ImbalanceAfter are the fullest node's fill over the
 	// cluster's, among the nodes that are active and not down. Level is 1.
 	ImbalanceBefore, ImbalanceAfter float64
+	// Mix covers all stored objects.
+	Mix Mix
 	// After has the stored bytes of every node that is not removed.
 	After []NodeBytes
 	// Blockers are the repairs and drains that the plan leaves undone. If there
@@ -89,6 +91,8 @@ type planner struct {
 	// target is the stored bytes that each node should have, and band how far
 	// from that is near enough. Both are zero for a node that takes no part.
 	target, band []float64
+	// layers are what the targets are made of.
+	layers []layer
 }
 
 func (t *Topology) newPlanner(s Survey, run func(Round) (Outcome, error)) (*planner, error) {
@@ -164,6 +168,7 @@ func (p *planner) describe(d *draft) Plan {
 	plan := Plan{
 		ImbalanceBefore: p.imbalance(p.newDraft()),
 		ImbalanceAfter:  p.imbalance(d),
+		Mix:             d.mix(),
 		Notes:           p.notes(d),
 	}
 	blocked := blockerTally{}

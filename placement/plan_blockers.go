@@ -12,6 +12,9 @@ type Blocker struct {
 	// Node is the silent node for [Unreachable]. Otherwise it is the draining
 	// node whose copies are stuck, or 0 if it is a repair that is stuck.
 	Node NodeID
+	// Copies is the number of copies that the objects are kept at, for
+	// [TooFewZones] and [TooFewNodes]. It is 0 for the other kinds.
+	Copies int
 	// Objects and Bytes count each object once.
 	Objects, Bytes uint64
 	// Advice is a sentence that says what is wrong and what to do.
@@ -36,17 +39,18 @@ const (
 )
 
 type blockerCause struct {
-	kind BlockerKind
-	node NodeID
+	kind   BlockerKind
+	node   NodeID
+	copies int
 }
 
 type blockerTally map[blockerCause]*Blocker
 
 func (tally blockerTally) add(b Blocker) {
-	cause := blockerCause{b.Kind, b.Node}
+	cause := blockerCause{b.Kind, b.Node, b.Copies}
 	sum := tally[cause]
 	if sum == nil {
-		sum = &Blocker{Kind: b.Kind, Node: b.Node}
+		sum = &Blocker{Kind: b.Kind, Node: b.Node, Copies: b.Copies}
 		tally[cause] = sum
 	}
 	sum.Objects += b.Objects
@@ -58,13 +62,17 @@ func (tally blockerTally) sorted() (blockers []Blocker) {
 		blockers = append(blockers, *b)
 	}
 	slices.SortFunc(blockers, func(a, b Blocker) int {
-		return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Node, b.Node))
+		return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Node, b.Node), cmp.Compare(a.Copies, b.Copies))
 	})
 	return blockers
 }
 
 func (w *worksheet) block(o *Object, kind BlockerKind, node NodeID) {
-	w.blocked.add(Blocker{Kind: kind, Node: node, Objects: 1, Bytes: o.Size})
+	b := Blocker{Kind: kind, Node: node, Objects: 1, Bytes: o.Size}
+	if kind == TooFewZones || kind == TooFewNodes {
+		b.Copies = w.copies
+	}
+	w.blocked.add(b)
 }
 
 // blockWithoutSource reports an object that has no live copy.
@@ -73,7 +81,7 @@ func (w *worksheet) blockWithoutSource(o *Object) {
 		w.block(o, Unreachable, w.t.m.Nodes[w.was[i]].ID)
 		return
 	}
-	if len(w.was) >= w.t.m.Replicas {
+	if len(w.was) >= w.copies {
 		return // it is whole, as far as anybody knows
 	}
 	for _, id := range o.Holders {
@@ -96,7 +104,7 @@ func (w *worksheet) blockSurplus(o *Object) {
 
 // blockWithoutTarget reports what is still wrong with w.now, if anything.
 func (w *worksheet) blockWithoutTarget(o *Object) {
-	var buffer [MaxReplicas]uint16
+	var buffer [MaxCopies]uint16
 	stuck := false
 	for _, node := range w.now {
 		if w.isDraining(node) {
@@ -105,9 +113,9 @@ func (w *worksheet) blockWithoutTarget(o *Object) {
 		}
 	}
 	crowded := !stuck && slices.ContainsFunc(w.now, func(node uint16) bool {
-		return w.isAlive(node) && w.t.inZoneOf(node, w.now) > w.t.zoneLimit
+		return w.isAlive(node) && w.t.inZoneOf(node, w.now) > w.zoneLimit
 	})
-	if crowded || len(w.now) < w.t.m.Replicas {
+	if crowded || len(w.now) < w.copies {
 		w.explain(o, w.now, 0)
 	}
 }
@@ -122,7 +130,7 @@ func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
 			continue
 		}
 		switch n := &w.nodes[node]; {
-		case w.t.inZoneOf(node, staying) >= w.t.zoneLimit:
+		case w.t.inZoneOf(node, staying) >= w.zoneLimit:
 			spare = true
 		case !n.hasRoom(o.Size) && n.Alive:
 			full = true
@@ -138,7 +146,7 @@ func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
 		w.block(o, Unreachable, silent)
 	case full:
 		w.block(o, NoRoom, draining)
-	case spare || w.t.zonesBind():
+	case spare || w.t.zonesBind(w.copies):
 		w.block(o, TooFewZones, draining)
 	default:
 		w.block(o, TooFewNodes, draining)
@@ -146,15 +154,18 @@ func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
 }
 
 // zonesBind reports whether it would matter which zone a new node joined.
-func (t *Topology) zonesBind() bool {
-	return t.zoneLimit < t.m.Replicas &&
-		slices.ContainsFunc(t.m.Nodes, func(n Node) bool { return n.State != Removed && n.Zone != "" })
+func (t *Topology) zonesBind(copies int) bool {
+	return t.zoneLimits[copies] < copies &&
+		(t.largestHost > 1 || slices.ContainsFunc(t.m.Nodes, func(n Node) bool { return n.State != Removed && n.Zone != "" }))
 }
 
 func (t *Topology) advice(b Blocker) string {
 	objects := countOf(b.Objects, "object")
 	node, named := t.Node(b.Node)
 	problem, otherwise := objects+" cannot be repaired", "lower replicas"
+	if b.Copies > t.m.Replicas {
+		otherwise = "set replicas to the number of copies to keep"
+	}
 	if named {
 		problem, otherwise = fmt.Sprintf("%s cannot leave node %q", objects, node.Name), "undrain it"
 	}
@@ -169,10 +180,10 @@ func (t *Topology) advice(b Blocker) string {
 	case TooFewZones:
 		return fmt.Sprintf("%s, as there are too few zones for %s with at most %d in each: "+
 			"add or bring back a node in a zone that lacks one, or %s.",
-			problem, countOf(uint64(t.m.Replicas), "replica"), t.zoneLimit, otherwise)
+			problem, countOf(uint64(b.Copies), "replica"), t.zoneLimits[b.Copies], otherwise)
 	case TooFewNodes:
 		return fmt.Sprintf("%s, as there are too few nodes for %s: add or bring back a node, or %s.",
-			problem, countOf(uint64(t.m.Replicas), "replica"), otherwise)
+			problem, countOf(uint64(b.Copies), "replica"), otherwise)
 	default:
 		return fmt.Sprintf("%s: %s.", problem, b.Kind)
 	}

@@ -1,6 +1,7 @@
 package placement
 
 import (
+	"cmp"
 	"iter"
 	"math"
 	"math/rand/v2"
@@ -22,7 +23,9 @@ type planCluster struct {
 	silent     map[NodeID]bool
 	fixed      map[NodeID]uint64
 	pending    map[NodeID]uint64
-	rounds     int // how many the planner has asked for
+	// mix is the numbers of copies that fill gives objects in turn.
+	mix    []int
+	rounds int // how many the planner has asked for
 }
 
 func planNewCluster(tb planTB, m Map) *planCluster {
@@ -59,14 +62,33 @@ func planSize(random *rand.Rand, sigma float64) uint64 {
 // fill offers the cluster objects, of which it keeps those that it has room for.
 func (c *planCluster) fill(random *rand.Rand, objects int, sigma float64) {
 	chooser := NewChooser(c.topology, 0)
-	for range objects {
+	for i := range objects {
 		o := Object{Fingerprint: Fingerprint(random.Uint64()), Size: planSize(random, sigma)}
+		if len(c.mix) > 0 {
+			o.Copies = c.mix[i%len(c.mix)]
+		}
 		var err error
-		if o.Holders, err = chooser.Choose(nil, o.Fingerprint, o.Size, nil); err == nil {
+		if o.Holders, err = chooser.ChooseReplicas(nil, c.copies(o), o.Fingerprint, o.Size, nil); err == nil {
 			partition, _ := c.topology.Partition(o.Fingerprint)
 			c.partitions[partition] = append(c.partitions[partition], o)
 		}
 	}
+}
+
+func (c *planCluster) copies(o Object) int { return cmp.Or(o.Copies, c.topology.Map().Replicas) }
+
+func (c *planCluster) zoneLimit(o Object) int { return c.topology.zoneLimits[c.copies(o)] }
+
+func (c *planCluster) candidates(o Object) []NodeID {
+	return c.topology.WithReplicas(c.copies(o)).Candidates(nil, o.Fingerprint)
+}
+
+func (c *planCluster) hosts(holders []NodeID) int {
+	hosts := map[[2]string]bool{}
+	for _, id := range c.counted(holders) {
+		hosts[[2]string{c.node(id).ZoneName(), c.node(id).HostName()}] = true
+	}
+	return len(hosts)
 }
 
 func (c *planCluster) objects() iter.Seq[*Object] {
@@ -199,7 +221,7 @@ func (c *planCluster) zones(holders []NodeID) map[string]int {
 // follow returns an object's holders after its moves.
 func (c *planCluster) follow(o Object, moves []Move) []NodeID {
 	c.tb.Helper()
-	holders, replicas := slices.Clone(o.Holders), c.topology.Map().Replicas
+	holders, replicas := slices.Clone(o.Holders), c.copies(o)
 	for _, m := range moves {
 		require := func(ok bool, rule string) {
 			if !ok {
@@ -226,7 +248,7 @@ func (c *planCluster) follow(o Object, moves []Move) []NodeID {
 		require(!slices.Contains(o.Avoid, m.To), "the target is to be avoided")
 		holders = append(holders, m.To)
 		withinZone := m.From != 0 && c.node(m.From).ZoneName() == to.ZoneName()
-		require(withinZone || c.zones(holders)[to.ZoneName()] <= c.topology.zoneLimit, "the target's zone is over its limit")
+		require(withinZone || c.zones(holders)[to.ZoneName()] <= c.zoneLimit(o), "the target's zone is over its limit")
 		if m.From == 0 {
 			require(m.Reason == ReasonRepair && len(c.counted(holders)) <= replicas, "it adds a copy that is not missing")
 		}
@@ -240,12 +262,12 @@ func (c *planCluster) follow(o Object, moves []Move) []NodeID {
 
 func (c *planCluster) checkResult(o Object, holders []NodeID, moves []Move) {
 	c.tb.Helper()
-	replicas := c.topology.Map().Replicas
+	replicas := c.copies(o)
 	forced := len(c.counted(o.Holders)) != replicas || len(c.zones(o.Holders)) < min(replicas, c.topology.zones) ||
 		slices.ContainsFunc(moves, func(m Move) bool { return m.Reason != ReasonLevel })
-	candidates := c.topology.Candidates(nil, o.Fingerprint)
+	candidates := c.candidates(o)
 	for _, m := range moves {
-		if m.To != 0 && c.zones(holders)[c.node(m.To).ZoneName()] > c.topology.zoneLimit {
+		if m.To != 0 && c.zones(holders)[c.node(m.To).ZoneName()] > c.zoneLimit(o) {
 			c.tb.Fatalf("%+v leave %+v with too many copies in the zone of %d", moves, o, m.To)
 		}
 		if !forced && !slices.Contains(candidates, m.To) {
@@ -256,6 +278,9 @@ func (c *planCluster) checkResult(o Object, holders []NodeID, moves []Move) {
 	drains := slices.ContainsFunc(moves, func(m Move) bool { return c.node(m.From).State == Draining })
 	if !drains && len(c.zones(holders)) < min(len(c.zones(o.Holders)), replicas) {
 		c.tb.Fatalf("%+v leave %+v in fewer zones", moves, o)
+	}
+	if !forced && c.hosts(holders) < c.hosts(o.Holders) {
+		c.tb.Fatalf("%+v leave %+v on fewer hosts", moves, o)
 	}
 }
 
@@ -270,10 +295,10 @@ func (c *planCluster) nodeIDs() (ids []NodeID) {
 func (c *planCluster) unsound() (n int) {
 	for o := range c.objects() {
 		counted := c.counted(o.Holders)
-		bad := len(counted) != c.topology.Map().Replicas ||
+		bad := len(counted) != c.copies(*o) ||
 			slices.ContainsFunc(counted, func(id NodeID) bool { return c.node(id).State == Draining })
 		for _, copies := range c.zones(counted) {
-			bad = bad || copies > c.topology.zoneLimit
+			bad = bad || copies > c.zoneLimit(*o)
 		}
 		if bad {
 			n++
@@ -285,9 +310,8 @@ func (c *planCluster) unsound() (n int) {
 // strays is the part of all copies that is not on a candidate.
 func (c *planCluster) strays() float64 {
 	var strays, copies float64
-	var candidates []NodeID
 	for o := range c.objects() {
-		candidates = c.topology.Candidates(candidates[:0], o.Fingerprint)
+		candidates := c.candidates(*o)
 		for _, id := range o.Holders {
 			if n := c.node(id); n.State != Removed && !n.Down {
 				copies++

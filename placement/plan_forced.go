@@ -7,7 +7,7 @@ import (
 
 // isSound reports whether holders need no repair, drain or drop.
 func (w *worksheet) isSound(holders []uint16) bool {
-	if len(holders) != w.t.m.Replicas {
+	if len(holders) != w.copies {
 		return false
 	}
 	for _, node := range holders {
@@ -15,17 +15,18 @@ func (w *worksheet) isSound(holders []uint16) bool {
 			return false
 		}
 	}
-	return !w.t.isCrowded(holders)
+	return !w.t.isCrowded(holders, w.zoneLimit) &&
+		!slices.ContainsFunc(holders, func(node uint16) bool { return w.t.crowdsHost(node, holders) })
 }
 
 // isCrowded reports whether a zone has more than its limit of the holders, or
 // two while another zone has none.
-func (t *Topology) isCrowded(holders []uint16) bool {
+func (t *Topology) isCrowded(holders []uint16, zoneLimit int) bool {
 	most := 0
 	for i, node := range holders {
 		most = max(most, t.inZoneOf(node, holders[:i])+1)
 	}
-	return most > t.zoneLimit || most > 1 && t.zonesIn(holders) < t.zones
+	return most > zoneLimit || most > 1 && t.zonesIn(holders) < t.zones
 }
 
 // force turns w.now into sound holders, and reports what stops it.
@@ -34,14 +35,15 @@ func (w *worksheet) force(o *Object, candidates []uint16) {
 		w.blockWithoutSource(o)
 		return
 	}
-	for len(w.now) > w.t.m.Replicas {
+	for len(w.now) > w.copies {
 		if !w.dropSurplus(o, candidates) {
 			w.blockSurplus(o)
 			return
 		}
 	}
 	for progress := true; progress; {
-		progress = w.addCopy(o, candidates) || w.drainCopy(o, candidates) || w.spreadCopy(o, candidates)
+		progress = w.addCopy(o, candidates) || w.drainCopy(o, candidates) ||
+			w.spreadOverZones(o, candidates) || w.spreadOverHosts(o, candidates)
 	}
 	w.blockWithoutTarget(o)
 }
@@ -50,7 +52,7 @@ func (w *worksheet) isAlive(node uint16) bool { return w.nodes[node].Alive }
 
 func (w *worksheet) isDraining(node uint16) bool { return w.nodes[node].draining }
 
-// dropSurplus drops a copy if Replicas live ones remain.
+// dropSurplus drops a copy if enough live ones remain.
 func (w *worksheet) dropSurplus(o *Object, candidates []uint16) bool {
 	live := 0
 	for _, node := range w.now {
@@ -58,17 +60,17 @@ func (w *worksheet) dropSurplus(o *Object, candidates []uint16) bool {
 			live++
 		}
 	}
-	if live < w.t.m.Replicas {
+	if live < w.copies {
 		return false
 	}
 	node, found := w.leastUseful(o, candidates, func(node uint16) bool {
 		if w.isAlive(node) {
-			return live > w.t.m.Replicas
+			return live > w.copies
 		}
 		return w.isDraining(node)
 	})
 	// If the copy in a crowded zone is a silent one, wait rather than lose a zone.
-	if !found || !w.isDraining(node) && w.t.inZoneOf(node, w.now) == 1 && w.t.zonesIn(w.now) <= w.t.m.Replicas {
+	if !found || !w.isDraining(node) && w.t.inZoneOf(node, w.now) == 1 && w.t.zonesIn(w.now) <= w.copies {
 		return false
 	}
 	w.removeHolder(o, node)
@@ -85,10 +87,10 @@ func (t *Topology) zonesIn(holders []uint16) (zones int) {
 }
 
 func (w *worksheet) addCopy(o *Object, candidates []uint16) bool {
-	if len(w.now) >= w.t.m.Replicas {
+	if len(w.now) >= w.copies {
 		return false
 	}
-	to, found := w.forcedTarget(o, candidates, w.now, w.t.zoneLimit)
+	to, found := w.forcedTarget(o, candidates, w.now, w.zoneLimit, w.zoneLimit)
 	if found {
 		w.addHolder(o, to)
 	}
@@ -97,16 +99,16 @@ func (w *worksheet) addCopy(o *Object, candidates []uint16) bool {
 
 func (w *worksheet) drainCopy(o *Object, candidates []uint16) bool {
 	for _, from := range w.now {
-		if w.isDraining(from) && w.replaceHolder(o, candidates, from, w.t.zoneLimit) {
+		if w.isDraining(from) && w.replaceHolder(o, candidates, from, w.zoneLimit, w.zoneLimit) {
 			return true
 		}
 	}
 	return false
 }
 
-// spreadCopy moves a copy out of a crowded zone.
-func (w *worksheet) spreadCopy(o *Object, candidates []uint16) bool {
-	if !w.t.isCrowded(w.now) {
+// spreadOverZones moves a copy out of a crowded zone.
+func (w *worksheet) spreadOverZones(o *Object, candidates []uint16) bool {
+	if !w.t.isCrowded(w.now, w.zoneLimit) {
 		return false
 	}
 	from, found := w.leastUseful(o, candidates, func(node uint16) bool {
@@ -116,15 +118,23 @@ func (w *worksheet) spreadCopy(o *Object, candidates []uint16) bool {
 		return false
 	}
 	perZone := 1
-	if w.t.inZoneOf(from, w.now) > w.t.zoneLimit {
-		perZone = w.t.zoneLimit
+	if w.t.inZoneOf(from, w.now) > w.zoneLimit {
+		perZone = w.zoneLimit
 	}
-	return w.replaceHolder(o, candidates, from, perZone)
+	return w.replaceHolder(o, candidates, from, perZone, perZone)
 }
 
-func (w *worksheet) replaceHolder(o *Object, candidates []uint16, from uint16, perZone int) bool {
-	var buffer [MaxReplicas]uint16
-	to, found := w.forcedTarget(o, candidates, withoutNode(buffer[:0], w.now, from), perZone)
+// spreadOverHosts moves a copy off a crowded host, and crowds no zone by it.
+func (w *worksheet) spreadOverHosts(o *Object, candidates []uint16) bool {
+	from, found := w.leastUseful(o, candidates, func(node uint16) bool {
+		return w.isAlive(node) && w.t.crowdsHost(node, w.now)
+	})
+	return found && w.replaceHolder(o, candidates, from, min(w.t.inZoneOf(from, w.now), w.zoneLimit), w.t.onHostOf(from, w.now)-1)
+}
+
+func (w *worksheet) replaceHolder(o *Object, candidates []uint16, from uint16, perZone, perHost int) bool {
+	var buffer [MaxCopies]uint16
+	to, found := w.forcedTarget(o, candidates, withoutNode(buffer[:0], w.now, from), perZone, perHost)
 	if found {
 		w.removeHolder(o, from)
 		w.addHolder(o, to)
@@ -152,15 +162,17 @@ func (w *worksheet) removeHolder(o *Object, node uint16) {
 }
 
 // leastUseful picks among the eligible holders: one beyond its zone's limit,
-// else a draining one, else one in the most crowded zone, else one that is no
-// candidate, and among equals the fullest. The limit comes before draining so
-// that a draining node's copy stays while it is the only one in a needed zone.
+// else a draining one, else one in the most crowded zone, else one on the most
+// crowded host, else one that is no candidate, and among equals the fullest. The
+// limit comes before draining so that a draining node's copy stays while it is
+// the only one in a needed zone.
 func (w *worksheet) leastUseful(o *Object, candidates []uint16, eligible func(uint16) bool) (worst uint16, found bool) {
 	const (
 		offCandidate = 1
-		perNeighbour = 2
-		draining     = 1 << 10
-		beyondLimit  = 1 << 11
+		perHostMate  = 1 << 1
+		perZoneMate  = 1 << 9
+		draining     = 1 << 17
+		beyondLimit  = 1 << 18
 	)
 	worstRank, worstPressure := 0, 0.0
 	for _, node := range w.now {
@@ -168,8 +180,8 @@ func (w *worksheet) leastUseful(o *Object, candidates []uint16, eligible func(ui
 			continue
 		}
 		inZone := w.t.inZoneOf(node, w.now)
-		rank := inZone * perNeighbour
-		if inZone > w.t.zoneLimit {
+		rank := inZone*perZoneMate + w.t.onHostOf(node, w.now)*perHostMate
+		if inZone > w.zoneLimit {
 			rank += beyondLimit
 		}
 		if w.isDraining(node) {
@@ -187,23 +199,29 @@ func (w *worksheet) leastUseful(o *Object, candidates []uint16, eligible func(ui
 }
 
 // forcedTarget picks a node to join staying, in the order of [Chooser.pick]:
-// emptier zones first, and within them the candidates before the others.
-func (w *worksheet) forcedTarget(o *Object, candidates, staying []uint16, maxPerZone int) (best uint16, found bool) {
-	bestPressure := math.Inf(1)
+// emptier zones first, then emptier hosts, and then the candidates before the others.
+func (w *worksheet) forcedTarget(o *Object, candidates, staying []uint16, maxPerZone, maxPerHost int) (best uint16, found bool) {
 	for perZone := 1; perZone <= maxPerZone; perZone++ {
-		for _, pool := range [][]uint16{candidates, w.all} {
-			for _, node := range pool {
-				n := &w.nodes[node]
-				pressure := n.pressure(float64(o.Size) / 2)
-				if pressure < bestPressure && n.open && w.t.inZoneOf(node, staying) < perZone && !slices.Contains(w.now, node) &&
-					(slices.Contains(w.was, node) || n.hasRoom(o.Size) && !w.avoids(o, node)) {
-					best, bestPressure, found = node, pressure, true
+		for perHost := 1; perHost <= min(perZone, maxPerHost, w.t.largestHost); perHost++ {
+			for _, pool := range [][]uint16{candidates, w.all} {
+				if best, found = w.leastPressed(o, pool, staying, perZone, perHost); found {
+					return best, true
 				}
-			}
-			if found {
-				return best, true
 			}
 		}
 	}
 	return 0, false
+}
+
+func (w *worksheet) leastPressed(o *Object, pool, staying []uint16, perZone, perHost int) (best uint16, found bool) {
+	bestPressure := math.Inf(1)
+	for _, node := range pool {
+		n := &w.nodes[node]
+		pressure := n.pressure(float64(o.Size) / 2)
+		if pressure < bestPressure && n.open && w.t.inZoneOf(node, staying) < perZone && w.t.onHostOf(node, staying) < perHost &&
+			!slices.Contains(w.now, node) && (slices.Contains(w.was, node) || n.hasRoom(o.Size) && !w.avoids(o, node)) {
+			best, bestPressure, found = node, pressure, true
+		}
+	}
+	return best, found
 }

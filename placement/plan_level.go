@@ -25,18 +25,21 @@ func (w *worksheet) relief(from, to uint16, size uint64) float64 {
 }
 
 // canShift reports whether the copy on from may go to another node, with the
-// object's zones no less spread than they are.
+// object no less spread over zones and hosts than it is.
 func (w *worksheet) canShift(row *sheetRow, from, to uint16) bool {
 	was, now, _ := w.lists(row)
 	if !w.nodes[from].open || !w.nodes[to].open || slices.Contains(now, to) ||
 		!w.nodes[to].hasRoom(row.size) && !slices.Contains(was, to) {
 		return false
 	}
-	there := w.t.inZoneOf(to, now)
-	if w.t.zoneOf[from] == w.t.zoneOf[to] {
-		return there <= w.t.zoneLimit
+	if w.t.hostOf[from] != w.t.hostOf[to] && w.t.onHostOf(to, now) >= w.t.onHostOf(from, now) {
+		return false
 	}
-	return there < min(w.t.zoneLimit, w.t.inZoneOf(from, now))
+	there, limit := w.t.inZoneOf(to, now), w.t.zoneLimits[row.copies]
+	if w.t.zoneOf[from] == w.t.zoneOf[to] {
+		return there <= limit
+	}
+	return there < min(limit, w.t.inZoneOf(from, now))
 }
 
 func (w *worksheet) shift(row *sheetRow, from, to uint16) {
@@ -181,9 +184,9 @@ func (w *worksheet) levelPass(kind passKind) (shifted bool) {
 func (w *worksheet) giveNext(g *giver, kind passKind) (to uint16, gave bool) {
 	for q := range g.queues {
 		for g.queues[q] != endOfQueue {
-			link := g.queues[q]
-			g.queues[q] = w.links[link]
-			row := &w.rows[int(link)/w.t.m.Replicas]
+			link := w.links[g.queues[q]]
+			g.queues[q] = link.next
+			row := &w.rows[link.row]
 			_, _, candidates := w.lists(row)
 			best := 0.0
 			for _, node := range candidates {
@@ -220,6 +223,9 @@ func (w *worksheet) suits(kind passKind, from, to uint16, size uint64) bool {
 	}
 }
 
+// link is one copy in a giver's queue.
+type link struct{ row, next int32 }
+
 const endOfQueue = -1
 
 // giver is a node with two queues of copies to offer: first those for which it
@@ -231,10 +237,9 @@ type giver struct {
 }
 
 // queueCopies lists the copies that a taker might want. The queues are threaded
-// through w.links, where a row has Replicas places, one for each holder.
+// through w.links.
 func (w *worksheet) queueCopies(kind passKind) *giverHeap {
-	replicas := w.t.m.Replicas
-	w.links = slices.Grow(w.links[:0], cap(w.rows)*replicas)[:len(w.rows)*replicas]
+	w.links = w.links[:0]
 	givers := make(giverHeap, len(w.nodes))
 	for i := range givers {
 		givers[i] = giver{uint16(i), w.nodes[i].pressure(0), [2]int32{endOfQueue, endOfQueue}}
@@ -244,7 +249,7 @@ func (w *worksheet) queueCopies(kind passKind) *giverHeap {
 		if !slices.ContainsFunc(candidates, func(node uint16) bool { return w.nodes[node].takes }) {
 			continue
 		}
-		for place, node := range now[:min(len(now), replicas)] {
+		for _, node := range now[:min(len(now), int(w.rows[i].copies))] {
 			queue := &givers[node].queues[0]
 			if slices.Contains(candidates, node) {
 				if kind == passStrays {
@@ -252,8 +257,8 @@ func (w *worksheet) queueCopies(kind passKind) *giverHeap {
 				}
 				queue = &givers[node].queues[1]
 			}
-			link := i*replicas + place
-			w.links[link], *queue = *queue, int32(link)
+			w.links = append(growByDoubling(w.links, 1), link{int32(i), *queue})
+			*queue = int32(len(w.links) - 1)
 		}
 	}
 	givers = slices.DeleteFunc(givers, func(g giver) bool {

@@ -18,13 +18,13 @@ type Reason string
 
 // The reasons for a move.
 const (
-	// ReasonRepair adds a missing copy, or takes one out of a crowded zone.
+	// ReasonRepair adds a missing copy, or takes one out of a crowded zone or host.
 	ReasonRepair Reason = "repair"
 	// ReasonDrain takes a copy off a draining node.
 	ReasonDrain Reason = "drain"
 	// ReasonLevel evens out the fills.
 	ReasonLevel Reason = "level"
-	// ReasonSurplus drops a copy beyond Replicas.
+	// ReasonSurplus drops a copy beyond those that the object is kept at.
 	ReasonSurplus Reason = "surplus"
 )
 
@@ -45,14 +45,15 @@ func (w *worksheet) emitMoves(row *sheetRow, emit func(Move)) {
 		node := w.safestDrop(leaving, arriving, now)
 		drops, leaving = append(drops, node), withoutNode(leaving[:0], leaving, node)
 	}
-	w.pairByZone(leaving, arriving)
+	pairWithin(w.t.hostOf, leaving, arriving)
+	pairWithin(w.t.zoneOf, leaving, arriving)
 	object := int(row.object)
 	for _, to := range arriving[len(leaving):] {
 		emit(Move{Object: object, To: w.t.m.Nodes[to].ID, Reason: ReasonRepair})
 	}
 	for i, from := range leaving {
 		to := arriving[i]
-		emit(Move{Object: object, From: w.t.m.Nodes[from].ID, To: w.t.m.Nodes[to].ID, Reason: w.reason(was, from, to)})
+		emit(Move{Object: object, From: w.t.m.Nodes[from].ID, To: w.t.m.Nodes[to].ID, Reason: w.reason(row, from, to)})
 	}
 	for _, from := range drops {
 		emit(Move{Object: object, From: w.t.m.Nodes[from].ID, Reason: ReasonSurplus})
@@ -69,7 +70,8 @@ func nodesNotIn(dst, nodes, others []uint16) []uint16 {
 }
 
 // safestDrop picks the leaving copy that is least missed if it goes before the
-// new ones have arrived: a silent node's, or else one whose zone has others.
+// new ones have arrived: a silent node's, or else one whose zone, and then
+// whose host, has others.
 func (w *worksheet) safestDrop(leaving, arriving, now []uint16) uint16 {
 	if i := slices.IndexFunc(leaving, func(node uint16) bool { return !w.isAlive(node) }); i >= 0 {
 		return leaving[i]
@@ -77,30 +79,33 @@ func (w *worksheet) safestDrop(leaving, arriving, now []uint16) uint16 {
 	// Arrivals do not cover a zone yet, and would rather replace a copy in theirs.
 	cover := func(node uint16) int {
 		present := w.t.inZoneOf(node, leaving) + w.t.inZoneOf(node, now) - w.t.inZoneOf(node, arriving)
-		return present*(MaxReplicas+1) - w.t.inZoneOf(node, arriving)
+		onHost := w.t.onHostOf(node, leaving) + w.t.onHostOf(node, now) - w.t.onHostOf(node, arriving)
+		return (present*(MaxCopies+1)-w.t.inZoneOf(node, arriving))*(MaxCopies+1) + onHost
 	}
 	return slices.MaxFunc(leaving, func(a, b uint16) int { return cover(a) - cover(b) })
 }
 
-// pairByZone orders arriving so that a copy is replaced within its zone where
-// it can be. Then no move has to wait for another to make way in a zone.
-func (w *worksheet) pairByZone(leaving, arriving []uint16) {
-	paired := func(i int) bool { return i < len(leaving) && w.t.zoneOf[leaving[i]] == w.t.zoneOf[arriving[i]] }
+// pairWithin orders arriving so that a copy is replaced within its zone or host
+// where it can be. Then no move has to wait for another to make way there.
+func pairWithin(groupOf []int, leaving, arriving []uint16) {
+	paired := func(i int) bool { return i < len(leaving) && groupOf[leaving[i]] == groupOf[arriving[i]] }
 	for i, from := range leaving {
 		for j := 0; j < len(arriving) && !paired(i); j++ {
-			if !paired(j) && w.t.zoneOf[arriving[j]] == w.t.zoneOf[from] {
+			if !paired(j) && groupOf[arriving[j]] == groupOf[from] {
 				arriving[i], arriving[j] = arriving[j], arriving[i]
 			}
 		}
 	}
 }
 
-func (w *worksheet) reason(was []uint16, from, to uint16) Reason {
+func (w *worksheet) reason(row *sheetRow, from, to uint16) Reason {
+	was, _, _ := w.lists(row)
 	switch {
 	case w.isDraining(from):
 		return ReasonDrain
 	case w.effort == effortForced,
-		w.t.isCrowded(was) && w.t.inZoneOf(from, was) > w.t.inZoneOf(to, was)+1:
+		w.t.isCrowded(was, w.t.zoneLimits[row.copies]) && w.t.inZoneOf(from, was) > w.t.inZoneOf(to, was)+1,
+		w.t.onHostOf(from, was) > w.t.onHostOf(to, was)+1:
 		return ReasonRepair
 	default:
 		return ReasonLevel

@@ -28,40 +28,84 @@ func (p *planner) notes(d *draft) (notes []string) {
 
 // targetNotes says why targets differ from the cluster's fill, where they do.
 func (p *planner) targetNotes(d *draft) (notes []string) {
-	s, mean := p.t.spread(), p.clusterFill(d)
-	oneOfEach := 0.0
-	for _, bytes := range p.target {
-		oneOfEach += bytes / float64(max(s.copies, 1))
-	}
-	// Targets are rounded to whole bytes.
-	isCopies := func(bytes float64, copies int) bool {
-		return copies > 0 && math.Abs(bytes-float64(copies)*oneOfEach) <= float64(len(p.nodes)*copies)+bytes*1e-9
-	}
+	mean := p.clusterFill(d)
 	tooLow, tooHigh := mean*(1-p.tolerance), mean*(1+p.tolerance)
-	for zone, members := range s.members {
-		var bytes, fixed, capacity float64
+	for z, zone := range p.t.domains().parts {
+		members := zone.nodes()
 		for _, i := range members {
-			n, foreign := p.t.m.Nodes[i], float64(p.nodes[i].Fixed)
-			bytes, fixed, capacity = bytes+p.target[i], fixed+foreign, capacity+float64(n.Capacity)
-			switch fill := (p.target[i] + foreign) / float64(n.Capacity); {
-			case p.target[i] == 0 && fill > tooHigh:
-				notes = append(notes, levelNote("Node", n.Name, "is filled by foreign bytes", fill, mean))
-			case p.target[i] > 0 && isCopies(p.target[i], 1) && fill < tooLow:
-				notes = append(notes, levelNote("Node", n.Name, "can hold only one copy of each object", fill, mean))
+			name, fill := p.t.m.Nodes[i].Name, p.targetFill(i)
+			if p.target[i] == 0 && fill > tooHigh {
+				notes = append(notes, levelNote("Node", name, "is filled by foreign bytes", fill, mean))
+			} else if _, bound := p.isAtBound([]int{i}, func(domain) int { return 1 }); bound && fill < tooLow {
+				notes = append(notes, levelNote("Node", name, "can hold only one copy of each object", fill, mean))
 			}
 		}
-		if bytes == 0 {
-			continue
+		for h, host := range zone.parts {
+			if len(zone.parts) == 1 || len(host.parts) == 1 {
+				continue // what is said of its zone or its node says it all
+			}
+			nodes := host.nodes()
+			name, fill := p.t.m.Nodes[nodes[0]].HostName(), p.targetFill(nodes...)
+			if most, bound := p.isAtBound(nodes, func(s domain) int { return s.parts[z].parts[h].most }); bound && fill < tooLow {
+				notes = append(notes, levelNote("Host", name, mayHold(most), fill, mean))
+			}
 		}
-		name, fill := p.t.m.Nodes[members[0]].ZoneName(), (bytes+fixed)/capacity
-		switch fewest, most := s.bounds(zone); {
-		case fill < tooLow && len(members) > 1 && isCopies(bytes, most):
-			notes = append(notes, levelNote("Zone", name, fmt.Sprintf("may hold at most %d of each object's copies", most), fill, mean))
-		case fill > tooHigh && isCopies(bytes, fewest):
-			notes = append(notes, levelNote("Zone", name, fmt.Sprintf("must hold at least %d of each object's copies", fewest), fill, mean))
+		name, fill := p.t.m.Nodes[members[0]].ZoneName(), p.targetFill(members...)
+		if most, bound := p.isAtBound(members, func(s domain) int { return s.parts[z].most }); bound && fill < tooLow && len(members) > 1 {
+			notes = append(notes, levelNote("Zone", name, mayHold(most), fill, mean))
+		}
+		if fewest, bound := p.isAtBound(members, func(s domain) int { return p.fewestIn(s, z) }); bound && fill > tooHigh {
+			notes = append(notes, levelNote("Zone", name, p.mustHold(fewest), fill, mean))
 		}
 	}
 	return notes
+}
+
+func (p *planner) targetFill(nodes ...int) float64 {
+	var load, capacity float64
+	for _, i := range nodes {
+		load, capacity = load+p.target[i]+float64(p.nodes[i].Fixed), capacity+float64(p.t.m.Nodes[i].Capacity)
+	}
+	return load / capacity
+}
+
+// isAtBound reports whether some nodes' targets come to exactly so many copies
+// of each object as bound says for its layer. It returns the largest of those.
+func (p *planner) isAtBound(nodes []int, bound func(spread domain) int) (copies int, is bool) {
+	var bytes, boundBytes float64
+	for _, i := range nodes {
+		bytes += p.target[i]
+	}
+	for _, l := range p.layers {
+		copies, boundBytes = max(copies, bound(l.spread)), boundBytes+float64(bound(l.spread))*l.oneOfEach
+	}
+	// Targets are rounded to whole bytes.
+	return copies, bytes > 0 && copies > 0 && math.Abs(bytes-boundBytes) <= float64(len(p.nodes)*copies)+bytes*1e-9
+}
+
+// fewestIn is a zone's lower bound. In a mix that includes the copies for which
+// the other zones have no place, since those zones are then not full themselves
+// and get no note of their own.
+func (p *planner) fewestIn(spread domain, zone int) int {
+	if len(p.layers) == 1 {
+		return spread.parts[zone].fewest
+	}
+	left := spread.most + spread.parts[zone].most
+	for _, z := range spread.parts {
+		left -= z.most
+	}
+	return max(spread.parts[zone].fewest, left)
+}
+
+func mayHold(copies int) string {
+	return fmt.Sprintf("may hold at most %d of each object's copies", copies)
+}
+
+func (p *planner) mustHold(copies int) string {
+	if len(p.layers) > 1 {
+		return "must hold its part of the objects that have the most copies"
+	}
+	return fmt.Sprintf("must hold at least %d of each object's copies", copies)
 }
 
 func levelNote(kind, name, cause string, fill, mean float64) string {

@@ -72,6 +72,10 @@ func planDrawZone(t *rapid.T) string {
 	return rapid.SampledFrom([]string{"", "a", "b", "c"}).Draw(t, "zone")
 }
 
+func planDrawHost(t *rapid.T) string {
+	return rapid.SampledFrom([]string{"", "", "x", "y"}).Draw(t, "host")
+}
+
 func planDrawCluster(t *rapid.T) (*planCluster, *rand.Rand) {
 	m := Map{
 		Choices:     rapid.IntRange(1, 2).Draw(t, "choices"),
@@ -84,7 +88,11 @@ func planDrawCluster(t *rapid.T) (*planCluster, *rand.Rand) {
 	for i := range rapid.IntRange(1, 8).Draw(t, "nodes") {
 		planJoin(&m, fmt.Sprint("n", i+1), planDrawZone(t), unit*rapid.Uint64Range(1, 4).Draw(t, "capacity"))
 	}
+	for i := range m.Nodes {
+		m.Nodes[i].Host = planDrawHost(t)
+	}
 	c := planNewCluster(t, m)
+	c.mix = rapid.SliceOfN(rapid.SampledFrom([]int{0, 1, 2, 3, 5, MaxCopies}), 0, 3).Draw(t, "copies")
 	random := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
 	c.fill(random, rapid.SampledFrom([]int{300, 40, 3, 0}).Draw(t, "objects"), rapid.SampledFrom([]float64{1, 0, 2, 6}).Draw(t, "sigma"))
 	return c, random
@@ -94,7 +102,7 @@ func planDrawChange(t *rapid.T, c *planCluster) {
 	m := c.editMap()
 	for range rapid.IntRange(1, 3).Draw(t, "edits") {
 		n := &m.Nodes[rapid.IntRange(0, len(m.Nodes)-1).Draw(t, "node")]
-		edits := []string{"join", "drain", "down", "silent", "replicas", "zone", "remove", "capacity", "foreign", "pending"}
+		edits := []string{"join", "drain", "down", "silent", "replicas", "zone", "host", "remove", "capacity", "foreign", "pending"}
 		switch rapid.SampledFrom(edits).Draw(t, "edit") {
 		case "join":
 			planJoin(&m, fmt.Sprint("n", len(m.Nodes)+1), planDrawZone(t), n.Capacity)
@@ -108,6 +116,8 @@ func planDrawChange(t *rapid.T, c *planCluster) {
 			m.Replicas = rapid.IntRange(1, 4).Draw(t, "replicas")
 		case "zone":
 			n.Zone = planDrawZone(t)
+		case "host":
+			n.Host = planDrawHost(t)
 		case "remove":
 			n.State = Removed
 		case "capacity":

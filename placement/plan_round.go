@@ -13,8 +13,12 @@ type Object struct {
 	Fingerprint Fingerprint
 	Size        uint64
 	// Holders is as it will be once the moves in flight finish. It may name
-	// nodes that are down or removed, be empty, or be longer than Replicas.
+	// nodes that are down or removed, be empty, or be longer than Copies.
 	Holders []NodeID
+	// Copies is the number of copies that the object is kept at, up to [MaxCopies].
+	// Zero means the map's Replicas. Its candidates are those of
+	// [Topology.WithReplicas] for that number.
+	Copies int
 	// Busy objects have a move in flight, and are left alone.
 	Busy bool
 	// Avoid has nodes that must not get a copy just now.
@@ -54,6 +58,8 @@ type Outcome struct {
 	// Examined counts all objects. Waiting counts those that are busy, or whose
 	// only possible targets are to be avoided.
 	Examined, Waiting uint64
+	// Mix covers all objects.
+	Mix Mix
 	// Changes has the nodes that gain or lose bytes.
 	Changes []NodeChange
 	// Blockers come without advice.
@@ -112,6 +118,12 @@ func (t *Topology) PlanRound(r Round, objects iter.Seq[Object], emit func(Move))
 			w.outcome.Changes = append(w.outcome.Changes, NodeChange{t.m.Nodes[i].ID, n.gained, n.lost})
 		}
 	}
+	w.outcome.Mix = Mix{}
+	for copies, bytes := range w.bytesAt {
+		if bytes > 0 {
+			w.outcome.Mix[copies] = bytes
+		}
+	}
 	w.outcome.Blockers = w.blocked.sorted()
 	return w.outcome
 }
@@ -127,15 +139,17 @@ type worksheet struct {
 	byID    []uint16 // 1 + index, for small IDs: a map would take most of the time
 	blocked blockerTally
 	outcome Outcome
-	// was and now are scratch space for the object being read.
-	was, now []uint16
+	bytesAt [MaxCopies + 1]uint64 // by number of copies
+	// These are scratch space for the object being read.
+	was, now          []uint16
+	copies, zoneLimit int
 }
 
 // sheetTables is the part of a worksheet that grows with the partition.
 type sheetTables struct {
 	rows  []sheetRow
 	cells []uint16
-	links []int32 // see queueCopies
+	links []link // see queueCopies
 }
 
 var sheetTablePool = sync.Pool{New: func() any { return new(sheetTables) }}
@@ -147,6 +161,7 @@ type sheetRow struct {
 	start                int
 	object               uint32
 	was, now, candidates uint8
+	copies               uint8
 	changed              bool
 }
 
@@ -208,6 +223,12 @@ func (w *worksheet) index(id NodeID) (node uint16, known bool) {
 
 // read makes an object's forced changes, and gives it a row if it may move.
 func (w *worksheet) read(o Object) {
+	w.copies = w.t.m.Replicas
+	if o.Copies > 0 {
+		w.copies = min(o.Copies, MaxCopies)
+	}
+	w.zoneLimit = w.t.zoneLimits[w.copies]
+	w.bytesAt[w.copies] += o.Size
 	if o.Busy {
 		w.outcome.Waiting++
 		return
@@ -223,7 +244,7 @@ func (w *worksheet) read(o Object) {
 		return
 	}
 	var buffer [maxCandidates]uint16
-	candidates := w.t.candidates(buffer[:0], o.Fingerprint)
+	candidates := w.t.WithReplicas(w.copies).candidates(buffer[:0], o.Fingerprint)
 	if len(o.Avoid) > 0 {
 		candidates = slices.DeleteFunc(candidates, func(node uint16) bool {
 			return w.avoids(&o, node) && !slices.Contains(w.was, node)
@@ -240,7 +261,7 @@ func (w *worksheet) read(o Object) {
 	w.rows, w.cells = growByDoubling(w.rows, 1), growByDoubling(w.cells, len(w.was)+len(w.now)+len(candidates))
 	w.rows = append(w.rows, sheetRow{
 		size: o.Size, start: len(w.cells), object: uint32(w.outcome.Examined), changed: changed,
-		was: uint8(len(w.was)), now: uint8(len(w.now)), candidates: uint8(len(candidates)),
+		was: uint8(len(w.was)), now: uint8(len(w.now)), candidates: uint8(len(candidates)), copies: uint8(w.copies),
 	})
 	w.cells = append(append(append(w.cells, w.was...), w.now...), candidates...)
 }

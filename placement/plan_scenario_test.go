@@ -26,6 +26,8 @@ type planScenario struct {
 	Capacities []float64 // relative; 1 by default
 	Zones      int       // 0 makes each node a zone of its own
 	Replicas   int       // 1 by default
+	Hosts      int       // of each zone in turn; 0 makes each node a host of its own
+	Copies     []int     // of each object in turn; Replicas by default
 	Choices    int       // 2 by default
 	Layout     Layout
 	Objects    int
@@ -42,7 +44,7 @@ type planStep struct {
 
 type planNodeChange struct {
 	Capacity     float64
-	Zone         string
+	Zone, Host   string
 	State        NodeState
 	Down, Silent *bool
 	Foreign      float64 // as a part of the capacity
@@ -56,6 +58,8 @@ type planExpectation struct {
 	Level            float64
 	LevelInZones     float64 `yaml:"level-in-zones"`
 	LevelWithoutLast float64 `yaml:"level-without-last"`
+	// Hosts is the fewest hosts that an object may be on.
+	Hosts int
 	// Strays bounds the part of all copies that is off its candidates.
 	Strays float64
 	// Reasons are exactly those of the moves, and Blockers are "kind" or "kind: node".
@@ -107,15 +111,19 @@ func (s planScenario) build(tb planTB) (c *planCluster, unit float64) {
 	for i := range s.Nodes {
 		units += s.Capacities[i%len(s.Capacities)]
 	}
-	unit = float64(s.Objects*s.Replicas) * planMeanSize / s.Fill / units
+	unit = float64(s.Objects*slices.Max(append(s.Copies, s.Replicas))) * planMeanSize / s.Fill / units
 	for i := range s.Nodes {
 		zone := ""
 		if s.Zones > 0 {
 			zone = fmt.Sprint("z", 1+i%s.Zones)
 		}
 		planJoin(&m, fmt.Sprint("n", i+1), zone, uint64(unit*s.Capacities[i%len(s.Capacities)]))
+		if s.Hosts > 0 {
+			m.Nodes[i].Host = fmt.Sprint(zone, "h", 1+i/max(s.Zones, 1)%s.Hosts)
+		}
 	}
 	c = planNewCluster(tb, m)
+	c.mix = s.Copies
 	c.fill(rand.New(rand.NewPCG(*planSeed, 0)), s.Objects, 1)
 	return c, unit
 }
@@ -142,6 +150,7 @@ func (step planStep) change(c *planCluster, unit float64) (minimum float64) {
 		n := &m.Nodes[i]
 		n.Capacity = cmp.Or(uint64(unit*change.Capacity), n.Capacity)
 		n.Zone, n.State = cmp.Or(change.Zone, n.Zone), cmp.Or(change.State, n.State)
+		n.Host = cmp.Or(change.Host, n.Host)
 		if change.Down != nil {
 			n.Down = *change.Down
 		}
@@ -185,6 +194,11 @@ func (e planExpectation) check(t *testing.T, c *planCluster, minimum float64) {
 	}
 	if e.Strays > 0 && strays > e.Strays {
 		t.Errorf("%.4f of the copies are off their candidates, want at most %v", strays, e.Strays)
+	}
+	for o := range c.objects() {
+		if c.hosts(o.Holders) < e.Hosts {
+			t.Fatalf("%+v is on fewer than %d hosts", *o, e.Hosts)
+		}
 	}
 	e.checkMoves(t, c, moves)
 	e.checkWords(t, c, plan)

@@ -153,14 +153,58 @@ func (p *planner) try(r Round) (Outcome, error) {
 			return Outcome{}, fmt.Errorf("partition %d was planned with another map: there is no node %d", r.Partition, c.Node)
 		}
 	}
+	for copies := range o.Mix {
+		if copies < 1 || copies > MaxCopies {
+			return Outcome{}, fmt.Errorf("partition %d has objects that are kept at %d copies", r.Partition, copies)
+		}
+	}
 	return o, nil
 }
 
-// firstDraft makes the forced moves. Until it has, nobody knows how many bytes
-// there will be, so it aims at targets that assume every object will be whole.
+// mix sums the mixes of the partitions.
+func (d *draft) mix() Mix {
+	sum := Mix{}
+	for _, o := range d.outcomes {
+		for copies, bytes := range o.Mix {
+			sum[copies] += bytes
+		}
+	}
+	return sum
+}
+
+// firstDraft makes the forced moves, and sets the targets. It begins by assuming
+// that every object is kept at Replicas, and starts again if that was wrong.
 func (p *planner) firstDraft() (*draft, error) {
-	d := p.newDraft()
-	p.aim(p.logical*float64(p.t.spread().copies), 0)
+	mix := Mix{p.t.m.Replicas: uint64(p.logical)}
+	d, err := p.forcedDraft(mix)
+	if err != nil {
+		return nil, err
+	}
+	if found := d.mix(); len(found) > 1 || len(found) == 1 && found[p.t.m.Replicas] == 0 {
+		if mix = found; slices.ContainsFunc(d.outcomes, Outcome.hasMoves) {
+			if d, err = p.forcedDraft(mix); err != nil {
+				return nil, err
+			}
+		}
+	}
+	var total, objects float64
+	for i, n := range p.t.m.Nodes {
+		if n.keeps() {
+			total += float64(p.stored(d, i))
+		}
+	}
+	for _, o := range d.outcomes {
+		objects += float64(o.Examined)
+	}
+	p.aim(p.t.layersOf(mix), total, p.logical/max(objects, 1))
+	return d, nil
+}
+
+// forcedDraft visits each partition once. Until it has, nobody knows how many bytes
+// there will be, so it aims at targets that assume every object will be whole.
+func (p *planner) forcedDraft(mix Mix) (*draft, error) {
+	d, layers := p.newDraft(), p.t.layersOf(mix)
+	p.aim(layers, wholeBytes(layers), 0)
 	for partition, share := range p.shares() {
 		r := p.round(d, Partition(partition), effortForced)
 		for i := range r.Quotas {
@@ -172,16 +216,6 @@ func (p *planner) firstDraft() (*draft, error) {
 		}
 		p.put(d, r, o)
 	}
-	var total, objects float64
-	for i, n := range p.t.m.Nodes {
-		if n.keeps() {
-			total += float64(p.stored(d, i))
-		}
-	}
-	for _, o := range d.outcomes {
-		objects += float64(o.Examined)
-	}
-	p.aim(total, p.logical/max(objects, 1))
 	return d, nil
 }
 

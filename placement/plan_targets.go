@@ -1,76 +1,124 @@
 package placement
 
-// zoneSpread says how an object's copies fall on the nodes that keep copies.
-type zoneSpread struct {
-	members [][]int // node indexes, by zone
-	// depth is the most copies that a zone gets. Each gets at least one fewer,
-	// if it has the nodes.
-	depth int
-	// copies is Replicas, unless there are too few nodes or zones.
-	copies int
+import (
+	"maps"
+	"math"
+	"slices"
+)
+
+// maxPourings bounds how often a mix is poured again. Two are enough unless zones or hosts are tight.
+const maxPourings = 64
+
+// layer is the objects that are kept at one number of copies.
+type layer struct {
+	spread domain
+	// oneOfEach is the size of one copy of each object.
+	oneOfEach float64
+	// bytes is each node's part of the layer.
+	bytes []float64
 }
 
-func (t *Topology) spread() zoneSpread {
-	s := zoneSpread{members: make([][]int, t.zones)}
-	for i, n := range t.m.Nodes {
-		if n.keeps() {
-			s.members[t.zoneOf[i]] = append(s.members[t.zoneOf[i]], i)
-		}
+// layersOf returns a mix's layers. Those with more copies come first, as they have less choice.
+func (t *Topology) layersOf(mix Mix) (layers []layer) {
+	for _, copies := range slices.Backward(slices.Sorted(maps.Keys(mix))) {
+		layers = append(layers, layer{t.spread(copies), float64(mix[copies]), make([]float64, len(t.m.Nodes))})
 	}
-	for s.depth < t.zoneLimit && s.copies < t.m.Replicas {
-		s.depth++
-		for _, members := range s.members {
-			if len(members) >= s.depth {
-				s.copies++
-			}
-		}
-	}
-	s.copies = min(s.copies, t.m.Replicas)
-	return s
+	return layers
 }
 
-// bounds returns the fewest and the most copies of an object in a zone.
-func (s zoneSpread) bounds(zone int) (fewest, most int) {
-	return min(len(s.members[zone]), s.depth-1), min(len(s.members[zone]), s.depth)
+// wholeBytes is what the layers take when every object has all the copies that it can.
+func wholeBytes(layers []layer) (sum float64) {
+	for _, l := range layers {
+		sum += l.oneOfEach * float64(l.spread.most)
+	}
+	return sum
 }
 
 // aim sets the targets by pouring total bytes into the cluster, so that fills
-// are as equal as zones allow, and no node has more than one of every object.
-func (p *planner) aim(total, meanSize float64) {
-	s := p.t.spread()
-	oneOfEach := total / float64(max(s.copies, 1))
-	nodeBytes := func(node int, fill float64) float64 {
-		return min(max(fill*float64(p.t.m.Nodes[node].Capacity)-float64(p.nodes[node].Fixed), 0), oneOfEach)
+// are as equal as zones and hosts allow, and no node has more than one of every
+// object. Each layer is poured on top of the others, until none moves any more.
+func (p *planner) aim(layers []layer, total, meanSize float64) {
+	scale := total / max(wholeBytes(layers), 1)
+	for i := range layers {
+		layers[i].oneOfEach *= scale
 	}
-	freeZoneBytes := func(zone int, fill float64) (sum float64) {
-		for _, node := range s.members[zone] {
-			sum += nodeBytes(node, fill)
+	p.layers, p.target, p.band = layers, make([]float64, len(p.nodes)), make([]float64, len(p.nodes))
+	for range maxPourings {
+		moved := 0.0
+		for i := range layers {
+			moved += p.pourAgain(&layers[i])
 		}
-		return sum
-	}
-	zoneBytes := func(zone int, fill float64) float64 {
-		fewest, most := s.bounds(zone)
-		return min(max(freeZoneBytes(zone, fill), float64(fewest)*oneOfEach), float64(most)*oneOfEach)
-	}
-	brim := 0.0 // a fill at which every node has all that it can
-	for i, n := range p.t.m.Nodes {
-		brim = max(brim, (oneOfEach+float64(p.nodes[i].Fixed))/float64(n.Capacity))
-	}
-	clusterFill := fillFor(total, brim, func(fill float64) (sum float64) {
-		for zone := range s.members {
-			sum += zoneBytes(zone, fill)
+		if len(layers) == 1 || moved <= total*1e-12 {
+			break
 		}
-		return sum
-	})
-	p.target, p.band = make([]float64, len(p.nodes)), make([]float64, len(p.nodes))
-	for zone, members := range s.members {
-		fill := fillFor(zoneBytes(zone, clusterFill), brim, func(fill float64) float64 { return freeZoneBytes(zone, fill) })
-		for _, node := range members {
+	}
+	for node, n := range p.t.m.Nodes {
+		if n.keeps() {
 			// Whole bytes, so that rounding never puts a level node outside its band.
-			p.target[node] = float64(uint64(nodeBytes(node, fill) + 0.5))
+			p.target[node] = math.Round(max(p.target[node], 0))
 			p.band[node] = max(p.tolerance*max(p.target[node]+float64(p.nodes[node].Fixed), 1), meanSize)
 		}
 	}
+}
+
+// pourAgain takes a layer out of the targets and pours it back in. It returns how many bytes that moved.
+func (p *planner) pourAgain(l *layer) (moved float64) {
+	before := slices.Clone(l.bytes)
+	pouring := pouring{layer: l, nodes: p.t.m.Nodes, beneath: make([]float64, len(p.nodes))}
+	for i, n := range p.t.m.Nodes {
+		p.target[i] -= before[i]
+		pouring.beneath[i] = p.target[i] + float64(p.nodes[i].Fixed)
+		pouring.brim = max(pouring.brim, (l.oneOfEach+pouring.beneath[i])/float64(n.Capacity))
+	}
+	if len(l.spread.parts) > 0 {
+		pouring.pour(&l.spread, float64(l.spread.most)*l.oneOfEach)
+	}
+	for i := range p.target {
+		p.target[i] += l.bytes[i]
+		moved += math.Abs(l.bytes[i] - before[i])
+	}
+	return moved
+}
+
+// pouring shares out one layer.
+type pouring struct {
+	*layer
+	nodes []Node
+	// beneath is each node's load without the layer.
+	beneath []float64
+	// brim is a fill at which every node has all that it can.
+	brim float64
+}
+
+// pour shares bytes among the parts of d, at one fill as far as their bounds allow.
+func (p *pouring) pour(d *domain, bytes float64) {
+	switch len(d.parts) {
+	case 0:
+		p.bytes[d.node] = bytes
+	case 1:
+		p.pour(&d.parts[0], bytes)
+	default:
+		fill := fillFor(bytes, p.brim, func(fill float64) float64 { return p.inParts(d, fill) })
+		for i := range d.parts {
+			p.pour(&d.parts[i], p.held(&d.parts[i], fill))
+		}
+	}
+}
+
+// held is how many of the layer's bytes d has at a fill, within its bounds.
+func (p *pouring) held(d *domain, fill float64) float64 {
+	bytes := p.inParts(d, fill)
+	if len(d.parts) == 0 {
+		bytes = fill*float64(p.nodes[d.node].Capacity) - p.beneath[d.node]
+	}
+	return min(max(bytes, float64(d.fewest)*p.oneOfEach), float64(d.most)*p.oneOfEach)
+}
+
+func (p *pouring) inParts(d *domain, fill float64) (sum float64) {
+	for i := range d.parts {
+		sum += p.held(&d.parts[i], fill)
+	}
+	return sum
 }
 
 // fillFor bisects for the least fill, up to brim, at which held reaches bytes.

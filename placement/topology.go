@@ -25,13 +25,17 @@ type Topology struct {
 	ids     []NodeID
 	zoneOf  []int
 	zones   int // zones with an active or draining node
-	// zoneLimit is the most copies of an object that one zone may hold: 1,
-	// unless there are fewer zones than replicas.
-	zoneLimit   int
-	active      int
-	activeZones int
+	// hostOf numbers the hosts. One that spans zones has a number in each.
+	hostOf      []int
+	hosts       int
+	largestHost int // in nodes
+	// zoneLimits has, for each number of copies, the most that one zone may hold:
+	// 1, unless there are fewer zones than copies.
+	zoneLimits                       [MaxCopies + 1]int
+	active, activeZones, activeHosts int
 
-	lazy *lazyTables
+	lazy     *lazyTables
+	variants *variants
 }
 
 // NewTopology checks m and prepares it.
@@ -43,7 +47,12 @@ func (t *Topology) With(m Map) (*Topology, error) {
 		return nil, err
 	}
 	m.Nodes = slices.Clone(m.Nodes)
-	next := &Topology{m: m, reducer: t.reducer, tabulation: t.tabulation, lazy: t.lazy}
+	return t.derive(m, t.variants.successor(m)), nil
+}
+
+// derive prepares a valid map.
+func (t *Topology) derive(m Map, v *variants) *Topology {
+	next := &Topology{m: m, reducer: t.reducer, tabulation: t.tabulation, lazy: t.lazy, variants: v}
 	next.indexNodes()
 	if t.reducer == nil || m.Seed != t.m.Seed || m.Replicas != t.m.Replicas || m.Choices != t.m.Choices {
 		next.reducer = hashing.NewReducer(m.Seed)
@@ -53,7 +62,7 @@ func (t *Topology) With(m Map) (*Topology, error) {
 	if next.lazy == nil || m.Layout != t.m.Layout || !slices.EqualFunc(m.Nodes, t.m.Nodes, winsSameSlots) {
 		next.lazy = t.lazy.successor()
 	}
-	return next, nil
+	return next
 }
 
 func winsSameSlots(a, b Node) bool {
@@ -61,40 +70,63 @@ func winsSameSlots(a, b Node) bool {
 }
 
 func (t *Topology) indexNodes() {
-	t.indexOf = make(map[NodeID]int, len(t.m.Nodes))
-	t.ids, t.zoneOf = make([]NodeID, len(t.m.Nodes)), make([]int, len(t.m.Nodes))
-	zoneIndex := map[string]int{}
-	activeZones := map[int]bool{}
-	var zoneSizes []int
+	count := len(t.m.Nodes)
+	t.indexOf = make(map[NodeID]int, count)
+	t.ids, t.zoneOf, t.hostOf = make([]NodeID, count), make([]int, count), make([]int, count)
+	var zones, hosts groups
 	for i, n := range t.m.Nodes {
 		t.indexOf[n.ID], t.ids[i] = i, n.ID
 		if n.State == Removed {
-			t.zoneOf[i] = -1
+			t.zoneOf[i], t.hostOf[i] = -1, -1
 			continue
 		}
-		zone, known := zoneIndex[n.ZoneName()]
-		if !known {
-			zone = len(zoneSizes)
-			zoneIndex[n.ZoneName()] = zone
-			zoneSizes = append(zoneSizes, 0)
-		}
-		t.zoneOf[i] = zone
-		zoneSizes[zone]++
+		t.zoneOf[i] = zones.add(n.ZoneName(), n.State == Active)
+		t.hostOf[i] = hosts.add(n.ZoneName()+"\n"+n.HostName(), n.State == Active)
+		t.largestHost = max(t.largestHost, hosts.sizes[t.hostOf[i]])
 		if n.State == Active {
 			t.active++
-			activeZones[zone] = true
 		}
 	}
-	t.zones, t.activeZones = len(zoneSizes), len(activeZones)
-	for t.zoneLimit = 1; t.zoneLimit < t.m.Replicas; t.zoneLimit++ {
-		room := 0
-		for _, size := range zoneSizes {
-			room += min(size, t.zoneLimit)
+	t.zones, t.activeZones = len(zones.sizes), len(zones.active)
+	t.hosts, t.activeHosts = len(hosts.sizes), len(hosts.active)
+	for copies := 1; copies <= MaxCopies; copies++ {
+		limit := max(t.zoneLimits[copies-1], 1)
+		for limit < copies && zones.room(limit) < copies {
+			limit++
 		}
-		if room >= t.m.Replicas {
-			break
-		}
+		t.zoneLimits[copies] = limit
 	}
+}
+
+// groups numbers the zones or the hosts, and counts their nodes.
+type groups struct {
+	numbers map[string]int
+	sizes   []int
+	active  map[int]bool
+}
+
+func (g *groups) add(name string, active bool) int {
+	if g.numbers == nil {
+		g.numbers, g.active = map[string]int{}, map[int]bool{}
+	}
+	number, known := g.numbers[name]
+	if !known {
+		number = len(g.sizes)
+		g.numbers[name], g.sizes = number, append(g.sizes, 0)
+	}
+	g.sizes[number]++
+	if active {
+		g.active[number] = true
+	}
+	return number
+}
+
+// room is how many copies of an object fit, with at most limit in each group.
+func (g *groups) room(limit int) (copies int) {
+	for _, size := range g.sizes {
+		copies += min(size, limit)
+	}
+	return copies
 }
 
 // Map returns the map. The caller must not change its nodes.

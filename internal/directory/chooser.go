@@ -45,7 +45,7 @@ func (d *Draft) choose(dst []placement.NodeID, size uint64, avoid []placement.No
 		c.mu.Lock() // until the call ends
 		d.choosing = true
 		c.observe(d.View)
-		c.choice.Expect(d.fingerprints)
+		c.choice.Expect(d.View.Replicas(false), d.fingerprints)
 	}
 	holders, err := c.choice.Choose(dst, d.fingerprints[0], size, avoid)
 	for _, id := range holders[len(dst):] {
