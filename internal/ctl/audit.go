@@ -11,6 +11,7 @@ import (
 	"slices"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/keylist"
 	"github.com/placer/placer/placement"
 )
@@ -35,12 +36,17 @@ type finding struct {
 type inventory struct {
 	sizes    map[placement.Key]uint64
 	hasSizes bool
+	// folders are the lines that say that they are no objects.
+	folders []string
 }
 
 // audit is the comparison of an inventory with the directory.
 type audit struct {
 	listed, expected          int
 	missing, unknown, resized []finding
+	// folders is the inventory's, and entered has the folders in which it lists a known copy.
+	folders []string
+	entered map[string]bool
 }
 
 func runAudit(ctx context.Context, s *session, o fsckOptions) error {
@@ -124,11 +130,11 @@ func parseInventory(s *session, r io.Reader, needSizes bool) (inventory, error) 
 	if err != nil && !errors.Is(err, io.EOF) {
 		return inventory{}, err
 	}
-	_, noSize := keylist.NewReader(bytes.NewReader(sample), keylist.Size).Next()
-	listing := inventory{map[placement.Key]uint64{}, needSizes || noSize == nil}
-	var need keylist.Columns
+	_, noSize := keylist.NewReader(bytes.NewReader(sample), keylist.Size|keylist.Strict).Next()
+	listing := inventory{sizes: map[placement.Key]uint64{}, hasSizes: needSizes || noSize == nil}
+	need := keylist.Strict
 	if listing.hasSizes {
-		need = keylist.Size
+		need |= keylist.Size
 	}
 	for list := keylist.NewReader(buffered, need); ; {
 		entry, err := list.Next()
@@ -144,6 +150,10 @@ func parseInventory(s *session, r io.Reader, needSizes bool) (inventory, error) 
 		if entry.Status == string(client.StateMissing) || entry.Status == string(client.StateLost) {
 			continue
 		}
+		if entry.Folder {
+			listing.folders = append(listing.folders, entry.Key)
+			continue
+		}
 		key := validKey(entry.Key)
 		if size, twice := listing.sizes[key]; twice && size != entry.Size {
 			return inventory{}, badLine(&entry, "the key %s has size %d, but %d on an earlier line", excerpt(entry.Key), entry.Size, size)
@@ -154,7 +164,7 @@ func parseInventory(s *session, r io.Reader, needSizes bool) (inventory, error) 
 
 // compareInventory uses the inventory up.
 func compareInventory(ctx context.Context, s *session, node string, listing inventory) (*audit, error) {
-	a := &audit{listed: len(listing.sizes)}
+	a := &audit{listed: len(listing.sizes), folders: listing.folders, entered: map[string]bool{}}
 	for record, err := range s.client.List(ctx, s.namespace, client.ListOptions{Node: node, WithTasks: true}) {
 		if err != nil {
 			return nil, err
@@ -163,6 +173,11 @@ func compareInventory(ctx context.Context, s *session, node string, listing inve
 		size, listed := listing.sizes[key]
 		if holds || slices.Contains(record.CopyingTo, node) || slices.Contains(record.DroppingFrom, node) {
 			delete(listing.sizes, key)
+		}
+		if listed {
+			for folder := range foldersOf(record.Key) {
+				a.entered[folder] = true
+			}
 		}
 		if !holds || record.State != client.StateStored {
 			continue // an upload, copy or drop is under way, so the bytes may or may not be there
@@ -185,6 +200,9 @@ func compareInventory(ctx context.Context, s *session, node string, listing inve
 func (a *audit) mend(ctx context.Context, s *session, o fsckOptions) error {
 	if !o.repair && !o.adopt {
 		return nil
+	}
+	if err := a.checkListing(); err != nil {
+		return exit.Usagef("nothing was changed, because %w", err)
 	}
 	if 4*len(a.missing) > a.expected && !o.force { // as is an empty inventory, unless there is nothing to change
 		return fmt.Errorf("nothing was changed, because the inventory lacks %d of %s, as that of an unmounted disk or another node would; if it is right, give --force",

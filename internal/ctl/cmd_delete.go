@@ -23,6 +23,9 @@ func newDeleteCommand(s *session) *cobra.Command {
 		Long: `Delete objects, and have the mover drop their bytes. The status of each is
 deleted, missing (exit code 1), or used if --unused-since spared it.
 
+FILE has a key a line. If keys have spaces or commas, start it with the line
+"key". If it has sizes too, separate them with tabs or start it with "key size".
+
 After exit code 3, keys without an answer may or may not be gone. Look before
 you repeat: a second delete might remove what a writer has stored since.`,
 		Example: `  placerctl delete photos/cat.jpg photos/dog.jpg
@@ -44,6 +47,7 @@ you repeat: a second delete might remove what a writer has stored since.`,
 
 func runDelete(ctx context.Context, s *session, o deleteOptions) error {
 	return listJob[client.Outcome]{
+		need: keylist.Strict,
 		call: func(ctx context.Context, namespace string, entries []keylist.Entry) ([]client.Outcome, error) {
 			return s.client.Delete(ctx, namespace, entryKeys(entries), o.DeleteOptions)
 		},

@@ -73,7 +73,7 @@ func runImport(ctx context.Context, s *session, o importOptions) error {
 		return nil
 	}
 	err := listJob[client.Outcome]{
-		need: need, readOnly: o.DryRun, anyNamespace: true, externalOnly: true, check: check,
+		need: need | keylist.Strict, readOnly: o.DryRun, anyNamespace: true, externalOnly: true, check: check,
 		passOver: []string{
 			string(client.StatePending), string(client.StateLost), string(client.StateMissing),
 			string(client.Reserved), string(client.Conflict),

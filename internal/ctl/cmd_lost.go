@@ -43,6 +43,7 @@ func runLost(ctx context.Context, s *session, o lostOptions) error {
 		return err
 	}
 	return listJob[client.Outcome]{
+		need: keylist.Strict,
 		call: func(ctx context.Context, namespace string, entries []keylist.Entry) ([]client.Outcome, error) {
 			return s.client.ReportLost(ctx, namespace, o.node, entryKeys(entries))
 		},

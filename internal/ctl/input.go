@@ -44,7 +44,7 @@ type input struct {
 func (s *session) openInput(o keyOptions, need keylist.Columns) (*input, error) {
 	switch {
 	case o.file == "":
-		entries, err := parseArguments(o.args, need)
+		entries, err := parseArguments(o.args, need&^keylist.Strict)
 		return &input{entries: entries, close: func() error { return nil }}, err
 	case len(o.args) > 0:
 		return nil, exit.Usagef("unexpected argument %s: give keys either as arguments or with -f", excerpt(o.args[0]))
@@ -71,9 +71,15 @@ func newInput(name string, reader io.Reader, closeInput func() error) *input {
 // offset says how much of a regular file has been read.
 func (in *input) offset() (offset int64) {
 	if in.size > 0 {
-		offset, _ = in.reader.(*os.File).Seek(0, io.SeekCurrent) // it only feeds the progress bar
+		offset, _ = in.reader.(*os.File).Seek(0, io.SeekCurrent) // this cannot fail on a regular file
 	}
 	return offset
+}
+
+// seek goes to an offset of a regular file.
+func (in *input) seek(offset int64) error {
+	_, err := in.reader.(*os.File).Seek(offset, io.SeekStart)
+	return err
 }
 
 // fault words an error of reading or of a line as bad input.

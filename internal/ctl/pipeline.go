@@ -74,6 +74,11 @@ func (job listJob[A]) run(ctx context.Context, s *session, keys keyOptions) erro
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 
+	if in.size > 0 && (!job.readOnly || job.need&keylist.Strict != 0) {
+		if err := job.checkFile(ctx, s, in); err != nil {
+			return err
+		}
+	}
 	calls := make(chan answered[A], 1)
 	var passed tally
 	go func() {
@@ -102,7 +107,35 @@ func (job listJob[A]) run(ctx context.Context, s *session, keys keyOptions) erro
 	if passed.total > 0 {
 		s.notef("passed over %s: %v", count(passed.total, "line"), &passed)
 	}
-	return report.conclude(s, in, job.readOnly, err)
+	return report.conclude(s, in, job.readOnly, job.need&keylist.Strict != 0, err)
+}
+
+// checkFile reads a regular file through and rewinds it, so that a list with a bad line changes nothing.
+func (job listJob[A]) checkFile(ctx context.Context, s *session, in *input) error {
+	start := in.offset()
+	for list := in.startReading(ctx, job.need); ; {
+		_, err := job.admitBatch(ctx, s, in, list.next(ctx), new(tally))
+		switch {
+		case errors.Is(err, io.EOF):
+			return in.seek(start)
+		case err != nil:
+			return fmt.Errorf("%w\nNothing was changed", err)
+		}
+	}
+}
+
+// admitBatch returns the entries to send, and the error that ends the list after them, if any.
+func (job listJob[A]) admitBatch(ctx context.Context, s *session, in *input, batch piece, passed *tally) ([]keylist.Entry, error) {
+	entries, err := job.admit(ctx, s, batch.entries, passed)
+	if errors.As(err, new(*keylist.LineError)) {
+		err = in.fault(err)
+	}
+	err = cmp.Or(err, batch.err)
+	if bad, isBadLine := errors.AsType[*keylist.LineError](err); isBadLine {
+		// A bad line in another tool's listing puts the lines that came with it in doubt.
+		entries = slices.DeleteFunc(entries, func(e keylist.Entry) bool { return e.Line >= bad.Line || job.need&keylist.Strict != 0 })
+	}
+	return entries, err
 }
 
 // callAll is the call stage. It sends the calls that succeed, and returns how the list ended.
@@ -127,10 +160,7 @@ func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls 
 	}
 	for list := in.startReading(ctx, job.need); ; {
 		batch := list.next(ctx)
-		entries, err := job.admit(ctx, s, batch.entries, passed)
-		if errors.As(err, new(*keylist.LineError)) {
-			err = in.fault(err)
-		}
+		entries, err := job.admitBatch(ctx, s, in, batch, passed)
 		for len(entries) > 0 {
 			n := 1
 			for n < len(entries) && entries[n].Namespace == entries[0].Namespace {
@@ -149,7 +179,7 @@ func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls 
 			}
 			entries = entries[n:]
 		}
-		switch err = cmp.Or(err, batch.err); {
+		switch {
 		case err != nil && !land(nil):
 			return failed
 		case errors.Is(err, io.EOF):
@@ -171,6 +201,10 @@ func (job listJob[A]) admit(ctx context.Context, s *session, entries []keylist.E
 		}
 		if slices.Contains(job.passOver, entry.Status) {
 			passed.add(entry.Status)
+			continue
+		}
+		if entry.Folder {
+			passed.add("folder")
 			continue
 		}
 		if job.externalOnly && entry.Managed {
@@ -237,7 +271,7 @@ func (r *listReport) fail(entry *keylist.Entry, v verdict) {
 }
 
 // conclude turns the error that ended the list, if any, into the run's.
-func (r *listReport) conclude(s *session, in *input, readOnly bool, err error) error {
+func (r *listReport) conclude(s *session, in *input, readOnly, strict bool, err error) error {
 	var failed error
 	if r.failures.total == 1 {
 		failed = errors.New(r.firstFailure)
@@ -257,7 +291,7 @@ func (r *listReport) conclude(s *session, in *input, readOnly bool, err error) e
 	if readOnly {
 		done = count(r.applied, "line") + " answered"
 	}
-	if exit.Code(err) == exit.Usage && r.resumeLine == 0 {
+	if exit.Code(err) == exit.Usage && r.resumeLine == 0 && (!strict || r.applied == 0) {
 		return fmt.Errorf("%w; %s before it", err, done)
 	}
 	return fmt.Errorf("%w; %s, resume from line %d of %s", err, done, cmp.Or(r.resumeLine, r.lastLine+1), in.name)

@@ -82,9 +82,8 @@ func TestAStoppedListSaysWhereToResume(t *testing.T) {
 		name, list, stderr string
 		code, rows         int
 	}{
-		{"bad line", numberedKeys(batchKeys+2) + "x big\ny 1\n", `list.txt: line 16387: .*big.*; 16,386 lines applied before it`, 2, batchKeys + 2},
+		{"bad line", numberedKeys(batchKeys+2) + "x big\ny 1\n", `list.txt: line 16387: .*big.*\nNothing was changed`, 2, 0},
 		{"refused key", "a 1\n\nfull 2\nb 3\n", `no node has room; 2 lines applied, resume from line 3 of .*list.txt`, 3, 2},
-		{"refused key before a bad line", numberedKeys(200) + "full 2\nx big\n", `resume from line 201 `, 3, 200},
 		{"failed call", numberedKeys(batchKeys+2) + "broken 1\n", `damaged; 16,384 lines applied, resume from line 16385 `, 3, batchKeys},
 	} {
 		t.Run(c.name, func(t *testing.T) {
@@ -94,6 +93,42 @@ func TestAStoppedListSaysWhereToResume(t *testing.T) {
 				t.Errorf("printed %d rows, want %d and none refused", rows, c.rows)
 			}
 		})
+	}
+}
+
+func TestABadLineInAPipe(t *testing.T) {
+	for _, c := range []struct {
+		name, list, stderr string
+		code, rows         int
+	}{
+		{"earlier lines stand", numberedKeys(batchKeys+2) + "x big\ny 1\n", `stdin: line 16387: .*big.*; 16,386 lines applied before it`, 2, batchKeys + 2},
+		{"after a refused key", numberedKeys(200) + "full 2\nx big\n", `resume from line 201 `, 3, 200},
+		{"a title that reads as an entry", "Inventory 2024\nkey size\na 1\n", `line 1: .*; 0 lines applied`, 2, 0},
+	} {
+		t.Run(c.name, func(t *testing.T) {
+			r := startFakeNode(t).run(t, c.list, "-o", "json", "place", "-f", "-")
+			r.want(t, c.code, c.stderr)
+			if rows := strings.Count(r.stdout, "\n"); rows != c.rows {
+				t.Errorf("printed %d rows, want %d", rows, c.rows)
+			}
+		})
+	}
+}
+
+func TestAFileIsCheckedFromWhereStdinStands(t *testing.T) {
+	const skipped = "not part of the list\n"
+	file, err := os.Open(writeList(t, skipped+"a 1\n"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = file.Close() })
+	if _, err := file.Seek(int64(len(skipped)), io.SeekStart); err != nil {
+		t.Fatal(err)
+	}
+	f := startFakeNode(t)
+	f.main(t.Context(), file, io.Discard, "place", "-f", "-").want(t, 0, "^$")
+	if !slices.Equal(f.callSizes, []int{1}) {
+		t.Errorf("the list was sent in calls of %v", f.callSizes)
 	}
 }
 

@@ -35,6 +35,8 @@ func (s separator) String() string {
 type cell struct {
 	text   string
 	quoted bool
+	// padded says that spaces were trimmed where a list has no reason to have any.
+	padded bool
 }
 
 // value returns the text, with a table's "-" as empty.
@@ -70,30 +72,29 @@ func isInvisible(r rune) bool { return unicode.IsSpace(r) || r == '\ufeff' || r 
 // empty cells at the end. encoding/csv cannot split at runs of spaces, nor tell
 // which cells were quoted.
 func split(cells []cell, line string, sep separator) ([]cell, error) {
-	for {
-		line = trimLeft(line, sep != '\t')
-		if line == "" {
-			break
+	for line != "" {
+		c, rest, err := cutCell(line, sep)
+		if err != nil {
+			return cells, err
 		}
-		var c cell
-		if line[0] == '"' {
-			var err error
-			if c, line, err = cutQuoted(line, sep); err != nil {
-				return cells, err
-			}
-		} else {
-			end := cellEnd(line, sep)
-			c, line = cell{text: trimRight(line[:end])}, line[end:]
-		}
-		cells = append(cells, c)
-		if line != "" {
-			line = line[1:]
-		}
+		cells, line = append(cells, c), rest[min(1, len(rest)):]
 	}
 	for len(cells) > 0 && cells[len(cells)-1].text == "" {
 		cells = cells[:len(cells)-1]
 	}
 	return cells, nil
+}
+
+// cutCell cuts the first cell of a line. The rest is empty or starts with a separator.
+func cutCell(line string, sep separator) (c cell, rest string, err error) {
+	text := trimLeft(line, sep != '\t')
+	if strings.HasPrefix(text, `"`) {
+		return cutQuoted(text, sep)
+	}
+	end := cellEnd(text, sep)
+	c.text, rest = trimRight(text[:end]), text[end:]
+	c.padded = (sep == wholeLine || sep == '\t') && len(c.text)+len(rest) < len(line)
+	return c, rest, nil
 }
 
 func cellEnd(line string, sep separator) int {

@@ -3,6 +3,7 @@ package keylist
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
@@ -17,7 +18,8 @@ type fields struct {
 	size, unit, generation  string
 	namespace, status, list string
 	nodes                   []string // in place of list, from a JSON array
-	managed                 bool
+	managed, folder         bool
+	hasBucket, deleteMarker bool
 }
 
 func (f *fields) set(role role, c cell) {
@@ -37,8 +39,18 @@ func (f *fields) set(role role, c cell) {
 	case nodesRole:
 		f.list = c.value()
 	case managedRole:
-		f.managed = strings.EqualFold(c.value(), "true") || strings.EqualFold(c.value(), "yes")
+		f.managed = isOneOf(c.text, "true", "yes")
+	case folderRole:
+		f.folder = isOneOf(c.text, "true", "folder", "directory")
+	case bucketRole:
+		f.hasBucket = true
+	case deleteMarkerRole:
+		f.deleteMarker = isOneOf(c.text, "true")
 	}
+}
+
+func isOneOf(text string, words ...string) bool {
+	return slices.ContainsFunc(words, func(word string) bool { return strings.EqualFold(word, text) })
 }
 
 // fill checks the fields and copies them to entry.
@@ -46,14 +58,20 @@ func (f *fields) fill(entry *Entry, need Columns) (err error) {
 	if err := checkKey(f.key); err != nil {
 		return err
 	}
+	if err := f.checkListed(need); err != nil {
+		return err
+	}
 	if f.namespace != "" {
 		if _, err := placement.ParseNamespace(f.namespace); err != nil {
 			return err
 		}
 	}
-	*entry = Entry{Key: f.key.text, Namespace: f.namespace, Nodes: f.nodes, Status: strings.ToLower(f.status), Managed: f.managed}
+	*entry = Entry{Key: f.key.text, Namespace: f.namespace, Nodes: f.nodes, Status: strings.ToLower(f.status), Managed: f.managed, Folder: f.folder}
 	if f.list != "" {
 		entry.Nodes = splitNodes(f.list)
+	}
+	if f.folder {
+		return nil
 	}
 	noRecord := entry.Status == "conflict" || entry.Status == "missing"
 	if need&Size != 0 && (f.size != "" || !noRecord) {

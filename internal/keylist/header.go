@@ -4,6 +4,8 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/placer/placer/internal/units"
 )
 
 // header is a line of column names, one of them for the key.
@@ -15,6 +17,8 @@ type header struct {
 	index  [roleCount]int // -1 for a role without a column
 	// known counts the names that have a meaning, and bare those of them without quotes.
 	known, bare int
+	// lastKey is the key of the latest line below the header.
+	lastKey string
 }
 
 // findHeader returns the first reading of a line that knows every name, or else
@@ -55,12 +59,15 @@ func readHeader(line string, sep separator) *header {
 			words = words && !strings.ContainsAny(name.text, "./0123456789")
 			continue
 		}
+		if h.claims.add(name.text, col) {
+			h.index[col.role] = i
+		}
+		if col.role.isRemark() {
+			continue // or else the name "file type" would be a header
+		}
 		h.known++
 		if !name.quoted {
 			h.bare++
-		}
-		if h.claims.add(name.text, col) {
-			h.index[col.role] = i
 		}
 	}
 	// One known word does not make a header of "file one" or "name,v2.txt".
@@ -86,25 +93,32 @@ func (h *header) check(need Columns) error {
 	return h.claims.check(need)
 }
 
+// isKeyAlone reports whether the header is one word that is unlikely to be a key.
+func (h *header) isKeyAlone() bool {
+	return len(h.names) == 1 && h.bare == 1 && isOneOf(h.names[0].text, "key", "digest", "hash")
+}
+
 // repeats reports whether other is the same header, however it is padded.
-func (h *header) repeats(other *header) bool { return slices.Equal(h.names, other.names) }
+func (h *header) repeats(other *header) bool {
+	return slices.EqualFunc(h.names, other.names, func(a, b cell) bool { return a.text == b.text && a.quoted == b.quoted })
+}
 
 // read reads a line below the header, with scratch as room for its cells.
 func (h *header) read(scratch []cell, line string, need Columns, entry *Entry) error {
 	cells, err := split(scratch, line, h.sep)
-	bySpaces := h.sep == blanks
-	if h.sep == padding && len(cells) != len(h.names) {
-		// People who align by hand leave one space after a long cell.
-		cells, err = split(scratch, line, blanks)
-		bySpaces = true
+	// People who align by hand leave one space after a long cell.
+	bySpaces := h.sep == blanks || h.sep == padding && len(cells) != len(h.names)
+	if bySpaces {
+		cells, err = h.splitAtSpaces(scratch, line)
 	}
 	if err != nil {
 		return err
 	}
-	size := h.index[sizeRole]
-	if bySpaces && size >= 0 && h.index[unitRole] < 0 &&
-		(len(cells) > len(h.names) || size+1 < len(cells) && len(cells[size+1].text) > 1) {
-		cells = joinUnit(cells, size)
+	// Between spaces an empty cell leaves no trace, so the later ones shift.
+	shifted := bySpaces && len(cells) < len(h.names) && h.index[keyRole] > 0
+	if len(cells) > len(h.names) || shifted {
+		return fmt.Errorf("the line has %d columns and the header has %d; put double quotes around a cell that contains %v",
+			len(cells), len(h.names), h.sep)
 	}
 	var f fields
 	for r, index := range h.index {
@@ -112,15 +126,47 @@ func (h *header) read(scratch []cell, line string, need Columns, entry *Entry) e
 			f.set(role(r), cells[index])
 		}
 	}
-	// Between spaces an empty cell leaves no trace, so the later ones shift.
-	shifted := bySpaces && len(cells) < len(h.names) && h.index[keyRole] > 0
-	if len(cells) > len(h.names) && h.sep != '\t' || shifted {
-		return fmt.Errorf("the line has %d columns and the header has %d; put double quotes around a cell that contains %v",
-			len(cells), len(h.names), h.sep)
+	// A size column that holds no size shows that the line does not fit the header.
+	if need&Size == 0 && f.size != "" && !isDelimited(f.key) {
+		if h.sep.isBlank() && !isSize(f.size) || need&Strict != 0 && !startsWithDigit(f.size) {
+			return errKeyEnd(line, h.sep)
+		}
 	}
-	// A size column that holds no size is the rest of the key.
-	if need&Size == 0 && bySpaces && f.size != "" && !isSize(f.size) && !isDelimited(f.key) {
-		return errKeyEnd(line, blanks)
+	// du prints the size first, and each folder after its files.
+	sizeIsFirst := h.index[sizeRole] == 0
+	if need&Strict != 0 && sizeIsFirst && !f.key.quoted && strings.HasPrefix(h.lastKey, f.key.text+"/") {
+		return errFolder(f.key.text)
 	}
+	h.lastKey = f.key.text
 	return f.fill(entry, need)
+}
+
+func (h *header) splitAtSpaces(scratch []cell, line string) ([]cell, error) {
+	size, last := h.index[sizeRole], len(h.names)-1
+	if h.index[keyRole] == last {
+		return splitKeyLast(scratch, line, last)
+	}
+	cells, err := split(scratch, line, blanks)
+	if size >= 0 && h.index[unitRole] < 0 && (len(cells) > len(h.names) || size+1 < len(cells) && len(cells[size+1].text) > 1) {
+		cells = joinUnit(cells, size)
+	}
+	return cells, err
+}
+
+// splitKeyLast cuts the columns before the key, and gives the key the rest of the line.
+func splitKeyLast(cells []cell, line string, before int) (_ []cell, err error) {
+	rest := line
+	for len(cells) < before {
+		var c cell
+		if c, rest, err = cutCell(rest, blanks); err != nil || rest == "" {
+			return append(cells, c), err
+		}
+		cells = append(cells, c)
+	}
+	text := trimLeft(rest, true)
+	word, _, hasMore := strings.Cut(text, " ")
+	if rest[0] != '\t' && hasMore && units.IsUnit(word) && isSize(cells[before-1].text+word) {
+		return nil, fmt.Errorf("%q could be the size's unit or the start of the key; separate the columns with tabs", word)
+	}
+	return split(cells, text, wholeLine)
 }

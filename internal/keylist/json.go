@@ -88,7 +88,7 @@ func (s *jsonScanner) value(name string, role role, f *fields) error {
 		f.set(role, cell{text: text, quoted: true})
 		return nil
 	}
-	if texts, ok := s.texts(role == nodesRole); ok && (role == nodesRole || role == otherRole) {
+	if texts, ok := s.texts(role == nodesRole); ok && (role == nodesRole || role == otherRole || role.isRemark()) {
 		if role == nodesRole {
 			f.nodes, f.list = texts, ""
 		}
@@ -105,7 +105,7 @@ func (s *jsonScanner) value(name string, role role, f *fields) error {
 	case role == otherRole:
 	case role == nodesRole:
 		return fmt.Errorf("the field %q must be an array of strings", name)
-	case leadingDigits(raw) == len(raw), role == sizeRole, role == generationRole, role == managedRole:
+	case leadingDigits(raw) == len(raw), role == sizeRole, role == generationRole, role == managedRole, role.isRemark():
 		f.set(role, cell{text: raw, quoted: true})
 	default:
 		return fmt.Errorf("the field %q must be a string", name)

@@ -18,8 +18,14 @@ const (
 	statusRole
 	nodesRole
 	managedRole
+	folderRole
+	bucketRole
+	deleteMarkerRole
 	roleCount
 )
+
+// isRemark reports whether the role is something that other tools say about a key.
+func (r role) isRemark() bool { return r >= folderRole }
 
 // column is the meaning of a name. Of several names for one role, the highest
 // rank wins. An unknown name has rank 0.
@@ -29,7 +35,7 @@ type column struct {
 }
 
 var (
-	roleNames = [roleCount]string{"", "key", "size", "unit", "generation", "namespace", "status", "nodes", "managed"}
+	roleNames = [roleCount]string{"", "key", "size", "unit", "generation", "namespace", "status", "nodes", "managed", "isdir", "bucket", "isdeletemarker"}
 
 	columnsByName = func() map[string]column {
 		table := map[string]column{"id": {keyRole, 1}}
@@ -41,6 +47,7 @@ var (
 			generationRole: "gen",
 			statusRole:     "state",
 			nodesRole:      "node holders",
+			folderRole:     "type",
 			otherRole:      "addrs candidates unconfirmed",
 		} {
 			for _, name := range strings.Fields(synonyms) {
@@ -93,7 +100,7 @@ func (c *claims) add(name string, col column) bool {
 func (c *claims) check(need Columns) error {
 	for r := keyRole; r < roleCount; r++ {
 		unused := (r == sizeRole || r == unitRole) && need&Size == 0 || r == generationRole && need&Generation == 0
-		if c[r].rival != "" && !unused {
+		if c[r].rival != "" && !unused && !r.isRemark() {
 			return fmt.Errorf("both %q and %q could be the %s; name exactly one of them %[3]q", c[r].name, c[r].rival, roleNames[r])
 		}
 	}

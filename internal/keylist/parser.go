@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"slices"
 	"strings"
 )
 
@@ -12,9 +11,6 @@ import (
 const maxTitleLines = 5
 
 var headerSeparators = []separator{'\t', ',', ';', padding, wholeLine, blanks}
-
-// doubtError is a fault that puts the entries above it in doubt as well.
-type doubtError struct{ error }
 
 // parser tells titles, headers and entries apart, a line at a time.
 type parser struct {
@@ -59,7 +55,7 @@ func (p *parser) parse(number int, line string, entry *Entry) (bool, error) {
 	switch {
 	case p.header == nil && !p.json && p.positional.readDigest(line, p.need, entry):
 	case isJSON(line) && p.entries > 0 && p.atTop():
-		err = doubtError{fmt.Errorf("this line is JSON and line %d is not; remove what is not part of the list, or put keys in double quotes", p.firstEntry)}
+		err = &LineError{p.firstEntry, fmt.Errorf("line %d is JSON and this one is not; remove what is not part of the list, or put keys in double quotes", number)}
 	case isJSON(line):
 		if err = readJSON(line, p.need, entry); err == nil && p.entries == 0 {
 			p.json = true
@@ -95,9 +91,7 @@ func (p *parser) isTotal(line string, entry *Entry) bool {
 }
 
 func namesTotal(key string) bool {
-	return slices.ContainsFunc([]string{"total", "totals", "grand total", "sum"}, func(name string) bool {
-		return strings.EqualFold(name, strings.TrimSuffix(key, ":"))
-	})
+	return isOneOf(strings.TrimSuffix(key, ":"), "total", "totals", "grand total", "sum")
 }
 
 func (p *parser) readColumns(number int, line string, entry *Entry) error {
@@ -106,14 +100,22 @@ func (p *parser) readColumns(number int, line string, entry *Entry) error {
 		return p.header.read(p.scratch[:0], line, p.need, entry)
 	case p.json:
 		return errors.New("the line is not a JSON object, as those above it are")
+	case p.entries == 0 && lsTotal.MatchString(line):
+		return errLsTotal
 	}
 	return p.positional.read(p.scratch[:0], number, line, p.need, entry)
 }
 
 // refuse returns the error for a bad line, or nil if later lines may excuse it.
 func (p *parser) refuse(number int, line string, cause error) error {
+	if earlier, ok := errors.AsType[*LineError](cause); ok {
+		return earlier
+	}
 	if strings.HasPrefix(line, "```") {
 		cause = errors.New("remove the Markdown fence ```")
+	}
+	if p.header == nil {
+		cause = nameTool(line, cause)
 	}
 	err := &LineError{number, cause}
 	if h := p.header; h != nil && errors.Is(cause, errOpenQuote) && len(h.names) > 1 && !h.sep.isBlank() {
@@ -185,10 +187,9 @@ func (p *parser) takeSep(line string) bool {
 	return true
 }
 
-// headerIn returns the header that the line is, or nil. Below the top, only
-// a repeat or several known names make one, so a key may be called "name".
+// headerIn returns the header that the line is, or nil. Below the first entry
+// only a repeat or several known names make one, so a key may be called "name".
 func (p *parser) headerIn(line string) *header {
-	first := p.header == nil && p.entries == 0
 	if p.entries > 0 && !mayBeHeader(line) && (p.header == nil || line != p.header.line) {
 		return nil
 	}
@@ -197,16 +198,25 @@ func (p *parser) headerIn(line string) *header {
 		separators = p.declared
 	}
 	h := findHeader(line, separators)
-	switch {
-	case h == nil:
+	if h == nil {
 		return nil
-	case first, h.bare > 1, p.header != nil && p.header.repeats(h), p.atTop() && h.known > 1:
-		return h
-	case p.atTop() && h.bare == 1 && len(h.names) == 1 && slices.Contains([]string{"key", "digest", "hash"}, strings.ToLower(h.names[0].text)):
-		// These are unlikely as keys, so the lines above may be a title.
-		return h
 	}
-	return nil
+	var isHeader bool
+	switch {
+	case p.header != nil:
+		isHeader = p.header.repeats(h) || p.header.sep != wholeLine && h.bare > 1
+	case p.entries == 0 && p.titles == 0:
+		isHeader = true
+	case p.entries == 0:
+		// In a list of names, "my file.txt" and "name" are not a title and a header.
+		isHeader = len(h.names) > 1 || p.need&Strict == 0 || h.isKeyAlone()
+	default:
+		isHeader = h.bare > 1 || p.atTop() && (h.known > 1 || h.isKeyAlone())
+	}
+	if !isHeader {
+		return nil
+	}
+	return h
 }
 
 // mayBeHeader cheaply rules out entries, nearly all of which have a word that
@@ -228,8 +238,8 @@ func mayBeHeader(line string) bool {
 
 func (p *parser) takeHeader(number int, h *header) error {
 	if p.entries > 0 && p.atTop() {
-		return &LineError{p.firstEntry, doubtError{fmt.Errorf("this reads as an entry, but line %d reads as a header; "+
-			"remove this line if it is a title, or else start the list with a header", number)}}
+		return &LineError{p.firstEntry, fmt.Errorf("this reads as an entry, but line %d reads as a header; "+
+			"remove this line if it is a title, or else start the list with a header", number)}
 	}
 	if err := h.check(p.need); err != nil {
 		if p.header == nil && p.entries == 0 {

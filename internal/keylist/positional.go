@@ -12,45 +12,37 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-var (
-	errSpaceBeforeSeparator = errors.New("the line has both a space and another separator after its key; use one kind")
+const separatorChars = "\t;, "
 
-	fileExtension = regexp.MustCompile(`^[^,]*\.[A-Za-z][A-Za-z0-9]{1,3}$`)
-	// lastNumber matches text that ends in the first part of a number.
-	lastNumber = regexp.MustCompile(`[ ;]\d+(,\d{3})*$`)
+var (
+	// toolSize matches a size as du, ls and rclone print it.
+	toolSize = regexp.MustCompile(`^(0|[1-9]\d*)([.,]\d+)?[KMGT]?$`)
+	// commaInNumber matches a line whose first comma may be inside a size, as in "a 1,5 MB".
+	commaInNumber = regexp.MustCompile(`^[^,]*[ ;]\d+,\d{1,3}(\D|$)`)
 )
 
-// positional reads a list without a header: key, size, generation and nodes,
-// as far as they are needed. The first entry decides the separator.
+// positional reads a list without a header. Its columns are key and generation,
+// or key, size and nodes. The first entry decides the separator.
 type positional struct {
 	sep     separator
 	decided bool
-	// unsure is a line whose key was ended by a separator that a key may
-	// contain, on no better ground than that a number followed.
-	unsure int
-}
-
-// reading is a line as one separator splits it.
-type reading struct {
-	sep   separator
-	entry Entry
-	cells int
-	// delimited is true if it is certain where the key ends.
-	delimited bool
+	// assumedLine is the first line on which a key was assumed to end at a
+	// separator because a number followed.
+	assumedLine int
 }
 
 // isDelimited reports whether a key shows by itself where it ends.
 func isDelimited(key cell) bool { return key.quoted || isDigest(key.text) }
 
 func errKeyEnd(line string, sep separator) error {
-	return fmt.Errorf("cannot tell where the key ends in %.80q; put double quotes around a key that contains %v, or add a header",
-		strings.TrimSpace(line), sep)
+	return fmt.Errorf(`cannot tell where the key ends in %.80q; put double quotes around a key that contains %v, `+
+		`or start the list with a header, such as "key" or "key size"`, strings.TrimSpace(line), sep)
 }
 
 // readDigest is a short cut through read for the line that fills lists of
 // millions: a digest, the separator and a size in digits.
 func (p *positional) readDigest(line string, need Columns, entry *Entry) bool {
-	if !p.decided || p.sep == wholeLine || need&^Size != 0 {
+	if !p.decided || p.sep == wholeLine || need&(Generation|Nodes) != 0 {
 		return false
 	}
 	end := strings.IndexByte(line, byte(p.sep))
@@ -66,94 +58,72 @@ func (p *positional) readDigest(line string, need Columns, entry *Entry) bool {
 }
 
 func (p *positional) read(scratch []cell, number int, line string, need Columns, entry *Entry) (err error) {
-	r := reading{sep: p.sep}
-	if !p.decided || p.sep == wholeLine {
-		r, err = detect(scratch, line, need)
-	} else if err = r.read(scratch, line, need); err != nil {
-		other, otherErr := detect(scratch, line, need)
-		switch {
-		case otherErr == nil && other.delimited:
-			r, err = other, nil
-		case otherErr == nil:
-			err = fmt.Errorf("%w (the lines above are separated by %v; use the same here)", err, p.sep)
+	sep := p.sep
+	if !p.decided {
+		if sep, err = detectSeparator(scratch, line, need); err != nil {
+			return err
 		}
 	}
-	switch {
-	case err != nil:
+	cells, err := readPositions(scratch, line, sep, need, entry)
+	if err != nil {
+		if other, otherErr := detectSeparator(scratch, line, need); otherErr == nil && other != sep && sep != wholeLine {
+			return fmt.Errorf("%w (the lines above are separated by %v; use the same here)", err, sep)
+		}
 		return err
-	case !p.decided && r.cells == 1 && !r.delimited && strings.Contains(r.entry.Key, " "):
-		// Words and then empty cells are how a spreadsheet saves a title.
-		return errKeyEnd(line, blanks)
-	case !p.decided:
-		p.sep, p.decided = r.sep, true
-	case p.sep == wholeLine && r.sep != wholeLine && !r.delimited:
-		return errKeyEnd(line, r.sep)
 	}
-	if r.cells > 1 && !r.delimited && p.unsure == 0 {
-		p.unsure = number
+	key, alone := cells[0], len(cells) == 1
+	if !p.decided && need&Strict != 0 && !alone && !isDelimited(key) && toolSize.MatchString(key.text) {
+		return errors.New(`either number could be the key; start the list with the header "key size" or "size key"`)
 	}
-	if r.cells == 1 && p.unsure > 0 && (p.sep == blanks || !strings.HasSuffix(trimRight(line), string(rune(p.sep)))) {
-		return doubtError{fmt.Errorf("this key is alone, so line %d may be one key and not a key and a size; "+
-			"put double quotes around the key there, or add a header", p.unsure)}
+	p.sep, p.decided = sep, true
+	switch {
+	case p.assumedLine == 0 && !alone && sep != '\t' && !isDelimited(key):
+		p.assumedLine = number
+	case p.assumedLine > 0 && alone && (sep == blanks || !strings.HasSuffix(line, string(rune(sep)))):
+		return &LineError{p.assumedLine, fmt.Errorf("this may be one key and not a key and a size, since the key on line %d is alone; "+
+			"put double quotes around the key, or add a header", number)}
 	}
-	*entry = r.entry
 	return nil
 }
 
-// detect finds the one separator with which a line makes sense.
-func detect(scratch []cell, line string, need Columns) (reading, error) {
-	text := trimRight(trimLeft(line, true))
-	if !strings.ContainsAny(text, "\t;, ") {
-		r := reading{sep: wholeLine}
-		return r, r.read(scratch, text, need)
+// detectSeparator returns the only separator with which a line is a good entry.
+func detectSeparator(scratch []cell, line string, need Columns) (separator, error) {
+	text := strings.Trim(line, " \t")
+	if cells, err := split(scratch, text, wholeLine); err == nil && len(cells) == 1 && isLoneKey(cells[0]) {
+		return wholeLine, nil
 	}
-	if cells, err := split(scratch, text, wholeLine); err == nil && len(cells) == 1 && cells[0].quoted {
-		r := reading{sep: wholeLine}
-		return r, r.read(scratch, text, need)
+	if strings.Contains(text, "\t") {
+		return '\t', nil // no key has a tab
 	}
-	var good []reading
+	var good []separator
 	var firstErr error
 	for _, sep := range separatorsIn(text) {
-		r := reading{sep: sep}
-		err := r.read(scratch, text, need)
+		cells, err := readPositions(scratch, text, sep, need, new(Entry))
 		switch {
-		case err != nil:
-		case sep == '\t':
-			return r, nil // no key has a tab
-		case sep == blanks && !r.delimited && strings.ContainsAny(r.entry.Key[len(r.entry.Key)-1:], ",;") && len(good) > 0:
-			// "a, 100" has a space after its comma.
-		case sep == ',' && !r.delimited && splitsNumber(r.entry.Key, text):
-			if err = errTwoReadings(text); len(good) > 0 && !good[0].delimited {
-				return reading{}, err
-			}
-		default:
-			good = append(good, r)
-		}
-		if firstErr == nil || err != nil && (errors.Is(firstErr, errAfterQuote) || errors.Is(firstErr, errSpaceBeforeSeparator)) {
+		case err == nil && isDelimited(cells[0]):
+			return sep, nil
+		case err == nil:
+			good = append(good, sep)
+		case firstErr == nil || errors.Is(firstErr, errAfterQuote):
 			firstErr = err
 		}
 	}
-	if len(good) == 0 {
-		return reading{}, firstErr
+	commaIsInDoubt := slices.Contains(good, ',') && commaInNumber.MatchString(text)
+	switch {
+	case len(good) == 1 && !commaIsInDoubt:
+		return good[0], nil
+	case len(good) > 1 || commaIsInDoubt && firstErr == nil:
+		return 0, fmt.Errorf("%.80q can be split in two ways; put double quotes around the key, or add a header", text)
+	case firstErr == nil:
+		return wholeLine, nil // whose reading says what is wrong with the quotes
 	}
-	if i := slices.IndexFunc(good, func(r reading) bool { return r.delimited }); i >= 0 {
-		return good[i], nil
-	}
-	if slices.ContainsFunc(good, func(r reading) bool { return r.entry.Key != good[0].entry.Key }) {
-		return reading{}, errTwoReadings(text)
-	}
-	return good[0], nil
+	return 0, firstErr
 }
 
-func errTwoReadings(line string) error {
-	return fmt.Errorf("%.80q can be split in two ways; put double quotes around the key, or add a header", line)
-}
+func isLoneKey(key cell) bool { return key.quoted || !strings.ContainsAny(key.text, separatorChars) }
 
-// separatorsIn lists the separators in a line: tabs, then the others as they appear.
+// separatorsIn lists the separators in a line without tabs, in the order in which they appear.
 func separatorsIn(line string) (found []separator) {
-	if strings.Contains(line, "\t") {
-		found = append(found, '\t')
-	}
 	for _, b := range []byte(line) {
 		if (b == ',' || b == ';' || b == ' ') && !slices.Contains(found, separator(b)) {
 			found = append(found, separator(b))
@@ -162,83 +132,88 @@ func separatorsIn(line string) (found []separator) {
 	return found
 }
 
-// splitsNumber reports whether the comma after key may be inside a number, as in "a 1,5 MB".
-func splitsNumber(key, line string) bool {
-	rest := strings.TrimPrefix(line, key+",")
-	digits := leadingDigits(rest)
-	return 1 <= digits && digits <= 3 && lastNumber.MatchString(key)
-}
-
-func (r *reading) read(scratch []cell, line string, need Columns) error {
-	cells, err := split(scratch, line, r.sep)
-	if err != nil {
-		return err
+// readPositions fills entry from a line, and returns the line's cells.
+func readPositions(scratch []cell, line string, sep separator, need Columns, entry *Entry) ([]cell, error) {
+	cells, err := split(scratch, line, sep)
+	switch {
+	case err != nil:
+		return nil, err
+	case len(cells) == 0:
+		return nil, errors.New("the key is empty")
+	case sep == blanks && len(cells) > 1 && !cells[1].quoted && strings.IndexAny(cells[1].text, ",;") == 0:
+		return nil, errors.New("the line has both a space and another separator after its key; use one kind")
+	case sep == wholeLine && !isLoneKey(cells[0]):
+		return nil, errKeyEnd(line, separator(cells[0].text[strings.IndexAny(cells[0].text, separatorChars)]))
 	}
-	if len(cells) == 0 {
-		return errors.New("the key is empty")
+	// For import, a last column of one letter is a node and not a unit.
+	if sep == blanks && (need&Nodes == 0 || len(cells) != 3 || len(cells[2].text) > 1) {
+		cells = joinUnit(cells, 1)
 	}
-	if r.sep == blanks && len(cells) > 1 && !cells[1].quoted && strings.IndexAny(cells[1].text, ",;") == 0 {
-		return errSpaceBeforeSeparator
-	}
-	f := fields{key: cells[0]}
-	r.cells, r.delimited = len(cells), r.sep == '\t' || isDelimited(f.key)
-	if r.sep == blanks && !r.delimited && len(cells) > 1 {
-		r.delimited = strings.HasPrefix(trimLeft(line, true)[len(f.key.text):], "\t")
-	}
-
-	rest := cells[1:]
-	if need != Generation && len(rest) > 0 {
-		// A last column of one letter is a node, not a unit.
-		if r.sep == blanks && (need&Nodes == 0 || len(rest) != 2 || len(rest[1].text) > 1) {
-			rest = joinUnit(rest, 0)
+	f, extra := fields{key: cells[0]}, cells[1:]
+	take := func(into *string) {
+		if len(extra) > 0 {
+			*into, extra = extra[0].value(), extra[1:]
 		}
-		f.size, rest = rest[0].value(), rest[1:]
 	}
-	if need&Generation != 0 && len(rest) > 0 {
-		f.generation, rest = rest[0].value(), rest[1:]
+	if need&^Strict != Generation {
+		take(&f.size)
 	}
-	if need&Nodes != 0 && len(rest) > 0 {
-		f.list, rest = rest[0].value(), rest[1:]
+	if need&Generation != 0 {
+		take(&f.generation)
 	}
-	if r.sep == blanks && !r.delimited && len(cells) > 1 && need != Generation && !startsWithDigit(strings.TrimLeft(f.size, "+-.")) {
-		return fmt.Errorf("%.80q is not a size, so %w", cells[1].text, errKeyEnd(line, blanks))
+	if need&Nodes != 0 {
+		take(&f.list)
 	}
-	if err := f.fill(&r.entry, need); err != nil {
-		return err
+	if sep != '\t' && sep != wholeLine && !isDelimited(f.key) && !endsKey(line, sep, &f, extra, need) {
+		return nil, errKeyEnd(line, sep)
 	}
-	if need == 0 && r.cells > 1 && !r.delimited && (!isSize(f.size) || r.sep == blanks && readsAsName(f.size, rest)) {
-		return errKeyEnd(line, r.sep)
+	if need == Strict && len(cells) > 1 && !isSize(f.size) {
+		return nil, fmt.Errorf("%.80q is not a size, so the first column may not be the key; add a header", cells[1].text)
 	}
-	if len(rest) == 0 {
-		return nil
+	if err := f.fill(entry, need); err != nil {
+		return nil, err
 	}
-	return r.checkExtra(line, f.size, rest, need)
+	return cells, checkExtra(sep, f.size, extra, need)
 }
 
-// readsAsName reports whether the words after a key are more likely the rest
-// of it, as in "track 01" or "part 2 final.txt", than a size and nodes.
-func readsAsName(size string, rest []cell) bool {
-	return len(size) > 1 && size[0] == '0' && startsWithDigit(size[1:]) ||
-		len(rest) > 1 || len(rest) == 1 && fileExtension.MatchString(rest[0].text)
+// endsKey reports whether the first separator may be taken as the end of the
+// key, though a key could contain it.
+func endsKey(line string, sep separator, f *fields, extra []cell, need Columns) bool {
+	if need == Strict {
+		return !strings.ContainsAny(strings.Trim(line, " \t"), separatorChars)
+	}
+	if sep != blanks {
+		return need != 0 || isSize(f.size) || f.size == "" && isLoneKey(f.key)
+	}
+	if strings.ContainsAny(f.key.text[len(f.key.text)-1:], ",;") {
+		return false // "a, 100" has a space after its comma
+	}
+	if need != 0 {
+		return len(extra) == 0 && (f.size == "" || startsWithDigit(strings.TrimLeft(f.size, "+-.")))
+	}
+	// A look-up may be given a list with sizes and nodes, but "track 01" and "part 2 final.txt" are names.
+	hasNodes := len(extra) == 1 && !strings.Contains(extra[0].text, ".") && !isSize(extra[0].text)
+	isSized := isSize(f.size) && (f.size[0] != '0' || leadingDigits(f.size) == 1)
+	return f.size == "" || isSized && (len(extra) == 0 || hasNodes)
 }
 
 // checkExtra refuses to pass over cells that may belong to a needed column.
-func (r *reading) checkExtra(line, size string, extra []cell, need Columns) error {
-	hasNumber := slices.ContainsFunc(extra, func(c cell) bool { return isSize(c.text) })
+func checkExtra(sep separator, size string, extra []cell, need Columns) error {
+	if len(extra) == 0 || need == 0 {
+		return nil
+	}
 	next := extra[0].text
-	digits := leadingDigits(next)
+	hasNumber := slices.ContainsFunc(extra, func(c cell) bool { return isSize(c.text) })
+	continuesNumber := (sep == ',' || sep == blanks) && len(size) <= 3 && isSize(next) && leadingDigits(next) <= 3
 	switch {
 	case need&Nodes != 0:
 		return errors.New(`more columns follow the nodes; join the nodes as "a,b" in double quotes, or add a header`)
 	case need&Generation != 0 && hasNumber:
 		return errors.New("more than one column could be the generation; add a header")
-	case hasNumber && r.sep == blanks && !r.delimited:
-		return errKeyEnd(line, blanks)
-	case need != Size:
-		return nil
-	case len(next) > 1 && units.IsUnit(next), r.sep != '\t' && r.sep != ';' && leadingDigits(size) == len(size) &&
-		len(size) <= 3 && 1 <= digits && digits <= 3 && isSize(next) && (r.sep == ',' || digits == 3):
+	case need&Size != 0 && (continuesNumber || len(next) > 1 && units.IsUnit(next)):
 		return fmt.Errorf("%q may be part of the size %q; write the size as one cell, or add a header", next, size)
+	case need&Strict != 0 && hasNumber:
+		return errors.New("more than one column could be the size; add a header")
 	}
 	return nil
 }

@@ -16,7 +16,7 @@ import (
 
 // awkwardKeys draws valid keys, most of them made of what means something in a list.
 var awkwardKeys = rapid.Map(rapid.SliceOfN(rapid.OneOf(rapid.String(), rapid.SampledFrom([]string{
-	" ", "  ", `"`, ",", ";", "|", "-", "#", "{", "}", "[", "]", `\`, "sep=", "KEY", "key", "name", "SIZE", "1", "KiB",
+	" ", "  ", `"`, ",", ";", "|", "-", "#", ":", ".", "/", "{", "}", "[", "]", `\`, "sep=", "KEY", "key", "name", "SIZE", "1", "KiB",
 	"\ufeff", "\u00a0", "\ufffd", digest,
 }), rapid.SampledFrom([]string{"KEY", "#", "-", " ", `"`})), 1, 4), func(parts []string) string { return strings.Join(parts, "") }).Filter(func(key string) bool {
 	_, err := placement.ParseKey(key)
@@ -44,7 +44,11 @@ func TestPrintedKeysReadBack(t *testing.T) {
 				}
 				text += fmt.Sprintf(form[1], cell)
 			}
-			got, err := readAll(strings.NewReader(text), 0)
+			var need Columns
+			if strings.Contains(form[0], "STAT") {
+				need = Strict // placerctl's own tables must do for every command
+			}
+			got, err := readAll(strings.NewReader(text), need)
 			if err != nil || len(got) != len(keys) {
 				t.Fatalf("%q gives %q, %v", text, describe(got), err)
 			}
@@ -76,7 +80,7 @@ func FuzzReader(f *testing.F) {
 		f.Add(c.text[:min(len(c.text), 2000)], uint8(c.need))
 	}
 	f.Fuzz(func(t *testing.T, text string, columns uint8) {
-		need := Columns(columns) & (Size | Generation | Nodes)
+		need := Columns(columns) & (Size | Generation | Nodes | Strict)
 		entries, err := readAll(strings.NewReader(text), need)
 		if err != nil && !errors.As(err, new(*LineError)) {
 			t.Fatalf("%v is not a LineError", err)

@@ -18,6 +18,10 @@ const (
 	Size Columns = 1 << iota
 	Generation
 	Nodes
+	// Strict is not a column. It is for a command that deletes or records what
+	// another tool has listed, and refuses lines that such a tool could have
+	// meant otherwise: "invoices 2023" may be a name, and "1200 7" a size and a name.
+	Strict
 )
 
 // Entry is one line of a list.
@@ -36,9 +40,12 @@ type Entry struct {
 	Status string
 	// Managed is set where the list says that placer keeps the bytes.
 	Managed bool
+	// Folder is set where the list says that the key is a folder and not an object.
+	Folder bool
 }
 
-// LineError is a fault in the text of a list.
+// LineError is a fault in the text of a list. A later line can show that an
+// earlier one was misread, so entries from Line on may have been returned already.
 type LineError struct {
 	Line  int
 	Cause error
@@ -53,9 +60,9 @@ type Reader struct {
 	lines  lineReader
 	parser parser
 
-	ready []Entry // parsed, and from next on not yet returned
-	next  int
-	err   error // follows the ready entries
+	entry Entry
+	ready bool  // entry has not been returned yet
+	err   error // ends the list
 }
 
 // NewReader returns a reader of entries that have a key and the needed columns.
@@ -67,52 +74,34 @@ func NewReader(r io.Reader, need Columns) *Reader {
 // Next returns the next entry. The error is io.EOF at the end, a [*LineError]
 // for bad text, or else the input's own. After an error it returns that error again.
 func (r *Reader) Next() (Entry, error) {
-	if r.next == len(r.ready) {
-		r.refill(true)
-	}
-	if r.next == len(r.ready) {
+	r.advance(true)
+	if !r.ready {
 		return Entry{}, r.err
 	}
-	r.next++
-	return r.ready[r.next-1], nil
+	r.ready = false
+	return r.entry, nil
 }
 
 // Buffered reports whether Next will return without waiting for input. Blank
 // lines, headers and part of a line do not count as input. A regular file
 // never makes Next wait.
 func (r *Reader) Buffered() bool {
-	if r.next == len(r.ready) {
-		r.refill(false)
-	}
-	return r.next < len(r.ready) || r.err != nil
+	r.advance(false)
+	return r.ready || r.err != nil
 }
 
-// refill parses up to the next entry. At the top of a list it goes on through
-// the lines at hand, as they can show that the first ones were misread.
-func (r *Reader) refill(wait bool) {
-	r.ready, r.next = r.ready[:0], 0
-	for r.err == nil && (len(r.ready) == 0 || r.parser.atTop()) {
-		line, err := r.lines.next(wait && len(r.ready) == 0)
+// advance parses lines until an entry is ready or the list ends.
+func (r *Reader) advance(wait bool) {
+	for !r.ready && r.err == nil {
+		line, err := r.lines.next(wait)
 		switch {
 		case err == nil:
-			r.parse(line)
+			r.entry = Entry{}
+			r.ready, r.err = r.parser.parse(r.lines.number, line, &r.entry)
 		case errors.Is(err, errWouldWait):
 			return
 		default:
 			r.err = r.parser.finish(err)
 		}
-	}
-}
-
-func (r *Reader) parse(line string) {
-	last := len(r.ready)
-	r.ready = append(r.ready, Entry{})
-	found, err := r.parser.parse(r.lines.number, line, &r.ready[last])
-	if found {
-		return
-	}
-	r.ready, r.err = r.ready[:last], err
-	if errors.As(err, new(doubtError)) && r.parser.atTop() {
-		r.ready = r.ready[:0]
 	}
 }

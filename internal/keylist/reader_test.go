@@ -48,6 +48,9 @@ func describe(entries []Entry) string {
 		if e.Status != "" {
 			text += ":" + e.Status
 		}
+		if e.Folder {
+			text += " (folder)"
+		}
 		all = append(all, text)
 	}
 	return strings.Join(all, "|")
@@ -100,7 +103,8 @@ var forms = map[string]string{
 	"quoted header":        "\"key\",\"size\"\na,1\n\"key\",\"size\"\né,65536\n",
 	"synonyms":             "Bytes;Digest\n1;a\n65536;é\n",
 	"names of two words":   "Object Key  Size (bytes)\na           1\né           64 KiB\n",
-	"size first":           "size name\n1 a\n64 KiB é\n",
+	"size first":           "size name\n1 a\n64KiB é\n",
+	"size first, padded":   "size  name\n1  a\n64 KiB  é\n",
 	"key over synonym":     "id,name,key,size,\n7,x,a,1,\n8,y,é,65536,\n",
 	"index column":         ",key,size\n0,a,1\n1,é,65536\n",
 	"unit column":          "key,size,unit\na,1,B\né,64,KiB\n",
@@ -120,6 +124,7 @@ func TestFormsOfOneList(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			checkRead(t, text, Size, "a=1|é=65536")
 			checkRead(t, text, 0, "a|é")
+			checkRead(t, text, Size|Strict, "a=1|é=65536")
 		})
 	}
 }
@@ -156,7 +161,6 @@ var accepted = []struct {
 	{Size, "name 5\nkey 6\nsize 7", "name=5|key=6|size=7"},
 	{Size, strings.ToUpper(digest) + " 65,536", strings.ToUpper(digest) + "=65536"},
 	{Size, "a 1,048,576", "a=1048576"},
-	{Size, "a 1.5 MB old", "a=1500000"},
 	{Size, "a 1\ntotal 2\n\"sum\" 3", "a=1|total=2|sum=3"},
 	{Size, "a,1\n" + digest + ",2\n" + digest + ",3KB", "a=1|" + digest + "=2|" + digest + "=3000"},
 	{0, "key,size,2024 cost\na,1,2\nkey,size,2024 cost\nb,1,2", "a|b"},
@@ -168,7 +172,6 @@ var accepted = []struct {
 	{Size, "photo 1,65536", "photo 1=65536"},
 	{Size, "a, b;1 048 576", "a, b=1048576"},
 	{Size, "key      size\nmy file  1\nlong-key 2", "my file=1|long-key=2"},
-	{Size, "a\t1\n" + digest + " 2", "a=1|" + digest + "=2"},
 	{Generation, "a 7\nb 18446744073709551615", "a@7|b@18446744073709551615"},
 	{Generation, reserveTable + reserveTable, "a b@7[n1 n2]:reserved|c:conflict|a b@7[n1 n2]:reserved|c:conflict"},
 	{Size | Generation, reserveTable, "a b=65536@7[n1 n2]:reserved|c=5:conflict"},
@@ -196,12 +199,13 @@ var refused = []struct {
 	{0, "my file.txt\nb\n", 1, "where the key ends"},
 	{0, "a\nmy file.txt", 2, "where the key ends"},
 	{0, "a\nphoto 2024", 2, "where the key ends"},
-	{0, "photo 2024\nb", 2, "line 1 may be one key"},
-	{0, "photo,2024\nb", 2, "line 1 may be one key"},
+	{0, "photo 2024\nb", 1, "the key on line 2 is alone"},
+	{0, "photo,2024\nb", 1, "the key on line 2 is alone"},
 	{0, "a\nb,", 2, "where the key ends"},
 	{Size, "key,size\na,1\nb,2\nTotal,3", 4, "sum of the sizes"},
 	{0, "key,size\na,1\nb,2\nTotal,3", 4, "sum of the sizes"},
-	{0, "```jsonl\n" + `{"key":"a"}`, 2, "line 1 is not"},
+	{0, "```jsonl\n" + `{"key":"a"}`, 1, "line 2 is JSON"},
+	{Size | Strict, "size key\n5\tsub/a\n4101\tsub\n", 3, "may be a folder"},
 	{0, "Smith,John", 1, "where the key ends"},
 	{0, "track 01", 1, "where the key ends"},
 	{0, "part 2 final.txt", 1, "where the key ends"},
@@ -248,12 +252,16 @@ var refused = []struct {
 	{Size, "key,size (MB)\na,1", 1, "no size column"},
 	{Size, "name,sha256,size\na,b,1", 1, `both "name" and "sha256"`},
 	{Size, "Inventory 2024\nkey size\na 1", 1, "line 2 reads as a header"},
-	{Size, "Objects to keep\na 1", 1, "not a size"},
+	{Size, "Objects to keep\na 1", 1, "where the key ends"},
 	{Size, digest + " 12x\nkey size\na 1", 1, "unknown unit"},
 	{Size, strings.Repeat("title\n", maxTitleLines+1) + "key size\na 1", 1, "size is missing"},
 	{Generation, "a", 1, "generation is missing"},
 	{Generation, "a 7KB", 1, "not a generation"},
-	{Generation, "a  100  reserved  7  n1", 1, "could be the generation"},
+	{Generation, "a  100  reserved  7  n1", 1, "where the key ends"},
+	{Generation, "a,100,reserved,7,n1", 1, "could be the generation"},
+	{Size, "a 1.5 MB old", 1, "where the key ends"},
+	{Size, "a\t1\n" + digest + " 2", 2, "separated by tabs"},
+	{Size, "size name\n64 KiB é", 2, "unit or the start of the key"},
 	{Generation, `{"key":"a","status":"reserved"}`, 1, "generation is missing"},
 	{Size | Nodes, "a 1", 1, "nodes are missing"},
 	{Size | Nodes, "a,1,n1,n2", 1, "follow the nodes"},
@@ -278,14 +286,6 @@ func TestRefused(t *testing.T) {
 		bad, ok := errors.AsType[*LineError](err)
 		if !ok || bad.Line != c.line || !strings.Contains(bad.Cause.Error(), c.cause) {
 			t.Errorf("%.80q with columns %d gives %q, %v; want line %d: %s", c.text, c.need, describe(got), err, c.line, c.cause)
-		}
-	}
-}
-
-func TestEntriesInDoubtAreWithheld(t *testing.T) {
-	for _, text := range []string{"photo 2024\nb\n", "Inventory\nkey,size\na,1\n"} {
-		if got, err := readAll(strings.NewReader(text), 0); len(got) != 0 || err == nil {
-			t.Errorf("%q gives %q, %v; want only an error", text, describe(got), err)
 		}
 	}
 }
