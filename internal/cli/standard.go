@@ -9,11 +9,13 @@ import (
 )
 
 // AddHelpAndCompletion replaces cobra's own two commands, which have no
-// examples, and exit with 0 for an unknown command or shell.
-func AddHelpAndCompletion(root *cobra.Command) {
+// examples, and exit with 0 for an unknown command or shell. It returns the new ones.
+func AddHelpAndCompletion(root *cobra.Command) []*cobra.Command {
 	root.CompletionOptions.DisableDefaultCmd = true
-	root.AddCommand(newCompletionCommand(root))
-	root.SetHelpCommand(newHelpCommand(root))
+	help, completion := newHelpCommand(root), newCompletionCommand(root)
+	root.AddCommand(completion)
+	root.SetHelpCommand(help)
+	return []*cobra.Command{help, completion}
 }
 
 func newCompletionCommand(root *cobra.Command) *cobra.Command {

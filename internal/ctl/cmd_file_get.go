@@ -35,7 +35,7 @@ This works without etcd too, and then says that the file is unconfirmed.`,
 		}),
 	}
 	cmd.Flags().StringVarP(&path, "output-file", "O", "-", "the `FILE` to write; - is stdout")
-	return cmd
+	return annotate(cmd, usesNoFormat)
 }
 
 func runFileGet(ctx context.Context, s *session, name, path string) error {

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -46,6 +47,9 @@ has delayed. The other schemes are models, weighted and aware of zones.`,
 			if o.list.file != "" && (cmd.Flags().Changed("objects") || cmd.Flags().Changed("sizes")) {
 				return exit.Usagef("give either -f, or --objects and --sizes, not both")
 			}
+			if err := o.refuseIdleFlags(cmd); err != nil {
+				return err
+			}
 			return runSimCluster(cmd.Context(), s, o)
 		},
 	}
@@ -67,7 +71,26 @@ has delayed. The other schemes are models, weighted and aware of zones.`,
 	flags.Float64Var(&o.config.Bound, "bound", 1.05, "the cap of bounded-load, as a `MULTIPLE` of a node's share")
 	o.addFlags(cmd)
 	completeFlag(cmd, "layout", "shared", "grouped")
-	return cmd
+	return annotate(cmd, usesNamespace)
+}
+
+// refuseIdleFlags fails for a flag that the other flags leave without effect.
+func (o clusterOptions) refuseIdleFlags(cmd *cobra.Command) error {
+	var errs []error
+	if o.list.file == "" {
+		errs = append(errs, refuseFlags(cmd, "without -f", "namespace"))
+	}
+	if strings.Count(o.nodes, ":") > strings.Count(o.nodes, ",") {
+		errs = append(errs, refuseFlags(cmd, "when every node has a zone", "zones"))
+	}
+	schemes := nameList[fleet.Scheme](o.schemes)
+	if !slices.Contains(schemes, fleet.BoundedLoad) {
+		errs = append(errs, refuseFlags(cmd, "without the scheme bounded-load", "bound"))
+	}
+	if !slices.Contains(schemes, fleet.Placer) && !slices.Contains(schemes, fleet.OldLoads) {
+		errs = append(errs, refuseFlags(cmd, "without the scheme placer or old-loads", "choices", "layout", "gossip-delay", "rate", "homes"))
+	}
+	return cmp.Or(errs...)
 }
 
 func parseSimNode(text string) (node fleet.Node, err error) {

@@ -33,7 +33,7 @@ func (c *credentials) addFlags(flags *pflag.FlagSet) {
 	text(&c.files.CA, "tls-ca", "use TLS, and trust the authority in `FILE`")
 	text(&c.files.Cert, "tls-cert", "your certificate `FILE`, for mutual TLS")
 	text(&c.files.Key, "tls-key", "its key `FILE`")
-	flags.BoolVar(&c.tls, "tls", false, "use TLS, and trust the system's authorities")
+	flags.BoolVar(&c.tls, "tls", false, "use TLS; without an authority of your own, trust the system's")
 }
 
 func (c credentials) clientOptions() (options []client.Option, err error) {

@@ -5,6 +5,7 @@ import (
 	"io"
 	"net"
 	"regexp"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -85,7 +86,10 @@ type result struct {
 
 func (f *fakeNode) main(ctx context.Context, stdin io.Reader, stdout io.Writer, args ...string) result {
 	var stderr strings.Builder
-	code := Main(ctx, append([]string{"--addr", f.addr}, args...), stdin, stdout, &stderr)
+	if cmd, _, _ := newRootCommand(newSession(nil, io.Discard, io.Discard)).Find(args); !isAnnotated(cmd, usesNoCluster) && !slices.Contains(args, "help") {
+		args = append([]string{"--addr", f.addr}, args...)
+	}
+	code := Main(ctx, args, stdin, stdout, &stderr)
 	return result{code: code, stderr: stderr.String()}
 }
 

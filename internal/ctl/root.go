@@ -25,6 +25,7 @@ const defaultAddr = "127.0.0.1:7400"
 func Main(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
 	s := newSession(stdin, stdout, stderr)
 	defer s.close()
+	s.args = args
 	root := newRootCommand(s)
 	root.SetArgs(append([]string{}, args...)) // given nil, cobra would read os.Args
 	cmd, err := root.ExecuteContextC(ctx)
@@ -71,15 +72,24 @@ or input; 3 the cluster is unavailable or full; 4 the credentials were refused.`
 	s.credentials.addFlags(flags)
 	completeFlag(root, "output", "table", "json")
 
-	addSection(root, "Objects:",
+	objectCommands := []*cobra.Command{
 		newReserveCommand(s), newCommitCommand(s), newPlaceCommand(s), newDeleteCommand(s), newLocateCommand(s),
-		newCandidatesCommand(s), newExplainCommand(s), newLsCommand(s), newImportCommand(s), newGCCommand(s))
-	addSection(root, "Files:", newFileCommand(s))
+		newCandidatesCommand(s), newExplainCommand(s), newLsCommand(s), newImportCommand(s), newGCCommand(s),
+	}
+	for _, cmd := range objectCommands {
+		annotate(cmd, usesNamespace)
+	}
+	addSection(root, "Objects:", objectCommands...)
+	addSection(root, "Files:", annotate(newFileCommand(s), usesNamespace))
 	addSection(root, "Cluster:",
 		newStatusCommand(s), newConfigCommand(s), newNodeCommand(s), newRebalanceCommand(s), newMoverCommand(s),
-		newLostCommand(s), newFsckCommand(s), newRecoverCommand(s), newBenchCommand(s))
-	root.AddCommand(newSimCommand(s), newVersionCommand(s))
-	cli.AddHelpAndCompletion(root)
+		annotate(newLostCommand(s), usesNamespace), annotate(newFsckCommand(s), usesNamespace), newRecoverCommand(s),
+		annotate(newBenchCommand(s), usesNamespace))
+	root.AddCommand(annotate(newSimCommand(s), usesNoCluster), annotate(newVersionCommand(s), usesNoCluster))
+	for _, cmd := range cli.AddHelpAndCompletion(root) {
+		annotate(cmd, usesNoCluster, usesNoFormat)
+	}
+	hideUnusedFlags(root)
 	return root
 }
 

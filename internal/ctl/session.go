@@ -1,6 +1,7 @@
 package ctl
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"os"
@@ -20,6 +21,7 @@ import (
 
 // session is what the commands of one run share: global flags, streams and the client.
 type session struct {
+	args                    []string
 	addr, namespace, output string
 	timeout                 time.Duration
 	credentials             credentials
@@ -52,6 +54,9 @@ func (s *session) checkFlags(cmd *cobra.Command) error {
 	}
 	if _, err := placement.ParseNamespace(s.namespace); err != nil {
 		return fmt.Errorf("-n %s: %w", excerpt(s.namespace), err)
+	}
+	if err := cmp.Or(refuseUnusedFlags(cmd), refuseRepeatedFlags(cmd, s.args)); err != nil {
+		return err
 	}
 	s.namespaceGiven, s.parsed = cmd.Flags().Changed("namespace"), true
 	return nil
