@@ -29,16 +29,22 @@ func newConfigCommand(s *session) *cobra.Command {
 			return runConfigGet(cmd.Context(), s, append(args, "")[0])
 		}),
 	}
+	var agreed consent
 	set := &cobra.Command{
 		Use:   "set KEY VALUE",
 		Short: "Change a setting for the whole cluster",
+		Long: `Change a setting for the whole cluster.
+
+Lowering replicas drops copies in every namespace. So it states the cost and asks
+on a terminal, and elsewhere needs --yes.`,
 		Example: `  placerctl config set replicas 3
   placerctl config set down-after 30m`,
 		Args: cli.Takes("KEY", "VALUE"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
-			return runConfigSet(cmd.Context(), s, args[0], args[1])
+			return runConfigSet(cmd.Context(), s, args[0], args[1], agreed)
 		}),
 	}
+	agreed.addFlag(set)
 	return cli.Group("config", "Read and change the cluster's settings", get, set)
 }
 
@@ -57,8 +63,11 @@ func runConfigGet(ctx context.Context, s *session, name string) error {
 	return printSettings(s, answer.GetSettings()...)
 }
 
-func runConfigSet(ctx context.Context, s *session, name, value string) error {
+func runConfigSet(ctx context.Context, s *session, name, value string, agreed consent) error {
 	if err := checkUTF8(name, value); err != nil {
+		return err
+	}
+	if err := agreed.obtainFor(ctx, s, func() (string, error) { return settingCost(ctx, s, name, value) }); err != nil {
 		return err
 	}
 	answer, err := s.placer.SetConfig(ctx, &placerv1.SetConfigRequest{Name: name, Value: value})

@@ -98,29 +98,36 @@ func runNodeUpdate(ctx context.Context, s *session, request *placerv1.UpdateNode
 
 func newNodeRemoveCommand(s *session) *cobra.Command {
 	var lost bool
+	var agreed consent
 	cmd := &cobra.Command{
 		Use:   "remove NAME",
 		Short: "Take a node out of the cluster for good",
 		Long: `Take a node out of the cluster for good. While it holds copies this is refused
 (exit code 1): drain it first or, if its disk is gone, give --lost.
 
---lost is not refused for a node that answers, since its store's disk may be gone
-while its process runs. So check the name. No bytes are deleted: after a mistake,
-start the node with --replace, and adopt or import what it has.`,
+If the node is alive, or has an object's last live copy, --lost states the cost
+and asks on a terminal, and elsewhere needs --yes. No bytes are deleted: after a
+mistake, start the node with --replace, and adopt or import what it has.`,
 		Example: `  placerctl node remove node-2
   placerctl node remove --lost node-3`,
 		Args: cli.Takes("NAME"),
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
-			return runNodeRemove(cmd.Context(), s, args[0], lost)
+			return runNodeRemove(cmd.Context(), s, args[0], lost, agreed)
 		}),
 	}
 	cmd.Flags().BoolVar(&lost, "lost", false, "its copies are gone; objects with no other holder become lost")
+	agreed.addFlag(cmd)
 	return cmd
 }
 
-func runNodeRemove(ctx context.Context, s *session, name string, lost bool) error {
+func runNodeRemove(ctx context.Context, s *session, name string, lost bool, agreed consent) error {
 	if err := checkNode(name, ""); err != nil {
 		return err
+	}
+	if lost {
+		if err := agreed.obtainFor(ctx, s, func() (string, error) { return lostNodeCost(ctx, s, name) }); err != nil {
+			return err
+		}
 	}
 	if _, err := s.rebalancer.RemoveNode(ctx, &placerv1.RemoveNodeRequest{Name: name, Lost: lost}); err != nil {
 		return err

@@ -21,6 +21,16 @@ func (c *consent) addFlag(cmd *cobra.Command) {
 	cmd.Flags().BoolVar(&c.yes, "yes", false, "agree to give up copies or data, without being asked")
 }
 
+// obtainFor is obtain for a cost that the cluster must count. With --yes it
+// goes on without the count, since a sick cluster may need the change most.
+func (c consent) obtainFor(ctx context.Context, s *session, countCost func() (string, error)) error {
+	cost, err := countCost()
+	if err != nil && !c.yes {
+		return fmt.Errorf("counting what would be given up: %w\nNothing was changed. To go ahead without the count, give --yes", err)
+	}
+	return c.obtain(ctx, s, cost)
+}
+
 // obtain states the cost, a sentence without its full stop, and returns nil if
 // the operator agrees. Call it before changing anything. An empty cost needs no consent.
 func (c consent) obtain(ctx context.Context, s *session, cost string) error {

@@ -94,7 +94,7 @@ func TestLostObjectsAreListedAndCollected(t *testing.T) {
 	lost, kept := r.held("node2"), r.held("node1")
 	r.Nodes[1].Terminate()
 	r.store.Lose("node2")
-	r.ctl("node remove --lost node2").Want(0)
+	r.ctl("node remove --lost --yes node2").Want(0)
 	r.wantBlocked(blocker{Kind: "lost"}, "No copy is left")
 	if listed := testproc.Lines[struct{}](r.ctl("ls --state lost --all-namespaces").Want(0)); len(listed) != len(lost) {
 		t.Errorf("%d objects are listed as lost, want %d", len(listed), len(lost))
@@ -102,7 +102,7 @@ func TestLostObjectsAreListedAndCollected(t *testing.T) {
 
 	epoch := strings.TrimSpace(r.Ctl("", "gc", "begin").Want(0).Stdout)
 	r.pipe(list(kept[:1]), "reserve -f -").Want(0)
-	r.pipe(list(objects), "delete -f - --unused-since", epoch).Want(0)
+	r.pipe("key size\n"+list(objects), "delete -f - --unused-since", epoch).Want(0)
 	if r.settle(); !slices.Equal(r.held("node1"), kept[:1]) {
 		t.Errorf("after the collection the store has %v, want only the hit", r.held("node1"))
 	}

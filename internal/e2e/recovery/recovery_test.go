@@ -292,7 +292,7 @@ func TestStatusSaysWhatTheClusterSurvives(t *testing.T) {
 	c.Ctl("", "lost", "--node=node1", "k-0").Want(0)
 	c.Ctl("", "lost", "--node=node2", "k-0").Want(0)
 	await(`"survives":{"nodes":0,"zones":0,`, `"unreadable":1,"short":19`)
-	c.Ctl("", "node", "remove", "--lost", "node3").Want(0, "no live copy is left of 1 object")
+	c.Ctl("", "node", "remove", "--lost", "--yes", "node3").Want(0, "no live copy is left of 1 object")
 }
 
 func TestTwoNodesCannotShareADisk(t *testing.T) {

@@ -1,0 +1,73 @@
+package ctl
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strconv"
+
+	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/units"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// settingCost says what changing a setting would give up, or returns "" if nothing.
+func settingCost(ctx context.Context, s *session, name, value string) (string, error) {
+	replicas, err := strconv.Atoi(value)
+	if isCount := err == nil && replicas > 0; name != "replicas" || !isCount {
+		return "", nil // the cluster refuses a bad value
+	}
+	status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
+	if err != nil {
+		return "", err
+	}
+	fewer := int(status.GetReplicas()) - replicas
+	if fewer <= 0 || status.GetObjects() == 0 {
+		return "", nil
+	}
+	return fmt.Sprintf("lowering replicas from %d to %d drops up to %s (%s) of %s, in every namespace, and leaves %s of each",
+		status.GetReplicas(), replicas, count(uint64(fewer)*status.GetObjects(), "copy"), units.FormatSize(uint64(fewer)*status.GetBytes()),
+		count(status.GetObjects(), "object"), count(replicas, "copy")), nil
+}
+
+// lostNodeCost says what writing off a node's copies would give up. It returns
+// "" for a node that has none, or that is away and has no object's last copy.
+func lostNodeCost(ctx context.Context, s *session, name string) (string, error) {
+	status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
+	if err != nil {
+		return "", err
+	}
+	var node *placerv1.Node
+	othersAlive := map[string]bool{}
+	for _, n := range status.GetNodes() {
+		if n.GetName() == name {
+			node = n
+		} else {
+			othersAlive[n.GetName()] = n.GetAlive()
+		}
+	}
+	if node.GetObjects() == 0 || !node.GetAlive() && status.GetUnreadable() == 0 {
+		return "", nil
+	}
+	var sole, soleBytes uint64
+	for record, err := range s.client.List(ctx, s.namespace, client.ListOptions{AllNamespaces: true, Node: name, State: client.StateStored}) {
+		if err != nil {
+			return "", err
+		}
+		if !slices.ContainsFunc(record.Nodes, func(holder string) bool { return othersAlive[holder] }) {
+			sole++
+			soleBytes += record.Size
+		}
+	}
+	cost := fmt.Sprintf("--lost writes off %s (%s) on %s", count(node.GetObjects(), "copy"), units.FormatSize(node.GetBytes()), name)
+	if node.GetAlive() {
+		cost += ", which is alive and could be drained instead"
+	}
+	if sole > 0 {
+		return cost + fmt.Sprintf("; that leaves %s (%s) with no copy on a live node", count(sole, "object"), units.FormatSize(soleBytes)), nil
+	}
+	if node.GetAlive() {
+		return cost, nil
+	}
+	return "", nil
+}
