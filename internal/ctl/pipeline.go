@@ -119,7 +119,7 @@ func (job listJob[A]) checkFile(ctx context.Context, s *session, in *input) erro
 		case errors.Is(err, io.EOF):
 			return in.seek(start)
 		case err != nil:
-			return fmt.Errorf("%w\nNothing was changed", err)
+			return fmt.Errorf("nothing was changed: %w", err)
 		}
 	}
 }

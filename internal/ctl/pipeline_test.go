@@ -82,7 +82,7 @@ func TestAStoppedListSaysWhereToResume(t *testing.T) {
 		name, list, stderr string
 		code, rows         int
 	}{
-		{"bad line", numberedKeys(batchKeys+2) + "x big\ny 1\n", `list.txt: line 16387: .*big.*\nNothing was changed`, 2, 0},
+		{"bad line", numberedKeys(batchKeys+2) + "x big\ny 1\n", `nothing was changed: .*list.txt: line 16387: .*big`, 2, 0},
 		{"refused key", "a 1\n\nfull 2\nb 3\n", `no node has room; 2 lines applied, resume from line 3 of .*list.txt`, 3, 2},
 		{"failed call", numberedKeys(batchKeys+2) + "broken 1\n", `damaged; 16,384 lines applied, resume from line 16385 `, 3, batchKeys},
 	} {

@@ -53,7 +53,7 @@ func TestImportRecordsAListingWholeOrNotAtAll(t *testing.T) {
 	} {
 		r.bothWays(r.listing(command), 2, message, "import", "--node", "node1")
 	}
-	r.ctl("import --node node1 -f", r.listing(`seq -f 'k%g 1' 20000; echo bad`)).Want(2, "line 20001", "Nothing was changed")
+	r.ctl("import --node node1 -f", r.listing(`seq -f 'k%g 1' 20000; echo bad`)).Want(2, "line 20001", "nothing was changed")
 	if got := r.records("default"); len(got) > 0 {
 		t.Fatalf("refused lists recorded %d objects, such as %v", len(got), got[0])
 	}
