@@ -56,7 +56,7 @@ func inCalls[In item, Out any](namespace string, items []In, call func([]In) ([]
 }
 
 func miscounted(answers, keys int) error {
-	return &failure{codes.Internal, fmt.Sprintf("the node gave %d answers for %d keys", answers, keys)}
+	return &failure{code: codes.Internal, message: fmt.Sprintf("the node gave %d answers for %d keys", answers, keys)}
 }
 
 // answersFor passes a call's answers on if there is one for each of n keys.

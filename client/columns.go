@@ -14,7 +14,7 @@ import (
 // columns is a call's answers, whose lists are known to fit together.
 type columns struct{ *placerv1.Columns }
 
-var errRagged = &failure{codes.Internal, "the columns of the node's answer do not match"}
+var errRagged = &failure{code: codes.Internal, message: "the columns of the node's answer do not match"}
 
 // pack returns nil if an item is not valid. It then goes in rows, for a node to say why.
 // So do the items for a node of an earlier release, once that has found no keys in these.

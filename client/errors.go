@@ -19,6 +19,9 @@ var (
 	// ErrUnavailable means that the cluster gave no answer. A write may still
 	// have been applied.
 	ErrUnavailable = errors.New("the cluster is unavailable")
+	// ErrIncomplete is an [ErrUnavailable] that lasts until an operator acts: since
+	// a recovery, some nodes may hold managed objects that the directory lacks.
+	ErrIncomplete = fmt.Errorf("%w: the directory is incomplete", ErrUnavailable)
 	// ErrFull means that the nodes or etcd have no room.
 	ErrFull = errors.New("the cluster is full")
 	// ErrBlocked means that the cluster's state forbids an operator's change just now.
@@ -37,6 +40,8 @@ var (
 type failure struct {
 	code    codes.Code
 	message string
+	// incomplete makes it an [ErrIncomplete].
+	incomplete bool
 }
 
 func (f *failure) Error() string { return f.message }
@@ -44,6 +49,9 @@ func (f *failure) Error() string { return f.message }
 func (f *failure) GRPCStatus() *status.Status { return status.New(f.code, f.message) }
 
 func (f *failure) Unwrap() error {
+	if f.incomplete {
+		return ErrIncomplete
+	}
 	switch f.code {
 	case codes.InvalidArgument:
 		return ErrInvalid
@@ -86,13 +94,13 @@ type pastDeadline struct{ error }
 func (p pastDeadline) Unwrap() []error { return []error{p.error, context.DeadlineExceeded} }
 
 func invalid(format string, args ...any) error {
-	return &failure{codes.InvalidArgument, fmt.Sprintf(format, args...)}
+	return &failure{code: codes.InvalidArgument, message: fmt.Sprintf(format, args...)}
 }
 
 // failureAt translates a gRPC error from the node at addr.
 func failureAt(addr string, err error) *failure {
 	s := status.Convert(err)
-	f := &failure{s.Code(), s.Message()}
+	f := &failure{code: s.Code(), message: s.Message(), incomplete: s.Code() == codes.FailedPrecondition && wire.ErrorInfo(err).GetReason() == wire.Unadopted}
 	if errors.Is(f, ErrUnavailable) {
 		f.message = addr + ": " + f.message
 	}

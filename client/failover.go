@@ -115,7 +115,7 @@ func (f *failover) goRound(ctx context.Context, shares int, attempt func(context
 				return nil
 			}
 			failed := failureAt(f.nodes[i].addr, err)
-			if !errors.Is(failed, ErrUnavailable) {
+			if !errors.Is(failed, ErrUnavailable) || failed.incomplete { // every node would say the same
 				return failed
 			}
 			f.passOver(f.nodes[i])
@@ -161,7 +161,7 @@ func summarize(ctx context.Context, failures []*failure) error {
 	for _, f := range failures {
 		messages = append(messages, f.message)
 	}
-	return &failure{failures[0].code, fmt.Sprintf("%v: %s", ErrUnavailable, strings.Join(messages, "; "))}
+	return &failure{code: failures[0].code, message: fmt.Sprintf("%v: %s", ErrUnavailable, strings.Join(messages, "; "))}
 }
 
 // expired does not wait for ctx's timer, since gRPC does not.

@@ -106,7 +106,7 @@ func (c *Client) open(ctx context.Context, namespace, key string, opts GetOption
 
 func (r *ObjectReader) accept(data []byte) {
 	if uint64(len(data)) > r.request.Length {
-		r.err = &failure{codes.Internal, "the node sent more bytes than were asked for"}
+		r.err = &failure{code: codes.Internal, message: "the node sent more bytes than were asked for"}
 		return
 	}
 	r.arrived = data
@@ -143,7 +143,7 @@ func (r *ObjectReader) receiveOnce() (response *placerv1.GetObjectResponse, err 
 		r.stream = nil
 	}
 	if errors.Is(err, io.EOF) {
-		err = &failure{codes.Unavailable, fmt.Sprintf("%v: the read of %q ended early", ErrUnavailable, r.request.Key)}
+		err = &failure{code: codes.Unavailable, message: fmt.Sprintf("%v: the read of %q ended early", ErrUnavailable, r.request.Key)}
 	}
 	return response, err
 }

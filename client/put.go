@@ -154,7 +154,7 @@ func (c *Client) putSmall(ctx context.Context, namespace string, blob Blob, opts
 		return PutResult{}, err
 	}
 	if results[0].Status == Conflict {
-		return results[0], &failure{codes.AlreadyExists, fmt.Sprintf("key %q holds other bytes", blob.Key)}
+		return results[0], &failure{code: codes.AlreadyExists, message: fmt.Sprintf("key %q holds other bytes", blob.Key)}
 	}
 	return results[0], nil
 }
@@ -249,6 +249,25 @@ func (c *Client) PutBatch(ctx context.Context, namespace string, blobs []Blob) (
 		}
 		return append(results, result), nil
 	})
+}
+
+// PutBeforeEpoch puts an object of up to 1 MiB, unless the namespace has reached
+// an epoch. Then the status is [Stale], and nothing is stored. It is for a manifest
+// that must not appear once a collection has begun. A [Conflict] is a result, not an error.
+func (c *Client) PutBeforeEpoch(ctx context.Context, namespace string, blob Blob, epoch uint64) (PutResult, error) {
+	if epoch == 0 {
+		return PutResult{}, invalid("no put can come before epoch 0")
+	}
+	results, err := inCalls(namespace, []Blob{blob}, func([]Blob) ([]PutResult, error) {
+		response, err := placerv1.NewObjectServiceClient(c.conn).PutObjects(ctx, &placerv1.PutObjectsRequest{
+			Namespace: namespace, Blobs: []*placerv1.Blob{{Key: blob.Key, Data: blob.Data}}, BeforeEpoch: epoch,
+		})
+		return putResults(answersFor(1, response.GetResults(), err))
+	})
+	if err != nil {
+		return PutResult{}, err
+	}
+	return results[0], nil
 }
 
 func putCall(ctx context.Context, to grpc.ClientConnInterface, namespace string, batch []Blob) ([]*placerv1.PutResult, error) {

@@ -154,7 +154,7 @@ func (c *Client) listFrom(ctx context.Context, request *placerv1.ListRequest, yi
 		return false, err
 	}
 	for {
-		silent := &failure{codes.DeadlineExceeded, ErrUnavailable.Error() + ": the listing made no progress for " + c.conn.timeout.String()}
+		silent := &failure{code: codes.DeadlineExceeded, message: ErrUnavailable.Error() + ": the listing made no progress for " + c.conn.timeout.String()}
 		watchdog := time.AfterFunc(c.conn.timeout, func() { cancel(silent) })
 		page, err := pages.Recv()
 		watchdog.Stop()

@@ -84,7 +84,7 @@ func (r *refusals) status(key string, s placerv1.Status, reason string) Status {
 		if s == placerv1.Status_STATUS_FULL {
 			code = codes.ResourceExhausted
 		}
-		r.first = &failure{code, fmt.Sprintf("key %q: %s", key, reason)}
+		r.first = &failure{code: code, message: fmt.Sprintf("key %q: %s", key, reason)}
 	}
 	return Refused
 }

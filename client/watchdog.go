@@ -27,7 +27,7 @@ func (w *watchdog) end() { w.cancel(nil) }
 
 func (w *watchdog) step(extra time.Duration, do func() error) error {
 	timer := time.AfterFunc(w.timeout+extra, func() {
-		w.cancel(&failure{codes.DeadlineExceeded, fmt.Sprintf("%v: %s made no progress for %s", ErrUnavailable, w.what, w.timeout)})
+		w.cancel(&failure{code: codes.DeadlineExceeded, message: fmt.Sprintf("%v: %s made no progress for %s", ErrUnavailable, w.what, w.timeout)})
 	})
 	defer timer.Stop()
 	err := do()

@@ -101,6 +101,9 @@ type DeleteOptions struct {
 	// UnusedSince, if not 0, is an epoch from [Client.BeginCollection]. Records
 	// written or hit since then are spared, as [Used].
 	UnusedSince uint64
+	// FileChunks says that the caller has read every file's manifest, as "placerctl
+	// file gc" does. Without it, deleting a file's chunk is [ErrBlocked].
+	FileChunks bool
 }
 
 // Delete removes records. After [ErrUnavailable] the keys without an answer may
@@ -108,7 +111,7 @@ type DeleteOptions struct {
 func (c *Client) Delete(ctx context.Context, namespace string, keys []string, opts DeleteOptions) ([]Outcome, error) {
 	return keysInCalls(namespace, keys, func(batch []string) ([]Outcome, error) {
 		response, err := c.placer.Delete(ctx, &placerv1.DeleteRequest{
-			Namespace: namespace, Keys: batch, NoDrop: opts.NoDrop, UnusedSince: opts.UnusedSince,
+			Namespace: namespace, Keys: batch, NoDrop: opts.NoDrop, UnusedSince: opts.UnusedSince, FileChunks: opts.FileChunks,
 		})
 		return outcomes(response.GetResults(), err)
 	})
@@ -120,7 +123,7 @@ func (c *Client) Delete(ctx context.Context, namespace string, keys []string, op
 func (c *Client) DeleteGenerations(ctx context.Context, namespace string, lives []Reservation, opts DeleteOptions) ([]Outcome, error) {
 	return inCalls(namespace, lives, func(batch []Reservation) ([]Outcome, error) {
 		request := &placerv1.DeleteRequest{
-			Namespace: namespace, NoDrop: opts.NoDrop, UnusedSince: opts.UnusedSince,
+			Namespace: namespace, NoDrop: opts.NoDrop, UnusedSince: opts.UnusedSince, FileChunks: opts.FileChunks,
 			Keys:        convert(batch, func(r Reservation) string { return r.Key }),
 			Generations: convert(batch, func(r Reservation) uint64 { return r.Generation }),
 		}

@@ -15,7 +15,7 @@ import (
 const unadoptedFormat = 1
 
 // unadopted is the nodes whose disks have not been offered to the directory since
-// the last recovery. It is not in the map, whose format earlier releases must read.
+// the last recovery. Within an era the list only shrinks.
 type unadopted struct {
 	Format uint64             `json:"format"`
 	Nodes  []placement.NodeID `json:"nodes"`
@@ -60,13 +60,49 @@ func (r *Registry) readUnadopted(ctx context.Context, m *Map) (members []Member,
 // Unadopted returns the members of m whose disks may hold objects that the
 // directory has lost in a recovery, since [Registry.NoteAdopted] has not named them.
 func (r *Registry) Unadopted(ctx context.Context, m *Map) ([]Member, error) {
+	if r.KnownAdopted(m) {
+		return nil, nil
+	}
 	members, _, err := r.readUnadopted(ctx, m)
-	return members, err
+	if err != nil {
+		return nil, err
+	}
+	if len(members) == 0 {
+		// An etcd that has been emptied again has no list either.
+		if _, err := r.Refresh(ctx); err != nil {
+			return nil, err
+		}
+		r.adoptedEra.Store(m.Era)
+	}
+	for _, member := range m.Members {
+		if member.awaitsAdoption() && !slices.ContainsFunc(members, func(listed Member) bool { return listed.ID == member.ID }) {
+			members = append(members, member)
+		}
+	}
+	return members, nil
 }
+
+// KnownAdopted reports, without asking etcd, that [Registry.Unadopted] has no member of m to return.
+func (r *Registry) KnownAdopted(m *Map) bool {
+	return m.Era == 0 || r.adoptedEra.Load() == m.Era && !slices.ContainsFunc(m.Members, Member.awaitsAdoption)
+}
+
+func (m Member) awaitsAdoption() bool { return m.Rejoined && m.State != placement.Removed }
 
 // NoteAdopted records that some nodes have offered all their copies to the
 // directory in an era. It does nothing once a later one has begun, and is safe to repeat.
 func (r *Registry) NoteAdopted(ctx context.Context, era uint64, nodes []placement.NodeID) error {
+	_, err := r.Update(ctx, func(m *Map) error {
+		for _, id := range nodes {
+			if member := m.Member(id); member != nil && m.Era == era {
+				member.Rejoined = false
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
 	for {
 		view, err := r.Refresh(ctx)
 		if err != nil || view.Era != era {

@@ -57,10 +57,13 @@ type Declaration struct {
 func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeID, error) {
 	var id placement.NodeID
 	_, err := r.Update(ctx, func(m *Map) error {
-		member, err := admit(m, r.dir.who().Node, d)
+		own := r.dir.who()
+		forgotten := m.Era > 0 && own.Cluster == m.ID && m.find(func(m *Member) bool { return m.Identity == own.Node }) == nil
+		member, err := admit(m, own.Node, d)
 		if err != nil {
 			return err
 		}
+		member.Rejoined = member.Rejoined || forgotten && !d.Replace
 		if d.Capacity != 0 && d.Capacity != member.DeclaredCapacity {
 			member.Capacity, member.DeclaredCapacity = d.Capacity, d.Capacity
 		}

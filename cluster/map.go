@@ -41,6 +41,8 @@ type Map struct {
 	// Epochs has the namespaces whose garbage has ever been collected. It is in
 	// the map so that raising an epoch fails every write planned under the old one.
 	Epochs map[placement.Namespace]uint64 `json:"epochs,omitempty"`
+	// VoidEpochs is Epochs as of the last recovery, which may have lost their stamps.
+	VoidEpochs map[placement.Namespace]uint64 `json:"void_epochs,omitempty"`
 }
 
 // Settings are what an operator may change while the cluster runs.
@@ -96,6 +98,9 @@ type Member struct {
 	GossipAddr string `json:"gossip_addr,omitempty"`
 	HTTPAddr   string `json:"http_addr,omitempty"`
 	StoreAddr  string `json:"store_addr,omitempty"`
+
+	// Rejoined marks a node that a recovery left out of the map, until its objects are adopted.
+	Rejoined bool `json:"rejoined,omitempty"`
 
 	// DeclaredZone and DeclaredCapacity are what the node last said of itself.
 	// They tell a changed flag from an old one that an operator has overridden.
@@ -161,6 +166,7 @@ func (m *Map) Add(member Member) *Member {
 func (m *Map) Clone() *Map {
 	clone := *m
 	clone.Members, clone.Epochs = slices.Clone(m.Members), maps.Clone(m.Epochs)
+	clone.VoidEpochs = maps.Clone(m.VoidEpochs)
 	return &clone
 }
 

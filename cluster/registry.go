@@ -9,6 +9,7 @@ import (
 	mathrand "math/rand/v2"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
@@ -54,6 +55,9 @@ type Registry struct {
 
 	// turn is held while reading or writing the map, so views never go backwards.
 	turn chan struct{}
+
+	// adoptedEra is an era whose list of unadopted nodes was seen empty.
+	adoptedEra atomic.Uint64
 
 	mu      sync.Mutex
 	view    *View

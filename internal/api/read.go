@@ -81,6 +81,10 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 	if err != nil {
 		return err
 	}
+	checkWhole, err := s.Keeper.ListingCheck(stream.Context(), filter.Namespace)
+	if err != nil {
+		return err
+	}
 	var page []*placerv1.Record
 	// An empty page tells the caller that the listing is getting on.
 	send := func() error {
@@ -101,7 +105,11 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 	if err != nil {
 		return err
 	}
-	return send()
+	// A listing for one node is what an audit compares with that node's store.
+	if err := send(); err != nil || filter.Node != 0 {
+		return err
+	}
+	return checkWhole()
 }
 
 func (n *namer) listed(namespace placement.Namespace, r *record.Record) *placerv1.Record {

@@ -3,8 +3,6 @@ package api
 import (
 	"context"
 	"errors"
-	"fmt"
-	"strings"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -51,31 +49,22 @@ func (s Placer) checkAdopted(ctx context.Context, m *cluster.Map) error {
 	if err != nil || len(members) == 0 {
 		return err
 	}
-	return rpcerr.Blocked(`no managed namespace can be collected, because some nodes' objects have not been adopted since etcd was recovered (%s): `+
-		`run "placerctl fsck --repair --adopt", without -n, while they are up, or remove those that are gone`, someNames(members))
+	return rpcerr.Blocked("managed objects may be unavailable, and none can be collected, because %s", rpcerr.NotAdopted(members))
 }
 
 // checkResumable refuses to end a recovery while a running node has objects that it
-// has not offered to the directory. They would be "not found", and free to be overwritten.
+// has not offered to the directory. A node that has never had any is adopted as it is.
 func (s Placer) checkResumable(ctx context.Context, m *cluster.Map) error {
 	members, err := s.Registry.Unadopted(ctx, m)
-	if members = s.Keeper.WithStores(ctx, members); err != nil || len(members) == 0 {
+	if err != nil || len(members) == 0 {
 		return err
 	}
+	members, empty := s.Keeper.ByStore(ctx, members)
+	if len(members) == 0 {
+		return s.Registry.NoteAdopted(ctx, m.Era, empty)
+	}
 	return rpcerr.Blocked(`the recovery cannot end, because some running nodes' objects have not been adopted (%s): `+
-		`run "placerctl fsck --repair --adopt", without -n, and then resume`, someNames(members))
-}
-
-func someNames(members []cluster.Member) string {
-	const named = 5
-	var names []string
-	for _, member := range members[:min(len(members), named)] {
-		names = append(names, member.Name)
-	}
-	if len(members) > named {
-		names = append(names, fmt.Sprintf("and %d more", len(members)-named))
-	}
-	return strings.Join(names, ", ")
+		`run "placerctl fsck --repair --adopt", without -n, and then resume`, rpcerr.SomeNames(members))
 }
 
 // checkCollectable refuses a collection that could take the chunks of a manifest that is yet to be adopted.

@@ -105,6 +105,9 @@ func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placer
 				request.Namespace, epoch, request.UnusedSince)
 		}
 	}
+	if err := s.checkDelete(ctx, in, request); err != nil {
+		return nil, rpcerr.Untouched(err)
+	}
 	if err := s.Home.AdmitDelete(request); err != nil {
 		return nil, rpcerr.Untouched(err)
 	}

@@ -208,7 +208,7 @@ func runFileSimilar(ctx context.Context, s *session, nameA, nameB string) error 
 func (s *session) statFile(ctx context.Context, name string) (*dedup.File, error) {
 	f, err := s.files().Stat(ctx, name)
 	if err == nil && f.Unconfirmed {
-		s.notef("the directory could not be asked, so %s is unconfirmed: it may have been replaced or removed since %s",
+		s.notef("the directory could not be asked or is incomplete, so %s is unconfirmed: it may have been replaced or removed since %s",
 			excerpt(name), f.Time.Format(time.RFC3339))
 	}
 	return f, err

@@ -21,9 +21,10 @@ func newRecoverCommand(s *session) *cobra.Command {
 		Long: `Accept an etcd that was restored from a snapshot, or emptied, and start a new era.
 
 The directory then lacks what was written since, and lists copies that have since
-moved or been deleted. So stop writers and collectors first. Rebalancing is
+moved or been deleted. So stop your own store's writers first. Rebalancing is
 paused, and no bytes are deleted, until you have mended the directory with fsck
-and run 'placerctl rebalance resume'.`,
+and run 'placerctl rebalance resume'. Until fsck has adopted a node's objects,
+whatever it may hold is unavailable, and cannot be overwritten or collected.`,
 		Example: `  placerctl recover
   placerctl fsck --repair --adopt
   placerctl rebalance resume`,

@@ -2,7 +2,6 @@ package dedup
 
 import (
 	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +11,7 @@ import (
 	"github.com/restic/chunker"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/chunkkey"
 )
 
 // These are fixed for ever: with others, no new chunk would match a stored one.
@@ -21,8 +21,6 @@ const (
 	averageBits = 16
 	// MaxChunk is the size of the largest chunk.
 	MaxChunk = 256 << 10
-
-	chunkKeyPrefix = "placer file chunk\x00"
 )
 
 // ref names a chunk. Index pages are stored as chunks too.
@@ -33,17 +31,10 @@ type ref struct {
 
 func refTo(data []byte) ref { return ref{sha256.Sum256(data), uint32(len(data))} }
 
-func (r ref) key() string { return chunkKey(r.sum) }
+func (r ref) key() string { return chunkkey.Of(r.sum[:]) }
 
 func (r ref) fingerprint() client.Fingerprint {
 	return client.Fingerprint{Key: r.key(), Size: uint64(r.size), Checksum: r.sum}
-}
-
-// chunkKey is a digest, which the directory stores compactly, but not the one
-// that anybody else would choose. So a record alone shows that it is a chunk.
-func chunkKey(sum client.Checksum) string {
-	digest := sha256.Sum256(append([]byte(chunkKeyPrefix), sum[:]...))
-	return hex.EncodeToString(digest[:])
 }
 
 // cut yields the chunks of r, each in memory of its own. An error is the last thing yielded.

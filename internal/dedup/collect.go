@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/chunkkey"
 )
 
 // CollectOptions changes what [Store.Collect] does.
@@ -43,6 +44,10 @@ func (s *Store) Collect(ctx context.Context, o CollectOptions) (c Collection, er
 	abandoned, err := s.markPins(ctx, m.used, o.AbandonAfter, &c)
 	if err == nil && !o.DryRun {
 		_, err = s.client.DeleteGenerations(ctx, s.namespace, abandoned, client.DeleteOptions{})
+	}
+	// A put that saw its pins before they went must publish before the manifests are read, or not at all.
+	if err == nil && !o.DryRun {
+		_, err = s.client.BeginCollection(ctx, s.namespace)
 	}
 	if err == nil {
 		err = m.markFiles(ctx)
@@ -131,7 +136,7 @@ func (s *Store) sweep(ctx context.Context, used marks, epoch uint64, c *Collecti
 	var lives []client.Reservation
 	var sizes []uint64
 	flush := func() error {
-		outcomes, err := s.client.DeleteGenerations(ctx, s.namespace, lives, client.DeleteOptions{UnusedSince: epoch})
+		outcomes, err := s.client.DeleteGenerations(ctx, s.namespace, lives, client.DeleteOptions{UnusedSince: epoch, FileChunks: true})
 		for i, o := range outcomes {
 			c.count(o.Status, sizes[i])
 		}
@@ -142,7 +147,7 @@ func (s *Store) sweep(ctx context.Context, used marks, epoch uint64, c *Collecti
 		switch {
 		case err != nil:
 			return err
-		case !written(r) || r.Key != chunkKey(r.Checksum):
+		case !written(r) || r.Key != chunkkey.Of(r.Checksum[:]):
 		case used.has(r.Checksum):
 			c.count(client.Used, r.Size)
 		case epoch == 0:

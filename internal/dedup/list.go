@@ -2,6 +2,7 @@ package dedup
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"maps"
@@ -48,9 +49,12 @@ type Entry struct {
 func (s *Store) List(ctx context.Context, prefix string) iter.Seq2[Entry, error] {
 	return func(yield func(Entry, error) bool) {
 		names := map[string]listedSlots{}
+		var incomplete error
 		// A listing is no snapshot, so one alone can miss a file that changes slots meanwhile.
 		for range 2 {
-			if err := s.listSlots(ctx, prefix, names); err != nil {
+			if err := s.listSlots(ctx, prefix, names); errors.Is(err, client.ErrIncomplete) {
+				incomplete = err
+			} else if err != nil {
 				yield(Entry{}, err)
 				return
 			}
@@ -66,6 +70,9 @@ func (s *Store) List(ctx context.Context, prefix string) iter.Seq2[Entry, error]
 				yield(Entry{}, err)
 				return
 			}
+		}
+		if incomplete != nil {
+			yield(Entry{}, incomplete)
 		}
 	}
 }

@@ -49,20 +49,23 @@ func (s *Store) Put(ctx context.Context, name string, r io.Reader, progress func
 	return PutResult{f, u.newChunks, u.newBytes}, nil
 }
 
-func (s *Store) commit(ctx context.Context, f *File, p pins) (life client.Reservation, err error) {
-	if err := s.confirm(ctx, f, p); err != nil {
-		return life, err
+// commit publishes f, but only if no collection has raised the epoch since its
+// chunks were confirmed. So a put that was taken for abandoned publishes nothing.
+func (s *Store) commit(ctx context.Context, f *File, p pins) (client.Reservation, error) {
+	for range publishAttempts {
+		epoch, err := s.client.Epoch(ctx, s.namespace)
+		if err == nil {
+			err = s.confirm(ctx, f, p)
+		}
+		if err != nil {
+			return client.Reservation{}, err
+		}
+		f.Time = s.now().UTC().Truncate(time.Second)
+		if life, err := s.publish(ctx, f, epoch); !errors.Is(err, errEpochOver) {
+			return life, err
+		}
 	}
-	f.Time = s.now().UTC().Truncate(time.Second)
-	if life, err = s.publish(ctx, f); err != nil {
-		return life, err
-	}
-	// The process may have been paused since it last looked. If it dies here, others pass over a hollow version.
-	if err = s.confirm(ctx, f, p); errors.Is(err, errAbandoned) {
-		_, failed := s.delete(ctx, life)
-		return life, errors.Join(err, failed)
-	}
-	return life, err
+	return client.Reservation{}, fmt.Errorf("collections keep beginning just before %q is published", f.Name)
 }
 
 // confirm checks that a put's chunks are all there. If it has lost its pins,

@@ -26,6 +26,8 @@ const (
 	unconfirmedGrace = 3 * time.Second
 )
 
+var errEpochOver = errors.New("a collection has begun")
+
 func slotKey(name string, slot int) string { return fmt.Sprint(manifestPrefix, slot, "/", name) }
 
 func slotKeys(name string) []string { return []string{slotKey(name, 0), slotKey(name, 1)} }
@@ -134,6 +136,10 @@ func (s *Store) probeSlots(ctx context.Context, name string) (slots, error) {
 	}
 	first, second := <-answers, <-answers
 	unconfirmed := p[0] != nil && p[0].Unconfirmed || p[1] != nil && p[1].Unconfirmed
+	// After a recovery, a node that awaits adoption may have a version in the other slot.
+	if p[p.current()] != nil && errors.Is(errors.Join(first, second), client.ErrIncomplete) {
+		unconfirmed = true
+	}
 	for _, err := range []error{first, second} {
 		silent := errors.Is(err, client.ErrUnavailable) || errors.Is(err, context.Canceled)
 		if err != nil && (!unconfirmed || !silent) {
@@ -147,8 +153,9 @@ func (s *Store) probeSlots(ctx context.Context, name string) (slots, error) {
 }
 
 // publish makes f the current version, and leaves the one before in the other
-// slot. After an error, f may or may not be current.
-func (s *Store) publish(ctx context.Context, f *File) (client.Reservation, error) {
+// slot. It fails with errEpochOver once the namespace is past epoch. After
+// another error, f may or may not be current.
+func (s *Store) publish(ctx context.Context, f *File, epoch uint64) (client.Reservation, error) {
 	for attempt := range publishAttempts {
 		p, err := s.dropShadowed(ctx, f.Name, client.Reservation{})
 		if errors.Is(err, ErrDamaged) {
@@ -167,12 +174,14 @@ func (s *Store) publish(ctx context.Context, f *File) (client.Reservation, error
 			return client.Reservation{}, err
 		}
 		key := slotKey(f.Name, 1-p.current())
-		results, err := s.client.PutBatch(ctx, s.namespace, []client.Blob{{Key: key, Data: manifest}})
-		if err != nil {
+		result, err := s.client.PutBeforeEpoch(ctx, s.namespace, client.Blob{Key: key, Data: manifest}, epoch+1)
+		switch {
+		case err != nil:
 			return client.Reservation{}, err
-		}
-		if results[0].Status != client.Conflict {
-			return client.Reservation{Key: key, Generation: results[0].Generation}, nil
+		case result.Status == client.Stale:
+			return client.Reservation{}, errEpochOver
+		case result.Status != client.Conflict:
+			return client.Reservation{Key: key, Generation: result.Generation}, nil
 		}
 		select {
 		case <-ctx.Done():

@@ -39,7 +39,9 @@ func TestStore(t *testing.T) {
 		"a put may die at any call":                 testDeathAtEveryCall,
 		"a collection may run before any call":      testCollectionAtEveryCall,
 		"a put may finish at any call of a collect": testPutDuringCollection,
-		"an abandoned put may die after publishing": testHollowVersion,
+		"a version without chunks gives way":        testHollowVersion,
+		"an abandoned first put leaves no file":     testAbandonedFirstPut,
+		"a put may publish while it is abandoned":   testPublishDuringAbandoning,
 		"both versions lack a chunk":                testBothVersionsLackAChunk,
 		"a check finds files that lack a chunk":     testCheck,
 		"rivals replace one name":                   testRivals,
@@ -339,7 +341,7 @@ func testForeignObjects(b bench) {
 func testUnreadable(b bench) {
 	data := randomBytes(1, smallFile)
 	drop := func(r ref) {
-		must(b.client.Delete(b.Context(), b.namespace, []string{r.key()}, client.DeleteOptions{}))(b)
+		must(b.client.Delete(b.Context(), b.namespace, []string{r.key()}, client.DeleteOptions{FileChunks: true}))(b)
 	}
 	plant := func(manifest string) {
 		must(b.client.Put(b.Context(), b.namespace, slotKey("f", 1), strings.NewReader(manifest), client.PutOptions{}))(b)

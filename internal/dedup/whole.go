@@ -71,8 +71,8 @@ func (s *Store) locateChunks(ctx context.Context, f *File) error {
 func isHarm(err error) bool { return errors.Is(err, ErrDamaged) || status.Code(err) == codes.DataLoss }
 
 // hollow reports whether the newer of two versions lacks a chunk. Then a
-// collection took its put for abandoned, the put has not withdrawn it, and the
-// older one still stands. A chunk that is only lost or damaged shows no such thing.
+// collection took its put for abandoned, an earlier release published it all the
+// same, and the older one still stands. A chunk that is only lost or damaged shows no such thing.
 func (s *Store) hollow(ctx context.Context, p slots) (bool, error) {
 	err := s.locateChunks(ctx, p[p.current()].File)
 	if isMissing(err) {

@@ -3,6 +3,7 @@ package dedup
 import (
 	"bytes"
 	"crypto/sha256"
+	"errors"
 	"maps"
 	"slices"
 
@@ -12,22 +13,77 @@ import (
 	"github.com/placer/placer/client"
 )
 
-// putHollow has a collection abandon a put just before it publishes, and the put die just after.
+// putHollow publishes a version whose chunks are not stored, as an abandoned put of an earlier release could.
 func (b bench) putHollow(name string, data []byte) {
 	b.Helper()
-	for at := 0; !must(b.readSlots(b.Context(), name))(b).full(); at++ {
+	f := &File{Name: name}
+	must(0, scan(bytes.NewReader(data), f, func(batch) error { return nil }))(b)
+	must(b.publish(b.Context(), f, must(b.client.Epoch(b.Context(), b.namespace))(b)))(b)
+}
+
+// A collection abandons a first put before any of its calls, and the put dies once it has published.
+func testAbandonedFirstPut(b bench) {
+	data, abandoned := randomBytes(1, smallFile), 0
+	for at, reached := 0, true; reached; at++ {
+		reached = false
 		_, err := b.hooked(func(call int) (err error) {
 			if call == at {
+				reached = true
 				_, err = b.Collect(b.Context(), CollectOptions{})
 			}
-			if p, _ := b.readSlots(b.Context(), name); p.full() || call > at+2 {
+			if p, _ := b.readSlots(b.Context(), "f"); p[p.current()] != nil {
 				return status.Error(codes.Aborted, "the process is dead")
 			}
 			return err
-		}).Put(b.Context(), name, bytes.NewReader(data), nil)
-		if p := must(b.readSlots(b.Context(), name))(b); err == nil || p.full() && !must(b.hollow(b.Context(), p))(b) {
-			b.Fatalf("a collection before call %d did not catch the put: %v", at, err)
+		}).Put(b.Context(), "f", bytes.NewReader(data), nil)
+		if !errors.Is(err, errAbandoned) {
+			b.want("f", data)
+			b.removeAll("f")
+			continue
 		}
+		abandoned++
+		if _, err := b.read("f"); !errors.Is(err, ErrNotFound) {
+			b.Fatalf("after a collection before call %d, the file gives %v", at, err)
+		}
+		b.removeAll()
+	}
+	if abandoned == 0 {
+		b.Fatal("no put was ever abandoned")
+	}
+}
+
+// A put that saw its pins publishes at any point of the collection that abandons it.
+func testPublishDuringAbandoning(b bench) {
+	data, published := []byte("one chunk"), 0
+	for _, confirmAt := range []int{0, 3, 4} { // at the start, and either side of deleting the pins
+		for at, reached := confirmAt, true; reached; at++ {
+			reached = false
+			f, u := &File{Name: "f"}, &upload{Store: b.Store, name: "f", pins: newPins()}
+			must(0, u.run(b.Context(), bytes.NewReader(data), f))(b)
+			var epoch uint64
+			var putErr error
+			must(b.hooked(func(call int) error {
+				if call == confirmAt {
+					epoch, putErr = must(b.client.Epoch(b.Context(), b.namespace))(b), b.confirm(b.Context(), f, u.pins)
+				}
+				if call == at && putErr == nil {
+					reached = true
+					_, putErr = b.publish(b.Context(), f, epoch)
+				}
+				return nil
+			}).Collect(b.Context(), CollectOptions{}))(b)
+			if reached && putErr == nil {
+				published++
+				b.want("f", data)
+				b.removeAll("f")
+			} else if putErr != nil && !errors.Is(putErr, errEpochOver) {
+				b.Fatal(putErr)
+			}
+			b.removeAll()
+		}
+	}
+	if published == 0 {
+		b.Fatal("no put was ever published")
 	}
 }
 
@@ -57,7 +113,7 @@ func testHollowVersion(b bench) {
 func testBothVersionsLackAChunk(b bench) {
 	older := b.put("f", []byte("acknowledged"))
 	b.putHollow("f", []byte("abandoned"))
-	must(b.client.Delete(b.Context(), b.namespace, []string{older.root[0].key()}, client.DeleteOptions{}))(b)
+	must(b.client.Delete(b.Context(), b.namespace, []string{older.root[0].key()}, client.DeleteOptions{FileChunks: true}))(b)
 	if must(b.hollow(b.Context(), must(b.readSlots(b.Context(), "f"))(b)))(b) {
 		b.Error("the newer version gave way to one that is no better")
 	}
@@ -65,7 +121,7 @@ func testBothVersionsLackAChunk(b bench) {
 
 func testCheck(b bench) {
 	drop := func(r ref) {
-		must(b.client.Delete(b.Context(), b.namespace, []string{r.key()}, client.DeleteOptions{}))(b)
+		must(b.client.Delete(b.Context(), b.namespace, []string{r.key()}, client.DeleteOptions{FileChunks: true}))(b)
 	}
 	b.put("empty", nil)
 	b.put("whole", randomBytes(1, smallFile))

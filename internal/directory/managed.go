@@ -10,7 +10,7 @@ import (
 // managedVerbs are the verbs as they apply to objects whose bytes placer keeps.
 var managedVerbs = [len(verbs)]func(*step) Status{
 	Reserve: (*step).reserveManaged,
-	Commit:  (*step).commit,
+	Commit:  (*step).commitManaged,
 	Import:  (*step).adoptManaged,
 	Forget:  (*step).forgetManaged,
 	Have:    (*step).have,
@@ -28,6 +28,8 @@ func (s *step) otherBytes() Status {
 // other bytes. That is no conflict yet: the rival may have died.
 func (s *step) reserveManaged() Status {
 	switch pending := s.r.State == record.Pending; {
+	case s.pastEpoch():
+		return Stale
 	case pending && s.r.Generation == s.item.Generation:
 		return s.beginLife(record.Pending, Reserved)
 	case !s.r.Live() || s.sameBytes():
@@ -37,6 +39,18 @@ func (s *step) reserveManaged() Status {
 	default:
 		return s.otherBytes()
 	}
+}
+
+func (s *step) commitManaged() Status {
+	if s.pastEpoch() {
+		return Stale
+	}
+	return s.commit()
+}
+
+// pastEpoch reports whether a put is too late to store its object.
+func (s *step) pastEpoch() bool {
+	return s.item.BeforeEpoch != 0 && s.View.Epochs[s.request.Namespace] >= s.item.BeforeEpoch && StatusOf(s.r) != Stored
 }
 
 func (s *step) have() Status {

@@ -70,6 +70,12 @@ func (h *Home) Managed(ctx context.Context, namespace placement.Namespace) (bool
 	return k == managed, err
 }
 
+// External reports whether a namespace is known to be one whose bytes a user's store keeps.
+func (h *Home) External(ctx context.Context, namespace placement.Namespace) (bool, error) {
+	k, err := h.kindOf(ctx, namespace)
+	return k == external, err
+}
+
 // AnyManaged reports whether the cluster has ever had a managed namespace.
 func (h *Home) AnyManaged(ctx context.Context) (bool, error) {
 	response, err := h.Etcd.Get(ctx, h.anyManagedKey())

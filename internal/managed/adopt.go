@@ -52,25 +52,27 @@ func (a *audit) refused(info store.Info, r directory.Result) {
 	a.cannotAdopt(info, r.Reason)
 }
 
-// WithStores returns those of the members that answer, and have ever been given an object.
-func (k *Keeper) WithStores(ctx context.Context, members []cluster.Member) []cluster.Member {
-	has := make([]bool, len(members))
+// ByStore sorts the members that answer into those that have ever been given an object, and the others.
+func (k *Keeper) ByStore(ctx context.Context, members []cluster.Member) (with []cluster.Member, without []placement.NodeID) {
+	answers := make([]*peerpb.DescribeResponse, len(members))
 	var wg sync.WaitGroup
 	for i := range members {
 		wg.Go(func() {
 			m := &members[i]
-			response, _ := k.holderOn(m).Describe(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(placement.DefaultNamespace)})
-			has[i] = response.GetHasStore()
+			if response, err := k.holderOn(m).Describe(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(placement.DefaultNamespace)}); err == nil {
+				answers[i] = response
+			}
 		})
 	}
 	wg.Wait()
-	var found []cluster.Member
 	for i, m := range members {
-		if has[i] {
-			found = append(found, m)
+		if answers[i].GetHasStore() {
+			with = append(with, m)
+		} else if answers[i] != nil {
+			without = append(without, m.ID)
 		}
 	}
-	return found
+	return with, without
 }
 
 func (a *audit) cannotAdopt(info store.Info, reason string) {

@@ -104,9 +104,12 @@ func forReader(err error) error {
 }
 
 // Locate asks the directory or, if that is away, the disks. They can vouch for
-// what they hold, but never that a key is missing, so that is an error.
+// what they hold, but never that a key is missing, so that is an error. So is a
+// managed key that the directory lacks, and that an unadopted node may have.
 func (k *Keeper) Locate(ctx context.Context, request *directory.Request) (Located, error) {
-	return k.locate(ctx, request, false)
+	return k.locateAdopted(ctx, request, func(view *cluster.View) ([]cluster.Member, error) {
+		return k.unadoptedFor(ctx, view, request.Namespace)
+	})
 }
 
 // locate asks all disks at once if thorough, and otherwise the candidates first.

@@ -70,16 +70,18 @@ func (p *put) note(m *cluster.Member, superseded bool, err error) {
 type Blob struct {
 	Key  placement.Key
 	Data []byte
+	// BeforeEpoch, if not 0, makes the put Stale once the namespace has reached that epoch.
+	BeforeEpoch uint64
 }
 
 // Put stores objects of up to [store.SmallObject] bytes. Each result is
-// Committed, Exists, Conflict, Full or Unavailable. It is safe to repeat.
+// Committed, Exists, Conflict, Stale, Full or Unavailable. It is safe to repeat.
 func (k *Keeper) Put(ctx context.Context, namespace placement.Namespace, blobs []Blob) ([]directory.Result, error) {
 	all, first := make([]*put, len(blobs)), make(map[placement.Key]*put, len(blobs))
 	var distinct []*put
 	sums := checksums(blobs)
 	for i, b := range blobs {
-		all[i] = &put{item: directory.Item{Key: b.Key, Size: uint64(len(b.Data)), Checksum: sums[i][:]}, data: b.Data}
+		all[i] = &put{item: directory.Item{Key: b.Key, Size: uint64(len(b.Data)), Checksum: sums[i][:], BeforeEpoch: b.BeforeEpoch}, data: b.Data}
 		if first[b.Key] == nil {
 			first[b.Key], distinct = all[i], append(distinct, all[i])
 		}
@@ -94,7 +96,7 @@ func (k *Keeper) Put(ctx context.Context, namespace placement.Namespace, blobs [
 	return convert(all, func(p *put) directory.Result {
 		r := first[p.item.Key].result
 		switch {
-		case first[p.item.Key] == p, r.Status == directory.Full, r.Status == directory.Unavailable:
+		case first[p.item.Key] == p, r.Status == directory.Stale, r.Status == directory.Full, r.Status == directory.Unavailable:
 		case bytes.Equal(r.Checksum, p.item.Checksum):
 			r.Status, r.Reason = directory.Exists, ""
 		default:
@@ -128,6 +130,9 @@ func checksums(blobs []Blob) []store.Checksum {
 // carry takes puts through reserve, write and commit. When a holder fails, the
 // put starts again under a new generation, on other nodes.
 func (k *Keeper) carry(ctx context.Context, namespace placement.Namespace, open []*put, write func(*cluster.View, []*put) error) error {
+	if err := k.checkFree(ctx, namespace, open); err != nil {
+		return err
+	}
 	for len(open) > 0 {
 		view, err := k.advance(ctx, directory.Reserve, namespace, open, func(p *put) directory.Item { return p.item })
 		if err != nil {
@@ -179,7 +184,7 @@ func (k *Keeper) commit(ctx context.Context, namespace placement.Namespace, puts
 	}
 	if written := slices.DeleteFunc(slices.Clone(puts), func(p *put) bool { return p.failed }); len(written) > 0 {
 		_, err := k.advance(ctx, directory.Commit, namespace, written, func(p *put) directory.Item {
-			return directory.Item{Key: p.item.Key, Generation: p.result.Generation}
+			return directory.Item{Key: p.item.Key, Generation: p.result.Generation, BeforeEpoch: p.item.BeforeEpoch}
 		})
 		if err != nil {
 			return nil, err

@@ -74,7 +74,9 @@ func (k *Keeper) FindToRead(ctx context.Context, namespace placement.Namespace, 
 }
 
 func (k *Keeper) find(ctx context.Context, request *directory.Request) ([]*Object, error) {
-	located, err := k.locate(ctx, request, false)
+	located, err := k.locateAdopted(ctx, request, func(view *cluster.View) ([]cluster.Member, error) {
+		return k.Registry.Unadopted(ctx, view.Map)
+	})
 	if err != nil {
 		return nil, forReader(err)
 	}

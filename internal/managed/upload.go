@@ -80,7 +80,7 @@ func (k *Keeper) putHead(ctx context.Context, u Upload, data []byte) (directory.
 	if err := u.check(uint64(len(data)), sum[:]); err != nil {
 		return directory.Result{}, err
 	}
-	results, err := k.Put(ctx, u.Namespace, []Blob{{u.Key, data}})
+	results, err := k.Put(ctx, u.Namespace, []Blob{{Key: u.Key, Data: data}})
 	if err != nil {
 		return directory.Result{}, err
 	}

@@ -129,6 +129,12 @@ func encodeRequest(r *directory.Request, places []int32) *peerpb.ApplyRequest {
 		if r.Managed {
 			wire.Checksums = append(wire.Checksums, item.Checksum)
 		}
+		if item.BeforeEpoch != 0 {
+			if wire.BeforeEpochs == nil {
+				wire.BeforeEpochs = map[uint32]uint64{}
+			}
+			wire.BeforeEpochs[uint32(i)] = item.BeforeEpoch
+		}
 		wire.Keys = append(wire.Keys, item.Key.Binary()...)
 		wire.KeyLengths[i], wire.Sizes[i], wire.Generations[i] = uint32(len(item.Key.Binary())), item.Size, uint64(item.Generation)
 		wire.NodeCounts[i], wire.Nodes = uint32(len(item.Nodes)), appendAs(wire.Nodes, item.Nodes)
@@ -162,7 +168,7 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 		}
 		r.Items[i] = directory.Item{Key: key, Size: wire.Sizes[i], Generation: record.Position(wire.Generations[i]), Nodes: nodes[:count]}
 		if r.Managed {
-			r.Items[i].Checksum = wire.Checksums[i]
+			r.Items[i].Checksum, r.Items[i].BeforeEpoch = wire.Checksums[i], wire.GetBeforeEpochs()[uint32(i)]
 		}
 		keys, nodes = keys[length:], nodes[count:]
 	}

@@ -38,8 +38,10 @@ type ApplyRequest struct {
 	DryRun      bool     `protobuf:"varint,11,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
 	Managed     bool     `protobuf:"varint,12,opt,name=managed,proto3" json:"managed,omitempty"`
 	// One for each key, if managed.
-	Checksums     [][]byte `protobuf:"bytes,13,rep,name=checksums,proto3" json:"checksums,omitempty"`
-	Ballot        *uint64  `protobuf:"varint,14,opt,name=ballot,proto3,oneof" json:"ballot,omitempty"`
+	Checksums [][]byte `protobuf:"bytes,13,rep,name=checksums,proto3" json:"checksums,omitempty"`
+	Ballot    *uint64  `protobuf:"varint,14,opt,name=ballot,proto3,oneof" json:"ballot,omitempty"`
+	// By the key's index, for the few keys that have one.
+	BeforeEpochs  map[uint32]uint64 `protobuf:"bytes,20,rep,name=before_epochs,json=beforeEpochs,proto3" json:"before_epochs,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -170,6 +172,13 @@ func (x *ApplyRequest) GetBallot() uint64 {
 		return *x.Ballot
 	}
 	return 0
+}
+
+func (x *ApplyRequest) GetBeforeEpochs() map[uint32]uint64 {
+	if x != nil {
+		return x.BeforeEpochs
+	}
+	return nil
 }
 
 type ApplyResponse struct {
@@ -781,7 +790,7 @@ var File_peer_proto protoreflect.FileDescriptor
 const file_peer_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
-	"peer.proto\x12\x0eplacer.peer.v1\"\x99\x03\n" +
+	"peer.proto\x12\x0eplacer.peer.v1\"\xaf\x04\n" +
 	"\fApplyRequest\x12\x12\n" +
 	"\x04verb\x18\x01 \x01(\rR\x04verb\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x12\n" +
@@ -799,7 +808,11 @@ const file_peer_proto_rawDesc = "" +
 	"\adry_run\x18\v \x01(\bR\x06dryRun\x12\x18\n" +
 	"\amanaged\x18\f \x01(\bR\amanaged\x12\x1c\n" +
 	"\tchecksums\x18\r \x03(\fR\tchecksums\x12\x1b\n" +
-	"\x06ballot\x18\x0e \x01(\x04H\x00R\x06ballot\x88\x01\x01B\t\n" +
+	"\x06ballot\x18\x0e \x01(\x04H\x00R\x06ballot\x88\x01\x01\x12S\n" +
+	"\rbefore_epochs\x18\x14 \x03(\v2..placer.peer.v1.ApplyRequest.BeforeEpochsEntryR\fbeforeEpochs\x1a?\n" +
+	"\x11BeforeEpochsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01B\t\n" +
 	"\a_ballot\"\xc7\x03\n" +
 	"\rApplyResponse\x12\x1a\n" +
 	"\bstatuses\x18\x01 \x03(\rR\bstatuses\x12\x14\n" +
@@ -878,7 +891,7 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_peer_proto_goTypes = []any{
 	(*ApplyRequest)(nil),     // 0: placer.peer.v1.ApplyRequest
 	(*ApplyResponse)(nil),    // 1: placer.peer.v1.ApplyResponse
@@ -891,43 +904,45 @@ var file_peer_proto_goTypes = []any{
 	(*TallyRequest)(nil),     // 8: placer.peer.v1.TallyRequest
 	(*TallyResponse)(nil),    // 9: placer.peer.v1.TallyResponse
 	(*Document)(nil),         // 10: placer.peer.v1.Document
-	nil,                      // 11: placer.peer.v1.ApplyResponse.ReasonsEntry
-	nil,                      // 12: placer.peer.v1.ApplyResponse.ChecksumsEntry
+	nil,                      // 11: placer.peer.v1.ApplyRequest.BeforeEpochsEntry
+	nil,                      // 12: placer.peer.v1.ApplyResponse.ReasonsEntry
+	nil,                      // 13: placer.peer.v1.ApplyResponse.ChecksumsEntry
 }
 var file_peer_proto_depIdxs = []int32{
-	11, // 0: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
-	12, // 1: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
-	0,  // 2: placer.peer.v1.ProposeRequest.request:type_name -> placer.peer.v1.ApplyRequest
-	1,  // 3: placer.peer.v1.ProposeResponse.response:type_name -> placer.peer.v1.ApplyResponse
-	0,  // 4: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 5: placer.peer.v1.Peer.Propose:input_type -> placer.peer.v1.ProposeRequest
-	4,  // 6: placer.peer.v1.Peer.Conclude:input_type -> placer.peer.v1.ConcludeRequest
-	6,  // 7: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	8,  // 8: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.TallyRequest
-	10, // 9: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.Document
-	10, // 10: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.Document
-	10, // 11: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.Document
-	10, // 12: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.Document
-	10, // 13: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
-	10, // 14: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
-	10, // 15: placer.peer.v1.Peer.Survival:input_type -> placer.peer.v1.Document
-	1,  // 16: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 17: placer.peer.v1.Peer.Propose:output_type -> placer.peer.v1.ProposeResponse
-	5,  // 18: placer.peer.v1.Peer.Conclude:output_type -> placer.peer.v1.ConcludeResponse
-	7,  // 19: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	9,  // 20: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	10, // 21: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
-	10, // 22: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
-	10, // 23: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
-	10, // 24: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
-	10, // 25: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
-	10, // 26: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
-	10, // 27: placer.peer.v1.Peer.Survival:output_type -> placer.peer.v1.Document
-	16, // [16:28] is the sub-list for method output_type
-	4,  // [4:16] is the sub-list for method input_type
-	4,  // [4:4] is the sub-list for extension type_name
-	4,  // [4:4] is the sub-list for extension extendee
-	0,  // [0:4] is the sub-list for field type_name
+	11, // 0: placer.peer.v1.ApplyRequest.before_epochs:type_name -> placer.peer.v1.ApplyRequest.BeforeEpochsEntry
+	12, // 1: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
+	13, // 2: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
+	0,  // 3: placer.peer.v1.ProposeRequest.request:type_name -> placer.peer.v1.ApplyRequest
+	1,  // 4: placer.peer.v1.ProposeResponse.response:type_name -> placer.peer.v1.ApplyResponse
+	0,  // 5: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 6: placer.peer.v1.Peer.Propose:input_type -> placer.peer.v1.ProposeRequest
+	4,  // 7: placer.peer.v1.Peer.Conclude:input_type -> placer.peer.v1.ConcludeRequest
+	6,  // 8: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	8,  // 9: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.TallyRequest
+	10, // 10: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.Document
+	10, // 11: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.Document
+	10, // 12: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.Document
+	10, // 13: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.Document
+	10, // 14: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
+	10, // 15: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
+	10, // 16: placer.peer.v1.Peer.Survival:input_type -> placer.peer.v1.Document
+	1,  // 17: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 18: placer.peer.v1.Peer.Propose:output_type -> placer.peer.v1.ProposeResponse
+	5,  // 19: placer.peer.v1.Peer.Conclude:output_type -> placer.peer.v1.ConcludeResponse
+	7,  // 20: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	9,  // 21: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	10, // 22: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
+	10, // 23: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
+	10, // 24: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
+	10, // 25: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
+	10, // 26: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
+	10, // 27: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
+	10, // 28: placer.peer.v1.Peer.Survival:output_type -> placer.peer.v1.Document
+	17, // [17:29] is the sub-list for method output_type
+	5,  // [5:17] is the sub-list for method input_type
+	5,  // [5:5] is the sub-list for extension type_name
+	5,  // [5:5] is the sub-list for extension extendee
+	0,  // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -942,7 +957,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

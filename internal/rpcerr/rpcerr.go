@@ -4,6 +4,7 @@ package rpcerr
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 
 	"google.golang.org/genproto/googleapis/rpc/errdetails"
@@ -27,8 +28,32 @@ func Blocked(format string, args ...any) error { return status.Errorf(codes.Abor
 
 // Recovering refuses what needs a whole directory, while the map says that it is not.
 func Recovering(code codes.Code, what string) error {
-	return status.Errorf(code, `%s: etcd has been recovered, and the directory may lack objects; `+
-		`mend it with "placerctl fsck --repair --adopt", and then run "placerctl rebalance resume"`, what)
+	return withReason(status.Errorf(code, `%s: etcd has been recovered, and the directory may lack objects; `+
+		`mend it with "placerctl fsck --repair --adopt", and then run "placerctl rebalance resume"`, what), wire.Unadopted)
+}
+
+// Unadopted refuses what needs a whole directory, while some nodes may have objects that it lacks.
+func Unadopted(what string, members []cluster.Member) error {
+	return withReason(status.Errorf(codes.FailedPrecondition, "%s, because %s", what, NotAdopted(members)), wire.Unadopted)
+}
+
+// NotAdopted says which nodes await adoption, and what to do about it.
+func NotAdopted(members []cluster.Member) string {
+	return fmt.Sprintf(`some nodes' objects have not been adopted since etcd was recovered (%s): `+
+		`run "placerctl fsck --repair --adopt", without -n, while they are up, or "placerctl node remove --lost" for those that are gone`, SomeNames(members))
+}
+
+// SomeNames lists the first few members.
+func SomeNames(members []cluster.Member) string {
+	const named = 5
+	var names []string
+	for _, member := range members[:min(len(members), named)] {
+		names = append(names, member.Name)
+	}
+	if len(members) > named {
+		names = append(names, fmt.Sprintf("and %d more", len(members)-named))
+	}
+	return strings.Join(names, ", ")
 }
 
 // Status gives err its code. Whatever is not recognised is Unavailable: when a
@@ -53,8 +78,10 @@ func Status(err error) error {
 
 // Untouched is Status for a call that certainly changed nothing, so that even a
 // delete may be sent again.
-func Untouched(err error) error {
-	s, detailErr := status.Convert(Status(err)).WithDetails(&errdetails.ErrorInfo{Reason: wire.NotApplied, Domain: "placer"})
+func Untouched(err error) error { return withReason(err, wire.NotApplied) }
+
+func withReason(err error, reason string) error {
+	s, detailErr := status.Convert(Status(err)).WithDetails(&errdetails.ErrorInfo{Reason: reason, Domain: "placer"})
 	if detailErr != nil {
 		return Status(err)
 	}

@@ -338,7 +338,7 @@ func TestNothingIsCollectedUntilEveryDiskIsAdopted(t *testing.T) {
 	c.Nodes[2].Restart()
 	first.Ctl("", "-n", "other", "fsck", "--adopt").Want(0)
 	first.Ctl("", "file", "gc").Want(1, "(node2, node3)")
-	first.Ctl("", "file", "check").Want(1, "damaged")
+	first.Ctl("", "file", "check").Want(3, "(node2, node3)")
 	first.Ctl("", "fsck", "--adopt").Want(0)
 	first.Ctl("", "file", "gc").Want(0)
 	first.Ctl("", "file", "check", "--deep").Want(0, "20 files")

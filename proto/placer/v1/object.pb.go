@@ -285,9 +285,11 @@ func (x *Blob) GetData() []byte {
 }
 
 type PutObjectsRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
-	Blobs         []*Blob                `protobuf:"bytes,2,rep,name=blobs,proto3" json:"blobs,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Blobs     []*Blob                `protobuf:"bytes,2,rep,name=blobs,proto3" json:"blobs,omitempty"`
+	// If not 0, objects are stored only while the namespace's epoch is below this, and are STALE otherwise.
+	BeforeEpoch   uint64 `protobuf:"varint,3,opt,name=before_epoch,json=beforeEpoch,proto3" json:"before_epoch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -336,11 +338,18 @@ func (x *PutObjectsRequest) GetBlobs() []*Blob {
 	return nil
 }
 
+func (x *PutObjectsRequest) GetBeforeEpoch() uint64 {
+	if x != nil {
+		return x.BeforeEpoch
+	}
+	return 0
+}
+
 type PutResult struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// What the key holds. In a CONFLICT, that is not what was sent.
 	Info *ObjectInfo `protobuf:"bytes,1,opt,name=info,proto3" json:"info,omitempty"`
-	// COMMITTED, EXISTS, CONFLICT, FULL or UNAVAILABLE.
+	// COMMITTED, EXISTS, STALE, CONFLICT, FULL or UNAVAILABLE.
 	Status Status `protobuf:"varint,2,opt,name=status,proto3,enum=placer.v1.Status" json:"status,omitempty"`
 	// Why, for the last three.
 	Reason        string `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
@@ -1224,10 +1233,11 @@ const file_placer_v1_object_proto_rawDesc = "" +
 	"\aexisted\x18\x02 \x01(\bR\aexisted\",\n" +
 	"\x04Blob\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"X\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"{\n" +
 	"\x11PutObjectsRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12%\n" +
-	"\x05blobs\x18\x02 \x03(\v2\x0f.placer.v1.BlobR\x05blobs\"y\n" +
+	"\x05blobs\x18\x02 \x03(\v2\x0f.placer.v1.BlobR\x05blobs\x12!\n" +
+	"\fbefore_epoch\x18\x03 \x01(\x04R\vbeforeEpoch\"y\n" +
 	"\tPutResult\x12)\n" +
 	"\x04info\x18\x01 \x01(\v2\x15.placer.v1.ObjectInfoR\x04info\x12)\n" +
 	"\x06status\x18\x02 \x01(\x0e2\x11.placer.v1.StatusR\x06status\x12\x16\n" +

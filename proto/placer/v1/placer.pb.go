@@ -1028,7 +1028,9 @@ type DeleteRequest struct {
 	UnusedSince uint64 `protobuf:"varint,4,opt,name=unused_since,json=unusedSince,proto3" json:"unused_since,omitempty"`
 	// If given, one for each key and none 0. A key in any other generation is
 	// spared, which makes the call safe to repeat.
-	Generations   []uint64 `protobuf:"varint,5,rep,packed,name=generations,proto3" json:"generations,omitempty"`
+	Generations []uint64 `protobuf:"varint,5,rep,packed,name=generations,proto3" json:"generations,omitempty"`
+	// The caller has read every file's manifest, as "placerctl file gc" does. Without this, files' chunks are refused.
+	FileChunks    bool `protobuf:"varint,6,opt,name=file_chunks,json=fileChunks,proto3" json:"file_chunks,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1096,6 +1098,13 @@ func (x *DeleteRequest) GetGenerations() []uint64 {
 		return x.Generations
 	}
 	return nil
+}
+
+func (x *DeleteRequest) GetFileChunks() bool {
+	if x != nil {
+		return x.FileChunks
+	}
+	return false
 }
 
 type DeleteResponse struct {
@@ -3209,13 +3218,15 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\n" +
 	"placements\x18\x01 \x03(\v2\x14.placer.v1.PlacementR\n" +
 	"placements\x12,\n" +
-	"\acolumns\x18\x02 \x01(\v2\x12.placer.v1.ColumnsR\acolumns\"\x9f\x01\n" +
+	"\acolumns\x18\x02 \x01(\v2\x12.placer.v1.ColumnsR\acolumns\"\xc0\x01\n" +
 	"\rDeleteRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04keys\x18\x02 \x03(\tR\x04keys\x12\x17\n" +
 	"\ano_drop\x18\x03 \x01(\bR\x06noDrop\x12!\n" +
 	"\funused_since\x18\x04 \x01(\x04R\vunusedSince\x12 \n" +
-	"\vgenerations\x18\x05 \x03(\x04R\vgenerations\"@\n" +
+	"\vgenerations\x18\x05 \x03(\x04R\vgenerations\x12\x1f\n" +
+	"\vfile_chunks\x18\x06 \x01(\bR\n" +
+	"fileChunks\"@\n" +
 	"\x0eDeleteResponse\x12.\n" +
 	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"Y\n" +
 	"\rLocateRequest\x12\x1c\n" +
