@@ -38,6 +38,8 @@ func statusOf(err error) int {
 		return refused.code
 	case errors.Is(err, client.ErrInvalid):
 		return http.StatusBadRequest
+	case errors.Is(err, client.ErrBlocked):
+		return http.StatusForbidden
 	case errors.Is(err, client.ErrNotFound):
 		return http.StatusNotFound
 	case errors.Is(err, client.ErrConflict):

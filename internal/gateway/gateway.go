@@ -41,7 +41,6 @@ type Gateway struct {
 	client  *client.Client
 	options Options
 	busy    chan struct{}
-	posts   unfinishedPosts
 }
 
 // New returns a gateway to the cluster behind c.
@@ -81,9 +80,6 @@ func (g *Gateway) serve(x *exchange) error {
 	}
 	if g.options.AppendOnly && route.access == Delete && IsRepository(x.namespace) {
 		return refuse(http.StatusForbidden, "this node keeps restic repositories append-only")
-	}
-	if x.resource == resticFile && route.access == Write {
-		g.posts.begin(x.target) // restic tidies up after a refusal too
 	}
 	if g.options.Unready != nil && route.access != Read { // the disks may still answer a read
 		if err := g.options.Unready(); err != nil {

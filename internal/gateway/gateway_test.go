@@ -242,14 +242,30 @@ func testRestic(s site) {
 		s.Errorf("the listing is %v", got)
 	}
 
-	// A second "restic init" tidies up after its failed POST.
+	// The repeated POST of the pack means that a DELETE may be on its way. One that is meant comes again.
+	s.want(409, "DELETE "+path, "")
+	s.holds(path, pack)
+	s.want(200, "DELETE "+path, "")
+	s.want(404, "GET "+path, "")
+
+	// A second "restic init" is stopped, or else tidies up after its failed POST.
 	s.want(200, "POST "+repo+"config", "first")
+	s.want(409, "POST "+repo+"?create=true", "")
 	s.want(409, "POST "+repo+"config", "second")
 	s.want(403, "DELETE "+repo+"config", "")
 	s.holds(repo+"config", "first")
-	// "restic migrate" replaces the config.
+	// Each failed POST spares the config once, even beside a backup's lock.
+	lock := repo + "locks/" + digest("a")
+	s.want(200, "POST "+lock, "a")
+	s.want(409, "POST "+repo+"config", "second")
+	s.want(409, "POST "+repo+"config", "third")
+	s.with(gateway.Options{}).want(409, "DELETE "+repo+"config", "")
+	s.want(409, "DELETE "+repo+"config", "")
+	s.holds(repo+"config", "first")
+	// "restic migrate" replaces the config, under a lock.
 	s.want(200, "DELETE "+repo+"config", "")
 	s.want(200, "POST "+repo+"config", "second")
+	s.want(200, "DELETE "+lock, "")
 
 	// A node turns a POST away, and is ready by the time of the DELETE.
 	var asked atomic.Int32

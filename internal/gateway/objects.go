@@ -126,41 +126,47 @@ func announcedChecksum(h http.Header) (sum client.Checksum, err error) {
 	return sum, nil
 }
 
-// meetConditions checks a write's conditions. The generation is 0 if there is no such object.
-func (g *Gateway) meetConditions(x *exchange) (generation uint64, err error) {
-	record, err := g.locate(x)
+// meetConditions checks a write's conditions, and returns the record as locate does.
+func (g *Gateway) meetConditions(x *exchange) (client.Record, error) {
+	record, err := g.locate(x, x.key)
 	if err != nil {
-		return 0, err
+		return record, err
 	}
-	return record.Generation, checkConditions(x.r.Header, client.ObjectInfo{Checksum: record.Checksum}, record.Generation != 0)
+	return record, checkConditions(x.r.Header, client.ObjectInfo{Checksum: record.Checksum}, record.Generation != 0)
 }
 
 // locate returns the zero record unless the object was stored. Unlike Stat it
 // finds one whose copies are lost, and never guesses.
-func (g *Gateway) locate(x *exchange) (client.Record, error) {
-	records, err := g.client.Locate(x.r.Context(), string(x.namespace), []string{x.key})
+func (g *Gateway) locate(x *exchange, key string) (client.Record, error) {
+	records, err := g.locateAll(x, []string{key})
 	if err != nil {
 		return client.Record{}, err
 	}
-	switch r := records[0]; {
-	case r.Unconfirmed:
-		return client.Record{}, fmt.Errorf("%w: the directory could not be asked", client.ErrUnavailable)
-	case r.State != client.StateStored && r.State != client.StateLost:
-		return client.Record{}, nil
-	case r.Checksum == client.Checksum{}:
-		return client.Record{}, refuse(http.StatusBadRequest, "namespace %q is external: placer does not keep its bytes", x.namespace)
-	default:
-		return r, nil
+	return records[0], nil
+}
+
+func (g *Gateway) locateAll(x *exchange, keys []string) ([]client.Record, error) {
+	records, err := g.client.Locate(x.r.Context(), string(x.namespace), keys)
+	for i, r := range records {
+		switch {
+		case r.Unconfirmed:
+			return nil, fmt.Errorf("%w: the directory could not be asked", client.ErrUnavailable)
+		case r.State != client.StateStored && r.State != client.StateLost:
+			records[i] = client.Record{}
+		case r.Checksum == client.Checksum{}:
+			return nil, refuse(http.StatusBadRequest, "namespace %q is external: placer does not keep its bytes", x.namespace)
+		}
 	}
+	return records, err
 }
 
 func (g *Gateway) deleteObject(x *exchange) error {
-	generation, err := g.meetConditions(x)
-	if err == nil && generation == 0 {
+	record, err := g.meetConditions(x)
+	if err == nil && record.Generation == 0 {
 		err = client.ErrNotFound
 	}
 	if err == nil {
-		err = g.delete(x, generation)
+		err = g.delete(x, record)
 	}
 	if err == nil {
 		x.w.WriteHeader(http.StatusNoContent)
@@ -169,8 +175,8 @@ func (g *Gateway) deleteObject(x *exchange) error {
 }
 
 // delete names the generation, so that it cannot remove a later put however late it arrives.
-func (g *Gateway) delete(x *exchange, generation uint64) error {
-	life := client.Reservation{Key: x.key, Generation: generation}
+func (g *Gateway) delete(x *exchange, r client.Record) error {
+	life := client.Reservation{Key: r.Key, Generation: r.Generation}
 	_, err := g.client.DeleteGenerations(x.r.Context(), string(x.namespace), []client.Reservation{life}, client.DeleteOptions{})
 	return err
 }

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -16,6 +17,7 @@ const (
 	// repositoryPrefix starts the namespace of each repository. Its keys are restic's paths.
 	repositoryPrefix = "restic."
 	resticConfig     = "config"
+	resticLocks      = "locks/"
 	listingV1        = "application/vnd.x.restic.rest.v1"
 	listingV2        = "application/vnd.x.restic.rest.v2"
 )
@@ -66,9 +68,17 @@ func resticChecksum(path string) (sum client.Checksum, ok bool) {
 }
 
 // createRepository has nothing to make: a namespace begins with its first object.
+// It stops "restic init" on a repository that may exist. restic 0.14 takes any
+// failure to read the config for its absence, and would add a key that opens nothing.
 func (g *Gateway) createRepository(x *exchange) error {
 	if x.r.URL.Query().Get("create") != "true" {
 		return refuse(http.StatusBadRequest, "a repository is made with ?create=true")
+	}
+	switch _, err := g.client.Stat(x.r.Context(), string(x.namespace), resticConfig); {
+	case err == nil:
+		return refuse(http.StatusConflict, "this repository exists already")
+	case !errors.Is(err, client.ErrNotFound):
+		return err
 	}
 	x.w.WriteHeader(http.StatusOK)
 	return nil
@@ -79,30 +89,35 @@ func (g *Gateway) postRestic(x *exchange) error {
 	if named && sum == (client.Checksum{}) { // to the client that would mean "check nothing"
 		return refuse(http.StatusBadRequest, "the name is not the SHA-256 of the content")
 	}
-	if _, err := g.store(x, sum); err != nil {
-		return err
+	result, err := g.store(x, sum)
+	switch {
+	case x.resource == resticLock: // one that stayed would block a prune
+	case err != nil:
+		g.noteFailedPost(x)
+	case result.Status == client.Exists:
+		err = g.noteRepeatedPost(x)
 	}
-	g.posts.succeed(x.target)
-	x.w.WriteHeader(http.StatusOK)
-	return nil
+	if err == nil {
+		x.w.WriteHeader(http.StatusOK)
+	}
+	return err
 }
 
-func (g *Gateway) deleteRestic(x *exchange) error {
-	tidying := g.posts.take(x.target)
-	record, err := g.locate(x)
-	switch {
-	case err != nil:
-		return err
-	case record.Generation == 0: // restic repeats a delete whose answer it missed
-	case tidying:
-		return refuse(http.StatusForbidden, "a POST of %s has just failed, and left nothing to tidy up; what is there is whole, so it stays", x.key)
-	default:
-		if err := g.delete(x, record.Generation); err != nil {
-			return err
-		}
+// deleteRestic succeeds for a missing file, since restic repeats a delete whose answer it missed.
+func (g *Gateway) deleteRestic(x *exchange) (err error) {
+	var record client.Record
+	if x.resource == resticLock {
+		record, err = g.locate(x, x.key)
+	} else {
+		record, err = g.deletable(x)
 	}
-	x.w.WriteHeader(http.StatusOK)
-	return nil
+	if err == nil && record.Generation != 0 {
+		err = g.delete(x, record)
+	}
+	if err == nil {
+		x.w.WriteHeader(http.StatusOK)
+	}
+	return err
 }
 
 // listRestic streams a listing. It has lost files too, so that restic meets an
@@ -113,8 +128,12 @@ func (g *Gateway) listRestic(x *exchange) error {
 		version = listingV2
 	}
 	x.w.Header().Set("Content-Type", version)
-	separator := "["
+	separator, whole := "[", true
 	for r, err := range g.client.List(x.r.Context(), string(x.namespace), client.ListOptions{Prefix: x.key}) {
+		if errors.Is(err, client.ErrIncomplete) {
+			whole = false
+			break
+		}
 		if err != nil {
 			return err
 		}
@@ -131,6 +150,15 @@ func (g *Gateway) listRestic(x *exchange) error {
 			return err
 		}
 	}
-	_, err := io.WriteString(x.w, strings.TrimSuffix(separator, ",")+"]\n")
+	var err error
+	if !whole {
+		// Backups and restores can go on, as long as nothing is deleted on this listing's word.
+		_, err = g.putNote(x.r.Context(), x.target, partialListing)
+	} else if x.key == resticLocks && separator == "[" {
+		err = g.endPartialListing(x)
+	}
+	if err == nil {
+		_, err = io.WriteString(x.w, strings.TrimSuffix(separator, ",")+"]\n")
+	}
 	return err
 }
