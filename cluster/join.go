@@ -37,8 +37,8 @@ func (r *Registry) Open(ctx context.Context, first Map) (*View, error) {
 type Declaration struct {
 	// Name counts only the first time; after that the node keeps the name it has.
 	Name string
-	// Host is the machine that the node runs on.
-	Host string
+	// Host is the machine that the node runs on, and FileSystem tells apart those that it has.
+	Host, FileSystem string
 	// Zone and Capacity take effect when they differ from the last declared
 	// ones. Left empty, they keep what the map has.
 	Zone     string
@@ -70,7 +70,7 @@ func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeI
 		if d.Zone != "" && d.Zone != member.DeclaredZone {
 			member.Zone, member.DeclaredZone = d.Zone, d.Zone
 		}
-		member.Host = d.Host
+		member.Host, member.FileSystem = d.Host, d.FileSystem
 		member.Addr, member.GossipAddr, member.HTTPAddr, member.StoreAddr = d.Addr, d.GossipAddr, d.HTTPAddr, d.StoreAddr
 		id = member.ID
 		return m.checkOwnStore(member)

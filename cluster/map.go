@@ -98,6 +98,8 @@ type Member struct {
 	GossipAddr string `json:"gossip_addr,omitempty"`
 	HTTPAddr   string `json:"http_addr,omitempty"`
 	StoreAddr  string `json:"store_addr,omitempty"`
+	// FileSystem tells the file system that holds the node's bytes from the others of its host.
+	FileSystem string `json:"file_system,omitempty"`
 
 	// Rejoined marks a node that a recovery left out of the map, until its objects are adopted.
 	Rejoined bool `json:"rejoined,omitempty"`
@@ -110,7 +112,7 @@ type Member struct {
 
 // Node returns what placement needs of the member.
 func (m Member) Node() placement.Node {
-	return placement.Node{ID: m.ID, Name: m.Name, Zone: m.Zone, Capacity: m.Capacity, State: m.State, Group: m.Group, Down: m.Down}
+	return placement.Node{ID: m.ID, Name: m.Name, Zone: m.Zone, Host: m.Host, Capacity: m.Capacity, State: m.State, Group: m.Group, Down: m.Down}
 }
 
 // Placement returns what placement needs of the map.

@@ -33,7 +33,8 @@ func newDevCommand() *cobra.Command {
 		Short: "Run a local cluster until Ctrl-C",
 		Long: `Run a local cluster with an embedded etcd, until Ctrl-C.
 
-The first node has the default ports, so placerctl finds it; the others take free ones.`,
+The first node has the default ports, so placerctl finds it; the others take free ones.
+Each node counts as a host of its own.`,
 		Example: "  placer dev --nodes 6 --replicas 3 --capacity 1GB",
 		Args:    cli.Takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {

@@ -54,6 +54,9 @@ file of --config. A flag beats a variable, which beats the file.`,
 			if err := shared.complete(cmd, &config); err != nil {
 				return err
 			}
+			if config.Host == "" {
+				return exit.Usagef("--host may not be empty: give the name of this machine")
+			}
 			if err := setPeers(cmd.Flags(), peers, &config); err != nil {
 				return exit.Usagef("--etcd-peers: %w", err)
 			}
@@ -82,7 +85,9 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.StringVar(&config.AdvertiseHTTP, "advertise-http", "", "`HOST[:PORT]` at which others reach --http")
 	flags.BoolVar(&config.Insecure, "insecure", false, "listen beyond loopback without credentials, so that anybody who can connect has full control")
 	flags.DurationVar(&config.DrainTimeout, "drain-timeout", server.DefaultDrainTimeout, "how long calls in flight may take after SIGTERM")
-	flags.StringVar(&config.Zone, "zone", "", "this node's failure `ZONE` (default: a zone of its own)")
+	flags.StringVar(&config.Host, "host", host, "the `NAME` of this machine; copies go to distinct hosts (default: the host name)")
+	flags.Lookup("host").DefValue = ""
+	flags.StringVar(&config.Zone, "zone", "", "this node's failure `ZONE` (default: its host)")
 	flags.StringVar(&config.StoreAddr, "store-addr", "", "the `ADDR` of your storage service on this node, returned with locations")
 	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, for foreign bytes and free space")
 	config.ScrubRate = server.DefaultScrubRate
@@ -156,7 +161,7 @@ func (o *nodeOptions) register(flags *pflag.FlagSet, config *server.Config) {
 	flags.IntVar(&o.partitions, "partitions", defaults.Partitions, "parts of the directory, fixed at creation")
 	for _, name := range firstValues {
 		setting, _ := settings.Find(name)
-		flags.String(name, setting.Get(&defaults), setting.Description+"; a first `VALUE` only")
+		flags.String(name, setting.AsSet(&defaults), setting.Description+"; a first `VALUE` only")
 	}
 	flags.StringVar(&o.logLevel, "log-level", "info", "debug, info, warn or error")
 	flags.StringVar(&o.file, "config", "", "a YAML `FILE` whose keys are these flags")

@@ -44,13 +44,16 @@ security:
   # Certificates last 825 days. Raise this to issue new ones; no pod restarts.
   renewal: 0
 
-# A node's failure zone.
-#   topology  the pod's label topology.kubernetes.io/zone; without that label, as "pod"
-#   host      the Kubernetes node, for local volumes
-#   pod       each is a zone of its own, until "placerctl node set --zone"
+# A node's failure zone. Its host is always the Kubernetes node.
+#   topology  the pod's label topology.kubernetes.io/zone; without that label, its host
+#   host      its host
+#   pod       its host, until "placerctl node set --zone"
 zones: topology
 
-# Pods spread evenly over these labels of Kubernetes nodes.
+# Pods keep to distinct Kubernetes nodes. If "required", a pod waits rather than share one.
+antiAffinity: preferred
+
+# Pods also spread evenly over these labels of Kubernetes nodes, where those have them all.
 topologySpread:
   keys: [topology.kubernetes.io/zone, kubernetes.io/hostname]
   # If true, a pod waits rather than make the spread uneven.

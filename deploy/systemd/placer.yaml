@@ -7,4 +7,3 @@ data-dir: /var/lib/placer
 #listen: 0.0.0.0:7400
 #gossip: 0.0.0.0:7401
 #http: 0.0.0.0:7402
-#replicas: 2

@@ -26,9 +26,13 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	if err != nil {
 		return nil, err
 	}
+	topology, err := s.topologyOf(ctx, view, request.Namespace)
+	if err != nil {
+		return nil, err
+	}
 	key, result := request.Items[0].Key, results[0]
-	fingerprint := view.Topology.Fingerprint(request.Namespace, key)
-	partition, _ := view.Topology.Partition(fingerprint)
+	fingerprint := topology.Fingerprint(request.Namespace, key)
+	partition, _ := topology.Partition(fingerprint)
 	out := &placerv1.ExplainResponse{Record: new(placerv1.Record), Partition: uint32(partition)}
 	s.liveFirst(view).fill(out.Record, request.Namespace, key.String(), result)
 	if home := view.Member(s.Router.HomeOf(partition)); home != nil {
@@ -38,9 +42,9 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	e := explanation{size: result.Size, placed: len(result.Holders) > 0}
 	chosen := result.Holders
 	if !e.placed {
-		chosen = s.wouldChoose(view, total, fingerprint, result.Size)
+		chosen = s.wouldChoose(view, topology, total, fingerprint, result.Size)
 	}
-	candidates := view.Topology.Candidates(nil, fingerprint)
+	candidates := topology.Candidates(nil, fingerprint)
 	for i, id := range slices.Concat(candidates, chosen) {
 		if i >= len(candidates) && slices.Contains(candidates, id) {
 			continue
@@ -57,9 +61,11 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 }
 
 // wouldChoose runs the real choice on exact loads. It returns nothing if that would refuse.
-func (s Placer) wouldChoose(view *cluster.View, total *record.Tally, f placement.Fingerprint, size uint64) []placement.NodeID {
-	chooser := placement.NewChooser(view.Topology, 0)
-	chooser.Observe(view.Topology, func(id placement.NodeID) placement.Load {
+func (s Placer) wouldChoose(view *cluster.View, topology *placement.Topology, total *record.Tally,
+	f placement.Fingerprint, size uint64,
+) []placement.NodeID {
+	chooser := placement.NewChooser(topology, 0)
+	chooser.Observe(topology, func(id placement.NodeID) placement.Load {
 		node := s.describe(view.Member(id), total)
 		return placement.Load{Bytes: node.GetBytes() + node.GetForeignBytes(), Alive: node.GetAlive()}
 	}, 1, 0)
@@ -100,6 +106,11 @@ func (e explanation) whyNot(n *placerv1.Node) string {
 		return "it has no room"
 	case len(e.chosen) == 0:
 		return "too few other nodes can take a copy"
+	}
+	for _, other := range e.chosen {
+		if other.GetHost() == n.GetHost() && other.GetZone() == n.GetZone() {
+			return fmt.Sprintf("host %s has its copy on %s", n.GetHost(), other.GetName())
+		}
 	}
 	rival := e.chosen[0]
 	for _, other := range e.chosen {

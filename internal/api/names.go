@@ -96,7 +96,7 @@ func inColumns[T ~int32](n *namer, outcomes []T, results []directory.Result) *pl
 	count := len(results)
 	c := &placerv1.Columns{
 		Outcomes: make([]byte, count), Sizes: make([]uint64, count), Generations: make([]uint64, count),
-		HolderEnds: make([]uint32, count), Holders: make([]uint32, 0, count*n.view.Settings.Replicas),
+		HolderEnds: make([]uint32, count), Holders: make([]uint32, 0, count*n.view.Replicas(true)),
 		Reasons: map[uint32]string{}, Sha256: map[uint32][]byte{},
 	}
 	var listed []uint32 // by node ID: its index in c.Nodes, plus 1

@@ -64,15 +64,29 @@ func (s Placer) Candidates(ctx context.Context, in *placerv1.CandidatesRequest) 
 	if err != nil {
 		return nil, err
 	}
+	topology, err := s.topologyOf(ctx, view, request.Namespace)
+	if err != nil {
+		return nil, err
+	}
 	names := namer{view: view}
 	results := messages[placerv1.KeyCandidates](len(request.Items))
 	var ids []placement.NodeID
 	for i, item := range request.Items {
-		ids = view.Topology.Candidates(ids[:0], view.Topology.Fingerprint(request.Namespace, item.Key))
+		ids = topology.Candidates(ids[:0], topology.Fingerprint(request.Namespace, item.Key))
 		results[i].Key = item.Key.String()
 		results[i].Candidates, _ = names.holders(ids)
 	}
 	return &placerv1.CandidatesResponse{Results: results}, nil
+}
+
+// topologyOf returns the topology that places a namespace's objects. One that has
+// had no write yet counts as external.
+func (b *Backend) topologyOf(ctx context.Context, view *cluster.View, namespace placement.Namespace) (*placement.Topology, error) {
+	if view.Replicas(true) == view.Replicas(false) {
+		return view.Topology, nil
+	}
+	managed, err := b.Home.Managed(ctx, namespace)
+	return view.Topology.WithReplicas(view.Replicas(managed)), err
 }
 
 // List implements PlacerService.

@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -32,7 +33,7 @@ func (s Rebalance) Forecast(ctx context.Context, in *placerv1.ForecastRequest) (
 	out := &placerv1.ForecastResponse{
 		Objects: f.Plan.Objects + underWay.Objects, Bytes: f.Plan.Bytes + underWay.Bytes, Surplus: f.Plan.Drops,
 		ImbalanceBefore: f.Plan.ImbalanceBefore, ImbalanceAfter: f.Plan.ImbalanceAfter,
-		Blockers: blockerMessages(f.Map, f.Blockers), Notes: f.Plan.Notes,
+		Blockers: blockerMessages(f.Map, f.Blockers), Notes: append(f.Plan.Notes, hostNotes(f.Map, in)...),
 	}
 	for _, after := range f.Plan.After {
 		m := f.Map.Member(after.Node)
@@ -53,7 +54,7 @@ func suppose(m *cluster.Map, in *placerv1.ForecastRequest) error {
 		if m.Named(n.GetName()) != nil {
 			return rpcerr.Invalid("there is a node %q already", n.GetName())
 		}
-		m.Add(cluster.Member{Name: n.GetName(), Capacity: n.GetCapacity(), Zone: n.GetZone()})
+		m.Add(cluster.Member{Name: n.GetName(), Capacity: n.GetCapacity(), Host: n.GetHost(), Zone: n.GetZone()})
 	}
 	for _, name := range in.GetDrain() {
 		member, err := mustFind(m, name)
@@ -63,6 +64,22 @@ func suppose(m *cluster.Map, in *placerv1.ForecastRequest) error {
 		member.State = placement.Draining
 	}
 	return nil
+}
+
+// hostNotes says what was assumed of new nodes' hosts, in a cluster whose nodes share some.
+func hostNotes(m *cluster.Map, in *placerv1.ForecastRequest) (notes []string) {
+	hosts, shared := map[string]bool{}, false
+	for _, member := range m.Members {
+		if host := member.Node().HostName(); member.State != placement.Removed {
+			shared, hosts[host] = shared || hosts[host], true
+		}
+	}
+	for _, n := range in.GetAdd() {
+		if shared && n.GetHost() == "" {
+			notes = append(notes, fmt.Sprintf("Node %q is taken to be on a new host. If it will share one, name its host.", n.GetName()))
+		}
+	}
+	return notes
 }
 
 func nameOf(m *cluster.Map, id placement.NodeID) (name, storeAddr string) {

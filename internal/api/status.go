@@ -34,7 +34,7 @@ func (b *Backend) census(ctx context.Context) (*cluster.View, *record.Tally, err
 func (b *Backend) describe(m *cluster.Member, tally *record.Tally) *placerv1.Node {
 	held := tally.Node(m.ID).Held()
 	node := &placerv1.Node{
-		Name: m.Name, Zone: m.Node().ZoneName(), State: string(m.State), Alive: b.Gossip.Load(m).Alive,
+		Name: m.Name, Host: m.Node().HostName(), Zone: m.Node().ZoneName(), State: string(m.State), Alive: b.Gossip.Load(m).Alive,
 		Capacity: m.Capacity, Bytes: held.Bytes, Objects: held.Objects, ForeignBytes: b.Gossip.Foreign(m),
 		Addr: m.Addr, StoreAddr: m.StoreAddr,
 	}
@@ -55,7 +55,8 @@ func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*p
 		return nil, err
 	}
 	out := &placerv1.GetStatusResponse{
-		Cluster: s.Cluster, Replicas: uint32(view.Settings.Replicas), Pending: total.Pending.Objects,
+		Cluster: s.Cluster, Pending: total.Pending.Objects,
+		Replicas: uint32(view.Replicas(false)), ManagedReplicas: uint32(view.Replicas(true)), ManagedObjects: total.Managed.Objects,
 		Objects: total.Stored.Objects + total.Pending.Objects, Bytes: total.Stored.Bytes + total.Pending.Bytes,
 	}
 	for i := range view.Members {
@@ -72,9 +73,12 @@ func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*p
 	}
 	etcd := s.Home.EtcdHealth()
 	out.Unreadable, out.Short = survival.Unreadable, survival.Short
-	out.Survives = &placerv1.Survives{Nodes: uint32(max(0, survival.Copies-1)), Zones: uint32(max(0, survival.Zones-1)), EtcdMembers: uint32(etcd.Losses())}
+	out.Survives = &placerv1.Survives{
+		Nodes: uint32(max(0, survival.Copies-1)), Hosts: uint32(max(0, survival.Hosts-1)), Zones: uint32(max(0, survival.Zones-1)),
+		EtcdMembers: uint32(etcd.Losses()),
+	}
 	out.Etcd = &placerv1.Etcd{UsedBytes: etcd.Used, QuotaBytes: etcd.Quota, Members: uint32(etcd.Members), Answering: uint32(etcd.Answering)}
-	out.Warnings = append(s.warnings(view, total, out), s.adoptionWarnings(ctx, view.Map)...)
+	out.Warnings = slices.Concat(s.warnings(view, total, out), s.adoptionWarnings(ctx, view.Map), layoutWarnings(view.Map, total, survival))
 	return out, nil
 }
 
@@ -95,9 +99,7 @@ func imbalance(nodes []*placerv1.Node) float64 {
 
 func (s Placer) warnings(view *cluster.View, total *record.Tally, status *placerv1.GetStatusResponse) (warnings []string) {
 	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
-	zones := map[string]bool{}
 	for _, n := range status.GetNodes() {
-		zones[n.GetZone()] = true
 		switch {
 		case !n.GetAlive() && s.Gossip.Running(view.Named(n.GetName())):
 			warn("node %s has lost its watched disk; mount it again, or restart the node with --replace", n.GetName())
@@ -106,10 +108,6 @@ func (s Placer) warnings(view *cluster.View, total *record.Tally, status *placer
 		case fill(n) >= nearlyFull:
 			warn("node %s is %.0f%% full", n.GetName(), 100*fill(n))
 		}
-	}
-	replicas := view.Settings.Replicas
-	if len(zones) < replicas {
-		warn("%d replicas are wanted, and the cluster has only %s", replicas, units.Count(len(zones), "zone", ""))
 	}
 	if status.GetUnreadable() > 0 {
 		warn(`no live node has a copy of %s; see "placerctl fsck"`, units.Count(status.GetUnreadable(), "object", ""))
@@ -176,5 +174,5 @@ func (s Placer) SetConfig(ctx context.Context, in *placerv1.SetConfigRequest) (*
 }
 
 func settingMessage(s settings.Setting, m *cluster.Map) *placerv1.Setting {
-	return &placerv1.Setting{Name: s.Name, Value: s.Get(m), Description: s.Description, Fixed: s.Set == nil}
+	return &placerv1.Setting{Name: s.Name, Value: s.Get(m), Description: s.Description, Fixed: s.Set == nil, Automatic: s.Automatic(m)}
 }

@@ -14,6 +14,7 @@ import (
 type settingJSON struct {
 	Name        string `json:"name"`
 	Value       string `json:"value"`
+	Automatic   bool   `json:"automatic"`
 	Fixed       bool   `json:"fixed"`
 	Description string `json:"description"`
 }
@@ -90,7 +91,7 @@ func checkUTF8(args ...string) error {
 func printSettings(s *session, settings ...*placerv1.Setting) error {
 	if s.json() {
 		for _, v := range settings {
-			if err := writeJSON(s.stdout, settingJSON{v.GetName(), v.GetValue(), v.GetFixed(), v.GetDescription()}); err != nil {
+			if err := writeJSON(s.stdout, settingJSON{v.GetName(), v.GetValue(), v.GetAutomatic(), v.GetFixed(), v.GetDescription()}); err != nil {
 				return err
 			}
 		}
@@ -99,7 +100,11 @@ func printSettings(s *session, settings ...*placerv1.Setting) error {
 	out := s.newRows("name", "value", "fixed", "description")
 	for _, v := range settings {
 		out.name(v.GetName())
-		out.prose(v.GetValue())
+		if v.GetAutomatic() {
+			out.prose(v.GetValue() + " (auto)")
+		} else {
+			out.prose(v.GetValue())
+		}
 		out.name(yesNo(v.GetFixed()))
 		out.prose(v.GetDescription())
 		out.end()

@@ -70,7 +70,7 @@ func newNodeSetCommand(s *session) *cobra.Command {
 		}),
 	}
 	cmd.Flags().StringVar(&capacity, "capacity", "", "the node's `SIZE`, such as 4TB")
-	cmd.Flags().StringVar(&zone, "zone", "", "the node's `ZONE`; empty makes it a zone of its own")
+	cmd.Flags().StringVar(&zone, "zone", "", "the node's `ZONE`; empty makes it that of its host")
 	return cmd
 }
 

@@ -9,6 +9,7 @@ import (
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/exit"
 	"github.com/placer/placer/internal/units"
+	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -41,11 +42,12 @@ func newPlanCommand(s *session) *cobra.Command {
 and changes nothing. Blockers, such as no room or too few zones, are part of the
 forecast and leave the exit code 0. A large cluster may need a longer --timeout.`,
 		Example: `  placerctl rebalance plan --add node-5:4TB:rack-b
+  placerctl rebalance plan --add box1-disk2:4TB@box1
   placerctl rebalance plan --drain node-2 --drain node-3`,
 		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error { return runPlan(cmd.Context(), s, o) }),
 	}
-	cmd.Flags().StringArrayVar(&o.add, "add", nil, "as if `NAME:CAPACITY[:ZONE]` joined; may be repeated")
+	cmd.Flags().StringArrayVar(&o.add, "add", nil, "as if `NAME:CAPACITY[:ZONE][@HOST]` joined, by default on a new host; may be repeated")
 	cmd.Flags().StringArrayVar(&o.drain, "drain", nil, "as if the node `NAME` were drained; may be repeated")
 	return cmd
 }
@@ -53,14 +55,22 @@ forecast and leave the exit code 0. A large cluster may need a longer --timeout.
 func parseNewNode(text string) (*placerv1.NewNode, error) {
 	name, rest, found := strings.Cut(text, ":")
 	if !found {
-		return nil, exit.Usagef("it must be NAME:CAPACITY[:ZONE], such as node-5:4TB")
+		return nil, exit.Usagef("it must be NAME:CAPACITY[:ZONE][@HOST], such as node-5:4TB")
+	}
+	rest, host, named := strings.Cut(rest, "@")
+	if named && host == "" {
+		return nil, exit.Usagef("the host after the @ is empty")
 	}
 	size, zone, _ := strings.Cut(rest, ":")
 	capacity, err := parseCapacity(size)
 	if err != nil {
 		return nil, err
 	}
-	return &placerv1.NewNode{Name: name, Capacity: capacity, Zone: zone}, checkNode(name, zone)
+	node := placement.Node{Name: name, Host: host, Zone: zone, Capacity: capacity, State: placement.Active}
+	if err := node.Validate(); err != nil {
+		return nil, exit.Usagef("node %s: %w", excerpt(name), err)
+	}
+	return &placerv1.NewNode{Name: name, Capacity: capacity, Host: host, Zone: zone}, nil
 }
 
 func runPlan(ctx context.Context, s *session, o planOptions) error {

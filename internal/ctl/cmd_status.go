@@ -2,6 +2,7 @@ package ctl
 
 import (
 	"context"
+	"fmt"
 	"slices"
 
 	"github.com/dustin/go-humanize"
@@ -23,6 +24,9 @@ type statusJSON struct {
 	Nodes     []nodeJSON `json:"nodes"`
 	Warnings  []string   `json:"warnings"`
 
+	ManagedReplicas uint32 `json:"managed_replicas"`
+	ManagedObjects  uint64 `json:"managed_objects"`
+
 	Unreadable uint64       `json:"unreadable"`
 	Short      uint64       `json:"short"`
 	Survives   survivesJSON `json:"survives"`
@@ -31,6 +35,7 @@ type statusJSON struct {
 
 type survivesJSON struct {
 	Nodes       uint32 `json:"nodes"`
+	Hosts       uint32 `json:"hosts"`
 	Zones       uint32 `json:"zones"`
 	EtcdMembers uint32 `json:"etcd_members"`
 }
@@ -65,16 +70,17 @@ func runStatus(ctx context.Context, s *session) error {
 		return writeJSON(s.stdout, statusJSON{
 			Cluster: status.GetCluster(), Objects: status.GetObjects(), Bytes: status.GetBytes(), Imbalance: status.GetImbalance(),
 			Pending: status.GetPending(), Drops: status.GetDrops(), Replicas: status.GetReplicas(),
+			ManagedReplicas: status.GetManagedReplicas(), ManagedObjects: status.GetManagedObjects(),
 			Nodes: mapSlice(status.GetNodes(), newNodeJSON), Warnings: neverNull(status.GetWarnings()),
 			Unreadable: status.GetUnreadable(), Short: status.GetShort(),
-			Survives: survivesJSON{survives.GetNodes(), survives.GetZones(), survives.GetEtcdMembers()},
+			Survives: survivesJSON{survives.GetNodes(), survives.GetHosts(), survives.GetZones(), survives.GetEtcdMembers()},
 			Etcd:     etcdJSON{etcd.GetUsedBytes(), etcd.GetQuotaBytes(), etcd.GetMembers(), etcd.GetAnswering()},
 		})
 	}
 	s.printf("Cluster %s: %s, %s, %s, imbalance %.4f", status.GetCluster(), count(status.GetObjects(), "object"),
-		units.FormatSize(status.GetBytes()), count(status.GetReplicas(), "replica"), status.GetImbalance())
-	s.printf("Survives the loss of %s or %s, and of %s", count(survives.GetNodes(), "node"), count(survives.GetZones(), "zone"),
-		count(survives.GetEtcdMembers(), "etcd member"))
+		units.FormatSize(status.GetBytes()), describeReplicas(status), status.GetImbalance())
+	s.printf("Survives the loss of %s, %s or %s, and of %s", count(survives.GetNodes(), "node"), count(survives.GetHosts(), "host"),
+		count(survives.GetZones(), "zone"), count(survives.GetEtcdMembers(), "etcd member"))
 	if etcd.GetQuotaBytes() > 0 {
 		s.printf("etcd holds %s of its %s quota", units.FormatSize(etcd.GetUsedBytes()), units.FormatSize(etcd.GetQuotaBytes()))
 	}
@@ -92,15 +98,30 @@ func runStatus(ctx context.Context, s *session) error {
 	return nil
 }
 
+func describeReplicas(status *placerv1.GetStatusResponse) string {
+	text := count(status.GetReplicas(), "replica")
+	if managed := status.GetManagedReplicas(); managed > status.GetReplicas() {
+		text += fmt.Sprintf(" (%d if managed)", managed)
+	}
+	return text
+}
+
 func printNodes(s *session, nodes []*placerv1.Node) error {
 	columns := []string{"node", "zone", "state", "alive", "objects", "used", "capacity", "fill"}
 	foreign := slices.ContainsFunc(nodes, func(n *placerv1.Node) bool { return n.GetForeignBytes() > 0 })
 	if foreign {
 		columns = slices.Insert(columns, slices.Index(columns, "capacity"), "foreign")
 	}
+	hosts := slices.ContainsFunc(nodes, func(n *placerv1.Node) bool { return n.GetHost() != n.GetName() })
+	if hosts {
+		columns = slices.Insert(columns, 1, "host")
+	}
 	out := s.newRows(columns...)
 	for _, n := range nodes {
 		out.name(n.GetName())
+		if hosts {
+			out.name(n.GetHost())
+		}
 		out.name(n.GetZone())
 		out.name(n.GetState())
 		out.name(yesNo(n.GetAlive()))

@@ -59,6 +59,7 @@ func (names nodeNames) check(name string) error {
 // nodeJSON is a node in the output of status, explain and the node commands.
 type nodeJSON struct {
 	Name         string `json:"name"`
+	Host         string `json:"host"`
 	Zone         string `json:"zone"`
 	State        string `json:"state"`
 	Alive        bool   `json:"alive"`
@@ -72,7 +73,7 @@ type nodeJSON struct {
 
 func newNodeJSON(n *placerv1.Node) nodeJSON {
 	return nodeJSON{
-		Name: n.GetName(), Zone: n.GetZone(), State: n.GetState(), Alive: n.GetAlive(), Capacity: n.GetCapacity(),
+		Name: n.GetName(), Host: n.GetHost(), Zone: n.GetZone(), State: n.GetState(), Alive: n.GetAlive(), Capacity: n.GetCapacity(),
 		Bytes: n.GetBytes(), Objects: n.GetObjects(), ForeignBytes: n.GetForeignBytes(), Addr: n.GetAddr(), StoreAddr: n.GetStoreAddr(),
 	}
 }

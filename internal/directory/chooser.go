@@ -39,15 +39,15 @@ func (b *bytesByNode) at(id placement.NodeID) *uint64 {
 }
 
 // choose appends holders for a new object to dst.
-func (d *Draft) choose(dst []placement.NodeID, size uint64, avoid []placement.NodeID) ([]placement.NodeID, error) {
+func (d *Draft) choose(dst []placement.NodeID, replicas int, size uint64, avoid []placement.NodeID) ([]placement.NodeID, error) {
 	c := &d.home.chooser
 	if !d.choosing {
 		c.mu.Lock() // until the call ends
 		d.choosing = true
 		c.observe(d.View)
-		c.choice.Expect(d.View.Replicas(false), d.fingerprints)
+		c.choice.Expect(replicas, d.fingerprints)
 	}
-	holders, err := c.choice.Choose(dst, d.fingerprints[0], size, avoid)
+	holders, err := c.choice.ChooseReplicas(dst, replicas, d.fingerprints[0], size, avoid)
 	for _, id := range holders[len(dst):] {
 		*d.placed.at(id) += size
 		*c.inFlight.at(id) += size

@@ -171,7 +171,7 @@ func (s *step) beginLife(state record.State, success Status) Status {
 		}
 	}
 	var buffer [placement.MaxReplicas]placement.NodeID
-	holders, err := s.choose(buffer[:0], s.item.Size, avoid)
+	holders, err := s.choose(buffer[:0], s.View.Replicas(s.request.Managed), s.item.Size, avoid)
 	switch {
 	case err == nil:
 		s.replaceLife(state, holders)

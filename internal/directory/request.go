@@ -168,7 +168,7 @@ func (h *Home) editFor(ctx context.Context, request *Request, places []int32, an
 		return e, err
 	}
 	// Each result has its own stretch of one array, enough for the usual holders.
-	room := h.Registry.View().Settings.Replicas
+	room := h.Registry.View().Replicas(true)
 	holders := make([]placement.NodeID, room*len(places))
 	return Edit{
 		Namespace: request.Namespace,

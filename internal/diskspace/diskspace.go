@@ -2,6 +2,7 @@
 package diskspace
 
 import (
+	"fmt"
 	"io/fs"
 	"syscall"
 )
@@ -21,4 +22,13 @@ func Of(path string) (Space, error) {
 // Crowded reports whether a file, and not the used bytes in it, is about to reach its quota.
 func Crowded(file, used, quota uint64) bool {
 	return file > quota/10*9 && file-min(file, used) > quota/20
+}
+
+// FileSystemOf names the file system that holds path. The name means something only on this host.
+func FileSystemOf(path string) (string, error) {
+	var stat syscall.Stat_t
+	if err := syscall.Stat(path, &stat); err != nil {
+		return "", &fs.PathError{Op: "stat", Path: path, Err: err}
+	}
+	return fmt.Sprintf("%x", stat.Dev), nil
 }

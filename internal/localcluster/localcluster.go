@@ -42,9 +42,10 @@ func Start(ctx context.Context, dir, etcdListen string, log *slog.Logger) (*Clus
 }
 
 // Add starts a node and waits until it has joined. What config leaves empty is
-// filled in: the name node1, node2 and so on, a data dir, and free ports.
+// filled in: the name node1, node2 and so on, a host of that name, a data dir, and free ports.
 func (c *Cluster) Add(ctx context.Context, config server.Config) (*server.Node, error) {
 	config.Name = cmp.Or(config.Name, fmt.Sprintf("node%d", len(c.Nodes)+1))
+	config.Host = cmp.Or(config.Host, config.Name)
 	config.DataDir = cmp.Or(config.DataDir, filepath.Join(c.dir, fmt.Sprintf("node%d", len(c.Nodes)+1)))
 	config.Cluster = cmp.Or(config.Cluster, "default")
 	config.Listen, config.Gossip, config.HTTP = cmp.Or(config.Listen, AnyPort), cmp.Or(config.Gossip, AnyPort), cmp.Or(config.HTTP, AnyPort)

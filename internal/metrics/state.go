@@ -47,18 +47,20 @@ var (
 
 // Only the coordinator reports these.
 var (
-	figuresAge    = gauge("placer_cluster_figures_age_seconds", "Time since the coordinator gathered its figures.")
-	objects       = gauge("placer_cluster_objects", "Objects, each counted once however many copies it has.", "state")
-	objectBytes   = gauge("placer_cluster_bytes", "The size of those objects.", "state")
-	replicas      = gauge("placer_cluster_replicas", "The copies that each object should have.")
-	imbalance     = gauge("placer_cluster_imbalance", "The fullest active node's fill over the cluster's; 1 is perfect.")
-	missingCopies = gauge("placer_cluster_missing_copies", "Copies that stored objects lack, at least. Those on down nodes count as missing.")
+	figuresAge      = gauge("placer_cluster_figures_age_seconds", "Time since the coordinator gathered its figures.")
+	objects         = gauge("placer_cluster_objects", "Objects, each counted once however many copies it has.", "state")
+	objectBytes     = gauge("placer_cluster_bytes", "The size of those objects.", "state")
+	replicas        = gauge("placer_cluster_replicas", "The copies that each external object should have.")
+	managedReplicas = gauge("placer_cluster_managed_replicas", "The copies that each managed object should have.")
+	imbalance       = gauge("placer_cluster_imbalance", "The fullest active node's fill over the cluster's; 1 is perfect.")
+	missingCopies   = gauge("placer_cluster_missing_copies", "Copies that stored objects lack, at least. Those on down nodes count as missing.")
 
 	nodeCapacity = gauge("placer_node_capacity_bytes", "What a node may hold.", "node", "zone")
 	nodeRecorded = gauge("placer_node_recorded_bytes", "The size of a node's copies, pending ones included.", "node", "zone")
 	nodeForeign  = gauge("placer_node_foreign_bytes", "Capacity that other things take up on a node's watched disk.", "node", "zone")
 	nodeCopies   = gauge("placer_node_copies", "A node's copies, pending ones included.", "node", "zone")
 	nodeAlive    = gauge("placer_node_alive", "1 if a node answers gossip and has its disk.", "node", "zone")
+	nodeInfo     = gauge("placer_node_info", "1, with the host that a node runs on.", "node", "zone", "host")
 	nodeState    = gauge("placer_node_state", "1 for a node's state: active, draining or down.", "node", "zone", "state")
 
 	backlogCopies = gauge("placer_rebalance_backlog_copies", "Copies still to make, planned or under way.")
@@ -114,7 +116,8 @@ func (s state) collectCluster(out scrape, o *rebalance.Observation) {
 	out.count(objects, o.Total.Pending.Objects, "pending")
 	out.count(objectBytes, o.Total.Stored.Bytes, "stored")
 	out.count(objectBytes, o.Total.Pending.Bytes, "pending")
-	out.set(replicas, float64(o.View.Settings.Replicas))
+	out.set(replicas, float64(o.View.Replicas(false)))
+	out.set(managedReplicas, float64(o.View.Replicas(true)))
 	out.count(missingCopies, o.MissingCopies())
 	nodes, ratio := s.Backend.DescribeNodes(o.View, &o.Total)
 	out.set(imbalance, ratio)
@@ -124,6 +127,7 @@ func (s state) collectCluster(out scrape, o *rebalance.Observation) {
 		out.count(nodeRecorded, n.GetBytes(), name, zone)
 		out.count(nodeForeign, n.GetForeignBytes(), name, zone)
 		out.count(nodeCopies, n.GetObjects(), name, zone)
+		out.set(nodeInfo, 1, name, zone, n.GetHost())
 		out.flag(nodeAlive, n.GetAlive(), name, zone)
 		for _, one := range [...]string{string(placement.Active), string(placement.Draining), "down"} {
 			out.flag(nodeState, n.GetState() == one, name, zone, one)

@@ -18,7 +18,7 @@ const changesShown = 12
 
 // forecast is the two forms, and the answer to one if it has one.
 type forecast struct {
-	Add, Capacity, Zone, Drain string
+	Add, Capacity, Host, Zone, Drain string
 
 	Err error
 	// Change is what was supposed, as the start of a sentence.
@@ -43,7 +43,7 @@ func (c change) Bytes() uint64 {
 func (p *page) serveForecast(w http.ResponseWriter, r *http.Request) {
 	d, q := p.document(r.Context()), r.URL.Query()
 	f := &d.Forecast
-	*f = forecast{Add: q.Get("add"), Capacity: q.Get("capacity"), Zone: q.Get("zone"), Drain: q.Get("drain")}
+	*f = forecast{Add: q.Get("add"), Capacity: q.Get("capacity"), Host: q.Get("host"), Zone: q.Get("zone"), Drain: q.Get("drain")}
 	request, err := f.request()
 	if f.Err = cmp.Or(err, d.Overview.err); f.Err == nil {
 		f.Answer, f.Err = ask(r.Context(), p, planTimeout, p.forecastInTurn, request)
@@ -75,12 +75,12 @@ func (p *page) forecastInTurn(ctx context.Context, in *placerv1.ForecastRequest)
 func (f *forecast) request() (*placerv1.ForecastRequest, error) {
 	request := new(placerv1.ForecastRequest)
 	var changes []string
-	if f.Add != "" || f.Capacity != "" || f.Zone != "" {
+	if f.Add != "" || f.Capacity != "" || f.Host != "" || f.Zone != "" {
 		capacity, err := units.ParseSize(f.Capacity)
 		if err != nil {
 			return nil, rpcerr.Invalid("the new node's capacity: %v", err)
 		}
-		request.Add = []*placerv1.NewNode{{Name: f.Add, Capacity: capacity, Zone: f.Zone}}
+		request.Add = []*placerv1.NewNode{{Name: f.Add, Capacity: capacity, Host: f.Host, Zone: f.Zone}}
 		changes = append(changes, fmt.Sprintf("adding %s (%s)", f.Add, units.FormatSize(capacity)))
 	}
 	if f.Drain != "" {

@@ -62,6 +62,8 @@ func headline(s *placerv1.GetStatusResponse) (tone, string) {
 		return good, "All is well, and nothing is stored yet."
 	case s.GetSurvives().GetZones() > 0 && slices.ContainsFunc(s.GetNodes(), hasZone):
 		return good, "All is well, and every object would outlive " + anyOf(s.GetSurvives().GetZones(), "zone") + "."
+	case s.GetSurvives().GetHosts() > 0 && slices.ContainsFunc(s.GetNodes(), hasHost):
+		return good, "All is well, and every object would outlive " + anyOf(s.GetSurvives().GetHosts(), "host") + "."
 	case s.GetSurvives().GetNodes() > 0:
 		return good, "All is well, and every object would outlive " + anyOf(s.GetSurvives().GetNodes(), "node") + "."
 	default:
@@ -69,7 +71,9 @@ func headline(s *placerv1.GetStatusResponse) (tone, string) {
 	}
 }
 
-func hasZone(n *placerv1.Node) bool { return n.GetZone() != n.GetName() }
+func hasZone(n *placerv1.Node) bool { return n.GetZone() != n.GetName() && n.GetZone() != n.GetHost() }
+
+func hasHost(n *placerv1.Node) bool { return n.GetHost() != n.GetName() }
 
 func anyOf(n uint32, noun string) string {
 	if n == 1 {

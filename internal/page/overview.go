@@ -2,10 +2,12 @@ package page
 
 import (
 	"cmp"
+	"fmt"
 	"maps"
 	"slices"
 	"strings"
 
+	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -25,6 +27,19 @@ type overview struct {
 	Zones   []zone
 	Crowded bool
 	err     error
+}
+
+// Copies says how many each object should have.
+func (o *overview) Copies() string {
+	external, managed := o.Status.GetReplicas(), o.Status.GetManagedReplicas()
+	switch n := o.Status.GetManagedObjects(); {
+	case n == 0 || managed == external:
+		return units.Count(external, "copy", "copies") + " each"
+	case n+o.Status.GetPending() == o.Status.GetObjects():
+		return units.Count(managed, "copy", "copies") + " each"
+	default:
+		return fmt.Sprintf("%s each, or %d if managed", units.Count(external, "copy", "copies"), managed)
+	}
 }
 
 // usage is the space of one node or many.
@@ -48,8 +63,8 @@ type zone struct {
 }
 
 type node struct {
-	Name, Zone string
-	Copies     uint64
+	Name, Host, Zone string
+	Copies           uint64
 	usage
 	// Trouble is a word or two, or empty. Tone is its class.
 	Trouble string
@@ -59,7 +74,7 @@ type node struct {
 }
 
 func newNode(n *placerv1.Node) node {
-	out := node{Name: n.GetName(), Zone: n.GetZone(), Copies: n.GetObjects(), usage: usage{n.GetBytes(), n.GetForeignBytes(), n.GetCapacity()}}
+	out := node{Name: n.GetName(), Host: n.GetHost(), Zone: n.GetZone(), Copies: n.GetObjects(), usage: usage{n.GetBytes(), n.GetForeignBytes(), n.GetCapacity()}}
 	switch {
 	case n.GetState() == "down":
 		out.Trouble, out.Tone = "down", bad

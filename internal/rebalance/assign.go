@@ -168,7 +168,7 @@ func (d *dispatcher) expand(ctx context.Context, p placement.Partition, keepAll 
 	switch {
 	case q.assignment != a:
 		return nil
-	case a.shape != shapeOf(snapshot.View.Topology.Map()):
+	case a.shape != shapeOf(snapshot.View):
 		q.setAssignment(assignment{}) // the coordinator will notice, and plan again
 		return nil
 	case kept:

@@ -51,6 +51,9 @@ func checkPartition(s *directory.Snapshot, report func([]Finding, uint64) error)
 		}
 		if kind, message := checkRecord(s.View.Map, zones, r); kind != "" {
 			findings = append(findings, Finding{kind, namespace, r.Key.String(), message})
+		} else if node, crowded := s.View.Topology.CrowdedHost(r.Holders); crowded && r.State == record.Stored {
+			message := fmt.Sprintf("it has several copies on host %s, and one could be on another", node.HostName())
+			findings = append(findings, Finding{"host", namespace, r.Key.String(), message})
 		}
 		if len(findings) == findingsPerReport {
 			if err := report(findings, records); err != nil {

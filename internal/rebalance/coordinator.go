@@ -118,7 +118,7 @@ func (c *coordinator) observe(ctx context.Context) (*cluster.View, *backlog, err
 		return nil, nil, err
 	}
 	total := b.total()
-	missing := int64(view.Settings.Replicas) * int64(total.Stored.Objects)
+	missing := int64(replicasOfAll(view.Map, &total))
 	for id, n := range total.Nodes {
 		if counts(view.Map, placement.NodeID(id)) {
 			missing -= int64(n.Stored.Objects + n.Incoming.Objects - n.Outgoing.Objects)
@@ -140,7 +140,7 @@ func (c *coordinator) summaries(b *backlog) []directory.Summary {
 func (c *coordinator) replan(ctx context.Context, view *cluster.View, b *backlog) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, 30*time.Minute)
 	defer cancel()
-	old, p := c.current, &activePlan{id: rand.Uint64(), shape: shapeOf(view.Topology.Map()), settings: view.Settings, began: time.Now()}
+	old, p := c.current, &activePlan{id: rand.Uint64(), shape: shapeOf(view), settings: view.Settings, began: time.Now()}
 	// Moves that began meanwhile would count in some partitions and not in others.
 	if old == nil || len(old.Rounds) > 0 || b.Planned.tasks() > 0 {
 		if err := c.hand(ctx, p); err != nil {
@@ -152,7 +152,7 @@ func (c *coordinator) replan(ctx context.Context, view *cluster.View, b *backlog
 		return err
 	}
 	p.survey = c.survey(view, p.summaries)
-	if p.Plan, err = c.plan(ctx, view.Topology, p.survey); err != nil {
+	if p.Plan, err = c.plan(ctx, view, p.survey); err != nil {
 		return err
 	}
 	if len(p.Rounds) > 0 {

@@ -19,7 +19,7 @@ const (
 // isVoid reports whether the plan was for other nodes, or a home has lost its part or kept an older one.
 func (c *coordinator) isVoid(view *cluster.View, b *backlog) bool {
 	p := c.current
-	if p == nil || p.shape != shapeOf(view.Topology.Map()) || p.survey.Tolerance != view.Settings.Tolerance {
+	if p == nil || p.shape != shapeOf(view) || p.survey.Tolerance != view.Settings.Tolerance {
 		return true
 	}
 	if !view.Settings.Paused && goingOf(p.settings) != goingOf(view.Settings) {
@@ -91,7 +91,7 @@ func (c *coordinator) hasDrifted(view *cluster.View, b *backlog, summaries []dir
 	if drift(p.survey, survey, p.hasBegun(b)) <= view.Settings.Tolerance {
 		return false
 	}
-	level := looksLevel(view.Topology, survey, summaries)
+	level := looksLevel(view.Topology, survey, summaries, p.Mix)
 	mayMove := b.Attended || view.Settings.HadMover && len(p.Rounds) > 0 && !view.Settings.Paused
-	return level != looksLevel(view.Topology, p.survey, p.summaries) || !level && mayMove
+	return level != looksLevel(view.Topology, p.survey, p.summaries, p.Mix) || !level && mayMove
 }

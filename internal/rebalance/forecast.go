@@ -59,7 +59,7 @@ func (r *Rebalancer) Forecast(ctx context.Context, change func(*cluster.Map) err
 	for _, added := range f.Map.Members[len(view.Members):] {
 		survey.Nodes = append(survey.Nodes, placement.NodeSurvey{ID: added.ID, Alive: true})
 	}
-	if f.Plan, err = r.plan(ctx, topology, survey); err != nil {
+	if f.Plan, err = r.plan(ctx, &cluster.View{Map: f.Map, Topology: topology}, survey); err != nil {
 		return nil, err
 	}
 	f.Blockers = append(blockersOf(f.Plan), r.absences.tooMany(view)...)
@@ -67,10 +67,10 @@ func (r *Rebalancer) Forecast(ctx context.Context, change func(*cluster.Map) err
 }
 
 // plan runs the planner here, and its rounds where the records are.
-func (r *Rebalancer) plan(ctx context.Context, t *placement.Topology, survey placement.Survey) (placement.Plan, error) {
-	return t.PlanRebalance(survey, func(round placement.Round) (outcome placement.Outcome, err error) {
+func (r *Rebalancer) plan(ctx context.Context, view *cluster.View, survey placement.Survey) (placement.Plan, error) {
+	return view.Topology.PlanRebalance(survey, func(round placement.Round) (outcome placement.Outcome, err error) {
 		err = r.Router.ToHome(ctx, round.Partition, func(ctx context.Context, target peer.Target) (err error) {
-			outcome, err = call[placement.Outcome](ctx, target.PlanRound, newRoundRequest(t, round))
+			outcome, err = call[placement.Outcome](ctx, target.PlanRound, newRoundRequest(view, round))
 			return err
 		})
 		return outcome, err

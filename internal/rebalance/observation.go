@@ -48,11 +48,17 @@ func (c *coordinator) remember(view *cluster.View, b *backlog) {
 // MissingCopies is how many copies the stored objects lack, those on down nodes
 // included. It goes by sums, so surplus copies of other objects hide as many.
 func (o *Observation) MissingCopies() uint64 {
-	missing := uint64(o.View.Settings.Replicas) * o.Total.Stored.Objects
+	missing := replicasOfAll(o.View.Map, &o.Total)
 	for _, m := range o.View.Members {
 		if counts(o.View.Map, m.ID) {
 			missing -= min(missing, o.Total.Node(m.ID).Stored.Objects)
 		}
 	}
 	return missing
+}
+
+// replicasOfAll is how many copies the setting asks for, over all stored objects.
+func replicasOfAll(m *cluster.Map, total *record.Tally) uint64 {
+	managed := total.Managed.Objects
+	return uint64(m.Replicas(true))*managed + uint64(m.Replicas(false))*(total.Stored.Objects-managed)
 }

@@ -4,9 +4,11 @@ import (
 	"context"
 	"encoding/json"
 	"hash/fnv"
+	"reflect"
 	"slices"
 	"sync"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/record"
@@ -17,22 +19,23 @@ import (
 // shape stands for all of a map that a plan depends on.
 type shape uint64
 
-func shapeOf(m placement.Map) shape {
+func shapeOf(view *cluster.View) shape {
 	sum := fnv.New64a()
-	_ = json.NewEncoder(sum).Encode(m) // neither a map nor a hash can fail
+	_ = json.NewEncoder(sum).Encode([]any{view.Topology.Map(), view.Replicas(true)}) // neither a map nor a hash can fail
 	return shape(sum.Sum64())
 }
 
 type roundRequest struct {
-	// Map differs from the real one in a forecast. It travels without its seed.
-	Map   placement.Map
-	Round placement.Round
+	// Map and Settings differ from the real ones in a forecast. Map travels without its seed.
+	Map      placement.Map
+	Settings cluster.Settings
+	Round    placement.Round
 }
 
-func newRoundRequest(t *placement.Topology, r placement.Round) roundRequest {
-	m := t.Map()
+func newRoundRequest(view *cluster.View, r placement.Round) roundRequest {
+	m := view.Topology.Map()
 	m.Seed = hashing.Seed{}
-	return roundRequest{m, r}
+	return roundRequest{m, view.Settings, r}
 }
 
 // topologyCache spares a forecast's rounds from each building its slot tables.
@@ -42,7 +45,7 @@ type topologyCache struct {
 }
 
 func (c *topologyCache) get(current *placement.Topology, m placement.Map) (t *placement.Topology, err error) {
-	if m.Seed = current.Map().Seed; shapeOf(m) == shapeOf(current.Map()) {
+	if m.Seed = current.Map().Seed; reflect.DeepEqual(m, current.Map()) {
 		return current, nil
 	}
 	c.mu.Lock()
@@ -65,7 +68,9 @@ func (d *dispatcher) planRound(ctx context.Context, in roundRequest) (placement.
 	if err != nil {
 		return placement.Outcome{}, rpcerr.Invalid("%v", err)
 	}
-	return runRound(topology, in.Round, snapshot, nil), nil
+	supposed, view, m := *snapshot, *snapshot.View, *snapshot.View.Map
+	supposed.View, view.Map, m.Settings = &view, &m, in.Settings
+	return runRound(topology, in.Round, &supposed, nil), nil
 }
 
 func isStored(state record.State, _ bool) bool { return state == record.Stored }

@@ -46,12 +46,13 @@ func drift(before, now placement.Survey, moving bool) float64 {
 	return max(change/max(all, 1), shifted/max(copies, 1))
 }
 
-// looksLevel reports whether the planner would be content if no copy had to move. It reads no records.
-func looksLevel(t *placement.Topology, survey placement.Survey, summaries []directory.Summary) bool {
+// looksLevel reports whether the planner would be content if no copy had to move. It reads
+// no records, and takes them to be in the proportions of mix.
+func looksLevel(t *placement.Topology, survey placement.Survey, summaries []directory.Summary, mix placement.Mix) bool {
 	level := true
 	_, err := t.PlanRebalance(survey, func(r placement.Round) (placement.Outcome, error) {
 		level = level && r.Effort == 0
-		return placement.Outcome{Examined: summaries[r.Partition].Tally.Stored.Objects}, nil
+		return placement.Outcome{Examined: summaries[r.Partition].Tally.Stored.Objects, Mix: mix}, nil
 	})
 	return level && err == nil
 }

@@ -1,7 +1,9 @@
 package rebalance
 
 import (
+	"cmp"
 	"context"
+	"maps"
 	"math"
 	"slices"
 	"sync"
@@ -19,32 +21,67 @@ const survivalRest = 50
 
 // Survival is how well the worst-off stored objects are kept, on nodes that are alive.
 type Survival struct {
-	// Copies and Zones are the fewest that any object has.
-	Copies, Zones int
-	// Unreadable objects have no live copy, and Short ones fewer than replicas, but some.
+	// Copies, Hosts and Zones are the fewest that any object has.
+	Copies, Hosts, Zones int
+	// Unreadable objects have no live copy, and Short ones fewer than they should, but some.
 	Unreadable, Short uint64
 }
 
 func (s *Survival) add(other Survival) {
-	*s = Survival{min(s.Copies, other.Copies), min(s.Zones, other.Zones), s.Unreadable + other.Unreadable, s.Short + other.Short}
+	s.Copies, s.Hosts, s.Zones = min(s.Copies, other.Copies), min(s.Hosts, other.Hosts), min(s.Zones, other.Zones)
+	s.Unreadable, s.Short = s.Unreadable+other.Unreadable, s.Short+other.Short
+}
+
+// site numbers a live node's host and zone, from 1. It is zero for any other node.
+type site struct{ Host, Zone int }
+
+// sites returns the site of each node, by ID.
+func (r *Rebalancer) sites(view *cluster.View) []site {
+	sites := make([]site, 1)
+	hosts, zones := map[string]int{}, map[string]int{}
+	number := func(numbers map[string]int, name string) int {
+		numbers[name] = cmp.Or(numbers[name], len(numbers)+1)
+		return numbers[name]
+	}
+	for i := range view.Members {
+		m := &view.Members[i]
+		sites = append(sites, make([]site, int(m.ID)+1-len(sites))...)
+		if r.Gossip.Load(m).Alive {
+			sites[m.ID] = site{number(hosts, m.Node().HostName()), number(zones, m.Node().ZoneName())}
+		}
+	}
+	return sites
+}
+
+// survivalOfNext is the least that a new object with so many replicas would have.
+func survivalOfNext(sites []site, replicas int) Survival {
+	nodes, hostSizes, zones, distinct := 0, map[int]int{}, map[int]bool{}, map[site]bool{}
+	for _, s := range sites {
+		if s != (site{}) {
+			nodes, zones[s.Zone], distinct[s] = nodes+1, true, true
+			hostSizes[s.Host]++
+		}
+	}
+	next := Survival{Copies: min(nodes, replicas), Zones: min(len(zones), replicas)}
+	// At worst, the copies are on the hosts with the most nodes.
+	largestLast := slices.Sorted(maps.Values(hostSizes))
+	for left := next.Copies; left > 0; next.Hosts++ {
+		left -= largestLast[len(largestLast)-1-next.Hosts]
+	}
+	switch {
+	case len(distinct) > len(hostSizes): // a host spans zones, so distinct zones promise nothing
+	case len(zones) == 1:
+		next.Hosts = min(len(hostSizes), replicas)
+	default:
+		next.Hosts = max(next.Hosts, next.Zones)
+	}
+	return next
 }
 
 // Survival reads the records, unless it has just done so. Where there are none,
-// it speaks of the next object that would be written.
+// it speaks of the next external object that would be written.
 func (r *Rebalancer) Survival(ctx context.Context, view *cluster.View) (Survival, error) {
-	request := survivalRequest{Replicas: view.Settings.Replicas, Zones: make([]int, 1)}
-	var zones []string
-	nodes := 0
-	for i := range view.Members {
-		m, zone := &view.Members[i], 0
-		if r.Gossip.Load(m).Alive {
-			if nodes++; !slices.Contains(zones, m.Node().ZoneName()) {
-				zones = append(zones, m.Node().ZoneName())
-			}
-			zone = 1 + slices.Index(zones, m.Node().ZoneName())
-		}
-		request.Zones = append(append(request.Zones, make([]int, int(m.ID)-len(request.Zones))...), zone)
-	}
+	request := survivalRequest{Settings: view.Settings, Sites: r.sites(view)}
 	var mu sync.Mutex
 	all := unharmed()
 	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t peer.Target) error {
@@ -59,18 +96,20 @@ func (r *Rebalancer) Survival(ctx context.Context, view *cluster.View) (Survival
 		return err
 	})
 	if all == unharmed() {
-		all = Survival{Copies: min(nodes, request.Replicas), Zones: min(len(zones), request.Replicas)}
+		all = survivalOfNext(request.Sites, view.Replicas(false))
 	}
 	return all, err
 }
 
-func unharmed() Survival { return Survival{Copies: math.MaxInt32, Zones: math.MaxInt32} }
+func unharmed() Survival {
+	return Survival{Copies: math.MaxInt32, Hosts: math.MaxInt32, Zones: math.MaxInt32}
+}
 
 type survivalRequest struct {
 	Partitions []placement.Partition
-	Replicas   int
-	// Zones has a number for each live node's zone, and 0 for the other nodes, by ID.
-	Zones []int
+	Settings   cluster.Settings
+	// Sites is by node ID.
+	Sites []site
 }
 
 // survivalCache is the last answer for each partition.
@@ -98,7 +137,7 @@ func (r *Rebalancer) survival(ctx context.Context, in survivalRequest) (Survival
 	for i, p := range in.Partitions {
 		c, known := cache.answers[p]
 		current := c.position == summaries[i].Position || time.Now().Before(c.until)
-		if !known || !current || c.asked.Replicas != in.Replicas || !slices.Equal(c.asked.Zones, in.Zones) {
+		if !known || !current || c.asked.Settings != in.Settings || !slices.Equal(c.asked.Sites, in.Sites) {
 			snapshot, err := r.Home.Snapshot(ctx, p, "")
 			if err != nil {
 				return all, err
@@ -116,32 +155,35 @@ func (r *Rebalancer) survival(ctx context.Context, in survivalRequest) (Survival
 
 func weigh(s *directory.Snapshot, in survivalRequest) Survival {
 	all := unharmed()
-	var zones []int
+	var hosts, zones []int
 	for _, r := range s.Records(isStored) {
 		if len(r.Tasks) > 0 {
 			s.Resolve(r) // a copy that was about to be dropped may be the last
 		}
 		copies := 0
-		zones = zones[:0]
+		hosts, zones = hosts[:0], zones[:0]
 		for _, id := range r.Holders {
-			zone := -int(id) // a node that has only just joined
-			if int(id) < len(in.Zones) {
-				zone = in.Zones[id]
-			}
-			if zone == 0 {
-				continue
-			}
-			if copies++; !slices.Contains(zones, zone) {
-				zones = append(zones, zone)
+			if int(id) >= len(in.Sites) {
+				copies++ // it has only just joined, and may be on any host
+			} else if at := in.Sites[id]; at != (site{}) {
+				copies++
+				hosts, zones = appendNew(hosts, at.Host), appendNew(zones, at.Zone)
 			}
 		}
-		one := Survival{Copies: copies, Zones: len(zones)}
+		one := Survival{Copies: copies, Hosts: len(hosts), Zones: len(zones)}
 		if copies == 0 {
 			one.Unreadable = 1
-		} else if copies < in.Replicas {
+		} else if copies < s.View.Replicas(r.Checksum != nil) {
 			one.Short = 1
 		}
 		all.add(one)
 	}
 	return all
+}
+
+func appendNew(numbers []int, n int) []int {
+	if slices.Contains(numbers, n) {
+		return numbers
+	}
+	return append(numbers, n)
 }

@@ -35,6 +35,8 @@ type Tally struct {
 	Deleted         uint64
 	// Nodes is indexed by node ID.
 	Nodes []NodeTally
+	// Managed is the part of Stored whose bytes placer keeps.
+	Managed Count
 }
 
 // Node returns a node's part.
@@ -64,6 +66,9 @@ func (t *Tally) count(r *Record, factor uint64) {
 	switch r.State {
 	case Stored:
 		t.Stored.Add(one)
+		if r.Checksum != nil {
+			t.Managed.Add(one)
+		}
 		for _, id := range r.Holders {
 			t.node(id).Stored.Add(one)
 		}
@@ -89,6 +94,7 @@ func (t *Tally) count(r *Record, factor uint64) {
 
 // Add adds another tally to t.
 func (t *Tally) Add(other Tally) {
+	t.Managed.Add(other.Managed)
 	t.Stored.Add(other.Stored)
 	t.Pending.Add(other.Pending)
 	t.Deleted += other.Deleted

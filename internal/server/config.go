@@ -49,7 +49,8 @@ type Config struct {
 	Limits      admission.Limits
 	Connections connlimit.Limits
 
-	Zone string
+	// Host is empty for a host of its own.
+	Host, Zone string
 	// Capacity is 0 for the size of the file system.
 	Capacity             uint64
 	StoreAddr, WatchPath string
@@ -101,7 +102,7 @@ func (c Config) agree(first, actual *cluster.Map) error {
 	given := map[string]bool{"choices": c.Choices != 0, "layout": c.Layout != "", "partitions": c.Partitions != 0}
 	for _, s := range settings.All {
 		_, changeable := c.Settings[s.Name]
-		switch flag, value := s.Get(first), s.Get(actual); {
+		switch flag, value := s.AsSet(first), s.AsSet(actual); {
 		case flag == value:
 		case given[s.Name]:
 			errs = append(errs, fmt.Errorf("--%s is %s, but the cluster was created with %s, and that cannot change; leave it out", s.Name, flag, value))
@@ -115,7 +116,7 @@ func (c Config) agree(first, actual *cluster.Map) error {
 
 // check refuses what can be refused before anything is created.
 func (c Config) check() error {
-	node := placement.Node{Name: c.Name, Zone: c.Zone, Capacity: cmp.Or(c.Capacity, 1), State: placement.Active}
+	node := placement.Node{Name: c.Name, Host: c.Host, Zone: c.Zone, Capacity: cmp.Or(c.Capacity, 1), State: placement.Active}
 	if err := node.Validate(); err != nil {
 		return err
 	}

@@ -92,7 +92,12 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	fileSystem, err := diskspace.FileSystemOf(cmp.Or(c.WatchPath, c.DataDir))
+	if err != nil {
+		return err
+	}
 	n.declaration = cluster.Declaration{
+		Host: c.Host, FileSystem: fileSystem,
 		Name: c.Name, Zone: c.Zone, Capacity: c.Capacity, DefaultCapacity: cmp.Or(c.Capacity, space.Total),
 		StoreAddr: c.StoreAddr, Replace: c.Replace,
 	}

@@ -17,7 +17,7 @@ func Defaults() cluster.Map {
 	return cluster.Map{
 		Choices: 2, Layout: placement.Shared, Partitions: 32,
 		Settings: cluster.Settings{
-			Replicas: 1, DownAfter: 10 * time.Minute, MaxDown: 0.3, PendingTTL: time.Hour, Tolerance: 0.005, DropDelay: 2 * time.Second,
+			Replicas: cluster.AutoReplicas, DownAfter: 10 * time.Minute, MaxDown: 0.3, PendingTTL: time.Hour, Tolerance: 0.005, DropDelay: 2 * time.Second,
 		},
 	}
 }
@@ -30,18 +30,41 @@ type Setting struct {
 	Set func(m *cluster.Map, text string) error
 }
 
+const auto = "auto"
+
+// AsSet is Get, but gives "auto" for a number that is left to placer. Get always
+// gives the number, since scripts read it.
+func (s Setting) AsSet(m *cluster.Map) string {
+	if s.Name == "replicas" && m.Settings.Replicas == cluster.AutoReplicas || s.Name == "min-replicas" && m.Settings.MinReplicas == 0 {
+		return auto
+	}
+	return s.Get(m)
+}
+
+// Automatic reports whether the value is left to placer.
+func (s Setting) Automatic(m *cluster.Map) bool { return s.AsSet(m) == auto }
+
 // All lists the settings. The seed is a secret, and not among them.
 var All = []Setting{
 	{
-		"replicas", "copies of each object",
-		func(m *cluster.Map) string { return strconv.Itoa(m.Settings.Replicas) },
-		func(m *cluster.Map, text string) error { return parseCount(text, &m.Settings.Replicas) },
+		"replicas", `copies of each object; "auto" is 1, but 2 for managed objects once there are two nodes`,
+		func(m *cluster.Map) string { return strconv.Itoa(m.Replicas(false)) },
+		func(m *cluster.Map, text string) error {
+			replicas := cluster.AutoReplicas
+			if text != auto {
+				if err := parseCount(text, &replicas); err != nil {
+					return err
+				}
+			}
+			m.SetReplicas(replicas)
+			return nil
+		},
 	},
 	{
 		"min-replicas", `fewest copies that a write may settle for; "auto" is replicas - replicas/2`,
 		func(m *cluster.Map) string { return strconv.Itoa(m.Placement().FewestCopies()) },
 		func(m *cluster.Map, text string) error {
-			if text == "auto" {
+			if text == auto {
 				m.Settings.MinReplicas = 0
 				return nil
 			}
@@ -102,7 +125,7 @@ func Find(name string) (Setting, error) {
 
 func parseCount(text string, into *int) (err error) {
 	if *into, err = strconv.Atoi(text); err != nil || *into < 1 || *into > placement.MaxReplicas {
-		return fmt.Errorf("%q is not a whole number from 1 to %d", text, placement.MaxReplicas)
+		return fmt.Errorf("%q is not a whole number from 1 to %d, or auto", text, placement.MaxReplicas)
 	}
 	return nil
 }

@@ -12,8 +12,8 @@ import (
 	"time"
 )
 
-// Node is a "placer serve" that keeps its data dir across restarts. Its fields
-// may be changed while it is down.
+// Node is a "placer serve" that keeps its data dir across restarts. It is a host
+// of its own, unless it is given a --host. Its fields may be changed while it is down.
 type Node struct {
 	// Process is the latest one, and nil before the first Start.
 	*Process
@@ -57,7 +57,8 @@ func (n *Node) Start() {
 		"serve", "--name=" + n.Name, "--data-dir=" + n.DataDir,
 		"--listen=" + n.Addr, "--gossip=" + n.GossipAddr, "--http=" + n.HTTPAddr, "--etcd-listen=" + n.etcdListen,
 	}, n.Flags...)...)
-	cmd.Env = n.Env
+	// A variable, unlike a flag, also suits a release that knows no hosts.
+	cmd.Env = append([]string{"PLACER_HOST=" + n.Name}, n.Env...)
 	n.Process = Spawn(n.t, n.Name, cmd)
 }
 

@@ -45,7 +45,7 @@
 {{- end -}}
 
 {{- range $flag, $_ := $v.config -}}
-{{- if regexMatch "^(name|zone|data-dir|config|replace|store-addr|drain-timeout|listen|gossip|http|advertise-.*|insecure|secrets|tokens|keyring|mutual-tls|tls-.*|etcd|etcd-(peers|listen|ca|cert|key|user|password-file))$" $flag -}}
+{{- if regexMatch "^(name|host|zone|data-dir|config|replace|store-addr|drain-timeout|listen|gossip|http|advertise-.*|insecure|secrets|tokens|keyring|mutual-tls|tls-.*|etcd|etcd-(peers|listen|ca|cert|key|user|password-file))$" $flag -}}
 {{ fail (printf "config.%s is the chart's to set" $flag) }}
 {{- end -}}
 {{- end -}}

@@ -60,3 +60,20 @@ readOnlyRootFilesystem: true
 capabilities:
   drop: [ALL]
 {{- end }}
+
+{{/*
+The values' affinity, with a term that keeps pods on distinct hosts. A spread constraint would
+not do: it is ignored on Kubernetes nodes that lack the label of any other constraint.
+*/}}
+{{- define "placer.affinity" -}}
+{{- $affinity := deepCopy (.Values.affinity | default dict) -}}
+{{- $apart := get $affinity "podAntiAffinity" | default dict -}}
+{{- $term := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" (dict "matchLabels" (include "placer.selector" . | fromYaml)) -}}
+{{- $list := "requiredDuringSchedulingIgnoredDuringExecution" -}}
+{{- if ne .Values.antiAffinity "required" -}}
+{{- $list = "preferredDuringSchedulingIgnoredDuringExecution" -}}
+{{- $term = dict "weight" 100 "podAffinityTerm" $term -}}
+{{- end -}}
+{{- $_ := set $apart $list (append (get $apart $list | default list) $term) -}}
+{{- toJson (set $affinity "podAntiAffinity" $apart) -}}
+{{- end }}

@@ -49,7 +49,8 @@ spec:
             matchLabels: {{- include "placer.selector" $ | nindent 14 }}
         {{- end }}
       {{- end }}
-      {{- range $field := list "nodeSelector" "tolerations" "affinity" "priorityClassName" }}
+      affinity: {{ include "placer.affinity" . }}
+      {{- range $field := list "nodeSelector" "tolerations" "priorityClassName" }}
       {{- with get $v $field }}
       {{ $field }}: {{ toJson . }}
       {{- end }}
@@ -80,6 +81,7 @@ spec:
             - {name: POD_IP, valueFrom: {fieldRef: {fieldPath: status.podIP}}}
             # An annotation is for one pod, and ends with it.
             - {name: PLACER_REPLACE, valueFrom: {fieldRef: {fieldPath: "metadata.annotations['placer/replace']"}}}
+            - {name: PLACER_HOST, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}
             {{- with get (dict "topology" "metadata.labels['topology.kubernetes.io/zone']" "host" "spec.nodeName") $v.zones }}
             - {name: PLACER_ZONE, valueFrom: {fieldRef: {fieldPath: {{ quote . }}}}}
             {{- end }}

@@ -35,6 +35,7 @@ func TestLint(t *testing.T) {
 	t.Parallel()
 	for _, values := range []string{
 		"replicaCount=3",
+		"config.replicas=auto,antiAffinity=required",
 		"security.enabled=false,zones=pod,storePort=9000,serviceMonitor.enabled=true,mover.enabled=true,mover.image=m,mover.exec=x",
 		"security.existingSecret=s,etcd.endpoints={https://e:1},etcd.tlsSecret=t,etcd.clientCertificate=true,etcd.user=u,etcd.passwordSecret=p",
 	} {
@@ -49,6 +50,8 @@ func TestContradictionsFailTheRender(t *testing.T) {
 		"replicaCount=2":                         "the first three pods",
 		"replicaCount=0":                         "replicaCount",
 		"replicas=5":                             "replicas",
+		"antiAffinity=no":                        "antiAffinity",
+		"config.host=h":                          "config.host is the chart's",
 		"zones=rack":                             "zones",
 		"etcd.endpoints={e}":                     "endpoints",
 		"config.replicas=4":                      "more than replicaCount",
@@ -76,5 +79,21 @@ func TestOnlyAChangeOfFlagsRestartsPods(t *testing.T) {
 	}
 	if three := checksum("replicaCount=3"); three != checksum("replicaCount=5") || three == checksum("config.log-level=debug") {
 		t.Errorf("%q must change with config, and not with replicaCount", three)
+	}
+}
+
+func TestPodsKnowTheirHostAndAvoidEachOther(t *testing.T) {
+	t.Parallel()
+	const apart = `{"labelSelector":{"matchLabels":{"app.kubernetes.io/instance":"placer","app.kubernetes.io/name":"placer"}},"topologyKey":"kubernetes.io/hostname"}`
+	const theirs = "affinity.podAntiAffinity.requiredDuringSchedulingIgnoredDuringExecution[0].topologyKey=rack"
+	for values, want := range map[string]string{
+		"zones=pod":                       "{name: PLACER_HOST, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}",
+		"replicaCount=3":                  `"preferredDuringSchedulingIgnoredDuringExecution":[{"podAffinityTerm":` + apart + `,"weight":100}]`,
+		theirs + ",antiAffinity=required": `"requiredDuringSchedulingIgnoredDuringExecution":[{"topologyKey":"rack"},` + apart + `]`,
+	} {
+		r := helm(t, "template", "placer", chart, "--show-only=templates/statefulset.yaml", "--set", values).Want(0)
+		if !strings.Contains(r.Stdout, want) {
+			t.Errorf("with %s, the StatefulSet lacks %s:\n%s", values, want, r.Stdout)
+		}
 	}
 }

@@ -2370,8 +2370,10 @@ type Node struct {
 	// Capacity taken up by other things on a watched disk.
 	ForeignBytes uint64 `protobuf:"varint,8,opt,name=foreign_bytes,json=foreignBytes,proto3" json:"foreign_bytes,omitempty"`
 	// Its gRPC address.
-	Addr          string `protobuf:"bytes,9,opt,name=addr,proto3" json:"addr,omitempty"`
-	StoreAddr     string `protobuf:"bytes,10,opt,name=store_addr,json=storeAddr,proto3" json:"store_addr,omitempty"`
+	Addr      string `protobuf:"bytes,9,opt,name=addr,proto3" json:"addr,omitempty"`
+	StoreAddr string `protobuf:"bytes,10,opt,name=store_addr,json=storeAddr,proto3" json:"store_addr,omitempty"`
+	// Its machine.
+	Host          string `protobuf:"bytes,20,opt,name=host,proto3" json:"host,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2476,6 +2478,13 @@ func (x *Node) GetStoreAddr() string {
 	return ""
 }
 
+func (x *Node) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
 type GetStatusRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -2524,7 +2533,8 @@ type GetStatusResponse struct {
 	// How many of the objects are reserved and not yet committed.
 	Pending uint64 `protobuf:"varint,6,opt,name=pending,proto3" json:"pending,omitempty"`
 	// Copies that a mover has yet to drop.
-	Drops    uint64 `protobuf:"varint,7,opt,name=drops,proto3" json:"drops,omitempty"`
+	Drops uint64 `protobuf:"varint,7,opt,name=drops,proto3" json:"drops,omitempty"`
+	// The copies that an external object should have.
 	Replicas uint32 `protobuf:"varint,8,opt,name=replicas,proto3" json:"replicas,omitempty"`
 	// Sentences about things that need an operator.
 	Warnings []string  `protobuf:"bytes,9,rep,name=warnings,proto3" json:"warnings,omitempty"`
@@ -2533,9 +2543,13 @@ type GetStatusResponse struct {
 	// Stored objects with no copy on a live node.
 	Unreadable uint64 `protobuf:"varint,12,opt,name=unreadable,proto3" json:"unreadable,omitempty"`
 	// Other stored objects with fewer copies on live nodes than replicas.
-	Short         uint64 `protobuf:"varint,13,opt,name=short,proto3" json:"short,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Short uint64 `protobuf:"varint,13,opt,name=short,proto3" json:"short,omitempty"`
+	// The copies that a managed object should have.
+	ManagedReplicas uint32 `protobuf:"varint,20,opt,name=managed_replicas,json=managedReplicas,proto3" json:"managed_replicas,omitempty"`
+	// How many of the objects are managed and stored.
+	ManagedObjects uint64 `protobuf:"varint,21,opt,name=managed_objects,json=managedObjects,proto3" json:"managed_objects,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *GetStatusResponse) Reset() {
@@ -2659,12 +2673,27 @@ func (x *GetStatusResponse) GetShort() uint64 {
 	return 0
 }
 
+func (x *GetStatusResponse) GetManagedReplicas() uint32 {
+	if x != nil {
+		return x.ManagedReplicas
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetManagedObjects() uint64 {
+	if x != nil {
+		return x.ManagedObjects
+	}
+	return 0
+}
+
 // Survives is how many more of each may be lost, whichever they are.
 type Survives struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// With a copy of every object left.
 	Nodes uint32 `protobuf:"varint,1,opt,name=nodes,proto3" json:"nodes,omitempty"`
 	Zones uint32 `protobuf:"varint,2,opt,name=zones,proto3" json:"zones,omitempty"`
+	Hosts uint32 `protobuf:"varint,4,opt,name=hosts,proto3" json:"hosts,omitempty"`
 	// With writes going on.
 	EtcdMembers   uint32 `protobuf:"varint,3,opt,name=etcd_members,json=etcdMembers,proto3" json:"etcd_members,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -2711,6 +2740,13 @@ func (x *Survives) GetNodes() uint32 {
 func (x *Survives) GetZones() uint32 {
 	if x != nil {
 		return x.Zones
+	}
+	return 0
+}
+
+func (x *Survives) GetHosts() uint32 {
+	if x != nil {
+		return x.Hosts
 	}
 	return 0
 }
@@ -2886,7 +2922,9 @@ type Setting struct {
 	Value       string                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
 	Description string                 `protobuf:"bytes,3,opt,name=description,proto3" json:"description,omitempty"`
 	// It was chosen when the cluster was created, and cannot change.
-	Fixed         bool `protobuf:"varint,4,opt,name=fixed,proto3" json:"fixed,omitempty"`
+	Fixed bool `protobuf:"varint,4,opt,name=fixed,proto3" json:"fixed,omitempty"`
+	// It is set to "auto", and value is what that comes to for external objects.
+	Automatic     bool `protobuf:"varint,5,opt,name=automatic,proto3" json:"automatic,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2945,6 +2983,13 @@ func (x *Setting) GetDescription() string {
 func (x *Setting) GetFixed() bool {
 	if x != nil {
 		return x.Fixed
+	}
+	return false
+}
+
+func (x *Setting) GetAutomatic() bool {
+	if x != nil {
+		return x.Automatic
 	}
 	return false
 }
@@ -3302,7 +3347,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x0fGetEpochRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\"(\n" +
 	"\x10GetEpochResponse\x12\x14\n" +
-	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\"\xfe\x01\n" +
+	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\"\x92\x02\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04zone\x18\x02 \x01(\tR\x04zone\x12\x14\n" +
@@ -3315,8 +3360,9 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x04addr\x18\t \x01(\tR\x04addr\x12\x1d\n" +
 	"\n" +
 	"store_addr\x18\n" +
-	" \x01(\tR\tstoreAddr\"\x12\n" +
-	"\x10GetStatusRequest\"\x96\x03\n" +
+	" \x01(\tR\tstoreAddr\x12\x12\n" +
+	"\x04host\x18\x14 \x01(\tR\x04host\"\x12\n" +
+	"\x10GetStatusRequest\"\xea\x03\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
 	"\aobjects\x18\x02 \x01(\x04R\aobjects\x12\x14\n" +
@@ -3333,10 +3379,13 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\n" +
 	"unreadable\x18\f \x01(\x04R\n" +
 	"unreadable\x12\x14\n" +
-	"\x05short\x18\r \x01(\x04R\x05short\"Y\n" +
+	"\x05short\x18\r \x01(\x04R\x05short\x12)\n" +
+	"\x10managed_replicas\x18\x14 \x01(\rR\x0fmanagedReplicas\x12'\n" +
+	"\x0fmanaged_objects\x18\x15 \x01(\x04R\x0emanagedObjects\"o\n" +
 	"\bSurvives\x12\x14\n" +
 	"\x05nodes\x18\x01 \x01(\rR\x05nodes\x12\x14\n" +
-	"\x05zones\x18\x02 \x01(\rR\x05zones\x12!\n" +
+	"\x05zones\x18\x02 \x01(\rR\x05zones\x12\x14\n" +
+	"\x05hosts\x18\x04 \x01(\rR\x05hosts\x12!\n" +
 	"\fetcd_members\x18\x03 \x01(\rR\vetcdMembers\"~\n" +
 	"\x04Etcd\x12\x1d\n" +
 	"\n" +
@@ -3348,12 +3397,13 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x0eRecoverRequest\x12\x14\n" +
 	"\x05force\x18\x01 \x01(\bR\x05force\"#\n" +
 	"\x0fRecoverResponse\x12\x10\n" +
-	"\x03era\x18\x01 \x01(\x04R\x03era\"k\n" +
+	"\x03era\x18\x01 \x01(\x04R\x03era\"\x89\x01\n" +
 	"\aSetting\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value\x12 \n" +
 	"\vdescription\x18\x03 \x01(\tR\vdescription\x12\x14\n" +
-	"\x05fixed\x18\x04 \x01(\bR\x05fixed\"&\n" +
+	"\x05fixed\x18\x04 \x01(\bR\x05fixed\x12\x1c\n" +
+	"\tautomatic\x18\x05 \x01(\bR\tautomatic\"&\n" +
 	"\x10GetConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"C\n" +
 	"\x11GetConfigResponse\x12.\n" +

@@ -130,8 +130,10 @@ type NewNode struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Name     string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	Capacity uint64                 `protobuf:"varint,2,opt,name=capacity,proto3" json:"capacity,omitempty"`
-	// Empty means a zone of its own.
-	Zone          string `protobuf:"bytes,3,opt,name=zone,proto3" json:"zone,omitempty"`
+	// Empty means that of its host.
+	Zone string `protobuf:"bytes,3,opt,name=zone,proto3" json:"zone,omitempty"`
+	// Empty means a host of its own.
+	Host          string `protobuf:"bytes,4,opt,name=host,proto3" json:"host,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -183,6 +185,13 @@ func (x *NewNode) GetCapacity() uint64 {
 func (x *NewNode) GetZone() string {
 	if x != nil {
 		return x.Zone
+	}
+	return ""
+}
+
+func (x *NewNode) GetHost() string {
+	if x != nil {
+		return x.Host
 	}
 	return ""
 }
@@ -1480,11 +1489,12 @@ var File_placer_v1_rebalance_proto protoreflect.FileDescriptor
 
 const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\n" +
-	"\x19placer/v1/rebalance.proto\x12\tplacer.v1\x1a\x16placer/v1/placer.proto\"M\n" +
+	"\x19placer/v1/rebalance.proto\x12\tplacer.v1\x1a\x16placer/v1/placer.proto\"a\n" +
 	"\aNewNode\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\bcapacity\x18\x02 \x01(\x04R\bcapacity\x12\x12\n" +
-	"\x04zone\x18\x03 \x01(\tR\x04zone\"M\n" +
+	"\x04zone\x18\x03 \x01(\tR\x04zone\x12\x12\n" +
+	"\x04host\x18\x04 \x01(\tR\x04host\"M\n" +
 	"\x0fForecastRequest\x12$\n" +
 	"\x03add\x18\x01 \x03(\v2\x12.placer.v1.NewNodeR\x03add\x12\x14\n" +
 	"\x05drain\x18\x02 \x03(\tR\x05drain\"{\n" +
