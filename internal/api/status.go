@@ -56,7 +56,8 @@ func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*p
 	}
 	out := &placerv1.GetStatusResponse{
 		Cluster: s.Cluster, Pending: total.Pending.Objects,
-		Replicas: uint32(view.Replicas(false)), ManagedReplicas: uint32(view.Replicas(true)), ManagedObjects: total.Managed.Objects,
+		Replicas: uint32(view.Replicas(false)), ManagedReplicas: uint32(view.Replicas(true)),
+		ManagedObjects: total.Managed.Objects, ManagedBytes: total.Managed.Bytes,
 		Objects: total.Stored.Objects + total.Pending.Objects, Bytes: total.Stored.Bytes + total.Pending.Bytes,
 	}
 	for i := range view.Members {

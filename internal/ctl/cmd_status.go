@@ -26,6 +26,7 @@ type statusJSON struct {
 
 	ManagedReplicas uint32 `json:"managed_replicas"`
 	ManagedObjects  uint64 `json:"managed_objects"`
+	ManagedBytes    uint64 `json:"managed_bytes"`
 
 	Unreadable uint64       `json:"unreadable"`
 	Short      uint64       `json:"short"`
@@ -70,7 +71,7 @@ func runStatus(ctx context.Context, s *session) error {
 		return writeJSON(s.stdout, statusJSON{
 			Cluster: status.GetCluster(), Objects: status.GetObjects(), Bytes: status.GetBytes(), Imbalance: status.GetImbalance(),
 			Pending: status.GetPending(), Drops: status.GetDrops(), Replicas: status.GetReplicas(),
-			ManagedReplicas: status.GetManagedReplicas(), ManagedObjects: status.GetManagedObjects(),
+			ManagedReplicas: status.GetManagedReplicas(), ManagedObjects: status.GetManagedObjects(), ManagedBytes: status.GetManagedBytes(),
 			Nodes: mapSlice(status.GetNodes(), newNodeJSON), Warnings: neverNull(status.GetWarnings()),
 			Unreadable: status.GetUnreadable(), Short: status.GetShort(),
 			Survives: survivesJSON{survives.GetNodes(), survives.GetHosts(), survives.GetZones(), survives.GetEtcdMembers()},

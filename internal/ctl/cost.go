@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/units"
@@ -14,20 +15,39 @@ import (
 // settingCost says what changing a setting would give up, or returns "" if nothing.
 func settingCost(ctx context.Context, s *session, name, value string) (string, error) {
 	replicas, err := strconv.Atoi(value)
-	if isCount := err == nil && replicas > 0; name != "replicas" || !isCount {
+	if isCount := err == nil && replicas > 0; name != "replicas" || !isCount && value != "auto" {
 		return "", nil // the cluster refuses a bad value
 	}
 	status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
 	if err != nil {
 		return "", err
 	}
-	fewer := int(status.GetReplicas()) - replicas
-	if fewer <= 0 || status.GetObjects() == 0 {
-		return "", nil
+	external, managed := int(status.GetReplicas()), int(status.GetManagedReplicas())
+	nextExternal, nextManaged := replicas, replicas
+	if value == "auto" {
+		if external < managed {
+			return "", nil // it is auto already
+		}
+		nextExternal, nextManaged = 1, min(2, len(status.GetNodes()))
 	}
+	managedObjects, managedBytes := status.GetManagedObjects(), status.GetManagedBytes()
+	if external == managed && nextExternal == nextManaged {
+		return loweringCost(external, nextExternal, status.GetObjects(), status.GetBytes(), "object"), nil
+	}
+	costs := []string{
+		loweringCost(external, nextExternal, status.GetObjects()-managedObjects, status.GetBytes()-managedBytes, "external object"),
+		loweringCost(managed, nextManaged, managedObjects, managedBytes, "managed object"),
+	}
+	return strings.Join(slices.DeleteFunc(costs, func(cost string) bool { return cost == "" }), "; "), nil
+}
+
+func loweringCost(from, to int, objects, bytes uint64, noun string) string {
+	if to >= from || objects == 0 {
+		return ""
+	}
+	fewer := uint64(from - to)
 	return fmt.Sprintf("lowering replicas from %d to %d drops up to %s (%s) of %s, in every namespace, and leaves %s of each",
-		status.GetReplicas(), replicas, count(uint64(fewer)*status.GetObjects(), "copy"), units.FormatSize(uint64(fewer)*status.GetBytes()),
-		count(status.GetObjects(), "object"), count(replicas, "copy")), nil
+		from, to, count(fewer*objects, "copy"), units.FormatSize(fewer*bytes), count(objects, noun), count(to, "copy"))
 }
 
 // lostNodeCost says what writing off a node's copies would give up. It returns
