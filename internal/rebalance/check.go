@@ -94,7 +94,7 @@ func checkRecord(m *cluster.Map, zones int, r *record.Record) (kind, message str
 			holders = append(holders, holder)
 		}
 	}
-	switch replicas := m.Settings.Replicas; {
+	switch replicas := copiesWanted(m, r); {
 	case r.State != record.Stored:
 		return "", ""
 	case len(r.Holders) == 0:

@@ -33,7 +33,7 @@ func TestTasksOfAnEarlierEraAreNeitherFoundNorCounted(t *testing.T) {
 			}
 			return nil
 		})
-		if survival := weigh(s, survivalRequest{Replicas: 1, Zones: []int{0, 1}}); err != nil || survival.Unreadable != uint64(lost) {
+		if survival := weigh(s, survivalRequest{Sites: []site{{}, {1, 1}}}); err != nil || survival.Unreadable != uint64(lost) {
 			t.Errorf("in era %d, the survival is %+v: %v", era, survival, err)
 		}
 	}

@@ -93,12 +93,13 @@ func runRound(t *placement.Topology, round placement.Round, s *directory.Snapsho
 				if task.Op == record.Drop {
 					o.Avoid = append(o.Avoid, task.Node)
 				} else {
-					o.Busy = !isShort(s.View.Map, o.Holders) // a failing copy must not hold up a repair
+					o.Busy = !isShort(s.View.Map, r, o.Holders) // a failing copy must not hold up a repair
 				}
 			}
 			if len(r.Tasks) > 0 && !slices.ContainsFunc(r.Holders, alive) {
 				o.Holders = append(o.Holders[:0], r.Holders...) // a copy that has no source is no source itself
 			}
+			o.Copies = copiesWanted(s.View.Map, r)
 			if !yield(o) {
 				return
 			}

@@ -54,8 +54,11 @@ func futureHolders(dst []placement.NodeID, r *record.Record) []placement.NodeID 
 	return dst
 }
 
-func isShort(m *cluster.Map, holders []placement.NodeID) bool {
-	return countFunc(holders, func(id placement.NodeID) bool { return counts(m, id) }) < m.Settings.Replicas
+// copiesWanted is the number of copies that an object is kept at.
+func copiesWanted(m *cluster.Map, r *record.Record) int { return m.Replicas(r.Checksum != nil) }
+
+func isShort(m *cluster.Map, r *record.Record, holders []placement.NodeID) bool {
+	return countFunc(holders, func(id placement.NodeID) bool { return counts(m, id) }) < copiesWanted(m, r)
 }
 
 // begin logs a planned move, if the record still calls for it.
@@ -69,10 +72,10 @@ func (m moment) begin(r *record.Record, p plannedMove) (changed bool) {
 	}
 	if p.to == 0 {
 		others := countFunc(r.Holders, func(id placement.NodeID) bool { return id != p.from && counts(m.Map, id) && m.alive(id) })
-		return others >= m.Settings.Replicas && m.relieve(r, p.from)
+		return others >= copiesWanted(m.Map, r) && m.relieve(r, p.from)
 	}
 	usable := takes(m.Map, p.to) && m.alive(p.to) && !r.Holds(p.to) && r.TaskOn(p.to) == nil
-	wanted := p.from != 0 || isShort(m.Map, future) && len(future) < record.MaxHolders
+	wanted := p.from != 0 || isShort(m.Map, r, future) && len(future) < record.MaxHolders
 	if !usable || !wanted || !slices.ContainsFunc(r.Holders, m.alive) {
 		return false
 	}
@@ -113,7 +116,7 @@ func (m moment) review(r *record.Record, node placement.NodeID) (changed bool) {
 func (m moment) needsAgain(r *record.Record, node placement.NodeID) bool {
 	zone, future := m.Member(node).Node().ZoneName(), futureHolders(nil, r)
 	inZone := func(id placement.NodeID) bool { return counts(m.Map, id) && m.Member(id).Node().ZoneName() == zone }
-	return !slices.ContainsFunc(r.Holders, m.alive) || isShort(m.Map, future) && !slices.ContainsFunc(future, inZone)
+	return !slices.ContainsFunc(r.Holders, m.alive) || isShort(m.Map, r, future) && !slices.ContainsFunc(future, inZone)
 }
 
 // issue readies t for a mover, or says why it must wait. Each attempt at a copy

@@ -173,7 +173,7 @@ func weigh(s *directory.Snapshot, in survivalRequest) Survival {
 		one := Survival{Copies: copies, Hosts: len(hosts), Zones: len(zones)}
 		if copies == 0 {
 			one.Unreadable = 1
-		} else if copies < s.View.Replicas(r.Checksum != nil) {
+		} else if copies < copiesWanted(s.View.Map, r) {
 			one.Short = 1
 		}
 		all.add(one)

@@ -2546,8 +2546,9 @@ type GetStatusResponse struct {
 	Short uint64 `protobuf:"varint,13,opt,name=short,proto3" json:"short,omitempty"`
 	// The copies that a managed object should have.
 	ManagedReplicas uint32 `protobuf:"varint,20,opt,name=managed_replicas,json=managedReplicas,proto3" json:"managed_replicas,omitempty"`
-	// How many of the objects are managed and stored.
+	// How many of the objects are managed and stored, and their size.
 	ManagedObjects uint64 `protobuf:"varint,21,opt,name=managed_objects,json=managedObjects,proto3" json:"managed_objects,omitempty"`
+	ManagedBytes   uint64 `protobuf:"varint,22,opt,name=managed_bytes,json=managedBytes,proto3" json:"managed_bytes,omitempty"`
 	unknownFields  protoimpl.UnknownFields
 	sizeCache      protoimpl.SizeCache
 }
@@ -2683,6 +2684,13 @@ func (x *GetStatusResponse) GetManagedReplicas() uint32 {
 func (x *GetStatusResponse) GetManagedObjects() uint64 {
 	if x != nil {
 		return x.ManagedObjects
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetManagedBytes() uint64 {
+	if x != nil {
+		return x.ManagedBytes
 	}
 	return 0
 }
@@ -3362,7 +3370,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"store_addr\x18\n" +
 	" \x01(\tR\tstoreAddr\x12\x12\n" +
 	"\x04host\x18\x14 \x01(\tR\x04host\"\x12\n" +
-	"\x10GetStatusRequest\"\xea\x03\n" +
+	"\x10GetStatusRequest\"\x8f\x04\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
 	"\aobjects\x18\x02 \x01(\x04R\aobjects\x12\x14\n" +
@@ -3381,7 +3389,8 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"unreadable\x12\x14\n" +
 	"\x05short\x18\r \x01(\x04R\x05short\x12)\n" +
 	"\x10managed_replicas\x18\x14 \x01(\rR\x0fmanagedReplicas\x12'\n" +
-	"\x0fmanaged_objects\x18\x15 \x01(\x04R\x0emanagedObjects\"o\n" +
+	"\x0fmanaged_objects\x18\x15 \x01(\x04R\x0emanagedObjects\x12#\n" +
+	"\rmanaged_bytes\x18\x16 \x01(\x04R\fmanagedBytes\"o\n" +
 	"\bSurvives\x12\x14\n" +
 	"\x05nodes\x18\x01 \x01(\rR\x05nodes\x12\x14\n" +
 	"\x05zones\x18\x02 \x01(\rR\x05zones\x12\x14\n" +

@@ -1365,7 +1365,7 @@ func (*CheckRequest) Descriptor() ([]byte, []int) {
 
 type Finding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "lost", "short", "surplus", "zone", "invalid" or "damaged".
+	// "lost", "short", "surplus", "zone", "host", "invalid" or "damaged".
 	Kind          string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
 	Namespace     string `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Key           string `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
