@@ -32,7 +32,7 @@ type sleeper struct {
 var errTookTooLong = status.Error(codes.DeadlineExceeded, "as if its time had passed")
 
 func (s *sleeper) unary(ctx context.Context, method string, in, out any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
-	if s.wake != nil {
+	if s.wake != nil || method == placerv1.PlacerService_GetCluster_FullMethodName {
 		return invoke(ctx, method, in, out, conn, opts...)
 	}
 	request, answer := proto.CloneOf(in.(proto.Message)), proto.CloneOf(out.(proto.Message))

@@ -14,6 +14,10 @@
 // is not safe to repeat, such as a delete, is sent again only if it certainly
 // had no effect.
 //
+// A client keeps to one cluster for as long as it lives. Its first call asks all
+// addresses which cluster they belong to, and is [ErrInvalid] if they disagree.
+// An address that turns out later to be another cluster's is passed over.
+//
 // Share one Client between goroutines. Small calls of Reserve, Commit, Place,
 // Locate, Put or Get that come while another is under way travel together, which
 // is several times as fast. Each keeps its own context, answers and error, but is
@@ -96,13 +100,11 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 	if err := o.token.check(); err != nil {
 		return nil, err
 	}
-	if o.token != "" {
-		o.dial = append(o.dial, grpc.WithPerRPCCredentials(o.token))
-	}
 	if len(addrs) == 0 {
 		return nil, invalid("no node address was given")
 	}
-	c := &Client{conn: &failover{timeout: o.timeout}, apart: o.apart, watched: o.custom}
+	c := &Client{conn: &failover{timeout: o.timeout, pin: newPin(o.token)}, apart: o.apart, watched: o.custom}
+	o.dial = append(o.dial, grpc.WithPerRPCCredentials(c.conn.pin))
 	c.mergers.put.Bytes = func(b Blob) int { return len(b.Data) }
 	for _, addr := range addrs {
 		conn, err := dial(addr, c.withLines(addr, o))

@@ -33,6 +33,7 @@ type node struct {
 type failover struct {
 	nodes   []node
 	timeout time.Duration
+	pin     *pin
 	// current is where the next call starts.
 	current atomic.Int32
 	// ballot is the cluster's, as far as the client knows, or the one that it wants.
@@ -104,6 +105,9 @@ func (f *failover) goRound(ctx context.Context, shares int, attempt func(context
 	giveUp := time.Now().Add(budget)
 	var failures []*failure
 	for pause := firstPause; ; pause = min(2*pause, longestPause) {
+		if err := f.findCluster(ctx, min(budget/time.Duration(shares), time.Until(giveUp))); err != nil {
+			return err
+		}
 		worthWaiting := false
 		first := int(f.current.Load())
 		for step := range f.nodes {

@@ -36,6 +36,9 @@ type wire struct {
 func (w *wire) dial(t *testing.T, timeout time.Duration, addrs ...string) *client.Client {
 	t.Helper()
 	intercept := func(ctx context.Context, method string, in, out any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
+		if path.Base(method) == "GetCluster" { // it comes before any attempt
+			return invoke(ctx, method, in, out, conn, opts...)
+		}
 		addr := strings.TrimPrefix(conn.Target(), "passthrough:///")
 		w.mu.Lock()
 		n := len(w.attempts)

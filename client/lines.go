@@ -26,12 +26,9 @@ func (c *Client) withLines(addr string, o options) []grpc.DialOption {
 	if o.custom {
 		return o.dial
 	}
-	config := line.Config{Takes: frequent}
+	config := line.Config{Takes: frequent, Credentials: c.conn.pin}
 	if o.tls != nil {
 		config.TLS = func(string) *tls.Config { return o.tls }
-	}
-	if o.token != "" {
-		config.Credentials = o.token
 	}
 	pool := line.NewPool(addr, config)
 	c.lines = append(c.lines, pool)

@@ -50,7 +50,9 @@ func TestConcurrentCallersShareCallsButNotErrors(t *testing.T) {
 		var calls atomic.Int64
 		c, err := client.New(addrs, append(options, client.WithTimeout(patient), client.WithDialOptions(grpc.WithUnaryInterceptor(
 			func(ctx context.Context, method string, in, out any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
-				calls.Add(1)
+				if !strings.HasSuffix(method, "/GetCluster") {
+					calls.Add(1)
+				}
 				return invoke(ctx, method, in, out, conn, opts...)
 			})))...)
 		if err != nil {

@@ -44,6 +44,7 @@ var needs = map[string]Need{
 	v1.PlacerService_Explain_FullMethodName:         read,
 	v1.PlacerService_GetEpoch_FullMethodName:        read,
 	v1.PlacerService_GetStatus_FullMethodName:       read,
+	v1.PlacerService_GetCluster_FullMethodName:      read,
 	v1.PlacerService_GetConfig_FullMethodName:       read,
 	v1.PlacerService_SetConfig_FullMethodName:       admin,
 	v1.PlacerService_Recover_FullMethodName:         admin,

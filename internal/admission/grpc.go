@@ -6,9 +6,14 @@ import (
 	"strings"
 
 	"google.golang.org/grpc"
+
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-func forUsers(method string) bool { return strings.HasPrefix(method, "/placer.v1.") }
+// forUsers leaves out GetCluster: it costs nothing, and a new client can make no other call without it.
+func forUsers(method string) bool {
+	return strings.HasPrefix(method, "/placer.v1.") && method != placerv1.PlacerService_GetCluster_FullMethodName
+}
 
 // Registrar returns a way to register services whose unary calls pass the gate.
 // An interceptor would not do: it runs when the request is in memory already.

@@ -30,7 +30,7 @@ import (
 const (
 	// ClusterHeader carries the caller's cluster ID, since an address can pass
 	// to a node of another cluster.
-	ClusterHeader = "placer-cluster"
+	ClusterHeader = wire.ClusterHeader
 	// MaxMessageBytes has room for the largest batch and its answer.
 	MaxMessageBytes = 64 << 20
 

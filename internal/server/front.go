@@ -201,10 +201,13 @@ func timeToAnswer(ctx context.Context) time.Duration {
 	return left - min(left/10, 250*time.Millisecond)
 }
 
-// admit lets health, reflection and recovery through always, and placer's own calls once the node is ready.
+// admit lets health, reflection, GetCluster and recovery through always, and placer's other calls once the node is ready.
 func (n *Node) admit(ctx context.Context, method string) error {
-	if !strings.HasPrefix(method, "/placer.") || method == placerv1.PlacerService_Recover_FullMethodName {
+	if !strings.HasPrefix(method, "/placer.") || method == placerv1.PlacerService_GetCluster_FullMethodName {
 		return nil
+	}
+	if method == placerv1.PlacerService_Recover_FullMethodName {
+		return n.checkCluster(ctx, false)
 	}
 	if n.backend.Registry.Refusal() != nil && !n.readsFromDisks(method) {
 		// It may have been recovered a moment ago, through another node.
@@ -216,15 +219,27 @@ func (n *Node) admit(ctx context.Context, method string) error {
 		return rpcerr.Untouched(err)
 	}
 	if !strings.HasPrefix(method, "/placer.peer.") {
-		return nil
+		return n.checkCluster(ctx, false)
 	}
 	caller, _ := grpcpeer.FromContext(ctx)
 	fromSelf := caller != nil && caller.Addr.Network() == "bufconn"
-	if !fromSelf && !slices.Contains(metadata.ValueFromIncomingContext(ctx, peer.ClusterHeader), n.backend.Registry.LastKnown().ID) {
-		return rpcerr.Untouched(errors.New("this address now belongs to a node of another cluster"))
+	if err := n.checkCluster(ctx, !fromSelf); err != nil {
+		return err
 	}
 	if caller != nil {
 		connlimit.Spare(caller.LocalAddr) // it is another node's link
+	}
+	return nil
+}
+
+// checkCluster turns away a call that is meant for another cluster. If required, the call must name one.
+func (n *Node) checkCluster(ctx context.Context, required bool) error {
+	meant := metadata.ValueFromIncomingContext(ctx, wire.ClusterHeader)
+	if len(meant) == 0 && !required {
+		return nil
+	}
+	if own := n.backend.Registry.LastKnown(); own != nil && !slices.Contains(meant, own.ID) {
+		return rpcerr.Untouched(errors.New("this address now belongs to a node of another cluster"))
 	}
 	return nil
 }

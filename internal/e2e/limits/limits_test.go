@@ -109,7 +109,9 @@ func testClientWaits(r rig) {
 	}
 	c, err := client.New([]string{r.firm}, client.WithTimeout(patience), client.WithDialOptions(
 		grpc.WithUnaryInterceptor(func(ctx context.Context, method string, in, out any, conn *grpc.ClientConn, call grpc.UnaryInvoker, opts ...grpc.CallOption) error {
-			count(&deletes)
+			if method == v1.PlacerService_Delete_FullMethodName {
+				count(&deletes)
+			}
 			return call(ctx, method, in, out, conn, opts...)
 		}),
 		grpc.WithStreamInterceptor(func(ctx context.Context, desc *grpc.StreamDesc, conn *grpc.ClientConn, method string, open grpc.Streamer, opts ...grpc.CallOption) (grpc.ClientStream, error) {

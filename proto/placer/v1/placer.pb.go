@@ -2835,17 +2835,108 @@ func (x *Etcd) GetAnswering() uint32 {
 	return 0
 }
 
+type GetClusterRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetClusterRequest) Reset() {
+	*x = GetClusterRequest{}
+	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetClusterRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetClusterRequest) ProtoMessage() {}
+
+func (x *GetClusterRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetClusterRequest.ProtoReflect.Descriptor instead.
+func (*GetClusterRequest) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{38}
+}
+
+type GetClusterResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Tells this cluster from any other of the same name. It is empty if the node has never reached one.
+	Id            string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Name          string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *GetClusterResponse) Reset() {
+	*x = GetClusterResponse{}
+	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *GetClusterResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*GetClusterResponse) ProtoMessage() {}
+
+func (x *GetClusterResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use GetClusterResponse.ProtoReflect.Descriptor instead.
+func (*GetClusterResponse) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{39}
+}
+
+func (x *GetClusterResponse) GetId() string {
+	if x != nil {
+		return x.Id
+	}
+	return ""
+}
+
+func (x *GetClusterResponse) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
 type RecoverRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Even if the node finds nothing wrong.
-	Force         bool `protobuf:"varint,1,opt,name=force,proto3" json:"force,omitempty"`
+	Force bool `protobuf:"varint,1,opt,name=force,proto3" json:"force,omitempty"`
+	// A new name for another cluster that has this one's name in etcd. It keeps its records.
+	SetAside      string `protobuf:"bytes,2,opt,name=set_aside,json=setAside,proto3" json:"set_aside,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *RecoverRequest) Reset() {
 	*x = RecoverRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	mi := &file_placer_v1_placer_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2857,7 +2948,7 @@ func (x *RecoverRequest) String() string {
 func (*RecoverRequest) ProtoMessage() {}
 
 func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	mi := &file_placer_v1_placer_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2870,7 +2961,7 @@ func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverRequest.ProtoReflect.Descriptor instead.
 func (*RecoverRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{38}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *RecoverRequest) GetForce() bool {
@@ -2878,6 +2969,13 @@ func (x *RecoverRequest) GetForce() bool {
 		return x.Force
 	}
 	return false
+}
+
+func (x *RecoverRequest) GetSetAside() string {
+	if x != nil {
+		return x.SetAside
+	}
+	return ""
 }
 
 type RecoverResponse struct {
@@ -2889,7 +2987,7 @@ type RecoverResponse struct {
 
 func (x *RecoverResponse) Reset() {
 	*x = RecoverResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	mi := &file_placer_v1_placer_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2901,7 +2999,7 @@ func (x *RecoverResponse) String() string {
 func (*RecoverResponse) ProtoMessage() {}
 
 func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	mi := &file_placer_v1_placer_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2914,7 +3012,7 @@ func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverResponse.ProtoReflect.Descriptor instead.
 func (*RecoverResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{39}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *RecoverResponse) GetEra() uint64 {
@@ -2939,7 +3037,7 @@ type Setting struct {
 
 func (x *Setting) Reset() {
 	*x = Setting{}
-	mi := &file_placer_v1_placer_proto_msgTypes[40]
+	mi := &file_placer_v1_placer_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2951,7 +3049,7 @@ func (x *Setting) String() string {
 func (*Setting) ProtoMessage() {}
 
 func (x *Setting) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[40]
+	mi := &file_placer_v1_placer_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2964,7 +3062,7 @@ func (x *Setting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Setting.ProtoReflect.Descriptor instead.
 func (*Setting) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{40}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *Setting) GetName() string {
@@ -3012,7 +3110,7 @@ type GetConfigRequest struct {
 
 func (x *GetConfigRequest) Reset() {
 	*x = GetConfigRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[41]
+	mi := &file_placer_v1_placer_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3024,7 +3122,7 @@ func (x *GetConfigRequest) String() string {
 func (*GetConfigRequest) ProtoMessage() {}
 
 func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[41]
+	mi := &file_placer_v1_placer_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3037,7 +3135,7 @@ func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigRequest.ProtoReflect.Descriptor instead.
 func (*GetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{41}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *GetConfigRequest) GetName() string {
@@ -3056,7 +3154,7 @@ type GetConfigResponse struct {
 
 func (x *GetConfigResponse) Reset() {
 	*x = GetConfigResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[42]
+	mi := &file_placer_v1_placer_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3068,7 +3166,7 @@ func (x *GetConfigResponse) String() string {
 func (*GetConfigResponse) ProtoMessage() {}
 
 func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[42]
+	mi := &file_placer_v1_placer_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3081,7 +3179,7 @@ func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigResponse.ProtoReflect.Descriptor instead.
 func (*GetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{42}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *GetConfigResponse) GetSettings() []*Setting {
@@ -3101,7 +3199,7 @@ type SetConfigRequest struct {
 
 func (x *SetConfigRequest) Reset() {
 	*x = SetConfigRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[43]
+	mi := &file_placer_v1_placer_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3113,7 +3211,7 @@ func (x *SetConfigRequest) String() string {
 func (*SetConfigRequest) ProtoMessage() {}
 
 func (x *SetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[43]
+	mi := &file_placer_v1_placer_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3126,7 +3224,7 @@ func (x *SetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetConfigRequest.ProtoReflect.Descriptor instead.
 func (*SetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{43}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *SetConfigRequest) GetName() string {
@@ -3152,7 +3250,7 @@ type SetConfigResponse struct {
 
 func (x *SetConfigResponse) Reset() {
 	*x = SetConfigResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[44]
+	mi := &file_placer_v1_placer_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3164,7 +3262,7 @@ func (x *SetConfigResponse) String() string {
 func (*SetConfigResponse) ProtoMessage() {}
 
 func (x *SetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[44]
+	mi := &file_placer_v1_placer_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3177,7 +3275,7 @@ func (x *SetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetConfigResponse.ProtoReflect.Descriptor instead.
 func (*SetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{44}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *SetConfigResponse) GetSetting() *Setting {
@@ -3402,9 +3500,14 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\vquota_bytes\x18\x02 \x01(\x04R\n" +
 	"quotaBytes\x12\x18\n" +
 	"\amembers\x18\x03 \x01(\rR\amembers\x12\x1c\n" +
-	"\tanswering\x18\x04 \x01(\rR\tanswering\"&\n" +
+	"\tanswering\x18\x04 \x01(\rR\tanswering\"\x13\n" +
+	"\x11GetClusterRequest\"8\n" +
+	"\x12GetClusterResponse\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"C\n" +
 	"\x0eRecoverRequest\x12\x14\n" +
-	"\x05force\x18\x01 \x01(\bR\x05force\"#\n" +
+	"\x05force\x18\x01 \x01(\bR\x05force\x12\x1b\n" +
+	"\tset_aside\x18\x02 \x01(\tR\bsetAside\"#\n" +
 	"\x0fRecoverResponse\x12\x10\n" +
 	"\x03era\x18\x01 \x01(\x04R\x03era\"\x89\x01\n" +
 	"\aSetting\x12\x12\n" +
@@ -3445,7 +3548,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\rSTATE_PENDING\x10\x02\x12\x0e\n" +
 	"\n" +
 	"STATE_LOST\x10\x03\x12\x11\n" +
-	"\rSTATE_MISSING\x10\x042\x8b\t\n" +
+	"\rSTATE_MISSING\x10\x042\xdb\t\n" +
 	"\rPlacerService\x12E\n" +
 	"\aReserve\x12\x19.placer.v1.ReserveRequest\x1a\x1a.placer.v1.ReserveResponse\"\x03\x90\x02\x02\x12B\n" +
 	"\x06Commit\x12\x18.placer.v1.CommitRequest\x1a\x19.placer.v1.CommitResponse\"\x03\x90\x02\x02\x12?\n" +
@@ -3460,7 +3563,9 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\aExplain\x12\x19.placer.v1.ExplainRequest\x1a\x1a.placer.v1.ExplainResponse\"\x03\x90\x02\x01\x12]\n" +
 	"\x0fBeginCollection\x12!.placer.v1.BeginCollectionRequest\x1a\".placer.v1.BeginCollectionResponse\"\x03\x90\x02\x02\x12H\n" +
 	"\bGetEpoch\x12\x1a.placer.v1.GetEpochRequest\x1a\x1b.placer.v1.GetEpochResponse\"\x03\x90\x02\x01\x12K\n" +
-	"\tGetStatus\x12\x1b.placer.v1.GetStatusRequest\x1a\x1c.placer.v1.GetStatusResponse\"\x03\x90\x02\x01\x12K\n" +
+	"\tGetStatus\x12\x1b.placer.v1.GetStatusRequest\x1a\x1c.placer.v1.GetStatusResponse\"\x03\x90\x02\x01\x12N\n" +
+	"\n" +
+	"GetCluster\x12\x1c.placer.v1.GetClusterRequest\x1a\x1d.placer.v1.GetClusterResponse\"\x03\x90\x02\x01\x12K\n" +
 	"\tGetConfig\x12\x1b.placer.v1.GetConfigRequest\x1a\x1c.placer.v1.GetConfigResponse\"\x03\x90\x02\x01\x12K\n" +
 	"\tSetConfig\x12\x1b.placer.v1.SetConfigRequest\x1a\x1c.placer.v1.SetConfigResponse\"\x03\x90\x02\x02\x12@\n" +
 	"\aRecover\x12\x19.placer.v1.RecoverRequest\x1a\x1a.placer.v1.RecoverResponseB:Z8github.com/placer/placer/proto/placer/v1;placerv1b\x06proto3"
@@ -3478,7 +3583,7 @@ func file_placer_v1_placer_proto_rawDescGZIP() []byte {
 }
 
 var file_placer_v1_placer_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_placer_v1_placer_proto_msgTypes = make([]protoimpl.MessageInfo, 47)
+var file_placer_v1_placer_proto_msgTypes = make([]protoimpl.MessageInfo, 49)
 var file_placer_v1_placer_proto_goTypes = []any{
 	(Status)(0),                     // 0: placer.v1.Status
 	(State)(0),                      // 1: placer.v1.State
@@ -3520,22 +3625,24 @@ var file_placer_v1_placer_proto_goTypes = []any{
 	(*GetStatusResponse)(nil),       // 37: placer.v1.GetStatusResponse
 	(*Survives)(nil),                // 38: placer.v1.Survives
 	(*Etcd)(nil),                    // 39: placer.v1.Etcd
-	(*RecoverRequest)(nil),          // 40: placer.v1.RecoverRequest
-	(*RecoverResponse)(nil),         // 41: placer.v1.RecoverResponse
-	(*Setting)(nil),                 // 42: placer.v1.Setting
-	(*GetConfigRequest)(nil),        // 43: placer.v1.GetConfigRequest
-	(*GetConfigResponse)(nil),       // 44: placer.v1.GetConfigResponse
-	(*SetConfigRequest)(nil),        // 45: placer.v1.SetConfigRequest
-	(*SetConfigResponse)(nil),       // 46: placer.v1.SetConfigResponse
-	nil,                             // 47: placer.v1.Columns.ReasonsEntry
-	nil,                             // 48: placer.v1.Columns.Sha256Entry
+	(*GetClusterRequest)(nil),       // 40: placer.v1.GetClusterRequest
+	(*GetClusterResponse)(nil),      // 41: placer.v1.GetClusterResponse
+	(*RecoverRequest)(nil),          // 42: placer.v1.RecoverRequest
+	(*RecoverResponse)(nil),         // 43: placer.v1.RecoverResponse
+	(*Setting)(nil),                 // 44: placer.v1.Setting
+	(*GetConfigRequest)(nil),        // 45: placer.v1.GetConfigRequest
+	(*GetConfigResponse)(nil),       // 46: placer.v1.GetConfigResponse
+	(*SetConfigRequest)(nil),        // 47: placer.v1.SetConfigRequest
+	(*SetConfigResponse)(nil),       // 48: placer.v1.SetConfigResponse
+	nil,                             // 49: placer.v1.Columns.ReasonsEntry
+	nil,                             // 50: placer.v1.Columns.Sha256Entry
 }
 var file_placer_v1_placer_proto_depIdxs = []int32{
 	0,  // 0: placer.v1.Placement.status:type_name -> placer.v1.Status
 	1,  // 1: placer.v1.Record.state:type_name -> placer.v1.State
 	0,  // 2: placer.v1.KeyStatus.status:type_name -> placer.v1.Status
-	47, // 3: placer.v1.Columns.reasons:type_name -> placer.v1.Columns.ReasonsEntry
-	48, // 4: placer.v1.Columns.sha256:type_name -> placer.v1.Columns.Sha256Entry
+	49, // 3: placer.v1.Columns.reasons:type_name -> placer.v1.Columns.ReasonsEntry
+	50, // 4: placer.v1.Columns.sha256:type_name -> placer.v1.Columns.Sha256Entry
 	2,  // 5: placer.v1.ReserveRequest.objects:type_name -> placer.v1.Object
 	3,  // 6: placer.v1.ReserveResponse.placements:type_name -> placer.v1.Placement
 	6,  // 7: placer.v1.ReserveResponse.columns:type_name -> placer.v1.Columns
@@ -3568,8 +3675,8 @@ var file_placer_v1_placer_proto_depIdxs = []int32{
 	35, // 34: placer.v1.GetStatusResponse.nodes:type_name -> placer.v1.Node
 	38, // 35: placer.v1.GetStatusResponse.survives:type_name -> placer.v1.Survives
 	39, // 36: placer.v1.GetStatusResponse.etcd:type_name -> placer.v1.Etcd
-	42, // 37: placer.v1.GetConfigResponse.settings:type_name -> placer.v1.Setting
-	42, // 38: placer.v1.SetConfigResponse.setting:type_name -> placer.v1.Setting
+	44, // 37: placer.v1.GetConfigResponse.settings:type_name -> placer.v1.Setting
+	44, // 38: placer.v1.SetConfigResponse.setting:type_name -> placer.v1.Setting
 	7,  // 39: placer.v1.PlacerService.Reserve:input_type -> placer.v1.ReserveRequest
 	10, // 40: placer.v1.PlacerService.Commit:input_type -> placer.v1.CommitRequest
 	12, // 41: placer.v1.PlacerService.Place:input_type -> placer.v1.PlaceRequest
@@ -3583,27 +3690,29 @@ var file_placer_v1_placer_proto_depIdxs = []int32{
 	31, // 49: placer.v1.PlacerService.BeginCollection:input_type -> placer.v1.BeginCollectionRequest
 	33, // 50: placer.v1.PlacerService.GetEpoch:input_type -> placer.v1.GetEpochRequest
 	36, // 51: placer.v1.PlacerService.GetStatus:input_type -> placer.v1.GetStatusRequest
-	43, // 52: placer.v1.PlacerService.GetConfig:input_type -> placer.v1.GetConfigRequest
-	45, // 53: placer.v1.PlacerService.SetConfig:input_type -> placer.v1.SetConfigRequest
-	40, // 54: placer.v1.PlacerService.Recover:input_type -> placer.v1.RecoverRequest
-	8,  // 55: placer.v1.PlacerService.Reserve:output_type -> placer.v1.ReserveResponse
-	11, // 56: placer.v1.PlacerService.Commit:output_type -> placer.v1.CommitResponse
-	13, // 57: placer.v1.PlacerService.Place:output_type -> placer.v1.PlaceResponse
-	15, // 58: placer.v1.PlacerService.Delete:output_type -> placer.v1.DeleteResponse
-	17, // 59: placer.v1.PlacerService.Locate:output_type -> placer.v1.LocateResponse
-	19, // 60: placer.v1.PlacerService.Batch:output_type -> placer.v1.BatchResponse
-	21, // 61: placer.v1.PlacerService.List:output_type -> placer.v1.ListResponse
-	24, // 62: placer.v1.PlacerService.Import:output_type -> placer.v1.ImportResponse
-	27, // 63: placer.v1.PlacerService.Candidates:output_type -> placer.v1.CandidatesResponse
-	30, // 64: placer.v1.PlacerService.Explain:output_type -> placer.v1.ExplainResponse
-	32, // 65: placer.v1.PlacerService.BeginCollection:output_type -> placer.v1.BeginCollectionResponse
-	34, // 66: placer.v1.PlacerService.GetEpoch:output_type -> placer.v1.GetEpochResponse
-	37, // 67: placer.v1.PlacerService.GetStatus:output_type -> placer.v1.GetStatusResponse
-	44, // 68: placer.v1.PlacerService.GetConfig:output_type -> placer.v1.GetConfigResponse
-	46, // 69: placer.v1.PlacerService.SetConfig:output_type -> placer.v1.SetConfigResponse
-	41, // 70: placer.v1.PlacerService.Recover:output_type -> placer.v1.RecoverResponse
-	55, // [55:71] is the sub-list for method output_type
-	39, // [39:55] is the sub-list for method input_type
+	40, // 52: placer.v1.PlacerService.GetCluster:input_type -> placer.v1.GetClusterRequest
+	45, // 53: placer.v1.PlacerService.GetConfig:input_type -> placer.v1.GetConfigRequest
+	47, // 54: placer.v1.PlacerService.SetConfig:input_type -> placer.v1.SetConfigRequest
+	42, // 55: placer.v1.PlacerService.Recover:input_type -> placer.v1.RecoverRequest
+	8,  // 56: placer.v1.PlacerService.Reserve:output_type -> placer.v1.ReserveResponse
+	11, // 57: placer.v1.PlacerService.Commit:output_type -> placer.v1.CommitResponse
+	13, // 58: placer.v1.PlacerService.Place:output_type -> placer.v1.PlaceResponse
+	15, // 59: placer.v1.PlacerService.Delete:output_type -> placer.v1.DeleteResponse
+	17, // 60: placer.v1.PlacerService.Locate:output_type -> placer.v1.LocateResponse
+	19, // 61: placer.v1.PlacerService.Batch:output_type -> placer.v1.BatchResponse
+	21, // 62: placer.v1.PlacerService.List:output_type -> placer.v1.ListResponse
+	24, // 63: placer.v1.PlacerService.Import:output_type -> placer.v1.ImportResponse
+	27, // 64: placer.v1.PlacerService.Candidates:output_type -> placer.v1.CandidatesResponse
+	30, // 65: placer.v1.PlacerService.Explain:output_type -> placer.v1.ExplainResponse
+	32, // 66: placer.v1.PlacerService.BeginCollection:output_type -> placer.v1.BeginCollectionResponse
+	34, // 67: placer.v1.PlacerService.GetEpoch:output_type -> placer.v1.GetEpochResponse
+	37, // 68: placer.v1.PlacerService.GetStatus:output_type -> placer.v1.GetStatusResponse
+	41, // 69: placer.v1.PlacerService.GetCluster:output_type -> placer.v1.GetClusterResponse
+	46, // 70: placer.v1.PlacerService.GetConfig:output_type -> placer.v1.GetConfigResponse
+	48, // 71: placer.v1.PlacerService.SetConfig:output_type -> placer.v1.SetConfigResponse
+	43, // 72: placer.v1.PlacerService.Recover:output_type -> placer.v1.RecoverResponse
+	56, // [56:73] is the sub-list for method output_type
+	39, // [39:56] is the sub-list for method input_type
 	39, // [39:39] is the sub-list for extension type_name
 	39, // [39:39] is the sub-list for extension extendee
 	0,  // [0:39] is the sub-list for field type_name
@@ -3634,7 +3743,7 @@ func file_placer_v1_placer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_placer_v1_placer_proto_rawDesc), len(file_placer_v1_placer_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   47,
+			NumMessages:   49,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -32,6 +32,7 @@ const (
 	PlacerService_BeginCollection_FullMethodName = "/placer.v1.PlacerService/BeginCollection"
 	PlacerService_GetEpoch_FullMethodName        = "/placer.v1.PlacerService/GetEpoch"
 	PlacerService_GetStatus_FullMethodName       = "/placer.v1.PlacerService/GetStatus"
+	PlacerService_GetCluster_FullMethodName      = "/placer.v1.PlacerService/GetCluster"
 	PlacerService_GetConfig_FullMethodName       = "/placer.v1.PlacerService/GetConfig"
 	PlacerService_SetConfig_FullMethodName       = "/placer.v1.PlacerService/SetConfig"
 	PlacerService_Recover_FullMethodName         = "/placer.v1.PlacerService/Recover"
@@ -62,6 +63,9 @@ const (
 // starts at 0. A call with a ballot below the cluster's is UNAVAILABLE, with an
 // ErrorInfo "OUTVOTED" whose "ballot" is the one to use. A higher ballot raises
 // the cluster's, also in a call with no keys, and so voids all earlier sendings.
+//
+// To keep to one cluster, send the ID from GetCluster in the header "placer-cluster"
+// with every call. A node of any other cluster answers UNAVAILABLE, "NOT_APPLIED".
 type PlacerServiceClient interface {
 	// Reserve names the holders for objects. Upload each one that is RESERVED or
 	// PENDING to all its holders, then commit it.
@@ -96,13 +100,15 @@ type PlacerServiceClient interface {
 	GetEpoch(ctx context.Context, in *GetEpochRequest, opts ...grpc.CallOption) (*GetEpochResponse, error)
 	// GetStatus describes the cluster, with exact counts.
 	GetStatus(ctx context.Context, in *GetStatusRequest, opts ...grpc.CallOption) (*GetStatusResponse, error)
+	// GetCluster says which cluster this node belongs to. It works without etcd.
+	GetCluster(ctx context.Context, in *GetClusterRequest, opts ...grpc.CallOption) (*GetClusterResponse, error)
 	// GetConfig reads the cluster's settings.
 	GetConfig(ctx context.Context, in *GetConfigRequest, opts ...grpc.CallOption) (*GetConfigResponse, error)
 	// SetConfig changes one setting for the whole cluster.
 	SetConfig(ctx context.Context, in *SetConfigRequest, opts ...grpc.CallOption) (*SetConfigResponse, error)
 	// Recover accepts an etcd that was restored or emptied. It starts a new era,
 	// with rebalancing paused. It is ABORTED if the node finds nothing wrong, or
-	// if the etcd is another cluster's.
+	// if the etcd holds another cluster that may be in use.
 	Recover(ctx context.Context, in *RecoverRequest, opts ...grpc.CallOption) (*RecoverResponse, error)
 }
 
@@ -256,6 +262,16 @@ func (c *placerServiceClient) GetStatus(ctx context.Context, in *GetStatusReques
 	return out, nil
 }
 
+func (c *placerServiceClient) GetCluster(ctx context.Context, in *GetClusterRequest, opts ...grpc.CallOption) (*GetClusterResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(GetClusterResponse)
+	err := c.cc.Invoke(ctx, PlacerService_GetCluster_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *placerServiceClient) GetConfig(ctx context.Context, in *GetConfigRequest, opts ...grpc.CallOption) (*GetConfigResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(GetConfigResponse)
@@ -311,6 +327,9 @@ func (c *placerServiceClient) Recover(ctx context.Context, in *RecoverRequest, o
 // starts at 0. A call with a ballot below the cluster's is UNAVAILABLE, with an
 // ErrorInfo "OUTVOTED" whose "ballot" is the one to use. A higher ballot raises
 // the cluster's, also in a call with no keys, and so voids all earlier sendings.
+//
+// To keep to one cluster, send the ID from GetCluster in the header "placer-cluster"
+// with every call. A node of any other cluster answers UNAVAILABLE, "NOT_APPLIED".
 type PlacerServiceServer interface {
 	// Reserve names the holders for objects. Upload each one that is RESERVED or
 	// PENDING to all its holders, then commit it.
@@ -345,13 +364,15 @@ type PlacerServiceServer interface {
 	GetEpoch(context.Context, *GetEpochRequest) (*GetEpochResponse, error)
 	// GetStatus describes the cluster, with exact counts.
 	GetStatus(context.Context, *GetStatusRequest) (*GetStatusResponse, error)
+	// GetCluster says which cluster this node belongs to. It works without etcd.
+	GetCluster(context.Context, *GetClusterRequest) (*GetClusterResponse, error)
 	// GetConfig reads the cluster's settings.
 	GetConfig(context.Context, *GetConfigRequest) (*GetConfigResponse, error)
 	// SetConfig changes one setting for the whole cluster.
 	SetConfig(context.Context, *SetConfigRequest) (*SetConfigResponse, error)
 	// Recover accepts an etcd that was restored or emptied. It starts a new era,
 	// with rebalancing paused. It is ABORTED if the node finds nothing wrong, or
-	// if the etcd is another cluster's.
+	// if the etcd holds another cluster that may be in use.
 	Recover(context.Context, *RecoverRequest) (*RecoverResponse, error)
 	mustEmbedUnimplementedPlacerServiceServer()
 }
@@ -401,6 +422,9 @@ func (UnimplementedPlacerServiceServer) GetEpoch(context.Context, *GetEpochReque
 }
 func (UnimplementedPlacerServiceServer) GetStatus(context.Context, *GetStatusRequest) (*GetStatusResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetStatus not implemented")
+}
+func (UnimplementedPlacerServiceServer) GetCluster(context.Context, *GetClusterRequest) (*GetClusterResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetCluster not implemented")
 }
 func (UnimplementedPlacerServiceServer) GetConfig(context.Context, *GetConfigRequest) (*GetConfigResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetConfig not implemented")
@@ -648,6 +672,24 @@ func _PlacerService_GetStatus_Handler(srv interface{}, ctx context.Context, dec 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _PlacerService_GetCluster_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(GetClusterRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PlacerServiceServer).GetCluster(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: PlacerService_GetCluster_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PlacerServiceServer).GetCluster(ctx, req.(*GetClusterRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _PlacerService_GetConfig_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(GetConfigRequest)
 	if err := dec(in); err != nil {
@@ -752,6 +794,10 @@ var PlacerService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetStatus",
 			Handler:    _PlacerService_GetStatus_Handler,
+		},
+		{
+			MethodName: "GetCluster",
+			Handler:    _PlacerService_GetCluster_Handler,
 		},
 		{
 			MethodName: "GetConfig",
