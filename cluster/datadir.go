@@ -52,6 +52,8 @@ type DataDir struct {
 
 	mu       sync.Mutex
 	identity identity
+	// diskGone is set while the watched disk lacks the marker that it was given.
+	diskGone bool
 }
 
 // DataDirOptions are the optional parts of [OpenDataDir].
@@ -59,7 +61,7 @@ type DataDirOptions struct {
 	// WatchPath is the disk that holds the node's objects. It gets a marker,
 	// so that an empty or unmounted disk is never credited with copies.
 	WatchPath string
-	// Replace accepts a watched disk without the marker, as a new node.
+	// Replace accepts a watched disk without the marker. [DataDir.DiskGone] then reports it.
 	Replace bool
 }
 
@@ -110,7 +112,10 @@ func (d *DataDir) loadIdentity(replace bool) error {
 	case d.watchPath != "" && marker.Node == "" && own.Marked && !replace:
 		return fmt.Errorf("%s has no %s, so it is not the disk that this node's copies are on: "+
 			"mount that disk, or pass --replace if it is gone", d.watchPath, markerFile)
-	case own.Node == "", d.watchPath != "" && marker.Node == "" && own.Marked:
+	case d.watchPath != "" && marker.Node == "" && own.Marked:
+		d.diskGone = true
+		return nil
+	case own.Node == "":
 		if err := d.beginIdentity(own.Cluster); err != nil {
 			return err
 		}
@@ -146,6 +151,35 @@ func (d *DataDir) setIdentity(id identity) error {
 	return nil
 }
 
+// DiskGone reports whether the watched disk lacks its marker. Nothing has been
+// changed then, and the node must not join before [DataDir.Renew].
+func (d *DataDir) DiskGone() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.diskGone
+}
+
+// Forget makes the data dir that of a node which has never joined. Only Close may
+// follow. If it is cut short, the node still knows its cluster, and can forget it again.
+func (d *DataDir) Forget() error {
+	paths := []string{filepath.Join(d.path, positionsFile)}
+	if d.watchPath != "" {
+		// Without the marker, a node.json that says there is one would mean a lost disk.
+		own := d.who()
+		own.Marked = false
+		if err := writeJSON(filepath.Join(d.path, identityFile), own); err != nil {
+			return err
+		}
+		paths = append(paths, filepath.Join(d.watchPath, markerFile))
+	}
+	for _, path := range append(paths, filepath.Join(d.path, identityFile), filepath.Join(d.path, mapFile)) {
+		if err := errors.Join(os.RemoveAll(path), syncDir(filepath.Dir(path))); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // Renew makes the data dir that of a new node, to which no copy is credited. After
 // an error or a crash, the data dir still opens with Replace.
 func (d *DataDir) Renew() error {
@@ -169,7 +203,7 @@ func (d *DataDir) beginIdentity(cluster string) error {
 		return err
 	}
 	d.mu.Lock()
-	d.identity = own
+	d.identity, d.diskGone = own, false
 	d.mu.Unlock()
 	return d.setIdentity(own)
 }

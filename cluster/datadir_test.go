@@ -14,6 +14,11 @@ func start(path string, opts DataDirOptions) (node string, err error) {
 		return "", err
 	}
 	defer func() { _ = d.Close() }()
+	if d.DiskGone() {
+		if err := d.Renew(); err != nil {
+			return "", err
+		}
+	}
 	own := d.who()
 	own.Cluster = "CLUSTER"
 	return own.Node, d.setIdentity(own)

@@ -6,8 +6,6 @@ import (
 	"errors"
 	"fmt"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
-
 	"github.com/placer/placer/placement"
 )
 
@@ -22,8 +20,7 @@ func (r *Registry) Open(ctx context.Context, first Map) (*View, error) {
 	first.ID, first.Version = rand.Text(), 1
 	// Nothing at all may be under the prefix: logs without a map are a damaged
 	// cluster, not room for a new one.
-	empty := clientv3.Compare(clientv3.CreateRevision(r.Prefix()), "=", 0).WithPrefix()
-	if _, err := r.store(ctx, &first, empty); err != nil {
+	if _, err := r.store(ctx, &first, noKeysUnder(r.Prefix())); err != nil {
 		return nil, err
 	}
 	view, err = r.Refresh(ctx)
@@ -49,8 +46,9 @@ type Declaration struct {
 	Addr, GossipAddr, HTTPAddr, StoreAddr string
 
 	// Replace removes a node of the same name and another identity, whose copies
-	// are then lost. It also lets a removed node join as a new one.
-	Replace bool
+	// are then lost. It also lets a removed node join as a new one. It is the
+	// flag's number, or 0, and acts only if [Map.CheckReplace] agrees.
+	Replace uint
 }
 
 // Register adds this node to the map, or updates its entry. It is safe to repeat.
@@ -63,7 +61,7 @@ func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeI
 		if err != nil {
 			return err
 		}
-		member.Rejoined = member.Rejoined || forgotten && !d.Replace
+		member.Rejoined = member.Rejoined || forgotten && d.Replace == 0
 		if d.Capacity != 0 && d.Capacity != member.DeclaredCapacity {
 			member.Capacity, member.DeclaredCapacity = d.Capacity, d.Capacity
 		}
@@ -72,6 +70,7 @@ func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeI
 		}
 		member.Host, member.FileSystem = d.Host, d.FileSystem
 		member.Addr, member.GossipAddr, member.HTTPAddr, member.StoreAddr = d.Addr, d.GossipAddr, d.HTTPAddr, d.StoreAddr
+		member.Replace, member.Etcd = d.Replace, r.etcdDigest()
 		id = member.ID
 		return m.checkOwnStore(member)
 	})
@@ -89,15 +88,18 @@ func admit(m *Map, identity string, d Declaration) (*Member, error) {
 	if member := m.find(func(m *Member) bool { return m.Identity == identity && m.State != placement.Removed }); member != nil {
 		return member, nil
 	}
-	if removed := m.find(func(m *Member) bool { return m.Identity == identity }); removed != nil && !d.Replace {
+	if removed := m.find(func(m *Member) bool { return m.Identity == identity }); removed != nil && d.Replace == 0 {
 		return nil, reject("this data dir belongs to node %q, which was removed; pass --replace to join as a new node, which is credited with no copies and deletes none", removed.Name)
+	}
+	if err := m.CheckReplace(d.Name, identity, d.Replace); err != nil && d.Replace > 0 {
+		return nil, err
 	}
 	newcomer := Member{Identity: identity, Name: d.Name, Zone: d.Zone, Host: d.Host, Capacity: d.DefaultCapacity}
 	old := m.Named(d.Name)
 	if old == nil {
 		return m.Add(newcomer), nil
 	}
-	if !d.Replace {
+	if d.Replace == 0 {
 		return nil, reject("the name %q belongs to a node with another data dir; "+
 			"use that data dir, choose another --name, or pass --replace if its disk is gone", d.Name)
 	}

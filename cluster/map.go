@@ -108,6 +108,11 @@ type Member struct {
 	// They tell a changed flag from an old one that an operator has overridden.
 	DeclaredZone     string `json:"declared_zone,omitempty"`
 	DeclaredCapacity uint64 `json:"declared_capacity,omitempty"`
+
+	// Replace is the number of --replace at the node's last start; see [Map.CheckReplace].
+	Replace uint `json:"replace,omitempty"`
+	// Etcd is a digest of the etcd addresses that the node last started with.
+	Etcd uint32 `json:"etcd,omitempty"`
 }
 
 // Node returns what placement needs of the member.

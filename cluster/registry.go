@@ -79,10 +79,14 @@ func NewRegistry(etcd *clientv3.Client, name string, dir *DataDir) (*Registry, e
 }
 
 // Prefix starts every etcd key of the cluster.
-func (r *Registry) Prefix() string { return "/placer/" + r.name + "/" }
+func (r *Registry) Prefix() string { return prefixOf(r.name) }
 
-func (r *Registry) mapKey() string   { return r.Prefix() + "map" }
-func (r *Registry) tokenKey() string { return r.Prefix() + "map-token" }
+func prefixOf(cluster string) string { return "/placer/" + cluster + "/" }
+
+const mapName, tokenName = "map", "map-token"
+
+func (r *Registry) mapKey() string   { return r.Prefix() + mapName }
+func (r *Registry) tokenKey() string { return r.Prefix() + tokenName }
 
 // View returns the latest map that this node has read, or nil before the first.
 func (r *Registry) View() *View {
@@ -172,6 +176,9 @@ func (r *Registry) refresh(ctx context.Context) (*View, error) {
 			return nil
 		}
 		err = r.accept(value(0), string(value(1)), value(2))
+		if errors.Is(err, ErrWrongEtcd) && value(0) != nil {
+			err = r.explainRefusal(ctx, err)
+		}
 	}
 	r.mu.Lock()
 	r.mismatch = nil

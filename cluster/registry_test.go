@@ -177,14 +177,14 @@ func TestReplaceANode(t *testing.T) {
 	_, err := tryJoin(t, heir, Declaration{Name: "b"})
 	wantError(t, err, ErrRejected, "belongs to a node with another data dir")
 	for range 2 { // the second time must replace nothing
-		m := join(t, heir, Declaration{Name: "b", Replace: true})
+		m := join(t, heir, Declaration{Name: "b", Replace: 1})
 		if m.ID != 3 || m.Zone != old.Zone || m.Group != old.Group || heir.View().Member(old.ID).State != placement.Removed {
 			t.Fatalf("%+v replaces %+v", m, old)
 		}
 	}
 	_, err = tryJoin(t, gone, Declaration{Name: "b"})
 	wantError(t, err, ErrRejected, "which was removed")
-	if m := join(t, gone, Declaration{Name: "c", Replace: true}); m.ID != 4 {
+	if m := join(t, gone, Declaration{Name: "c", Replace: 1}); m.ID != 4 {
 		t.Errorf("a removed node came back as %+v", m)
 	}
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/embedded"
@@ -92,7 +93,8 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, for foreign bytes and free space")
 	config.ScrubRate = server.DefaultScrubRate
 	flags.Var(sizeFlag{&config.ScrubRate}, "scrub-rate", "bytes a second at which managed objects are checked in the background")
-	flags.BoolVar(&config.Replace, "replace", false, "take over a name whose disk is gone; its copies count as lost")
+	flags.VarPF(replaceFlag{&config.Replace}, "replace", "", "take over a name whose disk is gone, and write off its copies; or renew an outdated etcd member. "+
+		"It acts once; a refusal names the --replace=N that acts again").NoOptDefVal = "true"
 	shared.register(flags, &config)
 	addSecurityFlags(flags, &config.Security)
 	return cmd
@@ -123,6 +125,13 @@ func runServe(ctx context.Context, config server.Config) error {
 	}
 	select {
 	case err := <-node.Failed():
+		if errors.Is(err, cluster.ErrDissolved) {
+			config.Log.Warn("starting again as a new node", "reason", cluster.ErrDissolved)
+			if err := node.Close(); err != nil {
+				return err
+			}
+			return runServe(ctx, config)
+		}
 		return errors.Join(exit.Usagef("%w", err), node.Close())
 	case <-ctx.Done():
 		config.Log.Info("stopping")

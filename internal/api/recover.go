@@ -32,7 +32,11 @@ func (s Placer) Recover(ctx context.Context, in *placerv1.RecoverRequest) (*plac
 		return nil, rpcerr.Blocked("this node finds nothing wrong with its etcd; ask one that refuses it, " +
 			"or pass --force if you have restored etcd and no node has noticed")
 	}
-	view, err := s.Registry.Recover(ctx)
+	var view *cluster.View
+	err := s.Registry.MakeRoom(ctx, in.GetSetAside())
+	if err == nil {
+		view, err = s.Registry.Recover(ctx)
+	}
 	if errors.Is(err, cluster.ErrRejected) {
 		return nil, rpcerr.Blocked("%v", err)
 	}

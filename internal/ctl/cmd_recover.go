@@ -15,6 +15,7 @@ import (
 
 func newRecoverCommand(s *session) *cobra.Command {
 	var force bool
+	var setAside string
 	cmd := &cobra.Command{
 		Use:   "recover",
 		Short: "Accept an etcd that was restored from a snapshot, or emptied",
@@ -24,13 +25,17 @@ The directory then lacks what was written since, and lists copies that have sinc
 moved or been deleted. So stop your own store's writers first. Rebalancing is
 paused, and no bytes are deleted, until you have mended the directory with fsck
 and run 'placerctl rebalance resume'. Until fsck has adopted a node's objects,
-whatever it may hold is unavailable, and cannot be overwritten or collected.`,
+whatever it may hold is unavailable, and cannot be overwritten or collected.
+
+A node with an empty data dir may have founded a new cluster in the emptied etcd.
+If that cluster has never had a record, it is dissolved, and its nodes join this one.
+Otherwise give it another name with --set-aside.`,
 		Example: `  placerctl recover
   placerctl fsck --repair --adopt
   placerctl rebalance resume`,
 		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
-			done, err := s.placer.Recover(cmd.Context(), &placerv1.RecoverRequest{Force: force})
+			done, err := s.placer.Recover(cmd.Context(), &placerv1.RecoverRequest{Force: force, SetAside: setAside})
 			if err != nil {
 				return err
 			}
@@ -51,6 +56,7 @@ whatever it may hold is unavailable, and cannot be overwritten or collected.`,
 		}),
 	}
 	cmd.Flags().BoolVar(&force, "force", false, "start a new era even if the node finds nothing wrong")
+	cmd.Flags().StringVar(&setAside, "set-aside", "", "a new `NAME` for another cluster that has this one's name in etcd; it keeps its records")
 	return cmd
 }
 

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/url"
+	"os"
 	"strings"
 	"sync"
 
@@ -50,9 +51,13 @@ type Etcd struct {
 	tidying      sync.WaitGroup
 }
 
-// Start returns once the etcd serves, for which a member waits for the others.
+// Start returns once the etcd serves, for which a member waits for the others. A member
+// that turns out to be outdated cannot be closed, and keeps its ports until the process ends.
 func Start(ctx context.Context, config Config) (*Etcd, error) {
 	if err := config.takeSeat(); err != nil {
+		return nil, err
+	}
+	if err := config.setAsideIfOutdated(ctx); err != nil {
 		return nil, err
 	}
 	c := embed.NewConfig()
@@ -77,7 +82,8 @@ func Start(ctx context.Context, config Config) (*Etcd, error) {
 	encoder := zapcore.NewConsoleEncoder(zapcore.EncoderConfig{MessageKey: "message"})
 	errorsOnly := zap.LevelEnablerFunc(func(level zapcore.Level) bool { return level >= zapcore.ErrorLevel && closing.Err() == nil })
 	sink := logSink{config.Log.With("from", "etcd")}
-	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(zapcore.NewCore(encoder, zapcore.AddSync(sink), errorsOnly)))
+	halted := make(raftHalt)
+	c.ZapLoggerBuilder = embed.NewZapLoggerBuilder(zap.New(zapcore.NewCore(encoder, zapcore.AddSync(sink), errorsOnly), zap.WithPanicHook(halted)))
 
 	etcd, err := launch(ctx, c, beginClosing)
 	if err != nil {
@@ -94,7 +100,12 @@ func Start(ctx context.Context, config Config) (*Etcd, error) {
 		if config.Member != nil {
 			config.compareLists(etcd.Server.Cluster().Members())
 		}
-		return e, nil
+		if err = os.RemoveAll(config.outdatedDir()); err == nil {
+			return e, nil
+		}
+	case <-halted:
+		beginClosing()
+		return nil, errOutdated
 	case <-e.Stopped():
 		err = ErrStopped
 	case <-ctx.Done():
@@ -163,7 +174,7 @@ func (e *Etcd) URL() string {
 
 // ErrStopped explains an etcd that stops before it is closed.
 var ErrStopped = errors.New("the embedded etcd has stopped by itself, as a member does once another has replaced it; " +
-	"if so, this data dir is of no more use")
+	"if so, use the latest data dir, or start the node with --replace while the other members run")
 
 // Stopped is closed when the etcd has stopped, for any reason.
 func (e *Etcd) Stopped() <-chan struct{} { return e.etcd.Server.StopNotify() }

@@ -1,6 +1,7 @@
 package embedded
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 	"strings"
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
+	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/embed"
 
 	"github.com/placer/placer/internal/secrets"
@@ -66,8 +68,10 @@ type Membership struct {
 	Peers []Peer
 	// Listen is the IP:PORT for the other members.
 	Listen string
-	// Replace lets an empty member take the place of a known one.
+	// Replace lets an empty or outdated member take the place of a known one.
 	Replace bool
+	// Veto is asked before that, with a client of the other members. After an err it is asked again.
+	Veto func(ctx context.Context, others *clientv3.Client, outdated bool) (veto, err error)
 	// Waiting hears what the start is waiting for, whenever that changes.
 	Waiting func(error)
 }

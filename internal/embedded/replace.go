@@ -41,6 +41,13 @@ func (c Config) replace(ctx context.Context, roll *rollCall, stored []*membershi
 	}
 	defer func() { _ = client.Close() }() // it reports its own cancelled context
 
+	veto, err := c.Member.Veto(ctx, client, c.hasOutdatedData())
+	if err != nil {
+		return unable(err)
+	}
+	if veto != nil {
+		return veto
+	}
 	// stored was one member's view, which may be behind. This list is the majority's.
 	list, err := client.MemberList(ctx)
 	if err != nil {

@@ -38,14 +38,23 @@ type rollCall struct {
 	served chan struct{}
 }
 
-// startRollCall holds the peer port until close.
-func (c Config) startRollCall() (*rollCall, error) {
-	info := c.peerTLS()
-	dialing, err := transport.NewTransport(info, askTimeout)
+// newRollCall only asks, and needs no closing.
+func (c Config) newRollCall() (*rollCall, error) {
+	dialing, err := transport.NewTransport(c.peerTLS(), askTimeout)
 	if err != nil {
 		return nil, err
 	}
 	dialing.DisableKeepAlives = true // the port passes to etcd
+	return &rollCall{client: &http.Client{Transport: dialing, Timeout: askTimeout}}, nil
+}
+
+// startRollCall holds the peer port until close.
+func (c Config) startRollCall() (*rollCall, error) {
+	r, err := c.newRollCall()
+	if err != nil {
+		return nil, err
+	}
+	info := c.peerTLS()
 	listener, err := transport.NewListener(c.Member.Listen, c.Scheme(), &info)
 	if err != nil {
 		return nil, fmt.Errorf("listening for etcd's members: %w", err)
@@ -55,11 +64,8 @@ func (c Config) startRollCall() (*rollCall, error) {
 		w.WriteHeader(http.StatusServiceUnavailable)
 		_ = json.NewEncoder(w).Encode(c.listed()) // the caller asks again
 	}
-	r := &rollCall{
-		client: &http.Client{Transport: dialing, Timeout: askTimeout},
-		server: &http.Server{Handler: http.HandlerFunc(empty), ReadHeaderTimeout: askTimeout, ErrorLog: slog.NewLogLogger(c.Log.Handler(), slog.LevelDebug)},
-		served: make(chan struct{}),
-	}
+	r.server = &http.Server{Handler: http.HandlerFunc(empty), ReadHeaderTimeout: askTimeout, ErrorLog: slog.NewLogLogger(c.Log.Handler(), slog.LevelDebug)}
+	r.served = make(chan struct{})
 	go func() {
 		defer close(r.served)
 		_ = r.server.Serve(listener) // it returns when it is closed

@@ -213,7 +213,7 @@ func TestAWipedStoreIsNeverCreditedWithCopies(t *testing.T) {
 	config := s.config("node2")
 	_, err := s.Add(t.Context(), config)
 	wantError(t, "starting without the store", err, store.ErrGone)
-	config.Replace = true
+	config.Replace = 1
 	s.Join(config)
 	s.want(0, "Nothing is left", "rebalance", "wait")
 	s.want(0, "6 records and 12 copies, and found nothing wrong", "fsck", "--deep")

@@ -54,7 +54,8 @@ type Config struct {
 	// Capacity is 0 for the size of the file system.
 	Capacity             uint64
 	StoreAddr, WatchPath string
-	Replace              bool
+	// Replace is the number of --replace: 1 for the plain flag, and 0 without it.
+	Replace uint
 
 	// ScrubRate is in bytes a second; 0 turns the scrub off. ScrubInterval is a day by default.
 	ScrubRate     uint64

@@ -24,10 +24,8 @@ const (
 // join takes the node into its cluster and starts its work.
 func (n *Node) join(ctx context.Context) error {
 	b, c := &n.backend, n.config
-	if n.startMember != nil {
-		if err := n.startMember(ctx); err != nil {
-			return err
-		}
+	if err := n.startMember(ctx); err != nil {
+		return err
 	}
 	var view *cluster.View
 	err := n.persist(ctx, func(ctx context.Context) (err error) {
@@ -86,7 +84,7 @@ func (n *Node) checkAlone(view *cluster.View) error {
 		case m.State == placement.Removed:
 		case m.Identity == b.Registry.Identity() && b.Gossip.Answers(m):
 			return fmt.Errorf("node %s is running at %s with this node's identity; each node needs its own --data-dir and --watch-path, and not a copy", m.Name, m.Addr)
-		case m.Name == c.Name && c.Replace && b.Gossip.Answers(m):
+		case m.Name == c.Name && c.Replace > 0 && b.Gossip.Answers(m):
 			return fmt.Errorf("--replace: node %s is running at %s; stop it first, or choose another --name", c.Name, m.Addr)
 		}
 	}
@@ -103,7 +101,7 @@ func (n *Node) persist(ctx context.Context, attempt func(context.Context) error)
 		err := attempt(bounded)
 		cancel()
 		n.etcdAnswers.Store(err == nil || errors.Is(err, cluster.ErrWrongEtcd))
-		if err == nil || errors.Is(err, cluster.ErrRejected) || ctx.Err() != nil {
+		if err == nil || errors.Is(err, cluster.ErrRejected) || errors.Is(err, cluster.ErrDissolved) || ctx.Err() != nil {
 			return err
 		}
 		n.triedEtcd.Store(true)
@@ -161,6 +159,8 @@ func (n *Node) etcdReporter() func(error) {
 		wrong := errors.Is(err, cluster.ErrWrongEtcd)
 		n.etcdAnswers.Store(err == nil || wrong)
 		switch {
+		case errors.Is(err, cluster.ErrDissolved):
+			n.fail(err)
 		case wrong && !refusing:
 			n.front.health.Shutdown()
 			n.config.Log.Error("refusing all calls", "error", err)

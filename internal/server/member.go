@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/placer/placer/internal/embedded"
@@ -62,18 +61,25 @@ func (n *Node) prepareMember() (url string) {
 		host = self.Host
 	}
 	config.Member = &embedded.Membership{
-		Self: self, Peers: c.EtcdPeers, Listen: net.JoinHostPort(host, self.Port), Replace: c.Replace, Waiting: n.setObstacle,
+		Self: self, Peers: c.EtcdPeers, Listen: net.JoinHostPort(host, self.Port), Waiting: n.setObstacle,
+		Replace: c.Replace > 0, Veto: n.vetoNewMember,
 	}
-	stop := func() {}
-	n.onStop(func() { stop() })
+	var stop func()
+	n.onStop(func() {
+		if stop != nil {
+			stop()
+		}
+	})
 	n.startMember = func(ctx context.Context) error {
+		if stop != nil {
+			return nil
+		}
 		defer background(n.reportWait)()
 		member, err := embedded.Start(ctx, config)
 		if err != nil {
 			return err
 		}
-		var watching sync.WaitGroup
-		watching.Go(func() {
+		stopWatching := background(func(ctx context.Context) {
 			select {
 			case <-member.Stopped():
 				n.fail(embedded.ErrStopped)
@@ -81,7 +87,7 @@ func (n *Node) prepareMember() (url string) {
 			}
 		})
 		stop = func() {
-			watching.Wait()
+			stopWatching()
 			member.Close()
 		}
 		return nil

@@ -29,7 +29,7 @@ type Node struct {
 	credentials *credentials
 	front       *front
 	metrics     *metrics.Metrics
-	// startMember is nil unless the node is one of --etcd-peers.
+	// startMember starts the node's member of --etcd-peers, if it has one that is not running yet.
 	startMember func(context.Context) error
 
 	// backend's Registry is set from the start. The rest is set before ready closes.
@@ -41,6 +41,8 @@ type Node struct {
 	triedEtcd atomic.Bool
 	// etcdAnswers says how the last look at etcd went.
 	etcdAnswers atomic.Bool
+	// dissolved makes the data dir forget its cluster when the node closes.
+	dissolved atomic.Bool
 
 	stopJoining context.CancelFunc
 	joining     sync.WaitGroup
@@ -54,10 +56,12 @@ type Node struct {
 
 // Start listens and returns. The node joins its cluster in the background, for
 // as long as that takes, and meanwhile tells callers what it is waiting for. An
-// error from Start is a fault in the configuration or on this machine.
+// error from Start is a fault in the configuration or on this machine. Only a node
+// whose --replace gives up a disk waits for etcd before it listens.
 func Start(ctx context.Context, config Config) (*Node, error) {
 	config.Security = config.Security.complete()
 	n := &Node{config: config, ready: make(chan struct{}), failed: make(chan error, 1), stopJoining: func() {}}
+	n.startMember = func(context.Context) error { return nil }
 	n.close = sync.OnceValue(n.shutDown)
 	n.setObstacle(errors.New("it is looking for its cluster"))
 	if err := n.open(ctx); err != nil {
@@ -83,11 +87,17 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if n.credentials, err = c.loadCredentials(); err != nil {
 		return err
 	}
-	dir, err := cluster.OpenDataDir(c.DataDir, cluster.DataDirOptions{WatchPath: c.WatchPath, Replace: c.Replace})
+	dir, err := cluster.OpenDataDir(c.DataDir, cluster.DataDirOptions{WatchPath: c.WatchPath, Replace: c.Replace > 0})
 	if err != nil {
 		return err
 	}
 	n.onClose(dir.Close)
+	n.onClose(func() error {
+		if n.dissolved.Load() {
+			return dir.Forget()
+		}
+		return nil
+	})
 	space, err := diskspace.Of(cmp.Or(c.WatchPath, c.DataDir))
 	if err != nil {
 		return err
@@ -108,7 +118,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if n.backend.Registry, err = cluster.NewRegistry(n.etcd, c.Cluster, dir); err != nil {
 		return err
 	}
-	if err := n.openKeeper(dir); err != nil {
+	if err := n.openKeeper(ctx, dir); err != nil {
 		return err
 	}
 	if err := n.resolveGossip(); err != nil {
@@ -148,6 +158,9 @@ func (n *Node) setObstacle(err error) { n.obstacle.Store(&err) }
 
 // fail reports the first reason why the node cannot go on.
 func (n *Node) fail(err error) {
+	if errors.Is(err, cluster.ErrDissolved) {
+		n.dissolved.Store(true)
+	}
 	n.setObstacle(err)
 	select {
 	case n.failed <- err:
@@ -156,6 +169,7 @@ func (n *Node) fail(err error) {
 }
 
 // Failed delivers the reason if the node can never join, or has lost its place. It must then be closed.
+// After [cluster.ErrDissolved] it can be started again, and joins the recovered cluster.
 func (n *Node) Failed() <-chan error { return n.failed }
 
 // WaitReady waits until the node has joined and answers calls, or has failed.

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"context"
 	"errors"
 	"slices"
 
@@ -25,12 +26,12 @@ var diskReads = []string{
 }
 
 // openKeeper opens the node's store, which costs nothing until it has an object.
-func (n *Node) openKeeper(dir *cluster.DataDir) error {
+func (n *Node) openKeeper(ctx context.Context, dir *cluster.DataDir) error {
 	c, registry := n.config, n.backend.Registry
 	config := store.Config{DataDir: c.DataDir, Log: c.Log, Cluster: func() string { return registry.LastKnown().ID }}
 	objects, err := store.Open(config)
-	if errors.Is(err, store.ErrGone) && c.Replace {
-		if err = dir.Renew(); err == nil {
+	if errors.Is(err, store.ErrGone) && c.Replace > 0 {
+		if err = n.renew(ctx, dir); err == nil {
 			err = store.Disown(c.DataDir)
 		}
 		if err == nil {
@@ -41,6 +42,11 @@ func (n *Node) openKeeper(dir *cluster.DataDir) error {
 		return err
 	}
 	n.onClose(objects.Close)
+	if dir.DiskGone() {
+		if err := n.renew(ctx, dir); err != nil {
+			return err
+		}
+	}
 	n.backend.Keeper = managed.New(managed.Config{
 		Store: objects, Registry: registry, Log: c.Log, Credentials: n.credentials.forPeers(), Unready: n.unready, ScrubRate: c.ScrubRate, ScrubInterval: c.ScrubInterval,
 	})
