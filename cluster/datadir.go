@@ -49,6 +49,8 @@ type DataDir struct {
 	lock            *flock.Flock
 	lastMap         *storedMap
 	positions       []uint64
+	// renewed means that the identity is new since this start, so no map has forgotten it.
+	renewed bool
 
 	mu       sync.Mutex
 	identity identity
@@ -192,6 +194,7 @@ func (d *DataDir) Renew() error {
 			return err
 		}
 	}
+	d.renewed = true
 	return d.beginIdentity(d.who().Cluster)
 }
 

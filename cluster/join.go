@@ -61,7 +61,7 @@ func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeI
 		if err != nil {
 			return err
 		}
-		member.Rejoined = member.Rejoined || forgotten && d.Replace == 0
+		member.Rejoined = member.Rejoined || forgotten && !r.dir.renewed
 		if d.Capacity != 0 && d.Capacity != member.DeclaredCapacity {
 			member.Capacity, member.DeclaredCapacity = d.Capacity, d.Capacity
 		}
