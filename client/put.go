@@ -251,25 +251,6 @@ func (c *Client) PutBatch(ctx context.Context, namespace string, blobs []Blob) (
 	})
 }
 
-// PutBeforeEpoch puts an object of up to 1 MiB, unless the namespace has reached
-// an epoch. Then the status is [Stale], and nothing is stored. It is for a manifest
-// that must not appear once a collection has begun. A [Conflict] is a result, not an error.
-func (c *Client) PutBeforeEpoch(ctx context.Context, namespace string, blob Blob, epoch uint64) (PutResult, error) {
-	if epoch == 0 {
-		return PutResult{}, invalid("no put can come before epoch 0")
-	}
-	results, err := inCalls(namespace, []Blob{blob}, func([]Blob) ([]PutResult, error) {
-		response, err := placerv1.NewObjectServiceClient(c.conn).PutObjects(ctx, &placerv1.PutObjectsRequest{
-			Namespace: namespace, Blobs: []*placerv1.Blob{{Key: blob.Key, Data: blob.Data}}, BeforeEpoch: epoch,
-		})
-		return putResults(answersFor(1, response.GetResults(), err))
-	})
-	if err != nil {
-		return PutResult{}, err
-	}
-	return results[0], nil
-}
-
 func putCall(ctx context.Context, to grpc.ClientConnInterface, namespace string, batch []Blob) ([]*placerv1.PutResult, error) {
 	response, err := placerv1.NewObjectServiceClient(to).PutObjects(ctx, &placerv1.PutObjectsRequest{
 		Namespace: namespace, Blobs: messages(batch, func(b Blob, m *placerv1.Blob) { m.Key, m.Data = b.Key, b.Data }),

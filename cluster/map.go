@@ -41,8 +41,10 @@ type Map struct {
 	// Epochs has the namespaces whose garbage has ever been collected. It is in
 	// the map so that raising an epoch fails every write planned under the old one.
 	Epochs map[placement.Namespace]uint64 `json:"epochs,omitempty"`
-	// VoidEpochs is Epochs as of the last recovery, which may have lost their stamps.
-	VoidEpochs map[placement.Namespace]uint64 `json:"void_epochs,omitempty"`
+	// VoidEpoch is the highest epoch at the last recovery, which may have lost its stamps. New epochs are above it.
+	VoidEpoch uint64 `json:"void_epoch,omitempty"`
+	// Fence rises when a collector gives up on a writer, so that the writer's late manifest is refused.
+	Fence uint64 `json:"fence,omitempty"`
 }
 
 // Settings are what an operator may change while the cluster runs.
@@ -173,7 +175,6 @@ func (m *Map) Add(member Member) *Member {
 func (m *Map) Clone() *Map {
 	clone := *m
 	clone.Members, clone.Epochs = slices.Clone(m.Members), maps.Clone(m.Epochs)
-	clone.VoidEpochs = maps.Clone(m.VoidEpochs)
 	return &clone
 }
 

@@ -6,8 +6,6 @@ import (
 	"fmt"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
-
-	"github.com/placer/placer/placement"
 )
 
 // Positions have the era above 44 bits of sequence, and must stay exact in JSON.
@@ -20,9 +18,7 @@ const (
 func (m *Map) FirstPosition() uint64 { return m.Era << eraShift }
 
 // EpochIsVoid reports whether a collection began before the last recovery, and so must delete nothing.
-func (m *Map) EpochIsVoid(namespace placement.Namespace, epoch uint64) bool {
-	return epoch != 0 && epoch <= m.VoidEpochs[namespace]
-}
+func (m *Map) EpochIsVoid(epoch uint64) bool { return epoch != 0 && epoch <= m.VoidEpoch }
 
 // follows reports whether m is a later map than other.
 func (m *Map) follows(other *Map) bool {
@@ -63,7 +59,9 @@ func (r *Registry) Recover(ctx context.Context) (*View, error) {
 	}
 	next := latest.Clone()
 	next.Era, next.Version, next.Settings.Paused, next.Recovering = latest.Era+1, version+1, true, true
-	next.VoidEpochs = next.Epochs
+	for _, epoch := range next.Epochs {
+		next.VoidEpoch = max(next.VoidEpoch, epoch)
+	}
 	stored, err := r.store(ctx, next, clientv3.Compare(clientv3.ModRevision(r.mapKey()), "=", revision), r.putUnadopted(next.Members))
 	if err != nil {
 		return nil, err

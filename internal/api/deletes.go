@@ -14,7 +14,7 @@ import (
 // directory which a recovery has left incomplete. It changes nothing.
 func (s Placer) checkDelete(ctx context.Context, in *placerv1.DeleteRequest, request *directory.Request) error {
 	view := s.Registry.View()
-	if view.EpochIsVoid(request.Namespace, request.UnusedSince) {
+	if view.EpochIsVoid(request.UnusedSince) {
 		return rpcerr.Blocked("epoch %d of namespace %q began before etcd was recovered, so it no longer shows what is in use; begin the collection again",
 			request.UnusedSince, request.Namespace)
 	}

@@ -18,7 +18,7 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	if err != nil {
 		return nil, err
 	}
-	results, _, err := s.Router.Apply(ctx, request)
+	located, err := s.Keeper.Locate(ctx, request)
 	if err != nil {
 		return nil, err
 	}
@@ -30,7 +30,7 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	if err != nil {
 		return nil, err
 	}
-	key, result := request.Items[0].Key, results[0]
+	key, result := request.Items[0].Key, located.Results[0]
 	fingerprint := topology.Fingerprint(request.Namespace, key)
 	partition, _ := topology.Partition(fingerprint)
 	out := &placerv1.ExplainResponse{Record: new(placerv1.Record), Partition: uint32(partition)}

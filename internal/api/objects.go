@@ -113,7 +113,7 @@ func (s Objects) PutObjects(ctx context.Context, in *placerv1.PutObjectsRequest)
 		if total += len(b.GetData()); total > batchBytes || len(b.GetData()) > store.SmallObject {
 			return nil, rpcerr.Invalid("key %.80q: this call takes objects of up to 1 MiB, and 3 MiB in all; PutObject takes any", b.GetKey())
 		}
-		blobs[i] = managed.Blob{Key: request.Items[i].Key, Data: b.GetData(), BeforeEpoch: in.GetBeforeEpoch()}
+		blobs[i] = managed.Blob{Key: request.Items[i].Key, Data: b.GetData(), BeforeFence: in.GetBeforeFence()}
 	}
 	results, err := s.Keeper.Put(ctx, request.Namespace, blobs)
 	if err != nil {

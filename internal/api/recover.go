@@ -3,9 +3,9 @@ package api
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/rpcerr"
@@ -53,7 +53,7 @@ func (s Placer) checkAdopted(ctx context.Context, m *cluster.Map) error {
 	if err != nil || len(members) == 0 {
 		return err
 	}
-	return rpcerr.Blocked("managed objects may be unavailable, and none can be collected, because %s", rpcerr.NotAdopted(members))
+	return rpcerr.Blocked("no managed namespace can be collected, because %s", rpcerr.NotAdopted(members))
 }
 
 // checkResumable refuses to end a recovery while a running node has objects that it
@@ -82,12 +82,15 @@ func (s Placer) checkCollectable(ctx context.Context, m *cluster.Map, namespace 
 	return s.checkAdopted(ctx, m)
 }
 
-// adoptionWarnings has none for a cluster that only coordinates.
-func (s Placer) adoptionWarnings(ctx context.Context, m *cluster.Map) []string {
-	if refusal := s.checkAdopted(ctx, m); status.Code(refusal) == codes.Aborted {
-		if used, _ := s.Home.AnyManaged(ctx); used || s.Keeper.Store.Exists() { // a warning is no reason to fail
-			return []string{status.Convert(refusal).Message()}
-		}
+// showUnadopted marks the nodes that await adoption, and warns of them.
+func (s Placer) showUnadopted(ctx context.Context, view *cluster.View, out *placerv1.GetStatusResponse) error {
+	members, err := s.Keeper.Unadopted(ctx, view, "")
+	if err != nil || len(members) == 0 {
+		return err
 	}
+	for _, node := range out.GetNodes() {
+		node.Unadopted = slices.ContainsFunc(members, func(m cluster.Member) bool { return m.Name == node.GetName() })
+	}
+	out.Warnings = append(out.Warnings, "managed objects may be unavailable, and none can be collected, because "+rpcerr.NotAdopted(members))
 	return nil
 }

@@ -79,7 +79,10 @@ func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*p
 		EtcdMembers: uint32(etcd.Losses()),
 	}
 	out.Etcd = &placerv1.Etcd{UsedBytes: etcd.Used, QuotaBytes: etcd.Quota, Members: uint32(etcd.Members), Answering: uint32(etcd.Answering)}
-	out.Warnings = slices.Concat(s.warnings(view, total, out), s.adoptionWarnings(ctx, view.Map), layoutWarnings(view.Map, total, survival))
+	out.Warnings = append(s.warnings(view, total, out), layoutWarnings(view.Map, total, survival)...)
+	if err := s.showUnadopted(ctx, view, out); err != nil {
+		return nil, err
+	}
 	return out, nil
 }
 

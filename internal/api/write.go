@@ -179,8 +179,11 @@ func (s Placer) BeginCollection(ctx context.Context, in *placerv1.BeginCollectio
 		if m.Epochs == nil {
 			m.Epochs = map[placement.Namespace]uint64{}
 		}
-		m.Epochs[namespace]++
-		epoch = m.Epochs[namespace]
+		epoch = max(m.Epochs[namespace], m.VoidEpoch) + 1
+		m.Epochs[namespace] = epoch
+		if in.GetRaiseFence() {
+			m.Fence++
+		}
 		return nil
 	})
 	return &placerv1.BeginCollectionResponse{Epoch: epoch}, err
@@ -196,7 +199,7 @@ func (s Placer) GetEpoch(ctx context.Context, in *placerv1.GetEpochRequest) (*pl
 	if err != nil {
 		return nil, err
 	}
-	return &placerv1.GetEpochResponse{Epoch: view.Epochs[namespace]}, nil
+	return &placerv1.GetEpochResponse{Epoch: view.Epochs[namespace], Fence: view.Fence}, nil
 }
 
 // CallTimeout bounds a call that comes without a deadline.

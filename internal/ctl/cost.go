@@ -51,7 +51,7 @@ func loweringCost(from, to int, objects, bytes uint64, noun string) string {
 }
 
 // lostNodeCost says what writing off a node's copies would give up. It returns
-// "" for a node that has none, or that is away and has no object's last copy.
+// "" for a node that is known to have none, or to be away without any object's last copy.
 func lostNodeCost(ctx context.Context, s *session, name string) (string, error) {
 	status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
 	if err != nil {
@@ -65,6 +65,10 @@ func lostNodeCost(ctx context.Context, s *session, name string) (string, error) 
 		} else {
 			othersAlive[n.GetName()] = n.GetAlive()
 		}
+	}
+	if node.GetUnadopted() {
+		return fmt.Sprintf("--lost writes off whatever is on %s, which has not been adopted since etcd was recovered; "+
+			"it may have the only copy of any number of objects, and collections and restic prune will then delete what those refer to", name), nil
 	}
 	if node.GetObjects() == 0 || !node.GetAlive() && status.GetUnreadable() == 0 {
 		return "", nil

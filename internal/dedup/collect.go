@@ -42,12 +42,8 @@ func (s *Store) Collect(ctx context.Context, o CollectOptions) (c Collection, er
 	// Pins come first: a put publishes its manifest before it removes them. And
 	// an abandoned put must lose them first, so that it can tell.
 	abandoned, err := s.markPins(ctx, m.used, o.AbandonAfter, &c)
-	if err == nil && !o.DryRun {
-		_, err = s.client.DeleteGenerations(ctx, s.namespace, abandoned, client.DeleteOptions{})
-	}
-	// A put that saw its pins before they went must publish before the manifests are read, or not at all.
-	if err == nil && !o.DryRun {
-		_, err = s.client.BeginCollection(ctx, s.namespace)
+	if err == nil && !o.DryRun && len(abandoned) > 0 {
+		err = s.abandon(ctx, abandoned)
 	}
 	if err == nil {
 		err = m.markFiles(ctx)
@@ -68,6 +64,25 @@ func (s *Store) Collect(ctx context.Context, o CollectOptions) (c Collection, er
 	return c, nil
 }
 
+// abandon deletes the pins of some puts. The leases go first, so that a put can
+// tell. One that saw its lease just before has published by the time that the fence
+// is raised, or cannot any more. Only then may a collection find its chunks unpinned.
+func (s *Store) abandon(ctx context.Context, lives []client.Reservation) error {
+	// A listing is no snapshot, so it may have a put's later pins and not its lease.
+	leases := make([]string, len(lives))
+	for i, r := range lives {
+		leases[i] = pins{id: pinOwner(r.Key)}.key(0)
+	}
+	if _, err := s.client.Delete(ctx, s.namespace, slices.Compact(leases), client.DeleteOptions{}); err != nil {
+		return err
+	}
+	if err := s.client.RaiseFence(ctx, s.namespace); err != nil {
+		return err
+	}
+	_, err := s.client.DeleteGenerations(ctx, s.namespace, lives, client.DeleteOptions{})
+	return err
+}
+
 // markPins marks the chunks of unfinished puts, and returns the pins of abandoned ones.
 func (s *Store) markPins(ctx context.Context, used marks, abandonAfter time.Duration, c *Collection) (abandoned []client.Reservation, err error) {
 	puts := map[string][]client.Record{}
@@ -84,7 +99,7 @@ func (s *Store) markPins(ctx context.Context, used marks, abandonAfter time.Dura
 		switch {
 		case err != nil:
 			return nil, err
-		case abandonAfter > 0 && s.now().Sub(latest) < abandonAfter:
+		case abandonAfter > 0 && s.now().Sub(latest) < abandonAfter && !slices.ContainsFunc(records, lost):
 			c.UnfinishedPuts++
 			for mark := range pinned {
 				used[mark] = struct{}{}
@@ -101,7 +116,7 @@ func (s *Store) markPins(ctx context.Context, used marks, abandonAfter time.Dura
 
 func lost(r client.Record) bool { return r.State == client.StateLost }
 
-// readPins reads one put's pins. It passes over a lost one, which the put notices as it would a deleted one.
+// readPins reads one put's pins. It passes over a lost one, for which the put is abandoned.
 func (s *Store) readPins(ctx context.Context, records []client.Record) (pinned marks, latest time.Time, err error) {
 	pinned = marks{}
 	for some := range slices.Chunk(records, namesPerRead) {

@@ -50,7 +50,8 @@ func pinOwner(key string) string {
 	return id
 }
 
-// pins names the pins of one put, which are numbered from 0.
+// pins names the pins of one put, which are numbered from 0. Pin 0 is the
+// put's lease, and names no chunk: a collection takes it away before the others.
 type pins struct {
 	id    string
 	count int
@@ -59,6 +60,25 @@ type pins struct {
 func newPins() pins { return pins{id: rand.Text()} }
 
 func (p pins) key(n int) string { return pinPrefix + p.id + "/" + strconv.Itoa(n) }
+
+// next returns the key of a new pin.
+func (p *pins) next() string {
+	p.count++
+	return p.key(p.count - 1)
+}
+
+// takeLease must have succeeded before a put stores any other pin.
+func (s *Store) takeLease(ctx context.Context, name string, p *pins) error {
+	return s.putPin(ctx, name, p.next(), nil)
+}
+
+func (s *Store) putPin(ctx context.Context, name, key string, refs []ref) error {
+	pin, err := encodePin(name, s.now(), refs)
+	if err == nil {
+		_, err = s.client.PutBatch(ctx, s.namespace, []client.Blob{{Key: key, Data: pin}})
+	}
+	return err
+}
 
 func (p pins) inCalls(call func(keys []string) error) error {
 	for first := 0; first < p.count; first += keysPerCall {

@@ -13,7 +13,10 @@ import (
 // unpinTime bounds the tidying after a failed put.
 const unpinTime = 3 * time.Second
 
-var errAbandoned = errors.New("a collection took this put for abandoned, and deleted some of its chunks; put the file again")
+var (
+	errAbandoned      = errors.New("a collection took this put for abandoned, and deleted some of its chunks; put the file again")
+	errAbandonedOften = errors.New("collections keep taking puts for abandoned; give them a longer --abandon-after")
+)
 
 // PutResult is a file that was put. The counts leave out index pages.
 type PutResult struct {
@@ -38,7 +41,7 @@ func (s *Store) Put(ctx context.Context, name string, r io.Reader, progress func
 		return PutResult{}, err
 	}
 	// From here on a failure keeps the pins, as the manifest may yet arrive.
-	life, err := s.commit(ctx, f, u.pins)
+	life, err := s.commit(ctx, f, &u.pins)
 	if err != nil {
 		return PutResult{}, err
 	}
@@ -49,34 +52,54 @@ func (s *Store) Put(ctx context.Context, name string, r io.Reader, progress func
 	return PutResult{f, u.newChunks, u.newBytes}, nil
 }
 
-// commit publishes f, but only if no collection has raised the epoch since its
-// chunks were confirmed. So a put that was taken for abandoned publishes nothing.
-func (s *Store) commit(ctx context.Context, f *File, p pins) (client.Reservation, error) {
+// commit publishes f, unless a collection has abandoned a put since f's pins were seen.
+func (s *Store) commit(ctx context.Context, f *File, p *pins) (client.Reservation, error) {
 	for range publishAttempts {
-		epoch, err := s.client.Epoch(ctx, s.namespace)
-		if err == nil {
-			err = s.confirm(ctx, f, p)
-		}
+		fence, err := s.confirm(ctx, f, p)
 		if err != nil {
 			return client.Reservation{}, err
 		}
 		f.Time = s.now().UTC().Truncate(time.Second)
-		if life, err := s.publish(ctx, f, epoch); !errors.Is(err, errEpochOver) {
+		if life, err := s.publish(ctx, f, fence); !errors.Is(err, errFenced) {
 			return life, err
 		}
 	}
-	return client.Reservation{}, fmt.Errorf("collections keep beginning just before %q is published", f.Name)
+	return client.Reservation{}, errAbandonedOften
 }
 
-// confirm checks that a put's chunks are all there. If it has lost its pins,
-// that stamps them against the collections that have begun.
-func (s *Store) confirm(ctx context.Context, f *File, p pins) error {
-	if hold, err := s.pinsHold(ctx, p); hold || err != nil {
+// confirm returns a fence within which a put's chunks stay pinned. If the put
+// has lost its pins, it makes new ones, and checks that the chunks are all there.
+func (s *Store) confirm(ctx context.Context, f *File, p *pins) (fence uint64, err error) {
+	for range publishAttempts {
+		if fence, err = s.client.Fence(ctx, s.namespace); err != nil {
+			return 0, err
+		}
+		if hold, err := s.pinsHold(ctx, *p); hold || err != nil {
+			return fence, err
+		}
+		if err = s.pinAgain(ctx, f, p); errors.Is(err, ErrDamaged) {
+			_ = s.unpin(ctx, *p) // a collection removes what is left
+			return 0, fmt.Errorf("%w (%s)", errAbandoned, err.Error())
+		} else if err != nil {
+			return 0, err
+		}
+	}
+	return 0, errAbandonedOften
+}
+
+// pinAgain replaces p. The new pins have another ID, since a collection may still be deleting the old ones.
+func (s *Store) pinAgain(ctx context.Context, f *File, p *pins) error {
+	if err := s.unpin(ctx, *p); err != nil {
 		return err
 	}
-	err := s.stampChunks(ctx, f)
-	if errors.Is(err, ErrDamaged) {
-		return fmt.Errorf("%w (%s)", errAbandoned, err.Error())
+	*p = newPins()
+	if err := s.takeLease(ctx, f.Name, p); err != nil {
+		return err
 	}
-	return err
+	return s.inRuns(ctx, f, func(refs []ref) error {
+		if err := s.putPin(ctx, f.Name, p.next(), refs); err != nil {
+			return err
+		}
+		return s.stamp(ctx, refs)
+	})
 }

@@ -26,7 +26,7 @@ const (
 	unconfirmedGrace = 3 * time.Second
 )
 
-var errEpochOver = errors.New("a collection has begun")
+var errFenced = errors.New("a collection has abandoned a put")
 
 func slotKey(name string, slot int) string { return fmt.Sprint(manifestPrefix, slot, "/", name) }
 
@@ -153,9 +153,9 @@ func (s *Store) probeSlots(ctx context.Context, name string) (slots, error) {
 }
 
 // publish makes f the current version, and leaves the one before in the other
-// slot. It fails with errEpochOver once the namespace is past epoch. After
+// slot. It fails with errFenced once the cluster's fence is above fence. After
 // another error, f may or may not be current.
-func (s *Store) publish(ctx context.Context, f *File, epoch uint64) (client.Reservation, error) {
+func (s *Store) publish(ctx context.Context, f *File, fence uint64) (client.Reservation, error) {
 	for attempt := range publishAttempts {
 		p, err := s.dropShadowed(ctx, f.Name, client.Reservation{})
 		if errors.Is(err, ErrDamaged) {
@@ -174,12 +174,12 @@ func (s *Store) publish(ctx context.Context, f *File, epoch uint64) (client.Rese
 			return client.Reservation{}, err
 		}
 		key := slotKey(f.Name, 1-p.current())
-		result, err := s.client.PutBeforeEpoch(ctx, s.namespace, client.Blob{Key: key, Data: manifest}, epoch+1)
+		result, err := s.client.PutWithinFence(ctx, s.namespace, client.Blob{Key: key, Data: manifest}, fence)
 		switch {
 		case err != nil:
 			return client.Reservation{}, err
 		case result.Status == client.Stale:
-			return client.Reservation{}, errEpochOver
+			return client.Reservation{}, errFenced
 		case result.Status != client.Conflict:
 			return client.Reservation{Key: key, Generation: result.Generation}, nil
 		}

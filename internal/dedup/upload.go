@@ -84,6 +84,9 @@ type upload struct {
 // run stores the pieces of r, and describes them in f. It does not wait for a
 // read that is blocked when ctx ends or an upload fails.
 func (u *upload) run(ctx context.Context, r io.Reader, f *File) error {
+	if err := u.takeLease(ctx, u.name, &u.pins); err != nil {
+		return err
+	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(batchesInFlight)
 	batches, scanned := make(chan batch), make(chan error, 1)
@@ -101,9 +104,9 @@ func (u *upload) run(ctx context.Context, r io.Reader, f *File) error {
 		var err error
 		select {
 		case b := <-batches:
-			pin := u.pins.key(u.pins.count)
+			var pin string
 			if len(b.pieces) > 0 {
-				u.pins.count++
+				pin = u.pins.next()
 			}
 			group.Go(func() error { return u.send(ctx, pin, b) })
 			continue
@@ -156,11 +159,7 @@ func (u *upload) offer(ctx context.Context, key string, pieces []piece) (missing
 	for i, p := range pieces {
 		refs[i] = p.ref
 	}
-	pin, err := encodePin(u.name, u.now(), refs)
-	if err != nil {
-		return nil, err
-	}
-	if _, err := u.client.PutBatch(ctx, u.namespace, []client.Blob{{Key: key, Data: pin}}); err != nil {
+	if err := u.putPin(ctx, u.name, key, refs); err != nil {
 		return nil, err
 	}
 	outcomes, err := u.have(ctx, refs)

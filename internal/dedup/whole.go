@@ -30,15 +30,17 @@ func (s *Store) inRuns(ctx context.Context, f *File, call func([]ref) error) err
 
 // stampChunks checks that a file's chunks are there, and keeps them from the collections that have begun.
 func (s *Store) stampChunks(ctx context.Context, f *File) error {
-	return s.inRuns(ctx, f, func(refs []ref) error {
-		outcomes, err := s.have(ctx, refs)
-		for i, o := range outcomes {
-			if o.Status == client.Missing || o.Status == client.Conflict {
-				return missingChunk(refs[i].key())
-			}
+	return s.inRuns(ctx, f, func(refs []ref) error { return s.stamp(ctx, refs) })
+}
+
+func (s *Store) stamp(ctx context.Context, refs []ref) error {
+	outcomes, err := s.have(ctx, refs)
+	for i, o := range outcomes {
+		if o.Status == client.Missing || o.Status == client.Conflict {
+			return missingChunk(refs[i].key())
 		}
-		return err
-	})
+	}
+	return err
 }
 
 // locateChunks checks that the directory has a copy of each of a file's chunks. It changes nothing.

@@ -18,7 +18,7 @@ func (b bench) putHollow(name string, data []byte) {
 	b.Helper()
 	f := &File{Name: name}
 	must(0, scan(bytes.NewReader(data), f, func(batch) error { return nil }))(b)
-	must(b.publish(b.Context(), f, must(b.client.Epoch(b.Context(), b.namespace))(b)))(b)
+	must(b.publish(b.Context(), f, must(b.client.Fence(b.Context(), b.namespace))(b)))(b)
 }
 
 // A collection abandons a first put before any of its calls, and the put dies once it has published.
@@ -55,20 +55,20 @@ func testAbandonedFirstPut(b bench) {
 // A put that saw its pins publishes at any point of the collection that abandons it.
 func testPublishDuringAbandoning(b bench) {
 	data, published := []byte("one chunk"), 0
-	for _, confirmAt := range []int{0, 3, 4} { // at the start, and either side of deleting the pins
+	for _, confirmAt := range []int{3, 4, 5, 6} { // around the three calls that abandon it
 		for at, reached := confirmAt, true; reached; at++ {
 			reached = false
 			f, u := &File{Name: "f"}, &upload{Store: b.Store, name: "f", pins: newPins()}
 			must(0, u.run(b.Context(), bytes.NewReader(data), f))(b)
-			var epoch uint64
+			var fence uint64
 			var putErr error
 			must(b.hooked(func(call int) error {
 				if call == confirmAt {
-					epoch, putErr = must(b.client.Epoch(b.Context(), b.namespace))(b), b.confirm(b.Context(), f, u.pins)
+					fence, putErr = b.confirm(b.Context(), f, &u.pins)
 				}
 				if call == at && putErr == nil {
 					reached = true
-					_, putErr = b.publish(b.Context(), f, epoch)
+					_, putErr = b.publish(b.Context(), f, fence)
 				}
 				return nil
 			}).Collect(b.Context(), CollectOptions{}))(b)
@@ -76,7 +76,7 @@ func testPublishDuringAbandoning(b bench) {
 				published++
 				b.want("f", data)
 				b.removeAll("f")
-			} else if putErr != nil && !errors.Is(putErr, errEpochOver) {
+			} else if putErr != nil && !errors.Is(putErr, errFenced) {
 				b.Fatal(putErr)
 			}
 			b.removeAll()

@@ -66,7 +66,7 @@ func (s *step) delete() Status {
 	if s.item.Generation != 0 && s.item.Generation != r.Generation {
 		return Stale
 	}
-	if s.request.UnusedSince != 0 && r.Epoch >= s.request.UnusedSince || s.View.EpochIsVoid(s.request.Namespace, s.request.UnusedSince) {
+	if s.request.UnusedSince != 0 && r.Epoch >= s.request.UnusedSince || s.View.EpochIsVoid(s.request.UnusedSince) {
 		return Used
 	}
 	if s.request.NoDrop && r.Checksum == nil {

@@ -28,7 +28,7 @@ func (s *step) otherBytes() Status {
 // other bytes. That is no conflict yet: the rival may have died.
 func (s *step) reserveManaged() Status {
 	switch pending := s.r.State == record.Pending; {
-	case s.pastEpoch():
+	case s.pastFence():
 		return Stale
 	case pending && s.r.Generation == s.item.Generation:
 		return s.beginLife(record.Pending, Reserved)
@@ -42,15 +42,15 @@ func (s *step) reserveManaged() Status {
 }
 
 func (s *step) commitManaged() Status {
-	if s.pastEpoch() {
+	if s.pastFence() {
 		return Stale
 	}
 	return s.commit()
 }
 
-// pastEpoch reports whether a put is too late to store its object.
-func (s *step) pastEpoch() bool {
-	return s.item.BeforeEpoch != 0 && s.View.Epochs[s.request.Namespace] >= s.item.BeforeEpoch && StatusOf(s.r) != Stored
+// pastFence reports whether a put is too late to store its object.
+func (s *step) pastFence() bool {
+	return s.item.BeforeFence != 0 && s.View.Fence >= s.item.BeforeFence && StatusOf(s.r) != Stored
 }
 
 func (s *step) have() Status {

@@ -84,8 +84,8 @@ type Item struct {
 	// Checksum is for managed objects. To reserve one, Generation may name a
 	// pending life to give up, and Nodes those to avoid.
 	Checksum []byte
-	// BeforeEpoch, if not 0, makes a managed reserve or commit Stale once the namespace has reached that epoch.
-	BeforeEpoch uint64
+	// BeforeFence, if not 0, makes a managed reserve or commit Stale once the cluster's fence has reached it.
+	BeforeFence uint64
 }
 
 // Result is the answer for one item.

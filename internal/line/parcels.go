@@ -38,7 +38,7 @@ func each[Item any](items []*Item, slot func(*Item) *[]byte) []*[]byte {
 func borrow(request proto.Message) proto.Message {
 	switch m := request.(type) {
 	case *v1.PutObjectsRequest:
-		own := &v1.PutObjectsRequest{Namespace: m.GetNamespace(), BeforeEpoch: m.GetBeforeEpoch()}
+		own := &v1.PutObjectsRequest{Namespace: m.GetNamespace(), BeforeFence: m.GetBeforeFence()}
 		for _, b := range m.GetBlobs() {
 			own.Blobs = append(own.Blobs, &v1.Blob{Key: b.GetKey(), Data: b.GetData()})
 		}

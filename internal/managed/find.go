@@ -108,7 +108,7 @@ func forReader(err error) error {
 // managed key that the directory lacks, and that an unadopted node may have.
 func (k *Keeper) Locate(ctx context.Context, request *directory.Request) (Located, error) {
 	return k.locateAdopted(ctx, request, func(view *cluster.View) ([]cluster.Member, error) {
-		return k.unadoptedFor(ctx, view, request.Namespace)
+		return k.Unadopted(ctx, view, request.Namespace)
 	})
 }
 

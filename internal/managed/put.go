@@ -70,8 +70,8 @@ func (p *put) note(m *cluster.Member, superseded bool, err error) {
 type Blob struct {
 	Key  placement.Key
 	Data []byte
-	// BeforeEpoch, if not 0, makes the put Stale once the namespace has reached that epoch.
-	BeforeEpoch uint64
+	// BeforeFence, if not 0, makes the put Stale once the cluster's fence has reached it.
+	BeforeFence uint64
 }
 
 // Put stores objects of up to [store.SmallObject] bytes. Each result is
@@ -81,7 +81,7 @@ func (k *Keeper) Put(ctx context.Context, namespace placement.Namespace, blobs [
 	var distinct []*put
 	sums := checksums(blobs)
 	for i, b := range blobs {
-		all[i] = &put{item: directory.Item{Key: b.Key, Size: uint64(len(b.Data)), Checksum: sums[i][:], BeforeEpoch: b.BeforeEpoch}, data: b.Data}
+		all[i] = &put{item: directory.Item{Key: b.Key, Size: uint64(len(b.Data)), Checksum: sums[i][:], BeforeFence: b.BeforeFence}, data: b.Data}
 		if first[b.Key] == nil {
 			first[b.Key], distinct = all[i], append(distinct, all[i])
 		}
@@ -184,7 +184,7 @@ func (k *Keeper) commit(ctx context.Context, namespace placement.Namespace, puts
 	}
 	if written := slices.DeleteFunc(slices.Clone(puts), func(p *put) bool { return p.failed }); len(written) > 0 {
 		_, err := k.advance(ctx, directory.Commit, namespace, written, func(p *put) directory.Item {
-			return directory.Item{Key: p.item.Key, Generation: p.result.Generation, BeforeEpoch: p.item.BeforeEpoch}
+			return directory.Item{Key: p.item.Key, Generation: p.result.Generation, BeforeFence: p.item.BeforeFence}
 		})
 		if err != nil {
 			return nil, err

@@ -21,8 +21,8 @@ import (
 // unadoptedPatience is how long an unadopted node may take to say what it holds.
 const unadoptedPatience = 5 * time.Second
 
-// unadoptedFor returns the nodes that may hold unrecorded objects of a namespace, or of any if it is empty.
-func (k *Keeper) unadoptedFor(ctx context.Context, view *cluster.View, namespace placement.Namespace) ([]cluster.Member, error) {
+// Unadopted returns the nodes that may hold unrecorded objects of a namespace, or of any if it is empty.
+func (k *Keeper) Unadopted(ctx context.Context, view *cluster.View, namespace placement.Namespace) ([]cluster.Member, error) {
 	if k.Registry.KnownAdopted(view.Map) {
 		return nil, nil
 	}
@@ -42,10 +42,10 @@ func (k *Keeper) unadoptedFor(ctx context.Context, view *cluster.View, namespace
 // empty. After the listing, check fails if it may have left out managed objects.
 func (k *Keeper) ListingCheck(ctx context.Context, namespace placement.Namespace) (check func() error, err error) {
 	before := k.Registry.View()
-	members, err := k.unadoptedFor(ctx, before, namespace)
+	members, err := k.Unadopted(ctx, before, namespace)
 	return func() error {
 		if now := k.Registry.View(); now.Era != before.Era {
-			if members, err = k.unadoptedFor(ctx, now, namespace); err != nil {
+			if members, err = k.Unadopted(ctx, now, namespace); err != nil {
 				return err
 			}
 		}

@@ -129,11 +129,11 @@ func encodeRequest(r *directory.Request, places []int32) *peerpb.ApplyRequest {
 		if r.Managed {
 			wire.Checksums = append(wire.Checksums, item.Checksum)
 		}
-		if item.BeforeEpoch != 0 {
-			if wire.BeforeEpochs == nil {
-				wire.BeforeEpochs = map[uint32]uint64{}
+		if item.BeforeFence != 0 {
+			if wire.BeforeFences == nil {
+				wire.BeforeFences = map[uint32]uint64{}
 			}
-			wire.BeforeEpochs[uint32(i)] = item.BeforeEpoch
+			wire.BeforeFences[uint32(i)] = item.BeforeFence
 		}
 		wire.Keys = append(wire.Keys, item.Key.Binary()...)
 		wire.KeyLengths[i], wire.Sizes[i], wire.Generations[i] = uint32(len(item.Key.Binary())), item.Size, uint64(item.Generation)
@@ -168,7 +168,7 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 		}
 		r.Items[i] = directory.Item{Key: key, Size: wire.Sizes[i], Generation: record.Position(wire.Generations[i]), Nodes: nodes[:count]}
 		if r.Managed {
-			r.Items[i].Checksum, r.Items[i].BeforeEpoch = wire.Checksums[i], wire.GetBeforeEpochs()[uint32(i)]
+			r.Items[i].Checksum, r.Items[i].BeforeFence = wire.Checksums[i], wire.GetBeforeFences()[uint32(i)]
 		}
 		keys, nodes = keys[length:], nodes[count:]
 	}

@@ -41,7 +41,7 @@ type ApplyRequest struct {
 	Checksums [][]byte `protobuf:"bytes,13,rep,name=checksums,proto3" json:"checksums,omitempty"`
 	Ballot    *uint64  `protobuf:"varint,14,opt,name=ballot,proto3,oneof" json:"ballot,omitempty"`
 	// By the key's index, for the few keys that have one.
-	BeforeEpochs  map[uint32]uint64 `protobuf:"bytes,20,rep,name=before_epochs,json=beforeEpochs,proto3" json:"before_epochs,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	BeforeFences  map[uint32]uint64 `protobuf:"bytes,20,rep,name=before_fences,json=beforeFences,proto3" json:"before_fences,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -174,9 +174,9 @@ func (x *ApplyRequest) GetBallot() uint64 {
 	return 0
 }
 
-func (x *ApplyRequest) GetBeforeEpochs() map[uint32]uint64 {
+func (x *ApplyRequest) GetBeforeFences() map[uint32]uint64 {
 	if x != nil {
-		return x.BeforeEpochs
+		return x.BeforeFences
 	}
 	return nil
 }
@@ -809,8 +809,8 @@ const file_peer_proto_rawDesc = "" +
 	"\amanaged\x18\f \x01(\bR\amanaged\x12\x1c\n" +
 	"\tchecksums\x18\r \x03(\fR\tchecksums\x12\x1b\n" +
 	"\x06ballot\x18\x0e \x01(\x04H\x00R\x06ballot\x88\x01\x01\x12S\n" +
-	"\rbefore_epochs\x18\x14 \x03(\v2..placer.peer.v1.ApplyRequest.BeforeEpochsEntryR\fbeforeEpochs\x1a?\n" +
-	"\x11BeforeEpochsEntry\x12\x10\n" +
+	"\rbefore_fences\x18\x14 \x03(\v2..placer.peer.v1.ApplyRequest.BeforeFencesEntryR\fbeforeFences\x1a?\n" +
+	"\x11BeforeFencesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01B\t\n" +
 	"\a_ballot\"\xc7\x03\n" +
@@ -904,12 +904,12 @@ var file_peer_proto_goTypes = []any{
 	(*TallyRequest)(nil),     // 8: placer.peer.v1.TallyRequest
 	(*TallyResponse)(nil),    // 9: placer.peer.v1.TallyResponse
 	(*Document)(nil),         // 10: placer.peer.v1.Document
-	nil,                      // 11: placer.peer.v1.ApplyRequest.BeforeEpochsEntry
+	nil,                      // 11: placer.peer.v1.ApplyRequest.BeforeFencesEntry
 	nil,                      // 12: placer.peer.v1.ApplyResponse.ReasonsEntry
 	nil,                      // 13: placer.peer.v1.ApplyResponse.ChecksumsEntry
 }
 var file_peer_proto_depIdxs = []int32{
-	11, // 0: placer.peer.v1.ApplyRequest.before_epochs:type_name -> placer.peer.v1.ApplyRequest.BeforeEpochsEntry
+	11, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
 	12, // 1: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
 	13, // 2: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
 	0,  // 3: placer.peer.v1.ProposeRequest.request:type_name -> placer.peer.v1.ApplyRequest

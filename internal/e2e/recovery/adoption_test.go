@@ -56,6 +56,7 @@ func TestAKeyOnAnUnadoptedNodeIsNeitherMissingNorFree(t *testing.T) {
 			}
 		}
 		stays.Ctl("", "-n", "kept", "locate", there.Key).Want(3, away.Name)
+		stays.Ctl("", "-n", "kept", "explain", there.Key).Want(3, away.Name)
 		stays.Ctl("", "-n", "kept", "delete", there.Key).Want(3, away.Name)
 		stays.Ctl("", "-n", "kept", "ls").Want(3, "incomplete", away.Name)
 	}
@@ -66,6 +67,8 @@ func TestAKeyOnAnUnadoptedNodeIsNeitherMissingNorFree(t *testing.T) {
 	if code, body, err := stays.Get("/objects/kept/" + there.Key); code != 503 {
 		t.Errorf("HTTP gave %d %s, %v", code, body, err)
 	}
+
+	stays.Ctl("", "node", "remove", "--lost", away.Name).Want(2, "has not been adopted", "--yes")
 
 	// What is safe goes on.
 	named := client.Blob{Key: fmt.Sprintf("data/%x", sha256.Sum256([]byte("named"))), Data: []byte("named")}
@@ -134,6 +137,26 @@ func TestANodeThatARecoveryLeftOutAwaitsAdoption(t *testing.T) {
 	c.Ctl("", "fsck", "--repair", "--adopt").Want(0)
 	c.Ctl("", "-n", "kept", "ls").Want(0)
 	wantBlobs(t, c.Client(), kept)
+}
+
+func TestGivingUpAnUnadoptedNodeFreesItsKeys(t *testing.T) {
+	t.Parallel()
+	c := testproc.Start(t, 2, "--replicas=1")
+	stays, gone, kept := c.Nodes[0], c.Nodes[1], blobs("k", 20)
+	must(c.Client().PutBatch(t.Context(), "kept", kept))
+	there := heldBy(t, gone, kept)
+	gone.Terminate()
+	emptyEtcd(t, c)
+	stays.AwaitLog("is empty")
+	stays.Ctl("", "recover").Want(0)
+	stays.Ctl("", "fsck", "--repair", "--adopt").Want(1, "unchecked")
+	stays.Ctl("", "node", "remove", "--lost", "--yes", gone.Name).Want(0)
+	stays.Ctl("", "rebalance", "resume").Want(0)
+
+	stays.Ctl("", "-n", "kept", "locate", there.Key).Want(1)
+	cl := testcluster.Dial(t, stays.Addr)
+	must(cl.PutBatch(t.Context(), "kept", kept))
+	wantBlobs(t, cl, kept)
 }
 
 func TestNodesWithoutObjectsNeedNoAdoption(t *testing.T) {

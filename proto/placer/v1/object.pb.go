@@ -288,8 +288,9 @@ type PutObjectsRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Blobs     []*Blob                `protobuf:"bytes,2,rep,name=blobs,proto3" json:"blobs,omitempty"`
-	// If not 0, objects are stored only while the namespace's epoch is below this, and are STALE otherwise.
-	BeforeEpoch   uint64 `protobuf:"varint,3,opt,name=before_epoch,json=beforeEpoch,proto3" json:"before_epoch,omitempty"`
+	// If not 0, objects are stored only while the cluster's fence is below this, and are STALE otherwise.
+	// A collector raises the fence when it gives up on a writer.
+	BeforeFence   uint64 `protobuf:"varint,3,opt,name=before_fence,json=beforeFence,proto3" json:"before_fence,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -338,9 +339,9 @@ func (x *PutObjectsRequest) GetBlobs() []*Blob {
 	return nil
 }
 
-func (x *PutObjectsRequest) GetBeforeEpoch() uint64 {
+func (x *PutObjectsRequest) GetBeforeFence() uint64 {
 	if x != nil {
-		return x.BeforeEpoch
+		return x.BeforeFence
 	}
 	return 0
 }
@@ -1237,7 +1238,7 @@ const file_placer_v1_object_proto_rawDesc = "" +
 	"\x11PutObjectsRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12%\n" +
 	"\x05blobs\x18\x02 \x03(\v2\x0f.placer.v1.BlobR\x05blobs\x12!\n" +
-	"\fbefore_epoch\x18\x03 \x01(\x04R\vbeforeEpoch\"y\n" +
+	"\fbefore_fence\x18\x03 \x01(\x04R\vbeforeFence\"y\n" +
 	"\tPutResult\x12)\n" +
 	"\x04info\x18\x01 \x01(\v2\x15.placer.v1.ObjectInfoR\x04info\x12)\n" +
 	"\x06status\x18\x02 \x01(\x0e2\x11.placer.v1.StatusR\x06status\x12\x16\n" +

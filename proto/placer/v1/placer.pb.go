@@ -2181,8 +2181,10 @@ func (x *ExplainResponse) GetHome() string {
 }
 
 type BeginCollectionRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	// Also raise the cluster's fence; see PutObjectsRequest.before_fence.
+	RaiseFence    bool `protobuf:"varint,2,opt,name=raise_fence,json=raiseFence,proto3" json:"raise_fence,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2222,6 +2224,13 @@ func (x *BeginCollectionRequest) GetNamespace() string {
 		return x.Namespace
 	}
 	return ""
+}
+
+func (x *BeginCollectionRequest) GetRaiseFence() bool {
+	if x != nil {
+		return x.RaiseFence
+	}
+	return false
 }
 
 type BeginCollectionResponse struct {
@@ -2313,8 +2322,10 @@ func (x *GetEpochRequest) GetNamespace() string {
 }
 
 type GetEpochResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Epoch uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	// The cluster's fence; see PutObjectsRequest.before_fence.
+	Fence         uint64 `protobuf:"varint,2,opt,name=fence,proto3" json:"fence,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2356,6 +2367,13 @@ func (x *GetEpochResponse) GetEpoch() uint64 {
 	return 0
 }
 
+func (x *GetEpochResponse) GetFence() uint64 {
+	if x != nil {
+		return x.Fence
+	}
+	return 0
+}
+
 type Node struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -2369,6 +2387,8 @@ type Node struct {
 	Objects uint64 `protobuf:"varint,7,opt,name=objects,proto3" json:"objects,omitempty"`
 	// Capacity taken up by other things on a watched disk.
 	ForeignBytes uint64 `protobuf:"varint,8,opt,name=foreign_bytes,json=foreignBytes,proto3" json:"foreign_bytes,omitempty"`
+	// Since a recovery, its disk may have managed objects that the directory lacks. Only GetStatus sets it.
+	Unadopted bool `protobuf:"varint,30,opt,name=unadopted,proto3" json:"unadopted,omitempty"`
 	// Its gRPC address.
 	Addr      string `protobuf:"bytes,9,opt,name=addr,proto3" json:"addr,omitempty"`
 	StoreAddr string `protobuf:"bytes,10,opt,name=store_addr,json=storeAddr,proto3" json:"store_addr,omitempty"`
@@ -2462,6 +2482,13 @@ func (x *Node) GetForeignBytes() uint64 {
 		return x.ForeignBytes
 	}
 	return 0
+}
+
+func (x *Node) GetUnadopted() bool {
+	if x != nil {
+		return x.Unadopted
+	}
+	return false
 }
 
 func (x *Node) GetAddr() string {
@@ -3445,15 +3472,18 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x06record\x18\x01 \x01(\v2\x11.placer.v1.RecordR\x06record\x12.\n" +
 	"\bverdicts\x18\x02 \x03(\v2\x12.placer.v1.VerdictR\bverdicts\x12\x1c\n" +
 	"\tpartition\x18\x03 \x01(\rR\tpartition\x12\x12\n" +
-	"\x04home\x18\x04 \x01(\tR\x04home\"6\n" +
+	"\x04home\x18\x04 \x01(\tR\x04home\"W\n" +
 	"\x16BeginCollectionRequest\x12\x1c\n" +
-	"\tnamespace\x18\x01 \x01(\tR\tnamespace\"/\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x1f\n" +
+	"\vraise_fence\x18\x02 \x01(\bR\n" +
+	"raiseFence\"/\n" +
 	"\x17BeginCollectionResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\"/\n" +
 	"\x0fGetEpochRequest\x12\x1c\n" +
-	"\tnamespace\x18\x01 \x01(\tR\tnamespace\"(\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\">\n" +
 	"\x10GetEpochResponse\x12\x14\n" +
-	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\"\x92\x02\n" +
+	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
+	"\x05fence\x18\x02 \x01(\x04R\x05fence\"\xb0\x02\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04zone\x18\x02 \x01(\tR\x04zone\x12\x14\n" +
@@ -3462,7 +3492,8 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\bcapacity\x18\x05 \x01(\x04R\bcapacity\x12\x14\n" +
 	"\x05bytes\x18\x06 \x01(\x04R\x05bytes\x12\x18\n" +
 	"\aobjects\x18\a \x01(\x04R\aobjects\x12#\n" +
-	"\rforeign_bytes\x18\b \x01(\x04R\fforeignBytes\x12\x12\n" +
+	"\rforeign_bytes\x18\b \x01(\x04R\fforeignBytes\x12\x1c\n" +
+	"\tunadopted\x18\x1e \x01(\bR\tunadopted\x12\x12\n" +
 	"\x04addr\x18\t \x01(\tR\x04addr\x12\x1d\n" +
 	"\n" +
 	"store_addr\x18\n" +
