@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"io"
+	"math/rand/v2"
 	"time"
 
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -14,7 +15,8 @@ type Op string
 
 // The things that a mover does.
 const (
-	// Copy the object from From to Node, verify it and make it durable.
+	// Copy the object from From to Node, verify it and make it durable. Node
+	// may have it already: that is how placer confirms a copy.
 	Copy Op = "copy"
 	// Drop the object from Node. It is no failure if it is not there.
 	Drop Op = "drop"
@@ -25,9 +27,7 @@ type Task struct {
 	Op             Op
 	Namespace, Key string
 	Size           uint64
-	// Position orders the tasks and the generations of one key. A mover that was
-	// paused can act late, so a store should ignore a task whose position is
-	// below the highest it has seen for that key.
+	// Position orders the tasks and the generations of one key; see [MoverOptions].Ordered.
 	Position       uint64
 	Node, NodeAddr string
 	From, FromAddr string
@@ -41,7 +41,8 @@ var ErrSourceMissing = errors.New("the source does not have the object")
 type Mover interface {
 	// Move does a batch of tasks, in any order, and returns an error or nil for
 	// each. A task with an error, or beyond the end of the answer, is tried
-	// again later, and the error shows in "placerctl rebalance status".
+	// again later, and the error shows in "placerctl rebalance status". No
+	// work on the tasks may go on after it returns.
 	Move(ctx context.Context, tasks []Task) []error
 }
 
@@ -51,6 +52,10 @@ type MoverOptions struct {
 	Node string
 	// BatchSize is the most tasks in one batch; 0 means 1,024.
 	BatchSize int
+	// Ordered declares that the store ignores an upload or a task whose position is
+	// below the highest that it has seen for the key. Without it, a key stays away
+	// from a node for as long as a task there may still be running.
+	Ordered bool
 	// OnOutage, if set, is told each time the cluster cannot be reached.
 	OnOutage func(error)
 }
@@ -61,8 +66,11 @@ func (c *Client) RunMover(ctx context.Context, m Mover, opts MoverOptions) error
 	if opts.BatchSize < 0 {
 		return invalid("the batch size may not be negative")
 	}
-	for {
-		err := c.feed(ctx, m, opts)
+	id := rand.Uint64()
+	for resumed := false; ; resumed = true {
+		err := c.feed(ctx, m, &placerv1.MoveRequest{
+			Node: opts.Node, MaxTasks: uint32(min(opts.BatchSize, callKeys)), Ordered: opts.Ordered, MoverId: id, Resumed: resumed,
+		})
 		if errors.Is(err, ErrInvalid) || errors.Is(err, ErrDenied) {
 			return err
 		}
@@ -76,7 +84,7 @@ func (c *Client) RunMover(ctx context.Context, m Mover, opts MoverOptions) error
 }
 
 // feed runs one stream until it fails or ctx ends.
-func (c *Client) feed(ctx context.Context, m Mover, opts MoverOptions) error {
+func (c *Client) feed(ctx context.Context, m Mover, request *placerv1.MoveRequest) error {
 	// The stream outlives ctx a little, so that finished work is still reported.
 	streamCtx, cancel := context.WithCancel(context.WithoutCancel(ctx))
 	defer cancel()
@@ -86,7 +94,6 @@ func (c *Client) feed(ctx context.Context, m Mover, opts MoverOptions) error {
 	if err != nil {
 		return err
 	}
-	request := &placerv1.MoveRequest{Node: opts.Node, MaxTasks: uint32(min(opts.BatchSize, callKeys))}
 	for {
 		request.Last = ctx.Err() != nil
 		if err := batches.Send(request); err != nil && !errors.Is(err, io.EOF) { // on EOF, Recv has the cause

@@ -15,7 +15,8 @@ type Status string
 const (
 	// Reserved: the key is new. Upload it, then commit.
 	Reserved Status = "reserved"
-	// Pending: it was reserved before, by a writer that may have died. Upload it too, then commit.
+	// Pending: it was reserved before, by a writer that may have died, or all its
+	// copies are in doubt. Upload it too, then commit.
 	Pending Status = "pending"
 	// Exists: it is stored already.
 	Exists Status = "exists"
@@ -25,7 +26,7 @@ const (
 	Placed Status = "placed"
 	// Committed: it is stored, by this call or an earlier one.
 	Committed Status = "committed"
-	// Stale: that generation is over. Reserve again.
+	// Stale: that generation is over, so reserve again. For an import, the list may be stale.
 	Stale Status = "stale"
 	// Deleted: the record is gone.
 	Deleted Status = "deleted"
@@ -37,6 +38,8 @@ const (
 	Imported Status = "imported"
 	// Forgotten: the node no longer counts as a holder.
 	Forgotten Status = "forgotten"
+	// Confirmed: the copy now counts towards what the cluster survives.
+	Confirmed Status = "confirmed"
 	// Refused: nothing was recorded. The method also returns an error that says why.
 	Refused Status = "refused"
 )
@@ -54,6 +57,7 @@ var statuses = [...]Status{
 	placerv1.Status_STATUS_USED:      Used,
 	placerv1.Status_STATUS_IMPORTED:  Imported,
 	placerv1.Status_STATUS_FORGOTTEN: Forgotten,
+	placerv1.Status_STATUS_CONFIRMED: Confirmed,
 }
 
 // lookUp gives the zero value for a number that only a later release knows.
@@ -68,7 +72,7 @@ func lookUp[Number ~int32, Word any](table []Word, n Number) (word Word) {
 type Outcome struct {
 	Key    string
 	Status Status
-	// Reason explains a Conflict or a refusal.
+	// Reason explains a Conflict, a refusal, or what is in doubt about an import.
 	Reason string
 }
 

@@ -151,14 +151,17 @@ func (h Holding) text() (string, int) {
 type ImportOptions struct {
 	// DryRun answers as if, and changes nothing.
 	DryRun bool
+	// Adopt adds holders even to objects that placer has moved. The list must be fresh.
+	Adopt bool
 }
 
-// Import records copies that exist already, adding to any known holders. It is
-// safe to repeat while nothing has moved or deleted those copies.
+// Import records copies that exist already, adding to any known holders. They are
+// unconfirmed, and stay even if there are more of them than replicas. An object that
+// has moved gains no holder, and is [Stale], since the list may be from before the move.
 func (c *Client) Import(ctx context.Context, namespace string, holdings []Holding, opts ImportOptions) ([]Outcome, error) {
 	return inCalls(namespace, holdings, func(batch []Holding) ([]Outcome, error) {
 		response, err := c.placer.Import(ctx, &placerv1.ImportRequest{
-			Namespace: namespace, DryRun: opts.DryRun,
+			Namespace: namespace, DryRun: opts.DryRun, Adopt: opts.Adopt,
 			Holdings: convert(batch, func(h Holding) *placerv1.Holding {
 				return &placerv1.Holding{Key: h.Key, Size: h.Size, Nodes: h.Nodes}
 			}),
@@ -173,6 +176,16 @@ func (c *Client) ReportLost(ctx context.Context, namespace, node string, keys []
 	rebalancer := placerv1.NewRebalanceServiceClient(c.conn)
 	return keysInCalls(namespace, keys, func(batch []string) ([]Outcome, error) {
 		response, err := rebalancer.ReportLost(ctx, &placerv1.ReportLostRequest{Namespace: namespace, Node: node, Keys: batch})
+		return outcomes(response.GetResults(), err)
+	})
+}
+
+// ConfirmCopies says that a node's store has some objects just now. Imported copies
+// count towards what the cluster survives only once they are [Confirmed].
+func (c *Client) ConfirmCopies(ctx context.Context, namespace, node string, keys []string) ([]Outcome, error) {
+	rebalancer := placerv1.NewRebalanceServiceClient(c.conn)
+	return keysInCalls(namespace, keys, func(batch []string) ([]Outcome, error) {
+		response, err := rebalancer.ConfirmCopies(ctx, &placerv1.ConfirmCopiesRequest{Namespace: namespace, Node: node, Keys: batch})
 		return outcomes(response.GetResults(), err)
 	})
 }

@@ -22,7 +22,7 @@ const (
 	positionsFile = "positions.json"
 	markerFile    = ".placer-node.json"
 
-	identityFormat  = 1
+	identityFormat  = 2
 	positionsFormat = 1
 )
 
@@ -35,6 +35,8 @@ type identity struct {
 	Cluster string `json:"cluster,omitempty"`
 	// Marked means that a watched disk has been given a copy of this identity.
 	Marked bool `json:"marked,omitempty"`
+	// Counter only rises, here and then in etcd; see [RollbackWatch].
+	Counter uint64 `json:"counter,omitempty"`
 }
 
 type storedPositions struct {
@@ -122,6 +124,9 @@ func (d *DataDir) loadIdentity(replace bool) error {
 			return err
 		}
 		own = d.identity
+	}
+	if marker.Node == own.Node {
+		own.Counter = min(own.Counter, marker.Counter) // either disk may have gone back
 	}
 	if own.Cluster == "" && d.lastMap != nil {
 		own.Cluster = d.lastMap.ID // node.json is lost, but the node still must not start a new cluster
@@ -219,9 +224,8 @@ func (d *DataDir) who() identity {
 
 // markerPresent reports whether the watched disk is still mounted and still ours.
 func (d *DataDir) markerPresent() bool {
-	var marker identity
-	err := readJSON(filepath.Join(d.watchPath, markerFile), identityFormat, &marker)
-	return err == nil && marker.Node == d.who().Node
+	_, mounted := d.counter()
+	return mounted
 }
 
 func (d *DataDir) loadMemories() error {

@@ -33,7 +33,7 @@ func TestVersion1Opens(t *testing.T) {
 	d, err := openFixtures(t, func(_, content string) string { return content })
 	must(t, err)
 	defer func() { must(t, d.Close()) }()
-	if d.who() != (identity{1, "NODE", "CLUSTER", true}) || !d.markerPresent() || !slices.Equal(d.positions, []uint64{7, 0, 1<<44 | 1}) {
+	if d.who() != (identity{identityFormat, "NODE", "CLUSTER", true, 0}) || !d.markerPresent() || !slices.Equal(d.positions, []uint64{7, 0, 1<<44 | 1}) {
 		t.Errorf("identity %+v, positions %v", d.who(), d.positions)
 	}
 	want := &Map{

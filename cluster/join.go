@@ -71,6 +71,7 @@ func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeI
 		member.Host, member.FileSystem = d.Host, d.FileSystem
 		member.Addr, member.GossipAddr, member.HTTPAddr, member.StoreAddr = d.Addr, d.GossipAddr, d.HTTPAddr, d.StoreAddr
 		member.Replace, member.Etcd = d.Replace, r.etcdDigest()
+		member.Starts++
 		id = member.ID
 		return m.checkOwnStore(member)
 	})

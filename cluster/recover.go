@@ -62,6 +62,10 @@ func (r *Registry) Recover(ctx context.Context) (*View, error) {
 	for _, epoch := range next.Epochs {
 		next.VoidEpoch = max(next.VoidEpoch, epoch)
 	}
+	// The records may name copies that have been dropped since.
+	for i, now := 0, next.Tick(); i < len(next.Members); i++ {
+		next.Members[i].RolledBackAt = now
+	}
 	stored, err := r.store(ctx, next, clientv3.Compare(clientv3.ModRevision(r.mapKey()), "=", revision), r.putUnadopted(next.Members))
 	if err != nil {
 		return nil, err

@@ -67,8 +67,8 @@ func TestTheWrongEtcdIsRefused(t *testing.T) {
 		{"is behind", func(older, _ etcdtest.Content) etcdtest.Content { return older }, true},
 		{"does not hold the token", func(_, right etcdtest.Content) etcdtest.Content { return etcdtest.Content{mapKey: right[mapKey]} }, false},
 		{"map is damaged", func(_, _ etcdtest.Content) etcdtest.Content { return etcdtest.Content{mapKey: "{", tokenKey: "x"} }, false},
-		{"map has format version 2", func(_, right etcdtest.Content) etcdtest.Content {
-			return etcdtest.Content{mapKey: strings.Replace(right[mapKey], `"format":1`, `"format":2`, 1), tokenKey: "x"}
+		{"map has format version 99", func(_, right etcdtest.Content) etcdtest.Content {
+			return etcdtest.Content{mapKey: strings.Replace(right[mapKey], `"format":2`, `"format":99`, 1), tokenKey: "x"}
 		}, false},
 	} {
 		etcd.Restore(testPrefix, nil)

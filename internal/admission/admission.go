@@ -69,6 +69,7 @@ func New(l Limits, authorize func(ctx context.Context, method string) error) *Ga
 		v1.PlacerService_Reserve_FullMethodName, v1.PlacerService_Commit_FullMethodName, v1.PlacerService_Place_FullMethodName,
 		v1.PlacerService_Delete_FullMethodName, v1.PlacerService_Locate_FullMethodName, v1.PlacerService_Import_FullMethodName,
 		v1.PlacerService_Candidates_FullMethodName, v1.PlacerService_GetEpoch_FullMethodName, v1.RebalanceService_ReportLost_FullMethodName,
+		v1.RebalanceService_ConfirmCopies_FullMethodName,
 		v1.ObjectService_PutObjects_FullMethodName, v1.ObjectService_HaveObjects_FullMethodName, v1.ObjectService_StatObject_FullMethodName,
 	).bytes = requests
 	// These are small and have large answers, so many would keep writers out.

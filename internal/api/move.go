@@ -40,7 +40,7 @@ func (s Rebalance) feedMover(ctx context.Context, stream grpc.BidiStreamingServe
 	if err != nil {
 		return err
 	}
-	feed := s.Rebalancer.NewFeed(filter)
+	feed := s.Rebalancer.NewFeed(rebalance.Mover{Filter: filter, Ordered: in.GetOrdered(), ID: record.MoverID(in.GetMoverId()), Resumed: in.GetResumed()})
 	defer feed.Close()
 	for firstID := uint64(1); !in.GetLast(); {
 		select {
@@ -74,7 +74,7 @@ func (s Rebalance) feedMover(ctx context.Context, stream grpc.BidiStreamingServe
 	return stream.Send(new(placerv1.MoveResponse))
 }
 
-// admitMover also records that the cluster has a mover, so that no drop is ever given up.
+// admitMover also records that the cluster has a mover.
 func (s Rebalance) admitMover(ctx context.Context, node string) (filter rebalance.Filter, err error) {
 	ctx, cancel := context.WithTimeout(ctx, CallTimeout)
 	defer cancel()
@@ -92,10 +92,16 @@ func (s Rebalance) admitMover(ctx context.Context, node string) (filter rebalanc
 	return filter, err
 }
 
+// ReleaseKeys implements RebalanceService.
+func (s Rebalance) ReleaseKeys(ctx context.Context, _ *placerv1.ReleaseKeysRequest) (*placerv1.ReleaseKeysResponse, error) {
+	keys, err := s.Rebalancer.Release(ctx, rebalance.AllMovers)
+	return &placerv1.ReleaseKeysResponse{Keys: keys}, err
+}
+
 func taskMessage(m *cluster.Map, t rebalance.Task) *placerv1.Task {
 	out := &placerv1.Task{Op: placerv1.Op_OP_DROP, Namespace: string(t.Namespace), Key: t.Key, Size: t.Size, Position: uint64(t.Position)}
 	out.Node, out.NodeAddr = nameOf(m, t.Node)
-	if t.Op == record.Copy {
+	if t.Op != record.Drop {
 		out.Op = placerv1.Op_OP_COPY
 		out.From, out.FromAddr = nameOf(m, t.From)
 	}
@@ -116,7 +122,7 @@ func answersTo(tasks []rebalance.Task, firstID uint64, in *placerv1.MoveRequest)
 		case r.GetResult() == placerv1.Result_RESULT_SOURCE_MISSING:
 			a.Result = rebalance.SourceMissing
 		case in.GetLast():
-			continue
+			a.Result = rebalance.Abandoned
 		case r != nil:
 			a.Cause = strings.ToValidUTF8(r.GetCause()[:min(len(r.GetCause()), longestCause)], "")
 		}

@@ -20,6 +20,7 @@ var statuses = [...]placerv1.Status{
 	directory.Used:        placerv1.Status_STATUS_USED,
 	directory.Imported:    placerv1.Status_STATUS_IMPORTED,
 	directory.Forgotten:   placerv1.Status_STATUS_FORGOTTEN,
+	directory.Confirmed:   placerv1.Status_STATUS_CONFIRMED,
 	directory.Full:        placerv1.Status_STATUS_FULL,
 	directory.Unavailable: placerv1.Status_STATUS_UNAVAILABLE,
 }

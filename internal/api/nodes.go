@@ -99,6 +99,24 @@ func (s Rebalance) checkEmpty(ctx context.Context, member *cluster.Member) error
 
 // ReportLost implements RebalanceService.
 func (s Rebalance) ReportLost(ctx context.Context, in *placerv1.ReportLostRequest) (*placerv1.ReportLostResponse, error) {
+	results, err := s.reportCopies(ctx, directory.Forget, in)
+	return &placerv1.ReportLostResponse{Results: results}, err
+}
+
+// ConfirmCopies implements RebalanceService.
+func (s Rebalance) ConfirmCopies(ctx context.Context, in *placerv1.ConfirmCopiesRequest) (*placerv1.ConfirmCopiesResponse, error) {
+	results, err := s.reportCopies(ctx, directory.Confirm, in)
+	return &placerv1.ConfirmCopiesResponse{Results: results}, err
+}
+
+// copiesReport is a store's word on some of one node's copies.
+type copiesReport interface {
+	GetNamespace() string
+	GetNode() string
+	GetKeys() []string
+}
+
+func (s Rebalance) reportCopies(ctx context.Context, verb directory.Verb, in copiesReport) ([]*placerv1.KeyStatus, error) {
 	view, err := s.Registry.Refresh(ctx) // the name may have passed to a replacement disk a moment ago
 	if err != nil {
 		return nil, rpcerr.Untouched(err)
@@ -108,13 +126,12 @@ func (s Rebalance) ReportLost(ctx context.Context, in *placerv1.ReportLostReques
 		return nil, err
 	}
 	nodes := []placement.NodeID{member.ID}
-	request, err := newRequest(directory.Forget, in.GetNamespace(), in.GetKeys(), func(key string, item *directory.Item) string {
+	request, err := newRequest(verb, in.GetNamespace(), in.GetKeys(), func(key string, item *directory.Item) string {
 		item.Nodes = nodes
 		return key
 	})
 	if err != nil {
 		return nil, err
 	}
-	results, err := s.keyStatuses(ctx, request)
-	return &placerv1.ReportLostResponse{Results: results}, err
+	return s.apply(ctx, request)
 }

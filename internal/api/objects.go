@@ -141,8 +141,8 @@ func (s Objects) HaveObjects(ctx context.Context, in *placerv1.HaveObjectsReques
 		}
 	}
 	request.Managed = true
-	results, err := s.keyStatuses(ctx, request)
-	return &placerv1.HaveObjectsResponse{Results: results}, err
+	results, err := s.Keeper.Have(ctx, request)
+	return &placerv1.HaveObjectsResponse{Results: keyStatuses(request, results)}, err
 }
 
 func (s Objects) find(ctx context.Context, namespace, key string, checksum []byte) (*managed.Object, error) {

@@ -131,9 +131,10 @@ func (n *namer) listed(namespace placement.Namespace, r *record.Record) *placerv
 	n.fill(out, namespace, r.Key.String(), directory.Result{Status: directory.StatusOf(r), Size: r.Size, Generation: r.Generation, Holders: r.Holders, Checksum: r.Checksum})
 	for _, task := range r.Tasks {
 		name, _ := n.holders([]placement.NodeID{task.Node})
-		if task.Op == record.Copy {
+		switch task.Op {
+		case record.Copy:
 			out.CopyingTo = append(out.CopyingTo, name...)
-		} else {
+		case record.Drop:
 			out.DroppingFrom = append(out.DroppingFrom, name...)
 		}
 	}

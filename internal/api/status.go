@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/internal/rpcerr"
 	"github.com/placer/placer/internal/settings"
@@ -73,13 +74,13 @@ func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*p
 		return nil, err
 	}
 	etcd := s.Home.EtcdHealth()
-	out.Unreadable, out.Short = survival.Unreadable, survival.Short
+	out.Unreadable, out.Short, out.Unconfirmed, out.Extra = survival.Unreadable, survival.Short, survival.Unconfirmed, survival.Extra
 	out.Survives = &placerv1.Survives{
 		Nodes: uint32(max(0, survival.Copies-1)), Hosts: uint32(max(0, survival.Hosts-1)), Zones: uint32(max(0, survival.Zones-1)),
 		EtcdMembers: uint32(etcd.Losses()),
 	}
 	out.Etcd = &placerv1.Etcd{UsedBytes: etcd.Used, QuotaBytes: etcd.Quota, Members: uint32(etcd.Members), Answering: uint32(etcd.Answering)}
-	out.Warnings = append(s.warnings(view, total, out), layoutWarnings(view.Map, total, survival)...)
+	out.Warnings = append(s.warnings(view, total, survival, out), layoutWarnings(view.Map, total, survival)...)
 	if err := s.showUnadopted(ctx, view, out); err != nil {
 		return nil, err
 	}
@@ -101,7 +102,7 @@ func imbalance(nodes []*placerv1.Node) float64 {
 	return fullest / (bytes / capacity)
 }
 
-func (s Placer) warnings(view *cluster.View, total *record.Tally, status *placerv1.GetStatusResponse) (warnings []string) {
+func (s Placer) warnings(view *cluster.View, total *record.Tally, survival rebalance.Survival, status *placerv1.GetStatusResponse) (warnings []string) {
 	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
 	for _, n := range status.GetNodes() {
 		switch {
@@ -118,6 +119,10 @@ func (s Placer) warnings(view *cluster.View, total *record.Tally, status *placer
 	}
 	if status.GetShort() > 0 {
 		warn(`live nodes are short of copies of %s; see "placerctl rebalance status"`, units.Count(status.GetShort(), "object", ""))
+	}
+	if survival.Doubted > 0 {
+		warn(`%s may be gone, since a disk or etcd has gone back in time, or a list may have been stale; `+
+			`list each store afresh for "placerctl fsck --node NODE -f LIST --repair"`, units.Count(survival.Doubted, "copy", "copies"))
 	}
 	if etcd := status.GetEtcd(); etcd.GetAnswering() < etcd.GetMembers() {
 		warn("only %d of etcd's %d members answer", etcd.GetAnswering(), etcd.GetMembers())
@@ -162,9 +167,15 @@ func (s Placer) SetConfig(ctx context.Context, in *placerv1.SetConfigRequest) (*
 	if setting.Set == nil {
 		return nil, rpcerr.Invalid("%s was fixed when the cluster was created", setting.Name)
 	}
+	if in.GetTrim() && setting.Name != "replicas" {
+		return nil, rpcerr.Invalid("trim goes with the setting replicas, not with %s", setting.Name)
+	}
 	view, err := s.Registry.Update(ctx, func(m *cluster.Map) error {
 		if err := setting.Set(m, in.GetValue()); err != nil {
 			return rpcerr.Invalid("%s: %v", setting.Name, err)
+		}
+		if in.GetTrim() {
+			m.Settings.TrimmedAt = m.Tick()
 		}
 		if m.Recovering && !m.Settings.Paused {
 			return s.checkResumable(ctx, m)

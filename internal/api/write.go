@@ -76,7 +76,7 @@ func (s Placer) Commit(ctx context.Context, in *placerv1.CommitRequest) (*placer
 	if err != nil {
 		return nil, err
 	}
-	results, err := s.keyStatuses(ctx, request)
+	results, err := s.apply(ctx, request)
 	return &placerv1.CommitResponse{Results: results}, err
 }
 
@@ -111,7 +111,12 @@ func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placer
 	if err := s.Home.AdmitDelete(request); err != nil {
 		return nil, rpcerr.Untouched(err)
 	}
-	results, err := s.keyStatuses(ctx, request)
+	if request.NoDrop { // the caller may remove bytes from any node
+		if err := s.Registry.NoteDrops(ctx, func(*cluster.Member) bool { return true }); err != nil {
+			return nil, rpcerr.Untouched(err)
+		}
+	}
+	results, err := s.apply(ctx, request)
 	return &placerv1.DeleteResponse{Results: results}, err
 }
 
@@ -124,7 +129,7 @@ func (s Placer) Import(ctx context.Context, in *placerv1.ImportRequest) (*placer
 	if err != nil {
 		return nil, err
 	}
-	request.DryRun = in.GetDryRun()
+	request.DryRun, request.Adopt = in.GetDryRun(), in.GetAdopt()
 	// A name may have passed to a replacement disk a moment ago.
 	view, err := s.Registry.Refresh(ctx)
 	if err != nil {
@@ -149,20 +154,21 @@ func (s Placer) Import(ctx context.Context, in *placerv1.ImportRequest) (*placer
 			}
 		}
 	}
-	results, err := s.keyStatuses(ctx, request)
+	results, err := s.apply(ctx, request)
 	return &placerv1.ImportResponse{Results: results}, err
 }
 
-func (b *Backend) keyStatuses(ctx context.Context, request *directory.Request) ([]*placerv1.KeyStatus, error) {
+func (b *Backend) apply(ctx context.Context, request *directory.Request) ([]*placerv1.KeyStatus, error) {
 	results, _, err := b.Router.Apply(ctx, request)
-	if err != nil {
-		return nil, err
-	}
+	return keyStatuses(request, results), err
+}
+
+func keyStatuses(request *directory.Request, results []directory.Result) []*placerv1.KeyStatus {
 	out := messages[placerv1.KeyStatus](len(results))
 	for i, r := range results {
 		out[i].Key, out[i].Status, out[i].Reason = request.Items[i].Key.String(), translate(statuses[:], r.Status), r.Reason
 	}
-	return out, nil
+	return out
 }
 
 // BeginCollection implements PlacerService.

@@ -44,6 +44,9 @@ type inventory struct {
 type audit struct {
 	listed, expected          int
 	missing, unknown, resized []finding
+	// present are the keys on which the two agree, and confirmed counts those that the directory was unsure of.
+	present   []string
+	confirmed int
 	// folders is the inventory's, and entered has the folders in which it lists a known copy.
 	folders []string
 	entered map[string]bool
@@ -77,6 +80,9 @@ func runAudit(ctx context.Context, s *session, o fsckOptions) error {
 	summary := fmt.Sprintf("%s should have %s in namespace %s, and the inventory lists %s", o.node, count(a.expected, "copy"), s.namespace, count(a.listed, "key"))
 	if !listing.hasSizes && a.listed > 0 {
 		summary += " without sizes"
+	}
+	if a.confirmed > 0 {
+		summary += "; confirmed " + count(a.confirmed, "copy")
 	}
 	found := len(a.missing) + len(a.unknown) + len(a.resized)
 	switch {
@@ -188,6 +194,8 @@ func compareInventory(ctx context.Context, s *session, node string, listing inve
 		} else if listing.hasSizes && size != record.Size {
 			message := fmt.Sprintf("the store lists %d bytes, and the directory has %d", size, record.Size)
 			a.resized = append(a.resized, finding{kind: findingSize, key: record.Key, size: size, message: message})
+		} else {
+			a.present = append(a.present, record.Key)
 		}
 	}
 	for key, size := range listing.sizes {
@@ -213,6 +221,10 @@ func (a *audit) mend(ctx context.Context, s *session, o fsckOptions) error {
 		if noteOutcomes(a.missing, outcomes); err != nil {
 			return err
 		}
+		if outcomes, err = s.client.ConfirmCopies(ctx, s.namespace, o.node, a.present); err != nil {
+			return err
+		}
+		a.confirmed = len(slices.DeleteFunc(outcomes, func(o client.Outcome) bool { return o.Status != client.Confirmed }))
 	}
 	if !o.adopt {
 		return nil
@@ -220,7 +232,7 @@ func (a *audit) mend(ctx context.Context, s *session, o fsckOptions) error {
 	nodes := []string{o.node}
 	outcomes, err := s.client.Import(ctx, s.namespace, mapSlice(a.unknown, func(f finding) client.Holding {
 		return client.Holding{Key: f.key, Size: f.size, Nodes: nodes}
-	}), client.ImportOptions{})
+	}), client.ImportOptions{Adopt: true})
 	noteOutcomes(a.unknown, outcomes)
 	return err
 }

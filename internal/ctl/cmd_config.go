@@ -37,7 +37,8 @@ func newConfigCommand(s *session) *cobra.Command {
 		Long: `Change a setting for the whole cluster.
 
 Lowering replicas drops copies in every namespace. So it states the cost and asks
-on a terminal, and elsewhere needs --yes.`,
+on a terminal, and elsewhere needs --yes. Setting replicas to their present number,
+or a lower one, also drops the copies that were imported beyond them.`,
 		Example: `  placerctl config set replicas 3
   placerctl config set down-after 30m`,
 		Args: cli.Takes("KEY", "VALUE"),
@@ -68,10 +69,11 @@ func runConfigSet(ctx context.Context, s *session, name, value string, agreed co
 	if err := checkUTF8(name, value); err != nil {
 		return err
 	}
-	if err := agreed.obtainFor(ctx, s, func() (string, error) { return settingCost(ctx, s, name, value) }); err != nil {
+	change := &placerv1.SetConfigRequest{Name: name, Value: value}
+	if err := agreed.obtainFor(ctx, s, func() (string, error) { return settingCost(ctx, s, change) }); err != nil {
 		return err
 	}
-	answer, err := s.placer.SetConfig(ctx, &placerv1.SetConfigRequest{Name: name, Value: value})
+	answer, err := s.placer.SetConfig(ctx, change)
 	if err != nil {
 		return err
 	}

@@ -70,7 +70,7 @@ since looks unknown.`,
 	o.inventory.addFlag(cmd, "the store's keys, and any sizes,")
 	cmd.Flags().StringVar(&o.node, "node", "", "the `NODE` whose store was listed")
 	cmd.Flags().BoolVar(&o.deep, "deep", false, "read and verify every byte that placer keeps")
-	cmd.Flags().BoolVar(&o.repair, "repair", false, "have missing and damaged copies made again from other holders")
+	cmd.Flags().BoolVar(&o.repair, "repair", false, "have missing and damaged copies made again, and confirm those that an inventory lists")
 	cmd.Flags().BoolVar(&o.adopt, "adopt", false, "record unknown copies; an inventory needs sizes for that")
 	cmd.Flags().BoolVar(&o.force, "force", false, "act even on an inventory that is empty or lacks over a quarter of the copies")
 	return cmd

@@ -2,6 +2,8 @@ package ctl
 
 import (
 	"context"
+	"maps"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -23,7 +25,12 @@ func newImportCommand(s *session) *cobra.Command {
 		Use:   "import -f FILE",
 		Short: "Record copies that exist already",
 		Long: `Record copies that exist already, adding to any known holders. The status of each
-object is imported, exists, or conflict (exit code 1). It is safe to repeat.
+object is imported or exists, or else conflict or stale, with exit code 1.
+
+An object keeps all its imported copies, even beyond replicas. They are
+unconfirmed until a mover or 'placerctl fsck --node NODE -f LIST --repair' has
+checked them. An object that placer has moved is stale, and gains no holder,
+since the list may be from before the move.
 
 FILE is what ls printed or, with --node, that node's keys and sizes. Each line
 goes into the namespace that it names, unless you give -n. Lines that are
@@ -72,6 +79,7 @@ func runImport(ctx context.Context, s *session, o importOptions) error {
 		}
 		return nil
 	}
+	imported, remarks := 0, map[string]int{}
 	err := listJob[client.Outcome]{
 		need: need | keylist.Strict, readOnly: o.DryRun, anyNamespace: true, externalOnly: true, check: check,
 		passOver: []string{
@@ -84,8 +92,21 @@ func runImport(ctx context.Context, s *session, o importOptions) error {
 			}), o.ImportOptions)
 		},
 		columns: outcomeColumns,
-		print:   printOutcome,
+		print: func(r *rows, namespace string, e *keylist.Entry, o *client.Outcome) verdict {
+			if o.Status == client.Imported {
+				imported++
+				remarks[o.Reason]++
+			}
+			return printOutcome(r, namespace, e, o)
+		},
 	}.run(ctx, s, o.keys)
+	if imported > 0 {
+		s.notef("imported %s, as unconfirmed copies", count(imported, "object"))
+	}
+	delete(remarks, "")
+	for _, remark := range slices.Sorted(maps.Keys(remarks)) {
+		s.notef("%s: %s", count(remarks[remark], "object"), remark)
+	}
 	if err == nil && o.DryRun {
 		s.notef("dry run: nothing was changed")
 	}

@@ -24,12 +24,14 @@ type moverOptions struct {
 	node         string
 	batch        int
 	batchTimeout time.Duration
+	ordered      bool
 }
 
 func (o *moverOptions) addFlags(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&o.command, "exec", "", "the shell command, `CMD`, that does a batch of tasks")
 	cmd.Flags().IntVar(&o.batch, "batch", 1024, "at most `N` tasks for one run of CMD")
 	cmd.Flags().DurationVar(&o.batchTimeout, "batch-timeout", time.Hour, "kill a run of CMD that takes longer")
+	cmd.Flags().BoolVar(&o.ordered, "ordered", false, "the store ignores an upload or task whose position is below the highest seen for its key")
 }
 
 func (o *moverOptions) check() error {
@@ -62,8 +64,11 @@ A drop has no from or from_addr. CMD answers each task on stdout:
 
 The result is ok, retry (with an optional "error"), or source_missing if the
 source is reachable and certainly lacks the object. No answer means retry. A task
-can come twice or late: ignore one whose position is below the highest that the
-node has seen for its key.`,
+can come twice, and a copy's node may have the object already.
+
+A mover can stall and act late. So a key stays away from a node for as long as a
+task there may still be running. If your store goes by positions, --ordered
+lets keys return sooner.`,
 		Example: `  placerctl mover --exec 'python3 examples/dirstore/mover.py /srv/store'
   placerctl mover --node node-2 --exec ./move-local.sh`,
 		Args: cli.Takes(),
@@ -86,7 +91,7 @@ func runMover(ctx context.Context, s *session, o moverOptions) error {
 	var noted time.Time
 	m := newMover(s, o)
 	m.logBatches = true
-	err := s.client.RunMover(ctx, m, client.MoverOptions{Node: o.node, BatchSize: o.batch, OnOutage: func(err error) {
+	err := s.client.RunMover(ctx, m, client.MoverOptions{Node: o.node, BatchSize: o.batch, Ordered: o.ordered, OnOutage: func(err error) {
 		if time.Since(noted) >= noteInterval {
 			noted = time.Now()
 			s.notef("%v; still trying", err)

@@ -84,7 +84,7 @@ func newRebalanceCommand(s *session) *cobra.Command {
 		RunE:    s.withClient(func(cmd *cobra.Command, _ []string) error { return runPause(cmd.Context(), s, false) }),
 	}
 	return cli.Group("rebalance", "Forecast, follow and pause the moves that keep the nodes level",
-		newPlanCommand(s), newWaitCommand(s), status, pause, resume)
+		newPlanCommand(s), newWaitCommand(s), newReleaseCommand(s), status, pause, resume)
 }
 
 func runPause(ctx context.Context, s *session, paused bool) error {

@@ -45,7 +45,7 @@ shorter than --timeout.`,
   placerctl rebalance wait --exec 'python3 examples/dirstore/mover.py /srv/store'`,
 		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
-			if flags := cmd.Flags(); flags.Changed("exec") || flags.Changed("batch") || flags.Changed("batch-timeout") {
+			if flags := cmd.Flags(); flags.Changed("exec") || flags.Changed("batch") || flags.Changed("batch-timeout") || flags.Changed("ordered") {
 				if err := o.check(); err != nil {
 					return err
 				}
@@ -66,7 +66,7 @@ func runWait(ctx context.Context, s *session, o moverOptions) error {
 		moverDone <- nil
 	} else {
 		go func() {
-			moverDone <- s.client.RunMover(ctx, own, client.MoverOptions{BatchSize: o.batch})
+			moverDone <- s.client.RunMover(ctx, own, client.MoverOptions{BatchSize: o.batch, Ordered: o.ordered})
 			stop()
 		}()
 	}

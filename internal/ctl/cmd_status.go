@@ -28,10 +28,12 @@ type statusJSON struct {
 	ManagedObjects  uint64 `json:"managed_objects"`
 	ManagedBytes    uint64 `json:"managed_bytes"`
 
-	Unreadable uint64       `json:"unreadable"`
-	Short      uint64       `json:"short"`
-	Survives   survivesJSON `json:"survives"`
-	Etcd       etcdJSON     `json:"etcd"`
+	Unreadable  uint64       `json:"unreadable"`
+	Short       uint64       `json:"short"`
+	Unconfirmed uint64       `json:"unconfirmed"`
+	Extra       uint64       `json:"extra"`
+	Survives    survivesJSON `json:"survives"`
+	Etcd        etcdJSON     `json:"etcd"`
 }
 
 type survivesJSON struct {
@@ -73,7 +75,7 @@ func runStatus(ctx context.Context, s *session) error {
 			Pending: status.GetPending(), Drops: status.GetDrops(), Replicas: status.GetReplicas(),
 			ManagedReplicas: status.GetManagedReplicas(), ManagedObjects: status.GetManagedObjects(), ManagedBytes: status.GetManagedBytes(),
 			Nodes: mapSlice(status.GetNodes(), newNodeJSON), Warnings: neverNull(status.GetWarnings()),
-			Unreadable: status.GetUnreadable(), Short: status.GetShort(),
+			Unreadable: status.GetUnreadable(), Short: status.GetShort(), Unconfirmed: status.GetUnconfirmed(), Extra: status.GetExtra(),
 			Survives: survivesJSON{survives.GetNodes(), survives.GetHosts(), survives.GetZones(), survives.GetEtcdMembers()},
 			Etcd:     etcdJSON{etcd.GetUsedBytes(), etcd.GetQuotaBytes(), etcd.GetMembers(), etcd.GetAnswering()},
 		})
@@ -87,6 +89,12 @@ func runStatus(ctx context.Context, s *session) error {
 	}
 	if status.GetPending() > 0 {
 		s.printf("Reserved and not yet committed: %s", count(status.GetPending(), "object"))
+	}
+	if status.GetUnconfirmed() > 0 {
+		s.printf("Not counted on until confirmed: %s", count(status.GetUnconfirmed(), "copy"))
+	}
+	if status.GetExtra() > 0 {
+		s.printf("Imported and kept beyond replicas: %s", count(status.GetExtra(), "copy"))
 	}
 	if status.GetDrops() > 0 {
 		s.printf("Yet to be dropped: %s", count(status.GetDrops(), "copy"))

@@ -12,33 +12,42 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// settingCost says what changing a setting would give up, or returns "" if nothing.
-func settingCost(ctx context.Context, s *session, name, value string) (string, error) {
+// settingCost says what a change to a setting would give up, or returns "" if nothing.
+// Setting replicas without raising them gives up the imported copies beyond them, so it sets change.Trim.
+func settingCost(ctx context.Context, s *session, change *placerv1.SetConfigRequest) (string, error) {
+	value := change.GetValue()
 	replicas, err := strconv.Atoi(value)
-	if isCount := err == nil && replicas > 0; name != "replicas" || !isCount && value != "auto" {
+	if isCount := err == nil && replicas > 0; change.GetName() != "replicas" || !isCount && value != "auto" {
 		return "", nil // the cluster refuses a bad value
 	}
 	status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
 	if err != nil {
 		return "", err
 	}
+	costs := replicasCosts(status, value, replicas)
+	if change.Trim = status.GetExtra() > 0 && replicas <= int(status.GetReplicas()); change.Trim {
+		costs = append(costs, fmt.Sprintf("this drops the %s that were imported beyond replicas", count(status.GetExtra(), "copy")))
+	}
+	return strings.Join(slices.DeleteFunc(costs, func(cost string) bool { return cost == "" }), "; "), nil
+}
+
+func replicasCosts(status *placerv1.GetStatusResponse, value string, replicas int) []string {
 	external, managed := int(status.GetReplicas()), int(status.GetManagedReplicas())
 	nextExternal, nextManaged := replicas, replicas
 	if value == "auto" {
 		if external < managed {
-			return "", nil // it is auto already
+			return nil // it is auto already
 		}
 		nextExternal, nextManaged = 1, min(2, len(status.GetNodes()))
 	}
 	managedObjects, managedBytes := status.GetManagedObjects(), status.GetManagedBytes()
 	if external == managed && nextExternal == nextManaged {
-		return loweringCost(external, nextExternal, status.GetObjects(), status.GetBytes(), "object"), nil
+		return []string{loweringCost(external, nextExternal, status.GetObjects(), status.GetBytes(), "object")}
 	}
-	costs := []string{
+	return []string{
 		loweringCost(external, nextExternal, status.GetObjects()-managedObjects, status.GetBytes()-managedBytes, "external object"),
 		loweringCost(managed, nextManaged, managedObjects, managedBytes, "managed object"),
 	}
-	return strings.Join(slices.DeleteFunc(costs, func(cost string) bool { return cost == "" }), "; "), nil
 }
 
 func loweringCost(from, to int, objects, bytes uint64, noun string) string {

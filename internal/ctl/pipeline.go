@@ -309,7 +309,7 @@ func printOutcome(r *rows, _ string, _ *keylist.Entry, o *client.Outcome) verdic
 	r.end()
 	switch o.Status {
 	case client.Stale:
-		return verdict{failure: string(o.Status), reason: "reserve it again, and upload to the holders named then"}
+		return verdict{failure: string(o.Status), reason: cmp.Or(o.Reason, "reserve it again, and upload to the holders named then")}
 	case client.Missing, client.Conflict:
 		return verdict{failure: string(o.Status), reason: o.Reason}
 	default:

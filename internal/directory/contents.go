@@ -151,7 +151,7 @@ func (c *contents) snapshot(view *cluster.View, only placement.Namespace) *Snaps
 
 // Records yields every record that keep accepts, as it is stored. The record is
 // valid only until the next.
-func (s *Snapshot) Records(keep func(state record.State, hasTasks bool) bool) iter.Seq2[placement.Namespace, *record.Record] {
+func (s *Snapshot) Records(keep func(state record.State, busy bool) bool) iter.Seq2[placement.Namespace, *record.Record] {
 	return func(yield func(placement.Namespace, *record.Record) bool) {
 		var r record.Record
 		for _, table := range s.Tables {

@@ -97,7 +97,7 @@ func (s *shelf) get(hash uint32, key placement.Key, r *record.Record) {
 		e = s.kept.Get(hash, key.Binary())
 	}
 	if e == nil {
-		*r = record.Record{Key: key, Holders: r.Holders[:0], Tasks: r.Tasks[:0]}
+		r.Reset(key, record.Absent)
 		return
 	}
 	e.MustDecode(r)

@@ -20,22 +20,6 @@ func standing(head record.Position, view *cluster.View) record.Position {
 	return max(head, record.Position(view.FirstPosition()))
 }
 
-// resolve is [record.Record.Resolve], and also gives up the tasks of earlier
-// eras. A restored drop may be of bytes that have been written again since.
-func resolve(r *record.Record, view *cluster.View) (changed bool) {
-	if r.State == record.Absent {
-		return false
-	}
-	if tasks := len(r.Tasks); tasks > 0 && view.Era > 0 {
-		r.Tasks = slices.DeleteFunc(r.Tasks, func(t record.Task) bool { return t.Position.Era() < view.Era })
-		changed = len(r.Tasks) < tasks
-	}
-	return r.Resolve(view.Topology) || changed
-}
-
-// Resolve makes one of the snapshot's records what any read would show.
-func (s *Snapshot) Resolve(r *record.Record) { resolve(r, s.View) }
-
 // kindCache has the namespaces known to be registered in this era. A recovered etcd may lack them.
 type kindCache struct {
 	registry *cluster.Registry

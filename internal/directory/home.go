@@ -103,6 +103,8 @@ type partition struct {
 
 	// tidied belongs to upkeep. No task is from before this era.
 	tidied uint64
+	// forgotAt belongs to upkeep too. It is the version of the map under which drops were last given up.
+	forgotAt uint64
 }
 
 // call is one step on one partition.

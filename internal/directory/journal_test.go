@@ -98,8 +98,8 @@ func TestABusyHomeWritesOneKeyATxn(t *testing.T) {
 	h.foldAll(t.Context(), true)
 	w.expectJournal(false)
 	for key, value := range w.etcd.Dump(testPrefix + "log/") {
-		if value[0] != 1 {
-			t.Errorf("at rest, %s has format version %d", key, value[0])
+		if isHead(key) && value[0] != 1 {
+			t.Errorf("at rest, %s has format version %d, which names a journal", key, value[0])
 		}
 	}
 	w.home().expectOf(request(Locate, digests(0, next)...), Stored)

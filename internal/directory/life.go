@@ -10,17 +10,21 @@ import (
 	"github.com/placer/placer/placement"
 )
 
+const seeFences = `see "placerctl rebalance release --help"`
+
 func (s *step) reserve() Status {
 	switch state := StatusOf(s.r); {
 	case state != Missing && s.r.Size != s.item.Size:
 		return s.conflict()
+	case state == Stored && s.r.BestTrust() >= record.Doubted:
+		return s.rewrite()
 	case state == Stored:
 		s.stamp()
 		return Exists
 	case state == Pending && s.holdersReachable():
 		s.stamp()
 		// This writer needs time to upload too.
-		if now := s.unixNow(); now > s.r.ReservedAt+uint64(s.View.Settings.PendingTTL.Seconds()/4) {
+		if now := s.UnixNow(); now > s.r.ReservedAt+uint64(s.View.Settings.PendingTTL.Seconds()/4) {
 			s.r.ReservedAt, s.changed = now, true
 		}
 		return Pending
@@ -29,9 +33,32 @@ func (s *step) reserve() Status {
 	}
 }
 
+// rewrite has the writer upload an object whose every copy is in doubt. The record
+// stays stored, so nothing is dropped if the writer dies.
+func (s *step) rewrite() Status {
+	if !s.holdersReachable() {
+		return s.refuse(Unavailable, "its copies are in doubt and must be uploaded again, but a holder is not answering")
+	}
+	if s.r.BestTrust() != record.Rewriting {
+		// With the old generation, a store that goes by positions might ignore the upload.
+		s.r.Generation, s.changed = s.Position(), true
+		for _, id := range s.r.Holders {
+			s.r.SetTrust(id, record.Rewriting)
+		}
+	}
+	s.stamp()
+	return Pending
+}
+
 func (s *step) commit() Status {
 	if !s.r.Live() || s.r.Generation != s.item.Generation || len(s.r.Holders) == 0 {
 		return Stale
+	}
+	for _, id := range s.r.Holders {
+		if s.r.Trust(id) == record.Rewriting {
+			s.r.SetTrust(id, record.Confirmed)
+			s.changed = true
+		}
 	}
 	s.store()
 	return Committed
@@ -55,12 +82,8 @@ func (s *step) place() Status {
 func (s *step) delete() Status {
 	r := s.r
 	if !r.Live() {
-		if s.request.NoDrop {
-			// The caller has taken over drops that it first left to a mover.
-			before := len(r.Tasks)
-			r.Tasks = slices.DeleteFunc(r.Tasks, func(t record.Task) bool { return !t.Issued })
-			s.changed = len(r.Tasks) < before
-		}
+		// The caller has taken over drops that it first left to a mover.
+		s.changed = s.request.NoDrop && withdrawDrops(r)
 		return Missing
 	}
 	if s.item.Generation != 0 && s.item.Generation != r.Generation {
@@ -77,42 +100,14 @@ func (s *step) delete() Status {
 	return Deleted
 }
 
-// adopt is Import.
-func (s *step) adopt() Status {
-	r, nodes := s.r, s.item.Nodes
-	state := StatusOf(r)
-	if state != Missing && r.Size != s.item.Size {
-		return s.conflict()
+// withdrawDrops removes the drops of a deleted record that no mover has seen.
+func withdrawDrops(r *record.Record) (changed bool) {
+	if r.Live() {
+		return false
 	}
-	added := 0
-	for _, id := range nodes {
-		member := s.View.Member(id)
-		if member == nil || member.State == placement.Removed {
-			return s.refuse(Unavailable, "one of its nodes has just been removed")
-		}
-		if task := r.TaskOn(id); task != nil && task.Issued {
-			return s.refuse(Unavailable, "a mover is busy with its copy on %s", member.Name)
-		}
-		if !r.Holds(id) {
-			added++
-		}
-	}
-	switch {
-	case state == Stored && added == 0:
-		s.stamp()
-		return Exists
-	case len(r.Holders)+added > record.MaxHolders:
-		return s.refuse(Conflict, "it would have more than %d holders", record.MaxHolders)
-	case state == Missing && s.roomForRecord() != nil:
-		return s.refuse(Full, "%v", s.roomForRecord())
-	case state == Missing || state == Pending:
-		// Nobody has vouched for a pending record's holders, so they do not carry over.
-		s.replaceLife(record.Stored, nodes)
-	default:
-		s.addHolders(nodes)
-		s.stamp()
-	}
-	return Imported
+	before := len(r.Tasks)
+	r.Tasks = slices.DeleteFunc(r.Tasks, func(t record.Task) bool { return !t.Issued })
+	return len(r.Tasks) < before
 }
 
 func (s *step) forget() Status {
@@ -159,25 +154,20 @@ func (s *step) beginLife(state record.State, success Status) Status {
 			return s.refuse(Full, "%v", err)
 		}
 	}
-	// A mover may act on an issued task at any moment, so the key must not return there.
-	// placer's own store goes by positions, and needs no such care.
-	var avoid []placement.NodeID
-	if s.request.Managed {
-		avoid = s.item.Nodes
-	}
-	for _, task := range s.r.Tasks {
-		if task.Issued && !s.request.Managed {
-			avoid = append(avoid, task.Node)
-		}
+	// placer's own store goes by positions, so a late task cannot harm a managed object.
+	avoid := s.item.Nodes
+	if !s.request.Managed {
+		avoid = s.r.Fenced()
 	}
 	var buffer [placement.MaxReplicas]placement.NodeID
 	holders, err := s.choose(buffer[:0], s.View.Replicas(s.request.Managed), s.item.Size, avoid)
 	switch {
 	case err == nil:
-		s.replaceLife(state, holders)
+		s.replaceLife(state)
+		s.addHolders(holders)
 		return success
 	case len(avoid) > 0 && !s.request.Managed:
-		return s.refuse(Unavailable, "%v, while a mover has yet to drop its earlier copies from %s", err, units.Count(len(avoid), "node", ""))
+		return s.refuse(Unavailable, "%v, while a mover may still drop the key from %s; %s", err, units.Count(len(avoid), "node", ""), seeFences)
 	case errors.Is(err, placement.ErrFull):
 		return s.refuse(Full, "%v; add a node or delete objects", err)
 	default:
@@ -185,26 +175,29 @@ func (s *step) beginLife(state record.State, success Status) Status {
 	}
 }
 
-func (s *step) replaceLife(state record.State, holders []placement.NodeID) {
+// replaceLife begins a life that has no holders yet.
+func (s *step) replaceLife(state record.State) {
 	r := s.r
 	if r.Live() {
 		s.endLife(r)
 	}
-	*r = record.Record{Key: r.Key, State: state, Size: s.item.Size, Generation: s.Position(), Holders: r.Holders[:0], Tasks: r.Tasks}
-	r.Checksum = s.item.Checksum
-	if state == record.Pending {
-		r.ReservedAt = s.unixNow()
+	r.Restart(state)
+	r.Size, r.Generation, r.Checksum = s.item.Size, s.Position(), s.item.Checksum
+	if r.Checksum == nil {
+		r.Clock = s.View.Clock
 	}
-	s.addHolders(holders)
+	if state == record.Pending {
+		r.ReservedAt = s.UnixNow()
+	}
 	s.stamp()
+	s.changed = true
 }
 
 // addHolders withdraws the nodes' drops, which no mover can have seen.
 func (s *step) addHolders(nodes []placement.NodeID) {
 	for _, id := range nodes {
 		if !s.r.Holds(id) {
-			s.r.RemoveTask(id)
-			s.r.Holders = append(s.r.Holders, id)
+			s.r.AddHolder(id, record.Confirmed)
 		}
 	}
 	s.changed = true
@@ -212,9 +205,10 @@ func (s *step) addHolders(nodes []placement.NodeID) {
 
 // endLife makes r Deleted, and owes a drop wherever it may have bytes.
 func (d *Draft) endLife(r *record.Record) {
+	r.Tasks = slices.DeleteFunc(r.Tasks, func(t record.Task) bool { return t.Op == record.Confirm })
 	for i := range r.Tasks {
 		task := &r.Tasks[i]
-		task.Whole = false
+		task.Whole, task.Backed = false, false
 		if task.Op == record.Copy {
 			// It stays issued: the copy may be landing just now.
 			task.Op, task.Position, task.Replaces = record.Drop, d.Position(), 0
@@ -228,10 +222,11 @@ func (d *Draft) endLife(r *record.Record) {
 			r.Tasks = append(r.Tasks, record.Task{Op: record.Drop, Node: id, Position: d.Position(), Size: r.Size})
 		}
 	}
-	*r = record.Record{Key: r.Key, State: record.Deleted, Holders: r.Holders[:0], Tasks: r.Tasks}
+	r.Restart(record.Deleted)
 }
 
-func (d *Draft) unixNow() uint64 { return uint64(max(0, d.Now.Unix())) }
+// UnixNow is the time as records hold it.
+func (d *Draft) UnixNow() uint64 { return uint64(max(0, d.Now.Unix())) }
 
 func (d *Draft) roomForRecord() error {
 	if d.partition.contents.liveBytes > record.MaxTableBytes {

@@ -91,7 +91,8 @@ func (s *step) adoptManaged() Status {
 		return s.refuse(Unavailable, `it was written at position %d, which the directory has not reached; run "placerctl recover"`, s.item.Generation)
 	case outlived:
 		r.Holders = r.Holders[:0] // they owe no drop, as they may have the later bytes too
-		s.replaceLife(record.Stored, s.item.Nodes)
+		s.replaceLife(record.Stored)
+		s.addHolders(s.item.Nodes)
 	case orphaned:
 		s.store()
 		s.addHolders(s.item.Nodes)
@@ -108,7 +109,8 @@ func (s *step) adoptManaged() Status {
 	case s.roomForRecord() != nil:
 		return s.refuse(Full, "%v", s.roomForRecord())
 	default:
-		s.replaceLife(record.Stored, s.item.Nodes)
+		s.replaceLife(record.Stored)
+		s.addHolders(s.item.Nodes)
 	}
 	return Imported
 }

@@ -22,6 +22,9 @@ type modelKey struct {
 	size       uint64
 	generation record.Position
 	holders    ids
+	// moved means that this life has lost a holder. trust has those imported since.
+	moved bool
+	trust map[placement.NodeID]record.Trust
 }
 
 // apply returns the status that the directory should have given.
@@ -30,7 +33,7 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 		if got.Generation <= m.generation || verb == Import && !sameNodes(got.Holders, it.Nodes) || verb != Import && len(got.Holders) != 2 {
 			return 0, errors.New("a new life needs a new generation and the right holders")
 		}
-		*m = modelKey{state, it.Size, got.Generation, slices.Clone(got.Holders)}
+		*m = modelKey{state, it.Size, got.Generation, slices.Clone(got.Holders), false, map[placement.NodeID]record.Trust{}}
 		return answer, nil
 	}
 	writes := verb == Reserve || verb == Place || verb == Import
@@ -42,8 +45,22 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 	case verb == Import && (m.status == Missing || m.status == Pending):
 		return begin(Stored, Imported)
 	case verb == Import && !slices.Contains(m.holders, it.Nodes[0]):
+		if m.moved && m.status == Stored {
+			return Stale, nil
+		}
+		if m.moved {
+			m.trust[it.Nodes[0]] = record.Doubted
+		}
 		m.status, m.holders = Stored, append(m.holders, it.Nodes[0])
 		return Imported, nil
+	case verb == Reserve && m.status == Stored && m.trust[m.holders[0]] != record.Confirmed: // it was lost, so that is its one holder
+		if m.trust[m.holders[0]] == record.Doubted {
+			if got.Generation <= m.generation {
+				return 0, errors.New("another upload needs a new generation")
+			}
+			m.generation, m.trust[m.holders[0]] = got.Generation, record.Rewriting
+		}
+		return Pending, nil
 	case writes && m.status == Stored:
 		return Exists, nil
 	case verb == Reserve && len(m.holders) == 0:
@@ -58,7 +75,9 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 	case verb == Commit && (len(m.holders) == 0 || it.Generation != m.generation):
 		return Stale, nil
 	case verb == Commit:
-		m.status = Stored
+		if m.status = Stored; m.trust[m.holders[0]] == record.Rewriting {
+			clear(m.trust)
+		}
 		return Committed, nil
 	case verb == Delete && m.status != Missing && it.Generation != 0 && it.Generation != m.generation:
 		return Stale, nil
@@ -69,6 +88,7 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 		if m.holders = slices.DeleteFunc(m.holders, func(id placement.NodeID) bool { return id == it.Nodes[0] }); len(m.holders) == 0 && m.status == Stored {
 			m.status = Lost
 		}
+		m.moved = true
 		return Forgotten, nil
 	default:
 		return Missing, nil

@@ -24,6 +24,8 @@ const (
 	Forget
 	// Have is a dedup hit or nothing. It is for managed objects.
 	Have
+	// Confirm says that a holder's store has the copy. It is for external objects.
+	Confirm
 )
 
 // Repeatable reports whether a request may be sent again when its fate is unknown.
@@ -55,6 +57,7 @@ const (
 	Unavailable
 	// Outvoted means that nothing was done, since the request's ballot is too low.
 	Outvoted
+	Confirmed
 )
 
 // Request is one verb for many keys of a namespace.
@@ -62,10 +65,11 @@ type Request struct {
 	Verb      Verb
 	Namespace placement.Namespace
 	Items     []Item
-	// NoDrop and UnusedSince are for Delete, and DryRun is for Import.
+	// NoDrop and UnusedSince are for Delete.
 	NoDrop      bool
 	UnusedSince uint64
-	DryRun      bool
+	// DryRun and Adopt are for Import. Adopt adds holders even to an object that has moved.
+	DryRun, Adopt bool
 	// Managed says that placer keeps the bytes. Locate and Delete serve both kinds without it.
 	Managed bool
 	// Ballot, if set, voids the request once the cluster's is higher.
@@ -96,7 +100,7 @@ type Result struct {
 	Holders    []placement.NodeID
 	// Checksum is nil unless the object is managed.
 	Checksum []byte
-	// Reason explains Conflict, Full and Unavailable.
+	// Reason explains Conflict, Full and Unavailable, and what is in doubt about an import.
 	Reason string
 }
 
@@ -116,9 +120,9 @@ var verbs = [...]func(*step) Status{
 	Commit:  (*step).commit,
 	Place:   (*step).place,
 	Delete:  (*step).delete,
-	Import:  (*step).adopt,
+	Import:  (*step).importCopies,
 	Forget:  (*step).forget,
-	Have:    nil,
+	Confirm: (*step).confirm,
 }
 
 // Apply runs a request. [Home.Edit] says what mapVersion is, and what holds after an error.
@@ -157,7 +161,7 @@ func (h *Home) editFor(ctx context.Context, request *Request, places []int32, an
 	if int(request.Verb) >= len(known) || known[request.Verb] == nil {
 		return e, fmt.Errorf("this release does not know verb %d", request.Verb)
 	}
-	if request.Verb == Import || request.Verb == Forget {
+	if request.Verb == Import || request.Verb == Forget || request.Verb == Confirm {
 		for _, item := range request.Items {
 			if len(item.Nodes) == 0 {
 				return e, fmt.Errorf("the key %q comes without a node", item.Key)

@@ -24,7 +24,7 @@ const (
 // Chores are safe on any node and at any time; the home does them only so that
 // they are not done twice.
 func (h *Home) keepUp(ctx context.Context) {
-	// No pending record of a partition was reserved before its horizon.
+	// Nothing in a partition that can expire is from before its horizon.
 	horizons := make([]time.Time, len(h.partitions))
 	ticker := time.NewTicker(upkeepInterval)
 	defer ticker.Stop()
@@ -61,7 +61,7 @@ func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, hor
 	defer cancel()
 	view := h.Registry.View()
 	// The slack lets one scan expire many records. A horizon that is far ahead means that the clock was set back.
-	if ttl := view.Settings.PendingTTL; s.Tally.Pending.Objects > 0 && h.Now().Sub(*horizon).Abs() > ttl+ttl/8 {
+	if ttl := view.Settings.PendingTTL; s.Tally.Pending.Objects+s.Tally.Handouts > 0 && h.Now().Sub(*horizon).Abs() > ttl+ttl/8 {
 		err = h.expire(ctx, p, horizon)
 	}
 	namesRemoved := slices.ContainsFunc(view.Members, func(m cluster.Member) bool {
@@ -73,6 +73,12 @@ func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, hor
 			h.partitions[p].tidied = view.Era
 		}
 	}
+	if view.Settings.ForgetDrops && s.Tally.Deleted > 0 && h.partitions[p].forgotAt != view.Version {
+		forgetErr := h.forgetDrops(ctx, p)
+		if err = errors.Join(err, forgetErr); forgetErr == nil {
+			h.partitions[p].forgotAt = view.Version
+		}
+	}
 	if s.wasteful && h.space.admitRewrite(s.liveBytes) {
 		if rewriteErr := h.Rewrite(ctx, p); !errors.Is(rewriteErr, etcdlog.ErrOvertaken) {
 			err = errors.Join(err, rewriteErr)
@@ -81,45 +87,89 @@ func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, hor
 	return err
 }
 
-// expire deletes the pending records that nobody has committed in time. One that
-// a fast clock has dated far ahead starts its time again, or it would stay until then.
+// expire ends the reservations and the failed handouts that are older than pending-ttl.
 func (h *Home) expire(ctx context.Context, p placement.Partition, horizon *time.Time) error {
 	oldest := h.Now()
 	snapshot, err := h.Snapshot(ctx, p, "")
 	if err != nil {
 		return err
 	}
-	overdue := func(r *record.Record, now time.Time) bool {
-		// ReservedAt is rounded down to a second.
-		return r.State == record.Pending && now.Sub(time.Unix(int64(r.ReservedAt)+1, 0)) > snapshot.View.Settings.PendingTTL
-	}
-	postdated := func(r *record.Record, now time.Time) bool {
-		return r.State == record.Pending && time.Unix(int64(r.ReservedAt), 0).Sub(now) > snapshot.View.Settings.PendingTTL
-	}
+	now, ttl := oldest, snapshot.View.Settings.PendingTTL
 	keys := map[placement.Namespace][]placement.Key{}
-	now := oldest
-	for namespace, r := range snapshot.Records(func(state record.State, _ bool) bool { return state == record.Pending }) {
-		if overdue(r, now) || postdated(r, now) {
+	for namespace, r := range snapshot.Records(func(state record.State, busy bool) bool { return state == record.Pending || busy }) {
+		due := false
+		for _, since := range timers(r) {
+			if overdue(*since, now, ttl) || postdated(*since, now, ttl) {
+				due = true
+			} else if began := time.Unix(int64(*since), 0); began.Before(oldest) {
+				oldest = began
+			}
+		}
+		if due {
 			keys[namespace] = append(keys[namespace], r.Key)
-		} else if reserved := time.Unix(int64(r.ReservedAt), 0); reserved.Before(oldest) {
-			oldest = reserved
 		}
 	}
-	err = h.editAll(ctx, keys, func(d *Draft, r *record.Record) bool {
-		switch {
-		case overdue(r, d.Now):
-			d.endLife(r)
-		case postdated(r, d.Now):
-			r.ReservedAt = d.unixNow()
-		default:
-			return false
+	err = h.editAll(ctx, keys, func(d *Draft, r *record.Record) (changed bool) {
+		for _, since := range timers(r) {
+			if postdated(*since, d.Now, ttl) {
+				*since, changed = d.UnixNow(), true // or it would stay until then
+			}
 		}
-		return true
+		if r.State == record.Pending && overdue(r.ReservedAt, d.Now, ttl) {
+			d.endLife(r)
+			changed = true
+		}
+		return r.EndHandouts(func(h record.Handout) bool { return !h.Open() && overdue(h.FailedAt, d.Now, ttl) }) || changed
 	})
 	if err == nil {
 		*horizon = oldest
 	}
 	return err
+}
+
+// timers returns the times in a record from which pending-ttl runs.
+func timers(r *record.Record) (times []*uint64) {
+	if r.State == record.Pending {
+		times = append(times, &r.ReservedAt)
+	}
+	for i, h := range r.Handouts {
+		if !h.Open() {
+			times = append(times, &r.Handouts[i].FailedAt)
+		}
+	}
+	return times
+}
+
+// overdue allows for since being rounded down to a second.
+func overdue(since uint64, now time.Time, ttl time.Duration) bool {
+	return now.Sub(time.Unix(int64(since)+1, 0)) > ttl
+}
+
+// postdated reports whether a fast clock has put since far ahead.
+func postdated(since uint64, now time.Time, ttl time.Duration) bool {
+	return time.Unix(int64(since), 0).Sub(now) > ttl
+}
+
+// forgetDrops gives up the drops of deleted external objects, which the operator has turned keep-drops off for.
+func (h *Home) forgetDrops(ctx context.Context, p placement.Partition) error {
+	snapshot, err := h.Snapshot(ctx, p, "")
+	if err != nil {
+		return err
+	}
+	keys := map[placement.Namespace][]placement.Key{}
+	for namespace, r := range snapshot.Records(func(state record.State, _ bool) bool { return state == record.Deleted }) {
+		keys[namespace] = append(keys[namespace], r.Key)
+	}
+	for namespace := range keys {
+		managed, err := h.Managed(ctx, namespace)
+		if err != nil {
+			return err
+		}
+		if managed {
+			delete(keys, namespace)
+		}
+	}
+	return h.editAll(ctx, keys, func(d *Draft, r *record.Record) bool { return d.View.Settings.ForgetDrops && withdrawDrops(r) })
 }
 
 // tidy writes down what every read works out anyway: that removed nodes hold

@@ -14,11 +14,12 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// A value has the lowest version that can say it, so that earlier releases read
-// all but the logs that are lent to a journal.
+// The versions of the envelope. A value has the lowest that can say it.
 const (
 	logFormat     = 1
 	journalFormat = 2
+	// recordsFormat is for every value that holds records.
+	recordsFormat = 3
 )
 
 // kind says what a value is, so that one found under the wrong key is refused.
@@ -36,7 +37,10 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // seal returns a value: the format version, kind, partition, fields, body and a checksum.
 func (l Log) seal(k kind, body []byte, fields ...uint64) string {
-	return l.sealAs(logFormat, k, body, fields...)
+	if k == kindHead || k == kindPointer {
+		return l.sealAs(logFormat, k, body, fields...)
+	}
+	return l.sealAs(recordsFormat, k, body, fields...)
 }
 
 func (l Log) sealAs(version uint64, k kind, body []byte, fields ...uint64) string {
@@ -59,7 +63,7 @@ func (l Log) unseal(key, value []byte, k kind, fields ...*uint64) (body []byte, 
 		return nil, damaged("%s fails its checksum", key)
 	}
 	in := varint.NewReader(sealed)
-	if err := format.Check(string(key), in.Uint64(), journalFormat); errors.Is(err, format.ErrNewer) {
+	if err := format.Check(string(key), in.Uint64(), recordsFormat); errors.Is(err, format.ErrNewer) {
 		return nil, err
 	} else if err != nil {
 		return nil, damaged("%v", err)

@@ -101,7 +101,7 @@ func (e *Entry) Append(l Log, from, to Mark, body []byte) {
 // Put returns the operation that writes an entry. It must run under
 // [Journal.GuardOpen], and under [GuardEntry] of the last entry of each of its logs.
 func (j Journal) Put(e Entry) clientv3.Op {
-	return clientv3.OpPut(e.Key, j.envelope().sealAs(journalFormat, kindEntry, e.body, j.id))
+	return clientv3.OpPut(e.Key, j.envelope().seal(kindEntry, e.body, j.id))
 }
 
 // GuardEntry holds while etcd has an entry.

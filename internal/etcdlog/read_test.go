@@ -150,7 +150,7 @@ func TestDamageToAnyValueIsNamed(t *testing.T) {
 			{"another partition's", Open(nil, testPrefix, 8).seal(kind(value[1]), []byte(value[3:len(value)-crc32.Size])), ErrDamaged, "belongs elsewhere"},
 			{"without fields", l.seal(kind(value[1]), nil), ErrDamaged, key + " is cut short"},
 			{"version 0", withVersion(value, 0), ErrDamaged, key + " has no format version"},
-			{"version 3", withVersion(value, 3), format.ErrNewer, key + " has format version 3"},
+			{"version 99", withVersion(value, 99), format.ErrNewer, key + " has format version 99"},
 			{"deleted", "", ErrDamaged, "is missing"},
 		} {
 			_, err := l.etcd.Put(t.Context(), key, c.value)

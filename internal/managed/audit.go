@@ -120,7 +120,7 @@ func (k *Keeper) audit(ctx context.Context, in *placerv1.CheckObjectsRequest, se
 	if in.GetDeep() {
 		a.pace = unpaced(ctx)
 	}
-	err := a.checkRecords(ctx, func(name store.Name, checksum []byte) error { return k.checkOwn(name, checksum, nil) })
+	err := a.checkRecords(ctx, func(name store.Name, r *record.Record) error { return k.checkOwn(name, r.Checksum, nil) })
 	if err != nil {
 		return err
 	}
@@ -132,21 +132,28 @@ func (k *Keeper) audit(ctx context.Context, in *placerv1.CheckObjectsRequest, se
 
 // scrub is an audit that leaves unknown copies to an operator, and reads the disk in order only.
 func (a *audit) scrub(ctx context.Context) error {
-	err := a.checkRecords(ctx, func(name store.Name, _ []byte) error {
-		_, held, err := a.Store.Position(name)
-		if err == nil && !held {
-			return store.ErrMissing
-		}
-		return err
-	})
-	if err != nil {
+	if err := a.checkRecords(ctx, a.checkIndex); err != nil {
 		return err
 	}
 	return a.walk(ctx, func(context.Context, []store.Info) error { return nil })
 }
 
+// checkIndex spares the disk, unless the copy was written before its record's life began.
+func (k *Keeper) checkIndex(name store.Name, r *record.Record) error {
+	switch position, held, err := k.Store.Position(name); {
+	case err != nil:
+		return err
+	case !held:
+		return store.ErrMissing
+	case position < uint64(r.Generation):
+		return k.checkOwn(name, r.Checksum, nil)
+	default:
+		return nil
+	}
+}
+
 // checkRecords looks for the copies that the directory counts on.
-func (a *audit) checkRecords(ctx context.Context, check func(name store.Name, checksum []byte) error) error {
+func (a *audit) checkRecords(ctx context.Context, check func(store.Name, *record.Record) error) error {
 	c := a.joined.Load()
 	var suspects []store.Name
 	filter := directory.Filter{Namespace: a.namespace, Node: c.Home.Self, Status: directory.Stored}
@@ -155,7 +162,7 @@ func (a *audit) checkRecords(ctx context.Context, check func(name store.Name, ch
 			return nil
 		}
 		name, _ := nameOf(namespace, []byte(r.Key.Binary())) // the copy frees the record's page
-		if err := check(name, r.Checksum); isBad(err) {
+		if err := check(name, r); isBad(err) {
 			suspects = append(suspects, name)
 		} else if err != nil {
 			return err

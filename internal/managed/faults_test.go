@@ -153,8 +153,16 @@ func TestAReadPassesOverABadCopyAndHasItMended(t *testing.T) {
 	check(t, s.Nodes[1].Close())
 	s.want(1, "unchecked", "fsck")
 	s.join("node2")
-	s.want(1, "3 missing", "fsck")
-	s.want(0, "mended 3", "fsck", "--repair")
+	s.awaitHealth() // it looks for its copies as it starts
+	s.want(0, "", "rebalance", "wait")
+	name := store.Name{Namespace: ns, Key: must(placement.ParseKey(blobs[0].Key))}
+	position, _, err := s.Nodes[2].Backend().Keeper.Store.Position(name)
+	check(t, errors.Join(err, s.Nodes[2].Backend().Keeper.Store.Drop([]store.Drop{{Name: name, Position: position}})))
+	s.want(1, "1 missing", "fsck")
+	s.want(0, "", "rebalance", "pause")
+	s.want(1, "acted on 1 finding, which leaves 1 short", "fsck", "--repair")
+	s.want(0, "", "rebalance", "resume")
+	s.awaitHealth()
 	check(t, s.Nodes[0].Close())
 	wantAll(t, s.Client(), blobs)
 }

@@ -143,7 +143,7 @@ func (k *Keeper) confirm(ctx context.Context, request *directory.Request) ([]dir
 	asking, giveUp := context.WithCancelCause(ctx)
 	defer giveUp(nil)
 	defer time.AfterFunc(probeAfter, func() { k.watchEtcd(asking, giveUp) }).Stop()
-	results, view, err := k.apply(asking, request)
+	results, view, err := k.applyVerified(asking, request)
 	if err != nil && ctx.Err() == nil && asking.Err() != nil {
 		err = context.Cause(asking)
 	}

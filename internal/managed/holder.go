@@ -38,6 +38,7 @@ type holder interface {
 	Write(context.Context, *peerpb.WriteRequest, ...grpc.CallOption) (*peerpb.WriteResponse, error)
 	Read(context.Context, *peerpb.ReadRequest, ...grpc.CallOption) (*peerpb.ReadResponse, error)
 	Describe(context.Context, *peerpb.DescribeRequest, ...grpc.CallOption) (*peerpb.DescribeResponse, error)
+	Confirm(context.Context, *peerpb.ConfirmRequest, ...grpc.CallOption) (*peerpb.ConfirmResponse, error)
 }
 
 // ownHolder spares this node's own copies the way through gRPC, and the CRCs that guard it.
@@ -53,6 +54,10 @@ func (o ownHolder) Read(_ context.Context, in *peerpb.ReadRequest, _ ...grpc.Cal
 
 func (o ownHolder) Describe(ctx context.Context, in *peerpb.DescribeRequest, _ ...grpc.CallOption) (*peerpb.DescribeResponse, error) {
 	return o.h.Describe(ctx, in)
+}
+
+func (o ownHolder) Confirm(ctx context.Context, in *peerpb.ConfirmRequest, _ ...grpc.CallOption) (*peerpb.ConfirmResponse, error) {
+	return o.h.Confirm(ctx, in)
 }
 
 func (k *Keeper) isSelf(m *cluster.Member) bool { return m.Identity == k.Registry.Identity() }

@@ -61,8 +61,6 @@ type Keeper struct {
 	links  *peer.Links
 	joined atomic.Pointer[Coordinator]
 	outage outage
-	// hadStore is as of the start, before any put could make one.
-	hadStore bool
 
 	// suspects are this node's copies that a read has stumbled over.
 	suspects chan store.Name
@@ -76,7 +74,7 @@ type Keeper struct {
 // New returns a keeper, which must be closed.
 func New(config Config) *Keeper {
 	return &Keeper{
-		Config: config, hadStore: config.Store.Exists(), links: peer.NewLinks(config.Registry, config.Credentials),
+		Config: config, links: peer.NewLinks(config.Registry, config.Credentials),
 		suspects: make(chan store.Name, 1024), outage: outage{began: make(chan struct{}, 1)},
 	}
 }
@@ -92,6 +90,7 @@ func (k *Keeper) Run(ctx context.Context) {
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	wg.Go(func() { k.endOutages(ctx) })
+	wg.Go(func() { k.repeat(ctx, "comparing the store with the directory", 0, k.checkStore) })
 	// A cluster that only coordinates needs none of the rest.
 	for !k.Store.Exists() && !k.joined.Load().Home.AwaitManaged(ctx) {
 		if !pause(ctx, upkeepInterval) {
@@ -101,7 +100,6 @@ func (k *Keeper) Run(ctx context.Context) {
 	wg.Go(func() { k.move(ctx) })
 	wg.Go(func() { k.mendSuspects(ctx) })
 	wg.Go(func() { k.scrub(ctx) })
-	wg.Go(func() { k.refill(ctx) })
 	k.repeat(ctx, "reclaiming space", upkeepInterval, k.Store.Reclaim)
 }
 

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
+	"slices"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -29,7 +30,7 @@ var errOutdated = errors.New("the object has changed since the task was made")
 // move does the managed tasks whose target is this node.
 func (k *Keeper) move(ctx context.Context) {
 	c := k.joined.Load()
-	feed := c.Rebalancer.NewFeed(rebalance.Filter{Node: c.Home.Self, Managed: true})
+	feed := c.Rebalancer.NewFeed(rebalance.Mover{Filter: rebalance.Filter{Node: c.Home.Self, Managed: true}, Ordered: true})
 	defer feed.Close()
 	for ctx.Err() == nil {
 		// Whatever goes wrong, the tasks come again, and "rebalance status" shows their failures.
@@ -92,7 +93,7 @@ func answer(a *rebalance.Answer, err error) {
 	}
 }
 
-// sourcesOf finds the objects of copy tasks, and answers those that have none.
+// sourcesOf finds the objects of copy tasks, and answers those that need no transfer.
 func (k *Keeper) sourcesOf(ctx context.Context, namespace placement.Namespace, tasks []*rebalance.Answer) (transfers []transfer) {
 	results, view, err := k.apply(ctx, locating(namespace, convert(tasks, func(a *rebalance.Answer) placement.Key { return taskName(a).Key })))
 	for i, a := range tasks {
@@ -105,7 +106,12 @@ func (k *Keeper) sourcesOf(ctx context.Context, namespace placement.Namespace, t
 			answer(a, err)
 		case o == nil || o.Generation > uint64(a.Position):
 			answer(a, errOutdated)
+		case a.Op == record.Confirm && k.checkOwn(o.Name, o.Checksum[:], unpaced(ctx)) == nil:
+			answer(a, nil)
 		default:
+			if !slices.Contains(o.holders, a.From) { // the copy that awaits its drop
+				o.holders = slices.Insert(o.holders, 0, a.From)
+			}
 			o.Position = uint64(a.Position)
 			transfers = append(transfers, transfer{o, func(err error) { answer(a, err) }})
 		}

@@ -167,7 +167,7 @@ func (k *Keeper) carry(ctx context.Context, namespace placement.Namespace, open 
 }
 
 func (k *Keeper) advance(ctx context.Context, verb directory.Verb, namespace placement.Namespace, puts []*put, item func(*put) directory.Item) (*cluster.View, error) {
-	results, view, err := k.apply(ctx, &directory.Request{Verb: verb, Namespace: namespace, Managed: true, Items: convert(puts, item)})
+	results, view, err := k.applyVerified(ctx, &directory.Request{Verb: verb, Namespace: namespace, Managed: true, Items: convert(puts, item)})
 	if err != nil {
 		return nil, err
 	}

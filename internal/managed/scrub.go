@@ -38,31 +38,3 @@ func (k *Keeper) scrub(ctx context.Context) {
 		}
 	}
 }
-
-// refill mends a node that is credited with copies and has no store. That is one
-// whose data dir was wiped, and which has its identity back from its watched disk.
-func (k *Keeper) refill(ctx context.Context) {
-	if k.hadStore {
-		return
-	}
-	ctx, finish := context.WithCancel(ctx)
-	defer finish()
-	credited := false
-	k.repeat(ctx, "looking for lost copies", 0, func(ctx context.Context) error {
-		if c := k.joined.Load(); !credited {
-			_, total, err := c.Router.Summaries(ctx)
-			if err != nil {
-				return err
-			}
-			credited = total.Node(c.Home.Self).Stored.Objects > 0
-		}
-		if credited {
-			a := &audit{Keeper: k, repair: true, report: func(report) error { return nil }}
-			if err := a.scrub(ctx); err != nil {
-				return err
-			}
-		}
-		finish()
-		return nil
-	})
-}

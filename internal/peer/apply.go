@@ -123,7 +123,7 @@ func encodeRequest(r *directory.Request, places []int32) *peerpb.ApplyRequest {
 		Keys: make([]byte, 0, n*33), KeyLengths: make([]uint32, n),
 		Sizes: make([]uint64, n), Generations: make([]uint64, n), NodeCounts: make([]uint32, n),
 	}
-	wire.Managed, wire.Ballot = r.Managed, r.Ballot
+	wire.Managed, wire.Ballot, wire.Adopt = r.Managed, r.Ballot, r.Adopt
 	for i, place := range places {
 		item := &r.Items[place]
 		if r.Managed {
@@ -154,7 +154,8 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 	}
 	r := &directory.Request{
 		Verb: directory.Verb(wire.GetVerb()), Namespace: namespace, Items: make([]directory.Item, n),
-		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(), Managed: wire.GetManaged(), Ballot: wire.Ballot,
+		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(), Adopt: wire.GetAdopt(),
+		Managed: wire.GetManaged(), Ballot: wire.Ballot,
 	}
 	keys, nodes := string(wire.GetKeys()), appendAs[placement.NodeID](nil, wire.GetNodes())
 	for i := range r.Items {

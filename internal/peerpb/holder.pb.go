@@ -682,6 +682,111 @@ func (x *DescribeResponse) GetHasStore() bool {
 	return false
 }
 
+type ConfirmRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Identity  string                 `protobuf:"bytes,1,opt,name=identity,proto3" json:"identity,omitempty"`
+	Namespace string                 `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	// Only their keys and checksums count.
+	Copies        []*CopyInfo `protobuf:"bytes,3,rep,name=copies,proto3" json:"copies,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ConfirmRequest) Reset() {
+	*x = ConfirmRequest{}
+	mi := &file_holder_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ConfirmRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ConfirmRequest) ProtoMessage() {}
+
+func (x *ConfirmRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holder_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ConfirmRequest.ProtoReflect.Descriptor instead.
+func (*ConfirmRequest) Descriptor() ([]byte, []int) {
+	return file_holder_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *ConfirmRequest) GetIdentity() string {
+	if x != nil {
+		return x.Identity
+	}
+	return ""
+}
+
+func (x *ConfirmRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *ConfirmRequest) GetCopies() []*CopyInfo {
+	if x != nil {
+		return x.Copies
+	}
+	return nil
+}
+
+type ConfirmResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Held          []bool                 `protobuf:"varint,1,rep,packed,name=held,proto3" json:"held,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ConfirmResponse) Reset() {
+	*x = ConfirmResponse{}
+	mi := &file_holder_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ConfirmResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ConfirmResponse) ProtoMessage() {}
+
+func (x *ConfirmResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holder_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ConfirmResponse.ProtoReflect.Descriptor instead.
+func (*ConfirmResponse) Descriptor() ([]byte, []int) {
+	return file_holder_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *ConfirmResponse) GetHeld() []bool {
+	if x != nil {
+		return x.Held
+	}
+	return nil
+}
+
 type AuditRequest struct {
 	state         protoimpl.MessageState  `protogen:"open.v1"`
 	Identity      string                  `protobuf:"bytes,1,opt,name=identity,proto3" json:"identity,omitempty"`
@@ -692,7 +797,7 @@ type AuditRequest struct {
 
 func (x *AuditRequest) Reset() {
 	*x = AuditRequest{}
-	mi := &file_holder_proto_msgTypes[11]
+	mi := &file_holder_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -704,7 +809,7 @@ func (x *AuditRequest) String() string {
 func (*AuditRequest) ProtoMessage() {}
 
 func (x *AuditRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[11]
+	mi := &file_holder_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -717,7 +822,7 @@ func (x *AuditRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditRequest.ProtoReflect.Descriptor instead.
 func (*AuditRequest) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{11}
+	return file_holder_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *AuditRequest) GetIdentity() string {
@@ -785,15 +890,22 @@ const file_holder_proto_rawDesc = "" +
 	"\x04keys\x18\x03 \x03(\fR\x04keys\"a\n" +
 	"\x10DescribeResponse\x120\n" +
 	"\x06copies\x18\x01 \x03(\v2\x18.placer.peer.v1.CopyInfoR\x06copies\x12\x1b\n" +
-	"\thas_store\x18\x02 \x01(\bR\bhasStore\"`\n" +
+	"\thas_store\x18\x02 \x01(\bR\bhasStore\"|\n" +
+	"\x0eConfirmRequest\x12\x1a\n" +
+	"\bidentity\x18\x01 \x01(\tR\bidentity\x12\x1c\n" +
+	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x120\n" +
+	"\x06copies\x18\x03 \x03(\v2\x18.placer.peer.v1.CopyInfoR\x06copies\"%\n" +
+	"\x0fConfirmResponse\x12\x12\n" +
+	"\x04held\x18\x01 \x03(\bR\x04held\"`\n" +
 	"\fAuditRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x124\n" +
-	"\x05check\x18\x02 \x01(\v2\x1e.placer.v1.CheckObjectsRequestR\x05check2\xfe\x02\n" +
+	"\x05check\x18\x02 \x01(\v2\x1e.placer.v1.CheckObjectsRequestR\x05check2\xca\x03\n" +
 	"\x06Holder\x12D\n" +
 	"\x05Write\x12\x1c.placer.peer.v1.WriteRequest\x1a\x1d.placer.peer.v1.WriteResponse\x12R\n" +
 	"\vWriteStream\x12\".placer.peer.v1.WriteStreamRequest\x1a\x1d.placer.peer.v1.WriteResponse(\x01\x12A\n" +
 	"\x04Read\x12\x1b.placer.peer.v1.ReadRequest\x1a\x1c.placer.peer.v1.ReadResponse\x12M\n" +
-	"\bDescribe\x12\x1f.placer.peer.v1.DescribeRequest\x1a .placer.peer.v1.DescribeResponse\x12H\n" +
+	"\bDescribe\x12\x1f.placer.peer.v1.DescribeRequest\x1a .placer.peer.v1.DescribeResponse\x12J\n" +
+	"\aConfirm\x12\x1e.placer.peer.v1.ConfirmRequest\x1a\x1f.placer.peer.v1.ConfirmResponse\x12H\n" +
 	"\x05Audit\x12\x1c.placer.peer.v1.AuditRequest\x1a\x1f.placer.v1.CheckObjectsResponse0\x01B1Z/github.com/placer/placer/internal/peerpbb\x06proto3"
 
 var (
@@ -808,7 +920,7 @@ func file_holder_proto_rawDescGZIP() []byte {
 	return file_holder_proto_rawDescData
 }
 
-var file_holder_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_holder_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_holder_proto_goTypes = []any{
 	(*CopyInfo)(nil),                // 0: placer.peer.v1.CopyInfo
 	(*SmallCopy)(nil),               // 1: placer.peer.v1.SmallCopy
@@ -821,9 +933,11 @@ var file_holder_proto_goTypes = []any{
 	(*ReadResponse)(nil),            // 8: placer.peer.v1.ReadResponse
 	(*DescribeRequest)(nil),         // 9: placer.peer.v1.DescribeRequest
 	(*DescribeResponse)(nil),        // 10: placer.peer.v1.DescribeResponse
-	(*AuditRequest)(nil),            // 11: placer.peer.v1.AuditRequest
-	(*v1.CheckObjectsRequest)(nil),  // 12: placer.v1.CheckObjectsRequest
-	(*v1.CheckObjectsResponse)(nil), // 13: placer.v1.CheckObjectsResponse
+	(*ConfirmRequest)(nil),          // 11: placer.peer.v1.ConfirmRequest
+	(*ConfirmResponse)(nil),         // 12: placer.peer.v1.ConfirmResponse
+	(*AuditRequest)(nil),            // 13: placer.peer.v1.AuditRequest
+	(*v1.CheckObjectsRequest)(nil),  // 14: placer.v1.CheckObjectsRequest
+	(*v1.CheckObjectsResponse)(nil), // 15: placer.v1.CheckObjectsResponse
 }
 var file_holder_proto_depIdxs = []int32{
 	0,  // 0: placer.peer.v1.SmallCopy.info:type_name -> placer.peer.v1.CopyInfo
@@ -832,22 +946,25 @@ var file_holder_proto_depIdxs = []int32{
 	5,  // 3: placer.peer.v1.ReadRequest.ranges:type_name -> placer.peer.v1.Range
 	7,  // 4: placer.peer.v1.ReadResponse.pieces:type_name -> placer.peer.v1.Piece
 	0,  // 5: placer.peer.v1.DescribeResponse.copies:type_name -> placer.peer.v1.CopyInfo
-	12, // 6: placer.peer.v1.AuditRequest.check:type_name -> placer.v1.CheckObjectsRequest
-	2,  // 7: placer.peer.v1.Holder.Write:input_type -> placer.peer.v1.WriteRequest
-	3,  // 8: placer.peer.v1.Holder.WriteStream:input_type -> placer.peer.v1.WriteStreamRequest
-	6,  // 9: placer.peer.v1.Holder.Read:input_type -> placer.peer.v1.ReadRequest
-	9,  // 10: placer.peer.v1.Holder.Describe:input_type -> placer.peer.v1.DescribeRequest
-	11, // 11: placer.peer.v1.Holder.Audit:input_type -> placer.peer.v1.AuditRequest
-	4,  // 12: placer.peer.v1.Holder.Write:output_type -> placer.peer.v1.WriteResponse
-	4,  // 13: placer.peer.v1.Holder.WriteStream:output_type -> placer.peer.v1.WriteResponse
-	8,  // 14: placer.peer.v1.Holder.Read:output_type -> placer.peer.v1.ReadResponse
-	10, // 15: placer.peer.v1.Holder.Describe:output_type -> placer.peer.v1.DescribeResponse
-	13, // 16: placer.peer.v1.Holder.Audit:output_type -> placer.v1.CheckObjectsResponse
-	12, // [12:17] is the sub-list for method output_type
-	7,  // [7:12] is the sub-list for method input_type
-	7,  // [7:7] is the sub-list for extension type_name
-	7,  // [7:7] is the sub-list for extension extendee
-	0,  // [0:7] is the sub-list for field type_name
+	0,  // 6: placer.peer.v1.ConfirmRequest.copies:type_name -> placer.peer.v1.CopyInfo
+	14, // 7: placer.peer.v1.AuditRequest.check:type_name -> placer.v1.CheckObjectsRequest
+	2,  // 8: placer.peer.v1.Holder.Write:input_type -> placer.peer.v1.WriteRequest
+	3,  // 9: placer.peer.v1.Holder.WriteStream:input_type -> placer.peer.v1.WriteStreamRequest
+	6,  // 10: placer.peer.v1.Holder.Read:input_type -> placer.peer.v1.ReadRequest
+	9,  // 11: placer.peer.v1.Holder.Describe:input_type -> placer.peer.v1.DescribeRequest
+	11, // 12: placer.peer.v1.Holder.Confirm:input_type -> placer.peer.v1.ConfirmRequest
+	13, // 13: placer.peer.v1.Holder.Audit:input_type -> placer.peer.v1.AuditRequest
+	4,  // 14: placer.peer.v1.Holder.Write:output_type -> placer.peer.v1.WriteResponse
+	4,  // 15: placer.peer.v1.Holder.WriteStream:output_type -> placer.peer.v1.WriteResponse
+	8,  // 16: placer.peer.v1.Holder.Read:output_type -> placer.peer.v1.ReadResponse
+	10, // 17: placer.peer.v1.Holder.Describe:output_type -> placer.peer.v1.DescribeResponse
+	12, // 18: placer.peer.v1.Holder.Confirm:output_type -> placer.peer.v1.ConfirmResponse
+	15, // 19: placer.peer.v1.Holder.Audit:output_type -> placer.v1.CheckObjectsResponse
+	14, // [14:20] is the sub-list for method output_type
+	8,  // [8:14] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_holder_proto_init() }
@@ -861,7 +978,7 @@ func file_holder_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_holder_proto_rawDesc), len(file_holder_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   12,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

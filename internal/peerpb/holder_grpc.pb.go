@@ -24,6 +24,7 @@ const (
 	Holder_WriteStream_FullMethodName = "/placer.peer.v1.Holder/WriteStream"
 	Holder_Read_FullMethodName        = "/placer.peer.v1.Holder/Read"
 	Holder_Describe_FullMethodName    = "/placer.peer.v1.Holder/Describe"
+	Holder_Confirm_FullMethodName     = "/placer.peer.v1.Holder/Confirm"
 	Holder_Audit_FullMethodName       = "/placer.peer.v1.Holder/Audit"
 )
 
@@ -38,6 +39,9 @@ type HolderClient interface {
 	WriteStream(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[WriteStreamRequest, WriteResponse], error)
 	Read(ctx context.Context, in *ReadRequest, opts ...grpc.CallOption) (*ReadResponse, error)
 	Describe(ctx context.Context, in *DescribeRequest, opts ...grpc.CallOption) (*DescribeResponse, error)
+	// Confirm says which copies the node has. Before it answers, it fetches those
+	// that it lacks, or has the directory stop counting on them.
+	Confirm(ctx context.Context, in *ConfirmRequest, opts ...grpc.CallOption) (*ConfirmResponse, error)
 	Audit(ctx context.Context, in *AuditRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[v1.CheckObjectsResponse], error)
 }
 
@@ -92,6 +96,16 @@ func (c *holderClient) Describe(ctx context.Context, in *DescribeRequest, opts .
 	return out, nil
 }
 
+func (c *holderClient) Confirm(ctx context.Context, in *ConfirmRequest, opts ...grpc.CallOption) (*ConfirmResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ConfirmResponse)
+	err := c.cc.Invoke(ctx, Holder_Confirm_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *holderClient) Audit(ctx context.Context, in *AuditRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[v1.CheckObjectsResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Holder_ServiceDesc.Streams[1], Holder_Audit_FullMethodName, cOpts...)
@@ -122,6 +136,9 @@ type HolderServer interface {
 	WriteStream(grpc.ClientStreamingServer[WriteStreamRequest, WriteResponse]) error
 	Read(context.Context, *ReadRequest) (*ReadResponse, error)
 	Describe(context.Context, *DescribeRequest) (*DescribeResponse, error)
+	// Confirm says which copies the node has. Before it answers, it fetches those
+	// that it lacks, or has the directory stop counting on them.
+	Confirm(context.Context, *ConfirmRequest) (*ConfirmResponse, error)
 	Audit(*AuditRequest, grpc.ServerStreamingServer[v1.CheckObjectsResponse]) error
 	mustEmbedUnimplementedHolderServer()
 }
@@ -144,6 +161,9 @@ func (UnimplementedHolderServer) Read(context.Context, *ReadRequest) (*ReadRespo
 }
 func (UnimplementedHolderServer) Describe(context.Context, *DescribeRequest) (*DescribeResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Describe not implemented")
+}
+func (UnimplementedHolderServer) Confirm(context.Context, *ConfirmRequest) (*ConfirmResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Confirm not implemented")
 }
 func (UnimplementedHolderServer) Audit(*AuditRequest, grpc.ServerStreamingServer[v1.CheckObjectsResponse]) error {
 	return status.Error(codes.Unimplemented, "method Audit not implemented")
@@ -230,6 +250,24 @@ func _Holder_Describe_Handler(srv interface{}, ctx context.Context, dec func(int
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Holder_Confirm_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ConfirmRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(HolderServer).Confirm(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Holder_Confirm_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(HolderServer).Confirm(ctx, req.(*ConfirmRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Holder_Audit_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(AuditRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -259,6 +297,10 @@ var Holder_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Describe",
 			Handler:    _Holder_Describe_Handler,
+		},
+		{
+			MethodName: "Confirm",
+			Handler:    _Holder_Confirm_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

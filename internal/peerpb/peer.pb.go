@@ -42,6 +42,7 @@ type ApplyRequest struct {
 	Ballot    *uint64  `protobuf:"varint,14,opt,name=ballot,proto3,oneof" json:"ballot,omitempty"`
 	// By the key's index, for the few keys that have one.
 	BeforeFences  map[uint32]uint64 `protobuf:"bytes,20,rep,name=before_fences,json=beforeFences,proto3" json:"before_fences,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Adopt         bool              `protobuf:"varint,15,opt,name=adopt,proto3" json:"adopt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -179,6 +180,13 @@ func (x *ApplyRequest) GetBeforeFences() map[uint32]uint64 {
 		return x.BeforeFences
 	}
 	return nil
+}
+
+func (x *ApplyRequest) GetAdopt() bool {
+	if x != nil {
+		return x.Adopt
+	}
+	return false
 }
 
 type ApplyResponse struct {
@@ -790,7 +798,7 @@ var File_peer_proto protoreflect.FileDescriptor
 const file_peer_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
-	"peer.proto\x12\x0eplacer.peer.v1\"\xaf\x04\n" +
+	"peer.proto\x12\x0eplacer.peer.v1\"\xc5\x04\n" +
 	"\fApplyRequest\x12\x12\n" +
 	"\x04verb\x18\x01 \x01(\rR\x04verb\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x12\n" +
@@ -809,7 +817,8 @@ const file_peer_proto_rawDesc = "" +
 	"\amanaged\x18\f \x01(\bR\amanaged\x12\x1c\n" +
 	"\tchecksums\x18\r \x03(\fR\tchecksums\x12\x1b\n" +
 	"\x06ballot\x18\x0e \x01(\x04H\x00R\x06ballot\x88\x01\x01\x12S\n" +
-	"\rbefore_fences\x18\x14 \x03(\v2..placer.peer.v1.ApplyRequest.BeforeFencesEntryR\fbeforeFences\x1a?\n" +
+	"\rbefore_fences\x18\x14 \x03(\v2..placer.peer.v1.ApplyRequest.BeforeFencesEntryR\fbeforeFences\x12\x14\n" +
+	"\x05adopt\x18\x0f \x01(\bR\x05adopt\x1a?\n" +
 	"\x11BeforeFencesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01B\t\n" +
@@ -864,7 +873,7 @@ const file_peer_proto_rawDesc = "" +
 	"\rTallyResponse\x12\x18\n" +
 	"\atallies\x18\x01 \x01(\fR\atallies\"\x1e\n" +
 	"\bDocument\x12\x12\n" +
-	"\x04json\x18\x01 \x01(\fR\x04json2\xab\x06\n" +
+	"\x04json\x18\x01 \x01(\fR\x04json2\xea\x06\n" +
 	"\x04Peer\x12D\n" +
 	"\x05Apply\x12\x1c.placer.peer.v1.ApplyRequest\x1a\x1d.placer.peer.v1.ApplyResponse\x12J\n" +
 	"\aPropose\x12\x1e.placer.peer.v1.ProposeRequest\x1a\x1f.placer.peer.v1.ProposeResponse\x12M\n" +
@@ -875,6 +884,7 @@ const file_peer_proto_rawDesc = "" +
 	"\x06Assign\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12;\n" +
 	"\x05Lease\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12<\n" +
 	"\x06Settle\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12=\n" +
+	"\aRelease\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12=\n" +
 	"\aBacklog\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12>\n" +
 	"\bProgress\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12>\n" +
 	"\bSurvival\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.DocumentB1Z/github.com/placer/placer/internal/peerpbb\x06proto3"
@@ -923,23 +933,25 @@ var file_peer_proto_depIdxs = []int32{
 	10, // 11: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.Document
 	10, // 12: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.Document
 	10, // 13: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.Document
-	10, // 14: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
-	10, // 15: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
-	10, // 16: placer.peer.v1.Peer.Survival:input_type -> placer.peer.v1.Document
-	1,  // 17: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 18: placer.peer.v1.Peer.Propose:output_type -> placer.peer.v1.ProposeResponse
-	5,  // 19: placer.peer.v1.Peer.Conclude:output_type -> placer.peer.v1.ConcludeResponse
-	7,  // 20: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	9,  // 21: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	10, // 22: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
-	10, // 23: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
-	10, // 24: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
-	10, // 25: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
-	10, // 26: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
-	10, // 27: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
-	10, // 28: placer.peer.v1.Peer.Survival:output_type -> placer.peer.v1.Document
-	17, // [17:29] is the sub-list for method output_type
-	5,  // [5:17] is the sub-list for method input_type
+	10, // 14: placer.peer.v1.Peer.Release:input_type -> placer.peer.v1.Document
+	10, // 15: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
+	10, // 16: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
+	10, // 17: placer.peer.v1.Peer.Survival:input_type -> placer.peer.v1.Document
+	1,  // 18: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 19: placer.peer.v1.Peer.Propose:output_type -> placer.peer.v1.ProposeResponse
+	5,  // 20: placer.peer.v1.Peer.Conclude:output_type -> placer.peer.v1.ConcludeResponse
+	7,  // 21: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	9,  // 22: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	10, // 23: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
+	10, // 24: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
+	10, // 25: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
+	10, // 26: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
+	10, // 27: placer.peer.v1.Peer.Release:output_type -> placer.peer.v1.Document
+	10, // 28: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
+	10, // 29: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
+	10, // 30: placer.peer.v1.Peer.Survival:output_type -> placer.peer.v1.Document
+	18, // [18:31] is the sub-list for method output_type
+	5,  // [5:18] is the sub-list for method input_type
 	5,  // [5:5] is the sub-list for extension type_name
 	5,  // [5:5] is the sub-list for extension extendee
 	0,  // [0:5] is the sub-list for field type_name

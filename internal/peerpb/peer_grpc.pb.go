@@ -28,6 +28,7 @@ const (
 	Peer_Assign_FullMethodName    = "/placer.peer.v1.Peer/Assign"
 	Peer_Lease_FullMethodName     = "/placer.peer.v1.Peer/Lease"
 	Peer_Settle_FullMethodName    = "/placer.peer.v1.Peer/Settle"
+	Peer_Release_FullMethodName   = "/placer.peer.v1.Peer/Release"
 	Peer_Backlog_FullMethodName   = "/placer.peer.v1.Peer/Backlog"
 	Peer_Progress_FullMethodName  = "/placer.peer.v1.Peer/Progress"
 	Peer_Survival_FullMethodName  = "/placer.peer.v1.Peer/Survival"
@@ -52,6 +53,7 @@ type PeerClient interface {
 	Assign(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
 	Lease(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
 	Settle(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
+	Release(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
 	Backlog(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
 	Progress(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
 	Survival(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
@@ -164,6 +166,16 @@ func (c *peerClient) Settle(ctx context.Context, in *Document, opts ...grpc.Call
 	return out, nil
 }
 
+func (c *peerClient) Release(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Document)
+	err := c.cc.Invoke(ctx, Peer_Release_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *peerClient) Backlog(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(Document)
@@ -213,6 +225,7 @@ type PeerServer interface {
 	Assign(context.Context, *Document) (*Document, error)
 	Lease(context.Context, *Document) (*Document, error)
 	Settle(context.Context, *Document) (*Document, error)
+	Release(context.Context, *Document) (*Document, error)
 	Backlog(context.Context, *Document) (*Document, error)
 	Progress(context.Context, *Document) (*Document, error)
 	Survival(context.Context, *Document) (*Document, error)
@@ -252,6 +265,9 @@ func (UnimplementedPeerServer) Lease(context.Context, *Document) (*Document, err
 }
 func (UnimplementedPeerServer) Settle(context.Context, *Document) (*Document, error) {
 	return nil, status.Error(codes.Unimplemented, "method Settle not implemented")
+}
+func (UnimplementedPeerServer) Release(context.Context, *Document) (*Document, error) {
+	return nil, status.Error(codes.Unimplemented, "method Release not implemented")
 }
 func (UnimplementedPeerServer) Backlog(context.Context, *Document) (*Document, error) {
 	return nil, status.Error(codes.Unimplemented, "method Backlog not implemented")
@@ -438,6 +454,24 @@ func _Peer_Settle_Handler(srv interface{}, ctx context.Context, dec func(interfa
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Peer_Release_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Document)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).Release(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_Release_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).Release(ctx, req.(*Document))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Peer_Backlog_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(Document)
 	if err := dec(in); err != nil {
@@ -530,6 +564,10 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Settle",
 			Handler:    _Peer_Settle_Handler,
+		},
+		{
+			MethodName: "Release",
+			Handler:    _Peer_Release_Handler,
 		},
 		{
 			MethodName: "Backlog",

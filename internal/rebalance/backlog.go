@@ -118,7 +118,7 @@ func (d *dispatcher) addLane(b *backlog, p placement.Partition, id laneID, l *la
 	active := planned.tasks() > 0 && len(l.entries) < d.laneLimit()
 	for o, e := range l.entries {
 		inHand := e.lease.live(now)
-		active, b.Attended = active || inHand || e.attempts < stuckAttempts, b.Attended || inHand
+		active, b.Attended = active || inHand || e.attempts < stuckAttempts && !e.parked.holds(now, view), b.Attended || inHand
 		if e.attempts == 0 {
 			continue
 		}
@@ -138,7 +138,7 @@ func (d *dispatcher) hasUntracked(q *queue, tally record.Tally, view *cluster.Vi
 				tracked += len(l.entries)
 			}
 		}
-		if n.Incoming.Objects+n.Drops.Objects > uint64(tracked) && tracked < d.laneLimit() && d.alive(view, placement.NodeID(id)) {
+		if n.Incoming.Objects+n.Drops.Objects+n.Confirms.Objects > uint64(tracked) && tracked < d.laneLimit() && d.alive(view, placement.NodeID(id)) {
 			return true
 		}
 	}

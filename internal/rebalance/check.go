@@ -79,7 +79,9 @@ func countZones(members []cluster.Member) int {
 func checkRecord(m *cluster.Map, zones int, r *record.Record) (kind, message string) {
 	named := slices.Clone(r.Holders)
 	for _, t := range r.Tasks {
-		named = append(named, t.Node)
+		if t.Op != record.Confirm {
+			named = append(named, t.Node)
+		}
 	}
 	var holders []cluster.Member
 	for i, id := range named {
@@ -94,7 +96,7 @@ func checkRecord(m *cluster.Map, zones int, r *record.Record) (kind, message str
 			holders = append(holders, holder)
 		}
 	}
-	switch replicas := copiesWanted(m, r); {
+	switch replicas := directory.CopiesWanted(m, r); {
 	case r.State != record.Stored:
 		return "", ""
 	case len(r.Holders) == 0:

@@ -116,7 +116,7 @@ func TestAKeyDoesNotReturnToANodeThatIsDroppingIt(t *testing.T) {
 	}
 	r.drain(second, true)
 	r.await(func(p *progress) bool { return p.GetDrops() == 1 })
-	feed := r.Nodes[0].Backend().Rebalancer.NewFeed(rebalance.Filter{})
+	feed := r.Nodes[0].Backend().Rebalancer.NewFeed(rebalance.Mover{})
 	defer feed.Close()
 	if tasks, _, err := feed.Next(t.Context(), 10); len(tasks) > 0 || err != nil {
 		t.Fatalf("another mover got %v, %v", tasks, err)

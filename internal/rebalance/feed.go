@@ -11,6 +11,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
 )
 
@@ -28,6 +29,10 @@ const (
 type Feed struct {
 	r      *Rebalancer
 	filter Filter
+	// mover is 0 if no handouts are kept.
+	mover record.MoverID
+	// unreported means that the log may have open handouts that the mover does not hold.
+	unreported bool
 
 	batch uint64
 	// partitions are those that the batch in hand came from.
@@ -35,9 +40,24 @@ type Feed struct {
 	stopRenewing func()
 }
 
+// Mover describes a mover to its feed.
+type Mover struct {
+	Filter
+	// Ordered means that its store ignores a task that is behind the latest position of its key.
+	Ordered bool
+	// ID is random, or 0 to have one drawn. Resumed means that an earlier feed has had this ID,
+	// and that the mover has stopped working on that feed's tasks.
+	ID      record.MoverID
+	Resumed bool
+}
+
 // NewFeed returns a feed, which must be closed.
-func (r *Rebalancer) NewFeed(filter Filter) *Feed {
-	return &Feed{r: r, filter: filter, stopRenewing: func() {}}
+func (r *Rebalancer) NewFeed(m Mover) *Feed {
+	f := &Feed{r: r, filter: m.Filter, stopRenewing: func() {}}
+	if !m.Ordered {
+		f.mover, f.unreported = cmp.Or(m.ID, record.MoverID(rand.Uint64())), m.Resumed
+	}
+	return f
 }
 
 // Next returns up to most tasks, or none if none came up for a moment. The view
@@ -46,6 +66,10 @@ func (f *Feed) Next(ctx context.Context, most int) ([]Task, *cluster.View, error
 	ctx, cancel := context.WithTimeout(ctx, feedTimeout)
 	defer cancel()
 	f.batch = rand.Uint64()
+	if f.unreported {
+		_, err := f.r.Release(ctx, f.mover)
+		f.unreported = err != nil // a partition that is away must not stop the others' tasks
+	}
 	for deadline := time.Now().Add(feedPatience); ; {
 		got, err := f.ask(ctx, most)
 		if len(got.Tasks) > 0 { // another home's error can wait
@@ -69,7 +93,8 @@ func (f *Feed) ask(ctx context.Context, most int) (got leaseResponse, err error)
 		if len(got.Tasks) >= most || bytes >= batchBytes {
 			return nil
 		}
-		some, err := call[leaseResponse](ctx, t.Lease, leaseRequest{t.Partitions, f.batch, f.filter, most - len(got.Tasks), batchBytes - bytes})
+		some, err := call[leaseResponse](ctx, t.Lease, leaseRequest{t.Partitions, f.batch, f.filter, f.mover, most - len(got.Tasks), batchBytes - bytes})
+		f.unreported = f.unreported || err != nil && f.mover != 0
 		for _, task := range some.Tasks {
 			if task.From != 0 {
 				bytes += task.Size
@@ -124,7 +149,7 @@ func (f *Feed) tell(ctx context.Context, answers []Answer, renew bool) error {
 	defer cancel()
 	return f.r.Router.ToHomes(ctx, f.partitions, func(ctx context.Context, t peer.Target) error {
 		own := slices.DeleteFunc(slices.Clone(answers), func(a Answer) bool { return !slices.Contains(t.Partitions, a.Partition) })
-		_, err := call[none](ctx, t.Settle, settleRequest{f.batch, own, renew})
+		_, err := call[none](ctx, t.Settle, settleRequest{f.batch, f.mover, own, renew})
 		return err
 	})
 }

@@ -60,7 +60,7 @@ func TestPauseHoldsCopiesAndDrops(t *testing.T) {
 	r.must(r.store.Delete(t.Context(), r.client, namespace, teststore.Keys(objects[:10])))
 	r.drain("node1", true)
 	p := r.await(func(p *progress) bool { return p.GetStuck() && p.GetPaused() })
-	feed := r.Nodes[0].Backend().Rebalancer.NewFeed(rebalance.Filter{})
+	feed := r.Nodes[0].Backend().Rebalancer.NewFeed(rebalance.Mover{})
 	defer feed.Close()
 	if tasks, _, err := feed.Next(t.Context(), 100); len(tasks) > 0 || err != nil {
 		t.Fatalf("while paused, a mover got %v, %v", tasks, err)
@@ -158,7 +158,7 @@ func TestLateAndRepeatedAnswersChangeNothing(t *testing.T) {
 	r.write("k", 1)
 	first := r.locate("k0").Nodes[0]
 	r.drain(first, true)
-	feed := r.Nodes[0].Backend().Rebalancer.NewFeed(rebalance.Filter{})
+	feed := r.Nodes[0].Backend().Rebalancer.NewFeed(rebalance.Mover{Ordered: true})
 	defer feed.Close()
 	next := func() (tasks []rebalance.Task) {
 		testcluster.Eventually(t, func() (err error) {
@@ -262,7 +262,7 @@ func TestALargePlanIsNotKeptInMemory(t *testing.T) {
 	}
 
 	// At this rate each home hands out one copy, and the mover then asks in vain.
-	feed := r.Nodes[0].Backend().Rebalancer.NewFeed(rebalance.Filter{})
+	feed := r.Nodes[0].Backend().Rebalancer.NewFeed(rebalance.Mover{})
 	for {
 		tasks, _, err := feed.Next(t.Context(), 100)
 		r.must(errors.Join(err, feed.Settle(t.Context(), nil)))

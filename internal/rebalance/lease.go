@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
 )
@@ -21,8 +22,10 @@ type leaseRequest struct {
 	// Batch is random, and names the lease.
 	Batch  uint64
 	Filter Filter
-	Tasks  int
-	Bytes  uint64
+	// Mover is 0 if the mover's store goes by positions, and so needs no handouts.
+	Mover record.MoverID
+	Tasks int
+	Bytes uint64
 }
 
 type leaseResponse struct {
@@ -38,8 +41,8 @@ type pick struct {
 	partition placement.Partition
 	lane      laneID
 	attempts  int
-	// position is that of the logged task that was due.
-	position record.Position
+	// due is the logged task that was due.
+	due record.Task
 	// move is set unless the task is in the log already.
 	move *plannedMove
 
@@ -48,6 +51,8 @@ type pick struct {
 	issued bool
 	from   placement.NodeID
 	cause  string
+	// confirmations are those that a drop waits for.
+	confirmations []record.Task
 }
 
 func (d *dispatcher) lease(ctx context.Context, in leaseRequest) (out leaseResponse, err error) {
@@ -68,8 +73,10 @@ func (d *dispatcher) lease(ctx context.Context, in leaseRequest) (out leaseRespo
 		return leaseResponse{More: true}, d.expand(ctx, *picker.unexpanded, true)
 	}
 	picks := picker.picks
-	err = d.edit(ctx, len(picks), func(i int) object { return picks[i].object },
-		func(m moment, i int, r *record.Record) bool { return picks[i].check(m, r) })
+	if err = d.noteDrops(ctx, picks); err == nil {
+		err = d.edit(ctx, len(picks), func(i int) object { return picks[i].object },
+			func(m moment, i int, r *record.Record) bool { return picks[i].check(m, r, in.Mover) })
+	}
 	if err != nil {
 		d.mu.Lock()
 		defer d.mu.Unlock()
@@ -79,22 +86,42 @@ func (d *dispatcher) lease(ctx context.Context, in leaseRequest) (out leaseRespo
 	return leaseResponse{Tasks: d.grant(picks, picker.lease), More: len(picks) > 0, MapVersion: d.registry.View().Version}, nil
 }
 
+// noteDrops marks in the map the nodes that are about to lose their first external copy.
+func (d *dispatcher) noteDrops(ctx context.Context, picks []pick) error {
+	var nodes []placement.NodeID
+	for _, p := range picks {
+		if p.due.Op == record.Drop && !p.lane.managed && !slices.Contains(nodes, p.lane.node) {
+			nodes = append(nodes, p.lane.node)
+		}
+	}
+	return d.registry.NoteDrops(ctx, func(m *cluster.Member) bool { return slices.Contains(nodes, m.ID) })
+}
+
 // check logs the pick's intent, or that it was issued, before any mover sees it.
-func (p *pick) check(m moment, r *record.Record) (changed bool) {
-	p.task, p.issued, p.from, p.cause = nil, false, 0, ""
+func (p *pick) check(m moment, r *record.Record, mover record.MoverID) (changed bool) {
+	p.task, p.issued, p.from, p.cause, p.confirmations = nil, false, 0, "", nil
 	if p.move != nil && !m.Settings.Paused {
 		changed = m.begin(r, *p.move)
 	}
 	changed = m.review(r, p.lane.node) || changed
+	changed = m.requestConfirmations(r, p.lane.node) || changed
 	t := r.TaskOn(p.lane.node)
 	if t == nil {
 		return changed
 	}
 	// A drop that is new to this home has yet to wait out the delay.
-	if !m.Settings.Paused && (t.Op == record.Copy || t.Position == p.position) {
-		was := t.Issued
+	if !m.Settings.Paused && (t.Op != record.Drop || t.Position == p.due.Position) {
+		was := *t
 		p.from, p.cause = m.issue(r, t, p.attempts)
-		p.issued, changed = p.cause == "", changed || t.Issued != was
+		p.issued, changed = p.cause == "", changed || *t != was
+	}
+	if p.issued && mover != 0 {
+		changed = r.HandOut(t, mover) || changed
+	}
+	for _, other := range r.Tasks {
+		if t.Whole && other.Op == record.Confirm {
+			p.confirmations = append(p.confirmations, other)
+		}
 	}
 	p.task = new(*t)
 	return changed
@@ -111,8 +138,15 @@ func (d *dispatcher) grant(picks []pick, l *lease) (tasks []Task) {
 			continue
 		}
 		e := lane.track(p.object, *p.task, now)
-		if e.lease = nil; p.cause != "" {
+		e.lease, e.parked = nil, parking{}
+		if p.cause == causeUnconfirmed {
+			e.parked = parking{now.Add(longestParking), d.registry.View().Version}
+		} else if p.cause != "" {
 			e.fail(p.cause, now)
+		}
+		// No lane is too full for these, or drops could fill them all and wait for ever.
+		for _, t := range p.confirmations {
+			d.queues[p.partition].lane(laneID{t.Node, p.lane.managed}).track(p.object, t, now)
 		}
 		if p.issued {
 			e.lease, e.from = l, p.from

@@ -110,9 +110,9 @@ func (p *picker) takeRetries() {
 func (p *picker) takeLogged(failed bool) {
 	p.eachLane(func(partition placement.Partition, id laneID, l *lane) {
 		for o, e := range l.entries {
-			if (e.attempts > 0) == failed && e.lease != p.lease && e.due(p.now, p.view.Settings.DropDelay) && p.afford(e.task.Op == record.Copy, e.task.Size) {
+			if (e.attempts > 0) == failed && e.lease != p.lease && e.due(p.now, p.view) && p.afford(e.task.Op != record.Drop, e.task.Size) {
 				e.lease = p.lease
-				p.picks = append(p.picks, pick{object: o, partition: partition, lane: id, attempts: e.attempts, position: e.task.Position})
+				p.picks = append(p.picks, pick{object: o, partition: partition, lane: id, attempts: e.attempts, due: e.task})
 			}
 		}
 	})

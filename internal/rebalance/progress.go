@@ -124,9 +124,10 @@ func (c *coordinator) describeNode(p *Progress, m *cluster.Member, n record.Node
 		note("Node %q has %d pending objects, which move once they are committed.", m.Name, n.Pending.Objects)
 	}
 	p.Copies.Add(n.Incoming)
+	p.Copies.Add(n.Confirms)
 	p.Drops += n.Drops.Objects
 
-	tasks, uneven := n.Incoming.Objects+n.Drops.Objects, c.current.ImbalanceAfter > 1+view.Settings.Tolerance
+	tasks, uneven := n.Incoming.Objects+n.Drops.Objects+n.Confirms.Objects, c.current.ImbalanceAfter > 1+view.Settings.Tolerance
 	named := slices.ContainsFunc(p.Blockers, func(b Blocker) bool { return b.Kind == string(placement.Unreachable) && b.Node == m.ID })
 	if !c.Gossip.Load(m).Alive && !named && (tasks > 0 || uneven) {
 		p.Blockers = append(p.Blockers, Blocker{

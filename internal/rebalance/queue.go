@@ -23,6 +23,8 @@ const (
 	// tasksPerNode bounds the tasks that are tracked for one node, over all partitions.
 	// So a mover that fails at everything does not get a whole plan logged.
 	tasksPerNode = 1 << 16
+	// longestParking bounds the wait of a drop whose confirmation another home has recorded.
+	longestParking = 5 * time.Second
 )
 
 // dispatcher is a home's side of rebalancing: it turns rounds into tasks and leases them.
@@ -83,11 +85,22 @@ type entry struct {
 	task      record.Task
 	lease     *lease
 	notBefore time.Time
+	parked    parking
 	// found and seen are when the log was first and last known to have the task.
 	found, seen time.Time
 	attempts    int
 	cause       string
 	from        placement.NodeID
+}
+
+// parking holds a drop back until a confirmation is recorded, the map changes, or a time.
+type parking struct {
+	until      time.Time
+	mapVersion uint64
+}
+
+func (p parking) holds(now time.Time, view *cluster.View) bool {
+	return now.Before(p.until) && p.mapVersion == view.Version
 }
 
 // lease is one batch in a mover's hands.
@@ -96,9 +109,9 @@ type lease struct{ until time.Time }
 func (l *lease) live(now time.Time) bool { return l != nil && now.Before(l.until) }
 
 // due reports whether the task may be handed out.
-func (e *entry) due(now time.Time, dropDelay time.Duration) bool {
-	delayed := e.task.Whole && !e.task.Issued && now.Sub(e.found) < dropDelay
-	return !delayed && !e.lease.live(now) && !now.Before(e.notBefore)
+func (e *entry) due(now time.Time, view *cluster.View) bool {
+	delayed := e.task.Whole && !e.task.Issued && now.Sub(e.found) < view.Settings.DropDelay
+	return !delayed && !e.lease.live(now) && !now.Before(e.notBefore) && !e.parked.holds(now, view)
 }
 
 func (e *entry) fail(cause string, now time.Time) {
@@ -160,7 +173,7 @@ func (d *dispatcher) edit(ctx context.Context, n int, at func(int) object, step 
 			Namespace: namespace, Keys: len(some),
 			Key: func(i int) placement.Key { return at(some[i]).key },
 			Change: func(draft *directory.Draft, i int, r *record.Record) bool {
-				changed := step(moment{draft.View.Map, draft.Position(), draft.Alive}, some[i], r)
+				changed := step(moment{draft.View.Map, draft.Position(), draft.Alive, draft.UnixNow()}, some[i], r)
 				r.Resolve(draft.View.Topology) // or the tally would count a drop that no read shows
 				return changed
 			},

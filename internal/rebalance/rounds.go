@@ -85,10 +85,11 @@ func runRound(t *placement.Topology, round placement.Round, s *directory.Snapsho
 	objects := func(yield func(placement.Object) bool) {
 		var o placement.Object
 		for namespace, r := range s.Records(isStored) {
-			if len(r.Tasks) > 0 {
-				s.Resolve(r) // without tasks, the planner sees to removed nodes itself
+			if len(r.Tasks)+len(r.Handouts)+r.Keep > 0 {
+				s.Resolve(r) // otherwise the planner sees to removed nodes itself
 			}
 			o = placement.Object{Fingerprint: t.Fingerprint(namespace, r.Key), Size: r.Size, Holders: futureHolders(o.Holders[:0], r), Avoid: o.Avoid[:0]}
+			o.Copies = directory.CopiesWanted(s.View.Map, r)
 			for _, task := range r.Tasks {
 				if task.Op == record.Drop {
 					o.Avoid = append(o.Avoid, task.Node)
@@ -96,10 +97,13 @@ func runRound(t *placement.Topology, round placement.Round, s *directory.Snapsho
 					o.Busy = !isShort(s.View.Map, r, o.Holders) // a failing copy must not hold up a repair
 				}
 			}
+			for _, h := range r.Handouts {
+				o.Avoid = append(o.Avoid, h.Node)
+			}
 			if len(r.Tasks) > 0 && !slices.ContainsFunc(r.Holders, alive) {
 				o.Holders = append(o.Holders[:0], r.Holders...) // a copy that has no source is no source itself
 			}
-			o.Copies = copiesWanted(s.View.Map, r)
+			o.Copies = directory.CopiesWanted(s.View.Map, r)
 			if !yield(o) {
 				return
 			}

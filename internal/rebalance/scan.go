@@ -39,7 +39,7 @@ func (s scan) due(mark scanMark, position record.Position, now time.Time) bool {
 func hashTasks(tally record.Tally) uint64 {
 	var counts []byte
 	for _, n := range tally.Nodes {
-		for _, count := range [...]uint64{n.Incoming.Objects, n.Incoming.Bytes, n.Drops.Objects, n.Drops.Bytes} {
+		for _, count := range [...]uint64{n.Incoming.Objects, n.Incoming.Bytes, n.Drops.Objects, n.Drops.Bytes, n.Confirms.Objects} {
 			counts = binary.AppendUvarint(counts, count)
 		}
 	}
@@ -129,14 +129,15 @@ func (d *dispatcher) findTasks(s *directory.Snapshot, managed map[placement.Name
 	}
 	d.mu.Unlock()
 
-	for namespace, r := range s.Records(func(_ record.State, hasTasks bool) bool { return hasTasks }) {
+	for namespace, r := range s.Records(isBusy) {
 		s.Resolve(r)
 		for _, t := range r.Tasks {
 			f := foundTask{lane: laneID{t.Node, managed[namespace]}, object: object{namespace, r.Key}}
-			if t.Op == record.Copy && (len(r.Holders) == 0 || !takes(s.View.Map, t.Node)) {
+			if t.Op == record.Copy && (len(r.Holders) == 0 || !takes(s.View.Map, t.Node)) ||
+				t.Op == record.Confirm && !confirmationWanted(s.View.Map, r, t.Node) {
 				outdated = append(outdated, f)
 			}
-			if !known[f] {
+			if !known[f] && t.Op != record.Confirm {
 				if room[f.lane]+d.laneLimit() <= 0 {
 					continue
 				}

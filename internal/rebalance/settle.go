@@ -13,6 +13,7 @@ import (
 
 type settleRequest struct {
 	Batch   uint64
+	Mover   record.MoverID
 	Answers []Answer
 	// Renew extends the batch's lease. Otherwise it ends, and what has no answer is free again.
 	Renew bool
@@ -30,7 +31,7 @@ func (d *dispatcher) settle(ctx context.Context, in settleRequest) (none, error)
 	}
 	left := make([][]record.Task, len(objects))
 	err := d.edit(ctx, len(objects), func(i int) object { return objects[i] }, func(m moment, i int, r *record.Record) bool {
-		changed := m.finish(r, in.Answers[i])
+		changed := m.finish(r, in.Answers[i], in.Mover)
 		left[i] = slices.Clone(r.Tasks)
 		return changed
 	})
@@ -49,10 +50,10 @@ func (d *dispatcher) settle(ctx context.Context, in settleRequest) (none, error)
 		}
 		for _, t := range left[i] {
 			if l := q.lane(laneID{t.Node, a.Managed}); l.entries[o] != nil || len(l.entries) < d.laneLimit() {
-				l.track(o, t, now)
+				l.track(o, t, now).parked = parking{}
 			}
 		}
-		if e := own.entries[o]; e != nil && e.task.Position == a.Position {
+		if e := own.entries[o]; e != nil && e.task.Position == a.Position && a.Result != Abandoned {
 			e.from = a.From
 			e.fail(a.failure(), now)
 		}

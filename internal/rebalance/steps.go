@@ -4,14 +4,18 @@ import (
 	"slices"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
 )
 
 // Why a logged task is not handed out just now.
 const (
-	causeNoSource = "no holder is answering"
-	causeLastCopy = "no holder is answering, so this may be the last copy"
+	causeNoSource    = "no holder is answering"
+	causeLastCopy    = "no holder is answering, so this may be the last copy"
+	causeSharedStore = "a holder has the same --store-addr, so this would drop its copy too"
+	// causeUnconfirmed is no failure: the drop waits its turn.
+	causeUnconfirmed = "the copies that remain have yet to be confirmed"
 )
 
 // moment is what one step of a move may go by. The steps below are the only
@@ -21,6 +25,8 @@ type moment struct {
 	// position is where the step will stand in the log.
 	position record.Position
 	alive    func(placement.NodeID) bool
+	// now is in Unix seconds.
+	now uint64
 }
 
 // counts reports whether a node's copies count towards the replicas.
@@ -54,11 +60,8 @@ func futureHolders(dst []placement.NodeID, r *record.Record) []placement.NodeID 
 	return dst
 }
 
-// copiesWanted is the number of copies that an object is kept at.
-func copiesWanted(m *cluster.Map, r *record.Record) int { return m.Replicas(r.Checksum != nil) }
-
 func isShort(m *cluster.Map, r *record.Record, holders []placement.NodeID) bool {
-	return countFunc(holders, func(id placement.NodeID) bool { return counts(m, id) }) < copiesWanted(m, r)
+	return countFunc(holders, func(id placement.NodeID) bool { return counts(m, id) }) < directory.CopiesWanted(m, r)
 }
 
 // begin logs a planned move, if the record still calls for it.
@@ -72,9 +75,9 @@ func (m moment) begin(r *record.Record, p plannedMove) (changed bool) {
 	}
 	if p.to == 0 {
 		others := countFunc(r.Holders, func(id placement.NodeID) bool { return id != p.from && counts(m.Map, id) && m.alive(id) })
-		return others >= copiesWanted(m.Map, r) && m.relieve(r, p.from)
+		return others >= directory.CopiesWanted(m.Map, r) && m.relieve(r, p.from)
 	}
-	usable := takes(m.Map, p.to) && m.alive(p.to) && !r.Holds(p.to) && r.TaskOn(p.to) == nil
+	usable := takes(m.Map, p.to) && m.alive(p.to) && !r.Holds(p.to) && r.TaskOn(p.to) == nil && !slices.Contains(r.Fenced(), p.to)
 	wanted := p.from != 0 || isShort(m.Map, r, future) && len(future) < record.MaxHolders
 	if !usable || !wanted || !slices.ContainsFunc(r.Holders, m.alive) {
 		return false
@@ -102,9 +105,10 @@ func (m moment) review(r *record.Record, node placement.NodeID) (changed bool) {
 		r.RemoveTask(node)
 	case t.Op == record.Copy && !takes(m.Map, node):
 		t.Op, t.Position, t.Replaces = record.Drop, m.position, 0
-	case t.Whole && !t.Issued && m.alive(node) && m.needsAgain(r, node):
+	case t.Op == record.Confirm && !confirmationWanted(m.Map, r, node):
 		r.RemoveTask(node)
-		r.Holders = append(r.Holders, node)
+	case t.Whole && !t.Issued && m.alive(node) && m.needsAgain(r, node):
+		r.AddHolder(node, r.Trust(node))
 	default:
 		return false
 	}
@@ -120,38 +124,89 @@ func (m moment) needsAgain(r *record.Record, node placement.NodeID) bool {
 }
 
 // issue readies t for a mover, or says why it must wait. Each attempt at a copy
-// reads from another holder, so that one bad source does not stop it.
+// reads from another source, so that one bad source does not stop it.
 func (m moment) issue(r *record.Record, t *record.Task, attempts int) (from placement.NodeID, cause string) {
-	sources := slices.DeleteFunc(slices.Clone(r.Holders), func(id placement.NodeID) bool { return !m.alive(id) })
-	switch {
-	case len(sources) == 0 && t.Op == record.Copy:
-		return 0, causeNoSource
-	case len(sources) == 0 && t.Whole:
-		return 0, causeLastCopy
-	case t.Op == record.Copy:
-		from = sources[(max(0, slices.Index(sources, t.Replaces))+attempts)%len(sources)]
+	if t.Op == record.Drop {
+		cause = m.obstacleToDrop(r, t)
+	} else if sources := m.sources(r, t); len(sources) == 0 {
+		cause = causeNoSource
+	} else {
+		from = sources[attempts%len(sources)]
 	}
-	t.Issued = true
-	return from, ""
+	if cause == "" {
+		t.Issued, t.Reissued = true, t.Issued
+	}
+	return from, cause
 }
 
-// finish records a mover's answer. One about a task that is over changes nothing.
-func (m moment) finish(r *record.Record, a Answer) (changed bool) {
+// sources returns the live nodes that a copy or a confirmation can read from, best first.
+func (m moment) sources(r *record.Record, t *record.Task) []placement.NodeID {
+	nodes := slices.DeleteFunc(slices.Clone(r.Holders), func(id placement.NodeID) bool { return id == t.Node })
+	for _, other := range r.Tasks {
+		if t.Op == record.Confirm && other.Whole {
+			nodes = append(nodes, other.Node)
+		}
+	}
+	// A doubted copy may be of an earlier life of the key, so it is the last resort.
+	doubted := func(id placement.NodeID) bool { return r.Trust(id) >= record.Doubted }
+	if countFunc(nodes, doubted) < len(nodes) {
+		nodes = slices.DeleteFunc(nodes, doubted)
+	}
+	// Among confirmed copies, reading the one that leaves spares the others' disks.
+	// Among the rest, reading one that stays confirms it at no cost.
+	rank := func(id placement.NodeID) int {
+		trust := r.Trust(id)
+		if (id == t.Replaces) == (trust == record.Confirmed) {
+			return 2 * int(trust)
+		}
+		return 2*int(trust) + 1
+	}
+	slices.SortStableFunc(nodes, func(a, b placement.NodeID) int { return rank(a) - rank(b) })
+	return slices.DeleteFunc(nodes, func(id placement.NodeID) bool { return !m.alive(id) })
+}
+
+// finish records a mover's answer. One about a task that is over ends only its handout.
+func (m moment) finish(r *record.Record, a Answer, mover record.MoverID) (changed bool) {
+	answered := func(h record.Handout) bool {
+		return h == record.Handout{Node: a.Node, Mover: mover, Position: a.Position}
+	}
+	if a.Result == Retry || a.Result == Abandoned {
+		return r.FailHandouts(m.now, answered)
+	}
+	changed = r.EndHandouts(answered)
 	t := r.TaskOn(a.Node)
 	switch {
 	case t == nil || t.Op != a.Op || t.Position != a.Position:
-		return false
-	case a.Result == Done && t.Op == record.Drop:
+		return changed
+	case t.Op == record.Drop && a.Result == Done:
 		r.RemoveTask(a.Node)
-	case a.Result == Done:
-		replaces := t.Replaces
-		r.RemoveTask(a.Node)
-		r.Holders = append(r.Holders, a.Node)
-		m.relieve(r, replaces)
-	case a.Result == SourceMissing && t.Op == record.Copy:
-		return r.RemoveHolder(a.From)
-	default:
-		return false
+		return true
+	case t.Op == record.Drop:
+		return changed
+	case a.Result == SourceMissing:
+		return forgetCopy(r, a.From) || changed
 	}
+	// A second attempt may have found the bytes in place, and never read its source.
+	if t.Op == record.Copy && !t.Reissued && r.Holds(a.From) {
+		r.SetTrust(a.From, record.Confirmed)
+	}
+	replaces := t.Replaces
+	if t.Op == record.Copy {
+		r.AddHolder(a.Node, record.Confirmed)
+	} else {
+		r.RemoveTask(a.Node)
+		r.SetTrust(a.Node, record.Confirmed)
+	}
+	m.relieve(r, replaces)
+	r.SetBacked(true)
 	return true
+}
+
+// forgetCopy takes note that a holder, or a node that awaits its drop, does not have the object.
+func forgetCopy(r *record.Record, node placement.NodeID) (changed bool) {
+	if t := r.TaskOn(node); t != nil && t.Whole {
+		r.RemoveTask(node)
+		return true
+	}
+	return r.RemoveHolder(node)
 }

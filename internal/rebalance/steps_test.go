@@ -34,7 +34,7 @@ func testMoment(replicas int) moment {
 		m.Members = append(m.Members, cluster.Member{ID: id + 1, Name: fmt.Sprint("n", id+1), Zone: fmt.Sprint("z", id+1), State: placement.Active})
 	}
 	m.Member(draining).State, m.Member(down).Down, m.Member(besideOne).Zone = placement.Draining, true, "z1"
-	return moment{m, now, func(id placement.NodeID) bool { return id != silent && id != down }}
+	return moment{m, now, func(id placement.NodeID) bool { return id != silent && id != down }, 1000}
 }
 
 func stored(holders nodes, tasks ...record.Task) record.Record {
@@ -46,7 +46,7 @@ func copyTo(node, replaces placement.NodeID) record.Task {
 }
 
 func oldCopyOn(node placement.NodeID) record.Task {
-	return record.Task{Op: record.Drop, Node: node, Position: then, Size: 9, Whole: true}
+	return record.Task{Op: record.Drop, Node: node, Position: then, Size: 9, Whole: true, Backed: true}
 }
 
 func issued(t record.Task) record.Task {
@@ -61,6 +61,9 @@ func show(r record.Record) string {
 		text := fmt.Sprintf("drop %d @%d", t.Node, t.Position)
 		if t.Op == record.Copy {
 			text = fmt.Sprintf("copy %d for %d @%d", t.Node, t.Replaces, t.Position)
+		}
+		if t.Op == record.Confirm {
+			text = fmt.Sprintf("confirm %d @%d", t.Node, t.Position)
 		}
 		if t.Whole {
 			text += " whole"
@@ -84,33 +87,37 @@ func checkStep(t *testing.T, name string, r record.Record, want string, step fun
 
 func TestBegin(t *testing.T) {
 	pending, reborn := stored(nodes{1, 2}), stored(nodes{1, 2})
+	fenced, kept := stored(nodes{1, 2}), stored(nodes{1, 2, 3})
+	fenced.Handouts, kept.Keep = []record.Handout{{Node: 3, Mover: 7}}, 3
 	pending.State, reborn.Generation = record.Pending, generation+1
 	for name, c := range map[string]struct {
 		r        record.Record
 		from, to placement.NodeID
 		want     string
 	}{
-		"a move":                              {stored(nodes{1, 2}), 1, 3, "[1 2] copy 3 for 1 @20"},
-		"a move off a silent node":            {stored(nodes{silent, 2}), silent, 3, "[5 2] copy 3 for 5 @20"},
-		"a repair":                            {stored(nodes{1}), 0, 3, "[1] copy 3 for 0 @20"},
-		"a repair for a node that is down":    {stored(nodes{1, down}), 0, 3, "[1 7] copy 3 for 0 @20"},
-		"a surplus copy":                      {stored(nodes{1, 2, 3}), 2, 0, "[1 3] drop 2 @20 whole"},
-		"pending":                             {pending, 1, 3, ""},
-		"another life":                        {reborn, 1, 3, ""},
-		"moved already":                       {stored(nodes{4, 2}), 1, 3, ""},
-		"moving already":                      {stored(nodes{1, 2}, copyTo(4, 1)), 1, 3, ""},
-		"from a copy that has not arrived":    {stored(nodes{1}, copyTo(4, 0)), 4, 3, ""},
-		"repaired already":                    {stored(nodes{1}, copyTo(4, 0)), 0, 3, ""},
-		"a repair for a node that is silent":  {stored(nodes{1, silent}), 0, 3, ""},
-		"to a holder":                         {stored(nodes{1, 2}), 1, 2, ""},
-		"to a node that owes a drop":          {stored(nodes{1, 2}, oldCopyOn(3)), 1, 3, ""},
-		"to a silent node":                    {stored(nodes{1, 2}), 1, silent, ""},
-		"to a draining node":                  {stored(nodes{1, 2}), 1, draining, ""},
-		"to an unknown node":                  {stored(nodes{1, 2}), 1, 99, ""},
-		"without a source":                    {stored(nodes{down}), 0, 3, ""},
-		"no longer surplus":                   {stored(nodes{1, 2}), 2, 0, ""},
-		"surplus only with a silent holder":   {stored(nodes{1, 2, silent}), 2, 0, ""},
-		"surplus only with a copy on its way": {stored(nodes{1, 2}, copyTo(3, 0)), 2, 0, ""},
+		"a move":                               {stored(nodes{1, 2}), 1, 3, "[1 2] copy 3 for 1 @20"},
+		"a move off a silent node":             {stored(nodes{silent, 2}), silent, 3, "[5 2] copy 3 for 5 @20"},
+		"to a node that a late task may reach": {fenced, 1, 3, ""},
+		"an imported copy beyond replicas":     {kept, 2, 0, ""},
+		"a repair":                             {stored(nodes{1}), 0, 3, "[1] copy 3 for 0 @20"},
+		"a repair for a node that is down":     {stored(nodes{1, down}), 0, 3, "[1 7] copy 3 for 0 @20"},
+		"a surplus copy":                       {stored(nodes{1, 2, 3}), 2, 0, "[1 3] drop 2 @20 whole"},
+		"pending":                              {pending, 1, 3, ""},
+		"another life":                         {reborn, 1, 3, ""},
+		"moved already":                        {stored(nodes{4, 2}), 1, 3, ""},
+		"moving already":                       {stored(nodes{1, 2}, copyTo(4, 1)), 1, 3, ""},
+		"from a copy that has not arrived":     {stored(nodes{1}, copyTo(4, 0)), 4, 3, ""},
+		"repaired already":                     {stored(nodes{1}, copyTo(4, 0)), 0, 3, ""},
+		"a repair for a node that is silent":   {stored(nodes{1, silent}), 0, 3, ""},
+		"to a holder":                          {stored(nodes{1, 2}), 1, 2, ""},
+		"to a node that owes a drop":           {stored(nodes{1, 2}, oldCopyOn(3)), 1, 3, ""},
+		"to a silent node":                     {stored(nodes{1, 2}), 1, silent, ""},
+		"to a draining node":                   {stored(nodes{1, 2}), 1, draining, ""},
+		"to an unknown node":                   {stored(nodes{1, 2}), 1, 99, ""},
+		"without a source":                     {stored(nodes{down}), 0, 3, ""},
+		"no longer surplus":                    {stored(nodes{1, 2}), 2, 0, ""},
+		"surplus only with a silent holder":    {stored(nodes{1, 2, silent}), 2, 0, ""},
+		"surplus only with a copy on its way":  {stored(nodes{1, 2}, copyTo(3, 0)), 2, 0, ""},
 	} {
 		checkStep(t, name, c.r, c.want, func(r *record.Record) bool {
 			return testMoment(2).begin(r, plannedMove{generation: generation, from: c.from, to: c.to})
@@ -150,7 +157,7 @@ func TestIssue(t *testing.T) {
 		from  nodes // by attempt
 		cause string
 	}{
-		"a copy tries each live holder": {stored(nodes{1, silent, 2, 3}, unissued), nodes{2, 3, 1, 2}, ""},
+		"a copy tries each live holder": {stored(nodes{1, silent, 2, 3}, unissued), nodes{2, 1, 3, 2}, ""},
 		"a copy needs a source":         {stored(nodes{silent}, unissued), nodes{0}, causeNoSource},
 		"a drop":                        {stored(nodes{1}, oldCopyOn(3)), nodes{0}, ""},
 		"a drop that may be the last":   {stored(nodes{silent}, oldCopyOn(3)), nodes{0}, causeLastCopy},
@@ -189,7 +196,7 @@ func TestFinish(t *testing.T) {
 		"a record that has passed": {record.Record{}, answer(record.Copy, then, Done), ""},
 	} {
 		c.r.Holders = slices.Clone(c.r.Holders)
-		checkStep(t, name, c.r, c.want, func(r *record.Record) bool { return testMoment(2).finish(r, c.a) })
+		checkStep(t, name, c.r, c.want, func(r *record.Record) bool { return testMoment(2).finish(r, c.a, 0) })
 	}
 }
 

@@ -21,15 +21,20 @@ const survivalRest = 50
 
 // Survival is how well the worst-off stored objects are kept, on nodes that are alive.
 type Survival struct {
-	// Copies, Hosts and Zones are the fewest that any object has.
+	// Copies, Hosts and Zones are the fewest that any object has. Only confirmed copies count.
 	Copies, Hosts, Zones int
 	// Unreadable objects have no live copy, and Short ones fewer than they should, but some.
 	Unreadable, Short uint64
+	// Unconfirmed counts the copies that are not confirmed, and Doubted those of them that may well be gone.
+	Unconfirmed, Doubted uint64
+	// Extra counts the imported copies that are kept beyond the replicas.
+	Extra uint64
 }
 
 func (s *Survival) add(other Survival) {
 	s.Copies, s.Hosts, s.Zones = min(s.Copies, other.Copies), min(s.Hosts, other.Hosts), min(s.Zones, other.Zones)
 	s.Unreadable, s.Short = s.Unreadable+other.Unreadable, s.Short+other.Short
+	s.Unconfirmed, s.Doubted, s.Extra = s.Unconfirmed+other.Unconfirmed, s.Doubted+other.Doubted, s.Extra+other.Extra
 }
 
 // site numbers a live node's host and zone, from 1. It is zero for any other node.
@@ -81,7 +86,7 @@ func survivalOfNext(sites []site, replicas int) Survival {
 // Survival reads the records, unless it has just done so. Where there are none,
 // it speaks of the next external object that would be written.
 func (r *Rebalancer) Survival(ctx context.Context, view *cluster.View) (Survival, error) {
-	request := survivalRequest{Settings: view.Settings, Sites: r.sites(view)}
+	request := survivalRequest{MapVersion: view.Version, Sites: r.sites(view)}
 	var mu sync.Mutex
 	all := unharmed()
 	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t peer.Target) error {
@@ -107,7 +112,7 @@ func unharmed() Survival {
 
 type survivalRequest struct {
 	Partitions []placement.Partition
-	Settings   cluster.Settings
+	MapVersion uint64
 	// Sites is by node ID.
 	Sites []site
 }
@@ -137,7 +142,7 @@ func (r *Rebalancer) survival(ctx context.Context, in survivalRequest) (Survival
 	for i, p := range in.Partitions {
 		c, known := cache.answers[p]
 		current := c.position == summaries[i].Position || time.Now().Before(c.until)
-		if !known || !current || c.asked.Settings != in.Settings || !slices.Equal(c.asked.Sites, in.Sites) {
+		if !known || !current || c.asked.MapVersion != in.MapVersion || !slices.Equal(c.asked.Sites, in.Sites) {
 			snapshot, err := r.Home.Snapshot(ctx, p, "")
 			if err != nil {
 				return all, err
@@ -157,23 +162,31 @@ func weigh(s *directory.Snapshot, in survivalRequest) Survival {
 	all := unharmed()
 	var hosts, zones []int
 	for _, r := range s.Records(isStored) {
-		if len(r.Tasks) > 0 {
-			s.Resolve(r) // a copy that was about to be dropped may be the last
-		}
+		s.Resolve(r)
+		var one Survival
 		copies := 0
 		hosts, zones = hosts[:0], zones[:0]
 		for _, id := range r.Holders {
-			if int(id) >= len(in.Sites) {
-				copies++ // it has only just joined, and may be on any host
-			} else if at := in.Sites[id]; at != (site{}) {
-				copies++
-				hosts, zones = appendNew(hosts, at.Host), appendNew(zones, at.Zone)
+			joining := int(id) >= len(in.Sites) // it may be on any host
+			if !joining && in.Sites[id] == (site{}) {
+				continue
+			}
+			copies++
+			switch trust := r.Trust(id); {
+			case trust >= record.Doubted:
+				one.Doubted++
+				one.Unconfirmed++
+			case trust != record.Confirmed, r.Checksum != nil && s.View.Member(id).Unchecked():
+				one.Unconfirmed++
+			case !joining:
+				hosts, zones = appendNew(hosts, in.Sites[id].Host), appendNew(zones, in.Sites[id].Zone)
 			}
 		}
-		one := Survival{Copies: copies, Hosts: len(hosts), Zones: len(zones)}
+		one.Copies, one.Hosts, one.Zones = copies-int(one.Unconfirmed), len(hosts), len(zones)
+		one.Extra = uint64(max(0, min(len(r.Holders), r.Keep)-s.View.Replicas(false)))
 		if copies == 0 {
 			one.Unreadable = 1
-		} else if copies < copiesWanted(s.View.Map, r) {
+		} else if copies < directory.CopiesWanted(s.View.Map, r) {
 			one.Short = 1
 		}
 		all.add(one)

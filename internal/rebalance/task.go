@@ -5,7 +5,7 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// Task is a copy or a drop, as a mover is given it.
+// Task is a copy, a confirmation or a drop, as a mover is given it.
 type Task struct {
 	Op        record.Op
 	Namespace placement.Namespace
@@ -29,6 +29,8 @@ const (
 	Done
 	// SourceMissing means that From is reachable and certainly lacks the object.
 	SourceMissing
+	// Abandoned means that the mover is stopping. Unlike after Retry, the task is due again at once.
+	Abandoned
 )
 
 // Answer is a mover's word on a task.

@@ -67,6 +67,11 @@ func (s *PeerService) Settle(ctx context.Context, in *peerpb.Document) (*peerpb.
 	return serve(ctx, in, s.Rebalancer.dispatcher.settle)
 }
 
+// Release ends handouts.
+func (s *PeerService) Release(ctx context.Context, in *peerpb.Document) (*peerpb.Document, error) {
+	return serve(ctx, in, s.Rebalancer.dispatcher.release)
+}
+
 // Backlog says what is left to do in some partitions.
 func (s *PeerService) Backlog(ctx context.Context, in *peerpb.Document) (*peerpb.Document, error) {
 	return serve(ctx, in, s.Rebalancer.dispatcher.backlog)

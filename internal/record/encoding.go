@@ -16,20 +16,27 @@ const (
 	hasEpoch    = 1 << 2
 	hasChecksum = 1 << 3
 	hasTasks    = 1 << 4
-	recordFlags = 1<<5 - 1
+	hasClock    = 1 << 5
+	hasClaims   = 1 << 6
+	hasKeep     = 1 << 7
+	hasMoved    = 1 << 8
+	hasHandouts = 1 << 9
+	recordFlags = 1<<10 - 1
 
-	opMask     = 0b11
-	taskIssued = 1 << 2
-	taskWhole  = 1 << 3
-	taskFlags  = 1<<4 - 1
+	opMask       = 0b11
+	taskIssued   = 1 << 2
+	taskWhole    = 1 << 3
+	taskReissued = 1 << 4
+	taskBacked   = 1 << 5
+	taskFlags    = 1<<6 - 1
 )
 
 // Encoded is one record, as logs and tables hold it. Its bytes must never
 // change, since decoded keys share them.
 type Encoded []byte
 
-// Append appends r's encoding to dst. A deleted record that owes no drop is
-// encoded as Absent.
+// Append appends r's encoding to dst. A deleted record without tasks or
+// handouts is encoded as Absent.
 func Append(dst []byte, r *Record) []byte {
 	start := len(dst)
 	dst = append(dst, 0) // the length, which nearly always takes one byte
@@ -50,38 +57,61 @@ func Append(dst []byte, r *Record) []byte {
 }
 
 func appendFields(dst []byte, r *Record) []byte {
-	if !r.Live() && len(r.Tasks) == 0 {
+	if !r.Live() && len(r.Tasks)+len(r.Handouts) == 0 {
 		return append(dst, byte(Absent))
 	}
-	dst = append(dst, byte(r.State)|bit(r.Epoch != 0, hasEpoch)|bit(len(r.Checksum) > 0, hasChecksum)|bit(len(r.Tasks) > 0, hasTasks))
-	dst = binary.AppendUvarint(dst, r.Size)
-	dst = binary.AppendUvarint(dst, uint64(r.Generation))
-	dst = binary.AppendUvarint(dst, uint64(len(r.Holders)))
+	flags := uint64(r.State) | bit(r.Epoch != 0, hasEpoch) | bit(len(r.Checksum) > 0, hasChecksum) | bit(len(r.Tasks) > 0, hasTasks) |
+		bit(r.Clock != 0, hasClock) | bit(len(r.Claims) > 0, hasClaims) | bit(r.Keep != 0, hasKeep) | bit(r.Moved, hasMoved) |
+		bit(len(r.Handouts) > 0, hasHandouts)
+	dst = appendVarints(dst, flags, r.Size, uint64(r.Generation), uint64(len(r.Holders)))
 	for _, id := range r.Holders {
 		dst = binary.AppendUvarint(dst, uint64(id))
 	}
 	if r.State == Pending {
 		dst = binary.AppendUvarint(dst, r.ReservedAt)
 	}
-	if r.Epoch != 0 {
+	if flags&hasEpoch != 0 {
 		dst = binary.AppendUvarint(dst, r.Epoch)
 	}
-	if len(r.Checksum) > 0 {
+	if flags&hasChecksum != 0 {
 		dst = append(binary.AppendUvarint(dst, uint64(len(r.Checksum))), r.Checksum...)
 	}
-	if len(r.Tasks) > 0 {
+	if flags&hasTasks != 0 {
 		dst = binary.AppendUvarint(dst, uint64(len(r.Tasks)))
+		for _, t := range r.Tasks {
+			bits := uint64(t.Op) | bit(t.Issued, taskIssued) | bit(t.Whole, taskWhole) | bit(t.Reissued, taskReissued) | bit(t.Backed, taskBacked)
+			dst = appendVarints(dst, bits, uint64(t.Node), uint64(t.Position), t.Size, uint64(t.Replaces))
+		}
 	}
-	for _, t := range r.Tasks {
-		dst = append(dst, byte(t.Op)|bit(t.Issued, taskIssued)|bit(t.Whole, taskWhole))
-		for _, v := range [...]uint64{uint64(t.Node), uint64(t.Position), t.Size, uint64(t.Replaces)} {
-			dst = binary.AppendUvarint(dst, v)
+	if flags&hasClock != 0 {
+		dst = binary.AppendUvarint(dst, r.Clock)
+	}
+	if flags&hasClaims != 0 {
+		dst = binary.AppendUvarint(dst, uint64(len(r.Claims)))
+		for _, c := range r.Claims {
+			dst = appendVarints(dst, uint64(c.Node), uint64(c.Trust))
+		}
+	}
+	if flags&hasKeep != 0 {
+		dst = binary.AppendUvarint(dst, uint64(r.Keep))
+	}
+	if flags&hasHandouts != 0 {
+		dst = binary.AppendUvarint(dst, uint64(len(r.Handouts)))
+		for _, h := range r.Handouts {
+			dst = appendVarints(dst, uint64(h.Node), uint64(h.Mover), uint64(h.Position), h.FailedAt)
 		}
 	}
 	return dst
 }
 
-func bit(set bool, value byte) byte {
+func appendVarints(dst []byte, values ...uint64) []byte {
+	for _, v := range values {
+		dst = binary.AppendUvarint(dst, v)
+	}
+	return dst
+}
+
+func bit(set bool, value uint64) uint64 {
 	if set {
 		return value
 	}
@@ -114,10 +144,11 @@ func (e Encoded) BinaryKey() string {
 }
 
 // Peek returns what most scans filter on, for less than the cost of Decode.
-func (e Encoded) Peek() (state State, tasks bool) {
+// busy means that the record has tasks or handouts.
+func (e Encoded) Peek() (state State, busy bool) {
 	_, fields := e.split()
 	flags := fields.Uint64()
-	return State(flags & stateMask), flags&hasTasks != 0
+	return State(flags & stateMask), flags&(hasTasks|hasHandouts) != 0
 }
 
 // Decode fills r, reusing its slices. r.Key and r.Checksum share e's memory.
@@ -128,7 +159,7 @@ func (e Encoded) Decode(r *Record) error {
 		return err
 	}
 	flags := in.Uint64()
-	*r = Record{Key: key, State: State(flags & stateMask), Holders: r.Holders[:0], Tasks: r.Tasks[:0]}
+	r.Reset(key, State(flags&stateMask))
 	if r.State != Absent {
 		decodeFields(&in, flags, r)
 	}
@@ -159,27 +190,50 @@ func decodeFields(in *varint.Reader, flags uint64, r *Record) {
 	if flags&hasChecksum != 0 {
 		r.Checksum = in.Bytes()
 	}
-	if flags&hasTasks == 0 {
-		return
+	if flags&hasTasks != 0 {
+		for range in.Count() {
+			r.Tasks = append(r.Tasks, decodeTask(in))
+		}
 	}
-	for range in.Count() {
-		bits := in.Uint64()
-		t := Task{
-			Op: Op(bits & opMask), Issued: bits&taskIssued != 0, Whole: bits&taskWhole != 0,
-			Node: decodeNode(in), Position: Position(in.Uint64()), Size: in.Uint64(), Replaces: decodeNode(in),
+	if flags&hasClock != 0 {
+		r.Clock = in.Uint64()
+	}
+	if flags&hasClaims != 0 {
+		for range in.Count() {
+			r.Claims = append(r.Claims, Claim{decodeNode(in), Trust(decodeUpTo(in, uint64(Rewriting)))})
 		}
-		if bits&^taskFlags != 0 || t.Op != Copy && t.Op != Drop {
-			in.Fail()
+	}
+	if flags&hasKeep != 0 {
+		r.Keep = int(decodeUpTo(in, MaxHolders))
+	}
+	r.Moved = flags&hasMoved != 0
+	if flags&hasHandouts != 0 {
+		for range in.Count() {
+			r.Handouts = append(r.Handouts, Handout{decodeNode(in), MoverID(in.Uint64()), Position(in.Uint64()), in.Uint64()})
 		}
-		r.Tasks = append(r.Tasks, t)
+	}
+}
+
+func decodeTask(in *varint.Reader) Task {
+	bits := decodeUpTo(in, taskFlags)
+	if bits&opMask == 0 {
+		in.Fail()
+	}
+	return Task{
+		Op: Op(bits & opMask), Issued: bits&taskIssued != 0, Reissued: bits&taskReissued != 0, Whole: bits&taskWhole != 0, Backed: bits&taskBacked != 0,
+		Node: decodeNode(in), Position: Position(in.Uint64()), Size: in.Uint64(), Replaces: decodeNode(in),
 	}
 }
 
 // decodeNode refuses IDs that no map can have, since tallies are indexed by ID.
 func decodeNode(in *varint.Reader) placement.NodeID {
-	id := in.Uint64()
-	if id > math.MaxUint16 {
+	return placement.NodeID(decodeUpTo(in, math.MaxUint16))
+}
+
+func decodeUpTo(in *varint.Reader, most uint64) uint64 {
+	v := in.Uint64()
+	if v > most {
 		in.Fail()
 	}
-	return placement.NodeID(id)
+	return v
 }

@@ -32,9 +32,16 @@ func randomRecord(random *rand.Rand, key placement.Key) Record {
 	r.Checksum = bytes.Repeat([]byte{0xc5}, 32*random.IntN(2))
 	for n := random.IntN(3); n > 0 || r.State == Deleted && len(r.Tasks) == 0; n-- {
 		r.Tasks = append(r.Tasks, Task{
-			Op: Op(1 + random.IntN(2)), Node: node(), Position: Position(number()), Size: number(), Replaces: node() - 1,
-			Issued: random.IntN(2) == 0, Whole: random.IntN(2) == 0,
+			Op: Op(1 + random.IntN(3)), Node: node(), Position: Position(number()), Size: number(), Replaces: node() - 1,
+			Issued: random.IntN(2) == 0, Whole: random.IntN(2) == 0, Reissued: random.IntN(2) == 0, Backed: random.IntN(2) == 0,
 		})
+	}
+	r.Clock, r.Keep, r.Moved = number(), random.IntN(3), random.IntN(2) == 0
+	for range random.IntN(3) {
+		r.Claims = append(r.Claims, Claim{node(), Trust(1 + random.IntN(3))})
+	}
+	for range random.IntN(3) {
+		r.Handouts = append(r.Handouts, Handout{node(), MoverID(number()), Position(number()), number()})
 	}
 	return r
 }
@@ -59,7 +66,7 @@ func TestRoundTrip(t *testing.T) {
 		if err != nil || show(got) != show(r) {
 			t.Fatalf("got %+v, %v\nwant %+v", got, err, r)
 		}
-		if state, tasks := e.Peek(); state != r.State || tasks != (len(r.Tasks) > 0) || e.BinaryKey() != r.Key.Binary() {
+		if state, busy := e.Peek(); state != r.State || busy != (len(r.Tasks)+len(r.Handouts) > 0) || e.BinaryKey() != r.Key.Binary() {
 			t.Fatalf("Peek or BinaryKey disagrees with %+v", r)
 		}
 		run = rest
@@ -75,7 +82,11 @@ func TestGoldenEncodings(t *testing.T) {
 		"03 01 6b 00":                            {Key: k, State: Deleted, Size: 5},
 		"08 01 6b 02 ac 02 07 01 03":             {Key: k, State: Stored, Size: 300, Generation: 7, Holders: []placement.NodeID{3}},
 		"0b 01 6b 0d 01 02 00 03 04 02 aa bb":    {Key: k, State: Pending, Size: 1, Generation: 2, ReservedAt: 3, Epoch: 4, Checksum: []byte{0xaa, 0xbb}},
-		"0c 01 6b 13 00 00 00 01 0e 01 02 03 04": {Key: k, State: Deleted, Tasks: []Task{{Drop, 1, 2, 3, 4, true, true}}},
+		"0c 01 6b 13 00 00 00 01 0e 01 02 03 04": {Key: k, State: Deleted, Tasks: []Task{{Op: Drop, Node: 1, Position: 2, Size: 3, Replaces: 4, Issued: true, Whole: true}}},
+		"12 01 6b e2 07 01 02 01 03 04 01 03 02 05 01 06 07 08 00": {
+			Key: k, State: Stored, Size: 1, Generation: 2, Holders: []placement.NodeID{3},
+			Clock: 4, Claims: []Claim{{3, Doubted}}, Keep: 5, Moved: true, Handouts: []Handout{{6, 7, 8, 0}},
+		},
 	} {
 		if got := fmt.Sprintf("% x", Append(nil, &r)); got != want {
 			t.Errorf("%+v is %s, want %s", r, got, want)
@@ -88,13 +99,14 @@ var malformed = map[string]string{
 	"a control key":    "\x01\n\x00",
 	"a short digest":   "\x03\x00ab\x00",
 	"no flags":         "\x01k",
-	"an unknown flag":  "\x01k\x42\x01\x01\x00",
+	"an unknown flag":  "\x01k\x82\x08\x01\x01\x00",
+	"an unknown trust": "\x01k\x42\x01\x01\x00\x01\x01\x04",
 	"a trailing byte":  "\x01k\x02\x01\x01\x00\x00",
 	"too many holders": "\x01k\x02\x01\x01\xff\xff\xff\xff\x0f",
 	"a huge node ID":   "\x01k\x02\x01\x01\x01\x80\x80\x04",
 	"an endless size":  "\x01k\x02" + strings.Repeat("\xff", 10) + "\x01\x01\x00",
-	"an unknown op":    "\x01k\x13\x00\x00\x00\x01\x03\x01\x01\x01\x00",
-	"a bad task flag":  "\x01k\x13\x00\x00\x00\x01\x12\x01\x01\x01\x00",
+	"no op":            "\x01k\x13\x00\x00\x00\x01\x00\x01\x01\x01\x00",
+	"a bad task flag":  "\x01k\x13\x00\x00\x00\x01\x42\x01\x01\x01\x00",
 }
 
 func framed(content string) Encoded { return append(Encoded{byte(len(content))}, content...) }

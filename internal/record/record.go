@@ -35,10 +35,12 @@ type Op uint8
 const (
 	Copy Op = 1 + iota
 	Drop
+	// Confirm makes sure that a holder has its copy. Movers see it as a copy.
+	Confirm
 )
 
-// Task is a copy or a drop that is under way. A record has at most one for
-// each node, and none for a holder.
+// Task is a copy, a drop or a confirmation that is under way. A record has at most
+// one for each node. Only holders have confirmations, and they have nothing else.
 type Task struct {
 	Op   Op
 	Node placement.NodeID
@@ -50,8 +52,12 @@ type Task struct {
 	Replaces placement.NodeID
 	// Issued means that a mover may have seen the task. Until then it can be withdrawn.
 	Issued bool
+	// Reissued means that it was handed out more than once.
+	Reissued bool
 	// Whole marks the drop of a good copy of the record's present life.
 	Whole bool
+	// Backed means that a holder's copy was made or confirmed for this drop to rest on.
+	Backed bool
 }
 
 // MaxHolders bounds what imports and repairs can add to a record.
@@ -72,6 +78,29 @@ type Record struct {
 	// Checksum is for objects whose bytes placer keeps.
 	Checksum []byte
 	Tasks    []Task
+
+	// Claims are the copies that are not confirmed; see [Record.Trust].
+	Claims []Claim
+	// Keep is the number of copies that were imported, if that was more than the replicas.
+	Keep int
+	// Clock is the map's when the record was written. Claims and Keep reflect the events up to it.
+	Clock uint64
+	// Moved means that a holder has been given up, so a list of the holders may be stale.
+	Moved bool
+	// Handouts outlast the key's lives.
+	Handouts []Handout
+}
+
+// Reset makes r a record with a key and a state and nothing else, and keeps its slices' memory.
+func (r *Record) Reset(key placement.Key, state State) {
+	*r = Record{Key: key, State: state, Holders: r.Holders[:0], Tasks: r.Tasks[:0], Claims: r.Claims[:0], Handouts: r.Handouts[:0]}
+}
+
+// Restart is [Record.Reset] between two lives of the key. The tasks and handouts stay.
+func (r *Record) Restart(state State) {
+	tasks, handouts := r.Tasks, r.Handouts
+	r.Reset(r.Key, state)
+	r.Tasks, r.Handouts = tasks, handouts
 }
 
 // Live reports whether the key names an object, even a pending or lost one.
@@ -80,11 +109,32 @@ func (r *Record) Live() bool { return r.State == Pending || r.State == Stored }
 // Holds reports whether node is a holder.
 func (r *Record) Holds(node placement.NodeID) bool { return slices.Contains(r.Holders, node) }
 
-// RemoveHolder reports whether node was a holder.
+// AddHolder makes node a holder, in place of any task that it had.
+func (r *Record) AddHolder(node placement.NodeID, trust Trust) {
+	r.RemoveTask(node)
+	r.Holders = append(r.Holders, node)
+	r.SetTrust(node, trust)
+}
+
+// RemoveHolder reports whether node was a holder. No drop is backed afterwards,
+// since it may have rested on that copy.
 func (r *Record) RemoveHolder(node placement.NodeID) bool {
-	before := len(r.Holders)
-	r.Holders = slices.DeleteFunc(r.Holders, func(id placement.NodeID) bool { return id == node })
-	return len(r.Holders) < before
+	i := slices.Index(r.Holders, node)
+	if i < 0 {
+		return false
+	}
+	r.Holders = slices.Delete(r.Holders, i, i+1)
+	r.RemoveTask(node)
+	r.SetBacked(false)
+	r.Moved = r.Checksum == nil // managed objects are never imported from lists
+	return true
+}
+
+// SetBacked sets [Task.Backed] on every drop of a good copy.
+func (r *Record) SetBacked(backed bool) {
+	for i := range r.Tasks {
+		r.Tasks[i].Backed = backed && r.Tasks[i].Whole
+	}
 }
 
 // TaskOn returns the task for node, or nil.
@@ -110,18 +160,23 @@ func (r *Record) Resolve(t *placement.Topology) (changed bool) {
 		node, known := t.Node(id)
 		return known && node.State == placement.Removed
 	}
-	before := len(r.Holders) + len(r.Tasks)
-	r.Holders = slices.DeleteFunc(r.Holders, gone)
-	if len(r.Tasks) > 0 {
-		r.Tasks = slices.DeleteFunc(r.Tasks, func(task Task) bool { return gone(task.Node) })
+	for i := len(r.Holders) - 1; i >= 0; i-- {
+		if gone(r.Holders[i]) {
+			changed = r.RemoveHolder(r.Holders[i])
+		}
 	}
-	changed = len(r.Holders)+len(r.Tasks) < before
+	if tasks := len(r.Tasks); tasks > 0 {
+		r.Tasks = slices.DeleteFunc(r.Tasks, func(task Task) bool { return gone(task.Node) })
+		changed = changed || len(r.Tasks) < tasks
+	}
 	if r.State == Stored && len(r.Holders) == 0 {
 		if i := slices.IndexFunc(r.Tasks, func(task Task) bool { return task.Whole && !task.Issued }); i >= 0 {
-			r.Holders = append(r.Holders, r.Tasks[i].Node)
-			r.Tasks = slices.Delete(r.Tasks, i, i+1)
+			r.AddHolder(r.Tasks[i].Node, r.Trust(r.Tasks[i].Node))
 			changed = true
 		}
+	}
+	if len(r.Claims) > 0 {
+		r.Claims = slices.DeleteFunc(r.Claims, func(c Claim) bool { return !r.Holds(c.Node) && r.TaskOn(c.Node) == nil })
 	}
 	return changed
 }

@@ -21,7 +21,7 @@ type NodeTally struct {
 	// Incoming copies are under way. Outgoing ones are among Stored, and will be
 	// relieved by a copy that is under way.
 	Incoming, Outgoing Count
-	Drops              Count
+	Drops, Confirms    Count
 }
 
 // Held returns the copies that the node holds, pending ones included.
@@ -32,7 +32,8 @@ func (n NodeTally) Held() Count {
 // Tally is the exact sum of some records.
 type Tally struct {
 	Stored, Pending Count
-	Deleted         uint64
+	// Deleted counts the deleted records that owe a drop, and Handouts the records that have any.
+	Deleted, Handouts uint64
 	// Nodes is indexed by node ID.
 	Nodes []NodeTally
 	// Managed is the part of Stored whose bytes placer keeps.
@@ -78,16 +79,24 @@ func (t *Tally) count(r *Record, factor uint64) {
 			t.node(id).Pending.Add(one)
 		}
 	case Deleted:
-		t.Deleted += factor
+		if len(r.Tasks) > 0 {
+			t.Deleted += factor
+		}
+	}
+	if len(r.Handouts) > 0 {
+		t.Handouts += factor
 	}
 	for _, task := range r.Tasks {
-		if task.Op == Drop {
+		switch task.Op {
+		case Drop:
 			t.node(task.Node).Drops.Add(Count{factor, factor * task.Size})
-			continue
-		}
-		t.node(task.Node).Incoming.Add(one)
-		if r.Holds(task.Replaces) {
-			t.node(task.Replaces).Outgoing.Add(one)
+		case Confirm:
+			t.node(task.Node).Confirms.Add(one)
+		case Copy:
+			t.node(task.Node).Incoming.Add(one)
+			if r.Holds(task.Replaces) {
+				t.node(task.Replaces).Outgoing.Add(one)
+			}
 		}
 	}
 }
@@ -98,6 +107,7 @@ func (t *Tally) Add(other Tally) {
 	t.Stored.Add(other.Stored)
 	t.Pending.Add(other.Pending)
 	t.Deleted += other.Deleted
+	t.Handouts += other.Handouts
 	for id, n := range other.Nodes {
 		sum := t.node(placement.NodeID(id))
 		sum.Stored.Add(n.Stored)
@@ -105,13 +115,15 @@ func (t *Tally) Add(other Tally) {
 		sum.Incoming.Add(n.Incoming)
 		sum.Outgoing.Add(n.Outgoing)
 		sum.Drops.Add(n.Drops)
+		sum.Confirms.Add(n.Confirms)
 	}
 }
 
-// Tasks sums the copies under way and the drops owed, over all nodes.
+// Tasks sums the copies and confirmations under way and the drops owed, over all nodes.
 func (t *Tally) Tasks() (copies, drops Count) {
 	for _, n := range t.Nodes {
 		copies.Add(n.Incoming)
+		copies.Add(n.Confirms)
 		drops.Add(n.Drops)
 	}
 	return copies, drops

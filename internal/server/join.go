@@ -52,8 +52,11 @@ func (n *Node) join(ctx context.Context) error {
 	declaration := n.declaration
 	declaration.GossipAddr = b.Gossip.Addr()
 	var self placement.NodeID
+	var rollbacks *cluster.RollbackWatch
 	err = n.persist(ctx, func(ctx context.Context) (err error) {
-		self, err = b.Registry.Register(ctx, declaration)
+		if self, err = b.Registry.Register(ctx, declaration); err == nil {
+			rollbacks, err = cluster.WatchRollbacks(ctx, b.Registry, c.Log)
+		}
 		return err
 	})
 	if err != nil {
@@ -63,7 +66,7 @@ func (n *Node) join(ctx context.Context) error {
 		b.Gossip.Meet() // others are starting too
 	}
 
-	n.run(self)
+	n.run(self, rollbacks)
 	member := b.Registry.View().Member(self)
 	if member.Name != c.Name {
 		c.Log.Warn("the node keeps the name that its data dir joined with", "name", member.Name, "flag", c.Name)
@@ -117,7 +120,7 @@ func (n *Node) persist(ctx context.Context, attempt func(context.Context) error)
 }
 
 // run starts the background work of a node that has joined.
-func (n *Node) run(self placement.NodeID) {
+func (n *Node) run(self placement.NodeID, rollbacks *cluster.RollbackWatch) {
 	b, c := &n.backend, n.config
 	b.Home = directory.New(directory.Config{
 		Etcd: n.etcd, EtcdQuota: cmp.Or(c.EtcdQuota, DefaultEtcdQuota), Registry: b.Registry, Neighbours: b.Gossip, Self: self, Log: c.Log,
@@ -131,7 +134,9 @@ func (n *Node) run(self placement.NodeID) {
 	stopGossip := background(func(ctx context.Context) { b.Gossip.Run(ctx, self) })
 	stopRebalancer := background(b.Rebalancer.Run)
 	stopKeeper := background(b.Keeper.Run)
+	stopRollbacks := background(func(ctx context.Context) { rollbacks.Run(ctx, b.Gossip) })
 	n.leave = func() {
+		stopRollbacks()
 		stopKeeper()
 		stopRebalancer()
 		stopGossip()

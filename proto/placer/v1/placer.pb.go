@@ -28,7 +28,8 @@ const (
 	Status_STATUS_UNSPECIFIED Status = 0
 	// The key is new. Upload it, then commit.
 	Status_STATUS_RESERVED Status = 1
-	// It was reserved before, by a writer that may have died. Upload it too, then commit.
+	// It was reserved before, by a writer that may have died, or all its copies are
+	// in doubt. Upload it too, then commit.
 	Status_STATUS_PENDING Status = 2
 	// It is stored already: a dedup hit.
 	Status_STATUS_EXISTS Status = 3
@@ -36,7 +37,7 @@ const (
 	Status_STATUS_CONFLICT  Status = 4
 	Status_STATUS_PLACED    Status = 5
 	Status_STATUS_COMMITTED Status = 6
-	// That generation is over. Reserve again.
+	// That generation is over: reserve again. For Import, the list may be stale.
 	Status_STATUS_STALE   Status = 7
 	Status_STATUS_DELETED Status = 8
 	Status_STATUS_MISSING Status = 9
@@ -50,6 +51,8 @@ const (
 	Status_STATUS_UNAVAILABLE Status = 13
 	// The node no longer counts as a holder.
 	Status_STATUS_FORGOTTEN Status = 14
+	// The copy now counts towards what the cluster survives.
+	Status_STATUS_CONFIRMED Status = 15
 )
 
 // Enum value maps for Status.
@@ -70,6 +73,7 @@ var (
 		12: "STATUS_FULL",
 		13: "STATUS_UNAVAILABLE",
 		14: "STATUS_FORGOTTEN",
+		15: "STATUS_CONFIRMED",
 	}
 	Status_value = map[string]int32{
 		"STATUS_UNSPECIFIED": 0,
@@ -87,6 +91,7 @@ var (
 		"STATUS_FULL":        12,
 		"STATUS_UNAVAILABLE": 13,
 		"STATUS_FORGOTTEN":   14,
+		"STATUS_CONFIRMED":   15,
 	}
 )
 
@@ -458,7 +463,7 @@ type KeyStatus struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Key    string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
 	Status Status                 `protobuf:"varint,2,opt,name=status,proto3,enum=placer.v1.Status" json:"status,omitempty"`
-	// Why, for CONFLICT and UNAVAILABLE.
+	// Why, for CONFLICT and UNAVAILABLE. For Import, also why the list may be stale.
 	Reason        string `protobuf:"bytes,3,opt,name=reason,proto3" json:"reason,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1739,7 +1744,9 @@ type ImportRequest struct {
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Holdings  []*Holding             `protobuf:"bytes,2,rep,name=holdings,proto3" json:"holdings,omitempty"`
 	// Answer as if, and change nothing.
-	DryRun        bool `protobuf:"varint,3,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	DryRun bool `protobuf:"varint,3,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
+	// Add holders even to objects that placer has moved. The list must be fresh.
+	Adopt         bool `protobuf:"varint,4,opt,name=adopt,proto3" json:"adopt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1795,9 +1802,17 @@ func (x *ImportRequest) GetDryRun() bool {
 	return false
 }
 
+func (x *ImportRequest) GetAdopt() bool {
+	if x != nil {
+		return x.Adopt
+	}
+	return false
+}
+
 type ImportResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// IMPORTED, EXISTS, CONFLICT, or UNAVAILABLE while a mover is dropping that copy.
+	// IMPORTED, EXISTS, CONFLICT, STALE for an object that has moved, or
+	// UNAVAILABLE while a mover may be dropping that copy.
 	Results       []*KeyStatus `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2571,6 +2586,10 @@ type GetStatusResponse struct {
 	Unreadable uint64 `protobuf:"varint,12,opt,name=unreadable,proto3" json:"unreadable,omitempty"`
 	// Other stored objects with fewer copies on live nodes than replicas.
 	Short uint64 `protobuf:"varint,13,opt,name=short,proto3" json:"short,omitempty"`
+	// Copies on live nodes that survives does not count, such as imported ones.
+	Unconfirmed uint64 `protobuf:"varint,14,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	// Imported copies that are kept beyond replicas.
+	Extra uint64 `protobuf:"varint,15,opt,name=extra,proto3" json:"extra,omitempty"`
 	// The copies that a managed object should have.
 	ManagedReplicas uint32 `protobuf:"varint,20,opt,name=managed_replicas,json=managedReplicas,proto3" json:"managed_replicas,omitempty"`
 	// How many of the objects are managed and stored, and their size.
@@ -2697,6 +2716,20 @@ func (x *GetStatusResponse) GetUnreadable() uint64 {
 func (x *GetStatusResponse) GetShort() uint64 {
 	if x != nil {
 		return x.Short
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetUnconfirmed() uint64 {
+	if x != nil {
+		return x.Unconfirmed
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetExtra() uint64 {
+	if x != nil {
+		return x.Extra
 	}
 	return 0
 }
@@ -3217,9 +3250,11 @@ func (x *GetConfigResponse) GetSettings() []*Setting {
 }
 
 type SetConfigRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Value         string                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Value string                 `protobuf:"bytes,2,opt,name=value,proto3" json:"value,omitempty"`
+	// With "replicas": also give up the imported copies beyond that number.
+	Trim          bool `protobuf:"varint,3,opt,name=trim,proto3" json:"trim,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3266,6 +3301,13 @@ func (x *SetConfigRequest) GetValue() string {
 		return x.Value
 	}
 	return ""
+}
+
+func (x *SetConfigRequest) GetTrim() bool {
+	if x != nil {
+		return x.Trim
+	}
+	return false
 }
 
 type SetConfigResponse struct {
@@ -3443,11 +3485,12 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\aHolding\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x04R\x04size\x12\x14\n" +
-	"\x05nodes\x18\x03 \x03(\tR\x05nodes\"v\n" +
+	"\x05nodes\x18\x03 \x03(\tR\x05nodes\"\x8c\x01\n" +
 	"\rImportRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12.\n" +
 	"\bholdings\x18\x02 \x03(\v2\x12.placer.v1.HoldingR\bholdings\x12\x17\n" +
-	"\adry_run\x18\x03 \x01(\bR\x06dryRun\"@\n" +
+	"\adry_run\x18\x03 \x01(\bR\x06dryRun\x12\x14\n" +
+	"\x05adopt\x18\x04 \x01(\bR\x05adopt\"@\n" +
 	"\x0eImportResponse\x12.\n" +
 	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"E\n" +
 	"\x11CandidatesRequest\x12\x1c\n" +
@@ -3499,7 +3542,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"store_addr\x18\n" +
 	" \x01(\tR\tstoreAddr\x12\x12\n" +
 	"\x04host\x18\x14 \x01(\tR\x04host\"\x12\n" +
-	"\x10GetStatusRequest\"\x8f\x04\n" +
+	"\x10GetStatusRequest\"\xc7\x04\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
 	"\aobjects\x18\x02 \x01(\x04R\aobjects\x12\x14\n" +
@@ -3516,7 +3559,9 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\n" +
 	"unreadable\x18\f \x01(\x04R\n" +
 	"unreadable\x12\x14\n" +
-	"\x05short\x18\r \x01(\x04R\x05short\x12)\n" +
+	"\x05short\x18\r \x01(\x04R\x05short\x12 \n" +
+	"\vunconfirmed\x18\x0e \x01(\x04R\vunconfirmed\x12\x14\n" +
+	"\x05extra\x18\x0f \x01(\x04R\x05extra\x12)\n" +
 	"\x10managed_replicas\x18\x14 \x01(\rR\x0fmanagedReplicas\x12'\n" +
 	"\x0fmanaged_objects\x18\x15 \x01(\x04R\x0emanagedObjects\x12#\n" +
 	"\rmanaged_bytes\x18\x16 \x01(\x04R\fmanagedBytes\"o\n" +
@@ -3550,12 +3595,13 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x10GetConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\"C\n" +
 	"\x11GetConfigResponse\x12.\n" +
-	"\bsettings\x18\x01 \x03(\v2\x12.placer.v1.SettingR\bsettings\"<\n" +
+	"\bsettings\x18\x01 \x03(\v2\x12.placer.v1.SettingR\bsettings\"P\n" +
 	"\x10SetConfigRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\tR\x05value\"A\n" +
+	"\x05value\x18\x02 \x01(\tR\x05value\x12\x12\n" +
+	"\x04trim\x18\x03 \x01(\bR\x04trim\"A\n" +
 	"\x11SetConfigResponse\x12,\n" +
-	"\asetting\x18\x01 \x01(\v2\x12.placer.v1.SettingR\asetting*\xb9\x02\n" +
+	"\asetting\x18\x01 \x01(\v2\x12.placer.v1.SettingR\asetting*\xcf\x02\n" +
 	"\x06Status\x12\x16\n" +
 	"\x12STATUS_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fSTATUS_RESERVED\x10\x01\x12\x12\n" +
@@ -3572,7 +3618,8 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x0fSTATUS_IMPORTED\x10\v\x12\x0f\n" +
 	"\vSTATUS_FULL\x10\f\x12\x16\n" +
 	"\x12STATUS_UNAVAILABLE\x10\r\x12\x14\n" +
-	"\x10STATUS_FORGOTTEN\x10\x0e*f\n" +
+	"\x10STATUS_FORGOTTEN\x10\x0e\x12\x14\n" +
+	"\x10STATUS_CONFIRMED\x10\x0f*f\n" +
 	"\x05State\x12\x15\n" +
 	"\x11STATE_UNSPECIFIED\x10\x00\x12\x10\n" +
 	"\fSTATE_STORED\x10\x01\x12\x11\n" +

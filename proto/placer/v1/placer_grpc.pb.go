@@ -85,7 +85,8 @@ type PlacerServiceClient interface {
 	// List streams records in order of namespace and key. It shows every write
 	// that was acknowledged before it began.
 	List(ctx context.Context, in *ListRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ListResponse], error)
-	// Import records copies that exist already, adding to any known holders.
+	// Import records copies that exist already, adding to any known holders. They
+	// are unconfirmed, and stay even if there are more of them than replicas.
 	Import(ctx context.Context, in *ImportRequest, opts ...grpc.CallOption) (*ImportResponse, error)
 	// Candidates gives the nodes that keys hash to.
 	Candidates(ctx context.Context, in *CandidatesRequest, opts ...grpc.CallOption) (*CandidatesResponse, error)
@@ -349,7 +350,8 @@ type PlacerServiceServer interface {
 	// List streams records in order of namespace and key. It shows every write
 	// that was acknowledged before it began.
 	List(*ListRequest, grpc.ServerStreamingServer[ListResponse]) error
-	// Import records copies that exist already, adding to any known holders.
+	// Import records copies that exist already, adding to any known holders. They
+	// are unconfirmed, and stay even if there are more of them than replicas.
 	Import(context.Context, *ImportRequest) (*ImportResponse, error)
 	// Candidates gives the nodes that keys hash to.
 	Candidates(context.Context, *CandidatesRequest) (*CandidatesResponse, error)

@@ -26,6 +26,7 @@ type Op int32
 const (
 	Op_OP_UNSPECIFIED Op = 0
 	// Copy the object from `from` to `node`, verify it and make it durable.
+	// `node` may have it already: that is how placer confirms a copy.
 	Op_OP_COPY Op = 1
 	// Remove the object from `node`. It is no failure if it is not there.
 	Op_OP_DROP Op = 2
@@ -733,8 +734,7 @@ type Task struct {
 	Namespace string `protobuf:"bytes,3,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Key       string `protobuf:"bytes,4,opt,name=key,proto3" json:"key,omitempty"`
 	Size      uint64 `protobuf:"varint,5,opt,name=size,proto3" json:"size,omitempty"`
-	// Orders the tasks and the generations of one key. A store should ignore a
-	// task whose position is below the highest it has seen for that key.
+	// Orders the tasks and the generations of one key; see MoveRequest.ordered.
 	Position      uint64 `protobuf:"varint,6,opt,name=position,proto3" json:"position,omitempty"`
 	Node          string `protobuf:"bytes,7,opt,name=node,proto3" json:"node,omitempty"`
 	NodeAddr      string `protobuf:"bytes,8,opt,name=node_addr,json=nodeAddr,proto3" json:"node_addr,omitempty"`
@@ -913,7 +913,16 @@ type MoveRequest struct {
 	MaxTasks uint32        `protobuf:"varint,2,opt,name=max_tasks,json=maxTasks,proto3" json:"max_tasks,omitempty"`
 	Results  []*TaskResult `protobuf:"bytes,3,rep,name=results,proto3" json:"results,omitempty"`
 	// Record the results, send one empty batch and end the stream.
-	Last          bool `protobuf:"varint,4,opt,name=last,proto3" json:"last,omitempty"`
+	Last bool `protobuf:"varint,4,opt,name=last,proto3" json:"last,omitempty"`
+	// The store ignores an upload or a task whose position is below the highest that
+	// it has seen for the key. Without this, a key stays away from a node for as long
+	// as a task there may still be running. Read from the first request.
+	Ordered bool `protobuf:"varint,5,opt,name=ordered,proto3" json:"ordered,omitempty"`
+	// A random number that the mover keeps for as long as it runs, or 0. With `resumed`,
+	// it says that the mover has stopped working on the tasks of its earlier
+	// streams. Both are read from the first request.
+	MoverId       uint64 `protobuf:"fixed64,6,opt,name=mover_id,json=moverId,proto3" json:"mover_id,omitempty"`
+	Resumed       bool   `protobuf:"varint,7,opt,name=resumed,proto3" json:"resumed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -976,6 +985,107 @@ func (x *MoveRequest) GetLast() bool {
 	return false
 }
 
+func (x *MoveRequest) GetOrdered() bool {
+	if x != nil {
+		return x.Ordered
+	}
+	return false
+}
+
+func (x *MoveRequest) GetMoverId() uint64 {
+	if x != nil {
+		return x.MoverId
+	}
+	return 0
+}
+
+func (x *MoveRequest) GetResumed() bool {
+	if x != nil {
+		return x.Resumed
+	}
+	return false
+}
+
+type ReleaseKeysRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReleaseKeysRequest) Reset() {
+	*x = ReleaseKeysRequest{}
+	mi := &file_placer_v1_rebalance_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReleaseKeysRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReleaseKeysRequest) ProtoMessage() {}
+
+func (x *ReleaseKeysRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_rebalance_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReleaseKeysRequest.ProtoReflect.Descriptor instead.
+func (*ReleaseKeysRequest) Descriptor() ([]byte, []int) {
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{11}
+}
+
+type ReleaseKeysResponse struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Keys          uint64                 `protobuf:"varint,1,opt,name=keys,proto3" json:"keys,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReleaseKeysResponse) Reset() {
+	*x = ReleaseKeysResponse{}
+	mi := &file_placer_v1_rebalance_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReleaseKeysResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReleaseKeysResponse) ProtoMessage() {}
+
+func (x *ReleaseKeysResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_rebalance_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReleaseKeysResponse.ProtoReflect.Descriptor instead.
+func (*ReleaseKeysResponse) Descriptor() ([]byte, []int) {
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *ReleaseKeysResponse) GetKeys() uint64 {
+	if x != nil {
+		return x.Keys
+	}
+	return 0
+}
+
 type MoveResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Tasks         []*Task                `protobuf:"bytes,1,rep,name=tasks,proto3" json:"tasks,omitempty"`
@@ -985,7 +1095,7 @@ type MoveResponse struct {
 
 func (x *MoveResponse) Reset() {
 	*x = MoveResponse{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[11]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -997,7 +1107,7 @@ func (x *MoveResponse) String() string {
 func (*MoveResponse) ProtoMessage() {}
 
 func (x *MoveResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[11]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1010,7 +1120,7 @@ func (x *MoveResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MoveResponse.ProtoReflect.Descriptor instead.
 func (*MoveResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{11}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *MoveResponse) GetTasks() []*Task {
@@ -1032,7 +1142,7 @@ type UpdateNodeRequest struct {
 
 func (x *UpdateNodeRequest) Reset() {
 	*x = UpdateNodeRequest{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[12]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1044,7 +1154,7 @@ func (x *UpdateNodeRequest) String() string {
 func (*UpdateNodeRequest) ProtoMessage() {}
 
 func (x *UpdateNodeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[12]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1057,7 +1167,7 @@ func (x *UpdateNodeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateNodeRequest.ProtoReflect.Descriptor instead.
 func (*UpdateNodeRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{12}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *UpdateNodeRequest) GetName() string {
@@ -1097,7 +1207,7 @@ type UpdateNodeResponse struct {
 
 func (x *UpdateNodeResponse) Reset() {
 	*x = UpdateNodeResponse{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[13]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1109,7 +1219,7 @@ func (x *UpdateNodeResponse) String() string {
 func (*UpdateNodeResponse) ProtoMessage() {}
 
 func (x *UpdateNodeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[13]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1122,7 +1232,7 @@ func (x *UpdateNodeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UpdateNodeResponse.ProtoReflect.Descriptor instead.
 func (*UpdateNodeResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{13}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *UpdateNodeResponse) GetNode() *Node {
@@ -1144,7 +1254,7 @@ type RemoveNodeRequest struct {
 
 func (x *RemoveNodeRequest) Reset() {
 	*x = RemoveNodeRequest{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[14]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1156,7 +1266,7 @@ func (x *RemoveNodeRequest) String() string {
 func (*RemoveNodeRequest) ProtoMessage() {}
 
 func (x *RemoveNodeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[14]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1169,7 +1279,7 @@ func (x *RemoveNodeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveNodeRequest.ProtoReflect.Descriptor instead.
 func (*RemoveNodeRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{14}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *RemoveNodeRequest) GetName() string {
@@ -1194,7 +1304,7 @@ type RemoveNodeResponse struct {
 
 func (x *RemoveNodeResponse) Reset() {
 	*x = RemoveNodeResponse{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[15]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1206,7 +1316,7 @@ func (x *RemoveNodeResponse) String() string {
 func (*RemoveNodeResponse) ProtoMessage() {}
 
 func (x *RemoveNodeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[15]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1219,7 +1329,7 @@ func (x *RemoveNodeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveNodeResponse.ProtoReflect.Descriptor instead.
 func (*RemoveNodeResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{15}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{17}
 }
 
 type ReportLostRequest struct {
@@ -1233,7 +1343,7 @@ type ReportLostRequest struct {
 
 func (x *ReportLostRequest) Reset() {
 	*x = ReportLostRequest{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[16]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1245,7 +1355,7 @@ func (x *ReportLostRequest) String() string {
 func (*ReportLostRequest) ProtoMessage() {}
 
 func (x *ReportLostRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[16]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1258,7 +1368,7 @@ func (x *ReportLostRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportLostRequest.ProtoReflect.Descriptor instead.
 func (*ReportLostRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{16}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *ReportLostRequest) GetNamespace() string {
@@ -1292,7 +1402,7 @@ type ReportLostResponse struct {
 
 func (x *ReportLostResponse) Reset() {
 	*x = ReportLostResponse{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[17]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1304,7 +1414,7 @@ func (x *ReportLostResponse) String() string {
 func (*ReportLostResponse) ProtoMessage() {}
 
 func (x *ReportLostResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[17]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1317,10 +1427,115 @@ func (x *ReportLostResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportLostResponse.ProtoReflect.Descriptor instead.
 func (*ReportLostResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{17}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ReportLostResponse) GetResults() []*KeyStatus {
+	if x != nil {
+		return x.Results
+	}
+	return nil
+}
+
+type ConfirmCopiesRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Node          string                 `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	Keys          []string               `protobuf:"bytes,3,rep,name=keys,proto3" json:"keys,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ConfirmCopiesRequest) Reset() {
+	*x = ConfirmCopiesRequest{}
+	mi := &file_placer_v1_rebalance_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ConfirmCopiesRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ConfirmCopiesRequest) ProtoMessage() {}
+
+func (x *ConfirmCopiesRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_rebalance_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ConfirmCopiesRequest.ProtoReflect.Descriptor instead.
+func (*ConfirmCopiesRequest) Descriptor() ([]byte, []int) {
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *ConfirmCopiesRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *ConfirmCopiesRequest) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *ConfirmCopiesRequest) GetKeys() []string {
+	if x != nil {
+		return x.Keys
+	}
+	return nil
+}
+
+type ConfirmCopiesResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// CONFIRMED, EXISTS if it was confirmed before, or MISSING if the directory has no such copy.
+	Results       []*KeyStatus `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ConfirmCopiesResponse) Reset() {
+	*x = ConfirmCopiesResponse{}
+	mi := &file_placer_v1_rebalance_proto_msgTypes[21]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ConfirmCopiesResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ConfirmCopiesResponse) ProtoMessage() {}
+
+func (x *ConfirmCopiesResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_rebalance_proto_msgTypes[21]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ConfirmCopiesResponse.ProtoReflect.Descriptor instead.
+func (*ConfirmCopiesResponse) Descriptor() ([]byte, []int) {
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{21}
+}
+
+func (x *ConfirmCopiesResponse) GetResults() []*KeyStatus {
 	if x != nil {
 		return x.Results
 	}
@@ -1335,7 +1550,7 @@ type CheckRequest struct {
 
 func (x *CheckRequest) Reset() {
 	*x = CheckRequest{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[18]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1347,7 +1562,7 @@ func (x *CheckRequest) String() string {
 func (*CheckRequest) ProtoMessage() {}
 
 func (x *CheckRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[18]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1360,7 +1575,7 @@ func (x *CheckRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckRequest.ProtoReflect.Descriptor instead.
 func (*CheckRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{18}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{22}
 }
 
 type Finding struct {
@@ -1376,7 +1591,7 @@ type Finding struct {
 
 func (x *Finding) Reset() {
 	*x = Finding{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[19]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1388,7 +1603,7 @@ func (x *Finding) String() string {
 func (*Finding) ProtoMessage() {}
 
 func (x *Finding) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[19]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1401,7 +1616,7 @@ func (x *Finding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Finding.ProtoReflect.Descriptor instead.
 func (*Finding) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{19}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Finding) GetKind() string {
@@ -1443,7 +1658,7 @@ type CheckResponse struct {
 
 func (x *CheckResponse) Reset() {
 	*x = CheckResponse{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[20]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1455,7 +1670,7 @@ func (x *CheckResponse) String() string {
 func (*CheckResponse) ProtoMessage() {}
 
 func (x *CheckResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[20]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1468,7 +1683,7 @@ func (x *CheckResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckResponse.ProtoReflect.Descriptor instead.
 func (*CheckResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{20}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *CheckResponse) GetFindings() []*Finding {
@@ -1553,12 +1768,18 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"TaskResult\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12)\n" +
 	"\x06result\x18\x02 \x01(\x0e2\x11.placer.v1.ResultR\x06result\x12\x14\n" +
-	"\x05cause\x18\x03 \x01(\tR\x05cause\"\x83\x01\n" +
+	"\x05cause\x18\x03 \x01(\tR\x05cause\"\xd2\x01\n" +
 	"\vMoveRequest\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\tR\x04node\x12\x1b\n" +
 	"\tmax_tasks\x18\x02 \x01(\rR\bmaxTasks\x12/\n" +
 	"\aresults\x18\x03 \x03(\v2\x15.placer.v1.TaskResultR\aresults\x12\x12\n" +
-	"\x04last\x18\x04 \x01(\bR\x04last\"5\n" +
+	"\x04last\x18\x04 \x01(\bR\x04last\x12\x18\n" +
+	"\aordered\x18\x05 \x01(\bR\aordered\x12\x19\n" +
+	"\bmover_id\x18\x06 \x01(\x06R\amoverId\x12\x18\n" +
+	"\aresumed\x18\a \x01(\bR\aresumed\"\x14\n" +
+	"\x12ReleaseKeysRequest\")\n" +
+	"\x13ReleaseKeysResponse\x12\x12\n" +
+	"\x04keys\x18\x01 \x01(\x04R\x04keys\"5\n" +
 	"\fMoveResponse\x12%\n" +
 	"\x05tasks\x18\x01 \x03(\v2\x0f.placer.v1.TaskR\x05tasks\"\xa5\x01\n" +
 	"\x11UpdateNodeRequest\x12\x12\n" +
@@ -1580,6 +1801,12 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x12\n" +
 	"\x04keys\x18\x03 \x03(\tR\x04keys\"D\n" +
 	"\x12ReportLostResponse\x12.\n" +
+	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"\\\n" +
+	"\x14ConfirmCopiesRequest\x12\x1c\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
+	"\x04node\x18\x02 \x01(\tR\x04node\x12\x12\n" +
+	"\x04keys\x18\x03 \x03(\tR\x04keys\"G\n" +
+	"\x15ConfirmCopiesResponse\x12.\n" +
 	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"\x0e\n" +
 	"\fCheckRequest\"g\n" +
 	"\aFinding\x12\x12\n" +
@@ -1598,17 +1825,19 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\x12RESULT_UNSPECIFIED\x10\x00\x12\r\n" +
 	"\tRESULT_OK\x10\x01\x12\x10\n" +
 	"\fRESULT_RETRY\x10\x02\x12\x19\n" +
-	"\x15RESULT_SOURCE_MISSING\x10\x032\x95\x04\n" +
+	"\x15RESULT_SOURCE_MISSING\x10\x032\xc1\x05\n" +
 	"\x10RebalanceService\x12H\n" +
 	"\bForecast\x12\x1a.placer.v1.ForecastRequest\x1a\x1b.placer.v1.ForecastResponse\"\x03\x90\x02\x01\x12Q\n" +
 	"\vGetProgress\x12\x1d.placer.v1.GetProgressRequest\x1a\x1e.placer.v1.GetProgressResponse\"\x03\x90\x02\x01\x12;\n" +
-	"\x04Move\x12\x16.placer.v1.MoveRequest\x1a\x17.placer.v1.MoveResponse(\x010\x01\x12N\n" +
+	"\x04Move\x12\x16.placer.v1.MoveRequest\x1a\x17.placer.v1.MoveResponse(\x010\x01\x12Q\n" +
+	"\vReleaseKeys\x12\x1d.placer.v1.ReleaseKeysRequest\x1a\x1e.placer.v1.ReleaseKeysResponse\"\x03\x90\x02\x02\x12N\n" +
 	"\n" +
 	"UpdateNode\x12\x1c.placer.v1.UpdateNodeRequest\x1a\x1d.placer.v1.UpdateNodeResponse\"\x03\x90\x02\x02\x12I\n" +
 	"\n" +
 	"RemoveNode\x12\x1c.placer.v1.RemoveNodeRequest\x1a\x1d.placer.v1.RemoveNodeResponse\x12I\n" +
 	"\n" +
-	"ReportLost\x12\x1c.placer.v1.ReportLostRequest\x1a\x1d.placer.v1.ReportLostResponse\x12A\n" +
+	"ReportLost\x12\x1c.placer.v1.ReportLostRequest\x1a\x1d.placer.v1.ReportLostResponse\x12W\n" +
+	"\rConfirmCopies\x12\x1f.placer.v1.ConfirmCopiesRequest\x1a .placer.v1.ConfirmCopiesResponse\"\x03\x90\x02\x02\x12A\n" +
 	"\x05Check\x12\x17.placer.v1.CheckRequest\x1a\x18.placer.v1.CheckResponse\"\x03\x90\x02\x010\x01B:Z8github.com/placer/placer/proto/placer/v1;placerv1b\x06proto3"
 
 var (
@@ -1624,33 +1853,37 @@ func file_placer_v1_rebalance_proto_rawDescGZIP() []byte {
 }
 
 var file_placer_v1_rebalance_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_placer_v1_rebalance_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
+var file_placer_v1_rebalance_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
 var file_placer_v1_rebalance_proto_goTypes = []any{
-	(Op)(0),                     // 0: placer.v1.Op
-	(Result)(0),                 // 1: placer.v1.Result
-	(*NewNode)(nil),             // 2: placer.v1.NewNode
-	(*ForecastRequest)(nil),     // 3: placer.v1.ForecastRequest
-	(*Blocker)(nil),             // 4: placer.v1.Blocker
-	(*NodeForecast)(nil),        // 5: placer.v1.NodeForecast
-	(*ForecastResponse)(nil),    // 6: placer.v1.ForecastResponse
-	(*GetProgressRequest)(nil),  // 7: placer.v1.GetProgressRequest
-	(*FailingTask)(nil),         // 8: placer.v1.FailingTask
-	(*GetProgressResponse)(nil), // 9: placer.v1.GetProgressResponse
-	(*Task)(nil),                // 10: placer.v1.Task
-	(*TaskResult)(nil),          // 11: placer.v1.TaskResult
-	(*MoveRequest)(nil),         // 12: placer.v1.MoveRequest
-	(*MoveResponse)(nil),        // 13: placer.v1.MoveResponse
-	(*UpdateNodeRequest)(nil),   // 14: placer.v1.UpdateNodeRequest
-	(*UpdateNodeResponse)(nil),  // 15: placer.v1.UpdateNodeResponse
-	(*RemoveNodeRequest)(nil),   // 16: placer.v1.RemoveNodeRequest
-	(*RemoveNodeResponse)(nil),  // 17: placer.v1.RemoveNodeResponse
-	(*ReportLostRequest)(nil),   // 18: placer.v1.ReportLostRequest
-	(*ReportLostResponse)(nil),  // 19: placer.v1.ReportLostResponse
-	(*CheckRequest)(nil),        // 20: placer.v1.CheckRequest
-	(*Finding)(nil),             // 21: placer.v1.Finding
-	(*CheckResponse)(nil),       // 22: placer.v1.CheckResponse
-	(*Node)(nil),                // 23: placer.v1.Node
-	(*KeyStatus)(nil),           // 24: placer.v1.KeyStatus
+	(Op)(0),                       // 0: placer.v1.Op
+	(Result)(0),                   // 1: placer.v1.Result
+	(*NewNode)(nil),               // 2: placer.v1.NewNode
+	(*ForecastRequest)(nil),       // 3: placer.v1.ForecastRequest
+	(*Blocker)(nil),               // 4: placer.v1.Blocker
+	(*NodeForecast)(nil),          // 5: placer.v1.NodeForecast
+	(*ForecastResponse)(nil),      // 6: placer.v1.ForecastResponse
+	(*GetProgressRequest)(nil),    // 7: placer.v1.GetProgressRequest
+	(*FailingTask)(nil),           // 8: placer.v1.FailingTask
+	(*GetProgressResponse)(nil),   // 9: placer.v1.GetProgressResponse
+	(*Task)(nil),                  // 10: placer.v1.Task
+	(*TaskResult)(nil),            // 11: placer.v1.TaskResult
+	(*MoveRequest)(nil),           // 12: placer.v1.MoveRequest
+	(*ReleaseKeysRequest)(nil),    // 13: placer.v1.ReleaseKeysRequest
+	(*ReleaseKeysResponse)(nil),   // 14: placer.v1.ReleaseKeysResponse
+	(*MoveResponse)(nil),          // 15: placer.v1.MoveResponse
+	(*UpdateNodeRequest)(nil),     // 16: placer.v1.UpdateNodeRequest
+	(*UpdateNodeResponse)(nil),    // 17: placer.v1.UpdateNodeResponse
+	(*RemoveNodeRequest)(nil),     // 18: placer.v1.RemoveNodeRequest
+	(*RemoveNodeResponse)(nil),    // 19: placer.v1.RemoveNodeResponse
+	(*ReportLostRequest)(nil),     // 20: placer.v1.ReportLostRequest
+	(*ReportLostResponse)(nil),    // 21: placer.v1.ReportLostResponse
+	(*ConfirmCopiesRequest)(nil),  // 22: placer.v1.ConfirmCopiesRequest
+	(*ConfirmCopiesResponse)(nil), // 23: placer.v1.ConfirmCopiesResponse
+	(*CheckRequest)(nil),          // 24: placer.v1.CheckRequest
+	(*Finding)(nil),               // 25: placer.v1.Finding
+	(*CheckResponse)(nil),         // 26: placer.v1.CheckResponse
+	(*Node)(nil),                  // 27: placer.v1.Node
+	(*KeyStatus)(nil),             // 28: placer.v1.KeyStatus
 }
 var file_placer_v1_rebalance_proto_depIdxs = []int32{
 	2,  // 0: placer.v1.ForecastRequest.add:type_name -> placer.v1.NewNode
@@ -1663,28 +1896,33 @@ var file_placer_v1_rebalance_proto_depIdxs = []int32{
 	1,  // 7: placer.v1.TaskResult.result:type_name -> placer.v1.Result
 	11, // 8: placer.v1.MoveRequest.results:type_name -> placer.v1.TaskResult
 	10, // 9: placer.v1.MoveResponse.tasks:type_name -> placer.v1.Task
-	23, // 10: placer.v1.UpdateNodeResponse.node:type_name -> placer.v1.Node
-	24, // 11: placer.v1.ReportLostResponse.results:type_name -> placer.v1.KeyStatus
-	21, // 12: placer.v1.CheckResponse.findings:type_name -> placer.v1.Finding
-	3,  // 13: placer.v1.RebalanceService.Forecast:input_type -> placer.v1.ForecastRequest
-	7,  // 14: placer.v1.RebalanceService.GetProgress:input_type -> placer.v1.GetProgressRequest
-	12, // 15: placer.v1.RebalanceService.Move:input_type -> placer.v1.MoveRequest
-	14, // 16: placer.v1.RebalanceService.UpdateNode:input_type -> placer.v1.UpdateNodeRequest
-	16, // 17: placer.v1.RebalanceService.RemoveNode:input_type -> placer.v1.RemoveNodeRequest
-	18, // 18: placer.v1.RebalanceService.ReportLost:input_type -> placer.v1.ReportLostRequest
-	20, // 19: placer.v1.RebalanceService.Check:input_type -> placer.v1.CheckRequest
-	6,  // 20: placer.v1.RebalanceService.Forecast:output_type -> placer.v1.ForecastResponse
-	9,  // 21: placer.v1.RebalanceService.GetProgress:output_type -> placer.v1.GetProgressResponse
-	13, // 22: placer.v1.RebalanceService.Move:output_type -> placer.v1.MoveResponse
-	15, // 23: placer.v1.RebalanceService.UpdateNode:output_type -> placer.v1.UpdateNodeResponse
-	17, // 24: placer.v1.RebalanceService.RemoveNode:output_type -> placer.v1.RemoveNodeResponse
-	19, // 25: placer.v1.RebalanceService.ReportLost:output_type -> placer.v1.ReportLostResponse
-	22, // 26: placer.v1.RebalanceService.Check:output_type -> placer.v1.CheckResponse
-	20, // [20:27] is the sub-list for method output_type
-	13, // [13:20] is the sub-list for method input_type
-	13, // [13:13] is the sub-list for extension type_name
-	13, // [13:13] is the sub-list for extension extendee
-	0,  // [0:13] is the sub-list for field type_name
+	27, // 10: placer.v1.UpdateNodeResponse.node:type_name -> placer.v1.Node
+	28, // 11: placer.v1.ReportLostResponse.results:type_name -> placer.v1.KeyStatus
+	28, // 12: placer.v1.ConfirmCopiesResponse.results:type_name -> placer.v1.KeyStatus
+	25, // 13: placer.v1.CheckResponse.findings:type_name -> placer.v1.Finding
+	3,  // 14: placer.v1.RebalanceService.Forecast:input_type -> placer.v1.ForecastRequest
+	7,  // 15: placer.v1.RebalanceService.GetProgress:input_type -> placer.v1.GetProgressRequest
+	12, // 16: placer.v1.RebalanceService.Move:input_type -> placer.v1.MoveRequest
+	13, // 17: placer.v1.RebalanceService.ReleaseKeys:input_type -> placer.v1.ReleaseKeysRequest
+	16, // 18: placer.v1.RebalanceService.UpdateNode:input_type -> placer.v1.UpdateNodeRequest
+	18, // 19: placer.v1.RebalanceService.RemoveNode:input_type -> placer.v1.RemoveNodeRequest
+	20, // 20: placer.v1.RebalanceService.ReportLost:input_type -> placer.v1.ReportLostRequest
+	22, // 21: placer.v1.RebalanceService.ConfirmCopies:input_type -> placer.v1.ConfirmCopiesRequest
+	24, // 22: placer.v1.RebalanceService.Check:input_type -> placer.v1.CheckRequest
+	6,  // 23: placer.v1.RebalanceService.Forecast:output_type -> placer.v1.ForecastResponse
+	9,  // 24: placer.v1.RebalanceService.GetProgress:output_type -> placer.v1.GetProgressResponse
+	15, // 25: placer.v1.RebalanceService.Move:output_type -> placer.v1.MoveResponse
+	14, // 26: placer.v1.RebalanceService.ReleaseKeys:output_type -> placer.v1.ReleaseKeysResponse
+	17, // 27: placer.v1.RebalanceService.UpdateNode:output_type -> placer.v1.UpdateNodeResponse
+	19, // 28: placer.v1.RebalanceService.RemoveNode:output_type -> placer.v1.RemoveNodeResponse
+	21, // 29: placer.v1.RebalanceService.ReportLost:output_type -> placer.v1.ReportLostResponse
+	23, // 30: placer.v1.RebalanceService.ConfirmCopies:output_type -> placer.v1.ConfirmCopiesResponse
+	26, // 31: placer.v1.RebalanceService.Check:output_type -> placer.v1.CheckResponse
+	23, // [23:32] is the sub-list for method output_type
+	14, // [14:23] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_placer_v1_rebalance_proto_init() }
@@ -1693,14 +1931,14 @@ func file_placer_v1_rebalance_proto_init() {
 		return
 	}
 	file_placer_v1_placer_proto_init()
-	file_placer_v1_rebalance_proto_msgTypes[12].OneofWrappers = []any{}
+	file_placer_v1_rebalance_proto_msgTypes[14].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_placer_v1_rebalance_proto_rawDesc), len(file_placer_v1_rebalance_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   21,
+			NumMessages:   25,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -19,13 +19,15 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	RebalanceService_Forecast_FullMethodName    = "/placer.v1.RebalanceService/Forecast"
-	RebalanceService_GetProgress_FullMethodName = "/placer.v1.RebalanceService/GetProgress"
-	RebalanceService_Move_FullMethodName        = "/placer.v1.RebalanceService/Move"
-	RebalanceService_UpdateNode_FullMethodName  = "/placer.v1.RebalanceService/UpdateNode"
-	RebalanceService_RemoveNode_FullMethodName  = "/placer.v1.RebalanceService/RemoveNode"
-	RebalanceService_ReportLost_FullMethodName  = "/placer.v1.RebalanceService/ReportLost"
-	RebalanceService_Check_FullMethodName       = "/placer.v1.RebalanceService/Check"
+	RebalanceService_Forecast_FullMethodName      = "/placer.v1.RebalanceService/Forecast"
+	RebalanceService_GetProgress_FullMethodName   = "/placer.v1.RebalanceService/GetProgress"
+	RebalanceService_Move_FullMethodName          = "/placer.v1.RebalanceService/Move"
+	RebalanceService_ReleaseKeys_FullMethodName   = "/placer.v1.RebalanceService/ReleaseKeys"
+	RebalanceService_UpdateNode_FullMethodName    = "/placer.v1.RebalanceService/UpdateNode"
+	RebalanceService_RemoveNode_FullMethodName    = "/placer.v1.RebalanceService/RemoveNode"
+	RebalanceService_ReportLost_FullMethodName    = "/placer.v1.RebalanceService/ReportLost"
+	RebalanceService_ConfirmCopies_FullMethodName = "/placer.v1.RebalanceService/ConfirmCopies"
+	RebalanceService_Check_FullMethodName         = "/placer.v1.RebalanceService/Check"
 )
 
 // RebalanceServiceClient is the client API for RebalanceService service.
@@ -45,6 +47,9 @@ type RebalanceServiceClient interface {
 	// second or so. Tasks are delivered at least once. Those left unanswered, or
 	// held when the stream ends, are handed out again.
 	Move(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[MoveRequest, MoveResponse], error)
+	// ReleaseKeys is the operator's word that no mover is still at work on a task
+	// that it never answered. Those tasks' keys may then return to their nodes.
+	ReleaseKeys(ctx context.Context, in *ReleaseKeysRequest, opts ...grpc.CallOption) (*ReleaseKeysResponse, error)
 	// UpdateNode drains or undrains a node, or changes its capacity or zone.
 	UpdateNode(ctx context.Context, in *UpdateNodeRequest, opts ...grpc.CallOption) (*UpdateNodeResponse, error)
 	// RemoveNode takes a node out of the cluster for good. It is ABORTED while
@@ -52,6 +57,8 @@ type RebalanceServiceClient interface {
 	RemoveNode(ctx context.Context, in *RemoveNodeRequest, opts ...grpc.CallOption) (*RemoveNodeResponse, error)
 	// ReportLost says that a node's store no longer has some objects.
 	ReportLost(ctx context.Context, in *ReportLostRequest, opts ...grpc.CallOption) (*ReportLostResponse, error)
+	// ConfirmCopies says that a node's store has some objects just now.
+	ConfirmCopies(ctx context.Context, in *ConfirmCopiesRequest, opts ...grpc.CallOption) (*ConfirmCopiesResponse, error)
 	// Check reads the whole directory from etcd and compares it with the invariants.
 	Check(ctx context.Context, in *CheckRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CheckResponse], error)
 }
@@ -97,6 +104,16 @@ func (c *rebalanceServiceClient) Move(ctx context.Context, opts ...grpc.CallOpti
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type RebalanceService_MoveClient = grpc.BidiStreamingClient[MoveRequest, MoveResponse]
 
+func (c *rebalanceServiceClient) ReleaseKeys(ctx context.Context, in *ReleaseKeysRequest, opts ...grpc.CallOption) (*ReleaseKeysResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ReleaseKeysResponse)
+	err := c.cc.Invoke(ctx, RebalanceService_ReleaseKeys_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *rebalanceServiceClient) UpdateNode(ctx context.Context, in *UpdateNodeRequest, opts ...grpc.CallOption) (*UpdateNodeResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(UpdateNodeResponse)
@@ -121,6 +138,16 @@ func (c *rebalanceServiceClient) ReportLost(ctx context.Context, in *ReportLostR
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ReportLostResponse)
 	err := c.cc.Invoke(ctx, RebalanceService_ReportLost_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *rebalanceServiceClient) ConfirmCopies(ctx context.Context, in *ConfirmCopiesRequest, opts ...grpc.CallOption) (*ConfirmCopiesResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ConfirmCopiesResponse)
+	err := c.cc.Invoke(ctx, RebalanceService_ConfirmCopies_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -163,6 +190,9 @@ type RebalanceServiceServer interface {
 	// second or so. Tasks are delivered at least once. Those left unanswered, or
 	// held when the stream ends, are handed out again.
 	Move(grpc.BidiStreamingServer[MoveRequest, MoveResponse]) error
+	// ReleaseKeys is the operator's word that no mover is still at work on a task
+	// that it never answered. Those tasks' keys may then return to their nodes.
+	ReleaseKeys(context.Context, *ReleaseKeysRequest) (*ReleaseKeysResponse, error)
 	// UpdateNode drains or undrains a node, or changes its capacity or zone.
 	UpdateNode(context.Context, *UpdateNodeRequest) (*UpdateNodeResponse, error)
 	// RemoveNode takes a node out of the cluster for good. It is ABORTED while
@@ -170,6 +200,8 @@ type RebalanceServiceServer interface {
 	RemoveNode(context.Context, *RemoveNodeRequest) (*RemoveNodeResponse, error)
 	// ReportLost says that a node's store no longer has some objects.
 	ReportLost(context.Context, *ReportLostRequest) (*ReportLostResponse, error)
+	// ConfirmCopies says that a node's store has some objects just now.
+	ConfirmCopies(context.Context, *ConfirmCopiesRequest) (*ConfirmCopiesResponse, error)
 	// Check reads the whole directory from etcd and compares it with the invariants.
 	Check(*CheckRequest, grpc.ServerStreamingServer[CheckResponse]) error
 	mustEmbedUnimplementedRebalanceServiceServer()
@@ -191,6 +223,9 @@ func (UnimplementedRebalanceServiceServer) GetProgress(context.Context, *GetProg
 func (UnimplementedRebalanceServiceServer) Move(grpc.BidiStreamingServer[MoveRequest, MoveResponse]) error {
 	return status.Error(codes.Unimplemented, "method Move not implemented")
 }
+func (UnimplementedRebalanceServiceServer) ReleaseKeys(context.Context, *ReleaseKeysRequest) (*ReleaseKeysResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ReleaseKeys not implemented")
+}
 func (UnimplementedRebalanceServiceServer) UpdateNode(context.Context, *UpdateNodeRequest) (*UpdateNodeResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method UpdateNode not implemented")
 }
@@ -199,6 +234,9 @@ func (UnimplementedRebalanceServiceServer) RemoveNode(context.Context, *RemoveNo
 }
 func (UnimplementedRebalanceServiceServer) ReportLost(context.Context, *ReportLostRequest) (*ReportLostResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method ReportLost not implemented")
+}
+func (UnimplementedRebalanceServiceServer) ConfirmCopies(context.Context, *ConfirmCopiesRequest) (*ConfirmCopiesResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ConfirmCopies not implemented")
 }
 func (UnimplementedRebalanceServiceServer) Check(*CheckRequest, grpc.ServerStreamingServer[CheckResponse]) error {
 	return status.Error(codes.Unimplemented, "method Check not implemented")
@@ -267,6 +305,24 @@ func _RebalanceService_Move_Handler(srv interface{}, stream grpc.ServerStream) e
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type RebalanceService_MoveServer = grpc.BidiStreamingServer[MoveRequest, MoveResponse]
 
+func _RebalanceService_ReleaseKeys_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ReleaseKeysRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(RebalanceServiceServer).ReleaseKeys(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: RebalanceService_ReleaseKeys_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(RebalanceServiceServer).ReleaseKeys(ctx, req.(*ReleaseKeysRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _RebalanceService_UpdateNode_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(UpdateNodeRequest)
 	if err := dec(in); err != nil {
@@ -321,6 +377,24 @@ func _RebalanceService_ReportLost_Handler(srv interface{}, ctx context.Context, 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _RebalanceService_ConfirmCopies_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ConfirmCopiesRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(RebalanceServiceServer).ConfirmCopies(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: RebalanceService_ConfirmCopies_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(RebalanceServiceServer).ConfirmCopies(ctx, req.(*ConfirmCopiesRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _RebalanceService_Check_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(CheckRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -348,6 +422,10 @@ var RebalanceService_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _RebalanceService_GetProgress_Handler,
 		},
 		{
+			MethodName: "ReleaseKeys",
+			Handler:    _RebalanceService_ReleaseKeys_Handler,
+		},
+		{
 			MethodName: "UpdateNode",
 			Handler:    _RebalanceService_UpdateNode_Handler,
 		},
@@ -358,6 +436,10 @@ var RebalanceService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "ReportLost",
 			Handler:    _RebalanceService_ReportLost_Handler,
+		},
+		{
+			MethodName: "ConfirmCopies",
+			Handler:    _RebalanceService_ConfirmCopies_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

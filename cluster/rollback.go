@@ -1,0 +1,146 @@
+package cluster
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"path/filepath"
+	"slices"
+	"time"
+
+	clientv3 "go.etcd.io/etcd/client/v3"
+
+	"github.com/placer/placer/internal/format"
+)
+
+const (
+	counterFormat = 1
+	// lookInterval is how often the disk's counter is read.
+	lookInterval = time.Second
+	// advanceInterval keeps a large cluster's writes to etcd few. A copy of a
+	// running node's disk is told from the disk once it is this old.
+	advanceInterval = time.Minute
+	lastAdvance     = time.Second
+)
+
+// RollbackWatch notices that a node's data dir or watched disk has gone back in
+// time, as when it is restored from a backup. placer cannot look into a user's store,
+// so it keeps a counter on those disks and in etcd. A disk whose counter is
+// behind etcd's is old, and the node's external copies are doubted from then on.
+type RollbackWatch struct {
+	registry *Registry
+	log      *slog.Logger
+	// recorded is the highest counter that the disks are known to have had.
+	recorded uint64
+}
+
+// WatchRollbacks compares the counters once, for a node that has registered.
+func WatchRollbacks(ctx context.Context, r *Registry, log *slog.Logger) (*RollbackWatch, error) {
+	w := &RollbackWatch{registry: r, log: log}
+	response, err := r.etcd.Get(ctx, w.key())
+	if err != nil {
+		return nil, fmt.Errorf("reading %s: %w", w.key(), err)
+	}
+	for _, kv := range response.Kvs {
+		var stored struct {
+			Counter uint64 `json:"counter"`
+		}
+		if err := format.DecodeJSON(w.key(), kv.Value, counterFormat, &stored); err != nil {
+			return nil, rejection{err}
+		}
+		w.recorded = stored.Counter
+	}
+	if err := w.compare(ctx); err != nil {
+		return nil, err
+	}
+	_ = w.advance(ctx) // a full disk is no reason to stay out of the cluster
+	return w, nil
+}
+
+func (w *RollbackWatch) key() string { return w.registry.Prefix() + "disks/" + w.registry.Identity() }
+
+// Run keeps comparing until ctx ends. The counter advances only while the cluster is
+// being written to, which shows in the partitions' positions, and once more at the end.
+func (w *RollbackWatch) Run(ctx context.Context, g *Gossip) {
+	positions, advanced := g.loads.positions(), time.Now()
+	step := func(ctx context.Context, due bool) {
+		// What fails is tried again at the next look, or the next start.
+		if now := g.loads.positions(); w.compare(ctx) == nil && due && !slices.Equal(now, positions) {
+			_ = w.advance(ctx)
+			positions, advanced = now, time.Now()
+		}
+	}
+	every(ctx, lookInterval, func(int) {
+		ctx, cancel := context.WithTimeout(ctx, advanceInterval)
+		defer cancel()
+		step(ctx, time.Since(advanced) >= advanceInterval)
+	})
+	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastAdvance)
+	defer cancel()
+	step(last, true)
+}
+
+// compare marks the node in the map if its disk is behind.
+func (w *RollbackWatch) compare(ctx context.Context) error {
+	if counter, mounted := w.registry.dir.counter(); !mounted || counter >= w.recorded {
+		return nil
+	}
+	_, err := w.registry.Update(ctx, func(m *Map) error {
+		for i := range m.Members {
+			if member := &m.Members[i]; member.Identity == w.registry.Identity() {
+				member.RolledBackAt = m.Tick()
+				member.Starts++
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	w.log.Warn("this node's disk has gone back in time, so its copies are in doubt until they have been checked")
+	if err := w.advance(ctx); err != nil {
+		w.recorded = 0 // or every look would say it again
+	}
+	return nil
+}
+
+// advance raises the counter on the disks and then in etcd, so that a crash never
+// leaves a good disk behind. After an error, etcd may or may not have it.
+func (w *RollbackWatch) advance(ctx context.Context) error {
+	r := w.registry
+	if err := r.takeTurn(ctx); err != nil { // reading the map writes the identity too
+		return err
+	}
+	own, err := r.dir.who(), errors.New("the watched disk is not mounted")
+	own.Counter = max(own.Counter, w.recorded) + 1
+	if r.dir.markerPresent() {
+		err = r.dir.setIdentity(own)
+	}
+	r.endTurn()
+	if err != nil {
+		return err
+	}
+	w.recorded = own.Counter
+	put := clientv3.OpPut(w.key(), fmt.Sprintf(`{"format":%d,"counter":%d}`, counterFormat, own.Counter))
+	for {
+		view, err := r.Refresh(ctx)
+		if err != nil {
+			return err
+		}
+		if response, err := r.etcd.Txn(ctx).If(r.Guard(view)).Then(put).Commit(); err != nil || response.Succeeded {
+			return err
+		}
+	}
+}
+
+// counter returns the lower of the data dir's and the watched disk's, if that is mounted.
+func (d *DataDir) counter() (counter uint64, mounted bool) {
+	own := d.who()
+	if d.watchPath == "" {
+		return own.Counter, true
+	}
+	var marker identity
+	err := readJSON(filepath.Join(d.watchPath, markerFile), identityFormat, &marker)
+	return min(own.Counter, marker.Counter), err == nil && marker.Node == own.Node
+}

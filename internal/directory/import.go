@@ -1,0 +1,86 @@
+package directory
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+// importCopies records copies on a list's word, so they are never confirmed.
+func (s *step) importCopies() Status {
+	r, state := s.r, StatusOf(s.r)
+	if state != Missing && r.Size != s.item.Size {
+		return s.conflict()
+	}
+	// Nobody has vouched for a pending record's holders, so they do not carry over.
+	newLife := state == Missing || state == Pending
+	var added []placement.NodeID
+	for _, id := range s.item.Nodes {
+		if (newLife || !r.Holds(id)) && !slices.Contains(added, id) {
+			added = append(added, id)
+		}
+	}
+	if len(added) == 0 {
+		s.stamp()
+		return Exists
+	}
+	if refusal := s.checkImport(state, added); refusal != 0 {
+		return refusal
+	}
+	if newLife {
+		s.replaceLife(record.Stored)
+	}
+	wanted := CopiesWanted(s.View.Map, r)
+	for _, id := range added {
+		trust := record.Unconfirmed
+		if s.View.Member(id).HasDropped || r.Moved {
+			trust, s.reason = record.Doubted, "the list may be stale, since copies have left its node; no dedup hit rests on these copies"
+		}
+		r.AddHolder(id, trust)
+	}
+	// Copies that were surplus before this import stay surplus.
+	if keep := min(len(r.Holders), wanted+len(added)); keep > s.View.Replicas(false) {
+		r.Keep, s.reason = keep, cmp.Or(s.reason, `more copies than replicas, which all stay until you agree to "placerctl config set replicas N"`)
+	}
+	s.stamp()
+	s.changed = true
+	return Imported
+}
+
+// checkImport returns why nodes cannot be added as holders, or 0.
+func (s *step) checkImport(state Status, added []placement.NodeID) Status {
+	for _, id := range added {
+		switch member := s.View.Member(id); {
+		case member == nil || member.State == placement.Removed:
+			return s.refuse(Unavailable, "one of its nodes has just been removed")
+		case state == Stored && s.r.Moved && !s.request.Adopt:
+			return s.refuse(Stale, `it has moved, so the list may be stale; if %s has a copy, list that node afresh for "placerctl fsck --node %[1]s -f LIST --adopt"`, member.Name)
+		case slices.Contains(s.r.Fenced(), id):
+			return s.refuse(Unavailable, "a mover may still drop its copy on %s; %s", member.Name, seeFences)
+		}
+	}
+	switch {
+	case len(s.r.Holders)+len(added) > record.MaxHolders:
+		return s.refuse(Conflict, "it would have more than %d holders", record.MaxHolders)
+	case state == Missing && s.roomForRecord() != nil:
+		return s.refuse(Full, "%v", s.roomForRecord())
+	default:
+		return 0
+	}
+}
+
+// confirm takes a store's word that it has a copy which the record names.
+func (s *step) confirm() Status {
+	switch node := s.item.Nodes[0]; {
+	case s.r.State != record.Stored || !s.r.Holds(node):
+		return Missing
+	case s.r.Trust(node) == record.Confirmed:
+		return Exists
+	default:
+		s.r.SetTrust(node, record.Confirmed)
+		s.changed = true
+		return Confirmed
+	}
+}

@@ -1,0 +1,76 @@
+package directory
+
+import (
+	"slices"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/placement"
+)
+
+// Resolve makes one of the snapshot's records what any read would show.
+func (s *Snapshot) Resolve(r *record.Record) { resolve(r, s.View) }
+
+// resolve applies to a record what has happened in the map since it was written.
+// Every read and change of a record begins here. It reports whether holders or
+// tasks changed, which the partition's tally does not show until the record is written.
+func resolve(r *record.Record, view *cluster.View) (changed bool) {
+	if r.State == record.Absent {
+		return false
+	}
+	if tasks := len(r.Tasks); tasks > 0 {
+		// A restored drop may be of bytes that have been written again since.
+		r.Tasks = slices.DeleteFunc(r.Tasks, func(t record.Task) bool { return t.Position.Era() < view.Era })
+		changed = len(r.Tasks) < tasks
+	}
+	if r.Checksum == nil && r.Clock < view.Clock {
+		catchUp(r, view.Map)
+	}
+	for i, h := range r.Handouts {
+		r.Handouts[i].Node = successor(view.Map, h.Node)
+	}
+	return r.Resolve(view.Topology) || changed
+}
+
+// catchUp applies the events of the map's clock to an external record.
+func catchUp(r *record.Record, m *cluster.Map) {
+	distrust := func(id placement.NodeID) {
+		switch member := m.Member(id); {
+		case member == nil:
+		case member.RolledBackAt > r.Clock:
+			r.SetTrust(id, record.Doubted)
+			r.SetBacked(false)
+		case member.ReturnedAt > r.Clock:
+			r.SetTrust(id, max(r.Trust(id), record.Unconfirmed))
+			r.SetBacked(false)
+		}
+	}
+	for _, id := range r.Holders {
+		distrust(id)
+	}
+	for _, t := range r.Tasks {
+		if t.Whole {
+			distrust(t.Node)
+		}
+	}
+	if m.Settings.TrimmedAt > r.Clock {
+		r.Keep = 0
+	}
+	r.Clock = m.Clock
+}
+
+// successor returns the node that has taken a removed one's name, or else id. A
+// late task goes by name and address, so it would reach the replacement disk.
+func successor(m *cluster.Map, id placement.NodeID) placement.NodeID {
+	if member := m.Member(id); member != nil && member.State == placement.Removed {
+		if next := m.Named(member.Name); next != nil {
+			return next.ID
+		}
+	}
+	return id
+}
+
+// CopiesWanted returns the number of copies that a resolved record is kept at.
+func CopiesWanted(m *cluster.Map, r *record.Record) int {
+	return max(m.Replicas(r.Checksum != nil), r.Keep)
+}
