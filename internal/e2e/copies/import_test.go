@@ -60,7 +60,7 @@ func TestAStaleListLosesNothing(t *testing.T) {
 	r, keys := newRig(t, 3), numbered(0, 300)
 	list := r.importTwoCopies(keys)
 	kept, deleted := keys[:250], keys[250:]
-	r.pipe(r.list("node1")[len(list)/300*250:], "delete -f -").Want(0)
+	r.delete(deleted)
 	r.settle(0)
 
 	first, second := r.pipe(list, "import --node node1 -f -"), r.pipe(list, "import --node node2 -f -")
