@@ -163,11 +163,15 @@ func (t *Topology) advice(b Blocker) string {
 	objects := countOf(b.Objects, "object")
 	node, named := t.Node(b.Node)
 	problem, otherwise := objects+" cannot be repaired", "lower replicas"
-	if b.Copies > t.m.Replicas {
-		otherwise = "set replicas to the number of copies to keep"
-	}
 	if named {
 		problem, otherwise = fmt.Sprintf("%s cannot leave node %q", objects, node.Name), "undrain it"
+	}
+	if b.Copies > t.m.Replicas {
+		// Replicas is lower already, so the copies are the objects' own to give up.
+		otherwise = "keep fewer copies of them"
+		if named {
+			otherwise += ", or undrain it"
+		}
 	}
 	switch b.Kind {
 	case Lost:

@@ -103,7 +103,6 @@ func runRound(t *placement.Topology, round placement.Round, s *directory.Snapsho
 			if len(r.Tasks) > 0 && !slices.ContainsFunc(r.Holders, alive) {
 				o.Holders = append(o.Holders[:0], r.Holders...) // a copy that has no source is no source itself
 			}
-			o.Copies = directory.CopiesWanted(s.View.Map, r)
 			if !yield(o) {
 				return
 			}

@@ -310,7 +310,7 @@ func TestTwoNodesCannotShareADisk(t *testing.T) {
 
 func TestNothingIsCollectedUntilEveryDiskIsAdopted(t *testing.T) {
 	t.Parallel()
-	c := testproc.Start(t, 3)
+	c := testproc.Start(t, 3, "--replicas=1")
 	c.Ctl("", "rebalance", "pause").Want(0) // a move under way would show as a surplus copy
 	for i := range 20 {                     // so that some manifests and their chunks are on different nodes
 		c.Ctl(fmt.Sprint("file ", i), "file", "put", "-", fmt.Sprint("--name=", i)).Want(0)
