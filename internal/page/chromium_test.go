@@ -82,7 +82,7 @@ func TestARealClusterByKeyboard(t *testing.T) {
 	b.awaitText(".outcome", "Adding new"+markupNode+" (1.0 TiB) would take ")
 	b.awaitText(".changes", "+18") // half of the zone's 361 GiB
 	b.wantClean(origin)
-	b.keys("Tab", "Tab", "Tab", "Tab", "Tab", "node3", "Enter") // from the top of the card
+	b.keys("Tab", "Tab", "Tab", "Tab", "Tab", "Tab", "node3", "Enter") // from the top of the card
 	b.awaitText(".outcome", "Draining node3 would take ")
 	b.awaitText(".changes", "→ 0.0%")
 

@@ -286,12 +286,12 @@ func TestStatusSaysWhatTheClusterSurvives(t *testing.T) {
 		})
 	}
 	c.Ctl(keyList("k", 20), "place", "-f", "-").Want(0)
-	await(`"survives":{"nodes":2,"zones":1,"etcd_members":0}`, `"members":1,"answering":1`, `"unreadable":0,"short":0`)
+	await(`"survives":{"nodes":2,"hosts":2,"zones":1,"etcd_members":0}`, `"members":1,"answering":1`, `"unreadable":0,"short":0`)
 	c.Nodes[2].Terminate()
-	await(`"survives":{"nodes":1,"zones":0,`, `"unreadable":0,"short":20`)
+	await(`"survives":{"nodes":1,"hosts":1,"zones":0,`, `"unreadable":0,"short":20`)
 	c.Ctl("", "lost", "--node=node1", "k-0").Want(0)
 	c.Ctl("", "lost", "--node=node2", "k-0").Want(0)
-	await(`"survives":{"nodes":0,"zones":0,`, `"unreadable":1,"short":19`)
+	await(`"survives":{"nodes":0,"hosts":0,"zones":0,`, `"unreadable":1,"short":19`)
 	c.Ctl("", "node", "remove", "--lost", "--yes", "node3").Want(0, "no live copy is left of 1 object")
 }
 
