@@ -57,10 +57,14 @@ func (r *Registry) MakeRoom(ctx context.Context, newName string) error {
 	}
 	encoded := response.Kvs[0]
 	other, err := decodeMap("the cluster's map", encoded.Value)
-	if damaged := err != nil; damaged || other.ID == own.ID {
-		return nil // Recover deals with both
+	if err == nil && other.ID != own.ID {
+		return r.displace(ctx, own, other, encoded.ModRevision, newName)
 	}
-	unchanged := clientv3.Compare(clientv3.ModRevision(r.mapKey()), "=", encoded.ModRevision)
+	return nil // Recover deals with this cluster's own map, and with a damaged one
+}
+
+func (r *Registry) displace(ctx context.Context, own *View, other storedMap, revision int64, newName string) error {
+	unchanged := clientv3.Compare(clientv3.ModRevision(r.mapKey()), "=", revision)
 	if newName != "" {
 		return r.setAside(ctx, other, newName, unchanged)
 	}
