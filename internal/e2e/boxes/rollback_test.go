@@ -4,6 +4,7 @@ package boxes_test
 
 import (
 	"crypto/rand"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -43,9 +44,12 @@ func (b *boxes) wantFile(through int, name string) {
 }
 
 func identityOf(t *testing.T, n *testproc.Node) string {
-	identity, err := os.ReadFile(filepath.Join(n.DataDir, "node.json"))
-	check(t, err)
-	return string(identity)
+	var identity struct{ Node string }
+	data, err := os.ReadFile(filepath.Join(n.DataDir, "node.json"))
+	if check(t, err, json.Unmarshal(data, &identity)); identity.Node == "" {
+		t.Fatalf("there is no identity in %s", data)
+	}
+	return identity.Node
 }
 
 func TestARolledBackBoxIsMended(t *testing.T) {
@@ -71,6 +75,12 @@ func TestARolledBackBoxIsMended(t *testing.T) {
 		if identityOf(t, n) != identity || !n.Holds([]byte("content of "+early)) {
 			t.Error("the box's objects were written off")
 		}
+		n.Await(func() error {
+			if !n.Holds([]byte("content of " + late)) {
+				return errors.New("the box has not been refilled")
+			}
+			return nil
+		})
 
 		// Now the copy is from before the member was replaced.
 		n.Kill()
