@@ -14,15 +14,15 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// fixtures gives the name of each file in testdata/v1 on a node. Every release
+// fixtures gives the name of each file in testdata on a node. Every release
 // must open them, so they never change.
 var fixtures = map[string]string{"node.json": "node.json", "map.json": "map.json", "positions.json": "positions.json", "marker.json": ".placer-node.json"}
 
 // openFixtures uses one directory as data dir and watch path.
-func openFixtures(t *testing.T, edit func(name, content string) string) (*DataDir, error) {
+func openFixtures(t *testing.T, version string, edit func(name, content string) string) (*DataDir, error) {
 	dir := t.TempDir()
 	for fixture, name := range fixtures {
-		content, err := os.ReadFile(filepath.Join("testdata", "v1", fixture))
+		content, err := os.ReadFile(filepath.Join("testdata", version, fixture))
 		must(t, err)
 		must(t, os.WriteFile(filepath.Join(dir, name), []byte(edit(name, string(content))), 0o600))
 	}
@@ -30,7 +30,7 @@ func openFixtures(t *testing.T, edit func(name, content string) string) (*DataDi
 }
 
 func TestVersion1Opens(t *testing.T) {
-	d, err := openFixtures(t, func(_, content string) string { return content })
+	d, err := openFixtures(t, "v1", func(_, content string) string { return content })
 	must(t, err)
 	defer func() { must(t, d.Close()) }()
 	if d.who() != (identity{identityFormat, "NODE", "CLUSTER", true, 0}) || !d.markerPresent() || !slices.Equal(d.positions, []uint64{7, 0, 1<<44 | 1}) {
@@ -57,10 +57,37 @@ func TestVersion1Opens(t *testing.T) {
 	}
 }
 
+func TestVersion2Opens(t *testing.T) {
+	d, err := openFixtures(t, "v2", func(_, content string) string { return content })
+	must(t, err)
+	defer func() { must(t, d.Close()) }()
+	if counter, mounted := d.counter(); counter != 12 || !mounted {
+		t.Errorf("the counter is %d, and mounted is %t", counter, mounted)
+	}
+	want := &Map{
+		ID: "CLUSTER", Version: 9, Era: 1, Recovering: true, Clock: 5, Seed: hashing.Seed{31: 42}, Choices: 2, Layout: placement.Shared, Partitions: 3,
+		Settings: Settings{
+			SecondCopy: true, DownAfter: 10 * time.Minute, MaxDown: 0.3, PendingTTL: time.Hour, Tolerance: 0.005,
+			DropDelay: 2 * time.Second, Paused: true, HadMover: true, ForgetDrops: true, TrimmedAt: 3,
+		},
+		Members: []Member{
+			{ID: 1, Identity: "OTHER", Name: "b", Capacity: 1, State: placement.Active},
+			{
+				ID: 2, Identity: "NODE", Name: "a", Host: "box", Capacity: 4e12, State: placement.Active, Starts: 7, Checked: 6,
+				ReturnedAt: 4, RolledBackAt: 5, HasDropped: true, FileSystem: "803", Rejoined: true, Replace: 2, Etcd: 99,
+			},
+		},
+		Epochs: map[placement.Namespace]uint64{"chunks": 4}, VoidEpoch: 4, Fence: 8,
+	}
+	if !reflect.DeepEqual(d.lastMap.Map, want) {
+		t.Errorf("map %+v\nwant %+v", d.lastMap.Map, want)
+	}
+}
+
 func TestNewerAndDamagedFilesAreNamed(t *testing.T) {
 	for _, spoilt := range fixtures {
 		open := func(old, replacement string) error {
-			_, err := openFixtures(t, func(name, content string) string {
+			_, err := openFixtures(t, "v1", func(name, content string) string {
 				if name == spoilt {
 					return strings.Replace(content, old, replacement, 1)
 				}

@@ -65,6 +65,7 @@ func (r *Registry) Recover(ctx context.Context) (*View, error) {
 	// The records may name copies that have been dropped since.
 	for i, now := 0, next.Tick(); i < len(next.Members); i++ {
 		next.Members[i].RolledBackAt = now
+		next.Members[i].Starts++
 	}
 	stored, err := r.store(ctx, next, clientv3.Compare(clientv3.ModRevision(r.mapKey()), "=", revision), r.putUnadopted(next.Members))
 	if err != nil {

@@ -69,6 +69,35 @@ func TestVersion1Opens(t *testing.T) {
 	}
 }
 
+// version3 is a cluster whose one record has every field that version 3 adds.
+const version3 = "testdata/v3.etcd"
+
+func version3Record() record.Record {
+	return record.Record{
+		Key: item("k").Key, State: record.Stored, Size: 9, Generation: 1, Holders: ids{1, 2}, Clock: 4, Keep: 3, Moved: true,
+		Claims: []record.Claim{{Node: 1, Trust: record.Unconfirmed}, {Node: 2, Trust: record.Rewriting}},
+		Tasks: []record.Task{
+			{Op: record.Drop, Node: 3, Position: 1, Size: 9, Whole: true, Backed: true},
+			{Op: record.Confirm, Node: 1, Position: 1, Size: 9, Issued: true, Reissued: true},
+		},
+		Handouts: []record.Handout{{Node: 1, Mover: 1 << 63, Position: 1}, {Node: 4, FailedAt: 1_700_000_000}},
+	}
+}
+
+func TestVersion3Opens(t *testing.T) {
+	w := newWorld(t, 1, 1)
+	w.etcd.Restore(testPrefix, w.etcd.ReadFixture(version3))
+	snapshot, err := w.home().ReadFresh(t.Context(), 0)
+	w.check(err)
+	var got []string
+	for _, r := range snapshot.Records(Every) {
+		got = append(got, fmt.Sprintf("%+v", *r))
+	}
+	if want := fmt.Sprintf("%+v", version3Record()); len(got) != 1 || got[0] != want {
+		t.Errorf("got %v\nwant %v", got, want)
+	}
+}
+
 func TestANewerNamespaceIsRefusedByName(t *testing.T) {
 	h := newWorld(t, 1, 1).home()
 	for entry, want := range map[string]string{
