@@ -33,6 +33,8 @@ type RollbackWatch struct {
 	log      *slog.Logger
 	// recorded is the highest counter that the disks are known to have had.
 	recorded uint64
+	// overdue means that the last advance failed.
+	overdue bool
 }
 
 // WatchRollbacks compares the counters once, for a node that has registered.
@@ -54,7 +56,7 @@ func WatchRollbacks(ctx context.Context, r *Registry, log *slog.Logger) (*Rollba
 	if err := w.compare(ctx); err != nil {
 		return nil, err
 	}
-	_ = w.advance(ctx) // a full disk is no reason to stay out of the cluster
+	w.overdue = w.advance(ctx) != nil // a full disk is no reason to stay out of the cluster
 	return w, nil
 }
 
@@ -66,8 +68,8 @@ func (w *RollbackWatch) Run(ctx context.Context, g *Gossip) {
 	positions, advanced := g.loads.positions(), time.Now()
 	step := func(ctx context.Context, due bool) {
 		// What fails is tried again at the next look, or the next start.
-		if now := g.loads.positions(); w.compare(ctx) == nil && due && !slices.Equal(now, positions) {
-			_ = w.advance(ctx)
+		if now := g.loads.positions(); w.compare(ctx) == nil && (w.overdue || due && !slices.Equal(now, positions)) {
+			w.overdue = w.advance(ctx) != nil
 			positions, advanced = now, time.Now()
 		}
 	}

@@ -57,6 +57,9 @@ func (s *step) commit() Status {
 	for _, id := range s.r.Holders {
 		if s.r.Trust(id) == record.Rewriting {
 			s.r.SetTrust(id, record.Confirmed)
+			// A mover may have looked before the upload, and its "source missing" would lose this write.
+			s.r.RenewCopies(s.Position())
+			s.r.RemoveConfirmations()
 			s.changed = true
 		}
 	}
@@ -205,7 +208,7 @@ func (s *step) addHolders(nodes []placement.NodeID) {
 
 // endLife makes r Deleted, and owes a drop wherever it may have bytes.
 func (d *Draft) endLife(r *record.Record) {
-	r.Tasks = slices.DeleteFunc(r.Tasks, func(t record.Task) bool { return t.Op == record.Confirm })
+	r.RemoveConfirmations()
 	for i := range r.Tasks {
 		task := &r.Tasks[i]
 		task.Whole, task.Backed = false, false

@@ -18,14 +18,15 @@ func resolve(r *record.Record, view *cluster.View) (changed bool) {
 	if r.State == record.Absent {
 		return false
 	}
-	if tasks := len(r.Tasks); tasks > 0 {
+	tasks := len(r.Tasks)
+	if tasks > 0 {
 		// A restored drop may be of bytes that have been written again since.
 		r.Tasks = slices.DeleteFunc(r.Tasks, func(t record.Task) bool { return t.Position.Era() < view.Era })
-		changed = len(r.Tasks) < tasks
 	}
 	if r.Checksum == nil && r.Clock < view.Clock {
 		catchUp(r, view.Map)
 	}
+	changed = len(r.Tasks) < tasks
 	for i, h := range r.Handouts {
 		r.Handouts[i].Node = successor(view.Map, h.Node)
 	}
@@ -34,10 +35,14 @@ func resolve(r *record.Record, view *cluster.View) (changed bool) {
 
 // catchUp applies the events of the map's clock to an external record.
 func catchUp(r *record.Record, m *cluster.Map) {
+	rolledBack := func(id placement.NodeID) bool {
+		member := m.Member(id)
+		return member != nil && member.RolledBackAt > r.Clock
+	}
 	distrust := func(id placement.NodeID) {
 		switch member := m.Member(id); {
 		case member == nil:
-		case member.RolledBackAt > r.Clock:
+		case rolledBack(id):
 			r.SetTrust(id, record.Doubted)
 			r.SetBacked(false)
 		case member.ReturnedAt > r.Clock:
@@ -51,6 +56,19 @@ func catchUp(r *record.Record, m *cluster.Map) {
 	for _, t := range r.Tasks {
 		if t.Whole {
 			distrust(t.Node)
+		}
+	}
+	// An answer that is on its way may be about the disk as it was before.
+	holderRolledBack := slices.ContainsFunc(r.Holders, rolledBack)
+	if holderRolledBack {
+		r.RemoveConfirmations()
+	}
+	for i := range r.Tasks {
+		if t := &r.Tasks[i]; t.Op == record.Copy && t.Issued {
+			t.Reissued = t.Reissued || holderRolledBack // so that it does not confirm its source
+			if rolledBack(t.Node) {
+				r.SetTrust(t.Node, record.Doubted)
+			}
 		}
 	}
 	if m.Settings.TrimmedAt > r.Clock {

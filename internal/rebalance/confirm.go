@@ -19,6 +19,7 @@ func (m moment) obstacleToDrop(r *record.Record, drop *record.Task) (cause strin
 	sharesStore := func(id placement.NodeID) bool { return m.Member(id).SharesStore(m.Member(drop.Node)) }
 	usable := func(id placement.NodeID) bool { return counts(m.Map, id) && m.alive(id) }
 	unchecked := func(id placement.NodeID) bool { return counts(m.Map, id) && m.Member(id).Unchecked() }
+	unconfirmed := func(id placement.NodeID) bool { return r.Trust(id) != record.Confirmed }
 	switch managed := r.Checksum != nil; {
 	case !managed && slices.ContainsFunc(r.Holders, sharesStore):
 		return causeSharedStore
@@ -28,6 +29,8 @@ func (m moment) obstacleToDrop(r *record.Record, drop *record.Task) (cause strin
 		return causeLastCopy
 	case len(toConfirm(m.Map, r, *drop)) > 0, managed && slices.ContainsFunc(r.Holders, unchecked):
 		return causeUnconfirmed
+	case isShort(m.Map, r, r.Holders) && slices.ContainsFunc(r.Holders, unconfirmed):
+		return causeUnconfirmed // that holder is down, and must not get out of its confirmation that way
 	default:
 		return ""
 	}

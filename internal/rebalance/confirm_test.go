@@ -60,6 +60,46 @@ func TestADropWaitsForAManagedHolderToCheckItsStore(t *testing.T) {
 	}
 }
 
+func TestAHolderThatGoesDownUnconfirmedStillHoldsUpADrop(t *testing.T) {
+	m, r := testMoment(2), trusting(record.Doubted, stored(nodes{1, down}, oldCopyOn(besideOne)), down)
+	if _, cause := m.issue(&r, r.TaskOn(besideOne), 0); cause != causeUnconfirmed {
+		t.Errorf("the obstacle is %q", cause)
+	}
+	r.AddHolder(2, record.Confirmed)
+	if _, cause := m.issue(&r, r.TaskOn(besideOne), 0); cause != "" {
+		t.Errorf("after the repair, the obstacle is %q", cause)
+	}
+}
+
+func TestACopyOntoADiskThatWentBackMeanwhileJustifiesNoDrop(t *testing.T) {
+	m, r := testMoment(1), trusting(record.Doubted, stored(nodes{1}, copyTo(3, 1)), 3)
+	m.finish(&r, Answer{Task: Task{Op: record.Copy, Node: 3, From: 1, Position: then}, Result: Done}, 0)
+	if _, cause := m.issue(&r, r.TaskOn(1), 0); cause != causeUnconfirmed {
+		t.Errorf("with %s, the obstacle is %q", show(r), cause)
+	}
+}
+
+func TestASourceThatWasMissingBeforeItsConfirmationStays(t *testing.T) {
+	confirm := record.Task{Op: record.Confirm, Node: 1, Position: then, Issued: true}
+	m, r := testMoment(1), trusting(record.Unconfirmed, stored(nodes{1}, confirm, surplusOn(2), copyTo(3, 1)), 1)
+	m.finish(&r, Answer{Task: Task{Op: record.Confirm, Node: 1, From: 2, Position: then}, Result: Done}, 0)
+	m.finish(&r, Answer{Task: Task{Op: record.Copy, Node: 3, From: 1, Position: then}, Result: SourceMissing}, 0)
+	if !r.Holds(1) {
+		t.Errorf("the record is %s", show(r))
+	}
+}
+
+func TestAnUploadUnderWayIsNeitherForgottenNorTrusted(t *testing.T) {
+	m, r := testMoment(2), trusting(record.Rewriting, stored(nodes{1, 2}, copyTo(3, 1)), 1, 2)
+	checkStep(t, "its source is missing", r, "[2] copy 3 for 1 @10 issued, drop 1 @20", func(r *record.Record) bool {
+		return m.finish(r, Answer{Task: Task{Op: record.Copy, Node: 3, From: 1, Position: then}, Result: SourceMissing}, 0)
+	})
+	r = trusting(record.Rewriting, stored(nodes{1, 2}), 1, 2)
+	if m.relieve(&r, 1); r.Trust(1) != record.Doubted {
+		t.Errorf("a holder that was relieved has trust %d", r.Trust(1))
+	}
+}
+
 func TestNoDropReachesAHoldersStore(t *testing.T) {
 	m, r := testMoment(1), stored(nodes{1}, oldCopyOn(3))
 	m.Member(1).StoreAddr, m.Member(3).StoreAddr = "store.example:9000", "store.example:9000"

@@ -91,6 +91,8 @@ func (m moment) relieve(r *record.Record, node placement.NodeID) (changed bool) 
 	if !r.RemoveHolder(node) {
 		return false
 	}
+	// Writers no longer hear of this node, so their commits must not confirm it if it becomes a holder again.
+	r.SetTrust(node, min(r.Trust(node), record.Doubted))
 	r.Tasks = append(r.Tasks, record.Task{Op: record.Drop, Node: node, Position: m.position, Size: r.Size, Whole: true})
 	return true
 }
@@ -184,7 +186,7 @@ func (m moment) finish(r *record.Record, a Answer, mover record.MoverID) (change
 	case t.Op == record.Drop:
 		return changed
 	case a.Result == SourceMissing:
-		return forgetCopy(r, a.From) || changed
+		return m.forgetCopy(r, a.From) || changed
 	}
 	// A second attempt may have found the bytes in place, and never read its source.
 	if t.Op == record.Copy && !t.Reissued && r.Holds(a.From) {
@@ -192,10 +194,11 @@ func (m moment) finish(r *record.Record, a Answer, mover record.MoverID) (change
 	}
 	replaces := t.Replaces
 	if t.Op == record.Copy {
-		r.AddHolder(a.Node, record.Confirmed)
+		r.AddHolder(a.Node, r.Trust(a.Node)) // confirmed, unless its disk has gone back in time meanwhile
 	} else {
 		r.RemoveTask(a.Node)
 		r.SetTrust(a.Node, record.Confirmed)
+		r.RenewCopies(m.position)
 	}
 	m.relieve(r, replaces)
 	r.SetBacked(true)
@@ -203,10 +206,16 @@ func (m moment) finish(r *record.Record, a Answer, mover record.MoverID) (change
 }
 
 // forgetCopy takes note that a holder, or a node that awaits its drop, does not have the object.
-func forgetCopy(r *record.Record, node placement.NodeID) (changed bool) {
+func (m moment) forgetCopy(r *record.Record, node placement.NodeID) (changed bool) {
 	if t := r.TaskOn(node); t != nil && t.Whole {
 		r.RemoveTask(node)
 		return true
 	}
-	return r.RemoveHolder(node)
+	if !r.RemoveHolder(node) {
+		return false
+	}
+	if r.Trust(node) == record.Rewriting { // the upload may have landed since, and would be forgotten
+		r.Tasks = append(r.Tasks, record.Task{Op: record.Drop, Node: node, Position: m.position, Size: r.Size})
+	}
+	return true
 }

@@ -52,7 +52,7 @@ type Task struct {
 	Replaces placement.NodeID
 	// Issued means that a mover may have seen the task. Until then it can be withdrawn.
 	Issued bool
-	// Reissued means that it was handed out more than once.
+	// Reissued means that it was handed out more than once, or that a holder's disk has gone back in time since.
 	Reissued bool
 	// Whole marks the drop of a good copy of the record's present life.
 	Whole bool
@@ -135,6 +135,21 @@ func (r *Record) SetBacked(backed bool) {
 	for i := range r.Tasks {
 		r.Tasks[i].Backed = backed && r.Tasks[i].Whole
 	}
+}
+
+// RenewCopies moves the copy tasks that movers have seen to a later position, so that the answers
+// under way do not count. It is for when a holder has just been given bytes that a mover may have found missing.
+func (r *Record) RenewCopies(position Position) {
+	for i := range r.Tasks {
+		if t := &r.Tasks[i]; t.Op == Copy && t.Issued {
+			t.Position = position
+		}
+	}
+}
+
+// RemoveConfirmations removes every [Confirm] task. A drop that still needs one asks for it again.
+func (r *Record) RemoveConfirmations() {
+	r.Tasks = slices.DeleteFunc(r.Tasks, func(t Task) bool { return t.Op == Confirm })
 }
 
 // TaskOn returns the task for node, or nil.

@@ -30,7 +30,7 @@ type Claim struct {
 	Trust Trust
 }
 
-// Trust returns that of a holder's copy, or of one that awaits its drop.
+// Trust returns that of a holder's copy, or of one that is on its way or awaits its drop.
 func (r *Record) Trust(node placement.NodeID) Trust {
 	for _, c := range r.Claims {
 		if c.Node == node {
