@@ -74,7 +74,7 @@ func (c caller) work(ctx context.Context) {
 		calling, cancel := context.WithTimeout(ctx, timeout)
 		err := c.act(calling, pick(c.random, namespaces))
 		cancel()
-		// No fault here destroys a disk, or gives a node the wrong etcd.
+		// No fault here destroys an object's last copy, or gives a node the wrong etcd.
 		if code := status.Code(err); code == codes.DataLoss || code == codes.InvalidArgument || code == codes.Internal {
 			c.violation("a client heard %s: %v", code, err)
 		}
@@ -163,7 +163,7 @@ func (c caller) claim(ctx context.Context, verb history.Verb, send func(context.
 			c.history.End(calls[i], history.Answer{Status: string(p.Status), Size: p.Size, Generation: p.Generation, Holders: p.Nodes})
 		}
 		if p.Status == client.Exists {
-			c.checkHolders(namespace, p.Key, p.Nodes, asked)
+			c.checkHolders(client.Record{Namespace: namespace, Key: p.Key, Size: p.Size, Nodes: p.Nodes}, asked, true)
 		}
 	}
 	return placements, err
@@ -172,12 +172,16 @@ func (c caller) claim(ctx context.Context, verb history.Verb, send func(context.
 // write reserves, uploads and commits. Now and then it dies on the way.
 func (c caller) write(ctx context.Context, namespace string, keys []string) error {
 	placements, err := c.claim(ctx, history.Reserve, c.client.Reserve, namespace, keys)
+	return errors.Join(err, c.uploadAndCommit(ctx, namespace, placements))
+}
+
+func (c caller) uploadAndCommit(ctx context.Context, namespace string, placements []client.Placement) error {
 	var uploaded []client.Reservation
 	var calls []*history.Call
 	for _, p := range placements {
 		whole := p.Status == client.Reserved || p.Status == client.Pending
 		for _, node := range p.Nodes {
-			whole = whole && c.random.IntN(20) != 0 && (namespace != chunks || c.store.write(copyName{p.Key, node}, p.Generation, p.Size))
+			whole = whole && c.random.IntN(20) != 0 && (namespace != chunks || c.store.upload(copyName{p.Key, node}, p.Generation, p.Size))
 		}
 		if whole {
 			uploaded = append(uploaded, client.Reservation{Key: p.Key, Generation: p.Generation})
@@ -185,10 +189,15 @@ func (c caller) write(ctx context.Context, namespace string, keys []string) erro
 		}
 	}
 	if len(uploaded) == 0 {
-		return err
+		return nil
 	}
 	outcomes, err := c.client.Commit(ctx, namespace, uploaded)
 	c.endAll(calls, outcomes)
+	for i, o := range outcomes {
+		if namespace == chunks && o.Status == client.Committed {
+			c.commits.note(o.Key, uploaded[i].Generation)
+		}
+	}
 	return err
 }
 
@@ -205,23 +214,14 @@ func (c caller) locate(ctx context.Context, namespace string, keys []string) ([]
 		}
 		c.history.End(calls[i], history.Answer{Status: string(r.State), Size: r.Size, Generation: r.Generation, Holders: r.Nodes})
 		if r.State == client.StateStored {
-			c.checkHolders(namespace, r.Key, r.Nodes, asked)
+			r.Namespace = namespace
+			c.checkHolders(r, asked, c.commits.before(r, asked))
 		}
 	}
 	return records, err
 }
 
 var errUnconfirmed = errors.New("the answer is unconfirmed")
-
-// checkHolders wants each holder of a stored chunk to have had bytes at some moment since it was asked for.
-func (c caller) checkHolders(namespace, key string, holders []string, asked time.Time) {
-	for _, node := range holders {
-		if held := c.store.read(copyName{key, node}); namespace == chunks && held.size == 0 && held.dropped.Before(asked) {
-			c.violation("%s is named as a holder of the stored chunk %s, and has no copy (position %d); %s",
-				node, key, held.position, c.history.Describe(namespace, key))
-		}
-	}
-}
 
 func (c caller) delete(ctx context.Context, namespace string, keys []string, unusedSince uint64) error {
 	var calls []*history.Call

@@ -39,6 +39,8 @@ type cluster struct {
 	// etcd has a direct connection to each member.
 	etcd  []*grpc.ClientConn
 	addrs []string
+	// dataDirs has each node's.
+	dataDirs []string
 	// clocks has a file for each node.
 	clocks string
 }
@@ -56,7 +58,7 @@ func newCluster(t *testing.T, program string, p plan, storeURL string) *cluster 
 	for i := range movers {
 		name := fmt.Sprint("mover", i+1)
 		c.movers = append(c.movers, &machine{name: name, launch: func() *testproc.Process {
-			return testproc.Spawn(t, name, moverCommand(storeURL+"/"+name, rotated(c.addrs, i)))
+			return testproc.Spawn(t, name, moverCommand(storeURL+"/"+name, rotated(c.addrs, i), !p.unordered))
 		}})
 	}
 	return c
@@ -105,6 +107,7 @@ func (c *cluster) addNode(program, name string, flags ...string) {
 	n.Flags = append(n.Flags, "--etcd="+strings.Join(urls, ","), "--advertise-listen="+calls, "--advertise-gossip="+gossip)
 	n.Program, n.Env = program, []string{clock.Variable + "=" + filepath.Join(c.clocks, name)}
 	c.nodes, c.addrs = append(c.nodes, node), append(c.addrs, n.Addr)
+	c.dataDirs = append(c.dataDirs, n.DataDir)
 }
 
 func (c *cluster) machines() []*machine { return slices.Concat(c.members, c.nodes, c.movers) }

@@ -17,8 +17,8 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// checkEnd lets the cluster come to rest with no operator's help, and then
-// compares the directory with the invariants, the stores and the history.
+// checkEnd lets the cluster come to rest, and then compares the directory with the invariants,
+// the stores and the history. An operator does only what the docs ask for after the plan's faults.
 func (r *run) checkEnd() {
 	r.await("the wait for all nodes", func(ctx context.Context) error { return r.allAlive(ctx, nodes) })
 	r.await("coming to rest", func(ctx context.Context) error {
@@ -33,12 +33,12 @@ func (r *run) checkEnd() {
 		if !progress.GetSettled() {
 			return fmt.Errorf("moves are left: %v", progress)
 		}
-		var records []client.Record
-		for record, err := range r.operator.client.List(ctx, "", client.ListOptions{AllNamespaces: true, WithTasks: true}) {
-			if err != nil {
-				return err
-			}
-			records = append(records, record)
+		records, err := r.list(ctx, "", client.ListOptions{AllNamespaces: true, WithTasks: true})
+		if err != nil {
+			return err
+		}
+		if err := errors.Join(r.releaseKeys(ctx), r.auditStores(ctx, records), r.trimImports(ctx, records)); err != nil {
+			return err
 		}
 		return errors.Join(r.checkRecords(records), r.checkChunks(records), r.checkLogs(ctx, records), r.checkSums(ctx, records), r.checkDisks(ctx))
 	})
@@ -100,7 +100,8 @@ func (r *run) checkRecords(records []client.Record) (err error) {
 	return err
 }
 
-// checkChunks wants the model store to hold what the directory says, and nothing more.
+// checkChunks wants the model store to hold what the directory says, and nothing
+// more but the strays that a fault has put there.
 func (r *run) checkChunks(records []client.Record) error {
 	held := r.store.held()
 	for _, record := range records {
@@ -116,7 +117,9 @@ func (r *run) checkChunks(records []client.Record) error {
 		}
 	}
 	for name := range held {
-		return fmt.Errorf("%s has a copy of the chunk %s that nobody remembers; %s", name.node, name.key, r.history.Describe(chunks, name.key))
+		if !r.store.read(name).stray {
+			return fmt.Errorf("%s has a copy of the chunk %s that nobody remembers; %s", name.node, name.key, r.history.Describe(chunks, name.key))
+		}
 	}
 	return nil
 }
@@ -158,7 +161,9 @@ func (r *run) checkDisks(ctx context.Context) error {
 	reports, err := collect(service.CheckObjects(ctx, &placerv1.CheckObjectsRequest{Deep: true}))
 	for _, report := range reports {
 		for _, f := range report.GetFindings() {
-			return fmt.Errorf("fsck --deep finds %v; %s", f, r.history.Describe(f.GetNamespace(), f.GetKey()))
+			if f.GetKind() != "unknown" || !r.backup.Load().mayHave(f.GetNode(), f.GetKey()) {
+				return fmt.Errorf("fsck --deep finds %v; %s", f, r.history.Describe(f.GetNamespace(), f.GetKey()))
+			}
 		}
 	}
 	return err

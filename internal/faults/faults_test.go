@@ -28,6 +28,12 @@ const (
 	etcdCut      = "cut a node from etcd"
 	rewriteCrash = "kill -9 in a rewrite"
 	clockStep    = "step a node's clock"
+
+	lateDrop           = "a drop lands late"
+	lateCopy           = "a copy lands late"
+	restore            = "restore a node from a backup"
+	restoreAfterRepair = "restore a node from a backup, after its repair"
+	staleImports       = "import stale lists"
 )
 
 var partitions = []string{isolation, oneWayCut, gossipCut, peerCut, etcdCut}
@@ -70,6 +76,15 @@ func briskStep(b blow) step { return briskSteps[b.variant/6%len(briskSteps)] }
 
 func atBriskStep(do harm) strike {
 	return func(ctx context.Context, r *run, b blow) string { return inMid(briskStep(b), do)(ctx, r, b) }
+}
+
+// copyFaults make the stores differ from what the directory was told.
+var copyFaults = map[string]strike{
+	lateDrop:           dropLate,
+	lateCopy:           copyLate,
+	restore:            restoreNode,
+	restoreAfterRepair: restoreNode,
+	staleImports:       importStaleLists,
 }
 
 // changes are an operator's work. Every plan has each once.

@@ -20,13 +20,15 @@ type machine struct {
 	process *testproc.Process
 	// excused means that the process has been given a reason to end.
 	excused bool
+	// grounded means that no other fault may start it.
+	grounded bool
 }
 
 // start does nothing to a machine that is running.
 func (m *machine) start() {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.process == nil || !m.process.Running() && m.excused {
+	if !m.grounded && (m.process == nil || !m.process.Running() && m.excused) {
 		m.process, m.excused = m.launch(), false
 		yield(m.process)
 	}
@@ -56,6 +58,20 @@ func (m *machine) kill() {
 		m.excused = true
 		p.Kill()
 	})
+}
+
+// whileDown kills the machine, and starts it again after do.
+func (m *machine) whileDown(do func()) {
+	ground := func(grounded bool) {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		m.grounded = grounded
+	}
+	ground(true)
+	m.kill()
+	do()
+	ground(false)
+	m.start()
 }
 
 func (m *machine) pause()  { m.with((*testproc.Process).Pause) }

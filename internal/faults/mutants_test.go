@@ -19,6 +19,8 @@ type mutant struct {
 	blows []blow
 	// symptoms are the violations that count. A time-out does not.
 	symptoms []string
+	// unordered is as in a plan.
+	unordered bool
 }
 
 var (
@@ -26,37 +28,36 @@ var (
 
 	mutants = []mutant{
 		{
-			"no head compare",
-			[]edit{{"internal/etcdlog/log.go", "func (l Log) Guard(head Mark) clientv3.Cmp {", `$0 return absent("no such key");`}},
-			[]blow{{fault: peerCut, hold: 6 * time.Second}},
-			[]string{"break the model", "is named as a holder", "the log is damaged"},
+			name:     "no head compare",
+			edits:    []edit{{"internal/etcdlog/log.go", "func (l Log) Guard(head Mark) clientv3.Cmp {", `$0 return absent("no such key");`}},
+			blows:    []blow{{fault: peerCut, hold: 6 * time.Second}},
+			symptoms: []string{"break the model", "is named as a holder", "the log is damaged"},
 		},
 		{
-			"no compare that the journal is open",
-			[]edit{{"internal/etcdlog/journal.go", "return present(j.openKey())", `return absent("no such key")`},
+			name: "no compare that the journal is open",
+			edits: []edit{{"internal/etcdlog/journal.go", "return present(j.openKey())", `return absent("no such key")`},
 				{"internal/etcdlog/journal.go", "return present(key)", `return absent("no such key")`}},
-			[]blow{{fault: peerCut, hold: 6 * time.Second}},
-			[]string{"break the model", "is named as a holder", "the log is damaged", "has lost writes"},
+			blows:    []blow{{fault: peerCut, hold: 6 * time.Second}},
+			symptoms: []string{"break the model", "is named as a holder", "the log is damaged", "has lost writes"},
 		},
 		{
-			"a shared txn counts whatever etcd says",
-			[]edit{{"internal/directory/proposal.go", "return response.GetSucceeded(), err", "return response != nil, err"}},
-			[]blow{{fault: peerCut, hold: 6 * time.Second}},
-			[]string{"break the model", "is named as a holder", "the log is damaged", "has lost writes"},
+			name:     "a shared txn counts whatever etcd says",
+			edits:    []edit{{"internal/directory/proposal.go", "return response.GetSucceeded(), err", "return response != nil, err"}},
+			blows:    []blow{{fault: peerCut, hold: 6 * time.Second}},
+			symptoms: []string{"break the model", "is named as a holder", "the log is damaged", "has lost writes"},
 		},
 		{
-			"drop before recording",
-			[]edit{{"internal/rebalance/lease.go", "tasks = append(tasks, e.describe(p.partition, p.lane, p.object))", `$0
+			name: "drop before recording",
+			edits: []edit{{"internal/rebalance/lease.go", "tasks = append(tasks, e.describe(p.partition, p.lane, p.object))", `$0
 				if drop := tasks[len(tasks)-1]; p.task.Replaces != 0 && !drop.Managed {
 					drop.Op, drop.Node, drop.From = record.Drop, p.task.Replaces, 0
 					tasks = append(tasks, drop)
 				}`}},
-			nil,
-			[]string{"is named as a holder"},
+			symptoms: []string{"is named as a holder"},
 		},
 		{
-			"acknowledge before etcd has the write",
-			[]edit{{"internal/directory/commit.go", "response, err := h.send(ctx, round,", `
+			name: "acknowledge before etcd has the write",
+			edits: []edit{{"internal/directory/commit.go", "response, err := h.send(ctx, round,", `
 				for _, d := range round {
 					if d.body != nil {
 						for _, c := range d.calls {
@@ -66,8 +67,21 @@ var (
 					}
 				}
 				$0`}},
-			[]blow{{fault: etcdCut, hold: 3 * time.Second}, {fault: "kill -9 a node", after: 2 * time.Second, hold: time.Second}},
-			[]string{"break the model"},
+			blows:    []blow{{fault: etcdCut, hold: 3 * time.Second}, {fault: "kill -9 a node", after: 2 * time.Second, hold: time.Second}},
+			symptoms: []string{"break the model"},
+		},
+		{
+			name:     "no confirmation before a drop",
+			edits:    []edit{{"internal/rebalance/confirm.go", "func toConfirm(m *cluster.Map, r *record.Record, drop record.Task) []placement.NodeID {", "$0 return nil;"}},
+			blows:    []blow{{fault: restoreAfterRepair, node: 1}},
+			symptoms: []string{"on the word of a copy that is not there", "no holder has"},
+		},
+		{
+			name:      "no handouts",
+			edits:     []edit{{"internal/rebalance/lease.go", "changed = r.HandOut(t, mover) || changed", ""}},
+			blows:     []blow{{fault: lateDrop, hold: 4 * time.Second}},
+			symptoms:  []string{"is named as a holder"},
+			unordered: true,
 		},
 	}
 
@@ -107,7 +121,7 @@ func (m mutant) hunt(t *testing.T) {
 	for seed := range uint64(tries) {
 		var violation error
 		t.Run("", func(t *testing.T) {
-			violation = runSeed(t, program, plan{seed: seed + 1, replicas: 2, partitions: 4, brisk: true, blows: append(m.blows, moves...)}, new(counts))
+			violation = runSeed(t, program, plan{seed: seed + 1, replicas: 2, partitions: 4, brisk: true, unordered: m.unordered, blows: append(m.blows, moves...)}, new(counts))
 		})
 		for _, symptom := range m.symptoms {
 			if violation != nil && strings.Contains(violation.Error(), symptom) {

@@ -20,6 +20,8 @@ type plan struct {
 	replicas, partitions int
 	// brisk clients keep the homes busy enough for journals.
 	brisk bool
+	// unordered means that the store ignores the tasks' positions. Otherwise the movers declare that it goes by them.
+	unordered bool
 	// The blows overlap.
 	blows []blow
 }
@@ -66,6 +68,27 @@ func newPlan(seed uint64) plan {
 		add(rewriteCrash, milliseconds(500, 3000))
 		p.blows[len(p.blows)-1].variant = int(seed / 5)
 	}
+	add(lateDrop, milliseconds(500, 2000))
+	if p.unordered = seed%4 == 1 || seed%4 == 2; p.unordered {
+		add(lateCopy, 0)
+		p.blows[len(p.blows)-1].after = 0 // the join and the drain bring the most copies
+	}
+	// A restore truly loses an object that has one copy, as an imported one may.
+	switch {
+	case seed%3 == 1:
+		add(staleImports, milliseconds(4000, 6000))
+		p.blows[len(p.blows)-1].after = 0 // so that the first lists are from before the moves
+	case seed%3 == 0 && p.replicas > 1:
+		fault := restore
+		if p.replicas == 2 && random.IntN(3) > 0 { // three replicas leave no node to repair onto
+			fault = restoreAfterRepair
+		}
+		add(fault, 0)
+		// A draining node gains nothing that it could lose.
+		drained := p.blows[slices.IndexFunc(p.blows, func(b blow) bool { return b.fault == "drain" })].node
+		last := &p.blows[len(p.blows)-1]
+		last.after, last.node = 0, (drained+1+random.IntN(nodes-2))%(nodes-1)
+	}
 	return p
 }
 
@@ -73,9 +96,16 @@ func (p plan) has(fault string) bool {
 	return slices.ContainsFunc(p.blows, func(b blow) bool { return b.fault == fault })
 }
 
+func (p plan) storeKind() string {
+	if p.unordered {
+		return "a store that ignores positions"
+	}
+	return "a store that goes by positions"
+}
+
 func (p plan) String() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "seed %d: %d replicas, %d partitions, brisk: %t", p.seed, p.replicas, p.partitions, p.brisk)
+	fmt.Fprintf(&b, "seed %d: %d replicas, %d partitions, brisk: %t, %s", p.seed, p.replicas, p.partitions, p.brisk, p.storeKind())
 	for _, w := range p.blows {
 		fmt.Fprintf(&b, "\n  after %s, for %s: %s (node%d, variant %d)", w.after, w.hold, w.fault, w.node+1, w.variant)
 	}

@@ -4,7 +4,6 @@ package faults
 
 import (
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -59,24 +58,25 @@ type run struct {
 	history   *history.History
 	keyspaces map[string]*keyspace
 	store     modelStore
-	// tasks offers each of the movers' tasks to a fault that is waiting for one.
+	commits   commits
+	// backup is set once a node has been restored from it.
+	backup atomic.Pointer[backup]
+	// tasks and tasksByOp offer each of the movers' tasks to a fault that is waiting for one.
 	tasks     chan heldTask
+	tasksByOp map[client.Op]chan heldTask
 	striking  atomic.Bool
 	joined    atomic.Bool
 	lastError atomic.Pointer[error]
 	counts    *counts
 }
 
-type heldTask struct {
-	mover   *machine
-	proceed chan struct{}
-}
-
 // runSeed returns the first violation that it finds.
 func runSeed(t *testing.T, program string, p plan, counts *counts) error {
 	r := &run{
 		plan: p, history: history.New(), keyspaces: map[string]*keyspace{chunks: {}, books: {}, objects: {}},
-		store: modelStore{copies: map[copyName]storedCopy{}}, tasks: make(chan heldTask), counts: counts,
+		store: modelStore{unordered: p.unordered, copies: map[copyName]storedCopy{}}, commits: commits{byKey: map[string]commit{}},
+		tasks: make(chan heldTask), tasksByOp: map[client.Op]chan heldTask{client.Copy: make(chan heldTask), client.Drop: make(chan heldTask)},
+		counts: counts,
 	}
 	r.ctx, r.stop = context.WithCancelCause(t.Context())
 	store := httptest.NewServer(http.HandlerFunc(r.serveMover))
@@ -101,6 +101,7 @@ func runSeed(t *testing.T, program string, p plan, counts *counts) error {
 	verdict := r.checkHistory()
 	t.Logf("%d calls were answered, and %d have an unknown outcome", verdict.Answered, verdict.Unknown)
 	counts.include(&r.tap.counts)
+	counts.add("seeds with "+p.storeKind(), 1)
 	counts.add("calls answered", verdict.Answered)
 	counts.add("calls with unknown outcome", verdict.Unknown)
 	return context.Cause(r.ctx)
@@ -132,7 +133,11 @@ func (r *run) setUp() {
 		m.start()
 	}
 	r.await("starting", func(ctx context.Context) error { return r.allAlive(ctx, nodes-1) })
-	for name, value := range map[string]string{"keep-drops": "true", "drop-delay": "200ms"} {
+	settings := map[string]string{"drop-delay": "200ms"}
+	if r.plan.has(restore) || r.plan.has(restoreAfterRepair) {
+		settings["min-replicas"] = "2" // or the restore might take an object's only copy
+	}
+	for name, value := range settings {
 		r.await("setting "+name, func(ctx context.Context) error {
 			_, err := r.placer.SetConfig(ctx, &placerv1.SetConfigRequest{Name: name, Value: value})
 			return err
@@ -224,7 +229,7 @@ func (r *run) strikeAll() {
 				return
 			}
 			var do strike
-			for _, known := range []map[string]strike{faults, briskFaults, changes} {
+			for _, known := range []map[string]strike{faults, briskFaults, copyFaults, changes} {
 				if known[b.fault] != nil {
 					do = known[b.fault]
 				}
@@ -244,6 +249,31 @@ func (r *run) strikeAll() {
 	}
 }
 
+// operatorFor returns a caller for one fault's own use.
+func (r *run) operatorFor(b blow) caller {
+	return caller{r, r.operator.client, rand.New(rand.NewPCG(r.plan.seed, uint64(b.variant)))}
+}
+
+// persist tries until it succeeds or ctx ends, and reports whether it succeeded.
+func persist(ctx context.Context, try func(context.Context) bool) bool {
+	for ; ctx.Err() == nil; pause(ctx, poll) {
+		if try(ctx) {
+			return true
+		}
+	}
+	return false
+}
+
+func (r *run) list(ctx context.Context, namespace string, opts client.ListOptions) (records []client.Record, _ error) {
+	for record, err := range r.operator.client.List(ctx, namespace, opts) {
+		if err != nil {
+			return nil, err
+		}
+		records = append(records, record)
+	}
+	return records, nil
+}
+
 func (r *run) hold(b blow) { pause(r.ctx, b.hold) }
 
 func (r *run) checkHistory() history.Verdict {
@@ -252,28 +282,4 @@ func (r *run) checkHistory() history.Verdict {
 		r.violation("%d keys break the model; the first is %s", len(verdict.Violations), verdict.Violations[0])
 	}
 	return verdict
-}
-
-// serveMover does a task. After a drop it looks at once whether the record still counts on that copy.
-func (r *run) serveMover(w http.ResponseWriter, request *http.Request) {
-	var task client.Task
-	if err := json.NewDecoder(request.Body).Decode(&task); err != nil {
-		w.WriteHeader(http.StatusBadRequest)
-		return
-	}
-	i := slices.IndexFunc(r.movers, func(m *machine) bool { return "/"+m.name == request.URL.Path })
-	held := heldTask{r.movers[i], make(chan struct{})}
-	select {
-	case r.tasks <- held:
-		<-held.proceed
-	default:
-	}
-	code := r.store.do(task)
-	r.counts.add("movers' tasks: "+string(task.Op), 1)
-	if task.Op == client.Drop {
-		ctx, cancel := context.WithTimeout(r.ctx, time.Second)
-		defer cancel()
-		_, _ = r.operator.locate(ctx, chunks, []string{task.Key}) // a fault may be in the way
-	}
-	w.WriteHeader(code)
 }

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/placer/placer/client"
 )
 
 const shortRun = "4,5"
@@ -22,14 +24,19 @@ func TestSeeds(t *testing.T) {
 		t.Skip("it runs nine processes a seed")
 	}
 	program, total := buildPlacer(t), new(counts)
-	t.Cleanup(func() { t.Logf("in all:\n%s", total) })
+	var plans []plan
+	t.Cleanup(func() {
+		t.Logf("in all:\n%s", total)
+		checkEffects(t, plans, total)
+	})
 	if *seeds == shortRun {
 		runScenarios(t, program)
 	}
 	for _, seed := range parseSeeds(t, *seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			t.Parallel()
 			p := newPlan(seed)
+			plans = append(plans, p)
+			t.Parallel()
 			t.Log(p)
 			if err := runSeed(t, program, p, total); err != nil {
 				total.add("seeds failed", 1)
@@ -37,6 +44,30 @@ func TestSeeds(t *testing.T) {
 			}
 			total.add("seeds passed", 1)
 		})
+	}
+}
+
+// effects are the counts that a fault needs some luck for. A late drop, a restore and an
+// import also go on until they have had their main effect, or fail their seed.
+var effects = map[string][]string{
+	lateDrop: {lateCount(client.Drop, plan{}, keyWrittenAgain)},
+	lateCopy: { // these are the plans whose store ignores positions
+		lateCount(client.Drop, plan{unordered: true}, keyWrittenAgain), lateCount(client.Copy, plan{unordered: true}, keyWrittenAgain), lateCopiesLeft,
+	},
+	restoreAfterRepair: {restoreAfterRepair, repairedChunksLost},
+	staleImports:       {importsRefused, falseHoldersAdopted},
+}
+
+// checkEffects fails a run in which a fault had several chances, and did nothing.
+func checkEffects(t *testing.T, plans []plan, total *counts) {
+	const chances = 8
+	for fault, names := range effects {
+		planned := len(slices.DeleteFunc(slices.Clone(plans), func(p plan) bool { return !p.has(fault) }))
+		for _, name := range names {
+			if planned >= chances && total.get(name) == 0 {
+				t.Errorf("%d seeds planned %q, and yet this never happened: %s", planned, fault, name)
+			}
+		}
 	}
 }
 
@@ -76,6 +107,12 @@ func (c *counts) add(name string, n int) {
 		c.byName = map[string]int{}
 	}
 	c.byName[name] += n
+}
+
+func (c *counts) get(name string) int {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.byName[name]
 }
 
 func (c *counts) include(other *counts) {

@@ -3,15 +3,7 @@
 package faults
 
 import (
-	"bytes"
-	"context"
-	"encoding/json"
-	"errors"
-	"fmt"
 	"net/http"
-	"os"
-	"os/exec"
-	"strings"
 	"sync"
 	"time"
 
@@ -21,31 +13,53 @@ import (
 type copyName struct{ key, node string }
 
 type storedCopy struct {
+	// position is the highest that the store has seen.
 	position uint64
 	// size stands for the bytes, and is 0 once they are dropped.
-	size    uint64
-	dropped time.Time
+	size uint64
+	// replaced is when bytes were last dropped or overwritten with others.
+	replaced time.Time
+	// misreported means that a stale list or a restore has given placer a wrong idea of this copy.
+	misreported bool
+	// stray means that a fault has put bytes here that placer need not know of.
+	stray bool
 }
 
-// modelStore is the user's own store for the chunks. It goes by positions, as the docs ask.
+func (c *storedCopy) setSize(size uint64) {
+	if c.size != 0 && c.size != size {
+		c.replaced = time.Now()
+	}
+	c.size = size
+}
+
+// modelStore is the user's own store for the chunks.
 type modelStore struct {
+	// unordered means that it does a task whatever its position. Uploads always
+	// go by theirs, which stands for writers that are never late.
+	unordered bool
+
 	mu     sync.Mutex
 	copies map[copyName]storedCopy
 }
 
-// write stores or, with size 0, drops. It reports whether the node has that size afterwards.
-func (s *modelStore) write(name copyName, position, size uint64) bool {
+func (s *modelStore) change(name copyName, change func(*storedCopy)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	c := s.copies[name]
-	if position >= c.position {
-		if size == 0 && c.size != 0 {
-			c.dropped = time.Now()
+	change(&c)
+	s.copies[name] = c
+}
+
+// upload reports whether the node has that size afterwards.
+func (s *modelStore) upload(name copyName, generation, size uint64) (stored bool) {
+	s.change(name, func(c *storedCopy) {
+		if generation >= c.position {
+			c.position = generation
+			c.setSize(size)
 		}
-		c.position, c.size = position, size
-		s.copies[name] = c
-	}
-	return c.size == size
+		stored = c.size == size
+	})
+	return stored
 }
 
 func (s *modelStore) read(name copyName) storedCopy {
@@ -67,67 +81,71 @@ func (s *modelStore) held() map[copyName]uint64 {
 	return sizes
 }
 
-// do returns the HTTP status for a mover.
-func (s *modelStore) do(t client.Task) int {
+// readSource is the first half of a task, and returns the HTTP status for its mover.
+func (s *modelStore) readSource(t client.Task) (code int) {
+	if t.Op == client.Drop {
+		return http.StatusOK
+	}
+	s.change(copyName{t.Key, t.From}, func(source *storedCopy) {
+		switch {
+		case source.size == t.Size:
+			code = http.StatusOK
+		case source.misreported: // placer will forget this node, whatever other bytes it has
+			code, source.stray = http.StatusNotFound, true
+		case source.size == 0:
+			code = http.StatusNotFound
+		default:
+			code = http.StatusConflict
+		}
+	})
+	return code
+}
+
+// effect is what a task did to the store.
+type effect struct {
+	refused, removed bool
+	// leftBehind means that a late copy has landed where the key had been dropped.
+	leftBehind bool
+	// copiesLeft counts the key's copies of the task's size, on all nodes.
+	copiesLeft int
+}
+
+// do is the second half of a task.
+func (s *modelStore) do(t client.Task) (e effect) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
 	target := copyName{t.Key, t.Node}
-	switch source := s.read(copyName{t.Key, t.From}); {
+	c := s.copies[target]
+	switch late := t.Position < c.position; {
+	case late && !s.unordered:
+		e.refused = t.Op == client.Copy && c.size != t.Size
 	case t.Op == client.Drop:
-		s.write(target, t.Position, 0)
-	case source.size == 0:
-		return http.StatusNotFound
-	case source.size != t.Size || !s.write(target, t.Position, t.Size):
-		return http.StatusConflict
+		e.removed, c.stray = c.size == t.Size, false
+		c.setSize(0)
+	default:
+		e.leftBehind = late && c.size == 0
+		c.stray = c.stray || e.leftBehind
+		c.setSize(t.Size)
 	}
-	return http.StatusOK
-}
-
-// moverArgument, with the store's URL and the nodes' addresses, turns the test binary into a mover.
-const moverArgument = "-faults.mover"
-
-func moverCommand(storeURL string, addrs []string) *exec.Cmd {
-	return exec.Command("/proc/self/exe", moverArgument, storeURL, strings.Join(addrs, ","))
-}
-
-func init() {
-	if len(os.Args) != 4 || os.Args[1] != moverArgument {
-		return
-	}
-	c, err := client.New(strings.Split(os.Args[3], ","))
-	if err == nil {
-		err = c.RunMover(context.Background(), httpMover(os.Args[2]), client.MoverOptions{})
-	}
-	fmt.Fprintln(os.Stderr, err)
-	os.Exit(1)
-}
-
-// httpMover posts each task to a URL.
-type httpMover string
-
-func (url httpMover) Move(_ context.Context, tasks []client.Task) []error {
-	errs := make([]error, len(tasks))
-	for i, t := range tasks {
-		if t.Namespace == chunks { // the others have no bytes
-			errs[i] = url.post(t)
+	c.position = max(c.position, t.Position)
+	s.copies[target] = c
+	for name, other := range s.copies {
+		if name.key == t.Key && other.size == t.Size {
+			e.copiesLeft++
 		}
 	}
-	return errs
+	return e
 }
 
-func (url httpMover) post(t client.Task) error {
-	body, err := json.Marshal(t)
-	if err != nil {
-		return err
-	}
-	response, err := http.Post(string(url), "application/json", bytes.NewReader(body))
-	if err != nil {
-		return err
-	}
-	switch err := response.Body.Close(); response.StatusCode {
-	case http.StatusOK:
-		return err
-	case http.StatusNotFound:
-		return client.ErrSourceMissing
-	default:
-		return errors.New(response.Status)
+// restore gives a node the copies that it had when held returned sizes.
+func (s *modelStore) restore(node string, sizes map[copyName]uint64) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for name, c := range s.copies {
+		if name.node == node && c.size != sizes[name] {
+			c.setSize(sizes[name])
+			c.misreported, c.stray = true, c.size != 0
+			s.copies[name] = c
+		}
 	}
 }

@@ -21,6 +21,7 @@ const (
 	Reserve Verb = "reserve"
 	Commit  Verb = "commit"
 	Place   Verb = "place"
+	Import  Verb = "import"
 	Delete  Verb = "delete"
 	Locate  Verb = "locate"
 	Put     Verb = "put"
@@ -153,11 +154,18 @@ func (h *History) Describe(namespace, key string) string {
 	return describe("the calls", keys[namespace+"/"+key])
 }
 
-// sameHolders rests on pending records never moving.
+// sameHolders rests on pending records never moving. An imported record can be
+// "pending" to a writer while it is stored, and moves. Nobody has reserved that generation.
 func sameHolders(calls []Call) bool {
+	imported := slices.ContainsFunc(calls, func(c Call) bool { return c.Verb == Import })
+	reserved := func(generation uint64) bool {
+		return slices.ContainsFunc(calls, func(c Call) bool {
+			return c.answer != nil && c.answer.Status == "reserved" && c.answer.Generation == generation
+		})
+	}
 	heard := map[uint64][]string{}
 	for _, c := range calls {
-		if a := c.answer; a != nil && (a.Status == "reserved" || a.Status == "pending") {
+		if a := c.answer; a != nil && (a.Status == "reserved" || a.Status == "pending" && (!imported || reserved(a.Generation))) {
 			holders := slices.Sorted(slices.Values(a.Holders))
 			if before, known := heard[a.Generation]; known && !slices.Equal(before, holders) {
 				return false

@@ -6,6 +6,7 @@ const (
 	missing phase = iota
 	pending
 	stored
+	lost
 )
 
 // life is the model of a record. It shares no code with the directory.
@@ -16,6 +17,9 @@ type life struct {
 	generation, floor uint64
 	// epoch is the least that the record can be stamped with.
 	epoch uint64
+	// hearsay means that the life rests on an import alone, so it may have no bytes. It ends
+	// once a writer has committed it or heard "exists". No other life may be lost or uploaded again.
+	hearsay bool
 }
 
 func (l life) ended() life { return life{floor: max(l.floor, l.generation)} }
@@ -27,6 +31,11 @@ func (l life) begun(p phase, r *Request) life {
 func (l life) stamped(p phase, r *Request) life {
 	l.phase, l.epoch = p, max(l.epoch, r.Epoch)
 	return l
+}
+
+func (l life) vouchedFor(r *Request) life {
+	l.hearsay = false
+	return l.stamped(stored, r)
 }
 
 // outcome is an answer that a request may get, and the record afterwards.
@@ -43,16 +52,22 @@ func (l life) outcomes(r *Request) []outcome {
 		return l.deletions(r)
 	case r.Verb == Put:
 		return l.puts(r)
+	case r.Verb == Import:
+		return l.imports(r)
 	case r.Verb == Locate:
-		return one([]string{"missing", "pending", "stored"}[l.phase], l)
+		return one([]string{"missing", "pending", "stored", "lost"}[l.phase], l)
 	case r.Verb == Get:
 		return one([]string{"missing", "missing", "stored"}[l.phase], l)
-	case r.Verb == Commit && l.phase != missing && l.generation == r.Generation:
-		return one("committed", l.stamped(stored, r))
+	case r.Verb == Commit && (l.phase == pending || l.phase == stored) && l.generation == r.Generation:
+		return one("committed", l.vouchedFor(r))
 	case r.Verb == Commit:
 		return one("stale", l)
 	case writes && l.phase != missing && l.size != r.Size:
 		return one("conflict", l)
+	case l.phase == stored && l.hearsay:
+		again := l.begun(stored, r)
+		again.hearsay, again.epoch = true, max(l.epoch, r.Epoch)
+		return []outcome{{"exists", l.vouchedFor(r)}, {"pending", l.stamped(stored, r)}, {"pending", again}}
 	case l.phase == stored:
 		return one("exists", l.stamped(stored, r))
 	case r.Verb == Place && l.phase == pending:
@@ -63,6 +78,21 @@ func (l life) outcomes(r *Request) []outcome {
 		return []outcome{{"pending", l.stamped(pending, r)}, {"reserved", l.begun(pending, r)}}
 	default:
 		return one("reserved", l.begun(pending, r))
+	}
+}
+
+func (l life) imports(r *Request) []outcome {
+	switch {
+	case l.phase != missing && l.size != r.Size:
+		return []outcome{{"conflict", l}}
+	case l.phase == stored:
+		return []outcome{{"exists", l.stamped(stored, r)}, {"imported", l.stamped(stored, r)}, {"stale", l}}
+	case l.phase == lost:
+		return []outcome{{"imported", l.stamped(stored, r)}}
+	default:
+		l = l.begun(stored, r)
+		l.hearsay = true
+		return []outcome{{"imported", l}}
 	}
 }
 

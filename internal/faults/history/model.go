@@ -81,6 +81,11 @@ func (m model) reachable(s state, expires bool) []state {
 		if expires && s.phase == pending {
 			add(state{s.ended(), s.flying})
 		}
+		if s.hearsay && s.phase == stored {
+			gone := s
+			gone.phase = lost
+			add(gone)
+		}
 		for _, call := range s.flying {
 			r, flying := &m.calls[call].Request, s.flying
 			if !r.repeatable() {
