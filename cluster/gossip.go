@@ -48,9 +48,7 @@ type Gossip struct {
 	// processes has the live processes of each identity, by memberlist name. A
 	// restarted node has two until the old one is found dead.
 	processes map[string]map[string]memberlist.Node
-	// journalReaders goes by each identity's latest process, dead or alive.
-	journalReaders map[string]bool
-	homes          homes
+	homes     homes
 }
 
 // StartGossip starts to listen. r must have been opened.
@@ -58,7 +56,7 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 	view := r.View()
 	g := &Gossip{
 		registry: r, loads: newLoads(view.Partitions, r.dir.positions), log: config.Log,
-		processes: map[string]map[string]memberlist.Node{}, journalReaders: map[string]bool{},
+		processes: map[string]map[string]memberlist.Node{},
 	}
 	c := memberlist.DefaultLANConfig()
 	// memberlist refuses a known name at a new address, so each start has its own.
@@ -193,28 +191,10 @@ func (g *Gossip) processesOf(m *Member) (processes []memberlist.Node) {
 	return processes
 }
 
-// readsJournals is a bit in the first byte of a node's metadata, which earlier releases leave empty.
-const readsJournals = 1
-
-func readerOfJournals(n *memberlist.Node) bool {
-	return len(n.Meta) > 0 && n.Meta[0]&readsJournals != 0
-}
-
-// AllReadJournals reports whether every node that may be running could read a log that goes on in a journal.
-func (g *Gossip) AllReadJournals() bool {
-	view := g.registry.View()
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return !slices.ContainsFunc(view.Members, func(m Member) bool {
-		absent := m.State == placement.Removed || m.Down && !g.running(&m)
-		return !absent && !g.journalReaders[m.Identity]
-	})
-}
-
 // delegate is memberlist's side of a Gossip. Its methods must not block.
 type delegate struct{ g *Gossip }
 
-func (delegate) NodeMeta(int) []byte             { return []byte{readsJournals} }
+func (delegate) NodeMeta(int) []byte             { return nil }
 func (delegate) GetBroadcasts(int, int) [][]byte { return nil }
 func (delegate) NotifyUpdate(*memberlist.Node)   {}
 
@@ -239,7 +219,7 @@ func (d delegate) NotifyJoin(n *memberlist.Node) {
 	if d.g.processes[identity] == nil {
 		d.g.processes[identity] = map[string]memberlist.Node{}
 	}
-	d.g.processes[identity][n.Name], d.g.journalReaders[identity] = *n, readerOfJournals(n)
+	d.g.processes[identity][n.Name] = *n
 	d.g.homes = homes{}
 }
 

@@ -3,7 +3,6 @@ package cluster
 import (
 	"context"
 	"fmt"
-	"io"
 	"log/slog"
 	"net/netip"
 	"os"
@@ -11,9 +10,6 @@ import (
 	"reflect"
 	"sync"
 	"testing"
-	"time"
-
-	"github.com/hashicorp/memberlist"
 
 	"github.com/placer/placer/internal/await"
 	"github.com/placer/placer/internal/etcdtest"
@@ -83,41 +79,6 @@ func TestANodeReturnsAtANewAddress(t *testing.T) {
 		}
 		return nil
 	})
-}
-
-func TestJournalsWaitUntilEveryNodeIsKnownToReadThem(t *testing.T) {
-	t.Parallel()
-	etcd := etcdtest.Start(t, 0)
-	a := startGossiper(t, newRegistry(t, etcd, t.TempDir(), DataDirOptions{}), "a")
-	expect := func(when string, want bool) {
-		t.Helper()
-		if a.AllReadJournals() != want {
-			t.Fatalf("%s: want %t", when, want)
-		}
-	}
-	expect("alone", true)
-	r := newRegistry(t, etcd, t.TempDir(), DataDirOptions{})
-	_, err := r.Open(t.Context(), firstMap())
-	must(t, err)
-	b := join(t, r, Declaration{Name: "b"})
-	a.awaitLoad(t, b, placement.Load{})
-	expect("with a member that it has not met", false)
-
-	config := memberlist.DefaultLocalConfig() // with no metadata, as on an earlier release
-	config.Name, config.BindAddr, config.BindPort, config.Label, config.LogOutput = b.Identity+"/earlier", "127.0.0.1", 0, r.View().ID, io.Discard
-	earlier, err := memberlist.Create(config)
-	must(t, err)
-	t.Cleanup(func() { must(t, earlier.Shutdown()) })
-	_, err = earlier.Join([]string{a.Addr()})
-	must(t, err)
-	a.awaitLoad(t, b, placement.Load{Alive: true})
-	expect("beside an earlier release", false)
-	must(t, earlier.Leave(time.Minute))
-	a.awaitLoad(t, b, placement.Load{})
-	expect("while that is stopped", false)
-	startGossiper(t, r, "b")
-	a.awaitLoad(t, b, placement.Load{Alive: true})
-	expect("once it is upgraded", true)
 }
 
 func TestANodeThatLeavesIsNoHome(t *testing.T) {

@@ -215,7 +215,7 @@ func (s Objects) GetObjects(ctx context.Context, in *placerv1.GetObjectsRequest)
 	for i, item := range request.Items {
 		keys[i] = item.Key
 	}
-	objects, err := s.Keeper.FindToRead(ctx, request.Namespace, keys, batchBytes)
+	objects, err := s.Keeper.Find(ctx, request.Namespace, keys)
 	if err != nil {
 		return nil, err
 	}

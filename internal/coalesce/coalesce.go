@@ -10,8 +10,6 @@ import (
 	"slices"
 	"sync"
 	"time"
-
-	"github.com/placer/placer/internal/stack"
 )
 
 const (
@@ -147,7 +145,6 @@ func (ls *Lanes[Key, In, Out]) run(key Key, l *lane[In, Out], b *batch[In, Out],
 	// they would split into two halves that take turns.
 	defer b.asleep.Wait()
 	defer close(b.done)
-	stack.Grow()
 	select {
 	case <-b.turn:
 		runtime.Gosched() // for the last of them

@@ -11,7 +11,6 @@ import (
 	"google.golang.org/grpc/mem"
 
 	"github.com/placer/placer/internal/line"
-	"github.com/placer/placer/internal/nowait"
 )
 
 // Credentials returns a gRPC server's credentials, with its connections counted
@@ -33,9 +32,6 @@ func (h handshaker) Clone() credentials.TransportCredentials {
 
 func (h handshaker) ServerHandshake(socket net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	c := h.port.add(socket)
-	if h.Info().SecurityProtocol == "tls" {
-		socket = nowait.Conn(socket) // afterwards it is out of a line's reach
-	}
 	opened, info, err := h.TransportCredentials.ServerHandshake(socket)
 	if err != nil {
 		c.leave()

@@ -20,7 +20,7 @@ func (h *Home) keepJournals(ctx context.Context) {
 	ticker := time.NewTicker(upkeepInterval)
 	defer ticker.Stop()
 	for {
-		h.foldAll(ctx, h.Neighbours.AllReadJournals())
+		h.foldAll(ctx, true)
 		select {
 		case <-ticker.C:
 		case <-ctx.Done():

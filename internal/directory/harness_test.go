@@ -89,8 +89,6 @@ func (h *testHome) Publish(p placement.Partition, position uint64, _ []uint64) {
 
 func (h *testHome) Seen(p placement.Partition) uint64 { return h.seen[p].Load() }
 
-func (h *testHome) AllReadJournals() bool { return true }
-
 // home starts a home with nothing in memory.
 func (w *world) home() *testHome {
 	w.t.Helper()

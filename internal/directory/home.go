@@ -43,7 +43,6 @@ type Neighbours interface {
 	Homes(*cluster.View) [][]placement.NodeID
 	Publish(p placement.Partition, position uint64, bytes []uint64)
 	Seen(placement.Partition) uint64
-	AllReadJournals() bool
 }
 
 // Config is what a home needs.
@@ -69,18 +68,12 @@ type Home struct {
 	membership atomic.Pointer[membership]
 	namespaces kindCache
 	loadSlots  chan struct{}
-	// proposals counts those that hold partitions.
-	proposals sync.WaitGroup
-	// open is the latest that writes.
-	open atomic.Pointer[proposal]
 
 	mu         sync.Mutex
 	work       *sync.Cond
 	partitions []*partition
 	// ready has the partitions that are idle and have calls waiting, oldest first.
-	ready []*partition
-	// claimed counts the partitions that are.
-	claimed int
+	ready   []*partition
 	stopped bool
 }
 
@@ -157,7 +150,6 @@ func (h *Home) run(ctx context.Context, upkeep ...func(context.Context)) {
 	h.work.Broadcast()
 	h.mu.Unlock()
 	wg.Wait()
-	h.proposals.Wait()
 	for _, p := range h.partitions {
 		h.fail(p, errStopping)
 	}
@@ -221,7 +213,6 @@ func (h *Home) enqueue(ctx context.Context, calls []*call, done chan<- error) er
 		p.queue, p.lastUsed = append(p.queue, c), now
 		if !p.claimed {
 			p.claimed = true
-			h.claimed++
 			h.ready = append(h.ready, p)
 		}
 	}
@@ -273,11 +264,10 @@ func (h *Home) release(p *partition, again []*call) {
 	if len(again) > 0 {
 		p.queue = slices.Concat(again, p.queue)
 	}
-	if p.claimed = len(p.queue) > 0; p.claimed {
+	p.claimed = len(p.queue) > 0
+	if p.claimed {
 		h.ready = append(h.ready, p)
 		h.work.Signal()
-	} else {
-		h.claimed--
 	}
 }
 

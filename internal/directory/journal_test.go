@@ -379,8 +379,10 @@ func TestAJournalIsFoldedOnceHoweverManyLogsLeadToIt(t *testing.T) {
 	keys, next := digests(0, 100), w.home()
 	w.busyHome().expectOf(request(Place, keys...), Placed)
 	for _, p := range next.partitions {
-		next.load(t.Context(), next.claimIdle([]*call{{partition: p.id}})[0])
-		next.proposals.Done()
+		next.mu.Lock()
+		p.claimed = true
+		next.mu.Unlock()
+		next.load(t.Context(), p)
 	}
 	var deletes atomic.Int32
 	next.link.Intercept(func(request etcdtest.Request, send func() error) error {
@@ -406,4 +408,14 @@ func TestVersion2Opens(t *testing.T) {
 		h.expectOf(request(Locate, digests(16, 8)...), Pending)
 		w.expectJournal(false)
 	}
+}
+
+// split returns keys by their partition, of two.
+func (h *testHome) split(keys []Item) (shares [2][]Item) {
+	topology := h.Registry.View().Topology
+	for _, key := range keys {
+		p, _ := topology.Partition(topology.Fingerprint("default", key.Key))
+		shares[p] = append(shares[p], key)
+	}
+	return shares
 }

@@ -97,7 +97,7 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 
 func TestRandomRunAgainstAModel(t *testing.T) { runAgainstAModel(t, false) }
 
-func TestRandomRunWithJournalsAndProposals(t *testing.T) { runAgainstAModel(t, true) }
+func TestRandomRunWithJournals(t *testing.T) { runAgainstAModel(t, true) }
 
 func runAgainstAModel(t *testing.T, journals bool) {
 	const partitions = 3
@@ -107,7 +107,7 @@ func runAgainstAModel(t *testing.T, journals bool) {
 	w.journals = journals
 	homes := []*testHome{w.home(), w.home()}
 	var h *testHome
-	lent, proposed := 0, 0
+	lent := 0
 	model := slices.Repeat([]modelKey{{status: Missing}}, 20)
 	seen := map[Status]int{}
 	var rewritten [partitions]uint64
@@ -147,17 +147,8 @@ func runAgainstAModel(t *testing.T, journals bool) {
 			}
 			r.Items, keys = append(r.Items, it), append(keys, k)
 		}
-		var results []Result
-		if journals && random.IntN(2) == 0 {
-			if results = h.throughProposal(r); results != nil {
-				proposed++
-			}
-		}
-		if results == nil {
-			var err error
-			results, _, err = h.Apply(t.Context(), r)
-			w.check(err)
-		}
+		results, _, err := h.Apply(t.Context(), r)
+		w.check(err)
 		if len(w.journalKeys()) > 0 {
 			lent++
 		}
@@ -170,8 +161,8 @@ func runAgainstAModel(t *testing.T, journals bool) {
 			seen[got.Status]++
 		}
 	}
-	if journals && (lent < 100 || proposed < 50) || !journals && lent > 0 {
-		t.Errorf("there was a journal after %d steps, and %d went through proposals", lent, proposed)
+	if journals && lent < 100 || !journals && lent > 0 {
+		t.Errorf("there was a journal after %d steps", lent)
 	}
 	for status := Missing; status <= Forgotten; status++ {
 		if seen[status] == 0 && status != Used {

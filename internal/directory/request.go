@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
 )
@@ -74,9 +73,6 @@ type Request struct {
 	Managed bool
 	// Ballot, if set, voids the request once the cluster's is higher.
 	Ballot *uint64
-	// Preview, if set, may be shown a Locate's results while etcd has yet to confirm them.
-	// They may be wrong, and it must not keep them. It stays on this node.
-	Preview func([]Result, *cluster.View)
 }
 
 // Item is a key, with whichever other fields the verb needs.

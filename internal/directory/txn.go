@@ -29,7 +29,6 @@ func compose(mapGuard clientv3.Cmp, round []*Draft, j *journal) *txn {
 		} else if c.loan.journal != j {
 			t.guards = append(t.guards, log.GuardLoan(c.loan.Loan))
 		}
-		// This holds after later entries too. A proposed read then counts as of its planning, which is within its call.
 		if entry := c.lastEntry(); entry != "" && !slices.Contains(entries, entry) {
 			entries, t.guards = append(entries, entry), append(t.guards, etcdlog.GuardEntry(entry))
 		}

@@ -19,7 +19,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/placer/placer/internal/buffers"
-	"github.com/placer/placer/internal/nowait"
 	"github.com/placer/placer/internal/varint"
 	"github.com/placer/placer/internal/wire"
 )
@@ -97,7 +96,6 @@ type conn struct {
 }
 
 func newConn(c net.Conn) conn {
-	c = nowait.Conn(c)
 	return conn{c, bufio.NewReaderSize(c, readAhead)}
 }
 
@@ -121,9 +119,6 @@ func (c conn) awaitHello() error {
 func (c conn) send(f frame) error {
 	defer buffers.Give(f.envelope)
 	all := append(net.Buffers{f.envelope}, f.parcels...)
-	if out, gathers := c.Conn.(nowait.Gatherer); gathers {
-		return out.WriteAll(all)
-	}
 	if _, gathers := c.Conn.(*net.TCPConn); gathers || len(all) == 1 {
 		_, err := all.WriteTo(c.Conn)
 		return err

@@ -6,8 +6,6 @@ import (
 	"errors"
 	"net"
 	"syscall"
-
-	"github.com/placer/placer/internal/nowait"
 )
 
 const supported = true
@@ -23,7 +21,7 @@ func peek(socket *net.TCPConn, wait bool) (next []byte, err error) {
 	var peekErr error
 	try := func(fd uintptr) (done bool) {
 		for again := true; again; again = errors.Is(peekErr, syscall.EINTR) {
-			n, peekErr = nowait.Peek(fd, next)
+			n, _, peekErr = syscall.Recvfrom(int(fd), next, syscall.MSG_PEEK)
 		}
 		return !errors.Is(peekErr, syscall.EAGAIN)
 	}

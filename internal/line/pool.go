@@ -11,8 +11,6 @@ import (
 
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
-
-	"github.com/placer/placer/internal/nowait"
 )
 
 const (
@@ -166,7 +164,6 @@ func (p *Pool) add() {
 }
 
 func (p *Pool) greet(ctx context.Context, socket *net.TCPConn) (*outgoing, error) {
-	stopPacing(socket)
 	hangUp := func() { _ = socket.Close() } // whoever uses it hears of that
 	spare := context.AfterFunc(ctx, hangUp)
 	opened, info, err := p.secure(ctx, socket)
@@ -194,7 +191,7 @@ func (p *Pool) secure(ctx context.Context, socket net.Conn) (net.Conn, credentia
 	if config.NextProtos = []string{Protocol}; config.ServerName == "" {
 		config.ServerName = host
 	}
-	secured := tls.Client(nowait.Conn(socket), config)
+	secured := tls.Client(socket, config)
 	err := secured.HandshakeContext(ctx)
 	info := credentials.TLSInfo{State: secured.ConnectionState()}
 	if info.SecurityLevel = credentials.PrivacyAndIntegrity; err == nil && info.State.NegotiatedProtocol != Protocol {

@@ -87,7 +87,6 @@ func (s *Server) Take(opened net.Conn, info credentials.AuthInfo, seat Seat) (ta
 		l.hangUp()
 		return true
 	}
-	stopPacing(seat.Socket())
 	go s.serve(l, &peer.Peer{Addr: opened.RemoteAddr(), LocalAddr: seat.LocalAddr(), AuthInfo: info})
 	return true
 }

@@ -14,7 +14,6 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/peer"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/stack"
 	"github.com/placer/placer/internal/store"
 	"github.com/placer/placer/placement"
 )
@@ -168,10 +167,7 @@ func byNode[T any](self placement.NodeID, shares map[placement.NodeID][]T, work 
 		if _, found := shares[last]; !found {
 			last = id
 		} else if id != last {
-			wg.Go(func() {
-				stack.Grow()
-				work(id, share)
-			})
+			wg.Go(func() { work(id, share) })
 		}
 	}
 	if share, found := shares[last]; found {

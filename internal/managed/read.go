@@ -37,43 +37,11 @@ type Object struct {
 	view *cluster.View
 	// holders is in the order to try them.
 	holders []placement.NodeID
-	// early is the whole object, if it was read while the directory was being asked.
-	early *piece
 }
 
 // Find returns nil for each key that is certainly not stored.
 func (k *Keeper) Find(ctx context.Context, namespace placement.Namespace, keys []placement.Key) ([]*Object, error) {
-	return k.find(ctx, locating(namespace, keys))
-}
-
-// FindToRead is [Keeper.Find] for a caller of [Keeper.ReadWhole], which will take
-// the first small objects up to so many bytes. It may begin to read those.
-func (k *Keeper) FindToRead(ctx context.Context, namespace placement.Namespace, keys []placement.Key, room uint64) ([]*Object, error) {
-	request, early := locating(namespace, keys), make([]*piece, len(keys))
-	request.Preview = func(results []directory.Result, view *cluster.View) {
-		var pieces []*piece
-		for i, r := range results {
-			if o, _ := k.objectAt(store.Name{Namespace: namespace, Key: keys[i]}, r, view); o != nil && o.Size <= store.SmallObject {
-				if o.Size > room {
-					break
-				}
-				early[i], room = &piece{Object: o, length: o.Size}, room-o.Size
-				pieces = append(pieces, early[i])
-			}
-		}
-		k.fetch(ctx, pieces)
-	}
-	objects, err := k.find(ctx, request)
-	for i, o := range objects {
-		// Bytes with the confirmed checksum are right, whatever led to them.
-		if p := early[i]; o != nil && p != nil && p.done && p.Checksum == o.Checksum && p.Size == o.Size {
-			o.early = p
-		}
-	}
-	return objects, err
-}
-
-func (k *Keeper) find(ctx context.Context, request *directory.Request) ([]*Object, error) {
+	request := locating(namespace, keys)
 	located, err := k.locateAdopted(ctx, request, func(view *cluster.View) ([]cluster.Member, error) {
 		return k.Registry.Unadopted(ctx, view.Map)
 	})
@@ -143,13 +111,7 @@ type piece struct {
 // ReadWhole reads small objects of one namespace, up to 4 MiB in all. One that
 // has been deleted since it was found is [NotFound].
 func (k *Keeper) ReadWhole(ctx context.Context, objects []*Object) (data [][]byte, errs []error) {
-	pieces := convert(objects, func(o *Object) *piece {
-		if p := o.early; p != nil {
-			o.early = nil // the bytes become the caller's
-			return p
-		}
-		return &piece{Object: o, length: o.Size}
-	})
+	pieces := convert(objects, func(o *Object) *piece { return &piece{Object: o, length: o.Size} })
 	k.fetch(ctx, pieces)
 	errs = convert(pieces, func(p *piece) error { return k.follow(ctx, p) })
 	return convert(pieces, func(p *piece) []byte { return p.data }), errs

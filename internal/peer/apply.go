@@ -24,13 +24,11 @@ type spread struct {
 	partitions  []placement.Partition
 	partitionOf []uint16
 	keysIn      []int
-	// unanswered says that something was sent and got no answer, so that it may yet take effect.
-	unanswered *atomic.Bool
 	// newest is the latest version of the map that a home has used.
 	newest atomic.Uint64
 }
 
-func spreadOver(topology *placement.Topology, request *directory.Request, unanswered *atomic.Bool) *spread {
+func spreadOver(topology *placement.Topology, request *directory.Request) *spread {
 	keyspace, n := topology.In(request.Namespace), len(request.Items)
 	partitionOf, keysIn := make([]uint16, n), make([]int, topology.Map().Partitions)
 	var partitions []placement.Partition
@@ -40,7 +38,7 @@ func spreadOver(topology *placement.Topology, request *directory.Request, unansw
 			partitions = append(partitions, p)
 		}
 	}
-	return &spread{request: request, results: make([]directory.Result, n), partitions: partitions, partitionOf: partitionOf, keysIn: keysIn, unanswered: unanswered}
+	return &spread{request: request, results: make([]directory.Result, n), partitions: partitions, partitionOf: partitionOf, keysIn: keysIn}
 }
 
 func (s *spread) noteVersion(version uint64) {
@@ -65,10 +63,8 @@ func (s *spread) placesIn(partitions []placement.Partition) []int32 {
 
 // applyOnce runs a request on its keys' homes.
 func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unanswered *atomic.Bool) ([]directory.Result, *cluster.View, error) {
-	r.courier.requests.Add(1)
-	defer r.courier.requests.Add(-1)
-	s := spreadOver(r.registry.View().Topology, request, unanswered)
-	err := r.route(ctx, r.carry(ctx, s), request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) (err error) {
+	s := spreadOver(r.registry.View().Topology, request)
+	err := r.route(ctx, s.partitions, request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) (err error) {
 		places := s.placesIn(t.Partitions)
 		var version uint64
 		var earlier error

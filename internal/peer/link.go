@@ -76,7 +76,7 @@ func frequent(_ string, request any) bool {
 	switch r := request.(type) {
 	case *peerpb.ApplyRequest:
 		return directory.Verb(r.GetVerb()).Repeatable()
-	case *peerpb.ProposeRequest, *peerpb.ConcludeRequest, *peerpb.ReadRequest, *peerpb.WriteRequest:
+	case *peerpb.ReadRequest, *peerpb.WriteRequest:
 		return true
 	default:
 		return false

@@ -29,7 +29,6 @@ type Router struct {
 	loopback *grpc.ClientConn
 	links    *Links
 	merger   merger
-	courier  courier
 }
 
 // NewRouter returns the router of the node that runs home.
@@ -150,7 +149,7 @@ func (r *Router) Answers(ctx context.Context, member *cluster.Member) bool {
 // another reports whether a different node might do better.
 func another(err error) bool {
 	switch status.Code(err) {
-	case codes.Unavailable, codes.FailedPrecondition, codes.Unimplemented, codes.Canceled, codes.Unauthenticated:
+	case codes.Unavailable, codes.FailedPrecondition, codes.Canceled, codes.Unauthenticated:
 		return true
 	default:
 		return false

@@ -3,45 +3,16 @@ package peer
 import (
 	"context"
 	"encoding/json"
-	"errors"
-
-	"google.golang.org/protobuf/proto"
 
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/peerpb"
 	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
 // Service is the directory's part of the Peer service.
 type Service struct {
 	Home *directory.Home
-}
-
-// Propose plans a request, and leaves its txn to the caller.
-func (s *Service) Propose(ctx context.Context, wire *peerpb.ProposeRequest) (*peerpb.ProposeResponse, error) {
-	s.Home.Conclude(wire.GetCommitted(), true)
-	request, err := decodeRequest(wire.GetRequest())
-	if err != nil {
-		return nil, rpcerr.Invalid("%v", err)
-	}
-	results := make([]directory.Result, len(request.Items))
-	txn, version, err := s.Home.Propose(ctx, wire.GetId(), request, directory.Places(len(results)), results)
-	if errors.Is(err, directory.ErrBusy) {
-		return new(peerpb.ProposeResponse), nil
-	}
-	if err != nil {
-		return nil, err
-	}
-	encoded, err := proto.Marshal(txn)
-	return &peerpb.ProposeResponse{Response: encodeResults(results, version), Txn: encoded}, err
-}
-
-// Conclude hears what became of a proposal.
-func (s *Service) Conclude(_ context.Context, wire *peerpb.ConcludeRequest) (*peerpb.ConcludeResponse, error) {
-	s.Home.Conclude(wire.GetId(), wire.GetCommitted())
-	return new(peerpb.ConcludeResponse), nil
 }
 
 // Tally serves exact sums from this node's own memory.

@@ -291,212 +291,6 @@ func (x *ApplyResponse) GetChecksums() map[uint32][]byte {
 	return nil
 }
 
-type ProposeRequest struct {
-	state   protoimpl.MessageState `protogen:"open.v1"`
-	Request *ApplyRequest          `protobuf:"bytes,1,opt,name=request,proto3" json:"request,omitempty"`
-	// Random, and not 0.
-	Id uint64 `protobuf:"fixed64,2,opt,name=id,proto3" json:"id,omitempty"`
-	// An earlier proposal whose txn has succeeded, or 0.
-	Committed     uint64 `protobuf:"fixed64,3,opt,name=committed,proto3" json:"committed,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *ProposeRequest) Reset() {
-	*x = ProposeRequest{}
-	mi := &file_peer_proto_msgTypes[2]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *ProposeRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*ProposeRequest) ProtoMessage() {}
-
-func (x *ProposeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[2]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use ProposeRequest.ProtoReflect.Descriptor instead.
-func (*ProposeRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{2}
-}
-
-func (x *ProposeRequest) GetRequest() *ApplyRequest {
-	if x != nil {
-		return x.Request
-	}
-	return nil
-}
-
-func (x *ProposeRequest) GetId() uint64 {
-	if x != nil {
-		return x.Id
-	}
-	return 0
-}
-
-func (x *ProposeRequest) GetCommitted() uint64 {
-	if x != nil {
-		return x.Committed
-	}
-	return 0
-}
-
-// ProposeResponse is empty if the home declines.
-type ProposeResponse struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// It counts only if the txn succeeds.
-	Response *ApplyResponse `protobuf:"bytes,1,opt,name=response,proto3" json:"response,omitempty"`
-	// An etcdserverpb.TxnRequest. If it has puts, the home waits for Conclude.
-	Txn           []byte `protobuf:"bytes,2,opt,name=txn,proto3" json:"txn,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *ProposeResponse) Reset() {
-	*x = ProposeResponse{}
-	mi := &file_peer_proto_msgTypes[3]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *ProposeResponse) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*ProposeResponse) ProtoMessage() {}
-
-func (x *ProposeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[3]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use ProposeResponse.ProtoReflect.Descriptor instead.
-func (*ProposeResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{3}
-}
-
-func (x *ProposeResponse) GetResponse() *ApplyResponse {
-	if x != nil {
-		return x.Response
-	}
-	return nil
-}
-
-func (x *ProposeResponse) GetTxn() []byte {
-	if x != nil {
-		return x.Txn
-	}
-	return nil
-}
-
-type ConcludeRequest struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	Id    uint64                 `protobuf:"fixed64,1,opt,name=id,proto3" json:"id,omitempty"`
-	// Otherwise the txn has failed, or its fate is unknown.
-	Committed     bool `protobuf:"varint,2,opt,name=committed,proto3" json:"committed,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *ConcludeRequest) Reset() {
-	*x = ConcludeRequest{}
-	mi := &file_peer_proto_msgTypes[4]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *ConcludeRequest) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*ConcludeRequest) ProtoMessage() {}
-
-func (x *ConcludeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[4]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use ConcludeRequest.ProtoReflect.Descriptor instead.
-func (*ConcludeRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{4}
-}
-
-func (x *ConcludeRequest) GetId() uint64 {
-	if x != nil {
-		return x.Id
-	}
-	return 0
-}
-
-func (x *ConcludeRequest) GetCommitted() bool {
-	if x != nil {
-		return x.Committed
-	}
-	return false
-}
-
-type ConcludeResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *ConcludeResponse) Reset() {
-	*x = ConcludeResponse{}
-	mi := &file_peer_proto_msgTypes[5]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *ConcludeResponse) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*ConcludeResponse) ProtoMessage() {}
-
-func (x *ConcludeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[5]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use ConcludeResponse.ProtoReflect.Descriptor instead.
-func (*ConcludeResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{5}
-}
-
 type ScanRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Partition uint32                 `protobuf:"varint,1,opt,name=partition,proto3" json:"partition,omitempty"`
@@ -514,7 +308,7 @@ type ScanRequest struct {
 
 func (x *ScanRequest) Reset() {
 	*x = ScanRequest{}
-	mi := &file_peer_proto_msgTypes[6]
+	mi := &file_peer_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -526,7 +320,7 @@ func (x *ScanRequest) String() string {
 func (*ScanRequest) ProtoMessage() {}
 
 func (x *ScanRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[6]
+	mi := &file_peer_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -539,7 +333,7 @@ func (x *ScanRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScanRequest.ProtoReflect.Descriptor instead.
 func (*ScanRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{6}
+	return file_peer_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *ScanRequest) GetPartition() uint32 {
@@ -610,7 +404,7 @@ type ScanResponse struct {
 
 func (x *ScanResponse) Reset() {
 	*x = ScanResponse{}
-	mi := &file_peer_proto_msgTypes[7]
+	mi := &file_peer_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -622,7 +416,7 @@ func (x *ScanResponse) String() string {
 func (*ScanResponse) ProtoMessage() {}
 
 func (x *ScanResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[7]
+	mi := &file_peer_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -635,7 +429,7 @@ func (x *ScanResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ScanResponse.ProtoReflect.Descriptor instead.
 func (*ScanResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{7}
+	return file_peer_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *ScanResponse) GetNamespace() string {
@@ -668,7 +462,7 @@ type TallyRequest struct {
 
 func (x *TallyRequest) Reset() {
 	*x = TallyRequest{}
-	mi := &file_peer_proto_msgTypes[8]
+	mi := &file_peer_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -680,7 +474,7 @@ func (x *TallyRequest) String() string {
 func (*TallyRequest) ProtoMessage() {}
 
 func (x *TallyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[8]
+	mi := &file_peer_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -693,7 +487,7 @@ func (x *TallyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TallyRequest.ProtoReflect.Descriptor instead.
 func (*TallyRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{8}
+	return file_peer_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *TallyRequest) GetPartitions() []uint32 {
@@ -713,7 +507,7 @@ type TallyResponse struct {
 
 func (x *TallyResponse) Reset() {
 	*x = TallyResponse{}
-	mi := &file_peer_proto_msgTypes[9]
+	mi := &file_peer_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -725,7 +519,7 @@ func (x *TallyResponse) String() string {
 func (*TallyResponse) ProtoMessage() {}
 
 func (x *TallyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[9]
+	mi := &file_peer_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -738,7 +532,7 @@ func (x *TallyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TallyResponse.ProtoReflect.Descriptor instead.
 func (*TallyResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{9}
+	return file_peer_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *TallyResponse) GetTallies() []byte {
@@ -758,7 +552,7 @@ type Document struct {
 
 func (x *Document) Reset() {
 	*x = Document{}
-	mi := &file_peer_proto_msgTypes[10]
+	mi := &file_peer_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -770,7 +564,7 @@ func (x *Document) String() string {
 func (*Document) ProtoMessage() {}
 
 func (x *Document) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[10]
+	mi := &file_peer_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -783,7 +577,7 @@ func (x *Document) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Document.ProtoReflect.Descriptor instead.
 func (*Document) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{10}
+	return file_peer_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Document) GetJson() []byte {
@@ -839,18 +633,7 @@ const file_peer_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a<\n" +
 	"\x0eChecksumsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"v\n" +
-	"\x0eProposeRequest\x126\n" +
-	"\arequest\x18\x01 \x01(\v2\x1c.placer.peer.v1.ApplyRequestR\arequest\x12\x0e\n" +
-	"\x02id\x18\x02 \x01(\x06R\x02id\x12\x1c\n" +
-	"\tcommitted\x18\x03 \x01(\x06R\tcommitted\"^\n" +
-	"\x0fProposeResponse\x129\n" +
-	"\bresponse\x18\x01 \x01(\v2\x1d.placer.peer.v1.ApplyResponseR\bresponse\x12\x10\n" +
-	"\x03txn\x18\x02 \x01(\fR\x03txn\"?\n" +
-	"\x0fConcludeRequest\x12\x0e\n" +
-	"\x02id\x18\x01 \x01(\x06R\x02id\x12\x1c\n" +
-	"\tcommitted\x18\x02 \x01(\bR\tcommitted\"\x12\n" +
-	"\x10ConcludeResponse\"\xf2\x01\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"\xf2\x01\n" +
 	"\vScanRequest\x12\x1c\n" +
 	"\tpartition\x18\x01 \x01(\rR\tpartition\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x16\n" +
@@ -873,11 +656,9 @@ const file_peer_proto_rawDesc = "" +
 	"\rTallyResponse\x12\x18\n" +
 	"\atallies\x18\x01 \x01(\fR\atallies\"\x1e\n" +
 	"\bDocument\x12\x12\n" +
-	"\x04json\x18\x01 \x01(\fR\x04json2\xea\x06\n" +
+	"\x04json\x18\x01 \x01(\fR\x04json2\xcf\x05\n" +
 	"\x04Peer\x12D\n" +
-	"\x05Apply\x12\x1c.placer.peer.v1.ApplyRequest\x1a\x1d.placer.peer.v1.ApplyResponse\x12J\n" +
-	"\aPropose\x12\x1e.placer.peer.v1.ProposeRequest\x1a\x1f.placer.peer.v1.ProposeResponse\x12M\n" +
-	"\bConclude\x12\x1f.placer.peer.v1.ConcludeRequest\x1a .placer.peer.v1.ConcludeResponse\x12C\n" +
+	"\x05Apply\x12\x1c.placer.peer.v1.ApplyRequest\x1a\x1d.placer.peer.v1.ApplyResponse\x12C\n" +
 	"\x04Scan\x12\x1b.placer.peer.v1.ScanRequest\x1a\x1c.placer.peer.v1.ScanResponse0\x01\x12D\n" +
 	"\x05Tally\x12\x1c.placer.peer.v1.TallyRequest\x1a\x1d.placer.peer.v1.TallyResponse\x12?\n" +
 	"\tPlanRound\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12<\n" +
@@ -901,60 +682,50 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_peer_proto_goTypes = []any{
-	(*ApplyRequest)(nil),     // 0: placer.peer.v1.ApplyRequest
-	(*ApplyResponse)(nil),    // 1: placer.peer.v1.ApplyResponse
-	(*ProposeRequest)(nil),   // 2: placer.peer.v1.ProposeRequest
-	(*ProposeResponse)(nil),  // 3: placer.peer.v1.ProposeResponse
-	(*ConcludeRequest)(nil),  // 4: placer.peer.v1.ConcludeRequest
-	(*ConcludeResponse)(nil), // 5: placer.peer.v1.ConcludeResponse
-	(*ScanRequest)(nil),      // 6: placer.peer.v1.ScanRequest
-	(*ScanResponse)(nil),     // 7: placer.peer.v1.ScanResponse
-	(*TallyRequest)(nil),     // 8: placer.peer.v1.TallyRequest
-	(*TallyResponse)(nil),    // 9: placer.peer.v1.TallyResponse
-	(*Document)(nil),         // 10: placer.peer.v1.Document
-	nil,                      // 11: placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	nil,                      // 12: placer.peer.v1.ApplyResponse.ReasonsEntry
-	nil,                      // 13: placer.peer.v1.ApplyResponse.ChecksumsEntry
+	(*ApplyRequest)(nil),  // 0: placer.peer.v1.ApplyRequest
+	(*ApplyResponse)(nil), // 1: placer.peer.v1.ApplyResponse
+	(*ScanRequest)(nil),   // 2: placer.peer.v1.ScanRequest
+	(*ScanResponse)(nil),  // 3: placer.peer.v1.ScanResponse
+	(*TallyRequest)(nil),  // 4: placer.peer.v1.TallyRequest
+	(*TallyResponse)(nil), // 5: placer.peer.v1.TallyResponse
+	(*Document)(nil),      // 6: placer.peer.v1.Document
+	nil,                   // 7: placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	nil,                   // 8: placer.peer.v1.ApplyResponse.ReasonsEntry
+	nil,                   // 9: placer.peer.v1.ApplyResponse.ChecksumsEntry
 }
 var file_peer_proto_depIdxs = []int32{
-	11, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	12, // 1: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
-	13, // 2: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
-	0,  // 3: placer.peer.v1.ProposeRequest.request:type_name -> placer.peer.v1.ApplyRequest
-	1,  // 4: placer.peer.v1.ProposeResponse.response:type_name -> placer.peer.v1.ApplyResponse
-	0,  // 5: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 6: placer.peer.v1.Peer.Propose:input_type -> placer.peer.v1.ProposeRequest
-	4,  // 7: placer.peer.v1.Peer.Conclude:input_type -> placer.peer.v1.ConcludeRequest
-	6,  // 8: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	8,  // 9: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.TallyRequest
-	10, // 10: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.Document
-	10, // 11: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.Document
-	10, // 12: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.Document
-	10, // 13: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.Document
-	10, // 14: placer.peer.v1.Peer.Release:input_type -> placer.peer.v1.Document
-	10, // 15: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
-	10, // 16: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
-	10, // 17: placer.peer.v1.Peer.Survival:input_type -> placer.peer.v1.Document
-	1,  // 18: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 19: placer.peer.v1.Peer.Propose:output_type -> placer.peer.v1.ProposeResponse
-	5,  // 20: placer.peer.v1.Peer.Conclude:output_type -> placer.peer.v1.ConcludeResponse
-	7,  // 21: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	9,  // 22: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	10, // 23: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
-	10, // 24: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
-	10, // 25: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
-	10, // 26: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
-	10, // 27: placer.peer.v1.Peer.Release:output_type -> placer.peer.v1.Document
-	10, // 28: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
-	10, // 29: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
-	10, // 30: placer.peer.v1.Peer.Survival:output_type -> placer.peer.v1.Document
-	18, // [18:31] is the sub-list for method output_type
-	5,  // [5:18] is the sub-list for method input_type
-	5,  // [5:5] is the sub-list for extension type_name
-	5,  // [5:5] is the sub-list for extension extendee
-	0,  // [0:5] is the sub-list for field type_name
+	7,  // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	8,  // 1: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
+	9,  // 2: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
+	0,  // 3: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 4: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	4,  // 5: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.TallyRequest
+	6,  // 6: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.Document
+	6,  // 7: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.Document
+	6,  // 8: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.Document
+	6,  // 9: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.Document
+	6,  // 10: placer.peer.v1.Peer.Release:input_type -> placer.peer.v1.Document
+	6,  // 11: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
+	6,  // 12: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
+	6,  // 13: placer.peer.v1.Peer.Survival:input_type -> placer.peer.v1.Document
+	1,  // 14: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 15: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 16: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	6,  // 17: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
+	6,  // 18: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
+	6,  // 19: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
+	6,  // 20: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
+	6,  // 21: placer.peer.v1.Peer.Release:output_type -> placer.peer.v1.Document
+	6,  // 22: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
+	6,  // 23: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
+	6,  // 24: placer.peer.v1.Peer.Survival:output_type -> placer.peer.v1.Document
+	14, // [14:25] is the sub-list for method output_type
+	3,  // [3:14] is the sub-list for method input_type
+	3,  // [3:3] is the sub-list for extension type_name
+	3,  // [3:3] is the sub-list for extension extendee
+	0,  // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -969,7 +740,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -20,8 +20,6 @@ const _ = grpc.SupportPackageIsVersion9
 
 const (
 	Peer_Apply_FullMethodName     = "/placer.peer.v1.Peer/Apply"
-	Peer_Propose_FullMethodName   = "/placer.peer.v1.Peer/Propose"
-	Peer_Conclude_FullMethodName  = "/placer.peer.v1.Peer/Conclude"
 	Peer_Scan_FullMethodName      = "/placer.peer.v1.Peer/Scan"
 	Peer_Tally_FullMethodName     = "/placer.peer.v1.Peer/Tally"
 	Peer_PlanRound_FullMethodName = "/placer.peer.v1.Peer/PlanRound"
@@ -38,14 +36,10 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// Peer is what nodes ask of each other. It is no public API, but nodes of
-// successive releases meet during an upgrade, so fields are only ever added.
+// Peer is what nodes ask of each other. It is no public API: all nodes run the same release.
 // A node serves these calls from its own memory and never forwards them.
 type PeerClient interface {
 	Apply(ctx context.Context, in *ApplyRequest, opts ...grpc.CallOption) (*ApplyResponse, error)
-	// Propose is Apply without the txn, which the caller sends with other homes'.
-	Propose(ctx context.Context, in *ProposeRequest, opts ...grpc.CallOption) (*ProposeResponse, error)
-	Conclude(ctx context.Context, in *ConcludeRequest, opts ...grpc.CallOption) (*ConcludeResponse, error)
 	Scan(ctx context.Context, in *ScanRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ScanResponse], error)
 	Tally(ctx context.Context, in *TallyRequest, opts ...grpc.CallOption) (*TallyResponse, error)
 	// Package rebalance defines the documents of these calls.
@@ -71,26 +65,6 @@ func (c *peerClient) Apply(ctx context.Context, in *ApplyRequest, opts ...grpc.C
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ApplyResponse)
 	err := c.cc.Invoke(ctx, Peer_Apply_FullMethodName, in, out, cOpts...)
-	if err != nil {
-		return nil, err
-	}
-	return out, nil
-}
-
-func (c *peerClient) Propose(ctx context.Context, in *ProposeRequest, opts ...grpc.CallOption) (*ProposeResponse, error) {
-	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(ProposeResponse)
-	err := c.cc.Invoke(ctx, Peer_Propose_FullMethodName, in, out, cOpts...)
-	if err != nil {
-		return nil, err
-	}
-	return out, nil
-}
-
-func (c *peerClient) Conclude(ctx context.Context, in *ConcludeRequest, opts ...grpc.CallOption) (*ConcludeResponse, error) {
-	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(ConcludeResponse)
-	err := c.cc.Invoke(ctx, Peer_Conclude_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -210,14 +184,10 @@ func (c *peerClient) Survival(ctx context.Context, in *Document, opts ...grpc.Ca
 // All implementations must embed UnimplementedPeerServer
 // for forward compatibility.
 //
-// Peer is what nodes ask of each other. It is no public API, but nodes of
-// successive releases meet during an upgrade, so fields are only ever added.
+// Peer is what nodes ask of each other. It is no public API: all nodes run the same release.
 // A node serves these calls from its own memory and never forwards them.
 type PeerServer interface {
 	Apply(context.Context, *ApplyRequest) (*ApplyResponse, error)
-	// Propose is Apply without the txn, which the caller sends with other homes'.
-	Propose(context.Context, *ProposeRequest) (*ProposeResponse, error)
-	Conclude(context.Context, *ConcludeRequest) (*ConcludeResponse, error)
 	Scan(*ScanRequest, grpc.ServerStreamingServer[ScanResponse]) error
 	Tally(context.Context, *TallyRequest) (*TallyResponse, error)
 	// Package rebalance defines the documents of these calls.
@@ -241,12 +211,6 @@ type UnimplementedPeerServer struct{}
 
 func (UnimplementedPeerServer) Apply(context.Context, *ApplyRequest) (*ApplyResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Apply not implemented")
-}
-func (UnimplementedPeerServer) Propose(context.Context, *ProposeRequest) (*ProposeResponse, error) {
-	return nil, status.Error(codes.Unimplemented, "method Propose not implemented")
-}
-func (UnimplementedPeerServer) Conclude(context.Context, *ConcludeRequest) (*ConcludeResponse, error) {
-	return nil, status.Error(codes.Unimplemented, "method Conclude not implemented")
 }
 func (UnimplementedPeerServer) Scan(*ScanRequest, grpc.ServerStreamingServer[ScanResponse]) error {
 	return status.Error(codes.Unimplemented, "method Scan not implemented")
@@ -313,42 +277,6 @@ func _Peer_Apply_Handler(srv interface{}, ctx context.Context, dec func(interfac
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(PeerServer).Apply(ctx, req.(*ApplyRequest))
-	}
-	return interceptor(ctx, in, info, handler)
-}
-
-func _Peer_Propose_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(ProposeRequest)
-	if err := dec(in); err != nil {
-		return nil, err
-	}
-	if interceptor == nil {
-		return srv.(PeerServer).Propose(ctx, in)
-	}
-	info := &grpc.UnaryServerInfo{
-		Server:     srv,
-		FullMethod: Peer_Propose_FullMethodName,
-	}
-	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Propose(ctx, req.(*ProposeRequest))
-	}
-	return interceptor(ctx, in, info, handler)
-}
-
-func _Peer_Conclude_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(ConcludeRequest)
-	if err := dec(in); err != nil {
-		return nil, err
-	}
-	if interceptor == nil {
-		return srv.(PeerServer).Conclude(ctx, in)
-	}
-	info := &grpc.UnaryServerInfo{
-		Server:     srv,
-		FullMethod: Peer_Conclude_FullMethodName,
-	}
-	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Conclude(ctx, req.(*ConcludeRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -536,14 +464,6 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Apply",
 			Handler:    _Peer_Apply_Handler,
-		},
-		{
-			MethodName: "Propose",
-			Handler:    _Peer_Propose_Handler,
-		},
-		{
-			MethodName: "Conclude",
-			Handler:    _Peer_Conclude_Handler,
 		},
 		{
 			MethodName: "Tally",

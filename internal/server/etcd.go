@@ -12,10 +12,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/credentials/insecure"
 
 	"github.com/placer/placer/internal/embedded"
-	"github.com/placer/placer/internal/nowait"
 	"github.com/placer/placer/internal/peer"
 )
 
@@ -39,9 +37,7 @@ func (n *Node) connectEtcd(ctx context.Context) (err error) {
 	case plain && n.credentials.etcdTLS != nil && c.Security.Dir == "":
 		return errors.New("--etcd-ca and --etcd-cert have no effect on an http:// etcd; use https://, or give all three files for an embedded one")
 	case !plain && n.credentials.etcdTLS != nil:
-		config.DialOptions = append(config.DialOptions, grpc.WithTransportCredentials(nowait.Dialing(n.credentials.etcdTLS.Dialing())))
-	case strings.HasPrefix(endpoints[0], "http://"): // etcd's client goes by the first too
-		config.DialOptions = append(config.DialOptions, grpc.WithTransportCredentials(nowait.Dialing(insecure.NewCredentials())))
+		config.DialOptions = append(config.DialOptions, grpc.WithTransportCredentials(n.credentials.etcdTLS.Dialing()))
 	}
 	// Given a user, New would wait for etcd. Given a token that etcd refuses, the
 	// client logs in on its first call instead.

@@ -30,7 +30,7 @@ type brokenLink struct {
 
 func (l brokenLink) Apply(ctx context.Context, request *peerpb.ApplyRequest) (*peerpb.ApplyResponse, error) {
 	if directory.Verb(request.GetVerb()) != directory.Place {
-		return nil, status.Error(codes.Unimplemented, "ask another")
+		return nil, status.Error(codes.FailedPrecondition, "ask another")
 	}
 	late := metadata.AppendToOutgoingContext(context.WithoutCancel(ctx), peer.ClusterHeader, metadata.ValueFromIncomingContext(ctx, peer.ClusterHeader)[0])
 	l.kept <- func(to peerpb.PeerClient) (*peerpb.ApplyResponse, error) { return to.Apply(late, request) }

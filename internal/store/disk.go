@@ -8,7 +8,6 @@ import (
 	"syscall"
 
 	"github.com/placer/placer/internal/diskspace"
-	"github.com/placer/placer/internal/nowait"
 )
 
 // disk is the file system, so that tests can bring one that loses power.
@@ -34,8 +33,6 @@ type file interface {
 type osDisk struct{}
 
 type osFile struct{ *os.File }
-
-func (f osFile) ReadAt(p []byte, offset int64) (int, error) { return nowait.ReadAt(f.File, p, offset) }
 
 func (osDisk) Create(path string) (file, error) {
 	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)

@@ -93,9 +93,6 @@ func Decode(encoded []byte, more int, into any) (proto.Message, error) {
 	if !ok {
 		return nil, fmt.Errorf("%T is no protobuf message", into)
 	}
-	if readBatch(encoded, message) {
-		return message, nil
-	}
 	return message, proto.Unmarshal(encoded, message)
 }
 

@@ -1,7 +1,0 @@
-//go:build !linux
-
-package line
-
-import "net"
-
-func stopPacing(net.Conn) {}
