@@ -87,12 +87,12 @@ func split(cells []cell, line string, sep separator) ([]cell, error) {
 
 // cutCell cuts the first cell of a line. The rest is empty or starts with a separator.
 func cutCell(line string, sep separator) (c cell, rest string, err error) {
-	text := trimLeft(line, sep != '\t')
+	text := trimIndent(line, sep)
 	if strings.HasPrefix(text, `"`) {
 		return cutQuoted(text, sep)
 	}
 	end := cellEnd(text, sep)
-	c.text, rest = trimRight(text[:end]), text[end:]
+	c.text, rest = trimBlanks(text[:end]), text[end:]
 	c.padded = (sep == wholeLine || sep == '\t') && len(c.text)+len(rest) < len(line)
 	return c, rest, nil
 }
@@ -133,7 +133,7 @@ func cutQuoted(line string, sep separator) (c cell, rest string, err error) {
 		end++
 	}
 	c = cell{text: strings.ReplaceAll(line[1:end-1], `""`, `"`), quoted: true}
-	rest = trimLeft(line[end:], sep != '\t')
+	rest = trimIndent(line[end:], sep)
 	switch {
 	case rest == "", sep != wholeLine && !sep.isBlank() && rest[0] == byte(sep):
 		return c, rest, nil
@@ -143,16 +143,12 @@ func cutQuoted(line string, sep separator) (c cell, rest string, err error) {
 	return cell{}, "", errAfterQuote
 }
 
-func trimLeft(text string, tabs bool) string {
-	for text != "" && (text[0] == ' ' || tabs && text[0] == '\t') {
-		text = text[1:]
+// trimIndent removes the spaces before a cell, and the tabs too unless they separate cells.
+func trimIndent(text string, sep separator) string {
+	if sep == '\t' {
+		return strings.TrimLeft(text, " ")
 	}
-	return text
+	return strings.TrimLeft(text, " \t")
 }
 
-func trimRight(text string) string {
-	for text != "" && (text[len(text)-1] == ' ' || text[len(text)-1] == '\t') {
-		text = text[:len(text)-1]
-	}
-	return text
-}
+func trimBlanks(text string) string { return strings.Trim(text, " \t") }

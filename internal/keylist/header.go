@@ -163,7 +163,7 @@ func splitKeyLast(cells []cell, line string, before int) (_ []cell, err error) {
 		}
 		cells = append(cells, c)
 	}
-	text := trimLeft(rest, true)
+	text := trimIndent(rest, blanks)
 	word, _, hasMore := strings.Cut(text, " ")
 	if rest[0] != '\t' && hasMore && units.IsUnit(word) && isSize(cells[before-1].text+word) {
 		return nil, fmt.Errorf("%q could be the size's unit or the start of the key; separate the columns with tabs", word)

@@ -12,166 +12,93 @@ var errNotJSONLine = errors.New("the line is not one whole JSON object; write on
 
 // isJSON reports whether a line starts as JSON does. A key such as {1234-abcd} does not.
 func isJSON(line string) bool {
-	line = trimLeft(line, true)
+	line = trimBlanks(line)
 	if line == "" || line[0] != '{' && line[0] != '[' {
 		return false
 	}
-	rest := trimLeft(line[1:], true)
-	return rest == "" || rest[0] == '"' || rest[0] == '{' && line[0] == '[' || trimRight(rest) == "}" || trimRight(rest) == "]"
+	rest := trimBlanks(line[1:])
+	return rest == "" || rest[0] == '"' || rest[0] == '{' && line[0] == '[' || rest == "}" || rest == "]"
 }
 
-// readJSON reads one object. It cuts out plain strings, integers and arrays of
-// strings itself, which is several times as fast as encoding/json, and leaves
-// all other values to that package.
+// jsonName is a field's name. No two are equal, so a map keeps both fields of
+// an object that names one twice.
+type jsonName struct{ text *string }
+
+func (n *jsonName) UnmarshalText(text []byte) error {
+	n.text = new(string(text))
+	return nil
+}
+
+// readJSON reads a line that is one JSON object.
 func readJSON(line string, need Columns, entry *Entry) error {
 	if !utf8.ValidString(line) {
 		return errors.New("the line is not valid UTF-8; save the list as UTF-8")
 	}
-	s := jsonScanner{rest: line}
-	var f fields
-	var seen claims
-	if !s.take('{') {
+	var object map[jsonName]any
+	decoder := json.NewDecoder(strings.NewReader(line))
+	decoder.UseNumber()
+	if decoder.Decode(&object) != nil || trimBlanks(line[decoder.InputOffset():]) != "" {
 		return errNotJSONLine
 	}
-	for more := !s.take('}'); more; more = !s.take('}') {
-		if s.members++; s.members > 1 && !s.take(',') {
-			return errNotJSONLine
-		}
-		name, ok := s.text()
-		if !ok || !s.take(':') {
-			return errNotJSONLine
-		}
-		col := columnNamed(name)
-		if !seen.add(name, col) || col.role == sizeRole && need&Size == 0 || col.role == generationRole && need&Generation == 0 {
-			col.role = otherRole
-		}
-		if err := s.value(name, col.role, &f); err != nil {
-			return err
+	var chosen claims
+	var values [roleCount]any
+	for name, value := range object {
+		if col := columnNamed(*name.text); chosen.add(*name.text, col) {
+			values[col.role] = value
 		}
 	}
-	if trimLeft(s.rest, true) != "" {
-		return errNotJSONLine
-	}
-	if seen[keyRole].rank == 0 {
+	if chosen[keyRole].rank == 0 {
 		return errors.New(`the object has no "key" field`)
 	}
-	if err := seen.check(need); err != nil {
+	if err := chosen.check(need); err != nil {
 		return err
+	}
+	var f fields
+	for r := keyRole; r < roleCount; r++ {
+		if values[r] == nil || !r.isUsed(need) {
+			continue
+		}
+		if err := f.setJSON(r, values[r]); err != nil {
+			return fmt.Errorf("the field %q %w", chosen[r].name, err)
+		}
+	}
+	// encoding/json puts U+FFFD in place of a lone surrogate, which would alter the key.
+	if strings.Contains(f.key.text, "\ufffd") && !strings.Contains(line, "\ufffd") && !strings.Contains(strings.ToLower(line), `\ufffd`) {
+		return errors.New(`the key has half of a \u surrogate pair`)
 	}
 	return f.fill(entry, need)
 }
 
-type jsonScanner struct {
-	rest    string
-	members int
-	// altered is true if the last string had an escape that is no character.
-	altered bool
-}
-
-func (s *jsonScanner) take(b byte) bool {
-	if s.rest = trimLeft(s.rest, true); s.rest == "" || s.rest[0] != b {
-		return false
+// setJSON stores a decoded value. Its errors continue a sentence that starts with the field's name.
+func (f *fields) setJSON(role role, value any) error {
+	text, isString := value.(string)
+	if !isString && role == nodesRole {
+		return f.setJSONNodes(value)
 	}
-	s.rest = s.rest[1:]
-	return true
-}
-
-// value reads the value of a field into f.
-func (s *jsonScanner) value(name string, role role, f *fields) error {
-	if text, ok := s.text(); ok {
-		if s.altered && role != otherRole {
-			return fmt.Errorf(`the field %q has half of a \u surrogate pair`, name)
-		}
-		if role != keyRole && role != namespaceRole {
-			text = strings.TrimSpace(text)
-		}
-		f.set(role, cell{text: text, quoted: true})
-		return nil
+	if !isString {
+		text = fmt.Sprint(value)
 	}
-	if texts, ok := s.texts(role == nodesRole); ok && (role == nodesRole || role == otherRole || role.isRemark()) {
-		if role == nodesRole {
-			f.nodes, f.list = texts, ""
-		}
-		return nil
-	} else if ok {
-		return fmt.Errorf("the field %q is an array; it must be one value", name)
+	if _, isArray := value.([]any); isArray && !role.isRemark() {
+		return errors.New("is an array; it must be one value")
 	}
-	raw, ok := s.raw()
-	switch {
-	case !ok:
-		return errNotJSONLine
-	case raw == "null":
-		f.set(role, cell{})
-	case role == otherRole:
-	case role == nodesRole:
-		return fmt.Errorf("the field %q must be an array of strings", name)
-	case leadingDigits(raw) == len(raw), role == sizeRole, role == generationRole, role == managedRole, role.isRemark():
-		f.set(role, cell{text: raw, quoted: true})
-	default:
-		return fmt.Errorf("the field %q must be a string", name)
+	if role != keyRole && role != namespaceRole {
+		text = strings.TrimSpace(text)
+	} else if !isString && leadingDigits(text) != len(text) {
+		return errors.New("must be a string")
 	}
+	f.set(role, cell{text: text, quoted: true})
 	return nil
 }
 
-// text cuts a string, if one is next.
-func (s *jsonScanner) text() (string, bool) {
-	s.rest, s.altered = trimLeft(s.rest, true), false
-	if s.rest == "" || s.rest[0] != '"' {
-		return "", false
-	}
-	text, rest, closed := strings.Cut(s.rest[1:], `"`)
-	if closed && strings.IndexByte(text, '\\') < 0 {
-		s.rest = rest
-		return text, true
-	}
-	raw, ok := s.raw()
-	var decoded string
-	if !ok || json.Unmarshal([]byte(raw), &decoded) != nil {
-		return "", false
-	}
-	// encoding/json puts U+FFFD in place of a lone surrogate.
-	written := strings.Count(raw, "\ufffd") + strings.Count(strings.ToLower(strings.ReplaceAll(raw, `\\`, "_")), `\ufffd`)
-	s.altered = strings.Count(decoded, "\ufffd") > written
-	return decoded, true
-}
-
-// texts cuts an array of strings, if one is next.
-func (s *jsonScanner) texts(keep bool) (texts []string, ok bool) {
-	start := s.rest
-	if !s.take('[') {
-		return nil, false
-	}
-	for first := true; !s.take(']'); first = false {
-		var text string
-		if ok = first || s.take(','); ok {
-			text, ok = s.text()
-		}
-		if !ok || keep && text == "" {
-			s.rest = start
-			return nil, false
-		}
-		if keep && first {
-			texts = make([]string, 0, 3)
-		}
-		if keep {
-			texts = append(texts, text)
+func (f *fields) setJSONNodes(value any) error {
+	items, isArray := value.([]any)
+	for _, item := range items {
+		if name, _ := item.(string); name != "" {
+			f.nodes = append(f.nodes, name)
 		}
 	}
-	return texts, true
-}
-
-// raw cuts any value, as it is written.
-func (s *jsonScanner) raw() (string, bool) {
-	s.rest = trimLeft(s.rest, true)
-	end := leadingDigits(s.rest)
-	if end == 0 || end == len(s.rest) || s.rest[end] != ',' && s.rest[end] != '}' || end > 1 && s.rest[0] == '0' {
-		decoder := json.NewDecoder(strings.NewReader(s.rest))
-		if decoder.Decode(new(json.RawMessage)) != nil {
-			return "", false
-		}
-		end = int(decoder.InputOffset())
+	if !isArray || len(f.nodes) != len(items) {
+		return errors.New("must be an array of strings")
 	}
-	raw := s.rest[:end]
-	s.rest = s.rest[end:]
-	return raw, true
+	return nil
 }

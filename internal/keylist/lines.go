@@ -1,6 +1,7 @@
 package keylist
 
 import (
+	"bufio"
 	"bytes"
 	"errors"
 	"fmt"
@@ -29,8 +30,6 @@ var notText = map[string]string{
 	"\xd0\xcf\x11\xe0": "a workbook; save the list as CSV",
 	"\x1f\x8b":         "compressed; pipe it through gunzip",
 	"\x28\xb5\x2f\xfd": "compressed; pipe it through unzstd",
-	"\xff\xfe\x00\x00": "UTF-32; save it as UTF-8",
-	"\x00\x00\xfe\xff": "UTF-32; save it as UTF-8",
 }
 
 // lineReader cuts UTF-8 or UTF-16 into lines at LF, CRLF or CR. Unlike a
@@ -43,7 +42,7 @@ type lineReader struct {
 	buffer, unread []byte
 	number         int // of the line last returned
 	afterCR        bool
-	sniffed, utf16 bool
+	started, utf16 bool
 }
 
 func newLineReader(input io.Reader) lineReader {
@@ -58,104 +57,92 @@ func newLineReader(input io.Reader) lineReader {
 // next returns a line without its ending, or errWouldWait if it may not wait for one.
 func (l *lineReader) next(wait bool) (string, error) {
 	for {
-		if l.sniffed {
-			if l.afterCR && len(l.unread) > 0 {
-				l.unread, l.afterCR = bytes.TrimPrefix(l.unread, []byte("\n")), false
-			}
-			if end := lineEnd(l.unread); end >= 0 {
-				l.afterCR = l.unread[end] == '\r'
-				return l.take(end, end+1)
-			}
-			// After any other error, the last line may have been cut short.
-			if rest := len(l.unread); rest > maxLineLength || rest > 0 && errors.Is(l.err, io.EOF) {
-				return l.take(rest, rest)
-			}
-			if l.err != nil {
-				return "", l.err
-			}
+		if l.afterCR && len(l.unread) > 0 {
+			l.unread = bytes.TrimPrefix(l.unread, []byte("\n"))
+			l.afterCR = false
+		}
+		if end := l.lineEnd(); end >= 0 {
+			l.afterCR = l.unread[end] == '\r'
+			return l.take(end, end+1)
+		}
+		// Only at the end of the input is a last line without an ending known to be whole.
+		if rest := len(l.unread); rest > maxLineLength || rest > 0 && errors.Is(l.err, io.EOF) {
+			return l.take(rest, rest)
+		}
+		if l.err != nil {
+			return "", l.err
 		}
 		if !wait && !l.neverWait {
 			return "", errWouldWait
 		}
 		l.fill()
-		if !l.sniffed && (len(l.unread) >= 2 || l.err != nil) {
-			l.sniff()
-		}
 	}
 }
 
-// lineEnd searches in steps, so that a list with one kind of ending is not
-// searched to the end of the buffer for the other kind at every line.
-func lineEnd(text []byte) int {
-	const step = 256
-	for start := 0; start < len(text); start += step {
-		part := text[start:min(start+step, len(text))]
-		lf := bytes.IndexByte(part, '\n')
-		if lf >= 0 {
-			part = part[:lf]
-		}
-		if cr := bytes.IndexByte(part, '\r'); cr >= 0 {
-			return start + cr
-		}
-		if lf >= 0 {
-			return start + lf
-		}
+// lineEnd returns the index of the first CR or LF in unread, or -1. It looks at
+// a short stretch first, because IndexByte is several times as fast as IndexAny.
+func (l *lineReader) lineEnd() int {
+	const usualLength = 256
+	lf := bytes.IndexByte(l.unread[:min(usualLength, len(l.unread))], '\n')
+	if lf >= 0 && bytes.IndexByte(l.unread[:lf], '\r') < 0 {
+		return lf
 	}
-	return -1
+	return bytes.IndexAny(l.unread, "\r\n")
 }
 
+// take returns the next length bytes as a line, and consumes used bytes.
 func (l *lineReader) take(length, used int) (string, error) {
 	l.number++
-	if length > maxLineLength {
-		return "", &LineError{l.number, errLineTooLong}
-	}
-	// Each of several joined files may bring its own mark.
+	// Each of several joined files may bring its own byte order mark.
 	line := strings.TrimPrefix(string(l.unread[:length]), byteOrderMark)
 	l.unread = l.unread[used:]
-	// The decoder puts U+FFFD in place of damage, which would alter a key.
-	if l.utf16 && strings.Contains(line, "\ufffd") {
-		return "", &LineError{l.number, errors.New("the UTF-16 text is damaged or has U+FFFD; save the list as UTF-8")}
+	if err := l.checkText(line); err != nil {
+		return "", &LineError{l.number, err}
 	}
 	return line, nil
 }
 
+func (l *lineReader) checkText(line string) error {
+	if l.number == 1 {
+		for magic, what := range notText {
+			if strings.HasPrefix(line, magic) {
+				return errors.New("the file is " + what)
+			}
+		}
+	}
+	switch {
+	case len(line) > maxLineLength:
+		return errLineTooLong
+	case strings.Contains(line, "\x00"):
+		return errors.New("the line has a NUL byte; save the list as UTF-8, with one entry a line")
+	case l.utf16 && strings.Contains(line, "\ufffd"):
+		// The decoder puts U+FFFD in place of damage, which would alter a key.
+		return errors.New("the UTF-16 text is damaged or has U+FFFD; save the list as UTF-8")
+	}
+	return nil
+}
+
 func (l *lineReader) fill() {
+	if !l.started {
+		l.started = true
+		if l.err = l.chooseDecoder(); l.err != nil {
+			return
+		}
+	}
 	kept := copy(l.buffer, l.unread)
 	n, err := l.input.Read(l.buffer[kept:])
 	l.unread, l.err = l.buffer[:kept+n], err
 }
 
-// sniff tells the encoding from the first two bytes: a byte order mark, or the
-// zero half of an ASCII character.
-func (l *lineReader) sniff() {
-	l.sniffed = true
-	head := l.unread
-	for magic, what := range notText {
-		if bytes.HasPrefix(head, []byte(magic)) {
-			l.unread, l.err = nil, &LineError{1, errors.New("the file is " + what)}
-			return
-		}
+// chooseDecoder decodes the input by its byte order mark. UTF-8 bypasses the
+// decoder, which waits for three bytes and so would stall a pipe that sends "a\n".
+func (l *lineReader) chooseDecoder() error {
+	buffered := bufio.NewReaderSize(l.input, maxLineLength)
+	first, err := buffered.Peek(1)
+	l.input = buffered
+	l.utf16 = err == nil && first[0] >= 0xfe // UTF-8 has no such byte
+	if l.utf16 {
+		l.input = transform.NewReader(buffered, unicode.BOMOverride(transform.Nop))
 	}
-	var order unicode.Endianness
-	switch {
-	case len(head) < 2:
-		return
-	case head[0] == 0xff && head[1] == 0xfe, head[0] != 0 && head[1] == 0:
-		order = unicode.LittleEndian
-	case head[0] == 0xfe && head[1] == 0xff, head[0] == 0 && head[1] != 0:
-		order = unicode.BigEndian
-	default:
-		return
-	}
-	rest := l.input
-	if l.err != nil {
-		rest = failedReader{l.err}
-	}
-	whole := io.MultiReader(bytes.NewReader(bytes.Clone(head)), rest)
-	l.input = transform.NewReader(whole, unicode.UTF16(order, unicode.IgnoreBOM).NewDecoder())
-	l.unread, l.err, l.utf16 = nil, nil, true
+	return err
 }
-
-type failedReader struct{ err error }
-
-func (f failedReader) Read([]byte) (int, error) { return 0, f.err }

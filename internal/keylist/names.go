@@ -27,6 +27,17 @@ const (
 // isRemark reports whether the role is something that other tools say about a key.
 func (r role) isRemark() bool { return r >= folderRole }
 
+// isUsed reports whether a command with these needs looks at the role's value.
+func (r role) isUsed(need Columns) bool {
+	switch r {
+	case sizeRole, unitRole:
+		return need&Size != 0
+	case generationRole:
+		return need&Generation != 0
+	}
+	return true
+}
+
 // column is the meaning of a name. Of several names for one role, the highest
 // rank wins. An unknown name has rank 0.
 type column struct {
@@ -99,9 +110,9 @@ func (c *claims) add(name string, col column) bool {
 // check refuses a tie for a role that the command will use.
 func (c *claims) check(need Columns) error {
 	for r := keyRole; r < roleCount; r++ {
-		unused := (r == sizeRole || r == unitRole) && need&Size == 0 || r == generationRole && need&Generation == 0
-		if c[r].rival != "" && !unused && !r.isRemark() {
-			return fmt.Errorf("both %q and %q could be the %s; name exactly one of them %[3]q", c[r].name, c[r].rival, roleNames[r])
+		if c[r].rival != "" && r.isUsed(need) && !r.isRemark() {
+			return fmt.Errorf("both %q and %q could be the %s; name exactly one of them %[3]q",
+				min(c[r].name, c[r].rival), max(c[r].name, c[r].rival), roleNames[r])
 		}
 	}
 	return nil

@@ -88,7 +88,7 @@ func (p *positional) read(scratch []cell, number int, line string, need Columns,
 
 // detectSeparator returns the only separator with which a line is a good entry.
 func detectSeparator(scratch []cell, line string, need Columns) (separator, error) {
-	text := strings.Trim(line, " \t")
+	text := trimBlanks(line)
 	if cells, err := split(scratch, text, wholeLine); err == nil && len(cells) == 1 && isLoneKey(cells[0]) {
 		return wholeLine, nil
 	}
@@ -180,7 +180,7 @@ func readPositions(scratch []cell, line string, sep separator, need Columns, ent
 // key, though a key could contain it.
 func endsKey(line string, sep separator, f *fields, extra []cell, need Columns) bool {
 	if need == Strict {
-		return !strings.ContainsAny(strings.Trim(line, " \t"), separatorChars)
+		return !strings.ContainsAny(trimBlanks(line), separatorChars)
 	}
 	if sep != blanks {
 		return need != 0 || isSize(f.size) || f.size == "" && isLoneKey(f.key)

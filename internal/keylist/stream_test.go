@@ -42,6 +42,14 @@ func TestFirstEntryDoesNotWaitForTheSecond(t *testing.T) {
 	}
 }
 
+func TestTheShortestLineDoesNotWait(t *testing.T) {
+	pipe := &slowPipe{t: t}
+	pipe.written.Reset("a\n")
+	if entry, err := NewReader(pipe, 0).Next(); entry.Key != "a" || err != nil {
+		t.Errorf("got %+v, %v", entry, err)
+	}
+}
+
 func TestBufferedHoldsUntilTheLastWholeLine(t *testing.T) {
 	pipe := &slowPipe{t: t}
 	pipe.written.Reset(strings.Repeat("a 1\n", 20) + "b")
