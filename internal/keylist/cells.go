@@ -35,7 +35,8 @@ func (s separator) String() string {
 type cell struct {
 	text   string
 	quoted bool
-	// padded says that spaces were trimmed where a list has no reason to have any.
+	// padded says that spaces were trimmed from a cell that is alone on its line or
+	// between tabs. There they may belong to the key.
 	padded bool
 }
 
@@ -60,7 +61,7 @@ func Quote(cell string) string {
 	}
 	special := func(r rune) bool { return strings.ContainsRune(`",;`, r) || isInvisible(r) }
 	if cell == "-" || cell[0] == '{' || cell[0] == '[' || strings.ContainsFunc(cell, special) ||
-		startsWithSep(cell) || namesTotal(cell) || columnNamed(cell).rank > 0 {
+		startsWithSep(cell) || isTotalLabel(cell) || columnNamed(cell).rank > 0 {
 		return `"` + strings.ReplaceAll(cell, `"`, `""`) + `"`
 	}
 	return cell

@@ -12,14 +12,14 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// fields holds the text of an entry, wherever in the line it was found.
+// fields holds the parts of an entry as text, before they are checked.
 type fields struct {
-	key                     cell
-	size, unit, generation  string
-	namespace, status, list string
-	nodes                   []string // in place of list, from a JSON array
-	managed, folder         bool
-	hasBucket, deleteMarker bool
+	key                         cell
+	size, unit, generation      string
+	namespace, status, nodeList string
+	nodes                       []string // from a JSON array, in place of nodeList
+	managed, folder             bool
+	hasBucket, deleteMarker     bool
 }
 
 func (f *fields) set(role role, c cell) {
@@ -37,7 +37,7 @@ func (f *fields) set(role role, c cell) {
 	case statusRole:
 		f.status = c.value()
 	case nodesRole:
-		f.list = c.value()
+		f.nodeList = c.value()
 	case managedRole:
 		f.managed = isOneOf(c.text, "true", "yes")
 	case folderRole:
@@ -53,8 +53,8 @@ func isOneOf(text string, words ...string) bool {
 	return slices.ContainsFunc(words, func(word string) bool { return strings.EqualFold(word, text) })
 }
 
-// fill checks the fields and copies them to entry.
-func (f *fields) fill(entry *Entry, need Columns) (err error) {
+// toEntry checks the fields and copies them to entry.
+func (f *fields) toEntry(entry *Entry, need Columns) (err error) {
 	if err := checkKey(f.key); err != nil {
 		return err
 	}
@@ -67,8 +67,8 @@ func (f *fields) fill(entry *Entry, need Columns) (err error) {
 		}
 	}
 	*entry = Entry{Key: f.key.text, Namespace: f.namespace, Nodes: f.nodes, Status: strings.ToLower(f.status), Managed: f.managed, Folder: f.folder}
-	if f.list != "" {
-		entry.Nodes = splitNodes(f.list)
+	if f.nodeList != "" {
+		entry.Nodes = splitNodes(f.nodeList)
 	}
 	if f.folder {
 		return nil
@@ -82,7 +82,7 @@ func (f *fields) fill(entry *Entry, need Columns) (err error) {
 			return err
 		}
 	} else if startsWithDigit(f.size) {
-		// Even a size that is passed over helps to recognize a total.
+		// The command needs no size, but the parser uses it to recognize a line of totals.
 		entry.Size, _ = units.ParseSize(f.size)
 	}
 	if need&Generation != 0 && (f.generation != "" || !noRecord) {
@@ -98,7 +98,7 @@ func (f *fields) fill(entry *Entry, need Columns) (err error) {
 
 func checkKey(key cell) error {
 	if isDigest(key.text) {
-		return nil // ParseKey would allocate to say the same
+		return nil // a digest is always valid, and ParseKey would allocate
 	}
 	if _, err := placement.ParseKey(key.text); err != nil {
 		if !utf8.ValidString(key.text) {
@@ -188,7 +188,7 @@ func leadingDigits(text string) (n int) {
 	return n
 }
 
-// joinUnit makes one cell of a number at index and a unit that follows it.
+// joinUnit merges the cell at index with the next one if that is a unit, as in "64 KiB".
 func joinUnit(cells []cell, index int) []cell {
 	if index+1 >= len(cells) || cells[index+1].quoted || !units.IsUnit(cells[index+1].text) {
 		return cells

@@ -8,21 +8,22 @@ import (
 	"github.com/placer/placer/internal/units"
 )
 
-// header is a line of column names, one of them for the key.
+// header is a line of column names. One of them names the key's column.
 type header struct {
 	line   string
 	sep    separator
 	names  []cell
-	claims claims
-	index  [roleCount]int // -1 for a role without a column
-	// known counts the names that have a meaning, and bare those of them without quotes.
-	known, bare int
+	chosen chosenNames
+	index  [roleCount]int // each role's column, or -1
+	// known counts the names that this package knows. A quoted name counts for
+	// less, because placerctl quotes a key that looks like a column's name.
+	known, knownUnquoted int
 	// lastKey is the key of the latest line below the header.
 	lastKey string
 }
 
-// findHeader returns the first reading of a line that knows every name, or else
-// the one that knows the most, or nil.
+// findHeader tries each separator on a line, and returns the header with the most
+// known names. It returns nil if no separator makes the line a header.
 func findHeader(line string, separators []separator) (best *header) {
 	text := strings.TrimPrefix(line, "#")
 	for _, sep := range separators {
@@ -49,29 +50,29 @@ func readHeader(line string, sep separator) *header {
 	for r := range h.index {
 		h.index[r] = -1
 	}
-	words := true
+	allPlainWords := true
 	for i, name := range names {
 		col := columnNamed(name.text)
 		if col.rank == 0 {
 			if isSize(name.text) || isDigest(name.text) {
 				return nil
 			}
-			words = words && !strings.ContainsAny(name.text, "./0123456789")
+			allPlainWords = allPlainWords && !strings.ContainsAny(name.text, "./0123456789")
 			continue
 		}
-		if h.claims.add(name.text, col) {
+		if h.chosen.offer(name.text, col) {
 			h.index[col.role] = i
 		}
-		if col.role.isRemark() {
-			continue // or else the name "file type" would be a header
+		if col.role.isToolMetadata() {
+			continue // counting these would make a header of the key "file type"
 		}
 		h.known++
 		if !name.quoted {
-			h.bare++
+			h.knownUnquoted++
 		}
 	}
 	// One known word does not make a header of "file one" or "name,v2.txt".
-	if h.index[keyRole] < 0 || h.known == 1 && len(names) > 1 && (sep == blanks || !words) {
+	if h.index[keyRole] < 0 || h.known == 1 && len(names) > 1 && (sep == blanks || !allPlainWords) {
 		return nil
 	}
 	if len(names) == 1 && (sep.isBlank() || sep == '\t') {
@@ -80,7 +81,7 @@ func readHeader(line string, sep separator) *header {
 	return h
 }
 
-// check refuses a header that lacks a needed column or has two for one role.
+// check fails if a needed column is missing, or two columns could hold the same thing.
 func (h *header) check(need Columns) error {
 	for _, c := range []struct {
 		flag Columns
@@ -90,12 +91,12 @@ func (h *header) check(need Columns) error {
 			return fmt.Errorf("the header has no %s column; add one, or name it %[1]q", roleNames[c.role])
 		}
 	}
-	return h.claims.check(need)
+	return h.chosen.checkTies(need)
 }
 
 // isKeyAlone reports whether the header is one word that is unlikely to be a key.
 func (h *header) isKeyAlone() bool {
-	return len(h.names) == 1 && h.bare == 1 && isOneOf(h.names[0].text, "key", "digest", "hash")
+	return len(h.names) == 1 && h.knownUnquoted == 1 && isOneOf(h.names[0].text, "key", "digest", "hash")
 }
 
 // repeats reports whether other is the same header, however it is padded.
@@ -114,7 +115,7 @@ func (h *header) read(scratch []cell, line string, need Columns, entry *Entry) e
 	if err != nil {
 		return err
 	}
-	// Between spaces an empty cell leaves no trace, so the later ones shift.
+	// Where spaces separate cells, a missing one moves the later ones left, perhaps into the key's column.
 	shifted := bySpaces && len(cells) < len(h.names) && h.index[keyRole] > 0
 	if len(cells) > len(h.names) || shifted {
 		return fmt.Errorf("the line has %d columns and the header has %d; put double quotes around a cell that contains %v",
@@ -138,7 +139,7 @@ func (h *header) read(scratch []cell, line string, need Columns, entry *Entry) e
 		return errFolder(f.key.text)
 	}
 	h.lastKey = f.key.text
-	return f.fill(entry, need)
+	return f.toEntry(entry, need)
 }
 
 func (h *header) splitAtSpaces(scratch []cell, line string) ([]cell, error) {

@@ -40,17 +40,17 @@ func readJSON(line string, need Columns, entry *Entry) error {
 	if decoder.Decode(&object) != nil || trimBlanks(line[decoder.InputOffset():]) != "" {
 		return errNotJSONLine
 	}
-	var chosen claims
+	var chosen chosenNames
 	var values [roleCount]any
 	for name, value := range object {
-		if col := columnNamed(*name.text); chosen.add(*name.text, col) {
+		if col := columnNamed(*name.text); chosen.offer(*name.text, col) {
 			values[col.role] = value
 		}
 	}
 	if chosen[keyRole].rank == 0 {
 		return errors.New(`the object has no "key" field`)
 	}
-	if err := chosen.check(need); err != nil {
+	if err := chosen.checkTies(need); err != nil {
 		return err
 	}
 	var f fields
@@ -66,7 +66,7 @@ func readJSON(line string, need Columns, entry *Entry) error {
 	if strings.Contains(f.key.text, "\ufffd") && !strings.Contains(line, "\ufffd") && !strings.Contains(strings.ToLower(line), `\ufffd`) {
 		return errors.New(`the key has half of a \u surrogate pair`)
 	}
-	return f.fill(entry, need)
+	return f.toEntry(entry, need)
 }
 
 // setJSON stores a decoded value. Its errors continue a sentence that starts with the field's name.
@@ -78,7 +78,7 @@ func (f *fields) setJSON(role role, value any) error {
 	if !isString {
 		text = fmt.Sprint(value)
 	}
-	if _, isArray := value.([]any); isArray && !role.isRemark() {
+	if _, isArray := value.([]any); isArray && !role.isToolMetadata() {
 		return errors.New("is an array; it must be one value")
 	}
 	if role != keyRole && role != namespaceRole {

@@ -20,12 +20,12 @@ const (
 )
 
 var (
-	errWouldWait   = errors.New("no whole line is at hand")
+	errWouldWait   = errors.New("no whole line has arrived yet")
 	errLineTooLong = fmt.Errorf("the line is longer than %d bytes; write one entry a line", maxLineLength)
 )
 
-// notText holds the first bytes of files that get mistaken for lists.
-var notText = map[string]string{
+// binaryFormats maps the first bytes of files that people mistake for lists to what they are.
+var binaryFormats = map[string]string{
 	"PK\x03\x04":       "a workbook or a zip file; save the list as CSV",
 	"\xd0\xcf\x11\xe0": "a workbook; save the list as CSV",
 	"\x1f\x8b":         "compressed; pipe it through gunzip",
@@ -35,9 +35,9 @@ var notText = map[string]string{
 // lineReader cuts UTF-8 or UTF-16 into lines at LF, CRLF or CR. Unlike a
 // bufio.Scanner, it can be asked for a line without the risk of waiting.
 type lineReader struct {
-	input     io.Reader
-	neverWait bool  // the input is a regular file
-	err       error // from input; it follows unread
+	input         io.Reader
+	isRegularFile bool  // reading such a file never waits
+	err           error // the error from input, returned once unread is used up
 
 	buffer, unread []byte
 	number         int // of the line last returned
@@ -49,12 +49,13 @@ func newLineReader(input io.Reader) lineReader {
 	l := lineReader{input: input, buffer: make([]byte, bufferSize)}
 	if file, ok := input.(interface{ Stat() (fs.FileInfo, error) }); ok {
 		info, err := file.Stat()
-		l.neverWait = err == nil && info.Mode().IsRegular()
+		l.isRegularFile = err == nil && info.Mode().IsRegular()
 	}
 	return l
 }
 
-// next returns a line without its ending, or errWouldWait if it may not wait for one.
+// next returns a line without its ending. If wait is false and no whole line has
+// arrived, it returns errWouldWait.
 func (l *lineReader) next(wait bool) (string, error) {
 	for {
 		if l.afterCR && len(l.unread) > 0 {
@@ -72,7 +73,7 @@ func (l *lineReader) next(wait bool) (string, error) {
 		if l.err != nil {
 			return "", l.err
 		}
-		if !wait && !l.neverWait {
+		if !wait && !l.isRegularFile {
 			return "", errWouldWait
 		}
 		l.fill()
@@ -104,7 +105,7 @@ func (l *lineReader) take(length, used int) (string, error) {
 
 func (l *lineReader) checkText(line string) error {
 	if l.number == 1 {
-		for magic, what := range notText {
+		for magic, what := range binaryFormats {
 			if strings.HasPrefix(line, magic) {
 				return errors.New("the file is " + what)
 			}

@@ -24,8 +24,8 @@ const (
 	roleCount
 )
 
-// isRemark reports whether the role is something that other tools say about a key.
-func (r role) isRemark() bool { return r >= folderRole }
+// isToolMetadata reports whether the role only appears in other tools' listings.
+func (r role) isToolMetadata() bool { return r >= folderRole }
 
 // isUsed reports whether a command with these needs looks at the role's value.
 func (r role) isUsed(need Columns) bool {
@@ -38,8 +38,8 @@ func (r role) isUsed(need Columns) bool {
 	return true
 }
 
-// column is the meaning of a name. Of several names for one role, the highest
-// rank wins. An unknown name has rank 0.
+// column is what a column's name means. If a list has several names for one role,
+// such as "id" and "key", the one with the highest rank is used. An unknown name has rank 0.
 type column struct {
 	role role
 	rank uint8
@@ -71,10 +71,10 @@ var (
 		return table
 	}()
 
-	wordJoins = strings.NewReplacer("(bytes)", "bytes", " ", "", "_", "", "-", "")
+	withoutWordBreaks = strings.NewReplacer("(bytes)", "bytes", " ", "", "_", "", "-", "")
 )
 
-// columnNamed looks a name up in any case, however its words are joined.
+// columnNamed looks a name up. It ignores case, and spaces, "_" and "-" between words.
 func columnNamed(name string) column {
 	if len(name) < 2 || len(name) > 20 || !isLetter(name[0]) || strings.ContainsAny(name[len(name)-1:], " _-") {
 		return column{}
@@ -82,37 +82,37 @@ func columnNamed(name string) column {
 	if c, known := columnsByName[name]; known {
 		return c
 	}
-	return columnsByName[wordJoins.Replace(strings.ToLower(name))]
+	return columnsByName[withoutWordBreaks.Replace(strings.ToLower(name))]
 }
 
 func isLetter(b byte) bool { return 'a' <= b|0x20 && b|0x20 <= 'z' }
 
-// claims picks, for each role, one of the names of a header or a JSON line.
-type claims [roleCount]struct {
-	name, rival string
-	rank        uint8
+// chosenNames holds the best name for each role, among those of a header or a JSON object.
+type chosenNames [roleCount]struct {
+	name, tiedWith string
+	rank           uint8
 }
 
-// add reports whether name is the best one for its role so far.
-func (c *claims) add(name string, col column) bool {
+// offer considers a name, and reports whether it is the best for its role so far.
+func (c *chosenNames) offer(name string, col column) bool {
 	best := &c[col.role]
 	switch {
 	case col.role == otherRole || col.rank < best.rank:
 		return false
 	case col.rank == best.rank:
-		best.rival = name
+		best.tiedWith = name
 		return false
 	}
-	best.name, best.rival, best.rank = name, "", col.rank
+	best.name, best.tiedWith, best.rank = name, "", col.rank
 	return true
 }
 
-// check refuses a tie for a role that the command will use.
-func (c *claims) check(need Columns) error {
+// checkTies fails if two names are equally good for a role that the command uses.
+func (c *chosenNames) checkTies(need Columns) error {
 	for r := keyRole; r < roleCount; r++ {
-		if c[r].rival != "" && r.isUsed(need) && !r.isRemark() {
+		if c[r].tiedWith != "" && r.isUsed(need) && !r.isToolMetadata() {
 			return fmt.Errorf("both %q and %q could be the %s; name exactly one of them %[3]q",
-				min(c[r].name, c[r].rival), max(c[r].name, c[r].rival), roleNames[r])
+				min(c[r].name, c[r].tiedWith), max(c[r].name, c[r].tiedWith), roleNames[r])
 		}
 	}
 	return nil

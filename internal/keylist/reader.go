@@ -1,7 +1,11 @@
-// Package keylist streams the lists of keys that commands take with -f: plain,
-// separated or padded columns, with or without a header, and JSON lines. It
-// refuses a line that has two readings, so that no key is skipped or cut short.
+// Package keylist reads the lists of keys that commands take with -f. A list is
+// a table, with or without a header, or a JSON object on each line. A line that
+// could be read in two ways is refused, so that no key is skipped or cut short.
 // docs/key-lists.md describes the forms.
+//
+// A [Reader] gets lines from lines.go and gives them to parser.go, which decides
+// what each line is. header.go, headerless.go or json.go then finds the line's
+// fields, and fields.go checks them and makes an [Entry].
 package keylist
 
 import (
@@ -19,8 +23,8 @@ const (
 	Generation
 	Nodes
 	// Strict is not a column. It is for a command that deletes or records what
-	// another tool has listed, and refuses lines that such a tool could have
-	// meant otherwise: "invoices 2023" may be a name, and "1200 7" a size and a name.
+	// another tool has listed. It refuses more lines as ambiguous:
+	// "invoices 2023" may be a name, and "1200 7" a size and a name.
 	Strict
 )
 

@@ -43,8 +43,8 @@ func errFolder(key string) error {
 	return fmt.Errorf("%.80q may be a folder; list files only, or put the key in double quotes", key)
 }
 
-// checkListed refuses a line that reads as an entry, but that the tool which
-// printed it may have meant otherwise.
+// checkListed fails for an entry that may not be an object's key, such as a
+// folder or a URL-encoded name in another tool's listing.
 func (f *fields) checkListed(need Columns) error {
 	key := f.key.text
 	switch {

@@ -21,9 +21,9 @@ var (
 	commaInNumber = regexp.MustCompile(`^[^,]*[ ;]\d+,\d{1,3}(\D|$)`)
 )
 
-// positional reads a list without a header. Its columns are key and generation,
+// headerless reads a list without a header. Its columns are key and generation,
 // or key, size and nodes. The first entry decides the separator.
-type positional struct {
+type headerless struct {
 	sep     separator
 	decided bool
 	// assumedLine is the first line on which a key was assumed to end at a
@@ -31,7 +31,7 @@ type positional struct {
 	assumedLine int
 }
 
-// isDelimited reports whether a key shows by itself where it ends.
+// isDelimited reports whether the end of a key is certain, because it is quoted or a digest.
 func isDelimited(key cell) bool { return key.quoted || isDigest(key.text) }
 
 func errKeyEnd(line string, sep separator) error {
@@ -39,9 +39,9 @@ func errKeyEnd(line string, sep separator) error {
 		`or start the list with a header, such as "key" or "key size"`, strings.TrimSpace(line), sep)
 }
 
-// readDigest is a short cut through read for the line that fills lists of
-// millions: a digest, the separator and a size in digits.
-func (p *positional) readDigest(line string, need Columns, entry *Entry) bool {
+// readDigest is a fast path for the usual line of a very long list: a digest, the
+// separator and a size in digits. It returns false for any other line.
+func (p *headerless) readDigest(line string, need Columns, entry *Entry) bool {
 	if !p.decided || p.sep == wholeLine || need&(Generation|Nodes) != 0 {
 		return false
 	}
@@ -57,14 +57,14 @@ func (p *positional) readDigest(line string, need Columns, entry *Entry) bool {
 	return true
 }
 
-func (p *positional) read(scratch []cell, number int, line string, need Columns, entry *Entry) (err error) {
+func (p *headerless) read(scratch []cell, number int, line string, need Columns, entry *Entry) (err error) {
 	sep := p.sep
 	if !p.decided {
 		if sep, err = detectSeparator(scratch, line, need); err != nil {
 			return err
 		}
 	}
-	cells, err := readPositions(scratch, line, sep, need, entry)
+	cells, err := readByPosition(scratch, line, sep, need, entry)
 	if err != nil {
 		if other, otherErr := detectSeparator(scratch, line, need); otherErr == nil && other != sep && sep != wholeLine {
 			return fmt.Errorf("%w (the lines above are separated by %v; use the same here)", err, sep)
@@ -98,7 +98,7 @@ func detectSeparator(scratch []cell, line string, need Columns) (separator, erro
 	var good []separator
 	var firstErr error
 	for _, sep := range separatorsIn(text) {
-		cells, err := readPositions(scratch, text, sep, need, new(Entry))
+		cells, err := readByPosition(scratch, text, sep, need, new(Entry))
 		switch {
 		case err == nil && isDelimited(cells[0]):
 			return sep, nil
@@ -115,7 +115,7 @@ func detectSeparator(scratch []cell, line string, need Columns) (separator, erro
 	case len(good) > 1 || commaIsInDoubt && firstErr == nil:
 		return 0, fmt.Errorf("%.80q can be split in two ways; put double quotes around the key, or add a header", text)
 	case firstErr == nil:
-		return wholeLine, nil // whose reading says what is wrong with the quotes
+		return wholeLine, nil // the quotes are faulty, and reading the line will say how
 	}
 	return 0, firstErr
 }
@@ -132,8 +132,8 @@ func separatorsIn(line string) (found []separator) {
 	return found
 }
 
-// readPositions fills entry from a line, and returns the line's cells.
-func readPositions(scratch []cell, line string, sep separator, need Columns, entry *Entry) ([]cell, error) {
+// readByPosition fills entry from a line, and returns the line's cells.
+func readByPosition(scratch []cell, line string, sep separator, need Columns, entry *Entry) ([]cell, error) {
 	cells, err := split(scratch, line, sep)
 	switch {
 	case err != nil:
@@ -162,7 +162,7 @@ func readPositions(scratch []cell, line string, sep separator, need Columns, ent
 		take(&f.generation)
 	}
 	if need&Nodes != 0 {
-		take(&f.list)
+		take(&f.nodeList)
 	}
 	if sep != '\t' && sep != wholeLine && !isDelimited(f.key) && !endsKey(line, sep, &f, extra, need) {
 		return nil, errKeyEnd(line, sep)
@@ -170,14 +170,14 @@ func readPositions(scratch []cell, line string, sep separator, need Columns, ent
 	if need == Strict && len(cells) > 1 && !isSize(f.size) {
 		return nil, fmt.Errorf("%.80q is not a size, so the first column may not be the key; add a header", cells[1].text)
 	}
-	if err := f.fill(entry, need); err != nil {
+	if err := f.toEntry(entry, need); err != nil {
 		return nil, err
 	}
 	return cells, checkExtra(sep, f.size, extra, need)
 }
 
-// endsKey reports whether the first separator may be taken as the end of the
-// key, though a key could contain it.
+// endsKey reports whether it is safe to end the key at the line's first space,
+// comma or semicolon, although keys may contain those.
 func endsKey(line string, sep separator, f *fields, extra []cell, need Columns) bool {
 	if need == Strict {
 		return !strings.ContainsAny(trimBlanks(line), separatorChars)
@@ -197,7 +197,7 @@ func endsKey(line string, sep separator, f *fields, extra []cell, need Columns) 
 	return f.size == "" || isSized && (len(extra) == 0 || hasNodes)
 }
 
-// checkExtra refuses to pass over cells that may belong to a needed column.
+// checkExtra fails if the cells after the needed columns could be, or continue, a needed one.
 func checkExtra(sep separator, size string, extra []cell, need Columns) error {
 	if len(extra) == 0 || need == 0 {
 		return nil
