@@ -8,5 +8,5 @@ plugins:
   - local: protoc-gen-go-grpc
     out: .
     opt: module=github.com/placer/placer
-  - local: [go, run, ./internal/reference/protoc-gen-markdown]
+  - local: [go, run, ./internal/cli/reference/protoc-gen-markdown]
     out: docs/reference

@@ -1,12 +1,12 @@
 version: v2
 modules:
   - path: proto
-  - path: internal/peerpb
+  - path: internal/rpc/peerpb
 lint:
   use:
     - STANDARD
   ignore:
-    - internal/peerpb
+    - internal/rpc/peerpb
 breaking:
   use:
     - FILE

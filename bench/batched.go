@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/loadtest"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/cli/loadtest"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // batchedSuite runs three nodes, and a key per object in the etcd that they use.

@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/loadtest"
+	"github.com/placer/placer/internal/cli/loadtest"
 )
 
 // bulk is how a program with many keys calls placer.

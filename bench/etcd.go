@@ -7,7 +7,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/placer/placer/internal/loadtest"
+	"github.com/placer/placer/internal/cli/loadtest"
 )
 
 // txnKeys is the most that etcd takes by default.

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/loadtest"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/cli/loadtest"
+	"github.com/placer/placer/internal/test/testproc"
 	"github.com/placer/placer/internal/units"
 )
 

@@ -9,9 +9,9 @@ import (
 
 	metrics "github.com/hashicorp/go-metrics"
 
-	"github.com/placer/placer/internal/localcluster"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/local"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 // sentBytes adds up what every memberlist in this process hands to UDP and TCP.
@@ -35,7 +35,7 @@ func gossipSuite(ctx context.Context, b *bench) error {
 	// Loads are repeated every 2 seconds, so a window is a multiple of that.
 	window := time.Duration(b.amount(4000, 500)) * time.Millisecond
 	return within(ctx, func(s *scope) error {
-		cluster, err := localcluster.Start(ctx, s.TempDir(), localcluster.AnyPort, slog.New(slog.DiscardHandler))
+		cluster, err := local.Start(ctx, s.TempDir(), local.AnyPort, slog.New(slog.DiscardHandler))
 		if err != nil {
 			return err
 		}
@@ -44,7 +44,7 @@ func gossipSuite(ctx context.Context, b *bench) error {
 		b.printf("placer's gossip, in bytes a second that the mean node sends, without IP headers\n%5s %8s %8s", "nodes", "idle", "writing")
 		for _, nodes := range []int{4, 16, 64, 128}[:b.size(4, 1)] {
 			for len(cluster.Nodes) < max(2, b.amount(nodes, 3)) {
-				if _, err := cluster.Add(ctx, server.Config{Capacity: 1 << 40}); err != nil {
+				if _, err := cluster.Add(ctx, node.Config{Capacity: 1 << 40}); err != nil {
 					return err
 				}
 			}
@@ -83,7 +83,7 @@ func gossipSuite(ctx context.Context, b *bench) error {
 	})
 }
 
-func allSeeAll(cluster *localcluster.Cluster) error {
+func allSeeAll(cluster *local.Cluster) error {
 	for i, node := range cluster.Nodes {
 		backend, seen := node.Backend(), 0
 		for _, member := range backend.Registry.View().Members {

@@ -11,8 +11,8 @@ import (
 	"os/exec"
 	"time"
 
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // seaweed is SeaweedFS without its filer, so with no keys. The caller asks for an

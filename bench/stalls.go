@@ -10,7 +10,7 @@ import (
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/placer/placer/internal/settings"
+	"github.com/placer/placer/internal/node/settings"
 )
 
 // rewrites follows the key that each log has for as long as it is being rewritten.

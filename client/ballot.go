@@ -7,7 +7,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/peer"
 
-	"github.com/placer/placer/internal/ballot"
+	"github.com/placer/placer/internal/rpc/ballot"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

@@ -18,8 +18,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -96,7 +96,7 @@ func TestAWriteThatWasSentTwiceCannotUndoADelete(t *testing.T) {
 		"large put": put(2 << 20),
 	} {
 		t.Run(name, func(t *testing.T) {
-			cluster, ctx, s := testcluster.Start(t, 1, server.Config{}), t.Context(), new(sleeper)
+			cluster, ctx, s := testcluster.Start(t, 1, node.Config{}), t.Context(), new(sleeper)
 			c, err := client.New(cluster.Addrs(), client.WithTimeout(patient),
 				client.WithDialOptions(grpc.WithUnaryInterceptor(s.unary), grpc.WithStreamInterceptor(s.stream)))
 			if err != nil {
@@ -130,7 +130,7 @@ func errorOf[T any](_ T, err error) error { return err }
 
 func TestABallotThatCannotBeRightIsRefused(t *testing.T) {
 	t.Parallel()
-	conn := testcluster.Start(t, 1, server.Config{}).Client().Conn()
+	conn := testcluster.Start(t, 1, node.Config{}).Client().Conn()
 	for _, ballot := range []string{"soon", "-1", "18446744073709551615"} {
 		// The Batch stream passes the caller's header on as it is.
 		stream, err := placerv1.NewPlacerServiceClient(conn).Batch(metadata.AppendToOutgoingContext(t.Context(), "placer-ballot", ballot))
@@ -160,7 +160,7 @@ func (s *seekerWithHook) Read(p []byte) (int, error) {
 
 func TestALongPutEndsAlthoughTheBallotRisesDuringEachUpload(t *testing.T) {
 	t.Parallel()
-	ctx, cluster := t.Context(), testcluster.Start(t, 1, server.Config{})
+	ctx, cluster := t.Context(), testcluster.Start(t, 1, node.Config{})
 	// It is longer than a stream buffers, so the node has begun with it before it ends.
 	registry, data, passes := cluster.Nodes[0].Backend().Registry, bytes.Repeat([]byte("long"), 2<<20), 0
 	result, err := cluster.Client().Put(ctx, "", "key", &seekerWithHook{bytes.NewReader(data), func() {

@@ -14,8 +14,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -30,7 +30,7 @@ func numbered(n, width int) []client.Object {
 
 func TestLongListsAreSplitAndAnsweredInOrder(t *testing.T) {
 	t.Parallel()
-	addr := testcluster.Start(t, 2, server.Config{}).Addrs()[0]
+	addr := testcluster.Start(t, 2, node.Config{}).Addrs()[0]
 	for namespace, objects := range map[string][]client.Object{"many keys": numbered(40_000, 8), "long keys": numbered(5_000, 1024)} {
 		var w wire
 		c := w.dial(t, patient, addr)
@@ -60,7 +60,7 @@ func TestLongListsAreSplitAndAnsweredInOrder(t *testing.T) {
 
 func TestAFailedCallKeepsTheAnswersBeforeIt(t *testing.T) {
 	t.Parallel()
-	c := testcluster.Start(t, 1, server.Config{}).Client()
+	c := testcluster.Start(t, 1, node.Config{}).Client()
 	objects := numbered(20_000, 8)
 	objects[len(objects)-1].Key = ""
 	placements, err := c.Place(t.Context(), "", objects)
@@ -76,7 +76,7 @@ func TestAFailedCallKeepsTheAnswersBeforeIt(t *testing.T) {
 
 func TestAKeyThatFitsNowhereIsRefusedAlone(t *testing.T) {
 	t.Parallel()
-	c := testcluster.Start(t, 1, server.Config{Capacity: 100}).Client()
+	c := testcluster.Start(t, 1, node.Config{Capacity: 100}).Client()
 	got, err := c.Reserve(t.Context(), "", []client.Object{{Key: "huge", Size: 101}, {Key: "small", Size: 1}})
 	if !errors.Is(err, client.ErrFull) || !strings.Contains(err.Error(), `"huge"`) {
 		t.Errorf("got %v", err)
@@ -103,7 +103,7 @@ func (s *brittleStream) RecvMsg(m any) error {
 
 func TestListResumesOnAnotherNode(t *testing.T) {
 	t.Parallel()
-	cluster := testcluster.Start(t, 2, server.Config{})
+	cluster := testcluster.Start(t, 2, node.Config{})
 	objects := numbered(10_000, 8)
 	if _, err := cluster.Client().Place(t.Context(), "", objects); err != nil {
 		t.Fatal(err)

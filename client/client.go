@@ -37,8 +37,8 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/keepalive"
 
-	"github.com/placer/placer/internal/line"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/line"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -90,7 +90,7 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 			MinConnectTimeout: 3 * time.Second,
 		}),
 	}}
-	o.dial = append(o.dial, wire.DialOptions()...)
+	o.dial = append(o.dial, rpc.DialOptions()...)
 	for _, opt := range opts {
 		opt(&o)
 	}

@@ -6,7 +6,7 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -23,7 +23,7 @@ func pack[Item any](items []Item, object func(Item) Object) []byte {
 	packed := make([]byte, 0, usualBytes*len(items))
 	for _, item := range items {
 		o, valid := object(item), false
-		if packed, valid = wire.AppendPacked(packed, o.Key, o.Size); !valid {
+		if packed, valid = rpc.AppendPacked(packed, o.Key, o.Size); !valid {
 			return nil
 		}
 	}
@@ -118,7 +118,7 @@ func (c columns) placements(first int, objects []Object) ([]Placement, error) {
 	var refused refusals
 	for n := range out {
 		p, i := &out[n], first+n
-		p.Key, p.Size, p.Generation = wire.Echo(objects[n].Key), c.Sizes[i], c.Generations[i]
+		p.Key, p.Size, p.Generation = rpc.Echo(objects[n].Key), c.Sizes[i], c.Generations[i]
 		p.Nodes, p.Addrs = lists.of(i, len(out)-n)
 		p.Status = refused.status(p.Key, placerv1.Status(c.Outcomes[i]), c.Reasons[uint32(i)])
 	}
@@ -131,7 +131,7 @@ func (c columns) records(first int, namespace string, keys []string) []Record {
 	namespace = cmp.Or(namespace, string(placement.DefaultNamespace))
 	for n := range out {
 		r, i := &out[n], first+n
-		r.Namespace, r.Key, r.Size, r.Generation = namespace, wire.Echo(keys[n]), c.Sizes[i], c.Generations[i]
+		r.Namespace, r.Key, r.Size, r.Generation = namespace, rpc.Echo(keys[n]), c.Sizes[i], c.Generations[i]
 		r.State, r.Unconfirmed = lookUp(states[:], placerv1.State(c.Outcomes[i])), c.Unconfirmed
 		r.Nodes, r.Addrs = lists.of(i, len(out)-n)
 		copy(r.Checksum[:], c.Sha256[uint32(i)])

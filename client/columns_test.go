@@ -12,8 +12,8 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -34,8 +34,8 @@ func editing(t *testing.T, addrs []string, edit func(message any)) *client.Clien
 
 func TestRowsAndColumnsGiveTheSameAnswers(t *testing.T) {
 	t.Parallel()
-	ctx, cluster := t.Context(), testcluster.Start(t, 2, server.Config{Settings: map[string]string{"replicas": "2"}})
-	cluster.Join(server.Config{StoreAddr: "store3:9000"})
+	ctx, cluster := t.Context(), testcluster.Start(t, 2, node.Config{Settings: map[string]string{"replicas": "2"}})
+	cluster.Join(node.Config{StoreAddr: "store3:9000"})
 	columns := cluster.Client()
 	rows := editing(t, cluster.Addrs(), func(message any) { // as a node of an earlier release reads it
 		switch m := message.(type) {
@@ -82,7 +82,7 @@ func TestRowsAndColumnsGiveTheSameAnswers(t *testing.T) {
 
 func TestColumnsThatDoNotFitAreAnError(t *testing.T) {
 	t.Parallel()
-	addrs := testcluster.Start(t, 1, server.Config{}).Addrs()
+	addrs := testcluster.Start(t, 1, node.Config{}).Addrs()
 	for name, spoil := range map[string]func(*placerv1.Columns){
 		"an outcome":      func(c *placerv1.Columns) { c.Outcomes = c.Outcomes[1:] },
 		"a size":          func(c *placerv1.Columns) { c.Sizes = c.Sizes[1:] },

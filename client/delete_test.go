@@ -5,12 +5,12 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 func TestDeleteGenerationsSparesTheNextLife(t *testing.T) {
-	c := testcluster.Start(t, 2, server.Config{}).Client()
+	c := testcluster.Start(t, 2, node.Config{}).Client()
 	place := func() client.Reservation {
 		t.Helper()
 		placed, err := c.Place(t.Context(), "", []client.Object{{Key: "a", Size: 1}})

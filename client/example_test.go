@@ -10,8 +10,8 @@ import (
 	"os"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/localcluster"
-	"github.com/placer/placer/internal/server"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/local"
 )
 
 // A dedup store's write path: reserve, upload, commit.
@@ -92,9 +92,9 @@ func startExampleCluster() (addrs []string, stop func()) {
 	if err != nil {
 		log.Fatal(err)
 	}
-	cluster, err := localcluster.Start(context.Background(), dir, localcluster.AnyPort, slog.New(slog.DiscardHandler))
+	cluster, err := local.Start(context.Background(), dir, local.AnyPort, slog.New(slog.DiscardHandler))
 	for i := 0; i < 3 && err == nil; i++ {
-		_, err = cluster.Add(context.Background(), server.Config{
+		_, err = cluster.Add(context.Background(), node.Config{
 			StoreAddr: fmt.Sprintf("store%d:9000", i+1), Settings: map[string]string{"replicas": "2"},
 		})
 	}

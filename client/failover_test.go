@@ -18,10 +18,10 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/localcluster"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/local"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // wire sits between a client and real nodes. It notes each attempt, and may spoil it.
@@ -84,7 +84,7 @@ var oneObject = []client.Object{{Key: "key", Size: 1}}
 
 func TestCallsMoveOnFromADeadNodeAndStayThere(t *testing.T) {
 	t.Parallel()
-	dead, live := testproc.FreeAddr(t), testcluster.Start(t, 1, server.Config{}).Addrs()[0]
+	dead, live := testproc.FreeAddr(t), testcluster.Start(t, 1, node.Config{}).Addrs()[0]
 	var w wire
 	c := w.dial(t, patient, dead, live)
 	// Even a delete, since it was never sent.
@@ -99,7 +99,7 @@ func TestCallsMoveOnFromADeadNodeAndStayThere(t *testing.T) {
 
 func TestALostAnswerIsAskedForAgainOnlyIfThatIsSafe(t *testing.T) {
 	t.Parallel()
-	addrs := testcluster.Start(t, 2, server.Config{}).Addrs()
+	addrs := testcluster.Start(t, 2, node.Config{}).Addrs()
 
 	w := &wire{spoil: loseFirstAnswer}
 	if got, err := w.dial(t, patient, addrs...).Reserve(t.Context(), "", oneObject); err != nil || got[0].Status != client.Pending {
@@ -117,10 +117,10 @@ func TestALostAnswerIsAskedForAgainOnlyIfThatIsSafe(t *testing.T) {
 
 func TestADeleteMovesOnFromANodeThatVouchesItDidNothing(t *testing.T) {
 	t.Parallel()
-	live := testcluster.Start(t, 1, server.Config{}).Addrs()[0]
-	joining, err := server.Start(t.Context(), server.Config{
+	live := testcluster.Start(t, 1, node.Config{}).Addrs()[0]
+	joining, err := node.Start(t.Context(), node.Config{
 		Name: "joining", DataDir: t.TempDir(), Cluster: "default", Etcd: []string{testproc.FreeAddr(t)},
-		Listen: localcluster.AnyPort, Gossip: localcluster.AnyPort, HTTP: localcluster.AnyPort, Log: slog.New(slog.DiscardHandler),
+		Listen: local.AnyPort, Gossip: local.AnyPort, HTTP: local.AnyPort, Log: slog.New(slog.DiscardHandler),
 	})
 	if err != nil {
 		t.Fatal(err)
@@ -135,7 +135,7 @@ func TestADeleteMovesOnFromANodeThatVouchesItDidNothing(t *testing.T) {
 
 func TestRefusedInputIsNotRepeated(t *testing.T) {
 	t.Parallel()
-	addrs := testcluster.Start(t, 2, server.Config{}).Addrs()
+	addrs := testcluster.Start(t, 2, node.Config{}).Addrs()
 	var w wire
 	c := w.dial(t, patient, addrs...)
 	for _, key := range []string{"new\nline", "not \xff UTF-8"} {
@@ -149,7 +149,7 @@ func TestRefusedInputIsNotRepeated(t *testing.T) {
 
 func TestAHungNodeLeavesTimeForAnother(t *testing.T) {
 	t.Parallel()
-	addrs := testcluster.Start(t, 2, server.Config{}).Addrs()
+	addrs := testcluster.Start(t, 2, node.Config{}).Addrs()
 	const limit = time.Hour
 	for name, tc := range map[string]struct{ timeout, deadline time.Duration }{
 		"the client's time-out": {limit, 100 * limit},
@@ -174,7 +174,7 @@ func TestAHungNodeLeavesTimeForAnother(t *testing.T) {
 
 func TestTheNextCallAvoidsTheNodeThatUsedUpTheTime(t *testing.T) {
 	t.Parallel()
-	addrs := testcluster.Start(t, 2, server.Config{}).Addrs()
+	addrs := testcluster.Start(t, 2, node.Config{}).Addrs()
 	short, cancel := context.WithTimeout(t.Context(), time.Second)
 	defer cancel()
 	w := &wire{spoil: func(_ context.Context, n int, _ string, send func() error) error {

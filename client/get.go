@@ -12,7 +12,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/placer/placer/internal/buffers"
+	"github.com/placer/placer/internal/rpc/buffers"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

@@ -6,7 +6,7 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/line"
+	"github.com/placer/placer/internal/rpc/line"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

@@ -13,8 +13,8 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -41,7 +41,7 @@ func (lazyZeros) Read(p []byte) (int, error) { return len(p), nil }
 
 func TestReusedMemoryNeverShows(t *testing.T) {
 	t.Parallel()
-	cluster := testcluster.Start(t, 3, server.Config{Partitions: 8, Settings: map[string]string{"replicas": "2"}})
+	cluster := testcluster.Start(t, 3, node.Config{Partitions: 8, Settings: map[string]string{"replicas": "2"}})
 	var kept []*placerv1.Blob
 	watching, err := client.New(cluster.Addrs(), client.WithTimeout(patient), client.WithDialOptions(grpc.WithUnaryInterceptor(
 		func(ctx context.Context, method string, in, out any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {

@@ -7,7 +7,7 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/metadata"
 
-	"github.com/placer/placer/internal/coalesce"
+	"github.com/placer/placer/internal/rpc/coalesce"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

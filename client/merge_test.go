@@ -16,8 +16,8 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -45,7 +45,7 @@ func oneLife(ctx context.Context, c *client.Client, namespace string, o client.O
 func TestConcurrentCallersShareCallsButNotErrors(t *testing.T) {
 	t.Parallel()
 	const callers, lives = 32, 10
-	addrs := testcluster.Start(t, 2, server.Config{Capacity: 1 << 30}).Addrs()
+	addrs := testcluster.Start(t, 2, node.Config{Capacity: 1 << 30}).Addrs()
 	for name, options := range map[string][]client.Option{"merged": nil, "apart": {client.WithoutMerging()}} {
 		var calls atomic.Int64
 		c, err := client.New(addrs, append(options, client.WithTimeout(patient), client.WithDialOptions(grpc.WithUnaryInterceptor(
@@ -88,7 +88,7 @@ func TestConcurrentPutsAndGetsShareCallsButNotAnswers(t *testing.T) {
 	t.Parallel()
 	const callers, turns = 16, 6
 	var calls atomic.Int64
-	ctx, c := t.Context(), editing(t, testcluster.Start(t, 2, server.Config{}).Addrs(), func(message any) {
+	ctx, c := t.Context(), editing(t, testcluster.Start(t, 2, node.Config{}).Addrs(), func(message any) {
 		if m, is := message.(*placerv1.GetObjectsRequest); is && len(m.GetKeys()) > 1 {
 			calls.Or(1)
 		}

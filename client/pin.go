@@ -12,7 +12,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -41,7 +41,7 @@ func newPin(token bearer) *pin {
 }
 
 func (p *pin) set(cluster string) {
-	headers := map[string]string{wire.ClusterHeader: cluster}
+	headers := map[string]string{rpc.ClusterHeader: cluster}
 	if p.token != "" {
 		headers["authorization"] = "Bearer " + string(p.token)
 	}

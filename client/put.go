@@ -14,8 +14,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 
-	"github.com/placer/placer/internal/ballot"
-	"github.com/placer/placer/internal/buffers"
+	"github.com/placer/placer/internal/rpc/ballot"
+	"github.com/placer/placer/internal/rpc/buffers"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

@@ -5,7 +5,7 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/coalesce"
+	"github.com/placer/placer/internal/rpc/coalesce"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

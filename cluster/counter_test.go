@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/etcdtest"
+	"github.com/placer/placer/internal/test/etcdtest"
 )
 
 // Until etcd has the new counter, a backup from before this start looks like the disk itself.

@@ -11,7 +11,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
-	"github.com/placer/placer/internal/embedded"
+	"github.com/placer/placer/internal/etcd/embedded"
 	"github.com/placer/placer/placement"
 )
 

@@ -11,8 +11,8 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/placer/placer/internal/await"
-	"github.com/placer/placer/internal/etcdtest"
+	"github.com/placer/placer/internal/test/await"
+	"github.com/placer/placer/internal/test/etcdtest"
 	"github.com/placer/placer/placement"
 )
 

@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/etcdtest"
+	"github.com/placer/placer/internal/test/etcdtest"
 	"github.com/placer/placer/placement"
 )
 

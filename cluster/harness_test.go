@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/hashing"
-	"github.com/placer/placer/internal/etcdtest"
+	"github.com/placer/placer/internal/test/etcdtest"
 	"github.com/placer/placer/placement"
 )
 

@@ -6,7 +6,7 @@ import (
 	"sync"
 
 	"github.com/placer/placer/internal/format"
-	"github.com/placer/placer/internal/varint"
+	"github.com/placer/placer/internal/format/varint"
 	"github.com/placer/placer/placement"
 )
 

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/placer/placer/internal/diskspace"
+	"github.com/placer/placer/internal/host/diskspace"
 	"github.com/placer/placer/placement"
 )
 

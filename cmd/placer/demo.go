@@ -4,7 +4,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/demo"
+	"github.com/placer/placer/internal/cli/demo"
 )
 
 func newDemoCommand() *cobra.Command {

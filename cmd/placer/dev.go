@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/exit"
-	"github.com/placer/placer/internal/localcluster"
-	"github.com/placer/placer/internal/server"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/local"
 )
 
 const mostDevNodes = 64
@@ -22,7 +22,7 @@ type devOptions struct {
 	nodes               int
 	dataDir, etcdListen string
 	// first has the first node's addresses, and everything that the nodes share.
-	first server.Config
+	first node.Config
 }
 
 func newDevCommand() *cobra.Command {
@@ -67,7 +67,7 @@ func runDev(ctx context.Context, opts devOptions, out io.Writer) (err error) {
 		}
 		defer func() { err = errors.Join(err, os.RemoveAll(opts.dataDir)) }()
 	}
-	local, err := localcluster.Start(ctx, opts.dataDir, opts.etcdListen, opts.first.Log)
+	local, err := local.Start(ctx, opts.dataDir, opts.etcdListen, opts.first.Log)
 	if err != nil {
 		return startFailure(ctx, err)
 	}

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/reference"
+	"github.com/placer/placer/internal/cli/reference"
 )
 
 func TestEveryCommandHasHelpWithAnExample(t *testing.T) {

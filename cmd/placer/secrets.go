@@ -8,14 +8,14 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
+	"github.com/placer/placer/internal/auth/secrets"
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/exit"
-	"github.com/placer/placer/internal/secrets"
-	"github.com/placer/placer/internal/server"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/node"
 	"github.com/placer/placer/placement"
 )
 
-func addSecurityFlags(flags *pflag.FlagSet, s *server.Security) {
+func addSecurityFlags(flags *pflag.FlagSet, s *node.Security) {
 	flags.StringVar(&s.Dir, "secrets", "", `the node `+"`DIR`"+` of "placer secrets init", in place of the files below`)
 	flags.StringVar(&s.TLS.Cert, "tls-cert", "", "the certificate `FILE` for gRPC and HTTP")
 	flags.StringVar(&s.TLS.Key, "tls-key", "", "its key `FILE`")

@@ -16,10 +16,10 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/embedded"
-	"github.com/placer/placer/internal/exit"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/settings"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/etcd/embedded"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/settings"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 )
@@ -33,7 +33,7 @@ const (
 )
 
 func newServeCommand() *cobra.Command {
-	var config server.Config
+	var config node.Config
 	var shared nodeOptions
 	var peers []string
 	cmd := &cobra.Command{
@@ -85,13 +85,13 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.StringVar(&config.AdvertiseGossip, "advertise-gossip", "", "`HOST[:PORT]` at which others reach --gossip")
 	flags.StringVar(&config.AdvertiseHTTP, "advertise-http", "", "`HOST[:PORT]` at which others reach --http")
 	flags.BoolVar(&config.Insecure, "insecure", false, "listen beyond loopback without credentials, so that anybody who can connect has full control")
-	flags.DurationVar(&config.DrainTimeout, "drain-timeout", server.DefaultDrainTimeout, "how long calls in flight may take after SIGTERM")
+	flags.DurationVar(&config.DrainTimeout, "drain-timeout", node.DefaultDrainTimeout, "how long calls in flight may take after SIGTERM")
 	flags.StringVar(&config.Host, "host", host, "the `NAME` of this machine; copies go to distinct hosts (default: the host name)")
 	flags.Lookup("host").DefValue = ""
 	flags.StringVar(&config.Zone, "zone", "", "this node's failure `ZONE` (default: its host)")
 	flags.StringVar(&config.StoreAddr, "store-addr", "", "the `ADDR` of your storage service on this node, returned with locations")
 	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, for foreign bytes and free space")
-	config.ScrubRate = server.DefaultScrubRate
+	config.ScrubRate = node.DefaultScrubRate
 	flags.Var(sizeFlag{&config.ScrubRate}, "scrub-rate", "bytes a second at which managed objects are checked in the background")
 	flags.VarPF(replaceFlag{&config.Replace}, "replace", "", "take over a name whose disk is gone, and write off its copies; or renew an outdated etcd member. "+
 		"It acts once; a refusal names the --replace=N that acts again").NoOptDefVal = "true"
@@ -101,7 +101,7 @@ file of --config. A flag beats a variable, which beats the file.`,
 }
 
 // setPeers also moves the embedded etcd to where the other members can reach it.
-func setPeers(flags *pflag.FlagSet, entries []string, config *server.Config) (err error) {
+func setPeers(flags *pflag.FlagSet, entries []string, config *node.Config) (err error) {
 	if !flags.Changed("etcd-peers") {
 		return nil
 	}
@@ -118,8 +118,8 @@ func setPeers(flags *pflag.FlagSet, entries []string, config *server.Config) (er
 	return nil
 }
 
-func runServe(ctx context.Context, config server.Config) error {
-	node, err := server.Start(ctx, config)
+func runServe(ctx context.Context, config node.Config) error {
+	node, err := node.Start(ctx, config)
 	if err != nil {
 		return startFailure(ctx, err)
 	}
@@ -160,7 +160,7 @@ type nodeOptions struct {
 // firstValues are the settings that a flag can give a new cluster.
 var firstValues = []string{"replicas", "down-after"}
 
-func (o *nodeOptions) register(flags *pflag.FlagSet, config *server.Config) {
+func (o *nodeOptions) register(flags *pflag.FlagSet, config *node.Config) {
 	defaults := settings.Defaults()
 	flags.BoolVar(&config.ResticAppendOnly, "restic-append-only", false, "over this node's HTTP, let nothing but locks be deleted from restic repositories")
 	flags.Var(sizeFlag{&config.Capacity}, "capacity", "bytes that a node may hold, such as 4TB (default: the size of the watched file system, or else the data dir's)")
@@ -177,14 +177,14 @@ func (o *nodeOptions) register(flags *pflag.FlagSet, config *server.Config) {
 }
 
 // complete reads the environment and the file, and finishes config.
-func (o *nodeOptions) complete(cmd *cobra.Command, config *server.Config) error {
+func (o *nodeOptions) complete(cmd *cobra.Command, config *node.Config) error {
 	if err := o.apply(cmd, config); err != nil {
 		return exit.Usagef("%w", err)
 	}
 	return nil
 }
 
-func (o *nodeOptions) apply(cmd *cobra.Command, config *server.Config) error {
+func (o *nodeOptions) apply(cmd *cobra.Command, config *node.Config) error {
 	flags := cmd.Flags()
 	if err := setFromEnvironment(flags); err != nil {
 		return err

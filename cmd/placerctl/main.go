@@ -9,7 +9,7 @@ import (
 	"runtime"
 	"syscall"
 
-	"github.com/placer/placer/internal/ctl"
+	"github.com/placer/placer/internal/cli/ctl"
 )
 
 func main() {

@@ -1,4 +1,4 @@
-package access
+package auth
 
 import (
 	"context"
@@ -15,8 +15,8 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
 
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth/secrets"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )

@@ -1,4 +1,4 @@
-package access
+package auth
 
 import (
 	"cmp"
@@ -13,7 +13,7 @@ import (
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth/secrets"
 	"github.com/placer/placer/placement"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )

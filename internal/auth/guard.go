@@ -1,5 +1,5 @@
-// Package access decides who may make each call, over gRPC and HTTP alike.
-package access
+// Package auth decides who may make each call, over gRPC and HTTP alike.
+package auth
 
 import (
 	"crypto/tls"
@@ -10,7 +10,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth/secrets"
 	"github.com/placer/placer/placement"
 )
 

@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 )
 
 // importWithTasks gives the key "k" holders 1 and 2, with a confirmation of 2 and a copy to 3 in a mover's hands.

@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/etcdlog"
-	"github.com/placer/placer/internal/etcdtest"
+	"github.com/placer/placer/internal/directory/etcdlog"
+	"github.com/placer/placer/internal/test/etcdtest"
 )
 
 func TestHomesRaceOnOnePartition(t *testing.T) {

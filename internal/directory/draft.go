@@ -4,8 +4,8 @@ import (
 	"time"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/etcdlog"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/etcdlog"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -9,8 +9,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/etcdlog"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/etcdlog"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -4,7 +4,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/placer/placer/internal/etcdtest"
+	"github.com/placer/placer/internal/test/etcdtest"
 )
 
 func TestTheFirstManagedNamespaceEndsTheWait(t *testing.T) {

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/format"
-	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -7,7 +7,7 @@ import (
 
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 
-	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/placement"
 )

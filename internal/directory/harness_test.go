@@ -13,8 +13,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
-	"github.com/placer/placer/internal/etcdtest"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/test/etcdtest"
 	"github.com/placer/placer/placement"
 )
 

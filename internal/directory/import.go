@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"slices"
 
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

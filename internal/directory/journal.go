@@ -6,7 +6,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/placement"
 )
 

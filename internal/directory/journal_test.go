@@ -13,9 +13,9 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/await"
-	"github.com/placer/placer/internal/etcdlog"
-	"github.com/placer/placer/internal/etcdtest"
+	"github.com/placer/placer/internal/directory/etcdlog"
+	"github.com/placer/placer/internal/test/await"
+	"github.com/placer/placer/internal/test/etcdtest"
 	"github.com/placer/placer/placement"
 )
 

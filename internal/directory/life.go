@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 )

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/placement"
 )

@@ -3,7 +3,7 @@ package directory
 import (
 	"bytes"
 
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/placer/placer/internal/etcdlog"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/etcdlog"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -5,7 +5,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/placer/placer/internal/diskspace"
+	"github.com/placer/placer/internal/host/diskspace"
 	"github.com/placer/placer/internal/units"
 )
 

@@ -10,8 +10,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/await"
-	"github.com/placer/placer/internal/etcdtest"
+	"github.com/placer/placer/internal/test/await"
+	"github.com/placer/placer/internal/test/etcdtest"
 )
 
 func TestChurnLeavesEtcdBounded(t *testing.T) {

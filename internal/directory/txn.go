@@ -5,7 +5,7 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/internal/directory/etcdlog"
 )
 
 // txn is what a round asks of etcd.

@@ -1,4 +1,4 @@
-package dedup
+package files
 
 import (
 	"crypto/sha256"
@@ -11,7 +11,7 @@ import (
 	"github.com/restic/chunker"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/chunkkey"
+	"github.com/placer/placer/internal/files/chunkkey"
 )
 
 // These are fixed for ever: with others, no new chunk would match a stored one.

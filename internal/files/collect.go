@@ -1,4 +1,4 @@
-package dedup
+package files
 
 import (
 	"context"
@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/chunkkey"
+	"github.com/placer/placer/internal/files/chunkkey"
 )
 
 // CollectOptions changes what [Store.Collect] does.

@@ -1,4 +1,4 @@
-package dedup
+package files
 
 import (
 	"bytes"
@@ -21,8 +21,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 // bench is a namespace on a real cluster.
@@ -33,7 +33,7 @@ type bench struct {
 }
 
 func TestStore(t *testing.T) {
-	c := testcluster.Start(t, 2, server.Config{})
+	c := testcluster.Start(t, 2, node.Config{})
 	for name, test := range map[string]func(bench){
 		"files of any size and name come back":      testRoundTrip,
 		"a put may die at any call":                 testDeathAtEveryCall,

@@ -1,4 +1,4 @@
-package server
+package node
 
 import (
 	"cmp"
@@ -16,10 +16,10 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
-	"github.com/placer/placer/internal/admission"
-	"github.com/placer/placer/internal/connlimit"
-	"github.com/placer/placer/internal/embedded"
-	"github.com/placer/placer/internal/settings"
+	"github.com/placer/placer/internal/etcd/embedded"
+	"github.com/placer/placer/internal/node/settings"
+	"github.com/placer/placer/internal/rpc/admission"
+	"github.com/placer/placer/internal/rpc/connlimit"
 	"github.com/placer/placer/placement"
 )
 

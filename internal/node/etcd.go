@@ -1,4 +1,4 @@
-package server
+package node
 
 import (
 	"context"
@@ -13,8 +13,8 @@ import (
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/embedded"
-	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/etcd/embedded"
 )
 
 func (n *Node) connectEtcd(ctx context.Context) (err error) {
@@ -30,7 +30,7 @@ func (n *Node) connectEtcd(ctx context.Context) (err error) {
 		endpoints = []string{etcd.URL()}
 	}
 	config := clientv3.Config{
-		Endpoints: endpoints, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{peer.QuickReconnect(), grpc.WithNoProxy(), grpc.WithChainUnaryInterceptor(repeatReads)},
+		Endpoints: endpoints, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{router.QuickReconnect(), grpc.WithNoProxy(), grpc.WithChainUnaryInterceptor(repeatReads)},
 		DialKeepAliveTime: keepaliveTime, DialKeepAliveTimeout: keepaliveTime / 2,
 	}
 	switch plain := slices.ContainsFunc(endpoints, func(url string) bool { return strings.HasPrefix(url, "http://") }); {

@@ -1,4 +1,4 @@
-package server
+package node
 
 import (
 	"context"
@@ -10,7 +10,7 @@ import (
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/etcdtest"
+	"github.com/placer/placer/internal/test/etcdtest"
 )
 
 func TestAskingForEtcdsStatusDialsOnce(t *testing.T) {

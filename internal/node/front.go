@@ -1,4 +1,4 @@
-package server
+package node
 
 import (
 	"context"
@@ -21,16 +21,16 @@ import (
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/test/bufconn"
 
-	"github.com/placer/placer/internal/admission"
-	"github.com/placer/placer/internal/api"
-	"github.com/placer/placer/internal/connlimit"
-	"github.com/placer/placer/internal/line"
-	"github.com/placer/placer/internal/managed"
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/node/api"
+	"github.com/placer/placer/internal/objects"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/admission"
+	"github.com/placer/placer/internal/rpc/connlimit"
+	"github.com/placer/placer/internal/rpc/line"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -63,7 +63,7 @@ type front struct {
 // peerServer is the Peer service, whose parts are filled in when the node has joined.
 type peerServer struct {
 	unimplemented
-	peer.Service
+	router.Service
 	rebalance.PeerService
 }
 
@@ -90,7 +90,7 @@ func (n *Node) listen() (*front, error) {
 		grpc.ChainUnaryInterceptor(measureCall, guard.Unary), grpc.ChainStreamInterceptor(measureStream, gate.Stream, guard.Stream),
 		grpc.Creds(port.Credentials(n.credentials.forCallers(), f.lines)))
 	memory := bufconn.Listen(256 << 10)
-	f.loopback, err = grpc.NewClient("passthrough:///self", append(peer.DialOptions(),
+	f.loopback, err = grpc.NewClient("passthrough:///self", append(router.DialOptions(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return memory.DialContext(ctx) }))...)
 	if err != nil {
 		return nil, err
@@ -105,7 +105,7 @@ func (n *Node) listen() (*front, error) {
 		placerv1.RegisterPlacerServiceServer(gated, api.Placer{Backend: &n.backend})
 		placerv1.RegisterRebalanceServiceServer(gated, api.Rebalance{Backend: &n.backend, Stopping: f.stopping})
 		placerv1.RegisterObjectServiceServer(gated, api.Objects{Backend: &n.backend})
-		peerpb.RegisterHolderServer(gated, managed.Holder{Keeper: n.backend.Keeper})
+		peerpb.RegisterHolderServer(gated, objects.Holder{Keeper: n.backend.Keeper})
 		peerpb.RegisterPeerServer(gated, &f.peer)
 	}
 	peerpb.RegisterPeerServer(f.private, &f.peer)
@@ -165,8 +165,8 @@ func (f *front) stop(drainTimeout time.Duration) {
 
 // newGRPCServer runs the interceptors of first before its own.
 func (n *Node) newGRPCServer(first ...grpc.ServerOption) *grpc.Server {
-	return grpc.NewServer(append(slices.Concat(wire.ServerOptions(), first),
-		grpc.NumStreamWorkers(streamWorkers), grpc.MaxRecvMsgSize(peer.MaxMessageBytes), grpc.MaxHeaderListSize(maxHeaderBytes), grpc.ConnectionTimeout(handshakeTimeout),
+	return grpc.NewServer(append(slices.Concat(rpc.ServerOptions(), first),
+		grpc.NumStreamWorkers(streamWorkers), grpc.MaxRecvMsgSize(router.MaxMessageBytes), grpc.MaxHeaderListSize(maxHeaderBytes), grpc.ConnectionTimeout(handshakeTimeout),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveTime, Timeout: keepaliveTime}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
 		grpc.ChainUnaryInterceptor(n.serveCall),
@@ -234,7 +234,7 @@ func (n *Node) admit(ctx context.Context, method string) error {
 
 // checkCluster turns away a call that is meant for another cluster. If required, the call must name one.
 func (n *Node) checkCluster(ctx context.Context, required bool) error {
-	meant := metadata.ValueFromIncomingContext(ctx, wire.ClusterHeader)
+	meant := metadata.ValueFromIncomingContext(ctx, rpc.ClusterHeader)
 	if len(meant) == 0 && !required {
 		return nil
 	}

@@ -1,4 +1,4 @@
-package server_test
+package node_test
 
 import (
 	"context"
@@ -7,12 +7,12 @@ import (
 
 	"google.golang.org/grpc/health/grpc_health_v1"
 
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 func TestAHealthWatchDoesNotHoldAStoppingNode(t *testing.T) {
-	cluster := testcluster.Start(t, 1, server.Config{DrainTimeout: time.Hour})
+	cluster := testcluster.Start(t, 1, node.Config{DrainTimeout: time.Hour})
 	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 	defer cancel()
 	watch, err := grpc_health_v1.NewHealthClient(cluster.Client().Conn()).Watch(ctx, new(grpc_health_v1.HealthCheckRequest))

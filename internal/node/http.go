@@ -1,4 +1,4 @@
-package server
+package node
 
 import (
 	"context"
@@ -11,9 +11,9 @@ import (
 	"google.golang.org/grpc/test/bufconn"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/access"
-	"github.com/placer/placer/internal/gateway"
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth"
+	"github.com/placer/placer/internal/auth/secrets"
+	"github.com/placer/placer/internal/node/gateway"
 	"github.com/placer/placer/placement"
 )
 
@@ -58,7 +58,7 @@ func (n *Node) httpHosts() (hosts []string) {
 
 // allowObject is the only check of a gateway's caller: its own calls go to the private server.
 func (n *Node) allowObject(w http.ResponseWriter, r *http.Request, namespace placement.Namespace, wanted gateway.Access) bool {
-	need := access.Need{Role: secrets.Write, Namespace: namespace}
+	need := auth.Need{Role: secrets.Write, Namespace: namespace}
 	if wanted == gateway.Read {
 		need.Role = secrets.Read
 	} else if wanted == gateway.Write && gateway.IsRepository(namespace) {

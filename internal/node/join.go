@@ -1,4 +1,4 @@
-package server
+package node
 
 import (
 	"cmp"
@@ -10,8 +10,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/managed"
-	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/objects"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/placement"
 )
@@ -125,10 +125,10 @@ func (n *Node) run(self placement.NodeID, rollbacks *cluster.RollbackWatch) {
 	b.Home = directory.New(directory.Config{
 		Etcd: n.etcd, EtcdQuota: cmp.Or(c.EtcdQuota, DefaultEtcdQuota), Registry: b.Registry, Neighbours: b.Gossip, Self: self, Log: c.Log,
 	})
-	b.Router = peer.NewRouter(b.Home, b.Gossip, n.front.loopback, n.credentials.forPeers())
+	b.Router = router.NewRouter(b.Home, b.Gossip, n.front.loopback, n.credentials.forPeers())
 	n.onClose(b.Router.Close)
 	b.Rebalancer = rebalance.New(rebalance.Config{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Log: c.Log})
-	b.Keeper.Join(managed.Coordinator{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Rebalancer: b.Rebalancer})
+	b.Keeper.Join(objects.Coordinator{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Rebalancer: b.Rebalancer})
 	n.front.peer.Home, n.front.peer.Rebalancer = b.Home, b.Rebalancer
 
 	stopGossip := background(func(ctx context.Context) { b.Gossip.Run(ctx, self) })

@@ -1,4 +1,4 @@
-package server_test
+package node_test
 
 import (
 	"context"
@@ -15,10 +15,10 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/test/testcluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -32,7 +32,7 @@ func (l brokenLink) Apply(ctx context.Context, request *peerpb.ApplyRequest) (*p
 	if directory.Verb(request.GetVerb()) != directory.Place {
 		return nil, status.Error(codes.FailedPrecondition, "ask another")
 	}
-	late := metadata.AppendToOutgoingContext(context.WithoutCancel(ctx), peer.ClusterHeader, metadata.ValueFromIncomingContext(ctx, peer.ClusterHeader)[0])
+	late := metadata.AppendToOutgoingContext(context.WithoutCancel(ctx), router.ClusterHeader, metadata.ValueFromIncomingContext(ctx, router.ClusterHeader)[0])
 	l.kept <- func(to peerpb.PeerClient) (*peerpb.ApplyResponse, error) { return to.Apply(late, request) }
 	return nil, status.Error(codes.Unavailable, "connection reset")
 }
@@ -46,8 +46,8 @@ func TestAShareThatReachesItsHomeLateCannotUndoADelete(t *testing.T) {
 	peerpb.RegisterPeerServer(standIn, link)
 	go func() { _ = standIn.Serve(listener) }() // it ends with the test
 	t.Cleanup(standIn.Stop)
-	ctx, cluster := t.Context(), testcluster.Start(t, 1, server.Config{})
-	cluster.Join(server.Config{Advertise: listener.Addr().String()})
+	ctx, cluster := t.Context(), testcluster.Start(t, 1, node.Config{})
+	cluster.Join(node.Config{Advertise: listener.Addr().String()})
 	first := cluster.Nodes[0].Backend()
 	testcluster.Eventually(t, func() error {
 		for _, p := range first.Router.All() {
@@ -59,7 +59,7 @@ func TestAShareThatReachesItsHomeLateCannotUndoADelete(t *testing.T) {
 	})
 
 	// A caller without a ballot of its own, as in any language.
-	conn, err := grpc.NewClient(cluster.Addrs()[0], peer.DialOptions()...)
+	conn, err := grpc.NewClient(cluster.Addrs()[0], router.DialOptions()...)
 	if err != nil {
 		t.Fatal(err)
 	}

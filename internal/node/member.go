@@ -1,4 +1,4 @@
-package server
+package node
 
 import (
 	"context"
@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/placer/placer/internal/embedded"
+	"github.com/placer/placer/internal/etcd/embedded"
 )
 
 // reportWaitAfter keeps the log quiet while members that start together find each other.

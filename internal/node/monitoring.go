@@ -1,15 +1,15 @@
-package server
+package node
 
 import (
 	"cmp"
 	"errors"
 	"net/http"
 
-	"github.com/placer/placer/internal/access"
-	"github.com/placer/placer/internal/api"
-	"github.com/placer/placer/internal/gateway"
-	"github.com/placer/placer/internal/page"
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth"
+	"github.com/placer/placer/internal/auth/secrets"
+	"github.com/placer/placer/internal/node/api"
+	"github.com/placer/placer/internal/node/gateway"
+	"github.com/placer/placer/internal/node/page"
 )
 
 // mountMonitoring adds /metrics and the status page, behind the guard.
@@ -31,7 +31,7 @@ func (n *Node) mountMonitoring(mux *http.ServeMux) {
 	for _, route := range routes {
 		mount("page", route)
 	}
-	mount("metrics", page.Route{Pattern: "GET /metrics", Need: func(*http.Request) access.Need { return access.Need{Role: secrets.Read} }, Handler: n.metrics})
+	mount("metrics", page.Route{Pattern: "GET /metrics", Need: func(*http.Request) auth.Need { return auth.Need{Role: secrets.Read} }, Handler: n.metrics})
 }
 
 // checkSite lets other sites link to the page, and no more: a forecast is work for the whole cluster.

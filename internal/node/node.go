@@ -1,5 +1,5 @@
-// Package server assembles a node, and starts and stops its parts in order.
-package server
+// Package node assembles a node, and starts and stops its parts in order.
+package node
 
 import (
 	"cmp"
@@ -14,9 +14,9 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/api"
-	"github.com/placer/placer/internal/diskspace"
-	"github.com/placer/placer/internal/metrics"
+	"github.com/placer/placer/internal/host/diskspace"
+	"github.com/placer/placer/internal/node/api"
+	"github.com/placer/placer/internal/node/metrics"
 )
 
 // Node is one running placer.

@@ -1,4 +1,4 @@
-package server
+package node
 
 import (
 	"context"
@@ -6,9 +6,9 @@ import (
 	"slices"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/managed"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/objects"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -28,27 +28,27 @@ var diskReads = []string{
 // openKeeper opens the node's store, which costs nothing until it has an object.
 func (n *Node) openKeeper(ctx context.Context, dir *cluster.DataDir) error {
 	c, registry := n.config, n.backend.Registry
-	config := store.Config{DataDir: c.DataDir, Log: c.Log, Cluster: func() string { return registry.LastKnown().ID }}
-	objects, err := store.Open(config)
-	if errors.Is(err, store.ErrGone) && c.Replace > 0 {
+	config := disk.Config{DataDir: c.DataDir, Log: c.Log, Cluster: func() string { return registry.LastKnown().ID }}
+	store, err := disk.Open(config)
+	if errors.Is(err, disk.ErrGone) && c.Replace > 0 {
 		if err = n.renew(ctx, dir); err == nil {
-			err = store.Disown(c.DataDir)
+			err = disk.Disown(c.DataDir)
 		}
 		if err == nil {
-			objects, err = store.Open(config)
+			store, err = disk.Open(config)
 		}
 	}
 	if err != nil {
 		return err
 	}
-	n.onClose(objects.Close)
+	n.onClose(store.Close)
 	if dir.DiskGone() {
 		if err := n.renew(ctx, dir); err != nil {
 			return err
 		}
 	}
-	n.backend.Keeper = managed.New(managed.Config{
-		Store: objects, Registry: registry, Log: c.Log, Credentials: n.credentials.forPeers(), Unready: n.unready, ScrubRate: c.ScrubRate, ScrubInterval: c.ScrubInterval,
+	n.backend.Keeper = objects.New(objects.Config{
+		Store: store, Registry: registry, Log: c.Log, Credentials: n.credentials.forPeers(), Unready: n.unready, ScrubRate: c.ScrubRate, ScrubInterval: c.ScrubInterval,
 	})
 	n.onClose(n.backend.Keeper.Close)
 	return nil

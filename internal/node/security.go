@@ -1,4 +1,4 @@
-package server
+package node
 
 import (
 	"cmp"
@@ -11,10 +11,10 @@ import (
 	grpccredentials "google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/placer/placer/internal/access"
-	"github.com/placer/placer/internal/line"
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth"
+	"github.com/placer/placer/internal/auth/secrets"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/rpc/line"
 )
 
 // Security names the files with a node's credentials. All are optional on loopback.
@@ -84,13 +84,13 @@ func (c Config) checkExposure(flag string, addr netip.AddrPort) error {
 
 // credentials are a node's secrets, as loaded. What is not configured is nil or empty.
 type credentials struct {
-	guard        access.Guard
+	guard        auth.Guard
 	tls, etcdTLS *secrets.TLS
 	etcdPassword string
 }
 
 func (c Config) loadCredentials() (*credentials, error) {
-	s, loaded := c.Security, &credentials{guard: access.Guard{MutualTLS: c.Security.MutualTLS}}
+	s, loaded := c.Security, &credentials{guard: auth.Guard{MutualTLS: c.Security.MutualTLS}}
 	var errs []error
 	load := func(flag string, wanted bool, read func() error) {
 		if !wanted {
@@ -132,12 +132,12 @@ func (c *credentials) forCallers() grpccredentials.TransportCredentials {
 }
 
 // forPeers returns what a node needs in order to call others.
-func (c *credentials) forPeers() (given peer.Credentials) {
+func (c *credentials) forPeers() (given router.Credentials) {
 	if c.tls != nil {
 		given.Transport, given.TLS = c.tls.Dialing(), c.tls.Client
 	}
 	if c.guard.Keyring != nil {
-		given.Node = access.NodeCredential{Keyring: c.guard.Keyring}
+		given.Node = auth.NodeCredential{Keyring: c.guard.Keyring}
 	}
 	return given
 }

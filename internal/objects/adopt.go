@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"bytes"
@@ -8,20 +8,20 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 
 const unknownCopy = "the directory does not know this copy"
 
 // checkUnknown reports, and perhaps adopts, the copies that the directory does not account for.
-func (a *audit) checkUnknown(ctx context.Context, infos []store.Info) error {
-	infos = slices.DeleteFunc(slices.Clone(infos), func(i store.Info) bool { return a.examined[i.Name] })
-	return byNamespace(infos, func(i store.Info) placement.Namespace { return i.Namespace }, func(_ placement.Namespace, infos []store.Info) error {
-		var adoptable []store.Info
-		err := a.offer(ctx, infos, true, func(info store.Info, r directory.Result) {
+func (a *audit) checkUnknown(ctx context.Context, infos []disk.Info) error {
+	infos = slices.DeleteFunc(slices.Clone(infos), func(i disk.Info) bool { return a.examined[i.Name] })
+	return byNamespace(infos, func(i disk.Info) placement.Namespace { return i.Namespace }, func(_ placement.Namespace, infos []disk.Info) error {
+		var adoptable []disk.Info
+		err := a.offer(ctx, infos, true, func(info disk.Info, r directory.Result) {
 			if r.Status != directory.Imported {
 				a.refused(info, r)
 			} else if a.adopt {
@@ -36,7 +36,7 @@ func (a *audit) checkUnknown(ctx context.Context, infos []store.Info) error {
 		if adoptable, err = a.vet(ctx, adoptable); err != nil {
 			return err
 		}
-		return a.offer(ctx, adoptable, false, func(info store.Info, r directory.Result) {
+		return a.offer(ctx, adoptable, false, func(info disk.Info, r directory.Result) {
 			if r.Status == directory.Imported {
 				a.find("unknown", info.Name, unknownCopy, adopted)
 			} else {
@@ -47,7 +47,7 @@ func (a *audit) checkUnknown(ctx context.Context, infos []store.Info) error {
 }
 
 // refused notes the directory's answer. Only a conflict is its last word.
-func (a *audit) refused(info store.Info, r directory.Result) {
+func (a *audit) refused(info disk.Info, r directory.Result) {
 	a.unfinished = a.unfinished || r.Status != directory.Conflict
 	a.cannotAdopt(info, r.Reason)
 }
@@ -75,17 +75,17 @@ func (k *Keeper) ByStore(ctx context.Context, members []cluster.Member) (with []
 	return with, without
 }
 
-func (a *audit) cannotAdopt(info store.Info, reason string) {
+func (a *audit) cannotAdopt(info disk.Info, reason string) {
 	a.find("unknown", info.Name, unknownCopy+", and it cannot be adopted: "+reason, "")
 }
 
 // offer tells the directory of copies of one namespace, and calls unknown for
 // those that are news to it. A copy that is being dropped is either gone from the
 // store, or its task is still in the record, so it never comes back this way.
-func (a *audit) offer(ctx context.Context, infos []store.Info, dryRun bool, unknown func(store.Info, directory.Result)) error {
+func (a *audit) offer(ctx context.Context, infos []disk.Info, dryRun bool, unknown func(disk.Info, directory.Result)) error {
 	a.settling.Lock()
 	defer a.settling.Unlock()
-	gone := func(i store.Info) bool {
+	gone := func(i disk.Info) bool {
 		position, held, err := a.Store.Position(i.Name)
 		return err != nil || !held || position != i.Position
 	}
@@ -95,7 +95,7 @@ func (a *audit) offer(ctx context.Context, infos []store.Info, dryRun bool, unkn
 	self := []placement.NodeID{a.joined.Load().Home.Self}
 	results, _, err := a.apply(ctx, &directory.Request{
 		Verb: directory.Import, Namespace: infos[0].Namespace, Managed: true, DryRun: dryRun,
-		Items: convert(infos, func(i store.Info) directory.Item {
+		Items: convert(infos, func(i disk.Info) directory.Item {
 			return directory.Item{Key: i.Key, Size: i.Size, Checksum: i.Checksum[:], Generation: record.Position(i.Position), Nodes: self}
 		}),
 	})
@@ -108,10 +108,10 @@ func (a *audit) offer(ctx context.Context, infos []store.Info, dryRun bool, unkn
 }
 
 // vet keeps the copies that are whole, and of the latest life that any disk has.
-func (a *audit) vet(ctx context.Context, infos []store.Info) (good []store.Info, err error) {
+func (a *audit) vet(ctx context.Context, infos []disk.Info) (good []disk.Info, err error) {
 	s := &search{
 		Keeper: a.Keeper, view: a.Registry.View(), found: map[placement.Key]directory.Result{},
-		request: locating(infos[0].Namespace, convert(infos, func(i store.Info) placement.Key { return i.Key })),
+		request: locating(infos[0].Namespace, convert(infos, func(i disk.Info) placement.Key { return i.Key })),
 	}
 	s.ask(ctx, s.everybody)
 	for _, info := range infos {

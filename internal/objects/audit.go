@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"cmp"
@@ -14,10 +14,10 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -108,7 +108,7 @@ type audit struct {
 	report func(report) error
 
 	// examined keeps the two passes from reporting a copy twice.
-	examined map[store.Name]bool
+	examined map[disk.Name]bool
 	findings []*placerv1.ObjectFinding
 	total    uint64
 	// unfinished says that the directory has refused a copy that it may take another time.
@@ -120,7 +120,7 @@ func (k *Keeper) audit(ctx context.Context, in *placerv1.CheckObjectsRequest, se
 	if in.GetDeep() {
 		a.pace = unpaced(ctx)
 	}
-	err := a.checkRecords(ctx, func(name store.Name, r *record.Record) error { return k.checkOwn(name, r.Checksum, nil) })
+	err := a.checkRecords(ctx, func(name disk.Name, r *record.Record) error { return k.checkOwn(name, r.Checksum, nil) })
 	if err != nil {
 		return err
 	}
@@ -135,16 +135,16 @@ func (a *audit) scrub(ctx context.Context) error {
 	if err := a.checkRecords(ctx, a.checkIndex); err != nil {
 		return err
 	}
-	return a.walk(ctx, func(context.Context, []store.Info) error { return nil })
+	return a.walk(ctx, func(context.Context, []disk.Info) error { return nil })
 }
 
 // checkIndex spares the disk, unless the copy was written before its record's life began.
-func (k *Keeper) checkIndex(name store.Name, r *record.Record) error {
+func (k *Keeper) checkIndex(name disk.Name, r *record.Record) error {
 	switch position, held, err := k.Store.Position(name); {
 	case err != nil:
 		return err
 	case !held:
-		return store.ErrMissing
+		return disk.ErrMissing
 	case position < uint64(r.Generation):
 		return k.checkOwn(name, r.Checksum, nil)
 	default:
@@ -153,9 +153,9 @@ func (k *Keeper) checkIndex(name store.Name, r *record.Record) error {
 }
 
 // checkRecords looks for the copies that the directory counts on.
-func (a *audit) checkRecords(ctx context.Context, check func(store.Name, *record.Record) error) error {
+func (a *audit) checkRecords(ctx context.Context, check func(disk.Name, *record.Record) error) error {
 	c := a.joined.Load()
-	var suspects []store.Name
+	var suspects []disk.Name
 	filter := directory.Filter{Namespace: a.namespace, Node: c.Home.Self, Status: directory.Stored}
 	err := c.Router.List(ctx, filter, func() error { return nil }, func(_ *cluster.View, namespace placement.Namespace, r *record.Record) error {
 		if r.Checksum == nil {
@@ -180,13 +180,13 @@ func (a *audit) checkRecords(ctx context.Context, check func(store.Name, *record
 }
 
 // walk goes through the disk in order.
-func (a *audit) walk(ctx context.Context, also func(context.Context, []store.Info) error) error {
+func (a *audit) walk(ctx context.Context, also func(context.Context, []disk.Info) error) error {
 	for infos, err := range a.Store.Walk() {
 		if err = cmp.Or(err, ctx.Err()); err != nil {
 			return err
 		}
-		infos = slices.DeleteFunc(infos, func(i store.Info) bool { return a.namespace != "" && i.Namespace != a.namespace })
-		var suspects []store.Name
+		infos = slices.DeleteFunc(infos, func(i disk.Info) bool { return a.namespace != "" && i.Namespace != a.namespace })
+		var suspects []disk.Name
 		for _, info := range infos {
 			if a.pace == nil || a.examined[info.Name] {
 				continue
@@ -204,20 +204,20 @@ func (a *audit) walk(ctx context.Context, also func(context.Context, []store.Inf
 	return nil
 }
 
-func (a *audit) examine(ctx context.Context, suspects []store.Name) error {
+func (a *audit) examine(ctx context.Context, suspects []disk.Name) error {
 	return a.Keeper.examine(ctx, suspects, a.repair, func(f *fault) {
 		if f.outlived() && a.adopt {
 			return // the walk offers it to the directory, and reports it
 		}
 		if a.examined == nil {
-			a.examined = map[store.Name]bool{}
+			a.examined = map[disk.Name]bool{}
 		}
 		a.examined[f.Name] = true
 		a.find(f.kind(), f.Name, status.Convert(rpcerr.Status(f.cause)).Message(), f.action)
 	})
 }
 
-func (a *audit) find(kind string, name store.Name, message, action string) {
+func (a *audit) find(kind string, name disk.Name, message, action string) {
 	self := a.Registry.View().Member(a.joined.Load().Home.Self)
 	a.findings = append(a.findings, &placerv1.ObjectFinding{
 		Kind: kind, Namespace: string(name.Namespace), Key: name.Key.String(), Node: self.Name, Message: message, Action: action,

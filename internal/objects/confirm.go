@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"context"
@@ -9,8 +9,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 
@@ -143,7 +143,7 @@ func (h Holder) Confirm(ctx context.Context, in *peerpb.ConfirmRequest) (*peerpb
 		return nil, err
 	}
 	out := new(peerpb.ConfirmResponse)
-	var missing []store.Name
+	var missing []disk.Name
 	for _, c := range in.GetCopies() {
 		name, err := nameOf(namespace, c.GetKey())
 		if err == nil {

@@ -1,4 +1,4 @@
-package managed_test
+package objects_test
 
 import (
 	"bytes"
@@ -13,12 +13,12 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/ctl"
+	"github.com/placer/placer/internal/cli/ctl"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/store"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/test/testcluster"
 	"github.com/placer/placer/placement"
 )
 
@@ -26,11 +26,11 @@ import (
 type site struct {
 	*testcluster.Cluster
 	t        *testing.T
-	template server.Config
+	template node.Config
 	dir      string
 }
 
-func startSite(t *testing.T, nodes int, template server.Config) *site {
+func startSite(t *testing.T, nodes int, template node.Config) *site {
 	t.Parallel()
 	dir := t.TempDir() // first, so that it is removed after the nodes have stopped
 	s := &site{testcluster.Start(t, 0, template), t, template, dir}
@@ -40,7 +40,7 @@ func startSite(t *testing.T, nodes int, template server.Config) *site {
 	return s
 }
 
-func (s *site) config(name string) server.Config {
+func (s *site) config(name string) node.Config {
 	config := s.template
 	config.Name, config.DataDir = name, filepath.Join(s.dir, name)
 	return config
@@ -155,9 +155,9 @@ func TestAReadPassesOverABadCopyAndHasItMended(t *testing.T) {
 	s.join("node2")
 	s.awaitHealth() // it looks for its copies as it starts
 	s.want(0, "", "rebalance", "wait")
-	name := store.Name{Namespace: ns, Key: must(placement.ParseKey(blobs[0].Key))}
+	name := disk.Name{Namespace: ns, Key: must(placement.ParseKey(blobs[0].Key))}
 	position, _, err := s.Nodes[2].Backend().Keeper.Store.Position(name)
-	check(t, errors.Join(err, s.Nodes[2].Backend().Keeper.Store.Drop([]store.Drop{{Name: name, Position: position}})))
+	check(t, errors.Join(err, s.Nodes[2].Backend().Keeper.Store.Drop([]disk.Drop{{Name: name, Position: position}})))
 	s.want(1, "1 missing", "fsck")
 	s.want(0, "", "rebalance", "pause")
 	s.want(1, "acted on 1 finding, which leaves 1 short", "fsck", "--repair")
@@ -220,7 +220,7 @@ func TestAWipedStoreIsNeverCreditedWithCopies(t *testing.T) {
 	check(t, os.RemoveAll(filepath.Join(s.dir, "node2", "objects")))
 	config := s.config("node2")
 	_, err := s.Add(t.Context(), config)
-	wantError(t, "starting without the store", err, store.ErrGone)
+	wantError(t, "starting without the store", err, disk.ErrGone)
 	config.Replace = 1
 	s.Join(config)
 	s.want(0, "Nothing is left", "rebalance", "wait")

@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"bytes"
@@ -15,9 +15,9 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 

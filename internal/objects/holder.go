@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"bytes"
@@ -12,9 +12,9 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
@@ -24,7 +24,7 @@ const readBytes = 4 << 20
 var (
 	castagnoli    = crc32.MakeTable(crc32.Castagnoli)
 	errGarbled    = errors.New("the bytes were garbled between two nodes")
-	errOtherBytes = fmt.Errorf("%w: the node has other bytes under that key", store.ErrMissing)
+	errOtherBytes = fmt.Errorf("%w: the node has other bytes under that key", disk.ErrMissing)
 )
 
 // Holder serves this node's store to the cluster.
@@ -87,19 +87,19 @@ func (h Holder) admit(identity, namespace string) (placement.Namespace, error) {
 	return placement.ParseNamespace(namespace)
 }
 
-func nameOf(namespace placement.Namespace, binaryKey []byte) (store.Name, error) {
+func nameOf(namespace placement.Namespace, binaryKey []byte) (disk.Name, error) {
 	key, err := placement.KeyFromBinary(string(binaryKey))
-	return store.Name{Namespace: namespace, Key: key}, err
+	return disk.Name{Namespace: namespace, Key: key}, err
 }
 
-func encodeInfo(i store.Info) *peerpb.CopyInfo {
+func encodeInfo(i disk.Info) *peerpb.CopyInfo {
 	return &peerpb.CopyInfo{Key: []byte(i.Key.Binary()), Size: i.Size, Sha256: i.Checksum[:], Generation: i.Generation}
 }
 
 // decodeInfo takes the generation for the position, as it is for a put.
-func decodeInfo(namespace placement.Namespace, wire *peerpb.CopyInfo) (store.Info, error) {
+func decodeInfo(namespace placement.Namespace, wire *peerpb.CopyInfo) (disk.Info, error) {
 	name, err := nameOf(namespace, wire.GetKey())
-	info := store.Info{Name: name, Size: wire.GetSize(), Generation: wire.GetGeneration(), Position: wire.GetGeneration()}
+	info := disk.Info{Name: name, Size: wire.GetSize(), Generation: wire.GetGeneration(), Position: wire.GetGeneration()}
 	if err == nil && (len(wire.GetSha256()) != len(info.Checksum) || info.Size > placement.MaxSize) {
 		err = errors.New("a copy's description is malformed")
 	}
@@ -110,9 +110,9 @@ func decodeInfo(namespace placement.Namespace, wire *peerpb.CopyInfo) (store.Inf
 // storeError keeps what the writer must tell apart.
 func storeError(err error) error {
 	switch {
-	case errors.Is(err, store.ErrFull):
+	case errors.Is(err, disk.ErrFull):
 		return status.Error(codes.ResourceExhausted, err.Error())
-	case errors.Is(err, store.ErrMismatch):
+	case errors.Is(err, disk.ErrMismatch):
 		return rpcerr.Invalid("%v", err)
 	default:
 		return err
@@ -129,7 +129,7 @@ func (h Holder) write(in *peerpb.WriteRequest, travelled bool) (*peerpb.WriteRes
 	if err != nil {
 		return nil, err
 	}
-	objects := make([]store.Object, len(in.GetCopies()))
+	objects := make([]disk.Object, len(in.GetCopies()))
 	for i, c := range in.GetCopies() {
 		if objects[i].Info, err = decodeInfo(namespace, c.GetInfo()); err != nil {
 			return nil, err
@@ -160,7 +160,7 @@ func (h Holder) WriteStream(stream grpc.ClientStreamingServer[peerpb.WriteStream
 		in, err := stream.Recv()
 		return in.GetData(), err
 	}})
-	if err != nil && !errors.Is(err, store.ErrSuperseded) {
+	if err != nil && !errors.Is(err, disk.ErrSuperseded) {
 		return storeError(err)
 	}
 	return stream.SendAndClose(&peerpb.WriteResponse{Superseded: []bool{err != nil}})
@@ -221,10 +221,10 @@ func (h Holder) read(in *peerpb.ReadRequest, travels bool) (*peerpb.ReadResponse
 }
 
 func isBad(err error) bool {
-	return errors.Is(err, store.ErrMissing) || errors.Is(err, store.ErrDamaged)
+	return errors.Is(err, disk.ErrMissing) || errors.Is(err, disk.ErrDamaged)
 }
 
-func (k *Keeper) readOwn(name store.Name, r *peerpb.Range) ([]byte, error) {
+func (k *Keeper) readOwn(name disk.Name, r *peerpb.Range) ([]byte, error) {
 	c, err := opened(k.Store.OpenToServe, name, r.GetSha256())
 	if err != nil {
 		return nil, err
@@ -234,11 +234,11 @@ func (k *Keeper) readOwn(name store.Name, r *peerpb.Range) ([]byte, error) {
 }
 
 // openOwn opens this node's copy, if it is of the bytes wanted.
-func (k *Keeper) openOwn(name store.Name, checksum []byte) (*store.Copy, error) {
+func (k *Keeper) openOwn(name disk.Name, checksum []byte) (*disk.Copy, error) {
 	return opened(k.Store.Open, name, checksum)
 }
 
-func opened(open func(store.Name) (*store.Copy, error), name store.Name, checksum []byte) (*store.Copy, error) {
+func opened(open func(disk.Name) (*disk.Copy, error), name disk.Name, checksum []byte) (*disk.Copy, error) {
 	c, err := open(name)
 	if err == nil && !bytes.Equal(c.Checksum[:], checksum) {
 		c.Close()

@@ -1,6 +1,6 @@
-// Package managed keeps objects' bytes across the cluster. It joins the
+// Package objects keeps objects' bytes across the cluster. It joins the
 // directory to the nodes' stores: it puts, reads, moves, mends and audits.
-package managed
+package objects
 
 import (
 	"context"
@@ -12,9 +12,9 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/store"
 	"github.com/placer/placer/placement"
 )
 
@@ -31,11 +31,11 @@ var errNotJoined = errors.New("this node has not reached etcd since it started")
 
 // Config is what a node has before it joins.
 type Config struct {
-	Store    *store.Store
+	Store    *disk.Store
 	Registry *cluster.Registry
 	Log      *slog.Logger
 	// Credentials are for the connections to other nodes.
-	Credentials peer.Credentials
+	Credentials router.Credentials
 	// Unready returns why the node cannot use the directory, or nil.
 	Unready func() error
 	// ScrubRate is in bytes a second; 0 turns the scrub off.
@@ -47,7 +47,7 @@ type Config struct {
 // Coordinator is what a node has once it has joined.
 type Coordinator struct {
 	Home       *directory.Home
-	Router     *peer.Router
+	Router     *router.Router
 	Gossip     *cluster.Gossip
 	Rebalancer *rebalance.Rebalancer
 }
@@ -57,12 +57,12 @@ type Coordinator struct {
 type Keeper struct {
 	Config
 	// links are the keeper's own, so that objects do not queue ahead of directory calls.
-	links  *peer.Links
+	links  *router.Links
 	joined atomic.Pointer[Coordinator]
 	outage outage
 
 	// suspects are this node's copies that a read has stumbled over.
-	suspects chan store.Name
+	suspects chan disk.Name
 	// mending makes examinations take turns, or one could give up on a copy that another has just mended.
 	mending sync.Mutex
 	// settling keeps this node's mover from recording a copy or a drop between a
@@ -73,8 +73,8 @@ type Keeper struct {
 // New returns a keeper, which must be closed.
 func New(config Config) *Keeper {
 	return &Keeper{
-		Config: config, links: peer.NewLinks(config.Registry, config.Credentials),
-		suspects: make(chan store.Name, 1024), outage: outage{began: make(chan struct{}, 1)},
+		Config: config, links: router.NewLinks(config.Registry, config.Credentials),
+		suspects: make(chan disk.Name, 1024), outage: outage{began: make(chan struct{}, 1)},
 	}
 }
 

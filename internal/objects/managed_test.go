@@ -1,4 +1,4 @@
-package managed_test
+package objects_test
 
 import (
 	"bytes"
@@ -12,14 +12,14 @@ import (
 	"testing/iotest"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 const ns = "things"
 
-func replicas(n int) server.Config {
-	return server.Config{Partitions: 4, Settings: map[string]string{"replicas": fmt.Sprint(n), "drop-delay": "0s"}}
+func replicas(n int) node.Config {
+	return node.Config{Partitions: 4, Settings: map[string]string{"replicas": fmt.Sprint(n), "drop-delay": "0s"}}
 }
 
 // content returns bytes that follow from the key alone.

@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"context"
@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/placement"
 )
 
@@ -28,7 +28,7 @@ type fault struct {
 }
 
 func (f *fault) kind() string {
-	if errors.Is(f.cause, store.ErrMissing) {
+	if errors.Is(f.cause, disk.ErrMissing) {
 		return "missing"
 	}
 	return "damaged"
@@ -38,7 +38,7 @@ func (f *fault) kind() string {
 func (f *fault) outlived() bool { return errors.Is(f.cause, errOtherBytes) && f.seenAt > f.Generation }
 
 // suspect has a copy looked at soon. If too many wait, the next read or the scrub finds it.
-func (k *Keeper) suspect(name store.Name) {
+func (k *Keeper) suspect(name disk.Name) {
 	select {
 	case k.suspects <- name:
 	default:
@@ -47,7 +47,7 @@ func (k *Keeper) suspect(name store.Name) {
 
 func (k *Keeper) mendSuspects(ctx context.Context) {
 	k.repeat(ctx, "mending a bad copy", 0, func(ctx context.Context) error {
-		var names []store.Name
+		var names []disk.Name
 		select {
 		case name := <-k.suspects:
 			names = append(names, name)
@@ -65,8 +65,8 @@ func (k *Keeper) mendSuspects(ctx context.Context) {
 
 // examine checks some of this node's copies in full, and reports those that are
 // bad although the directory counts on them.
-func (k *Keeper) examine(ctx context.Context, names []store.Name, mend bool, report func(*fault)) error {
-	return byNamespace(names, func(n store.Name) placement.Namespace { return n.Namespace }, func(_ placement.Namespace, names []store.Name) error {
+func (k *Keeper) examine(ctx context.Context, names []disk.Name, mend bool, report func(*fault)) error {
+	return byNamespace(names, func(n disk.Name) placement.Namespace { return n.Namespace }, func(_ placement.Namespace, names []disk.Name) error {
 		k.mending.Lock()
 		defer k.mending.Unlock()
 		faults, err := k.faultsAmong(ctx, names)
@@ -84,8 +84,8 @@ func (k *Keeper) examine(ctx context.Context, names []store.Name, mend bool, rep
 }
 
 // held returns, for each name of one namespace, the object if this node is its holder.
-func (k *Keeper) held(ctx context.Context, names []store.Name) ([]*Object, error) {
-	results, view, err := k.apply(ctx, locating(names[0].Namespace, convert(names, func(n store.Name) placement.Key { return n.Key })))
+func (k *Keeper) held(ctx context.Context, names []disk.Name) ([]*Object, error) {
+	results, view, err := k.apply(ctx, locating(names[0].Namespace, convert(names, func(n disk.Name) placement.Key { return n.Key })))
 	if err != nil {
 		return nil, err
 	}
@@ -102,7 +102,7 @@ func (k *Keeper) held(ctx context.Context, names []store.Name) ([]*Object, error
 
 // faultsAmong asks the directory before and after it looks at the disk, so that
 // a move or a delete meanwhile is not taken for damage.
-func (k *Keeper) faultsAmong(ctx context.Context, names []store.Name) ([]*fault, error) {
+func (k *Keeper) faultsAmong(ctx context.Context, names []disk.Name) ([]*fault, error) {
 	before, err := k.held(ctx, names)
 	if err != nil {
 		return nil, err
@@ -122,7 +122,7 @@ func (k *Keeper) faultsAmong(ctx context.Context, names []store.Name) ([]*fault,
 	if len(bad) == 0 {
 		return nil, nil
 	}
-	after, err := k.held(ctx, convert(bad, func(f *fault) store.Name { return f.Name }))
+	after, err := k.held(ctx, convert(bad, func(f *fault) disk.Name { return f.Name }))
 	if err != nil {
 		return nil, err
 	}
@@ -135,7 +135,7 @@ func (k *Keeper) faultsAmong(ctx context.Context, names []store.Name) ([]*fault,
 	return faults, nil
 }
 
-func (k *Keeper) unchanged(name store.Name, position uint64) bool {
+func (k *Keeper) unchanged(name disk.Name, position uint64) bool {
 	now, _, err := k.Store.Position(name)
 	return err == nil && now == position
 }
@@ -143,7 +143,7 @@ func (k *Keeper) unchanged(name store.Name, position uint64) bool {
 func unpaced(ctx context.Context) func(int) error { return func(int) error { return ctx.Err() } }
 
 // checkOwn reads a copy's header and, if there is a pace, all of it.
-func (k *Keeper) checkOwn(name store.Name, checksum []byte, pace func(bytes int) error) error {
+func (k *Keeper) checkOwn(name disk.Name, checksum []byte, pace func(bytes int) error) error {
 	c, err := k.openOwn(name, checksum)
 	if err != nil {
 		return err

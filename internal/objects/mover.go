@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"context"
@@ -10,10 +10,10 @@ import (
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc/status"
 
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
@@ -65,8 +65,8 @@ func (k *Keeper) doTasks(ctx context.Context, tasks []rebalance.Task) []rebalanc
 		}
 	}
 	if len(drops) > 0 {
-		err := k.Store.Drop(convert(drops, func(a *rebalance.Answer) store.Drop {
-			return store.Drop{Name: taskName(a), Position: uint64(a.Position)}
+		err := k.Store.Drop(convert(drops, func(a *rebalance.Answer) disk.Drop {
+			return disk.Drop{Name: taskName(a), Position: uint64(a.Position)}
 		}))
 		for _, a := range drops {
 			answer(a, err)
@@ -80,9 +80,9 @@ func (k *Keeper) doTasks(ctx context.Context, tasks []rebalance.Task) []rebalanc
 	return answers
 }
 
-func taskName(a *rebalance.Answer) store.Name {
+func taskName(a *rebalance.Answer) disk.Name {
 	key, _ := placement.ParseKey(a.Key) // it came from a record
-	return store.Name{Namespace: a.Namespace, Key: key}
+	return disk.Name{Namespace: a.Namespace, Key: key}
 }
 
 func answer(a *rebalance.Answer, err error) {
@@ -136,7 +136,7 @@ func (k *Keeper) transfer(ctx context.Context, transfers []transfer) {
 		run, bytes = nil, 0
 	}
 	for _, t := range transfers {
-		if t.Size > store.SmallObject {
+		if t.Size > disk.SmallObject {
 			group.Go(func() error {
 				t.done(k.Store.Write(t.Info, &PieceReader{Next: k.Stream(ctx, t.Object, 0, t.Size)}))
 				return nil
@@ -154,16 +154,16 @@ func (k *Keeper) transfer(ctx context.Context, transfers []transfer) {
 
 func (k *Keeper) transferSmall(ctx context.Context, transfers []transfer) {
 	data, errs := k.ReadWhole(ctx, convert(transfers, func(t transfer) *Object { return t.Object }))
-	var objects []store.Object
+	var objects []disk.Object
 	var arrived []transfer
 	for i, t := range transfers {
 		switch {
 		case errs[i] != nil:
 			t.done(errs[i])
 		case sha256.Sum256(data[i]) != t.Checksum:
-			t.done(store.ErrMismatch)
+			t.done(disk.ErrMismatch)
 		default:
-			objects, arrived = append(objects, store.Object{Info: t.Info, Data: data[i]}), append(arrived, t)
+			objects, arrived = append(objects, disk.Object{Info: t.Info, Data: data[i]}), append(arrived, t)
 		}
 	}
 	if len(objects) == 0 {
@@ -172,7 +172,7 @@ func (k *Keeper) transferSmall(ctx context.Context, transfers []transfer) {
 	superseded, err := k.Store.Put(objects)
 	for i, t := range arrived {
 		if err == nil && superseded[i] {
-			t.done(store.ErrSuperseded)
+			t.done(disk.ErrSuperseded)
 		} else {
 			t.done(err)
 		}

@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"bytes"
@@ -18,8 +18,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 
@@ -50,9 +50,9 @@ type put struct {
 	rivalSince time.Time
 }
 
-func (p *put) info(namespace placement.Namespace) store.Info {
-	return store.Info{
-		Name: store.Name{Namespace: namespace, Key: p.item.Key}, Size: p.item.Size, Checksum: store.Checksum(p.item.Checksum),
+func (p *put) info(namespace placement.Namespace) disk.Info {
+	return disk.Info{
+		Name: disk.Name{Namespace: namespace, Key: p.item.Key}, Size: p.item.Size, Checksum: disk.Checksum(p.item.Checksum),
 		Generation: uint64(p.result.Generation), Position: uint64(p.result.Generation),
 	}
 }
@@ -62,7 +62,7 @@ func (p *put) note(m *cluster.Member, superseded bool, err error) {
 	if err != nil {
 		p.failed, p.cause, p.item.Nodes = true, errorOn(m, err), append(p.item.Nodes, m.ID)
 	} else if superseded {
-		p.failed, p.cause = true, errorOn(m, store.ErrSuperseded)
+		p.failed, p.cause = true, errorOn(m, disk.ErrSuperseded)
 	}
 }
 
@@ -74,7 +74,7 @@ type Blob struct {
 	BeforeFence uint64
 }
 
-// Put stores objects of up to [store.SmallObject] bytes. Each result is
+// Put stores objects of up to [disk.SmallObject] bytes. Each result is
 // Committed, Exists, Conflict, Stale, Full or Unavailable. It is safe to repeat.
 func (k *Keeper) Put(ctx context.Context, namespace placement.Namespace, blobs []Blob) ([]directory.Result, error) {
 	all, first := make([]*put, len(blobs)), make(map[placement.Key]*put, len(blobs))
@@ -107,8 +107,8 @@ func (k *Keeper) Put(ctx context.Context, namespace placement.Namespace, blobs [
 }
 
 // checksums takes a helper for every hashBytes, since nothing can be reserved until it is done.
-func checksums(blobs []Blob) []store.Checksum {
-	sums, total := make([]store.Checksum, len(blobs)), 0
+func checksums(blobs []Blob) []disk.Checksum {
+	sums, total := make([]disk.Checksum, len(blobs)), 0
 	for _, b := range blobs {
 		total += len(b.Data)
 	}

@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"bytes"
@@ -15,9 +15,9 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
@@ -30,7 +30,7 @@ const (
 
 // Object is a stored object that has been found. It is not safe for concurrent use.
 type Object struct {
-	store.Info
+	disk.Info
 	// Unconfirmed means that the disks answered, and not the directory.
 	Unconfirmed bool
 
@@ -51,7 +51,7 @@ func (k *Keeper) Find(ctx context.Context, namespace placement.Namespace, keys [
 	objects := make([]*Object, len(request.Items))
 	for i := range objects {
 		key := request.Items[i].Key
-		if objects[i], err = k.objectAt(store.Name{Namespace: request.Namespace, Key: key}, located.Results[i], located.View); err != nil {
+		if objects[i], err = k.objectAt(disk.Name{Namespace: request.Namespace, Key: key}, located.Results[i], located.View); err != nil {
 			return nil, err
 		}
 		if objects[i] != nil {
@@ -63,17 +63,17 @@ func (k *Keeper) Find(ctx context.Context, namespace placement.Namespace, keys [
 	return objects, nil
 }
 
-func (k *Keeper) objectAt(name store.Name, r directory.Result, view *cluster.View) (*Object, error) {
+func (k *Keeper) objectAt(name disk.Name, r directory.Result, view *cluster.View) (*Object, error) {
 	switch {
-	case r.Status != directory.Missing && len(r.Checksum) != len(store.Checksum{}):
+	case r.Status != directory.Missing && len(r.Checksum) != len(disk.Checksum{}):
 		return nil, rpcerr.Invalid("your own store keeps the bytes of namespace %q, so placer cannot read them", name.Namespace)
 	case r.Status == directory.Lost:
 		return nil, status.Errorf(codes.DataLoss, "no copy of key %q is left; put it again, or delete it", name.Key)
 	case r.Status != directory.Stored:
 		return nil, nil
 	}
-	o := &Object{view: view, holders: slices.Clone(r.Holders), Info: store.Info{
-		Name: name, Size: r.Size, Checksum: store.Checksum(r.Checksum), Generation: uint64(r.Generation),
+	o := &Object{view: view, holders: slices.Clone(r.Holders), Info: disk.Info{
+		Name: name, Size: r.Size, Checksum: disk.Checksum(r.Checksum), Generation: uint64(r.Generation),
 	}}
 	slices.SortStableFunc(o.holders, func(a, b placement.NodeID) int { return k.distance(view.Member(a)) - k.distance(view.Member(b)) })
 	return o, nil
@@ -92,7 +92,7 @@ func (k *Keeper) distance(m *cluster.Member) int {
 }
 
 // NotFound is the error for an object that is certainly not stored.
-func NotFound(name store.Name) error {
+func NotFound(name disk.Name) error {
 	return status.Errorf(codes.NotFound, "namespace %q has no object %q", name.Namespace, name.Key)
 }
 

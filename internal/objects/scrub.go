@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"cmp"

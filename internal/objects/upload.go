@@ -1,4 +1,4 @@
-package managed
+package objects
 
 import (
 	"bytes"
@@ -14,9 +14,9 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 )
 
 // pieceBytes is how much of a stream is passed on at a time.
@@ -24,7 +24,7 @@ const pieceBytes = 256 << 10
 
 // Upload is an object of any size to put.
 type Upload struct {
-	store.Name
+	disk.Name
 	// Size and Checksum are nil if they are not known in advance.
 	Size     *uint64
 	Checksum []byte
@@ -49,12 +49,12 @@ func (k *Keeper) PutStream(ctx context.Context, u Upload) (directory.Result, err
 	if u.Size != nil {
 		p.item.Size, body.source = *u.Size, io.LimitReader(u.Body, int64(*u.Size)+1)
 	}
-	if u.Checksum == nil || p.item.Size <= store.SmallObject {
-		head, err := io.ReadAll(io.LimitReader(body.source, store.SmallObject+1))
+	if u.Checksum == nil || p.item.Size <= disk.SmallObject {
+		head, err := io.ReadAll(io.LimitReader(body.source, disk.SmallObject+1))
 		if err != nil {
 			return directory.Result{}, err
 		}
-		if len(head) <= store.SmallObject {
+		if len(head) <= disk.SmallObject {
 			return k.putHead(ctx, u, head)
 		}
 		body.source = io.MultiReader(bytes.NewReader(head), body.source)
@@ -90,9 +90,9 @@ func (k *Keeper) putHead(ctx context.Context, u Upload, data []byte) (directory.
 // replay keeps a stream's bytes on this node's disk as they pass, so that they
 // can go to another holder when one fails. A put can succeed without it.
 type replay struct {
-	store  *store.Store
+	store  *disk.Store
 	source io.Reader
-	spool  *store.Spool
+	spool  *disk.Spool
 	kept   int64
 	// lost is why the bytes so far are not all in the spool.
 	lost error
@@ -149,7 +149,7 @@ type sink struct {
 }
 
 // writeLarge sends r to all of p's holders at once. Only r's failures are errors.
-func (k *Keeper) writeLarge(ctx context.Context, view *cluster.View, info store.Info, p *put, r io.Reader) error {
+func (k *Keeper) writeLarge(ctx context.Context, view *cluster.View, info disk.Info, p *put, r io.Reader) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var sinks []sink
@@ -192,7 +192,7 @@ func (k *Keeper) writeLarge(ctx context.Context, view *cluster.View, info store.
 	return nil
 }
 
-func (k *Keeper) ownSink(ctx context.Context, m *cluster.Member, info store.Info) sink {
+func (k *Keeper) ownSink(ctx context.Context, m *cluster.Member, info disk.Info) sink {
 	out, in := io.Pipe()
 	context.AfterFunc(ctx, func() { in.CloseWithError(ctx.Err()) })
 	done := make(chan error, 1)
@@ -206,14 +206,14 @@ func (k *Keeper) ownSink(ctx context.Context, m *cluster.Member, info store.Info
 	}
 	return sink{m, send, func() (bool, error) {
 		_ = in.Close() // it cannot fail
-		if err := <-done; !errors.Is(err, store.ErrSuperseded) {
+		if err := <-done; !errors.Is(err, disk.ErrSuperseded) {
 			return false, storeError(err)
 		}
 		return true, nil
 	}}
 }
 
-func (k *Keeper) remoteSink(ctx context.Context, m *cluster.Member, info store.Info) sink {
+func (k *Keeper) remoteSink(ctx context.Context, m *cluster.Member, info disk.Info) sink {
 	stream, err := k.remote(m).WriteStream(ctx)
 	next := &peerpb.WriteStreamRequest{Identity: m.Identity, Namespace: string(info.Namespace), Info: encodeInfo(info)}
 	send := func(piece []byte) bool {

@@ -7,8 +7,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/placement"
 )
 
@@ -66,7 +66,7 @@ func (b *backlog) total() (total record.Tally) {
 func (r *Rebalancer) gatherBacklog(ctx context.Context) (*backlog, error) {
 	all := &backlog{Partitions: map[placement.Partition]partitionState{}}
 	var mu sync.Mutex
-	return all, r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t peer.Target) error {
+	return all, r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t router.Target) error {
 		some, err := call[backlog](ctx, t.Backlog, t.Partitions)
 		mu.Lock()
 		defer mu.Unlock()

@@ -8,8 +8,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/etcdlog"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/etcdlog"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 )

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

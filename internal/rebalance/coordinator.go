@@ -10,7 +10,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/placement"
 )
 
@@ -170,7 +170,7 @@ func (c *coordinator) replan(ctx context.Context, view *cluster.View, b *backlog
 
 // hand gives each home its rounds, in place of those that it had.
 func (c *coordinator) hand(ctx context.Context, p *activePlan) error {
-	return c.Router.ToHomes(ctx, c.Router.All(), func(ctx context.Context, t peer.Target) error {
+	return c.Router.ToHomes(ctx, c.Router.All(), func(ctx context.Context, t router.Target) error {
 		request := assignRequest{p.id, p.shape, t.Partitions, map[placement.Partition]*placement.Round{}, goingOf(p.settings)}
 		for _, round := range p.Rounds {
 			if slices.Contains(t.Partitions, round.Partition) {

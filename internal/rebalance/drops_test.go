@@ -8,7 +8,7 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 func TestADeleteDuringACopyDropsBothEnds(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/placement"
 )
 
@@ -74,7 +74,7 @@ func (f *Feed) Next(ctx context.Context, most int) ([]Task, *cluster.View, error
 		got, err := f.ask(ctx, most)
 		if len(got.Tasks) > 0 { // another home's error can wait
 			f.hold(got.Tasks)
-			view, err := peer.ViewSince(ctx, f.r.registry, got.MapVersion)
+			view, err := router.ViewSince(ctx, f.r.registry, got.MapVersion)
 			return got.Tasks, view, err
 		}
 		if err != nil || time.Now().After(deadline) || !got.More && !pause(ctx, feedPoll) {
@@ -87,7 +87,7 @@ func (f *Feed) Next(ctx context.Context, most int) ([]Task, *cluster.View, error
 func (f *Feed) ask(ctx context.Context, most int) (got leaseResponse, err error) {
 	var turn sync.Mutex // a dead home's partitions go to several others at once
 	var bytes uint64
-	lease := func(ctx context.Context, t peer.Target) error {
+	lease := func(ctx context.Context, t router.Target) error {
 		turn.Lock()
 		defer turn.Unlock()
 		if len(got.Tasks) >= most || bytes >= batchBytes {
@@ -147,7 +147,7 @@ func (f *Feed) Settle(ctx context.Context, answers []Answer) error {
 func (f *Feed) tell(ctx context.Context, answers []Answer, renew bool) error {
 	ctx, cancel := context.WithTimeout(ctx, feedTimeout)
 	defer cancel()
-	return f.r.Router.ToHomes(ctx, f.partitions, func(ctx context.Context, t peer.Target) error {
+	return f.r.Router.ToHomes(ctx, f.partitions, func(ctx context.Context, t router.Target) error {
 		own := slices.DeleteFunc(slices.Clone(answers), func(a Answer) bool { return !slices.Contains(t.Partitions, a.Partition) })
 		_, err := call[none](ctx, t.Settle, settleRequest{f.batch, f.mover, own, renew})
 		return err

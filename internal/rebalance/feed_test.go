@@ -11,10 +11,10 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/node"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/teststore"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/teststore"
 )
 
 // failing is a mover that refuses some tasks, and has the store do the others.
@@ -105,7 +105,7 @@ func TestFailingTasksCannotTakeEveryBatch(t *testing.T) {
 	r := newRig(t, 1, nil)
 	r.write("k", 10)
 	r.must(r.store.Delete(t.Context(), r.client, namespace, teststore.Keys(r.write("doomed", 200))))
-	r.Join(server.Config{Partitions: 8})
+	r.Join(node.Config{Partitions: 8})
 	isDoomed := func(task client.Task) bool { return strings.HasPrefix(task.Key, "doomed") }
 	stop := r.move(r.failing(isDoomed), client.MoverOptions{Node: "node1"})
 	r.await(func(p *progress) bool { return p.GetFailing() == 200 })

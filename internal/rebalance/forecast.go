@@ -5,9 +5,9 @@ import (
 	"strings"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
@@ -69,7 +69,7 @@ func (r *Rebalancer) Forecast(ctx context.Context, change func(*cluster.Map) err
 // plan runs the planner here, and its rounds where the records are.
 func (r *Rebalancer) plan(ctx context.Context, view *cluster.View, survey placement.Survey) (placement.Plan, error) {
 	return view.Topology.PlanRebalance(survey, func(round placement.Round) (outcome placement.Outcome, err error) {
-		err = r.Router.ToHome(ctx, round.Partition, func(ctx context.Context, target peer.Target) (err error) {
+		err = r.Router.ToHome(ctx, round.Partition, func(ctx context.Context, target router.Target) (err error) {
 			outcome, err = call[placement.Outcome](ctx, target.PlanRound, newRoundRequest(view, round))
 			return err
 		})

@@ -8,9 +8,9 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/teststore"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/teststore"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -31,7 +31,7 @@ func TestRebalancingStartsUnasked(t *testing.T) {
 	r := newRig(t, 2, nil)
 	r.write("k", 900)
 	r.move(r.store, client.MoverOptions{})
-	r.Join(server.Config{Partitions: 8})
+	r.Join(node.Config{Partitions: 8})
 	testcluster.Eventually(t, func() error {
 		moved := r.store.Moved()
 		return errors.Join(unless(moved.To["node3"] > 200, "moved %+v", moved), r.store.Compare(t.Context(), r.client))
@@ -62,7 +62,7 @@ func TestAWriteWithFewerCopiesIsMadeWhole(t *testing.T) {
 	if p := r.await((*progress).GetSettled); len(p.GetBlockers()) != 1 || p.GetBlockers()[0].GetObjects() != 100 {
 		t.Fatalf("the progress is {%v}", p)
 	}
-	r.Join(server.Config{Partitions: 8})
+	r.Join(node.Config{Partitions: 8})
 	if moved := r.settle(); moved.To["node3"] != 100 || moved.Copies != 100 || moved.Drops != 0 {
 		t.Errorf("moved %+v", moved)
 	}
@@ -92,7 +92,7 @@ func TestAFullClusterRefusesDeletesAndRecovers(t *testing.T) {
 	t.Logf("room for %d objects took %d", 2*each, written)
 	r.must(r.store.Delete(t.Context(), r.client, namespace, []string{"k0"}))
 
-	r.Join(server.Config{Partitions: 8, Capacity: 2 * each * size})
+	r.Join(node.Config{Partitions: 8, Capacity: 2 * each * size})
 	testcluster.Eventually(t, write)
 	r.settle()
 	if held := len(r.held("node3")); held < written/2-3 || held > written/2+3 {

@@ -4,7 +4,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 )
 
 // Observation is what the coordinator saw at one of its steps. Nothing in it may be changed.

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/placement"
 )
 
@@ -29,12 +29,12 @@ type Progress struct {
 // Progress asks the coordinator. "Settled" accounts for every change that was
 // acknowledged before the call. The view has every node that the answer names.
 func (r *Rebalancer) Progress(ctx context.Context) (p Progress, view *cluster.View, err error) {
-	err = r.Router.ToHome(ctx, 0, func(ctx context.Context, t peer.Target) (err error) {
+	err = r.Router.ToHome(ctx, 0, func(ctx context.Context, t router.Target) (err error) {
 		p, err = call[Progress](ctx, t.Progress, none{})
 		return err
 	})
 	if err == nil {
-		view, err = peer.ViewSince(ctx, r.registry, p.MapVersion)
+		view, err = router.ViewSince(ctx, r.registry, p.MapVersion)
 	}
 	return p, view, err
 }

@@ -16,14 +16,14 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/placement"
 )
 
 // Config is the parts of a node that a Rebalancer uses.
 type Config struct {
 	Home   *directory.Home
-	Router *peer.Router
+	Router *router.Router
 	Gossip *cluster.Gossip
 	Log    *slog.Logger
 }

@@ -4,8 +4,8 @@ import (
 	"context"
 	"sync/atomic"
 
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/placement"
 )
 
@@ -23,7 +23,7 @@ type releaseRequest struct {
 // records changed, and is safe to repeat.
 func (r *Rebalancer) Release(ctx context.Context, mover record.MoverID) (uint64, error) {
 	var released atomic.Uint64
-	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t peer.Target) error {
+	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t router.Target) error {
 		n, err := call[uint64](ctx, t.Release, releaseRequest{t.Partitions, mover})
 		released.Add(n)
 		return err

@@ -12,9 +12,9 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/teststore"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/teststore"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -41,7 +41,7 @@ func newRig(t *testing.T, nodes int, first settings) *rig {
 	t.Parallel()
 	all := settings{"drop-delay": "0s"}
 	maps.Copy(all, first)
-	c := testcluster.Start(t, nodes, server.Config{Partitions: 8, Settings: all})
+	c := testcluster.Start(t, nodes, node.Config{Partitions: 8, Settings: all})
 	r := &rig{Cluster: c, t: t, store: teststore.New(t), client: c.Client()}
 	r.admin = placerv1.NewRebalanceServiceClient(r.client.Conn())
 	r.awaitAlive(nodes)

@@ -11,8 +11,8 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 

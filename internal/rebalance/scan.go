@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -6,8 +6,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 

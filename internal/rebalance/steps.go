@@ -5,7 +5,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -8,7 +8,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -11,8 +11,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/placement"
 )
 
@@ -89,7 +89,7 @@ func (r *Rebalancer) Survival(ctx context.Context, view *cluster.View) (Survival
 	request := survivalRequest{MapVersion: view.Version, Sites: r.sites(view)}
 	var mu sync.Mutex
 	all := unharmed()
-	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t peer.Target) error {
+	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t router.Target) error {
 		own := request
 		own.Partitions = t.Partitions
 		some, err := call[Survival](ctx, t.Survival, own)

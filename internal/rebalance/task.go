@@ -1,7 +1,7 @@
 package rebalance
 
 import (
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

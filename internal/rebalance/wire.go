@@ -6,8 +6,8 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 

@@ -1,4 +1,4 @@
-package wire
+package rpc
 
 import (
 	"google.golang.org/genproto/googleapis/rpc/errdetails"

@@ -1,4 +1,4 @@
-package wire
+package rpc
 
 import (
 	"cmp"
@@ -7,7 +7,7 @@ import (
 	"slices"
 	"unsafe"
 
-	"github.com/placer/placer/internal/varint"
+	"github.com/placer/placer/internal/format/varint"
 	"github.com/placer/placer/placement"
 )
 

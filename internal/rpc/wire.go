@@ -1,5 +1,5 @@
-// Package wire tunes gRPC for messages that carry objects.
-package wire
+// Package rpc tunes gRPC for messages that carry objects.
+package rpc
 
 import (
 	"fmt"
@@ -8,7 +8,7 @@ import (
 	"google.golang.org/grpc/mem"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/placer/placer/internal/buffers"
+	"github.com/placer/placer/internal/rpc/buffers"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 	"slices"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/exit"
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/cli/keylist"
 	"github.com/placer/placer/placement"
 )
 

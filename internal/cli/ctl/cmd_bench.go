@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/exit"
-	"github.com/placer/placer/internal/loadtest"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/cli/loadtest"
 )
 
 // benchNamespace is the same for every run, since a cluster remembers a namespace for good.

@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/keylist"
 	"github.com/placer/placer/placement"
 )
 

@@ -6,8 +6,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/exit"
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/cli/keylist"
 )
 
 type deleteOptions struct {

@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/dedup"
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/files"
 	"github.com/placer/placer/internal/units"
 )
 
@@ -21,16 +21,16 @@ func newFileCommand(s *session) *cobra.Command {
 		newFileCheckCommand(s), newFileSimilarCommand(s))
 	group.Long = group.Short + `. placer keeps the bytes.
 
-Without -n, these commands use the namespace "` + dedup.DefaultNamespace + `". Files share chunks within
+Without -n, these commands use the namespace "` + files.DefaultNamespace + `". Files share chunks within
 a namespace.`
 	return group
 }
 
-func (s *session) files() *dedup.Store {
+func (s *session) files() *files.Store {
 	if s.namespaceGiven {
-		return dedup.New(s.client, s.namespace)
+		return files.New(s.client, s.namespace)
 	}
-	return dedup.New(s.client, dedup.DefaultNamespace)
+	return files.New(s.client, files.DefaultNamespace)
 }
 
 func newFileLsCommand(s *session) *cobra.Command {
@@ -88,14 +88,14 @@ space comes back with 'placerctl file gc'.`,
 
 func runFileRm(ctx context.Context, s *session, names []string) error {
 	for _, name := range names {
-		if err := dedup.CheckName(name); err != nil {
+		if err := files.CheckName(name); err != nil {
 			return err
 		}
 	}
 	out, missing := s.newRows("name", "status"), 0
 	for _, name := range names {
 		status := "deleted"
-		if err := s.files().Remove(ctx, name); errors.Is(err, dedup.ErrNotFound) {
+		if err := s.files().Remove(ctx, name); errors.Is(err, files.ErrNotFound) {
 			status, missing = "missing", missing+1
 		} else if err != nil {
 			return cmp.Or(out.flush(), fmt.Errorf("removing %s: %w", excerpt(name), err))
@@ -122,7 +122,7 @@ type collectionJSON struct {
 }
 
 func newFileGCCommand(s *session) *cobra.Command {
-	var o dedup.CollectOptions
+	var o files.CollectOptions
 	cmd := &cobra.Command{
 		Use:   "gc",
 		Short: "Delete the chunks that no file needs",
@@ -138,7 +138,7 @@ every manifest.`,
 	return cmd
 }
 
-func runFileGC(ctx context.Context, s *session, o dedup.CollectOptions) error {
+func runFileGC(ctx context.Context, s *session, o files.CollectOptions) error {
 	if o.AbandonAfter < 0 {
 		return exit.Usagef("--abandon-after may not be negative, as %s is", o.AbandonAfter)
 	}
@@ -205,7 +205,7 @@ func runFileSimilar(ctx context.Context, s *session, nameA, nameB string) error 
 	return nil
 }
 
-func (s *session) statFile(ctx context.Context, name string) (*dedup.File, error) {
+func (s *session) statFile(ctx context.Context, name string) (*files.File, error) {
 	f, err := s.files().Stat(ctx, name)
 	if err == nil && f.Unconfirmed {
 		s.notef("the directory could not be asked or is incomplete, so %s is unconfirmed: it may have been replaced or removed since %s",

@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/dedup"
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/files"
 	"github.com/placer/placer/internal/units"
 )
 
@@ -39,7 +39,7 @@ whole or not at all, and replaces a file of the same name in one step.`,
 }
 
 func runFilePut(ctx context.Context, s *session, path, name string) error {
-	if err := dedup.CheckName(name); err != nil {
+	if err := files.CheckName(name); err != nil {
 		return err
 	}
 	input, size := s.stdin, int64(0)

@@ -9,8 +9,8 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/exit"
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/cli/keylist"
 )
 
 type importOptions struct {

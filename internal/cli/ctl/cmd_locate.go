@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/keylist"
 )
 
 func newLocateCommand(s *session) *cobra.Command {

@@ -9,7 +9,7 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/exit"
 )
 
 func newLsCommand(s *session) *cobra.Command {

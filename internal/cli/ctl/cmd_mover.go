@@ -11,8 +11,8 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/execmover"
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/execmover"
+	"github.com/placer/placer/internal/cli/exit"
 	"github.com/placer/placer/internal/units"
 )
 

@@ -16,7 +16,7 @@ import (
 
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/exit"
 	"github.com/placer/placer/internal/sim"
 	"github.com/placer/placer/internal/sim/chart"
 )

@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/exit"
 	"github.com/placer/placer/internal/sim"
 	"github.com/placer/placer/internal/sim/balls"
 	"github.com/placer/placer/placement"

@@ -11,8 +11,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/exit"
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/cli/keylist"
 	"github.com/placer/placer/internal/sim"
 	"github.com/placer/placer/internal/sim/fleet"
 	"github.com/placer/placer/internal/units"

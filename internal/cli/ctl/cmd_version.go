@@ -5,8 +5,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/placer/placer/internal/buildinfo"
 	"github.com/placer/placer/internal/cli"
+	"github.com/placer/placer/internal/host/buildinfo"
 )
 
 type versionJSON struct {

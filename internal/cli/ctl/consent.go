@@ -10,7 +10,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/exit"
 )
 
 // consent is the operator's word that a command may lower the number of copies

@@ -12,7 +12,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth/secrets"
 )
 
 // credentials are the flags that say who is calling. A token is never one of

@@ -7,7 +7,7 @@ import (
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
 
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/exit"
 )
 
 // A command's annotations say which global flags it uses, and hold for the

@@ -4,7 +4,7 @@ import (
 	"context"
 	"strings"
 
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/keylist"
 )
 
 // flight is a call that is under way.

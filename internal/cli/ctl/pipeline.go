@@ -9,8 +9,8 @@ import (
 	"slices"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/exit"
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/cli/keylist"
 )
 
 // listJob is a command that gives an answer of type A for each key. It runs as

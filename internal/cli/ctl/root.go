@@ -12,9 +12,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/placer/placer/internal/buildinfo"
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/host/buildinfo"
 	"github.com/placer/placer/placement"
 )
 

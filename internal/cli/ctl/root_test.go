@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/reference"
+	"github.com/placer/placer/internal/cli/reference"
 )
 
 func TestEveryCommandHasHelpWithAnExample(t *testing.T) {
@@ -22,7 +22,7 @@ func TestTheReferenceIsCurrent(t *testing.T) {
 			t.Setenv(name, "") // it would show as a default
 		}
 	}
-	reference.CheckPage(t, newRootCommand(newSession(nil, io.Discard, io.Discard)), "../../docs/reference/placerctl.md")
+	reference.CheckPage(t, newRootCommand(newSession(nil, io.Discard, io.Discard)), "../../../docs/reference/placerctl.md")
 }
 
 // The node would answer none of these, so each must be refused before a call.

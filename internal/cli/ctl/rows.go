@@ -9,7 +9,7 @@ import (
 
 	"github.com/rivo/uniseg"
 
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/keylist"
 	"github.com/placer/placer/internal/units"
 )
 

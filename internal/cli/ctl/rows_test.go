@@ -11,7 +11,7 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/keylist"
 	"github.com/placer/placer/placement"
 )
 

@@ -14,7 +14,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/exit"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )

@@ -9,13 +9,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/placer/placer/internal/dedup"
+	"github.com/placer/placer/internal/files"
 	"github.com/placer/placer/internal/units"
 )
 
 func (d *demo) backUp(ctx context.Context, b backup) error {
 	start := time.Now()
-	put, err := dedup.New(d.client, namespace).Put(ctx, b.name, b.open(), nil)
+	put, err := files.New(d.client, namespace).Put(ctx, b.name, b.open(), nil)
 	if err != nil {
 		return err
 	}
@@ -31,7 +31,7 @@ func (d *demo) readWithoutANode(ctx context.Context, backups []backup) error {
 		return err
 	}
 	d.say("\nStopped node%d, the largest.", largest+1)
-	files := dedup.New(d.client, namespace)
+	files := files.New(d.client, namespace)
 	for _, b := range backups {
 		start, got, want := time.Now(), sha256.New(), sha256.New()
 		f, err := files.Stat(ctx, b.name)

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/placer/placer/internal/exit"
+	"github.com/placer/placer/internal/cli/exit"
 )
 
 // These keep the demo short and small, whatever it is pointed at.

@@ -12,15 +12,15 @@ import (
 	"strings"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/ctl"
-	"github.com/placer/placer/internal/dedup"
-	"github.com/placer/placer/internal/localcluster"
-	"github.com/placer/placer/internal/server"
+	"github.com/placer/placer/internal/cli/ctl"
+	"github.com/placer/placer/internal/files"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/local"
 	"github.com/placer/placer/internal/units"
 )
 
 const (
-	namespace = dedup.DefaultNamespace
+	namespace = files.DefaultNamespace
 	replicas  = 2
 )
 
@@ -31,7 +31,7 @@ type demo struct {
 	out, messages io.Writer
 	writeErr      error
 
-	cluster *localcluster.Cluster
+	cluster *local.Cluster
 	client  *client.Client
 	// unit is the capacity of a share.
 	unit uint64
@@ -44,12 +44,12 @@ func Run(ctx context.Context, path string, out, messages io.Writer) (err error) 
 			return err
 		}
 	}
-	files, err := readCorpus(ctx, path)
+	input, err := readCorpus(ctx, path)
 	if err != nil {
 		return err
 	}
 	d := &demo{out: out, messages: messages}
-	d.describe(path, files)
+	d.describe(path, input)
 
 	dir, err := os.MkdirTemp("", "placer-demo-")
 	if err != nil {
@@ -57,19 +57,19 @@ func Run(ctx context.Context, path string, out, messages io.Writer) (err error) 
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(dir)) }()
 	log := slog.New(slog.NewTextHandler(messages, &slog.HandlerOptions{Level: slog.LevelError}))
-	if d.cluster, err = localcluster.Start(ctx, dir, localcluster.AnyPort, log); err != nil {
+	if d.cluster, err = local.Start(ctx, dir, local.AnyPort, log); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, d.cluster.Close()) }()
-	if err := d.startNodes(ctx, files); err != nil {
+	if err := d.startNodes(ctx, input); err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, d.client.Close()) }()
-	return errors.Join(d.tell(ctx, files), d.writeErr)
+	return errors.Join(d.tell(ctx, input), d.writeErr)
 }
 
-func (d *demo) tell(ctx context.Context, files *corpus) error {
-	backups, err := files.backups()
+func (d *demo) tell(ctx context.Context, input *corpus) error {
+	backups, err := input.backups()
 	if err != nil {
 		return err
 	}
@@ -106,22 +106,22 @@ func (d *demo) say(format string, args ...any) {
 	}
 }
 
-func (d *demo) describe(path string, files *corpus) {
-	d.say("Packed %d files under %s into an archive of %s.", files.files, path, units.FormatSize(uint64(len(files.archive))))
-	if files.partial {
+func (d *demo) describe(path string, input *corpus) {
+	d.say("Packed %d files under %s into an archive of %s.", input.files, path, units.FormatSize(uint64(len(input.archive))))
+	if input.partial {
 		d.say("That is enough for a demo, so the rest was not read.")
 	}
-	if files.unreadable > 0 {
-		d.say("Passed over %d files or folders that could not be read.", files.unreadable)
+	if input.unreadable > 0 {
+		d.say("Passed over %d files or folders that could not be read.", input.unreadable)
 	}
 }
 
-func (d *demo) startNodes(ctx context.Context, files *corpus) (err error) {
+func (d *demo) startNodes(ctx context.Context, input *corpus) (err error) {
 	// The files fill about half of the cluster.
-	d.unit = max(replicas*uint64(len(files.archive))/5, 4*dedup.MaxChunk)
+	d.unit = max(replicas*uint64(len(input.archive))/5, 4*files.MaxChunk)
 	settings := map[string]string{"replicas": strconv.Itoa(replicas), "drop-delay": "0s"}
 	for _, share := range shares {
-		if _, err := d.cluster.Add(ctx, server.Config{Capacity: share * d.unit, Settings: settings}); err != nil {
+		if _, err := d.cluster.Add(ctx, node.Config{Capacity: share * d.unit, Settings: settings}); err != nil {
 			return err
 		}
 	}

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
+	"github.com/placer/placer/internal/node"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -26,7 +26,7 @@ func (d *demo) join(ctx context.Context) error {
 		return err
 	}
 	start := time.Now()
-	if _, err := d.cluster.Add(ctx, server.Config{Name: name, Capacity: capacity}); err != nil {
+	if _, err := d.cluster.Add(ctx, node.Config{Name: name, Capacity: capacity}); err != nil {
 		return err
 	}
 	if err := d.awaitSettled(ctx); err != nil {

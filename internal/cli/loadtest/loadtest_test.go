@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -26,7 +26,7 @@ func TestLatencyIsTheNearestRank(t *testing.T) {
 }
 
 func TestARunLeavesNoTrace(t *testing.T) {
-	c := testcluster.Start(t, 2, server.Config{}).Client()
+	c := testcluster.Start(t, 2, node.Config{}).Client()
 	placer := placerv1.NewPlacerServiceClient(c.Conn())
 	set := func(name, value string) {
 		if _, err := placer.SetConfig(t.Context(), &placerv1.SetConfigRequest{Name: name, Value: value}); err != nil {

@@ -22,7 +22,7 @@ func CheckPage(t *testing.T, root *cobra.Command, path string) {
 		}
 	}
 	if got, err := os.ReadFile(path); err != nil || string(got) != want {
-		t.Errorf("%s is stale (%v); run: go generate ./internal/reference", path, err)
+		t.Errorf("%s is stale (%v); run: go generate ./internal/cli/reference", path, err)
 	}
 }
 

@@ -12,7 +12,7 @@ type Page struct{ strings.Builder }
 // NewPage starts a page that is generated from source.
 func NewPage(title, source string) *Page {
 	p := new(Page)
-	p.WriteString("<!-- Generated from " + source + " by \"go generate ./internal/reference\". DO NOT EDIT. -->\n")
+	p.WriteString("<!-- Generated from " + source + " by \"go generate ./internal/cli/reference\". DO NOT EDIT. -->\n")
 	p.Heading(1, title)
 	return p
 }

@@ -8,9 +8,9 @@ import (
 	"slices"
 	"unsafe"
 
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/format"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/varint"
+	"github.com/placer/placer/internal/format/varint"
 	"github.com/placer/placer/placement"
 )
 

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/format"
-	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/placement"
 )
 

@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/etcdtest"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/test/etcdtest"
 )
 
 const testPrefix = "/placer/test/"

@@ -12,7 +12,7 @@ import (
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/placer/placer/internal/varint"
+	"github.com/placer/placer/internal/format/varint"
 	"github.com/placer/placer/placement"
 )
 

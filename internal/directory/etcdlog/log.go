@@ -16,7 +16,7 @@ import (
 	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
 )
 

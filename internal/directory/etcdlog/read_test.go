@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/etcdtest"
 	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/internal/test/etcdtest"
 )
 
 func TestReadCrossesPages(t *testing.T) {

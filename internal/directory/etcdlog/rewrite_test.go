@@ -4,7 +4,7 @@ import (
 	"errors"
 	"testing"
 
-	"github.com/placer/placer/internal/etcdtest"
+	"github.com/placer/placer/internal/test/etcdtest"
 )
 
 // rewriteSteps is the requests that rewriting a wornLog takes: a read, the

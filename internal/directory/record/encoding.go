@@ -6,7 +6,7 @@ import (
 	"math"
 	"unsafe"
 
-	"github.com/placer/placer/internal/varint"
+	"github.com/placer/placer/internal/format/varint"
 	"github.com/placer/placer/placement"
 )
 

@@ -1,4 +1,4 @@
-package peer
+package router
 
 import (
 	"context"
@@ -6,11 +6,11 @@ import (
 	"sync/atomic"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/ballot"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc/ballot"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 

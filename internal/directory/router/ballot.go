@@ -1,4 +1,4 @@
-package peer
+package router
 
 import (
 	"context"
@@ -8,9 +8,9 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/ballot"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/rpc/ballot"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 )
 
 // longestRaise keeps a caller from using the ballots up.

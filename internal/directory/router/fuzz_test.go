@@ -1,4 +1,4 @@
-package peer
+package router
 
 import (
 	"testing"
@@ -6,7 +6,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 

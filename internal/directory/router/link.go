@@ -1,4 +1,4 @@
-package peer
+package router
 
 import (
 	"context"
@@ -22,15 +22,15 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/line"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/line"
+	"github.com/placer/placer/internal/rpc/peerpb"
 )
 
 const (
 	// ClusterHeader carries the caller's cluster ID, since an address can pass
 	// to a node of another cluster.
-	ClusterHeader = wire.ClusterHeader
+	ClusterHeader = rpc.ClusterHeader
 	// MaxMessageBytes has room for the largest batch and its answer.
 	MaxMessageBytes = 64 << 20
 
@@ -45,7 +45,7 @@ var errHung = status.Error(codes.Unavailable, "it has stopped answering")
 
 // DialOptions returns the options for connections between nodes.
 func DialOptions() []grpc.DialOption {
-	return append(wire.DialOptions(),
+	return append(rpc.DialOptions(),
 		grpc.WithTransportCredentials(insecure.NewCredentials()),
 		grpc.WithNoProxy(),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageBytes)),

@@ -1,10 +1,10 @@
-package peer
+package router
 
 import (
 	"context"
 
-	"github.com/placer/placer/internal/coalesce"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/rpc/coalesce"
 	"github.com/placer/placer/placement"
 )
 

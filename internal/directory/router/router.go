@@ -1,6 +1,6 @@
-// Package peer carries a node's work to the homes of the partitions concerned,
+// Package router carries a node's work to the homes of the partitions concerned,
 // and serves what other nodes carry to it.
-package peer
+package router
 
 import (
 	"context"
@@ -14,8 +14,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 

@@ -1,4 +1,4 @@
-package peer
+package router
 
 import (
 	"cmp"
@@ -12,8 +12,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 

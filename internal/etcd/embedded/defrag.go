@@ -8,7 +8,7 @@ import (
 
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 
-	"github.com/placer/placer/internal/diskspace"
+	"github.com/placer/placer/internal/host/diskspace"
 )
 
 const (

@@ -11,8 +11,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 
-	"github.com/placer/placer/internal/embedded"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/etcd/embedded"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 func TestAFullEtcdComesBackByItself(t *testing.T) {

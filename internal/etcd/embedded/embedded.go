@@ -19,7 +19,7 @@ import (
 	"go.uber.org/zap/zapcore"
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth/secrets"
 )
 
 // Config says where the etcd keeps its data and listens.

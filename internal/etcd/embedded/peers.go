@@ -17,7 +17,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/embed"
 
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth/secrets"
 )
 
 // Peer is a member of an etcd of several.

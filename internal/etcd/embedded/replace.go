@@ -10,7 +10,7 @@ import (
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth/secrets"
 )
 
 const replaceTimeout = 10 * time.Second

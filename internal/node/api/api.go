@@ -7,13 +7,13 @@ import (
 	"slices"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/admission"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/managed"
-	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/objects"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/admission"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -26,9 +26,9 @@ type Backend struct {
 	Registry   *cluster.Registry
 	Gossip     *cluster.Gossip
 	Home       *directory.Home
-	Router     *peer.Router
+	Router     *router.Router
 	Rebalancer *rebalance.Rebalancer
-	Keeper     *managed.Keeper
+	Keeper     *objects.Keeper
 }
 
 // Placer implements placer.v1.PlacerService.
@@ -73,7 +73,7 @@ func newRequest[T any](verb directory.Verb, namespace string, batch []T, describ
 
 // addPacked gives a request the keys that have come packed, if any.
 func addPacked(request *directory.Request, packed []byte) error {
-	keys := wire.CountPacked(packed)
+	keys := rpc.CountPacked(packed)
 	switch {
 	case keys > 0 && len(request.Items) > 0:
 		return rpcerr.Invalid("a call has its keys packed or in a list, not both")
@@ -81,7 +81,7 @@ func addPacked(request *directory.Request, packed []byte) error {
 		return rpcerr.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, keys)
 	}
 	request.Items = slices.Grow(request.Items, keys)
-	err := wire.Unpack(packed, func(key placement.Key, size uint64) {
+	err := rpc.Unpack(packed, func(key placement.Key, size uint64) {
 		request.Items = append(request.Items, directory.Item{Key: key, Size: size})
 	})
 	if err != nil {

@@ -4,9 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"github.com/placer/placer/internal/chunkkey"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/files/chunkkey"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

@@ -7,8 +7,8 @@ import (
 	"strings"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/record"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 )

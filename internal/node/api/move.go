@@ -10,9 +10,9 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/admission"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/record"
+	"github.com/placer/placer/internal/rpc/admission"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

@@ -12,9 +12,9 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/managed"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/store"
+	"github.com/placer/placer/internal/objects"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -28,15 +28,15 @@ type Objects struct {
 	*Backend
 }
 
-func parseName(namespace, key string, size uint64) (store.Name, error) {
+func parseName(namespace, key string, size uint64) (disk.Name, error) {
 	request, err := newRequest(directory.Locate, namespace, []string{key}, func(key string, item *directory.Item) string {
 		item.Size = size
 		return key
 	})
 	if err != nil {
-		return store.Name{}, err
+		return disk.Name{}, err
 	}
-	return store.Name{Namespace: request.Namespace, Key: request.Items[0].Key}, nil
+	return disk.Name{Namespace: request.Namespace, Key: request.Items[0].Key}, nil
 }
 
 // parseChecksum returns nil if none was given.
@@ -55,7 +55,7 @@ func resultInfo(key placement.Key, r directory.Result) *placerv1.ObjectInfo {
 	return &placerv1.ObjectInfo{Key: key.String(), Size: r.Size, Sha256: r.Checksum, Generation: uint64(r.Generation)}
 }
 
-func objectInfo(o *managed.Object) *placerv1.ObjectInfo {
+func objectInfo(o *objects.Object) *placerv1.ObjectInfo {
 	return &placerv1.ObjectInfo{Key: o.Key.String(), Size: o.Size, Sha256: o.Checksum[:], Generation: o.Generation, Unconfirmed: o.Unconfirmed}
 }
 
@@ -68,7 +68,7 @@ func (s Objects) PutObject(stream grpc.ClientStreamingServer[placerv1.PutObjectR
 	if err != nil {
 		return err
 	}
-	u := managed.Upload{Size: first.Size, Body: &managed.PieceReader{Rest: first.GetData(), Next: func() ([]byte, error) {
+	u := objects.Upload{Size: first.Size, Body: &objects.PieceReader{Rest: first.GetData(), Next: func() ([]byte, error) {
 		in, err := stream.Recv()
 		return in.GetData(), err
 	}}}
@@ -108,12 +108,12 @@ func (s Objects) PutObjects(ctx context.Context, in *placerv1.PutObjectsRequest)
 	if err != nil {
 		return nil, err
 	}
-	blobs, total := make([]managed.Blob, len(request.Items)), 0
+	blobs, total := make([]objects.Blob, len(request.Items)), 0
 	for i, b := range in.GetBlobs() {
-		if total += len(b.GetData()); total > batchBytes || len(b.GetData()) > store.SmallObject {
+		if total += len(b.GetData()); total > batchBytes || len(b.GetData()) > disk.SmallObject {
 			return nil, rpcerr.Invalid("key %.80q: this call takes objects of up to 1 MiB, and 3 MiB in all; PutObject takes any", b.GetKey())
 		}
-		blobs[i] = managed.Blob{Key: request.Items[i].Key, Data: b.GetData(), BeforeFence: in.GetBeforeFence()}
+		blobs[i] = objects.Blob{Key: request.Items[i].Key, Data: b.GetData(), BeforeFence: in.GetBeforeFence()}
 	}
 	results, err := s.Keeper.Put(ctx, request.Namespace, blobs)
 	if err != nil {
@@ -145,7 +145,7 @@ func (s Objects) HaveObjects(ctx context.Context, in *placerv1.HaveObjectsReques
 	return &placerv1.HaveObjectsResponse{Results: keyStatuses(request, results)}, err
 }
 
-func (s Objects) find(ctx context.Context, namespace, key string, checksum []byte) (*managed.Object, error) {
+func (s Objects) find(ctx context.Context, namespace, key string, checksum []byte) (*objects.Object, error) {
 	name, err := parseName(namespace, key, 0)
 	if err != nil {
 		return nil, err
@@ -153,17 +153,17 @@ func (s Objects) find(ctx context.Context, namespace, key string, checksum []byt
 	if checksum, err = parseChecksum(checksum); err != nil {
 		return nil, err
 	}
-	objects, err := s.Keeper.Find(ctx, name.Namespace, []placement.Key{name.Key})
+	found, err := s.Keeper.Find(ctx, name.Namespace, []placement.Key{name.Key})
 	if err != nil {
 		return nil, err
 	}
-	switch o := objects[0]; {
+	switch o := found[0]; {
 	case o != nil && (checksum == nil || bytes.Equal(checksum, o.Checksum[:])):
 		return o, nil
 	case o != nil && o.Unconfirmed:
 		return nil, errors.New("etcd is away, and the disks that answer have other bytes under that key")
 	default:
-		return nil, managed.NotFound(name)
+		return nil, objects.NotFound(name)
 	}
 }
 
@@ -215,17 +215,17 @@ func (s Objects) GetObjects(ctx context.Context, in *placerv1.GetObjectsRequest)
 	for i, item := range request.Items {
 		keys[i] = item.Key
 	}
-	objects, err := s.Keeper.Find(ctx, request.Namespace, keys)
+	found, err := s.Keeper.Find(ctx, request.Namespace, keys)
 	if err != nil {
 		return nil, err
 	}
 	var results, toFill []*placerv1.GetResult
-	var toRead []*managed.Object
+	var toRead []*objects.Object
 	room := batchBytes
-	for i, o := range objects {
+	for i, o := range found {
 		result := new(placerv1.GetResult)
 		if o != nil {
-			result.Info, result.Omitted = objectInfo(o), o.Size > store.SmallObject
+			result.Info, result.Omitted = objectInfo(o), o.Size > disk.SmallObject
 		}
 		if room -= len(in.GetKeys()[i]) + 80; o != nil && !result.Omitted {
 			room -= int(o.Size)

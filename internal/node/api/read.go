@@ -7,9 +7,9 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -42,7 +42,7 @@ func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placer
 	}
 	records := messages[placerv1.Record](len(located.Results))
 	for i, r := range located.Results {
-		names.fill(records[i], request.Namespace, wire.Echo(in.GetKeys()[i]), r)
+		names.fill(records[i], request.Namespace, rpc.Echo(in.GetKeys()[i]), r)
 		records[i].Unconfirmed = located.Unconfirmed
 	}
 	return &placerv1.LocateResponse{Records: records}, nil

@@ -7,10 +7,10 @@ import (
 	"strings"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/node/settings"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/settings"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"

@@ -11,9 +11,9 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/record"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -60,7 +60,7 @@ func (s Placer) placements(ctx context.Context, verb directory.Verb, in placemen
 	out := messages[placerv1.Placement](len(results))
 	for i, r := range results {
 		p := out[i]
-		p.Key, p.Size, p.Generation = wire.Echo(objects[i].GetKey()), r.Size, uint64(r.Generation)
+		p.Key, p.Size, p.Generation = rpc.Echo(objects[i].GetKey()), r.Size, uint64(r.Generation)
 		p.Status, p.Reason = translate(statuses[:], r.Status), r.Reason
 		p.Nodes, p.Addrs = names.holders(r.Holders)
 	}

@@ -14,9 +14,9 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/gateway"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/gateway"
+	"github.com/placer/placer/internal/test/testcluster"
 	"github.com/placer/placer/placement"
 )
 
@@ -28,7 +28,7 @@ type site struct {
 }
 
 func TestGateway(t *testing.T) {
-	c := testcluster.Start(t, 1, server.Config{Capacity: 64 << 20}).Client()
+	c := testcluster.Start(t, 1, node.Config{Capacity: 64 << 20}).Client()
 	for name, test := range map[string]func(site){
 		"objects": testObjects, "ranges": testRanges, "conditions": testConditions, "bad requests": testBadRequests,
 		"browsers": testBrowsers, "restic": testRestic, "append-only": testAppendOnly,

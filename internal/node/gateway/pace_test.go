@@ -9,8 +9,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/placer/placer/internal/gateway"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node/gateway"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 // open sends the start of a request.

@@ -1,6 +1,6 @@
-// Package localcluster runs a whole cluster in one process: an embedded etcd and
+// Package local runs a whole cluster in one process: an embedded etcd and
 // real nodes, which talk to each other over loopback.
-package localcluster
+package local
 
 import (
 	"cmp"
@@ -13,8 +13,8 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/placer/placer/internal/embedded"
-	"github.com/placer/placer/internal/server"
+	"github.com/placer/placer/internal/etcd/embedded"
+	"github.com/placer/placer/internal/node"
 )
 
 // AnyPort is a free port on loopback.
@@ -23,7 +23,7 @@ const AnyPort = "127.0.0.1:0"
 // Cluster is an etcd and its nodes. It is not safe for concurrent use.
 type Cluster struct {
 	Etcd  *embedded.Etcd
-	Nodes []*server.Node
+	Nodes []*node.Node
 
 	dir string
 	log *slog.Logger
@@ -31,7 +31,7 @@ type Cluster struct {
 
 // Start starts an etcd, with no nodes yet. All data goes under dir.
 func Start(ctx context.Context, dir, etcdListen string, log *slog.Logger) (*Cluster, error) {
-	if !server.IsLoopback(etcdListen) {
+	if !node.IsLoopback(etcdListen) {
 		return nil, fmt.Errorf("a local cluster's etcd listens on a loopback HOST:PORT, not %q", etcdListen)
 	}
 	etcd, err := embedded.Start(ctx, embedded.Config{Dir: filepath.Join(dir, "etcd"), Listen: etcdListen, Log: log})
@@ -43,14 +43,14 @@ func Start(ctx context.Context, dir, etcdListen string, log *slog.Logger) (*Clus
 
 // Add starts a node and waits until it has joined. What config leaves empty is
 // filled in: the name node1, node2 and so on, a host of that name, a data dir, and free ports.
-func (c *Cluster) Add(ctx context.Context, config server.Config) (*server.Node, error) {
+func (c *Cluster) Add(ctx context.Context, config node.Config) (*node.Node, error) {
 	config.Name = cmp.Or(config.Name, fmt.Sprintf("node%d", len(c.Nodes)+1))
 	config.Host = cmp.Or(config.Host, config.Name)
 	config.DataDir = cmp.Or(config.DataDir, filepath.Join(c.dir, fmt.Sprintf("node%d", len(c.Nodes)+1)))
 	config.Cluster = cmp.Or(config.Cluster, "default")
 	config.Listen, config.Gossip, config.HTTP = cmp.Or(config.Listen, AnyPort), cmp.Or(config.Gossip, AnyPort), cmp.Or(config.HTTP, AnyPort)
 	config.Etcd, config.Log = []string{c.Etcd.URL()}, c.log.With("on", config.Name)
-	node, err := server.Start(ctx, config)
+	node, err := node.Start(ctx, config)
 	if err != nil {
 		return nil, err
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/placer/placer/internal/buildinfo"
+	"github.com/placer/placer/internal/host/buildinfo"
 )
 
 // latencyBuckets run from a read on a quiet cluster to a call's time-out.

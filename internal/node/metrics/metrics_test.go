@@ -23,15 +23,15 @@ import (
 	"github.com/prometheus/common/model"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/embedded"
-	"github.com/placer/placer/internal/localcluster"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/etcd/embedded"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/local"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-func get(t *testing.T, n *server.Node, path string) []byte {
+func get(t *testing.T, n *node.Node, path string) []byte {
 	t.Helper()
 	response, err := http.Get("http://" + n.HTTPAddr() + path)
 	if err != nil {
@@ -45,7 +45,7 @@ func get(t *testing.T, n *server.Node, path string) []byte {
 }
 
 // scrape gives what Prometheus would have of some nodes.
-func scrape(t *testing.T, nodes ...*server.Node) (samples model.Vector, families []*dto.MetricFamily) {
+func scrape(t *testing.T, nodes ...*node.Node) (samples model.Vector, families []*dto.MetricFamily) {
 	t.Helper()
 	for _, n := range nodes {
 		parser := expfmt.NewTextParser(model.LegacyValidation)
@@ -65,7 +65,7 @@ func scrape(t *testing.T, nodes ...*server.Node) (samples model.Vector, families
 // want has sums of series. A key is a name after "placer_", and then label=value pairs.
 type want map[string]float64
 
-func await(t *testing.T, wanted want, nodes ...*server.Node) {
+func await(t *testing.T, wanted want, nodes ...*node.Node) {
 	t.Helper()
 	testcluster.Eventually(t, func() (err error) {
 		samples, _ := scrape(t, nodes...)
@@ -115,7 +115,7 @@ func (brokenMover) Move(_ context.Context, tasks []client.Task) []error {
 func TestFiguresFollowACluster(t *testing.T) {
 	t.Parallel()
 	ctx := t.Context()
-	c := testcluster.Start(t, 2, server.Config{Settings: map[string]string{"replicas": "2"}})
+	c := testcluster.Start(t, 2, node.Config{Settings: map[string]string{"replicas": "2"}})
 	first := c.Client(c.Nodes[0].Addr())
 	must(first.Place(ctx, "default", objects(100, 1000)))
 	if _, err := first.Place(ctx, "default", append(objects(30, 1000), client.Object{Key: "huge", Size: 2 << 40})); !errors.Is(err, client.ErrFull) {
@@ -128,7 +128,7 @@ func TestFiguresFollowACluster(t *testing.T) {
 	}
 	get(t, c.Nodes[0], "/")
 	await(t, want{
-		"ready": 2, "etcd_up": 2, "etcd_refused": 0, "coordinator": 1, "etcd_members": 2, "etcd_quota_bytes": 2 * server.DefaultEtcdQuota,
+		"ready": 2, "etcd_up": 2, "etcd_refused": 0, "coordinator": 1, "etcd_members": 2, "etcd_quota_bytes": 2 * node.DefaultEtcdQuota,
 		"written_keys_total status=placed": 100, "written_keys_total status=exists": 30, "written_keys_total status=full": 1, "located_keys_total": 2,
 		"grpc_calls_total method=Place code=OK": 2, "grpc_call_duration_seconds_count method=Place": 2,
 		"grpc_calls_total method=Explain code=InvalidArgument": 1, "http_requests_total route=page method=get code=200": 1,
@@ -169,16 +169,16 @@ func TestFiguresFollowACluster(t *testing.T) {
 func TestScrapesOutlastEtcd(t *testing.T) {
 	t.Parallel()
 	quiet := slog.New(slog.DiscardHandler)
-	c := must(localcluster.Start(t.Context(), t.TempDir(), testproc.FreeAddr(t), quiet))
+	c := must(local.Start(t.Context(), t.TempDir(), testproc.FreeAddr(t), quiet))
 	t.Cleanup(func() { _ = c.Close() })
-	n := must(c.Add(t.Context(), server.Config{}))
+	n := must(c.Add(t.Context(), node.Config{}))
 	await(t, want{"etcd_up": 1, "coordinator": 1, "gossip_age_seconds": 0}, n)
 
 	url := c.Etcd.URL()
 	c.Etcd.Close()
-	late := must(server.Start(t.Context(), server.Config{
+	late := must(node.Start(t.Context(), node.Config{
 		Name: "late", Cluster: "other", DataDir: t.TempDir(), Etcd: []string{url}, Log: quiet,
-		Listen: localcluster.AnyPort, Gossip: localcluster.AnyPort, HTTP: localcluster.AnyPort,
+		Listen: local.AnyPort, Gossip: local.AnyPort, HTTP: local.AnyPort,
 	}))
 	await(t, want{"ready": 0, "etcd_up": 0, "etcd_refused": 0}, late)
 	if err := late.Close(); err != nil {
@@ -195,10 +195,10 @@ func TestLogsAreQuietWhenAllIsWell(t *testing.T) {
 	ctx, dir := t.Context(), t.TempDir()
 	log := must(os.Create(filepath.Join(dir, "log")))
 	t.Cleanup(func() { _ = log.Close() })
-	c := must(localcluster.Start(ctx, dir, localcluster.AnyPort, slog.New(slog.NewTextHandler(log, nil))))
+	c := must(local.Start(ctx, dir, local.AnyPort, slog.New(slog.NewTextHandler(log, nil))))
 	t.Cleanup(func() { _ = c.Close() })
 	for range 2 {
-		must(c.Add(ctx, server.Config{Settings: map[string]string{"replicas": "2"}}))
+		must(c.Add(ctx, node.Config{Settings: map[string]string{"replicas": "2"}}))
 	}
 	caller := testcluster.Dial(t, c.Addrs()...)
 	must(caller.Place(ctx, "default", objects(100, 1000)))

@@ -18,10 +18,10 @@ import (
 )
 
 const (
-	alertsFile    = "../../deploy/monitoring/alerts.yaml"
-	alertTestFile = "../../deploy/monitoring/alerts_test.yaml"
-	dashboardFile = "../../deploy/monitoring/dashboard.json"
-	manualFile    = "../../docs/monitoring.md"
+	alertsFile    = "../../../deploy/monitoring/alerts.yaml"
+	alertTestFile = "../../../deploy/monitoring/alerts_test.yaml"
+	dashboardFile = "../../../deploy/monitoring/dashboard.json"
+	manualFile    = "../../../docs/monitoring.md"
 )
 
 var (

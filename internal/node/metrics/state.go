@@ -7,7 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/api"
+	"github.com/placer/placer/internal/node/api"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/placement"
 )

@@ -15,7 +15,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/placer/placer/internal/await"
+	"github.com/placer/placer/internal/test/await"
 )
 
 // browser is a tab of Chromium, driven over its debugging pipe. The driver

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 const (
@@ -47,9 +47,9 @@ func TestARealClusterByKeyboard(t *testing.T) {
 	t.Parallel()
 	b := startBrowser(t)
 	settings := map[string]string{"replicas": "2"}
-	c := testcluster.Start(t, 1, server.Config{Zone: "east", Settings: settings})
-	c.Join(server.Config{Name: markupNode, Zone: markupZone})
-	leaver := c.Join(server.Config{Zone: "east"})
+	c := testcluster.Start(t, 1, node.Config{Zone: "east", Settings: settings})
+	c.Join(node.Config{Name: markupNode, Zone: markupZone})
+	leaver := c.Join(node.Config{Zone: "east"})
 	origin := "http://" + c.Nodes[0].HTTPAddr()
 	b.open(origin)
 	b.awaitText("h1", "nothing is stored yet")

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/placer/placer/internal/rpcerr"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )

@@ -14,10 +14,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
-	"github.com/placer/placer/internal/access"
-	"github.com/placer/placer/internal/buildinfo"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/secrets"
+	"github.com/placer/placer/internal/auth"
+	"github.com/placer/placer/internal/auth/secrets"
+	"github.com/placer/placer/internal/host/buildinfo"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -51,7 +51,7 @@ type Config struct {
 type Route struct {
 	// Pattern is for an http.ServeMux.
 	Pattern string
-	Need    func(*http.Request) access.Need
+	Need    func(*http.Request) auth.Need
 	Handler http.Handler
 }
 
@@ -65,10 +65,10 @@ type page struct {
 // Routes returns the page. None of them changes anything.
 func Routes(config Config) []Route {
 	p := &page{Config: config, progress: progressCache{turn: make(chan struct{}, 1)}, forecasting: make(chan struct{}, 1)}
-	read := func(*http.Request) access.Need { return access.Need{Role: secrets.Read} }
-	readAll := func(*http.Request) access.Need { return access.Need{Role: secrets.Read, Everywhere: true} }
-	readNamespace := func(r *http.Request) access.Need {
-		return access.Need{Role: secrets.Read, Namespace: placement.Namespace(namespaceOf(r))}
+	read := func(*http.Request) auth.Need { return auth.Need{Role: secrets.Read} }
+	readAll := func(*http.Request) auth.Need { return auth.Need{Role: secrets.Read, Everywhere: true} }
+	readNamespace := func(r *http.Request) auth.Need {
+		return auth.Need{Role: secrets.Read, Namespace: placement.Namespace(namespaceOf(r))}
 	}
 	return []Route{
 		{"GET /{$}", read, confined(p.serveHome)},

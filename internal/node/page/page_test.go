@@ -13,10 +13,10 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/placer/placer/internal/page"
-	"github.com/placer/placer/internal/secrets"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/auth/secrets"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/page"
+	"github.com/placer/placer/internal/test/testcluster"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -93,13 +93,13 @@ func TestTokensAndBadInput(t *testing.T) {
 	if err := secrets.Create(dir, nil); err != nil {
 		t.Fatal(err)
 	}
-	security := server.Security{Tokens: filepath.Join(dir, secrets.NodeDir, secrets.TokensFile), Keyring: filepath.Join(dir, secrets.NodeDir, secrets.KeyringFile)}
+	security := node.Security{Tokens: filepath.Join(dir, secrets.NodeDir, secrets.TokensFile), Keyring: filepath.Join(dir, secrets.NodeDir, secrets.KeyringFile)}
 	reader, err1 := secrets.AddToken(security.Tokens, secrets.Grant{Name: "reader", Role: secrets.Read})
 	photos, err2 := secrets.AddToken(security.Tokens, secrets.Grant{Name: "photos", Role: secrets.Read, Namespaces: []placement.Namespace{"photos"}})
 	if err := errors.Join(err1, err2); err != nil {
 		t.Fatal(err)
 	}
-	origin := "http://" + testcluster.Start(t, 1, server.Config{Security: security}).Nodes[0].HTTPAddr()
+	origin := "http://" + testcluster.Start(t, 1, node.Config{Security: security}).Nodes[0].HTTPAddr()
 	for _, tc := range []struct {
 		path string
 		// code and says are for a reader, and limited is the code for a token of one namespace.

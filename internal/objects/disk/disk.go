@@ -1,4 +1,4 @@
-package store
+package disk
 
 import (
 	"errors"
@@ -7,7 +7,7 @@ import (
 	"os"
 	"syscall"
 
-	"github.com/placer/placer/internal/diskspace"
+	"github.com/placer/placer/internal/host/diskspace"
 )
 
 // disk is the file system, so that tests can bring one that loses power.

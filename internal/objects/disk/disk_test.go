@@ -1,4 +1,4 @@
-package store
+package disk
 
 import (
 	"crypto/sha256"
@@ -15,7 +15,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/placer/placer/internal/diskspace"
+	"github.com/placer/placer/internal/host/diskspace"
 	"github.com/placer/placer/placement"
 )
 

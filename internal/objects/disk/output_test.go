@@ -1,4 +1,4 @@
-package store
+package disk
 
 import (
 	"errors"
@@ -7,7 +7,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/placer/placer/internal/await"
+	"github.com/placer/placer/internal/test/await"
 )
 
 func TestBulkAndSmallCommitsShareASegment(t *testing.T) {

@@ -1,4 +1,4 @@
-package store
+package disk
 
 import (
 	"cmp"
@@ -9,7 +9,7 @@ import (
 	"iter"
 	"slices"
 
-	"github.com/placer/placer/internal/buffers"
+	"github.com/placer/placer/internal/rpc/buffers"
 )
 
 // Copy is an open object. It stays readable if it is dropped or moved meanwhile.

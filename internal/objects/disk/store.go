@@ -1,9 +1,9 @@
-// Package store keeps managed objects on one node's disk.
+// Package disk keeps managed objects on one node's disk.
 //
 // Small objects are appended to shared segments, and each large one has a file.
 // Both describe themselves and are checked block by block. The index is in
 // memory, and is rebuilt from the disk at each start. docs/store.md has the layout.
-package store
+package disk
 
 import (
 	"cmp"

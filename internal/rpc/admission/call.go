@@ -9,8 +9,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/status"
 
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -69,7 +69,7 @@ func (c *call) unload() {
 // receive has decode fill request, if there is room for it.
 func (c *call) receive(request any, decode func(any) error) error {
 	c.unload()
-	screened := wire.Screened{Message: request, Screen: c.screen}
+	screened := rpc.Screened{Message: request, Screen: c.screen}
 	c.beginWait(errSilent)
 	err := decode(&screened)
 	progress := true

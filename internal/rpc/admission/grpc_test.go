@@ -7,8 +7,8 @@ import (
 
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -45,7 +45,7 @@ func BenchmarkAdmittingACall(b *testing.B) {
 			return nil, decode(request)
 		})
 	encoded := []byte("\x12\x01k")
-	decode := func(into any) error { return into.(*wire.Screened).Screen(request, encoded, 0) }
+	decode := func(into any) error { return into.(*rpc.Screened).Screen(request, encoded, 0) }
 	b.ReportAllocs()
 	for b.Loop() {
 		if _, err := handle(nil, b.Context(), decode, nil); err != nil {

@@ -3,8 +3,8 @@ package admission
 import (
 	"google.golang.org/protobuf/encoding/protowire"
 
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/rpcerr"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -57,7 +57,7 @@ func countFields(message []byte, nested, packs bool) (fields int64) {
 			if nested {
 				fields += countFields(inner, false, true)
 			} else {
-				fields += int64(wire.CountPacked(inner))
+				fields += int64(rpc.CountPacked(inner))
 			}
 		}
 		message = message[length:]

@@ -16,7 +16,7 @@ import (
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
 )
 
 const (
@@ -54,7 +54,7 @@ func Outvoted(current uint64) error {
 
 // Current returns the cluster's ballot, if err came from [Outvoted].
 func Current(err error) (ballot uint64, found bool) {
-	if info := wire.ErrorInfo(err); info.GetReason() == outvoted {
+	if info := rpc.ErrorInfo(err); info.GetReason() == outvoted {
 		ballot, err := strconv.ParseUint(info.GetMetadata()["ballot"], 10, 64)
 		return ballot, err == nil
 	}
@@ -77,7 +77,7 @@ func Mark(err error, ballot uint64, sent bool) error {
 	case codes.DeadlineExceeded: // also if it was not sent: a merged call may have had its keys
 		return unanswered{err, ballot}
 	case codes.Unavailable, codes.Canceled, codes.Internal, codes.Unknown:
-		if sent && wire.ErrorInfo(err) == nil {
+		if sent && rpc.ErrorInfo(err) == nil {
 			return unanswered{err, ballot}
 		}
 	}

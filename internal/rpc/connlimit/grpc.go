@@ -10,7 +10,7 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/mem"
 
-	"github.com/placer/placer/internal/line"
+	"github.com/placer/placer/internal/rpc/line"
 )
 
 // Credentials returns a gRPC server's credentials, with its connections counted

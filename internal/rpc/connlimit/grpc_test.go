@@ -14,8 +14,8 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/peer"
 
-	"github.com/placer/placer/internal/await"
-	"github.com/placer/placer/internal/line"
+	"github.com/placer/placer/internal/rpc/line"
+	"github.com/placer/placer/internal/test/await"
 )
 
 func TestALineCountsAsAnyConnectionDoes(t *testing.T) {

@@ -14,9 +14,9 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/placer/placer/internal/buffers"
-	"github.com/placer/placer/internal/varint"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/format/varint"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/buffers"
 )
 
 // DialOption lets a gRPC connection to the pool's address use its lines.
@@ -71,7 +71,7 @@ func plain(opts []grpc.CallOption) bool {
 		case grpc.PeerCallOption, grpc.StaticMethodCallOption:
 			fits = true
 		case grpc.ForceCodecV2CallOption:
-			fits = wire.IsOwnCodec(o.CodecV2)
+			fits = rpc.IsOwnCodec(o.CodecV2)
 		case grpc.MaxRecvMsgSizeCallOption:
 			fits = o.MaxRecvMsgSize >= answerLimits.envelope
 		}

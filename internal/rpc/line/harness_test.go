@@ -18,8 +18,8 @@ import (
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
 
-	"github.com/placer/placer/internal/await"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/test/await"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -102,7 +102,7 @@ func start(t *testing.T, s setup) *rig {
 	if !s.noLines {
 		serving = offering{serving, r.lines}
 	}
-	r.server, r.pool = grpc.NewServer(append(wire.ServerOptions(), grpc.Creds(serving))...), NewPool(r.addr, config)
+	r.server, r.pool = grpc.NewServer(append(rpc.ServerOptions(), grpc.Creds(serving))...), NewPool(r.addr, config)
 	if s.silence > 0 {
 		r.pool.silence, r.lines.pulse = s.silence, s.silence/20
 	}
@@ -113,7 +113,7 @@ func start(t *testing.T, s setup) *rig {
 		v1.RegisterObjectServiceServer(s.registrar(r.lines), r)
 	}
 	go func() { _ = r.server.Serve(listener) }() // until it is stopped
-	conn := must(grpc.NewClient("passthrough:///"+r.addr, append(wire.DialOptions(),
+	conn := must(grpc.NewClient("passthrough:///"+r.addr, append(rpc.DialOptions(),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(answerLimits.envelope)),
 		grpc.WithTransportCredentials(dialing), grpc.WithPerRPCCredentials(token{}), r.pool.DialOption())...))
 	r.client = v1.NewObjectServiceClient(conn)

@@ -18,9 +18,9 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/placer/placer/internal/buffers"
-	"github.com/placer/placer/internal/varint"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/format/varint"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/buffers"
 )
 
 // Protocol is the name that TLS negotiates. Each side also begins by sending it.
@@ -181,7 +181,7 @@ func (c conn) receiveParcels(l load) (parcels [][]byte, err error) {
 
 // decode fills a message, which may be screened.
 func (l load) decode(into any, parcels [][]byte) error {
-	message, err := wire.Decode(l.message, l.bytes, into)
+	message, err := rpc.Decode(l.message, l.bytes, into)
 	if err != nil || message == nil {
 		return err
 	}

@@ -24,10 +24,10 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/reflect/protoreflect"
 
-	"github.com/placer/placer/internal/admission"
-	"github.com/placer/placer/internal/await"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/varint"
+	"github.com/placer/placer/internal/format/varint"
+	"github.com/placer/placer/internal/rpc/admission"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/test/await"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 

@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/placer/placer/internal/buffers"
-	"github.com/placer/placer/internal/varint"
+	"github.com/placer/placer/internal/format/varint"
+	"github.com/placer/placer/internal/rpc/buffers"
 )
 
 // A call that lasts from one look to the next is watched for its caller's hanging up.

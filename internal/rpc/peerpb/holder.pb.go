@@ -906,7 +906,7 @@ const file_holder_proto_rawDesc = "" +
 	"\x04Read\x12\x1b.placer.peer.v1.ReadRequest\x1a\x1c.placer.peer.v1.ReadResponse\x12M\n" +
 	"\bDescribe\x12\x1f.placer.peer.v1.DescribeRequest\x1a .placer.peer.v1.DescribeResponse\x12J\n" +
 	"\aConfirm\x12\x1e.placer.peer.v1.ConfirmRequest\x1a\x1f.placer.peer.v1.ConfirmResponse\x12H\n" +
-	"\x05Audit\x12\x1c.placer.peer.v1.AuditRequest\x1a\x1f.placer.v1.CheckObjectsResponse0\x01B1Z/github.com/placer/placer/internal/peerpbb\x06proto3"
+	"\x05Audit\x12\x1c.placer.peer.v1.AuditRequest\x1a\x1f.placer.v1.CheckObjectsResponse0\x01B5Z3github.com/placer/placer/internal/rpc/peerpbb\x06proto3"
 
 var (
 	file_holder_proto_rawDescOnce sync.Once

@@ -668,7 +668,7 @@ const file_peer_proto_rawDesc = "" +
 	"\aRelease\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12=\n" +
 	"\aBacklog\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12>\n" +
 	"\bProgress\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12>\n" +
-	"\bSurvival\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.DocumentB1Z/github.com/placer/placer/internal/peerpbb\x06proto3"
+	"\bSurvival\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.DocumentB5Z3github.com/placer/placer/internal/rpc/peerpbb\x06proto3"
 
 var (
 	file_peer_proto_rawDescOnce sync.Once

@@ -13,9 +13,9 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/etcdlog"
+	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/internal/format"
-	"github.com/placer/placer/internal/wire"
+	"github.com/placer/placer/internal/rpc"
 )
 
 // Invalid refuses the caller's input.
@@ -29,12 +29,12 @@ func Blocked(format string, args ...any) error { return status.Errorf(codes.Abor
 // Recovering refuses what needs a whole directory, while the map says that it is not.
 func Recovering(code codes.Code, what string) error {
 	return withReason(status.Errorf(code, `%s: etcd has been recovered, and the directory may lack objects; `+
-		`mend it with "placerctl fsck --repair --adopt", and then run "placerctl rebalance resume"`, what), wire.Unadopted)
+		`mend it with "placerctl fsck --repair --adopt", and then run "placerctl rebalance resume"`, what), rpc.Unadopted)
 }
 
 // Unadopted refuses what needs a whole directory, while some nodes may have objects that it lacks.
 func Unadopted(what string, members []cluster.Member) error {
-	return withReason(status.Errorf(codes.FailedPrecondition, "%s, because %s", what, NotAdopted(members)), wire.Unadopted)
+	return withReason(status.Errorf(codes.FailedPrecondition, "%s, because %s", what, NotAdopted(members)), rpc.Unadopted)
 }
 
 // NotAdopted says which nodes await adoption, and what to do about it.
@@ -78,7 +78,7 @@ func Status(err error) error {
 
 // Untouched is Status for a call that certainly changed nothing, so that even a
 // delete may be sent again.
-func Untouched(err error) error { return withReason(err, wire.NotApplied) }
+func Untouched(err error) error { return withReason(err, rpc.NotApplied) }
 
 func withReason(err error, reason string) error {
 	s, detailErr := status.Convert(Status(err)).WithDetails(&errdetails.ErrorInfo{Reason: reason, Domain: "placer"})
@@ -89,7 +89,7 @@ func withReason(err error, reason string) error {
 }
 
 // IsUntouched reports whether err came from Untouched.
-func IsUntouched(err error) bool { return wire.ErrorInfo(err).GetReason() == wire.NotApplied }
+func IsUntouched(err error) bool { return rpc.ErrorInfo(err).GetReason() == rpc.NotApplied }
 
 // From passes on another node's error. It drops Untouched, which spoke for that
 // node's part of the call alone.

@@ -8,7 +8,7 @@ import (
 
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/settings"
+	"github.com/placer/placer/internal/node/settings"
 	"github.com/placer/placer/internal/sim"
 	"github.com/placer/placer/placement"
 )

@@ -7,7 +7,7 @@ import (
 	"math"
 	"strconv"
 
-	"github.com/placer/placer/internal/keylist"
+	"github.com/placer/placer/internal/cli/keylist"
 	"github.com/placer/placer/internal/sim"
 	"github.com/placer/placer/placement"
 )

@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 func TestEveryNodeGivesTheSameCandidates(t *testing.T) {

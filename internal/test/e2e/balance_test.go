@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // Under -short the fullest node may be ahead by as many bytes, which are a larger share.

@@ -14,7 +14,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // chunks returns n objects with digest keys and log-normal sizes, of mean

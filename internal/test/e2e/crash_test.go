@@ -15,8 +15,8 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // writers keep a cluster busy, and remember what it has acknowledged.

@@ -10,12 +10,12 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 func readDoc(t *testing.T, path string) string {
 	t.Helper()
-	text, err := os.ReadFile(filepath.Join("..", "..", path))
+	text, err := os.ReadFile(filepath.Join("..", "..", "..", path))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -57,18 +57,18 @@ func TestTheGrpcurlCommands(t *testing.T) {
 }
 
 func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
-	pages, _ := filepath.Glob("../../docs/*.md")
-	reference, _ := filepath.Glob("../../docs/reference/*.md")
+	pages, _ := filepath.Glob("../../../docs/*.md")
+	reference, _ := filepath.Glob("../../../docs/reference/*.md")
 	pages = append(pages, reference...)
 	link, notInAnchor := regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`), regexp.MustCompile(`[^a-z0-9_ \n#-]`)
-	for _, page := range append(pages, "../../README.md", "../../CONTRIBUTING.md") {
-		page = strings.TrimPrefix(page, "../../")
+	for _, page := range append(pages, "../../../README.md", "../../../CONTRIBUTING.md") {
+		page = strings.TrimPrefix(page, "../../../")
 		for _, match := range link.FindAllStringSubmatch(readDoc(t, page), -1) {
 			target, anchor := page, match[2]
 			if match[1] != "" {
 				target = filepath.Join(filepath.Dir(page), match[1])
 			}
-			if _, err := os.Stat(filepath.Join("..", "..", target)); err != nil {
+			if _, err := os.Stat(filepath.Join("..", "..", "..", target)); err != nil {
 				t.Errorf("%s links to %s, which does not exist", page, target)
 			} else if anchor != "" {
 				text := strings.ReplaceAll(notInAnchor.ReplaceAllString(strings.ToLower(readDoc(t, target)), ""), " ", "-")

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 func writeFile(t testing.TB, name, content string) string {

@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // startInEmptyDir runs placer with dir as its working, home and temporary directory.

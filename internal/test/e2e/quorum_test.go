@@ -5,7 +5,7 @@ package e2e
 import (
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // For all that the last member knows, the others have gone on without it.

@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/reflection/grpc_reflection_v1"
 
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 const placerService = "placer.v1.PlacerService"

@@ -11,11 +11,11 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/etcdlog"
-	"github.com/placer/placer/internal/localcluster"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/directory/etcdlog"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/local"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // liveBytes sums the keys and values that are in etcd now.
@@ -38,9 +38,9 @@ func rewriteAll(t testing.TB, c *testproc.Cluster) {
 	for _, n := range c.Nodes {
 		n.Kill()
 	}
-	node, err := server.Start(t.Context(), server.Config{
+	node, err := node.Start(t.Context(), node.Config{
 		Name: c.Nodes[0].Name, DataDir: c.Nodes[0].DataDir, Cluster: "default", Etcd: []string{c.Etcd.URL()},
-		Listen: localcluster.AnyPort, Gossip: localcluster.AnyPort, HTTP: localcluster.AnyPort, Log: slog.New(slog.DiscardHandler),
+		Listen: local.AnyPort, Gossip: local.AnyPort, HTTP: local.AnyPort, Log: slog.New(slog.DiscardHandler),
 	})
 	if err != nil {
 		t.Fatal(err)

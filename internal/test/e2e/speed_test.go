@@ -9,9 +9,9 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/loadtest"
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/cli/loadtest"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // Each benchmark is one long run; repeat it with -count.

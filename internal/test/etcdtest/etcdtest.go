@@ -13,7 +13,7 @@ import (
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/embedded"
+	"github.com/placer/placer/internal/etcd/embedded"
 )
 
 // Start runs an etcd until the test ends, and returns a client for it. A quota

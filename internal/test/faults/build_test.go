@@ -39,7 +39,7 @@ func (o overlay) read(t *testing.T, path string) string {
 
 func (o overlay) apply(t *testing.T, edits []edit) overlay {
 	for _, e := range edits {
-		path, err := filepath.Abs(filepath.Join("../..", e.file))
+		path, err := filepath.Abs(filepath.Join("../../..", e.file))
 		if err != nil {
 			t.Fatal(err)
 		}

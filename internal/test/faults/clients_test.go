@@ -17,7 +17,7 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/faults/history"
+	"github.com/placer/placer/internal/test/faults/history"
 )
 
 // The namespaces. Chunks have their bytes in the model store, and placer keeps

@@ -15,10 +15,10 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/faults/clock"
-	"github.com/placer/placer/internal/faults/faultnet"
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/test/faults/clock"
+	"github.com/placer/placer/internal/test/faults/faultnet"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 const (
@@ -74,7 +74,7 @@ func rotated(addrs []string, by int) []string {
 func (c *cluster) addMember(m *testproc.Member) {
 	m.AdvertisedPeerAddr = testproc.FreeAddr(c.t)
 	c.network.ProxyTCP(m.AdvertisedPeerAddr, m.Name, m.PeerAddr, faultnet.Raft)
-	conn, err := grpc.NewClient("passthrough:///"+m.Addr, peer.DialOptions()...)
+	conn, err := grpc.NewClient("passthrough:///"+m.Addr, router.DialOptions()...)
 	if err != nil {
 		c.t.Fatal(err)
 	}

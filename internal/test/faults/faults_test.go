@@ -11,7 +11,7 @@ import (
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"golang.org/x/sys/unix"
 
-	"github.com/placer/placer/internal/faults/faultnet"
+	"github.com/placer/placer/internal/test/faults/faultnet"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

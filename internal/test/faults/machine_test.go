@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // machine is a node, an etcd member or a mover. Several faults may strike it at once.

@@ -29,14 +29,14 @@ var (
 	mutants = []mutant{
 		{
 			name:     "no head compare",
-			edits:    []edit{{"internal/etcdlog/log.go", "func (l Log) Guard(head Mark) clientv3.Cmp {", `$0 return absent("no such key");`}},
+			edits:    []edit{{"internal/directory/etcdlog/log.go", "func (l Log) Guard(head Mark) clientv3.Cmp {", `$0 return absent("no such key");`}},
 			blows:    []blow{{fault: peerCut, hold: 6 * time.Second}},
 			symptoms: []string{"break the model", "is named as a holder", "the log is damaged"},
 		},
 		{
 			name: "no compare that the journal is open",
-			edits: []edit{{"internal/etcdlog/journal.go", "return present(j.openKey())", `return absent("no such key")`},
-				{"internal/etcdlog/journal.go", "return present(key)", `return absent("no such key")`}},
+			edits: []edit{{"internal/directory/etcdlog/journal.go", "return present(j.openKey())", `return absent("no such key")`},
+				{"internal/directory/etcdlog/journal.go", "return present(key)", `return absent("no such key")`}},
 			blows:    []blow{{fault: peerCut, hold: 6 * time.Second}},
 			symptoms: []string{"break the model", "is named as a holder", "the log is damaged", "has lost writes"},
 		},
@@ -85,7 +85,7 @@ var (
 		},
 	}
 
-	noSync = edit{"internal/store/append.go", "err = g.file.Sync()", "err = nil"}
+	noSync = edit{"internal/objects/disk/append.go", "err = g.file.Sync()", "err = nil"}
 )
 
 // The edits rot unless something looks at them on every run.

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/faults/history"
+	"github.com/placer/placer/internal/test/faults/history"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

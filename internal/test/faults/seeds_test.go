@@ -40,7 +40,7 @@ func TestSeeds(t *testing.T) {
 			t.Log(p)
 			if err := runSeed(t, program, p, total); err != nil {
 				total.add("seeds failed", 1)
-				t.Fatalf("%v\nrepeat it with: go test ./internal/faults -run Seeds -seeds %d -count 10", err, seed)
+				t.Fatalf("%v\nrepeat it with: go test ./internal/test/faults -run Seeds -seeds %d -count 10", err, seed)
 			}
 			total.add("seeds passed", 1)
 		})

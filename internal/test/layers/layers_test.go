@@ -12,21 +12,22 @@ import (
 
 const module = "github.com/placer/placer/"
 
-// layers runs from the top down. A package, with those under its directory, may
-// import its own layer and lower ones. A package that is not listed is bound
-// through what it imports: nothing may reach a higher layer by way of it.
+// layers runs from the top down. A package may import its own layer and lower
+// ones. A package that is not listed is bound through what it imports: nothing
+// may reach a higher layer by way of it.
 var layers = [][]string{
-	{"cmd"},
-	{"internal/demo"},
-	{"internal/localcluster", "internal/ctl"},
-	{"internal/server"},
-	{"internal/metrics", "internal/page"},
-	{"internal/api", "internal/gateway"},
-	{"internal/rebalance", "internal/managed"},
-	{"internal/peer"},
-	{"internal/directory", "internal/store"},
-	{"cluster", "internal/etcdlog"},
-	{"internal/record"},
+	{"cmd/placer", "cmd/placerctl"},
+	{"internal/cli/demo"},
+	{"internal/node/local", "internal/cli/ctl"},
+	{"internal/node"},
+	{"internal/node/metrics", "internal/node/page"},
+	{"internal/node/api", "internal/node/gateway"},
+	{"internal/objects"},
+	{"internal/rebalance"},
+	{"internal/directory/router"},
+	{"internal/directory", "internal/objects/disk"},
+	{"cluster", "internal/directory/etcdlog"},
+	{"internal/directory/record"},
 	{"placement"},
 	{"hashing"},
 }
@@ -43,7 +44,7 @@ var bans = []struct {
 		"users import it, and must not have to build etcd or memberlist",
 	},
 	{
-		[]string{"client"}, []string{"internal/peerpb"},
+		[]string{"client"}, []string{"internal/rpc/peerpb"},
 		"its files' names could clash with a user's own in protobuf's registry",
 	},
 	{
@@ -51,15 +52,15 @@ var bans = []struct {
 		"it is pure, and does no I/O",
 	},
 	{
-		[]string{"internal/directory", "internal/rebalance", "cluster"}, []string{"internal/store"},
+		[]string{"internal/directory", "internal/rebalance", "cluster"}, []string{"internal/objects"},
 		"the coordinator must work for any store",
 	},
 	{
-		[]string{"cmd/placerctl", "internal/sim", "internal/dedup"}, coordination,
+		[]string{"cmd/placerctl", "internal/sim", "internal/files"}, coordination,
 		"it runs outside the cluster",
 	},
 	{
-		[]string{"cmd", "hashing", "placement", "cluster", "client"}, []string{"internal/testcluster", "internal/etcdtest", "internal/await", "internal/reference"},
+		[]string{"cmd", "hashing", "placement", "cluster", "client"}, []string{"internal/test", "internal/cli/reference"},
 		"that is for tests",
 	},
 }
@@ -69,7 +70,7 @@ func within(pkg string, directories []string) bool {
 }
 
 func layerOf(pkg string) int {
-	return slices.IndexFunc(layers, func(layer []string) bool { return within(pkg, layer) })
+	return slices.IndexFunc(layers, func(layer []string) bool { return slices.Contains(layer, pkg) })
 }
 
 // violations takes each package's transitive imports.
@@ -121,11 +122,11 @@ func TestImportsPointOneWay(t *testing.T) {
 func TestRulesCatchViolations(t *testing.T) {
 	for pkg, other := range map[string]string{
 		"hashing":                  "placement",
-		"cluster":                  "internal/server",
+		"cluster":                  "internal/node",
 		"client":                   "go.etcd.io/etcd/client/v3",
 		"placement":                "net",
-		"internal/directory":       "internal/store",
-		"internal/rebalance/round": "internal/store/pack",
+		"internal/directory":       "internal/objects/disk",
+		"internal/rebalance/round": "internal/objects/disk/pack",
 	} {
 		if found := violations(map[string][]string{pkg: {other}}); len(found) != 1 {
 			t.Errorf("%s importing %s gives %q", pkg, other, found)

@@ -9,9 +9,9 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/hashing"
-	"github.com/placer/placer/internal/await"
-	"github.com/placer/placer/internal/localcluster"
-	"github.com/placer/placer/internal/server"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/node/local"
+	"github.com/placer/placer/internal/test/await"
 )
 
 // patience is how long a test waits for something that should happen, on a busy machine.
@@ -22,15 +22,15 @@ var Seed = hashing.Seed{31: 42}
 
 // Cluster is a local cluster that ends with its test.
 type Cluster struct {
-	*localcluster.Cluster
+	*local.Cluster
 	t testing.TB
 }
 
 // Start starts n nodes, node1 and up, each like template. The default capacity is 1 TiB.
-func Start(t testing.TB, n int, template server.Config) *Cluster {
+func Start(t testing.TB, n int, template node.Config) *Cluster {
 	t.Helper()
 	log := slog.New(slog.NewTextHandler(t.Output(), &slog.HandlerOptions{Level: slog.LevelWarn}))
-	local, err := localcluster.Start(t.Context(), t.TempDir(), localcluster.AnyPort, log)
+	local, err := local.Start(t.Context(), t.TempDir(), local.AnyPort, log)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -47,7 +47,7 @@ func Start(t testing.TB, n int, template server.Config) *Cluster {
 }
 
 // Join adds a node, and waits until it is ready.
-func (c *Cluster) Join(config server.Config) *server.Node {
+func (c *Cluster) Join(config node.Config) *node.Node {
 	c.t.Helper()
 	if config.Seed = &Seed; config.Capacity == 0 {
 		config.Capacity = 1 << 40

@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 // Cluster is an etcd and its nodes, each a process.

@@ -16,8 +16,8 @@ import (
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/embedded"
-	"github.com/placer/placer/internal/peer"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/etcd/embedded"
 )
 
 // etcdArgument, with a directory, an address and a quota, turns the test binary into an
@@ -63,7 +63,7 @@ func NewEtcd(t testing.TB) *Etcd {
 func (e *Etcd) Dial() *clientv3.Client {
 	e.t.Helper()
 	client, err := clientv3.New(clientv3.Config{
-		Endpoints: []string{e.URL()}, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{peer.QuickReconnect(), grpc.WithNoProxy()},
+		Endpoints: []string{e.URL()}, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{router.QuickReconnect(), grpc.WithNoProxy()},
 	})
 	if err != nil {
 		e.t.Fatal(err)

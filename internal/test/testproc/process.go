@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 const (

@@ -11,7 +11,7 @@ import (
 	"os/exec"
 	"testing"
 
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 // StartSeaweed starts SeaweedFS, a peer in benchmarks, from the program weed. It

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 // TestChildrenEndWithAKilledTest runs itself as the test that is killed.

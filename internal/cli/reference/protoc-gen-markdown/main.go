@@ -9,7 +9,7 @@ import (
 	"google.golang.org/protobuf/types/descriptorpb"
 	"google.golang.org/protobuf/types/pluginpb"
 
-	"github.com/placer/placer/internal/reference"
+	"github.com/placer/placer/internal/cli/reference"
 )
 
 const public = "placer.v1"

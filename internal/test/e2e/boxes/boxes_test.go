@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // TestMain runs more tests at once than there are cores, since they mostly wait for elections.

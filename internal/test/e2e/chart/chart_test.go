@@ -12,10 +12,10 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
-const chart = "../../../deploy/helm"
+const chart = "../../../../deploy/helm"
 
 func helm(t *testing.T, args ...string) testproc.Result {
 	t.Helper()

@@ -17,7 +17,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // rig is a cluster whose store is a folder for each node, with a mover running.

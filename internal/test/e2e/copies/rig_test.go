@@ -17,7 +17,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 const namespace = "default"

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 type putJSON struct {

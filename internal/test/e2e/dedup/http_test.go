@@ -16,7 +16,7 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 func TestKeysStayText(t *testing.T) {

@@ -5,7 +5,7 @@ package hosts
 import (
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 func TestThreePlainNodesOutliveABox(t *testing.T) {

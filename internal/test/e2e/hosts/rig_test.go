@@ -15,7 +15,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 const namespace = "kept"

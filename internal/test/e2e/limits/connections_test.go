@@ -18,10 +18,10 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/connlimit"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/rpc/connlimit"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/test/testcluster"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -86,7 +86,7 @@ func answersPing(framer *http2.Framer) error {
 
 func TestSlowClientsCannotHoldANode(t *testing.T) {
 	const connections, budget = 8, 4 << 20
-	c := testcluster.Start(t, 1, server.Config{Partitions: 2, Connections: connlimit.Limits{Connections: connections, Bytes: budget}})
+	c := testcluster.Start(t, 1, node.Config{Partitions: 2, Connections: connlimit.Limits{Connections: connections, Bytes: budget}})
 	node := c.Nodes[0]
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	defer cancel()

@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/admission"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/rpc/admission"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 func peakMiB(pid int) (float64, error) {

@@ -17,17 +17,17 @@ import (
 	"google.golang.org/grpc/health/grpc_health_v1"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/admission"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/rpc/admission"
+	"github.com/placer/placer/internal/test/testcluster"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
 func TestPastTheLimits(t *testing.T) {
 	const soon = 100 * time.Millisecond
-	c := testcluster.Start(t, 1, server.Config{Partitions: 8})
+	c := testcluster.Start(t, 1, node.Config{Partitions: 8})
 	join := func(stall, idle time.Duration) string {
-		return c.Join(server.Config{Limits: admission.Limits{
+		return c.Join(node.Config{Limits: admission.Limits{
 			Calls: 1, OperatorCalls: 1, Batches: 2, Listings: 1, Transfers: 1, Movers: 1, Bytes: 1 << 20, Stall: stall, Idle: idle,
 		}}).Addr()
 	}

@@ -15,8 +15,8 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/rpcerr"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 // patience caps every test, so that a missing refusal fails and does not hang.

@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/dedup"
-	"github.com/placer/placer/internal/keylist"
-	"github.com/placer/placer/internal/server"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/cli/keylist"
+	"github.com/placer/placer/internal/files"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/testcluster"
 )
 
 // cpuTime stands in for the clock, which on a busy machine favours short runs.
@@ -88,7 +88,7 @@ var workloads = map[string]workload{
 		}
 	},
 	"file": func(t testing.TB, c *client.Client, namespace string, scale int) func() error {
-		files := dedup.New(c, namespace)
+		files := files.New(c, namespace)
 		return func() error {
 			if _, err := files.Put(t.Context(), "f", noise(scale<<20), nil); err != nil {
 				return err
@@ -120,7 +120,7 @@ func TestTenTimesTheInputAllocatesAboutTenTimesAsMuch(t *testing.T) {
 		t.Skip("the race detector empties pools at random")
 	}
 	const most, tries = 13, 3
-	c := testcluster.Start(t, 1, server.Config{}).Client()
+	c := testcluster.Start(t, 1, node.Config{}).Client()
 	for name, w := range workloads {
 		cost(t, c, w, 1) // what is made once would flatter the ratio
 		// The node's chores allocate too, and may fall into any one run.
@@ -141,7 +141,7 @@ func TestTenTimesTheInputAllocatesAboutTenTimesAsMuch(t *testing.T) {
 func BenchmarkTenTimesTheInput(b *testing.B) {
 	for name, w := range workloads {
 		b.Run(name, func(b *testing.B) {
-			c := testcluster.Start(b, 1, server.Config{}).Client()
+			c := testcluster.Start(b, 1, node.Config{}).Client()
 			cost(b, c, w, 1)
 			var bytes, seconds [2]float64
 			for b.Loop() {

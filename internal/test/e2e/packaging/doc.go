@@ -1,7 +1,7 @@
 // Package packaging tests what deploy/ and the Dockerfile make. The tests are
 // slow and need Linux, so they have a build tag:
 //
-//	go test -tags packaging ./internal/e2e/packaging
+//	go test -tags packaging ./internal/test/e2e/packaging
 //
 // A test that lacks a program, or root, is skipped with a message. With
 // PLACER_TEST_NO_SKIP set, it fails instead.

@@ -13,8 +13,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // kubernetes is a real API server and StatefulSet controller, seen from one

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 const version = "1.2.3-rc1"
@@ -24,7 +24,7 @@ var checkout, dist, unpacked string
 var goFlags = "GOFLAGS=" + os.Getenv("GOFLAGS")
 
 func TestMain(m *testing.M) {
-	checkout, dist = must(filepath.Abs("../../..")), must(os.MkdirTemp("", "placer-dist"))
+	checkout, dist = must(filepath.Abs("../../../..")), must(os.MkdirTemp("", "placer-dist"))
 	unpacked = filepath.Join(dist, "placer_"+version+"_linux_"+runtime.GOARCH)
 	release := exec.Command("sh", "-ec", `deploy/release/build.sh "$1"; tar -C "$DIST" -xf "$2.tar.gz"`, "sh", "linux/"+runtime.GOARCH, unpacked)
 	release.Dir, release.Env, release.Stderr = checkout, append(os.Environ(), "DIST="+dist, "VERSION=v"+version, goFlags), os.Stderr

@@ -11,8 +11,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // nonRoot is the user of the image and the chart.

@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // podObject is the part of a Pod that a kubelet needs in order to start placer.

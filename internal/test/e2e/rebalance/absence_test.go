@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/diskspace"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/host/diskspace"
+	"github.com/placer/placer/internal/test/testcluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

@@ -9,8 +9,8 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testproc"
-	"github.com/placer/placer/internal/teststore"
+	"github.com/placer/placer/internal/test/testproc"
+	"github.com/placer/placer/internal/test/teststore"
 )
 
 func (r *rig) wantFindings(result testproc.Result, want map[string]int) {

@@ -11,8 +11,8 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/teststore"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/teststore"
 )
 
 // backups are the manifests of a deduplicating store.

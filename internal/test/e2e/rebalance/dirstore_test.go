@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // TestThePythonExample runs the script in the example's README, and then looks at the files.
@@ -22,7 +22,7 @@ func TestThePythonExample(t *testing.T) {
 		}
 	}
 	r := newRig(t, 2, plain(4)...)
-	readme, err := os.ReadFile("../../../examples/dirstore/README.md")
+	readme, err := os.ReadFile("../../../../examples/dirstore/README.md")
 	r.must(err)
 	_, script, _ := strings.Cut(string(readme), "```sh\n")
 	script, _, _ = strings.Cut(script, "```")
@@ -43,7 +43,7 @@ for n in $(ls "$root"); do
 done
 `
 	cmd := exec.Command("bash", "-euo", "pipefail", "-c", drain+audit+"$writer rm"+collect+audit)
-	cmd.Dir = "../../.."
+	cmd.Dir = "../../../.."
 	cmd.Env = []string{
 		"PATH=" + testproc.BinDir(t) + ":" + os.Getenv("PATH"), "PLACER_ADDR=" + strings.Join(r.Addrs(), ","),
 		"TMPDIR=" + t.TempDir(), "PYTHONDONTWRITEBYTECODE=1",

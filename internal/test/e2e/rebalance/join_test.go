@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
-	"github.com/placer/placer/internal/teststore"
+	"github.com/placer/placer/internal/test/testproc"
+	"github.com/placer/placer/internal/test/teststore"
 )
 
 func (r *rig) checkForecast(forecast report, moved teststore.Moved) {

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/teststore"
+	"github.com/placer/placer/internal/test/teststore"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

@@ -15,9 +15,9 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testcluster"
-	"github.com/placer/placer/internal/testproc"
-	"github.com/placer/placer/internal/teststore"
+	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/testproc"
+	"github.com/placer/placer/internal/test/teststore"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

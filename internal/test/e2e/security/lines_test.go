@@ -16,8 +16,8 @@ import (
 	"google.golang.org/grpc/peer"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/line"
-	"github.com/placer/placer/internal/testcluster"
+	"github.com/placer/placer/internal/rpc/line"
+	"github.com/placer/placer/internal/test/testcluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 

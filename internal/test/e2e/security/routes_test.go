@@ -20,10 +20,10 @@ import (
 	"google.golang.org/protobuf/reflect/protoregistry"
 	"google.golang.org/protobuf/types/known/emptypb"
 
-	"github.com/placer/placer/internal/peer"
-	"github.com/placer/placer/internal/peerpb"
-	"github.com/placer/placer/internal/secrets"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/auth/secrets"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 func (s *secured) anonymous() *secrets.TLS {
@@ -56,9 +56,9 @@ func TestEveryRPCRefusesAStranger(t *testing.T) {
 func TestANodeOfAnotherClusterIsTurnedAway(t *testing.T) {
 	t.Parallel()
 	// The Go client would ask again until its time is up.
-	conn := must(grpc.NewClient(testproc.Start(t, 1).Addrs()[0], peer.DialOptions()...))
+	conn := must(grpc.NewClient(testproc.Start(t, 1).Addrs()[0], router.DialOptions()...))
 	t.Cleanup(func() { _ = conn.Close() })
-	ctx := metadata.AppendToOutgoingContext(t.Context(), peer.ClusterHeader, "ANOTHER")
+	ctx := metadata.AppendToOutgoingContext(t.Context(), router.ClusterHeader, "ANOTHER")
 	for _, method := range []string{peerpb.Peer_Apply_FullMethodName, peerpb.Holder_Describe_FullMethodName} {
 		if err := conn.Invoke(ctx, method, &emptypb.Empty{}, &emptypb.Empty{}); !strings.Contains(fmt.Sprint(err), "another cluster") {
 			t.Errorf("%s gave %v", method, err)

@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // twoClusters starts two lone nodes, whose clusters have the same name.

@@ -7,7 +7,7 @@ import (
 	"os"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 // foundBeside empties the etcd of two nodes with objects, and lets an empty node found a cluster in it.

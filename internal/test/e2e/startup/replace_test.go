@@ -9,7 +9,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 func TestReplaceActsOnce(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/placer/placer/internal/testproc"
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 func must[T io.Closer](t *testing.T) func(T, error) T {
