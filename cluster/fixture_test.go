@@ -37,7 +37,7 @@ func TestVersion1Opens(t *testing.T) {
 		t.Errorf("identity %+v, positions %v", d.who(), d.positions)
 	}
 	want := &Map{
-		ID: "CLUSTER", Version: 9, Seed: hashing.Seed{31: 42}, Choices: 2, Layout: placement.Grouped, Partitions: 3,
+		ID: "CLUSTER", Version: 9, Clock: 1, ReplicasInFormat1: 3, Seed: hashing.Seed{31: 42}, Choices: 2, Layout: placement.Grouped, Partitions: 3,
 		Settings: Settings{
 			Replicas: 3, MinReplicas: 2, DownAfter: 10 * time.Minute, MaxDown: 0.3, PendingTTL: time.Hour, Tolerance: 0.005,
 			MoveRate: 1 << 20, DropDelay: 2 * time.Second, Paused: true, HadMover: true,
@@ -65,7 +65,7 @@ func TestVersion2Opens(t *testing.T) {
 		t.Errorf("the counter is %d, and mounted is %t", counter, mounted)
 	}
 	want := &Map{
-		ID: "CLUSTER", Version: 9, Era: 1, Recovering: true, Clock: 5, Seed: hashing.Seed{31: 42}, Choices: 2, Layout: placement.Shared, Partitions: 3,
+		ID: "CLUSTER", Version: 9, Era: 1, Recovering: true, Clock: 5, ReplicasInFormat1: 1, Seed: hashing.Seed{31: 42}, Choices: 2, Layout: placement.Shared, Partitions: 3,
 		Settings: Settings{
 			SecondCopy: true, DownAfter: 10 * time.Minute, MaxDown: 0.3, PendingTTL: time.Hour, Tolerance: 0.005,
 			DropDelay: 2 * time.Second, Paused: true, HadMover: true, ForgetDrops: true, TrimmedAt: 3,

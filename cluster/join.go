@@ -110,6 +110,7 @@ func admit(m *Map, identity string, d Declaration) (*Member, error) {
 		newcomer.Zone = old.Zone
 	}
 	member := m.Add(newcomer)
-	member.Group = group // so that it wins the same slots
+	member.Group = group     // so that it wins the same slots
+	member.HasDropped = true // a list under its name may be of the old disk
 	return member, nil
 }

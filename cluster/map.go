@@ -29,6 +29,9 @@ type Map struct {
 	Recovering bool `json:"recovering,omitempty"`
 	// Clock counts the events that change the meaning of existing records; see [Map.Tick].
 	Clock uint64 `json:"clock,omitempty"`
+	// ReplicasInFormat1 is the replicas of a map that was upgraded from that format.
+	// The records of that time have clock 0, and do not say which copies were imported.
+	ReplicasInFormat1 int `json:"replicas_in_format_1,omitempty"`
 
 	Seed       hashing.Seed     `json:"seed"`
 	Choices    int              `json:"choices"`
@@ -236,9 +239,10 @@ func decodeMap(what string, data []byte) (storedMap, error) {
 	if err := stored.Placement().Validate(); err != nil {
 		return stored, fmt.Errorf("%s is damaged: %w", what, err)
 	}
-	if stored.Format == 1 { // it does not say where copies were dropped
+	if stored.Format == 1 {
+		stored.Clock, stored.ReplicasInFormat1 = 1, stored.Settings.Replicas
 		for i := range stored.Members {
-			stored.Members[i].HasDropped = stored.Settings.HadMover
+			stored.Members[i].HasDropped = stored.Settings.HadMover // the map does not say where copies were dropped
 		}
 	}
 	return stored, nil

@@ -54,6 +54,12 @@ func (s *step) commit() Status {
 	if !s.r.Live() || s.r.Generation != s.item.Generation || len(s.r.Holders) == 0 {
 		return Stale
 	}
+	s.store()
+	return Committed
+}
+
+// confirmUploads takes a writer's word on the copies that it was told to upload again.
+func (s *step) confirmUploads() {
 	for _, id := range s.r.Holders {
 		if s.r.Trust(id) == record.Rewriting {
 			s.r.SetTrust(id, record.Confirmed)
@@ -63,14 +69,18 @@ func (s *step) commit() Status {
 			s.changed = true
 		}
 	}
-	s.store()
-	return Committed
 }
 
 func (s *step) place() Status {
 	switch state := StatusOf(s.r); {
 	case state != Missing && s.r.Size != s.item.Size:
 		return s.conflict()
+	case state == Stored && s.r.BestTrust() >= record.Doubted:
+		if status := s.rewrite(); status != Pending {
+			return status
+		}
+		s.store()
+		return Placed
 	case state == Stored:
 		s.stamp()
 		return Exists
@@ -139,6 +149,7 @@ func (s *step) stamp() {
 }
 
 func (s *step) store() {
+	s.confirmUploads()
 	s.stamp()
 	if s.r.State != record.Stored {
 		s.r.State, s.changed = record.Stored, true

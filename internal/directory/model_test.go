@@ -53,12 +53,16 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 		}
 		m.status, m.holders = Stored, append(m.holders, it.Nodes[0])
 		return Imported, nil
-	case verb == Reserve && m.status == Stored && m.trust[m.holders[0]] != record.Confirmed: // it was lost, so that is its one holder
+	case writes && verb != Import && m.status == Stored && m.trust[m.holders[0]] != record.Confirmed: // it was lost, so that is its one holder
 		if m.trust[m.holders[0]] == record.Doubted {
 			if got.Generation <= m.generation {
 				return 0, errors.New("another upload needs a new generation")
 			}
 			m.generation, m.trust[m.holders[0]] = got.Generation, record.Rewriting
+		}
+		if verb == Place {
+			clear(m.trust)
+			return Placed, nil
 		}
 		return Pending, nil
 	case writes && m.status == Stored:

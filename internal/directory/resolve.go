@@ -28,7 +28,7 @@ func resolve(r *record.Record, view *cluster.View) (changed bool) {
 	}
 	changed = len(r.Tasks) < tasks
 	for i, h := range r.Handouts {
-		r.Handouts[i].Node = successor(view.Map, h.Node)
+		r.Handouts[i].Node = Successor(view.Map, h.Node)
 	}
 	return r.Resolve(view.Topology) || changed
 }
@@ -71,15 +71,32 @@ func catchUp(r *record.Record, m *cluster.Map) {
 			}
 		}
 	}
+	if r.Clock == 0 && m.ReplicasInFormat1 > 0 && len(r.Holders) > m.ReplicasInFormat1 {
+		keepUnexplained(r, m)
+	}
 	if m.Settings.TrimmedAt > r.Clock {
 		r.Keep = 0
 	}
 	r.Clock = m.Clock
 }
 
-// successor returns the node that has taken a removed one's name, or else id. A
+// keepUnexplained treats an old record that has too many copies as imported, since it may have been.
+func keepUnexplained(r *record.Record, m *cluster.Map) {
+	up := slices.DeleteFunc(slices.Clone(r.Holders), func(id placement.NodeID) bool {
+		member := m.Member(id)
+		return member == nil || member.Down || member.State == placement.Removed
+	})
+	if len(up) > m.ReplicasInFormat1 {
+		r.Keep = len(up)
+		for _, id := range up {
+			r.SetTrust(id, max(r.Trust(id), record.Unconfirmed))
+		}
+	}
+}
+
+// Successor returns the node that has taken a removed one's name, or else id. A
 // late task goes by name and address, so it would reach the replacement disk.
-func successor(m *cluster.Map, id placement.NodeID) placement.NodeID {
+func Successor(m *cluster.Map, id placement.NodeID) placement.NodeID {
 	if member := m.Member(id); member != nil && member.State == placement.Removed {
 		if next := m.Named(member.Name); next != nil {
 			return next.ID

@@ -190,3 +190,30 @@ func TestNoSequenceOfStepsDropsTheLastRealCopy(t *testing.T) {
 		t.Errorf("only %d drops were made", drops)
 	}
 }
+
+func TestADoubtedCopyIsTheLastResort(t *testing.T) {
+	confirmation := record.Task{Op: record.Confirm, Node: 1}
+	for name, c := range map[string]struct {
+		r    record.Record
+		want nodes
+	}{
+		"beside a better one":      {stored(nodes{1, 2}, copyTo(4, 0)), nodes{1}},
+		"while that one is silent": {stored(nodes{silent, 2}, copyTo(4, 0)), nodes{}},
+		"once that one is down":    {stored(nodes{down, 2}, copyTo(4, 0)), nodes{2}},
+		"not over an imported one": {trusting(record.Unconfirmed, stored(nodes{1}, confirmation, surplusOn(2)), 1), nodes{}},
+		"over another doubted one": {trusting(record.Doubted, stored(nodes{1}, confirmation, surplusOn(2)), 1), nodes{2}},
+	} {
+		r := trusting(record.Doubted, c.r, 2)
+		if got := testMoment(2).sources(&r, &r.Tasks[0]); !slices.Equal(got, c.want) {
+			t.Errorf("%s: the sources are %v, want %v", name, got, c.want)
+		}
+	}
+}
+
+func TestAnAnswerEndsItsHandoutAfterTheDiskWasReplaced(t *testing.T) {
+	m, r := testMoment(1), record.Record{State: record.Deleted, Handouts: []record.Handout{{Node: 4, Mover: 7, Position: then}}}
+	m.Member(3).State, m.Member(4).Name = placement.Removed, m.Member(3).Name
+	if m.finish(&r, Answer{Task: Task{Op: record.Drop, Node: 3, Position: then}, Result: Done}, 7); len(r.Handouts) > 0 {
+		t.Errorf("%+v is left", r.Handouts)
+	}
+}

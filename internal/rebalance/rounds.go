@@ -85,7 +85,7 @@ func runRound(t *placement.Topology, round placement.Round, s *directory.Snapsho
 	objects := func(yield func(placement.Object) bool) {
 		var o placement.Object
 		for namespace, r := range s.Records(isStored) {
-			if len(r.Tasks)+len(r.Handouts)+r.Keep > 0 {
+			if len(r.Tasks)+len(r.Handouts)+r.Keep > 0 || r.Clock < s.View.Clock && r.Checksum == nil {
 				s.Resolve(r) // otherwise the planner sees to removed nodes itself
 			}
 			o = placement.Object{Fingerprint: t.Fingerprint(namespace, r.Key), Size: r.Size, Holders: futureHolders(o.Holders[:0], r), Avoid: o.Avoid[:0]}

@@ -11,9 +11,10 @@ import (
 
 // Why a logged task is not handed out just now.
 const (
-	causeNoSource    = "no holder is answering"
-	causeLastCopy    = "no holder is answering, so this may be the last copy"
-	causeSharedStore = "a holder has the same --store-addr, so this would drop its copy too"
+	causeNoSource        = "no holder is answering"
+	causeNoTrustedSource = `no other copy is both answering and trusted; confirm this one with "placerctl fsck --node NODE -f LIST --repair"`
+	causeLastCopy        = "no holder is answering, so this may be the last copy"
+	causeSharedStore     = "a holder has the same --store-addr, so this would drop its copy too"
 	// causeUnconfirmed is no failure: the drop waits its turn.
 	causeUnconfirmed = "the copies that remain have yet to be confirmed"
 )
@@ -130,7 +131,9 @@ func (m moment) needsAgain(r *record.Record, node placement.NodeID) bool {
 func (m moment) issue(r *record.Record, t *record.Task, attempts int) (from placement.NodeID, cause string) {
 	if t.Op == record.Drop {
 		cause = m.obstacleToDrop(r, t)
-	} else if sources := m.sources(r, t); len(sources) == 0 {
+	} else if sources := m.sources(r, t); len(sources) == 0 && t.Op == record.Confirm {
+		cause = causeNoTrustedSource
+	} else if len(sources) == 0 {
 		cause = causeNoSource
 	} else {
 		from = sources[attempts%len(sources)]
@@ -149,9 +152,10 @@ func (m moment) sources(r *record.Record, t *record.Task) []placement.NodeID {
 			nodes = append(nodes, other.Node)
 		}
 	}
-	// A doubted copy may be of an earlier life of the key, so it is the last resort.
+	// A doubted copy may be of an earlier life of the key. So it is the last resort, and never overwrites a better one.
 	doubted := func(id placement.NodeID) bool { return r.Trust(id) >= record.Doubted }
-	if countFunc(nodes, doubted) < len(nodes) {
+	better := func(id placement.NodeID) bool { return counts(m.Map, id) && !doubted(id) }
+	if slices.ContainsFunc(nodes, better) || t.Op == record.Confirm && better(t.Node) {
 		nodes = slices.DeleteFunc(nodes, doubted)
 	}
 	// Among confirmed copies, reading the one that leaves spares the others' disks.
@@ -170,7 +174,7 @@ func (m moment) sources(r *record.Record, t *record.Task) []placement.NodeID {
 // finish records a mover's answer. One about a task that is over ends only its handout.
 func (m moment) finish(r *record.Record, a Answer, mover record.MoverID) (changed bool) {
 	answered := func(h record.Handout) bool {
-		return h == record.Handout{Node: a.Node, Mover: mover, Position: a.Position}
+		return h == record.Handout{Node: directory.Successor(m.Map, a.Node), Mover: mover, Position: a.Position}
 	}
 	if a.Result == Retry || a.Result == Abandoned {
 		return r.FailHandouts(m.now, answered)
@@ -188,8 +192,9 @@ func (m moment) finish(r *record.Record, a Answer, mover record.MoverID) (change
 	case a.Result == SourceMissing:
 		return m.forgetCopy(r, a.From) || changed
 	}
-	// A second attempt may have found the bytes in place, and never read its source.
-	if t.Op == record.Copy && !t.Reissued && r.Holds(a.From) {
+	// The mover may have found the bytes in place and never read its source: on a second
+	// attempt, or where the record is so old that its holders are doubted.
+	if t.Op == record.Copy && !t.Reissued && r.Holds(a.From) && r.Trust(a.From) == record.Unconfirmed {
 		r.SetTrust(a.From, record.Confirmed)
 	}
 	replaces := t.Replaces

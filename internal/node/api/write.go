@@ -111,7 +111,7 @@ func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placer
 	if err := s.Home.AdmitDelete(request); err != nil {
 		return nil, rpcerr.Untouched(err)
 	}
-	if request.NoDrop { // the caller may remove bytes from any node
+	if request.NoDrop || s.Registry.View().Settings.ForgetDrops { // the caller may remove bytes from any node
 		if err := s.Registry.NoteDrops(ctx, func(*cluster.Member) bool { return true }); err != nil {
 			return nil, rpcerr.Untouched(err)
 		}

@@ -103,6 +103,9 @@ var All = []Setting{
 		func(m *cluster.Map, text string) error {
 			keep, err := parseBool(text)
 			m.Settings.ForgetDrops = !keep
+			for i := range m.Members { // the user removes the bytes from now on
+				m.Members[i].HasDropped = m.Members[i].HasDropped || !keep
+			}
 			return err
 		},
 	},

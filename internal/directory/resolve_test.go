@@ -1,0 +1,31 @@
+package directory
+
+import (
+	"testing"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/placement"
+)
+
+func TestAnUpgradeKeepsCopiesThatMayHaveBeenImported(t *testing.T) {
+	m := &cluster.Map{Clock: 1, ReplicasInFormat1: 1}
+	for range 3 {
+		m.Members = append(m.Members, cluster.Member{ID: placement.NodeID(len(m.Members) + 1), State: placement.Active})
+	}
+	m.Member(3).Down = true
+	for name, c := range map[string]struct {
+		holders ids
+		keep    int
+		trust   record.Trust
+	}{
+		"as many as replicas":   {ids{1}, 0, record.Confirmed},
+		"more":                  {ids{1, 2}, 2, record.Unconfirmed},
+		"more through a repair": {ids{1, 3}, 0, record.Confirmed},
+	} {
+		r := record.Record{State: record.Stored, Holders: c.holders}
+		if catchUp(&r, m); r.Keep != c.keep || r.BestTrust() != c.trust {
+			t.Errorf("%s: %+v", name, r)
+		}
+	}
+}
