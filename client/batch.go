@@ -5,6 +5,8 @@ import (
 	"unicode/utf8"
 
 	"google.golang.org/grpc/codes"
+
+	"github.com/placer/placer/internal/each"
 )
 
 // A call stays well inside the server's 16,384 keys and gRPC's 4 MiB.
@@ -83,18 +85,10 @@ func (k plainKey) text() (string, int) { return string(k), len(k) }
 
 // keysInCalls is inCalls for bare keys.
 func keysInCalls[Out any](namespace string, keys []string, call func([]string) ([]Out, error)) ([]Out, error) {
-	items := convert(keys, func(key string) plainKey { return plainKey(key) })
+	items := each.Map(keys, func(key string) plainKey { return plainKey(key) })
 	return inCalls(namespace, items, func(batch []plainKey) ([]Out, error) {
 		now := keys[:len(batch)]
 		keys = keys[len(batch):]
 		return call(now)
 	})
-}
-
-func convert[In, Out any](in []In, f func(In) Out) []Out {
-	out := make([]Out, len(in))
-	for i, v := range in {
-		out[i] = f(v)
-	}
-	return out
 }

@@ -17,6 +17,8 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 	"google.golang.org/protobuf/reflect/protoregistry"
 	"google.golang.org/protobuf/types/descriptorpb"
+
+	"github.com/placer/placer/internal/wait"
 )
 
 const (
@@ -140,7 +142,7 @@ func (f *failover) goRound(ctx context.Context, shares int, attempt func(context
 				return summarize(ctx, failures)
 			}
 		}
-		if left := time.Until(giveUp); !worthWaiting || !sleep(ctx, min(pause, left)) || left <= pause {
+		if left := time.Until(giveUp); !worthWaiting || !wait.Sleep(ctx, min(pause, left)) || left <= pause {
 			return summarize(ctx, failures)
 		}
 	}
@@ -172,16 +174,6 @@ func summarize(ctx context.Context, failures []*failure) error {
 func expired(ctx context.Context) bool {
 	deadline, bounded := ctx.Deadline()
 	return bounded && !time.Now().Before(deadline)
-}
-
-// sleep reports whether d passed before ctx ended.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-ctx.Done():
-		return false
-	case <-time.After(d):
-		return true
-	}
 }
 
 // idempotent reads a method's idempotency_level, so the .proto file is the one

@@ -7,6 +7,8 @@ import (
 	"math/rand/v2"
 	"time"
 
+	"github.com/placer/placer/internal/each"
+	"github.com/placer/placer/internal/wait"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -77,7 +79,7 @@ func (c *Client) RunMover(ctx context.Context, m Mover, opts MoverOptions) error
 		if ctx.Err() == nil && opts.OnOutage != nil {
 			opts.OnOutage(err)
 		}
-		if !sleep(ctx, longestPause) {
+		if !wait.Sleep(ctx, longestPause) {
 			return ctx.Err()
 		}
 	}
@@ -105,7 +107,7 @@ func (c *Client) feed(ctx context.Context, m Mover, request *placerv1.MoveReques
 		}
 		request.Results = nil
 		if len(batch.GetTasks()) > 0 && ctx.Err() == nil {
-			request.Results = taskResults(batch.GetTasks(), m.Move(ctx, convert(batch.GetTasks(), task)))
+			request.Results = taskResults(batch.GetTasks(), m.Move(ctx, each.Map(batch.GetTasks(), task)))
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"unicode/utf8"
 
+	"github.com/placer/placer/internal/each"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -63,7 +64,7 @@ func (c *Client) Have(ctx context.Context, namespace string, objects []Fingerpri
 	return inCalls(namespace, objects, func(batch []Fingerprint) ([]Outcome, error) {
 		response, err := c.objects.HaveObjects(ctx, &placerv1.HaveObjectsRequest{
 			Namespace: namespace,
-			Objects: convert(batch, func(f Fingerprint) *placerv1.Fingerprint {
+			Objects: each.Map(batch, func(f Fingerprint) *placerv1.Fingerprint {
 				return &placerv1.Fingerprint{Key: f.Key, Size: f.Size, Sha256: f.Checksum[:]}
 			}),
 		})

@@ -14,8 +14,10 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/rpc/ballot"
 	"github.com/placer/placer/internal/rpc/buffers"
+	"github.com/placer/placer/internal/wait"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -129,7 +131,7 @@ func measure(head []byte, r io.ReadSeeker, offset int64, opts PutOptions) (PutOp
 // worthRepeating pauses, and reports whether a stream that ended in err should be opened again.
 func worthRepeating(ctx context.Context, err error, giveUp time.Time) bool {
 	var failed *failure
-	return errors.As(err, &failed) && failed.transient() && time.Now().Before(giveUp) && sleep(ctx, 5*firstPause)
+	return errors.As(err, &failed) && failed.transient() && time.Now().Before(giveUp) && wait.Sleep(ctx, 5*firstPause)
 }
 
 // putSmall takes the blob's memory over.
@@ -263,7 +265,7 @@ func putResults(answers []*placerv1.PutResult, err error) ([]PutResult, error) {
 		return nil, err
 	}
 	var refused refusals
-	results := convert(answers, func(r *placerv1.PutResult) PutResult {
+	results := each.Map(answers, func(r *placerv1.PutResult) PutResult {
 		return PutResult{objectInfo(r.GetInfo()), refused.status(r.GetInfo().GetKey(), r.GetStatus(), r.GetReason())}
 	})
 	return results, refused.first

@@ -11,6 +11,8 @@ import (
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 
+	"github.com/placer/placer/internal/each"
+	"github.com/placer/placer/internal/wait"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -85,7 +87,7 @@ func (c *Client) Locate(ctx context.Context, namespace string, keys []string) ([
 func (c *Client) Candidates(ctx context.Context, namespace string, keys []string) ([][]string, error) {
 	return keysInCalls(namespace, keys, func(batch []string) ([][]string, error) {
 		response, err := c.placer.Candidates(ctx, &placerv1.CandidatesRequest{Namespace: namespace, Keys: batch})
-		return convert(response.GetResults(), (*placerv1.KeyCandidates).GetCandidates), err
+		return each.Map(response.GetResults(), (*placerv1.KeyCandidates).GetCandidates), err
 	})
 }
 
@@ -117,7 +119,7 @@ func (c *Client) List(ctx context.Context, namespace string, opts ListOptions) i
 				giveUp = time.Now().Add(c.conn.timeout)
 			}
 			var failed *failure
-			if errors.As(err, &failed) && failed.transient() && time.Now().Before(giveUp) && sleep(ctx, 5*firstPause) {
+			if errors.As(err, &failed) && failed.transient() && time.Now().Before(giveUp) && wait.Sleep(ctx, 5*firstPause) {
 				err = nil
 			}
 		}

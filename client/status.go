@@ -5,6 +5,7 @@ import (
 
 	"google.golang.org/grpc/codes"
 
+	"github.com/placer/placer/internal/each"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -98,7 +99,7 @@ func outcomes(results []*placerv1.KeyStatus, err error) ([]Outcome, error) {
 		return nil, err
 	}
 	var refused refusals
-	out := convert(results, func(r *placerv1.KeyStatus) Outcome {
+	out := each.Map(results, func(r *placerv1.KeyStatus) Outcome {
 		return Outcome{r.GetKey(), refused.status(r.GetKey(), r.GetStatus(), r.GetReason()), r.GetReason()}
 	})
 	return out, refused.first

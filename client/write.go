@@ -5,6 +5,7 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/rpc/coalesce"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -124,8 +125,8 @@ func (c *Client) DeleteGenerations(ctx context.Context, namespace string, lives 
 	return inCalls(namespace, lives, func(batch []Reservation) ([]Outcome, error) {
 		request := &placerv1.DeleteRequest{
 			Namespace: namespace, NoDrop: opts.NoDrop, UnusedSince: opts.UnusedSince, FileChunks: opts.FileChunks,
-			Keys:        convert(batch, func(r Reservation) string { return r.Key }),
-			Generations: convert(batch, func(r Reservation) uint64 { return r.Generation }),
+			Keys:        each.Map(batch, func(r Reservation) string { return r.Key }),
+			Generations: each.Map(batch, func(r Reservation) uint64 { return r.Generation }),
 		}
 		response, err := c.placer.Delete(ctx, request, safeToRepeat{})
 		return outcomes(response.GetResults(), err)
@@ -162,7 +163,7 @@ func (c *Client) Import(ctx context.Context, namespace string, holdings []Holdin
 	return inCalls(namespace, holdings, func(batch []Holding) ([]Outcome, error) {
 		response, err := c.placer.Import(ctx, &placerv1.ImportRequest{
 			Namespace: namespace, DryRun: opts.DryRun, Adopt: opts.Adopt,
-			Holdings: convert(batch, func(h Holding) *placerv1.Holding {
+			Holdings: each.Map(batch, func(h Holding) *placerv1.Holding {
 				return &placerv1.Holding{Key: h.Key, Size: h.Size, Nodes: h.Nodes}
 			}),
 		})

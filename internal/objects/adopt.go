@@ -9,6 +9,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
@@ -95,7 +96,7 @@ func (a *audit) offer(ctx context.Context, infos []disk.Info, dryRun bool, unkno
 	self := []placement.NodeID{a.joined.Load().Home.Self}
 	results, _, err := a.apply(ctx, &directory.Request{
 		Verb: directory.Import, Namespace: infos[0].Namespace, Managed: true, DryRun: dryRun,
-		Items: convert(infos, func(i disk.Info) directory.Item {
+		Items: each.Map(infos, func(i disk.Info) directory.Item {
 			return directory.Item{Key: i.Key, Size: i.Size, Checksum: i.Checksum[:], Generation: record.Position(i.Position), Nodes: self}
 		}),
 	})
@@ -111,7 +112,7 @@ func (a *audit) offer(ctx context.Context, infos []disk.Info, dryRun bool, unkno
 func (a *audit) vet(ctx context.Context, infos []disk.Info) (good []disk.Info, err error) {
 	s := &search{
 		Keeper: a.Keeper, view: a.Registry.View(), found: map[placement.Key]directory.Result{},
-		request: locating(infos[0].Namespace, convert(infos, func(i disk.Info) placement.Key { return i.Key })),
+		request: locating(infos[0].Namespace, each.Map(infos, func(i disk.Info) placement.Key { return i.Key })),
 	}
 	s.ask(ctx, s.everybody)
 	for _, info := range infos {

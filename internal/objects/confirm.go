@@ -9,6 +9,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
@@ -116,7 +117,7 @@ func (k *Keeper) verifyHits(ctx context.Context, request *directory.Request, res
 		m := after.Member(id)
 		response, err := k.holderOn(m).Confirm(ctx, &peerpb.ConfirmRequest{
 			Identity: m.Identity, Namespace: string(request.Namespace),
-			Copies: convert(share, func(i int) *peerpb.CopyInfo {
+			Copies: each.Map(share, func(i int) *peerpb.CopyInfo {
 				return &peerpb.CopyInfo{Key: []byte(request.Items[i].Key.Binary()), Sha256: results[i].Checksum}
 			}),
 		})

@@ -18,6 +18,7 @@ import (
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
 
@@ -43,7 +44,7 @@ func (k *Keeper) probe(ctx context.Context) error {
 
 // watchEtcd gives a slow call up once a probe fails.
 func (k *Keeper) watchEtcd(ctx context.Context, giveUp context.CancelCauseFunc) {
-	for ; ctx.Err() == nil; pause(ctx, probeAfter) {
+	for ; ctx.Err() == nil; wait.Sleep(ctx, probeAfter) {
 		err := k.probe(ctx)
 		if deadline, bounded := ctx.Deadline(); err == nil || ctx.Err() != nil || bounded && !time.Now().Before(deadline) {
 			continue
@@ -65,7 +66,7 @@ func (k *Keeper) endOutages(ctx context.Context) {
 			return
 		}
 		for ctx.Err() == nil && k.probe(ctx) != nil {
-			pause(ctx, probePause)
+			wait.Sleep(ctx, probePause)
 		}
 		k.outage.cause.Store(nil)
 	}

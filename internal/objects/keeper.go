@@ -15,6 +15,7 @@ import (
 	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
 
@@ -92,7 +93,7 @@ func (k *Keeper) Run(ctx context.Context) {
 	wg.Go(func() { k.repeat(ctx, "comparing the store with the directory", 0, k.checkStore) })
 	// A cluster that only coordinates needs none of the rest.
 	for !k.Store.Exists() && !k.joined.Load().Home.AwaitManaged(ctx) {
-		if !pause(ctx, upkeepInterval) {
+		if !wait.Sleep(ctx, upkeepInterval) {
 			return
 		}
 	}
@@ -110,13 +111,13 @@ func (k *Keeper) anyManaged(ctx context.Context) (bool, error) {
 
 // repeat runs a chore until ctx ends, and logs when it starts to fail.
 func (k *Keeper) repeat(ctx context.Context, what string, rest time.Duration, chore func(context.Context) error) {
-	for failing, wait := false, time.Duration(0); pause(ctx, wait); {
+	for failing, delay := false, time.Duration(0); wait.Sleep(ctx, delay); {
 		err := chore(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
 			k.Log.Warn(what+" failed, and will be tried again", "error", err)
 		}
-		if failing, wait = err != nil, rest; failing {
-			wait = failurePause
+		if failing, delay = err != nil, rest; failing {
+			delay = failurePause
 		}
 	}
 }
@@ -181,21 +182,4 @@ func (k *Keeper) self() placement.NodeID {
 		return c.Home.Self
 	}
 	return 0
-}
-
-func convert[In, Out any](in []In, f func(In) Out) []Out {
-	out := make([]Out, len(in))
-	for i, v := range in {
-		out[i] = f(v)
-	}
-	return out
-}
-
-// pause waits for d, and reports whether ctx is still going.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/placement"
 )
@@ -85,7 +86,7 @@ func (k *Keeper) examine(ctx context.Context, names []disk.Name, mend bool, repo
 
 // held returns, for each name of one namespace, the object if this node is its holder.
 func (k *Keeper) held(ctx context.Context, names []disk.Name) ([]*Object, error) {
-	results, view, err := k.apply(ctx, locating(names[0].Namespace, convert(names, func(n disk.Name) placement.Key { return n.Key })))
+	results, view, err := k.apply(ctx, locating(names[0].Namespace, each.Map(names, func(n disk.Name) placement.Key { return n.Key })))
 	if err != nil {
 		return nil, err
 	}
@@ -122,7 +123,7 @@ func (k *Keeper) faultsAmong(ctx context.Context, names []disk.Name) ([]*fault, 
 	if len(bad) == 0 {
 		return nil, nil
 	}
-	after, err := k.held(ctx, convert(bad, func(f *fault) disk.Name { return f.Name }))
+	after, err := k.held(ctx, each.Map(bad, func(f *fault) disk.Name { return f.Name }))
 	if err != nil {
 		return nil, err
 	}
@@ -180,7 +181,7 @@ func (k *Keeper) mend(ctx context.Context, faults []*fault) error {
 	self := []placement.NodeID{k.joined.Load().Home.Self}
 	results, _, err := k.apply(ctx, &directory.Request{
 		Verb: directory.Forget, Namespace: left[0].Namespace, Managed: true,
-		Items: convert(left, func(f *fault) directory.Item {
+		Items: each.Map(left, func(f *fault) directory.Item {
 			return directory.Item{Key: f.Key, Generation: record.Position(f.Generation), Nodes: self}
 		}),
 	})

@@ -11,9 +11,11 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
 
@@ -36,7 +38,7 @@ func (k *Keeper) move(ctx context.Context) {
 		// Whatever goes wrong, the tasks come again, and "rebalance status" shows their failures.
 		tasks, _, _ := feed.Next(ctx, moverBatch)
 		if len(tasks) == 0 {
-			pause(ctx, moverRest)
+			wait.Sleep(ctx, moverRest)
 			continue
 		}
 		answers := k.doTasks(ctx, tasks)
@@ -55,7 +57,7 @@ type transfer struct {
 
 // doTasks never says that a source is missing: each holder speaks for its own copies.
 func (k *Keeper) doTasks(ctx context.Context, tasks []rebalance.Task) []rebalance.Answer {
-	answers := convert(tasks, func(t rebalance.Task) rebalance.Answer { return rebalance.Answer{Task: t} })
+	answers := each.Map(tasks, func(t rebalance.Task) rebalance.Answer { return rebalance.Answer{Task: t} })
 	var drops, copies []*rebalance.Answer
 	for i, t := range tasks {
 		if t.Op == record.Drop {
@@ -65,7 +67,7 @@ func (k *Keeper) doTasks(ctx context.Context, tasks []rebalance.Task) []rebalanc
 		}
 	}
 	if len(drops) > 0 {
-		err := k.Store.Drop(convert(drops, func(a *rebalance.Answer) disk.Drop {
+		err := k.Store.Drop(each.Map(drops, func(a *rebalance.Answer) disk.Drop {
 			return disk.Drop{Name: taskName(a), Position: uint64(a.Position)}
 		}))
 		for _, a := range drops {
@@ -95,7 +97,7 @@ func answer(a *rebalance.Answer, err error) {
 
 // sourcesOf finds the objects of copy tasks, and answers those that need no transfer.
 func (k *Keeper) sourcesOf(ctx context.Context, namespace placement.Namespace, tasks []*rebalance.Answer) (transfers []transfer) {
-	results, view, err := k.apply(ctx, locating(namespace, convert(tasks, func(a *rebalance.Answer) placement.Key { return taskName(a).Key })))
+	results, view, err := k.apply(ctx, locating(namespace, each.Map(tasks, func(a *rebalance.Answer) placement.Key { return taskName(a).Key })))
 	for i, a := range tasks {
 		if err != nil {
 			answer(a, err)
@@ -153,7 +155,7 @@ func (k *Keeper) transfer(ctx context.Context, transfers []transfer) {
 }
 
 func (k *Keeper) transferSmall(ctx context.Context, transfers []transfer) {
-	data, errs := k.ReadWhole(ctx, convert(transfers, func(t transfer) *Object { return t.Object }))
+	data, errs := k.ReadWhole(ctx, each.Map(transfers, func(t transfer) *Object { return t.Object }))
 	var objects []disk.Object
 	var arrived []transfer
 	for i, t := range transfers {

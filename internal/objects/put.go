@@ -18,8 +18,10 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
 
@@ -93,7 +95,7 @@ func (k *Keeper) Put(ctx context.Context, namespace placement.Namespace, blobs [
 	if err != nil {
 		return nil, err
 	}
-	return convert(all, func(p *put) directory.Result {
+	return each.Map(all, func(p *put) directory.Result {
 		r := first[p.item.Key].result
 		switch {
 		case first[p.item.Key] == p, r.Status == directory.Stale, r.Status == directory.Full, r.Status == directory.Unavailable:
@@ -155,7 +157,7 @@ func (k *Keeper) carry(ctx context.Context, namespace placement.Namespace, open 
 			if err := write(view, reserved); err != nil {
 				return err
 			}
-		} else if len(waiting) > 0 && !pause(ctx, rivalPoll) {
+		} else if len(waiting) > 0 && !wait.Sleep(ctx, rivalPoll) {
 			return fmt.Errorf("waiting for another put of key %q: %w", waiting[0].item.Key, ctx.Err())
 		}
 		if open, err = k.commit(ctx, namespace, reserved); err != nil {
@@ -167,7 +169,7 @@ func (k *Keeper) carry(ctx context.Context, namespace placement.Namespace, open 
 }
 
 func (k *Keeper) advance(ctx context.Context, verb directory.Verb, namespace placement.Namespace, puts []*put, item func(*put) directory.Item) (*cluster.View, error) {
-	results, view, err := k.applyVerified(ctx, &directory.Request{Verb: verb, Namespace: namespace, Managed: true, Items: convert(puts, item)})
+	results, view, err := k.applyVerified(ctx, &directory.Request{Verb: verb, Namespace: namespace, Managed: true, Items: each.Map(puts, item)})
 	if err != nil {
 		return nil, err
 	}
@@ -237,7 +239,7 @@ func (k *Keeper) writeSmall(ctx context.Context, view *cluster.View, namespace p
 	byNode(k.self(), shares, func(id placement.NodeID, share []int) {
 		m := view.Member(id)
 		response, err := k.holderOn(m).Write(ctx, &peerpb.WriteRequest{
-			Identity: m.Identity, Namespace: string(namespace), Copies: convert(share, func(i int) *peerpb.SmallCopy { return copies[i] }),
+			Identity: m.Identity, Namespace: string(namespace), Copies: each.Map(share, func(i int) *peerpb.SmallCopy { return copies[i] }),
 		})
 		if err == nil && len(response.GetSuperseded()) != len(share) {
 			err = errGarbled

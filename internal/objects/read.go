@@ -15,6 +15,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/internal/rpc/rpcerr"
@@ -111,10 +112,10 @@ type piece struct {
 // ReadWhole reads small objects of one namespace, up to 4 MiB in all. One that
 // has been deleted since it was found is [NotFound].
 func (k *Keeper) ReadWhole(ctx context.Context, objects []*Object) (data [][]byte, errs []error) {
-	pieces := convert(objects, func(o *Object) *piece { return &piece{Object: o, length: o.Size} })
+	pieces := each.Map(objects, func(o *Object) *piece { return &piece{Object: o, length: o.Size} })
 	k.fetch(ctx, pieces)
-	errs = convert(pieces, func(p *piece) error { return k.follow(ctx, p) })
-	return convert(pieces, func(p *piece) []byte { return p.data }), errs
+	errs = each.Map(pieces, func(p *piece) error { return k.follow(ctx, p) })
+	return each.Map(pieces, func(p *piece) []byte { return p.data }), errs
 }
 
 // Stream returns a function that gives the next piece of a range, and then
@@ -154,7 +155,7 @@ func (k *Keeper) fetch(ctx context.Context, pieces []*piece) {
 func (k *Keeper) fetchFrom(ctx context.Context, m *cluster.Member, pieces []*piece) {
 	response, err := k.holderOn(m).Read(ctx, &peerpb.ReadRequest{
 		Identity: m.Identity, Namespace: string(pieces[0].Namespace),
-		Ranges: convert(pieces, func(p *piece) *peerpb.Range {
+		Ranges: each.Map(pieces, func(p *piece) *peerpb.Range {
 			return &peerpb.Range{Key: []byte(p.Key.Binary()), Sha256: p.Checksum[:], Offset: p.offset, Length: p.length}
 		}),
 	})

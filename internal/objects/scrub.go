@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"github.com/placer/placer/internal/wait"
 )
 
 const (
@@ -23,7 +25,7 @@ func (k *Keeper) scrub(ctx context.Context) {
 		return
 	}
 	limiter := rate.NewLimiter(rate.Limit(k.ScrubRate), streamBytes)
-	for wait := interval / firstScrubAfter; pause(ctx, wait); {
+	for delay := interval / firstScrubAfter; wait.Sleep(ctx, delay); {
 		started := time.Now()
 		a := &audit{
 			Keeper: k, repair: true,
@@ -31,9 +33,9 @@ func (k *Keeper) scrub(ctx context.Context) {
 			report: func(report) error { return nil }, // examine logs what it mends
 		}
 		if err := a.scrub(ctx); err == nil {
-			wait = interval - time.Since(started)
+			delay = interval - time.Since(started)
 			k.Log.Info("scrubbed the store", "copies", a.total, "took", time.Since(started).Round(time.Second))
-		} else if wait = interval / firstScrubAfter; ctx.Err() == nil {
+		} else if delay = interval / firstScrubAfter; ctx.Err() == nil {
 			k.Log.Warn("the scrub failed, and will be tried again", "error", err)
 		}
 	}

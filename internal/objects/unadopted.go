@@ -11,6 +11,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
@@ -93,7 +94,7 @@ func (k *Keeper) checkFree(ctx context.Context, namespace placement.Namespace, p
 	if view == nil || k.Registry.KnownAdopted(view.Map) {
 		return nil
 	}
-	items := slices.DeleteFunc(convert(puts, func(p *put) directory.Item { return p.item }), namesItsBytes)
+	items := slices.DeleteFunc(each.Map(puts, func(p *put) directory.Item { return p.item }), namesItsBytes)
 	if len(items) == 0 {
 		return nil
 	}
@@ -101,7 +102,7 @@ func (k *Keeper) checkFree(ctx context.Context, namespace placement.Namespace, p
 	if err != nil || len(members) == 0 {
 		return err
 	}
-	results, view, err := k.apply(ctx, locating(namespace, convert(items, func(i directory.Item) placement.Key { return i.Key })))
+	results, view, err := k.apply(ctx, locating(namespace, each.Map(items, func(i directory.Item) placement.Key { return i.Key })))
 	if err != nil {
 		return err
 	}
@@ -134,7 +135,7 @@ func (k *Keeper) checkDisks(ctx context.Context, view *cluster.View, members []c
 	if !s.unanswered {
 		ctx, cancel := context.WithTimeout(ctx, unadoptedPatience)
 		defer cancel()
-		ids := convert(members, func(m cluster.Member) placement.NodeID { return m.ID })
+		ids := each.Map(members, func(m cluster.Member) placement.NodeID { return m.ID })
 		s.ask(ctx, func(placement.Key) []placement.NodeID { return ids })
 	}
 	for _, item := range items {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/internal/rpc/rpcerr"
@@ -174,7 +175,7 @@ func (k *Keeper) writeLarge(ctx context.Context, view *cluster.View, info disk.I
 		superseded bool
 		err        error
 	}
-	outcomes := convert(sinks, func(s sink) chan outcome {
+	outcomes := each.Map(sinks, func(s sink) chan outcome {
 		done := make(chan outcome, 1)
 		go func() {
 			superseded, err := s.finish()

@@ -12,6 +12,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
 
@@ -77,7 +78,7 @@ func (f *Feed) Next(ctx context.Context, most int) ([]Task, *cluster.View, error
 			view, err := router.ViewSince(ctx, f.r.registry, got.MapVersion)
 			return got.Tasks, view, err
 		}
-		if err != nil || time.Now().After(deadline) || !got.More && !pause(ctx, feedPoll) {
+		if err != nil || time.Now().After(deadline) || !got.More && !wait.Sleep(ctx, feedPoll) {
 			return nil, f.r.registry.View(), err
 		}
 	}
@@ -126,7 +127,7 @@ func (f *Feed) hold(tasks []Task) {
 	ctx, cancel := context.WithCancel(context.Background())
 	var renewing sync.WaitGroup
 	renewing.Go(func() {
-		for pause(ctx, leaseTime/4) {
+		for wait.Sleep(ctx, leaseTime/4) {
 			_ = f.tell(ctx, nil, true) // at worst the tasks are handed out twice
 		}
 	})

@@ -17,6 +17,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
 
@@ -56,7 +57,7 @@ func (r *Rebalancer) Run(ctx context.Context) {
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	wg.Go(func() {
-		for pause(ctx, watchInterval) {
+		for wait.Sleep(ctx, watchInterval) {
 			r.absences.watch(ctx)
 			r.dispatcher.forgetIdle(time.Now())
 		}
@@ -66,12 +67,3 @@ func (r *Rebalancer) Run(ctx context.Context) {
 
 // coordinating is true on the home of partition 0. Nodes may briefly disagree.
 func (r *Rebalancer) coordinating() bool { return r.Router.HomeOf(0) == r.Home.Self }
-
-// pause waits for d, and reports whether ctx is still going.
-func pause(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}

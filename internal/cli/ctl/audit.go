@@ -13,6 +13,7 @@ import (
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/cli/exit"
 	"github.com/placer/placer/internal/cli/keylist"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/placement"
 )
 
@@ -217,7 +218,7 @@ func (a *audit) mend(ctx context.Context, s *session, o fsckOptions) error {
 			len(a.missing), count(a.expected, "copy"))
 	}
 	if o.repair {
-		outcomes, err := s.client.ReportLost(ctx, s.namespace, o.node, mapSlice(a.missing, func(f finding) string { return f.key }))
+		outcomes, err := s.client.ReportLost(ctx, s.namespace, o.node, each.Map(a.missing, func(f finding) string { return f.key }))
 		if noteOutcomes(a.missing, outcomes); err != nil {
 			return err
 		}
@@ -230,7 +231,7 @@ func (a *audit) mend(ctx context.Context, s *session, o fsckOptions) error {
 		return nil
 	}
 	nodes := []string{o.node}
-	outcomes, err := s.client.Import(ctx, s.namespace, mapSlice(a.unknown, func(f finding) client.Holding {
+	outcomes, err := s.client.Import(ctx, s.namespace, each.Map(a.unknown, func(f finding) client.Holding {
 		return client.Holding{Key: f.key, Size: f.size, Nodes: nodes}
 	}), client.ImportOptions{Adopt: true})
 	noteOutcomes(a.unknown, outcomes)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/cli/keylist"
+	"github.com/placer/placer/internal/each"
 )
 
 func newCommitCommand(s *session) *cobra.Command {
@@ -41,7 +42,7 @@ func runCommit(ctx context.Context, s *session, keys keyOptions) error {
 			return nil
 		},
 		call: func(ctx context.Context, namespace string, entries []keylist.Entry) ([]client.Outcome, error) {
-			return s.client.Commit(ctx, namespace, mapSlice(entries, func(e keylist.Entry) client.Reservation {
+			return s.client.Commit(ctx, namespace, each.Map(entries, func(e keylist.Entry) client.Reservation {
 				return client.Reservation{Key: e.Key, Generation: e.Generation}
 			}))
 		},

@@ -11,6 +11,7 @@ import (
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/cli/exit"
 	"github.com/placer/placer/internal/cli/keylist"
+	"github.com/placer/placer/internal/each"
 )
 
 type importOptions struct {
@@ -87,7 +88,7 @@ func runImport(ctx context.Context, s *session, o importOptions) error {
 			string(client.Reserved), string(client.Conflict),
 		},
 		call: func(ctx context.Context, namespace string, entries []keylist.Entry) ([]client.Outcome, error) {
-			return s.client.Import(ctx, namespace, mapSlice(entries, func(e keylist.Entry) client.Holding {
+			return s.client.Import(ctx, namespace, each.Map(entries, func(e keylist.Entry) client.Holding {
 				return client.Holding{Key: e.Key, Size: e.Size, Nodes: e.Nodes}
 			}), o.ImportOptions)
 		},

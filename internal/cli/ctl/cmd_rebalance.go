@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -49,11 +50,11 @@ func newProgressJSON(p *placerv1.GetProgressResponse) progressJSON {
 	return progressJSON{
 		Settled: p.GetSettled(), Paused: p.GetPaused(), Stuck: p.GetStuck(), Objects: p.GetObjects(), Bytes: p.GetBytes(),
 		Drops: p.GetDrops(), MoverConnected: p.GetMoverConnected(), Failing: p.GetFailing(),
-		FailingTasks: mapSlice(p.GetFailingTasks(), func(f *placerv1.FailingTask) failingTaskJSON {
+		FailingTasks: each.Map(p.GetFailingTasks(), func(f *placerv1.FailingTask) failingTaskJSON {
 			t := f.GetTask()
 			return failingTaskJSON{wireName(t.GetOp()), t.GetNamespace(), t.GetKey(), t.GetSize(), t.GetNode(), t.GetFrom(), f.GetAttempts(), f.GetCause()}
 		}),
-		Blockers: mapSlice(p.GetBlockers(), newBlockerJSON), Notes: neverNull(p.GetNotes()),
+		Blockers: each.Map(p.GetBlockers(), newBlockerJSON), Notes: neverNull(p.GetNotes()),
 	}
 }
 
@@ -120,8 +121,8 @@ func runRebalanceStatus(ctx context.Context, s *session) error {
 	if p.GetFailing() > 0 {
 		s.printf("Failing  %s", count(p.GetFailing(), "task"))
 	}
-	printSentences(s, "Failing", mapSlice(p.GetFailingTasks(), describeFailingTask))
-	printSentences(s, "Blocked", mapSlice(p.GetBlockers(), describeBlocker))
+	printSentences(s, "Failing", each.Map(p.GetFailingTasks(), describeFailingTask))
+	printSentences(s, "Blocked", each.Map(p.GetBlockers(), describeBlocker))
 	printSentences(s, "Note", p.GetNotes())
 	return nil
 }

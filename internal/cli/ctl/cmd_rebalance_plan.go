@@ -8,6 +8,7 @@ import (
 
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -97,8 +98,8 @@ func runPlan(ctx context.Context, s *session, o planOptions) error {
 	return writeJSON(s.stdout, planJSON{
 		Objects: plan.GetObjects(), Bytes: plan.GetBytes(), Surplus: plan.GetSurplus(),
 		ImbalanceBefore: plan.GetImbalanceBefore(), ImbalanceAfter: plan.GetImbalanceAfter(),
-		Blockers: mapSlice(plan.GetBlockers(), newBlockerJSON), Notes: neverNull(plan.GetNotes()),
-		Nodes: mapSlice(plan.GetNodes(), func(n *placerv1.NodeForecast) nodeForecastJSON {
+		Blockers: each.Map(plan.GetBlockers(), newBlockerJSON), Notes: neverNull(plan.GetNotes()),
+		Nodes: each.Map(plan.GetNodes(), func(n *placerv1.NodeForecast) nodeForecastJSON {
 			return nodeForecastJSON{n.GetName(), n.GetCapacity(), n.GetBytesBefore(), n.GetBytesAfter()}
 		}),
 	})
@@ -124,7 +125,7 @@ func printPlan(s *session, plan *placerv1.ForecastResponse) error {
 	if err := out.flush(); err != nil {
 		return err
 	}
-	printSentences(s, "Blocked", mapSlice(plan.GetBlockers(), describeBlocker))
+	printSentences(s, "Blocked", each.Map(plan.GetBlockers(), describeBlocker))
 	printSentences(s, "Note", plan.GetNotes())
 	return nil
 }

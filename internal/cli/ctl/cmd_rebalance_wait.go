@@ -12,6 +12,7 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/cli"
+	"github.com/placer/placer/internal/each"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -163,9 +164,9 @@ func (j *waitJudge) decide(p *placerv1.GetProgressResponse, own moverState, now 
 
 func blockedError(headline string, p *placerv1.GetProgressResponse) error {
 	const shownTasks = 5
-	lines := append([]string{headline}, mapSlice(p.GetBlockers(), describeBlocker)...)
+	lines := append([]string{headline}, each.Map(p.GetBlockers(), describeBlocker)...)
 	tasks := p.GetFailingTasks()[:min(len(p.GetFailingTasks()), shownTasks)]
-	lines = append(lines, mapSlice(tasks, describeFailingTask)...)
+	lines = append(lines, each.Map(tasks, describeFailingTask)...)
 	if shown := uint64(len(tasks)); p.GetFailing() > shown {
 		lines = append(lines, "and "+count(p.GetFailing()-shown, "more failing task"))
 	}

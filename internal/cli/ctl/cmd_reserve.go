@@ -8,6 +8,7 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/cli/keylist"
+	"github.com/placer/placer/internal/each"
 )
 
 func newReserveCommand(s *session) *cobra.Command {
@@ -71,7 +72,7 @@ func runPlacement(ctx context.Context, s *session, keys keyOptions, place placeF
 			return nil
 		},
 		call: func(ctx context.Context, namespace string, entries []keylist.Entry) ([]client.Placement, error) {
-			return place(ctx, namespace, mapSlice(entries, func(e keylist.Entry) client.Object {
+			return place(ctx, namespace, each.Map(entries, func(e keylist.Entry) client.Object {
 				return client.Object{Key: e.Key, Size: e.Size}
 			}))
 		},

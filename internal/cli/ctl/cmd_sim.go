@@ -17,6 +17,7 @@ import (
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/sim"
 	"github.com/placer/placer/internal/sim/chart"
 )
@@ -164,7 +165,7 @@ func nameList[Name ~string](text string) (names []Name) {
 }
 
 func joinNames[Name ~string](names []Name) string {
-	return strings.Join(mapSlice(names, func(name Name) string { return string(name) }), ",")
+	return strings.Join(each.Map(names, func(name Name) string { return string(name) }), ",")
 }
 
 func decimals(value float64, digits int) string { return strconv.FormatFloat(value, 'f', digits, 64) }

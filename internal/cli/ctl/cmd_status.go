@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -74,7 +75,7 @@ func runStatus(ctx context.Context, s *session) error {
 			Cluster: status.GetCluster(), Objects: status.GetObjects(), Bytes: status.GetBytes(), Imbalance: status.GetImbalance(),
 			Pending: status.GetPending(), Drops: status.GetDrops(), Replicas: status.GetReplicas(),
 			ManagedReplicas: status.GetManagedReplicas(), ManagedObjects: status.GetManagedObjects(), ManagedBytes: status.GetManagedBytes(),
-			Nodes: mapSlice(status.GetNodes(), newNodeJSON), Warnings: neverNull(status.GetWarnings()),
+			Nodes: each.Map(status.GetNodes(), newNodeJSON), Warnings: neverNull(status.GetWarnings()),
 			Unreadable: status.GetUnreadable(), Short: status.GetShort(), Unconfirmed: status.GetUnconfirmed(), Extra: status.GetExtra(),
 			Survives: survivesJSON{survives.GetNodes(), survives.GetHosts(), survives.GetZones(), survives.GetEtcdMembers()},
 			Etcd:     etcdJSON{etcd.GetUsedBytes(), etcd.GetQuotaBytes(), etcd.GetMembers(), etcd.GetAnswering()},

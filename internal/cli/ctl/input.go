@@ -12,6 +12,7 @@ import (
 
 	"github.com/placer/placer/internal/cli/exit"
 	"github.com/placer/placer/internal/cli/keylist"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 )
@@ -217,5 +218,5 @@ func (b *batches) next(ctx context.Context) (batch piece) {
 }
 
 func entryKeys(entries []keylist.Entry) []string {
-	return mapSlice(entries, func(e keylist.Entry) string { return e.Key })
+	return each.Map(entries, func(e keylist.Entry) string { return e.Key })
 }

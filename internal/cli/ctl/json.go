@@ -33,13 +33,4 @@ func appendJSONString(out []byte, text string) []byte {
 	return append(append(append(out, '"'), text...), '"')
 }
 
-// mapSlice never returns nil, which JSON would show as null.
-func mapSlice[In, Out any](in []In, f func(In) Out) []Out {
-	out := make([]Out, len(in))
-	for i, v := range in {
-		out[i] = f(v)
-	}
-	return out
-}
-
 func neverNull(texts []string) []string { return append([]string{}, texts...) }

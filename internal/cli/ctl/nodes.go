@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli/exit"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -39,7 +40,7 @@ func (s *session) nodeNames(ctx context.Context) (nodeNames, error) {
 	if err != nil {
 		return nil, err
 	}
-	names := mapSlice(status.GetNodes(), (*placerv1.Node).GetName)
+	names := each.Map(status.GetNodes(), (*placerv1.Node).GetName)
 	slices.Sort(names)
 	return names, nil
 }
