@@ -1,7 +1,7 @@
 // Package files keeps files as content-defined chunks in a managed namespace.
 //
 // A file is a manifest, a tree of index pages and the chunks at its leaves. All
-// are immutable objects. docs/files.md gives their formats, and says why puts,
+// are immutable objects. docs/formats.md gives their formats, and says why puts,
 // removals and collections need no lock.
 package files
 

@@ -2,7 +2,7 @@
 //
 // Small objects are appended to shared segments, and each large one has a file.
 // Both describe themselves and are checked block by block. The index is in
-// memory, and is rebuilt from the disk at each start. docs/store.md has the layout.
+// memory, and is rebuilt from the disk at each start. docs/formats.md has the layout.
 package disk
 
 import (

@@ -51,7 +51,7 @@ func TestTheGrpcurlCommands(t *testing.T) {
 	if _, err := exec.LookPath("grpcurl"); err != nil {
 		t.Skip("grpcurl is not installed")
 	}
-	if out := runBlock(t, "docs/integrating.md", "## gRPC"); !strings.Contains(out, "STATUS_RESERVED") || !strings.Contains(out, "STATE_PENDING") {
+	if out := runBlock(t, "docs/guide.md", "## gRPC"); !strings.Contains(out, "STATUS_RESERVED") || !strings.Contains(out, "STATE_PENDING") {
 		t.Errorf("it printed:\n%s", out)
 	}
 }

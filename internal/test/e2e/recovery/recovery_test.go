@@ -1,6 +1,6 @@
 //go:build unix && long
 
-// Package recovery_test follows docs/recovery.md on the built programs.
+// Package recovery_test follows docs/operations.md on the built programs.
 package recovery_test
 
 import (
