@@ -26,6 +26,8 @@ const (
 	// chance is how long a fault waits for its moment.
 	chance = 15 * time.Second
 	poll   = 100 * time.Millisecond
+	// firstChunks are written before the clients start.
+	firstChunks = 24
 )
 
 // traffic is what clients must hear before the faults, and anew after them. Less fails the run.
@@ -143,6 +145,11 @@ func (r *run) setUp() {
 			return err
 		})
 	}
+	// Without these, the join and the drain would often find no chunk to move.
+	r.keyspaces[chunks].picks.Store(firstChunks * picksPerKey)
+	r.await("writing the first chunks", func(ctx context.Context) error {
+		return r.operatorFor(blow{}).write(ctx, chunks, r.keyspaces[chunks].keys()[:firstChunks])
+	})
 	if r.plan.has(rewriteCrash) {
 		r.await("loading ballast", func(ctx context.Context) error {
 			_, err := r.operator.client.Place(ctx, ballast, r.ballast("kept"))
