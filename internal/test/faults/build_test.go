@@ -59,7 +59,7 @@ func (o overlay) stepClocks(t *testing.T) overlay {
 		path = strings.TrimSpace(path)
 		if text := o.read(t, path); clockReading.MatchString(text) {
 			text = clockReading.ReplaceAllString(text, "steppedclock.$1")
-			text = packageClause.ReplaceAllString(text, `$0; import steppedclock "`+module+`/internal/faults/clock"`)
+			text = packageClause.ReplaceAllString(text, `$0; import steppedclock "`+module+`/internal/test/faults/clock"`)
 			o[path] = text + "\nvar _, _ = time.Now, steppedclock.Now\n"
 		}
 	}

@@ -65,9 +65,9 @@ var faults = map[string]strike{
 
 // briskFaults need a plan whose homes are busy enough to keep journals.
 var briskFaults = map[string]strike{
-	"kill -9 at a step of a journal or a shared txn": atBriskStep(killed),
-	"SIGSTOP at a step of a journal or a shared txn": atBriskStep(stopped),
-	"a journal's or a shared txn outlives its caller": func(ctx context.Context, r *run, b blow) string {
+	"kill -9 at a step of a journal": atBriskStep(killed),
+	"SIGSTOP at a step of a journal": atBriskStep(stopped),
+	"a journal's txn outlives its caller": func(ctx context.Context, r *run, b blow) string {
 		return late(briskStep(b))(ctx, r, b)
 	},
 }

@@ -41,12 +41,6 @@ var (
 			symptoms: []string{"break the model", "is named as a holder", "the log is damaged", "has lost writes"},
 		},
 		{
-			name:     "a shared txn counts whatever etcd says",
-			edits:    []edit{{"internal/directory/proposal.go", "return response.GetSucceeded(), err", "return response != nil, err"}},
-			blows:    []blow{{fault: peerCut, hold: 6 * time.Second}},
-			symptoms: []string{"break the model", "is named as a holder", "the log is damaged", "has lost writes"},
-		},
-		{
 			name: "drop before recording",
 			edits: []edit{{"internal/rebalance/lease.go", "tasks = append(tasks, e.describe(p.partition, p.lane, p.object))", `$0
 				if drop := tasks[len(tasks)-1]; p.task.Replaces != 0 && !drop.Managed {
@@ -107,7 +101,7 @@ func TestMutants(t *testing.T) {
 	t.Run("acknowledge before syncing", func(t *testing.T) {
 		const test = "TestPowerLossAtEveryStep"
 		sources := overlay{}.apply(t, []edit{noSync})
-		out, _ := exec.CommandContext(t.Context(), "go", "test", sources.flag(t), "-run", test, module+"/internal/store").CombinedOutput()
+		out, _ := exec.CommandContext(t.Context(), "go", "test", sources.flag(t), "-run", test, module+"/internal/objects/disk").CombinedOutput()
 		if !strings.Contains(string(out), "--- FAIL: "+test) {
 			t.Fatalf("it was not caught:\n%s", out)
 		}

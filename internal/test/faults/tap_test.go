@@ -39,13 +39,11 @@ const (
 	journaling step = "entry"
 	closing    step = "closing"
 	folding    step = "fold"
-	// sharing is a node's txn for the homes that it has asked.
-	sharing step = "shared txn"
 )
 
 var (
 	rewriteSteps = []step{claiming, firstPart, laterPart, switching, trimming}
-	briskSteps   = []step{opening, journaling, closing, folding, sharing}
+	briskSteps   = []step{opening, journaling, closing, folding}
 )
 
 func stepsOf(txn *etcdserverpb.TxnRequest) (steps []step) {
@@ -81,9 +79,6 @@ func stepsOf(txn *etcdserverpb.TxnRequest) (steps []step) {
 		return []step{trimming}
 	default:
 		return nil
-	}
-	if len(txn.GetFailure()) == 0 {
-		steps = append(steps, sharing)
 	}
 	return append(steps, appending)
 }
