@@ -100,7 +100,7 @@ func invalid(format string, args ...any) error {
 // failureAt translates a gRPC error from the node at addr.
 func failureAt(addr string, err error) *failure {
 	s := status.Convert(err)
-	f := &failure{code: s.Code(), message: s.Message(), incomplete: s.Code() == codes.FailedPrecondition && rpc.ErrorInfo(err).GetReason() == rpc.Unadopted}
+	f := &failure{code: s.Code(), message: s.Message(), incomplete: s.Code() == codes.FailedPrecondition && rpc.ErrorInfo(err).GetReason() == rpc.ReasonUnadopted}
 	if errors.Is(f, ErrUnavailable) {
 		f.message = addr + ": " + f.message
 	}
@@ -111,4 +111,4 @@ func failureAt(addr string, err error) *failure {
 }
 
 // notApplied reports whether the server vouched that the call changed nothing.
-func notApplied(err error) bool { return rpc.ErrorInfo(err).GetReason() == rpc.NotApplied }
+func notApplied(err error) bool { return rpc.ErrorInfo(err).GetReason() == rpc.ReasonNotApplied }

@@ -38,8 +38,8 @@ type failover struct {
 	pin     *pin
 	// current is where the next call starts.
 	current atomic.Int32
-	// ballot is the cluster's, as far as the client knows, or the one that it wants.
-	ballot atomic.Uint64
+	// fencing token is the cluster's, as far as the client knows, or the one that it wants.
+	fencingToken atomic.Uint64
 }
 
 // safeToRepeat marks a call that is idempotent although its method is not.
@@ -53,7 +53,7 @@ func (f *failover) Invoke(ctx context.Context, method string, request, response 
 	var earlier doubt
 	err := f.unary(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
 		var reached peer.Peer // stays empty unless the call was sent
-		err = balloted{f, n.conn}.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
+		err = fenced{f, n.conn}.Invoke(ctx, method, request, response, append(slices.Clip(opts), grpc.Peer(&reached))...)
 		earlier.note(err)
 		return err == nil || reached.Addr == nil || notApplied(err) || marked || idempotent(method), err
 	})

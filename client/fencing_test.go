@@ -109,14 +109,14 @@ func TestAWriteThatWasSentTwiceCannotUndoADelete(t *testing.T) {
 			if got, err := c.Delete(ctx, name, []string{"key"}, client.DeleteOptions{}); err != nil || got[0].Status != client.Deleted {
 				t.Fatalf("got %v, %v", got, err)
 			}
-			if err := s.wake(); err == nil || !strings.Contains(err.Error(), "ballot is below") {
+			if err := s.wake(); err == nil || !strings.Contains(err.Error(), "fencing token is below") {
 				t.Errorf("the late call gave %v", err)
 			}
 			if got, err := c.Locate(ctx, name, []string{"key"}); err != nil || got[0].State != client.StateMissing {
 				t.Errorf("the deleted key is %+v, %v", got, err)
 			}
 			if err := write(ctx, cluster.Client(), name); err != nil {
-				t.Errorf("a client that has not heard of the new ballot: %v", err)
+				t.Errorf("a client that has not heard of the new fencing token: %v", err)
 			}
 			// This one cannot be sent twice, so it must not be refused once.
 			if _, err := cluster.Client().Put(ctx, "piped", "key", io.MultiReader(bytes.NewReader(make([]byte, 2<<20))), client.PutOptions{}); err != nil {
@@ -128,18 +128,18 @@ func TestAWriteThatWasSentTwiceCannotUndoADelete(t *testing.T) {
 
 func errorOf[T any](_ T, err error) error { return err }
 
-func TestABallotThatCannotBeRightIsRefused(t *testing.T) {
+func TestAFencingTokenThatCannotBeRightIsRefused(t *testing.T) {
 	t.Parallel()
 	conn := testcluster.Start(t, 1, node.Config{}).Client().Conn()
-	for _, ballot := range []string{"soon", "-1", "18446744073709551615"} {
+	for _, fencingToken := range []string{"soon", "-1", "18446744073709551615"} {
 		// The Batch stream passes the caller's header on as it is.
-		stream, err := placerv1.NewPlacerServiceClient(conn).Batch(metadata.AppendToOutgoingContext(t.Context(), "placer-ballot", ballot))
+		stream, err := placerv1.NewPlacerServiceClient(conn).Batch(metadata.AppendToOutgoingContext(t.Context(), "placer-ballot", fencingToken))
 		if err != nil {
 			t.Fatal(err)
 		}
 		err = errors.Join(stream.Send(&placerv1.BatchRequest{Call: &placerv1.BatchRequest_Place{Place: new(placerv1.PlaceRequest)}}), errorOf(stream.Recv()))
-		if !errors.Is(err, client.ErrInvalid) || !strings.Contains(err.Error(), ballot) {
-			t.Errorf("the ballot %s gave %v", ballot, err)
+		if !errors.Is(err, client.ErrInvalid) || !strings.Contains(err.Error(), fencingToken) {
+			t.Errorf("the fencing token %s gave %v", fencingToken, err)
 		}
 	}
 }
@@ -158,14 +158,14 @@ func (s *seekerWithHook) Read(p []byte) (int, error) {
 	return n, err
 }
 
-func TestALongPutEndsAlthoughTheBallotRisesDuringEachUpload(t *testing.T) {
+func TestALongPutEndsAlthoughTheFencingTokenRisesDuringEachUpload(t *testing.T) {
 	t.Parallel()
 	ctx, cluster := t.Context(), testcluster.Start(t, 1, node.Config{})
 	// It is longer than a stream buffers, so the node has begun with it before it ends.
 	registry, data, passes := cluster.Nodes[0].Backend().Registry, bytes.Repeat([]byte("long"), 2<<20), 0
 	result, err := cluster.Client().Put(ctx, "", "key", &seekerWithHook{bytes.NewReader(data), func() {
 		passes++
-		if err := registry.RaiseBallot(ctx, registry.View().Ballot+1); err != nil {
+		if err := registry.RaiseFencingToken(ctx, registry.View().FencingToken+1); err != nil {
 			t.Error(err)
 		}
 	}}, client.PutOptions{})

@@ -47,7 +47,7 @@ func merged[In, Out any](ctx context.Context, c *Client, lanes *coalesce.Lanes[r
 	var failed error
 	shared := c.mayMerge(ctx)
 	err = c.conn.unary(ctx, func(ctx context.Context, n node) (repeatable bool, err error) {
-		send := func(ctx context.Context, items []In) (Out, error) { return call(ctx, balloted{c.conn, n.conn}, items) }
+		send := func(ctx context.Context, items []In) (Out, error) { return call(ctx, fenced{c.conn, n.conn}, items) }
 		if shared {
 			reply, err = lanes.Do(ctx, route{n, namespace}, items, send)
 		} else {

@@ -15,8 +15,8 @@ import (
 	"google.golang.org/grpc/metadata"
 
 	"github.com/placer/placer/internal/each"
-	"github.com/placer/placer/internal/rpc/ballot"
 	"github.com/placer/placer/internal/rpc/buffers"
+	"github.com/placer/placer/internal/rpc/fencing"
 	"github.com/placer/placer/internal/wait"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -25,7 +25,7 @@ const (
 	// An object up to this size goes in one message, and with others if there are any.
 	smallObject = 1<<20 - 1<<16
 	pieceBytes  = 256 << 10
-	// mostRefusals of its ballot are not charged to a put's time.
+	// mostRefusals of its fencing token are not charged to a put's time.
 	mostRefusals = 4
 )
 
@@ -83,15 +83,15 @@ func (c *Client) putLarge(ctx context.Context, namespace, key string, head []byt
 	var giveUp time.Time
 	var earlier doubt
 	for refusals := 0; ; {
-		// Bytes that are sent only once need no ballot, and could not answer a refusal of it.
-		sending, used := ctx, c.conn.ballot.Load()
+		// Bytes that are sent only once need no fencing token, and could not answer a refusal of it.
+		sending, used := ctx, c.conn.fencingToken.Load()
 		if repeatable {
-			sending = ballot.With(ctx, used)
+			sending = fencing.WithToken(ctx, used)
 		}
 		start := bytes.NewReader(head)
 		result, err := c.putStream(sending, namespace, key, io.MultiReader(start, r), opts)
 		untouched := start.Len() > 0 // r has not been read any further
-		refused := repeatable && c.conn.outvoted(used, err)
+		refused := repeatable && c.conn.staleToken(used, err)
 		if !refused || refusals == mostRefusals {
 			if giveUp.IsZero() {
 				giveUp = time.Now().Add(c.conn.timeout)
@@ -99,14 +99,14 @@ func (c *Client) putLarge(ctx context.Context, namespace, key string, head []byt
 			if !repeatable && !untouched || !worthRepeating(ctx, err, giveUp) {
 				return result, earlier.settle(ctx, c.conn, namespace, err)
 			}
-			earlier.note(ballot.Mark(err, used, start.Len() < len(head)))
+			earlier.note(fencing.Mark(err, used, start.Len() < len(head)))
 		} else {
 			refusals++
 		}
 		if untouched {
 			continue
 		}
-		// With size and checksum the node reserves at once, and not after a long upload during which the ballot may rise again.
+		// With size and checksum the node reserves at once, and not after a long upload during which the fencing token may rise again.
 		if refused && (opts.Size == 0 || opts.Checksum == Checksum{}) {
 			if opts, err = measure(head, r.(io.ReadSeeker), rest, opts); err != nil {
 				return result, fmt.Errorf("reading %q: %w", key, err)

@@ -9,41 +9,41 @@ import (
 	"github.com/placer/placer/internal/format"
 )
 
-const ballotFormat = 1
+const fencingTokenFormat = 1
 
-// The ballot has a key of its own, so that nodes which do not know it can still read and write the map.
-func (r *Registry) ballotKey() string { return r.Prefix() + "ballot" }
+// The fencing token has a key of its own, so that nodes which do not know it can still read and write the map.
+func (r *Registry) fencingTokenKey() string { return r.Prefix() + "ballot" }
 
-func (r *Registry) decodeBallot(encoded []byte) (uint64, error) {
+func (r *Registry) decodeFencingToken(encoded []byte) (uint64, error) {
 	var stored struct {
-		Ballot uint64 `json:"ballot"`
+		FencingToken uint64 `json:"ballot"`
 	}
 	if encoded == nil {
 		return 0, nil
 	}
-	err := format.DecodeJSON(r.ballotKey(), encoded, ballotFormat, &stored)
-	return stored.Ballot, err
+	err := format.DecodeJSON(r.fencingTokenKey(), encoded, fencingTokenFormat, &stored)
+	return stored.FencingToken, err
 }
 
-// RaiseBallot returns once no write with a ballot below least can take effect.
+// RaiseFencingToken returns once no write with a fencing token below least can take effect.
 // It stores the map anew, which fails every txn that was planned before. It is
 // safe to repeat.
-func (r *Registry) RaiseBallot(ctx context.Context, least uint64) error {
-	if r.View().Ballot >= least {
+func (r *Registry) RaiseFencingToken(ctx context.Context, least uint64) error {
+	if r.View().FencingToken >= least {
 		return nil
 	}
-	// Calls that want the same ballot queue here, and all but the first find it done.
+	// Calls that want the same fencing token queue here, and all but the first find it done.
 	if err := r.takeTurn(ctx); err != nil {
 		return err
 	}
 	defer r.endTurn()
-	for view := r.View(); view.Ballot < least; {
+	for view := r.View(); view.FencingToken < least; {
 		if err := r.Refusal(); err != nil {
 			return err
 		}
 		next := view.Clone()
 		next.Version++
-		put := clientv3.OpPut(r.ballotKey(), fmt.Sprintf(`{"format":%d,"ballot":%d}`, ballotFormat, least))
+		put := clientv3.OpPut(r.fencingTokenKey(), fmt.Sprintf(`{"format":%d,"ballot":%d}`, fencingTokenFormat, least))
 		_, err := r.store(ctx, next, r.Guard(view), put)
 		if err == nil {
 			view, err = r.refresh(ctx)

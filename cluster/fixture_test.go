@@ -77,7 +77,7 @@ func TestVersion2Opens(t *testing.T) {
 				ReturnedAt: 4, RolledBackAt: 5, HasDropped: true, FileSystem: "803", Rejoined: true, Replace: 2, Etcd: 99,
 			},
 		},
-		Epochs: map[placement.Namespace]uint64{"chunks": 4}, VoidEpoch: 4, Fence: 8,
+		Epochs: map[placement.Namespace]uint64{"chunks": 4}, VoidEpoch: 4, CollectionFence: 8,
 	}
 	if !reflect.DeepEqual(d.lastMap.Map, want) {
 		t.Errorf("map %+v\nwant %+v", d.lastMap.Map, want)

@@ -46,8 +46,8 @@ type Map struct {
 	Epochs map[placement.Namespace]uint64 `json:"epochs,omitempty"`
 	// VoidEpoch is the highest epoch at the last recovery, which may have lost its stamps. New epochs are above it.
 	VoidEpoch uint64 `json:"void_epoch,omitempty"`
-	// Fence rises when a collector gives up on a writer, so that the writer's late manifest is refused.
-	Fence uint64 `json:"fence,omitempty"`
+	// CollectionFence rises when a collector gives up on a writer, so that the writer's late manifest is refused.
+	CollectionFence uint64 `json:"fence,omitempty"`
 }
 
 // Settings are what an operator may change while the cluster runs.

@@ -15,15 +15,17 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/placement"
+
+	"github.com/placer/placer/internal/rpc/errkind"
 )
 
 var (
 	// ErrWrongEtcd means that etcd is not as this node left it: it is empty,
 	// another cluster's, or behind. The node must not write.
-	ErrWrongEtcd = errors.New("this node refuses to use its etcd")
+	ErrWrongEtcd = errkind.NeedsOperator.New("this node refuses to use its etcd")
 	// ErrRejected means that a change to the map, or a node's wish to join, was
 	// refused for a reason that trying again will not cure.
-	ErrRejected = errors.New("rejected")
+	ErrRejected = errkind.Invalid.New("rejected")
 
 	errNoCluster = errors.New("etcd holds no such cluster yet")
 )
@@ -39,9 +41,9 @@ func reject(format string, args ...any) error { return rejection{fmt.Errorf(form
 type View struct {
 	*Map
 	Topology *placement.Topology
-	// Ballot is the lowest with which a write may begin a life; see [Registry.RaiseBallot].
-	Ballot uint64
-	token  string
+	// FencingToken is the lowest with which a write may begin a life; see [Registry.RaiseFencingToken].
+	FencingToken uint64
+	token        string
 }
 
 // Registry is a node's access to the map in etcd. It is safe for concurrent use.
@@ -159,7 +161,7 @@ func (r *Registry) endTurn() { <-r.turn }
 
 func (r *Registry) refresh(ctx context.Context) (*View, error) {
 	known := r.View()
-	read := []clientv3.Op{clientv3.OpGet(r.mapKey()), clientv3.OpGet(r.tokenKey()), clientv3.OpGet(r.ballotKey())}
+	read := []clientv3.Op{clientv3.OpGet(r.mapKey()), clientv3.OpGet(r.tokenKey()), clientv3.OpGet(r.fencingTokenKey())}
 	txn := r.etcd.Txn(ctx).Then(read...)
 	if known != nil {
 		txn = r.etcd.Txn(ctx).If(r.Guard(known)).Else(read...)
@@ -193,7 +195,7 @@ func (r *Registry) refresh(ctx context.Context) (*View, error) {
 }
 
 // accept makes encoded the current map, if it continues what this node knows.
-func (r *Registry) accept(encoded []byte, token string, encodedBallot []byte) error {
+func (r *Registry) accept(encoded []byte, token string, encodedFencingToken []byte) error {
 	own := r.dir.who()
 	bound := own.Cluster != ""
 	if known := r.View(); known != nil {
@@ -215,7 +217,7 @@ func (r *Registry) accept(encoded []byte, token string, encodedBallot []byte) er
 	if token != stored.Token { // every guard would fail, and be tried again for ever
 		return r.wrongEtcd("is damaged: %s does not hold the token that is in %s", r.tokenKey(), r.mapKey())
 	}
-	ballot, err := r.decodeBallot(encodedBallot)
+	fencingToken, err := r.decodeFencingToken(encodedFencingToken)
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrWrongEtcd, err)
 	}
@@ -252,7 +254,7 @@ func (r *Registry) accept(encoded []byte, token string, encodedBallot []byte) er
 	if last != nil && stored.Era > last.Era {
 		r.fenced = nil
 	}
-	r.view = &View{Map: stored.Map, Topology: topology, Ballot: ballot, token: stored.Token}
+	r.view = &View{Map: stored.Map, Topology: topology, FencingToken: fencingToken, token: stored.Token}
 	close(r.changed)
 	r.changed = make(chan struct{})
 	return nil

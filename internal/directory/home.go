@@ -21,12 +21,13 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/etcdlog"
+	"github.com/placer/placer/internal/rpc/errkind"
 	"github.com/placer/placer/placement"
 )
 
 var (
 	// ErrNoSpace means that etcd has reached its quota.
-	ErrNoSpace = errors.New("etcd is out of space")
+	ErrNoSpace = errkind.Exhausted.New("etcd is out of space")
 
 	errStopping = errors.New("the node is stopping")
 )

@@ -184,7 +184,7 @@ func TestAnEntryWhoseAnswerIsLostCountsOnce(t *testing.T) {
 		"nothing":     func() error { return nil },
 		"a fold":      func() error { return b.failure(Locate, digests(1000, 10)...) },
 		"a next life": func() error { return b.failure(Place, item("k")) },
-		"a new map":   func() error { return b.Registry.RaiseBallot(t.Context(), b.Registry.View().Ballot+1) },
+		"a new map":   func() error { return b.Registry.RaiseFencingToken(t.Context(), b.Registry.View().FencingToken+1) },
 	}
 	for what, happen := range meanwhile {
 		for _, opening := range []bool{true, false} {

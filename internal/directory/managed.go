@@ -50,7 +50,7 @@ func (s *step) commitManaged() Status {
 
 // pastFence reports whether a put is too late to store its object.
 func (s *step) pastFence() bool {
-	return s.item.BeforeFence != 0 && s.View.Fence >= s.item.BeforeFence && StatusOf(s.r) != Stored
+	return s.item.BeforeFence != 0 && s.View.CollectionFence >= s.item.BeforeFence && StatusOf(s.r) != Stored
 }
 
 func (s *step) have() Status {

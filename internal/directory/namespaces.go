@@ -2,20 +2,20 @@ package directory
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/internal/rpc/errkind"
 	"github.com/placer/placer/placement"
 )
 
 // ErrWrongKind means that a managed namespace was used as an external one, or the reverse.
-var ErrWrongKind = errors.New("a namespace is managed or external for good, from its first use")
+var ErrWrongKind = errkind.Invalid.New("a namespace is managed or external for good, from its first use")
 
 // ErrTooManyNamespaces refuses the first write to one namespace too many.
-var ErrTooManyNamespaces = fmt.Errorf("a cluster has at most %d namespaces", maxNamespaces)
+var ErrTooManyNamespaces = errkind.Exhausted.New(fmt.Sprintf("a cluster has at most %d namespaces", maxNamespaces))
 
 const (
 	namespaceFormat = 1

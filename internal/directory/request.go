@@ -54,8 +54,8 @@ const (
 	Forgotten
 	Full
 	Unavailable
-	// Outvoted means that nothing was done, since the request's ballot is too low.
-	Outvoted
+	// StaleToken means that nothing was done, since the request's fencing token is too low.
+	StaleToken
 	Confirmed
 )
 
@@ -71,8 +71,8 @@ type Request struct {
 	DryRun, Adopt bool
 	// Managed says that placer keeps the bytes. Locate and Delete serve both kinds without it.
 	Managed bool
-	// Ballot, if set, voids the request once the cluster's is higher.
-	Ballot *uint64
+	// FencingToken, if set, voids the request once the cluster's is higher.
+	FencingToken *uint64
 }
 
 // Item is a key, with whichever other fields the verb needs.
@@ -84,7 +84,7 @@ type Item struct {
 	// Checksum is for managed objects. To reserve one, Generation may name a
 	// pending life to give up, and Nodes those to avoid.
 	Checksum []byte
-	// BeforeFence, if not 0, makes a managed reserve or commit Stale once the cluster's fence has reached it.
+	// BeforeFence, if not 0, makes a managed reserve or commit Stale once the map's collection fence has reached it.
 	BeforeFence uint64
 }
 
@@ -181,8 +181,8 @@ func (h *Home) editFor(ctx context.Context, request *Request, places []int32, an
 		Once: !request.Verb.Repeatable(),
 		Change: func(d *Draft, n int, r *record.Record) bool {
 			s, i := &d.step, places[n]
-			if request.Ballot != nil && *request.Ballot < d.View.Ballot {
-				answers[i] = Result{Status: Outvoted}
+			if request.FencingToken != nil && *request.FencingToken < d.View.FencingToken {
+				answers[i] = Result{Status: StaleToken}
 				return false
 			}
 			*s = step{Draft: d, request: request, item: &request.Items[i], r: r}

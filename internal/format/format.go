@@ -3,12 +3,13 @@ package format
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
+
+	"github.com/placer/placer/internal/rpc/errkind"
 )
 
 // ErrNewer marks data that a later release wrote.
-var ErrNewer = errors.New("upgrade placer on this node")
+var ErrNewer = errkind.NeedsOperator.New("upgrade placer on this node")
 
 // Check accepts versions from 1 to newest. what names the format.
 func Check(what string, version, newest uint64) error {

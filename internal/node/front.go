@@ -30,7 +30,6 @@ import (
 	"github.com/placer/placer/internal/rpc/connlimit"
 	"github.com/placer/placer/internal/rpc/line"
 	"github.com/placer/placer/internal/rpc/peerpb"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -174,7 +173,7 @@ func (n *Node) newGRPCServer(first ...grpc.ServerOption) *grpc.Server {
 			if err := n.admit(stream.Context(), info.FullMethod); err != nil {
 				return err
 			}
-			return rpcerr.Status(handle(service, stream))
+			return rpc.Status(handle(service, stream))
 		}),
 	)...)
 }
@@ -187,7 +186,7 @@ func (n *Node) serveCall(ctx context.Context, in any, info *grpc.UnaryServerInfo
 	ctx, cancel := context.WithTimeout(ctx, timeToAnswer(ctx))
 	defer cancel()
 	out, err := handle(ctx, in)
-	return out, rpcerr.Status(err)
+	return out, rpc.Status(err)
 }
 
 // timeToAnswer ends a little before the caller's deadline, so that the caller
@@ -216,7 +215,7 @@ func (n *Node) admit(ctx context.Context, method string) error {
 		cancel()
 	}
 	if err := n.unready(); err != nil && !n.readsFromDisks(method) {
-		return rpcerr.Untouched(err)
+		return rpc.NotApplied(err)
 	}
 	if !strings.HasPrefix(method, "/placer.peer.") {
 		return n.checkCluster(ctx, false)
@@ -239,7 +238,7 @@ func (n *Node) checkCluster(ctx context.Context, required bool) error {
 		return nil
 	}
 	if own := n.backend.Registry.LastKnown(); own != nil && !slices.Contains(meant, own.ID) {
-		return rpcerr.Untouched(errors.New("this address now belongs to a node of another cluster"))
+		return rpc.NotApplied(errors.New("this address now belongs to a node of another cluster"))
 	}
 	return nil
 }

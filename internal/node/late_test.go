@@ -58,7 +58,7 @@ func TestAShareThatReachesItsHomeLateCannotUndoADelete(t *testing.T) {
 		return errors.New("the second node is no home yet")
 	})
 
-	// A caller without a ballot of its own, as in any language.
+	// A caller without a fencing token of its own, as in any language.
 	conn, err := grpc.NewClient(cluster.Addrs()[0], router.DialOptions()...)
 	if err != nil {
 		t.Fatal(err)

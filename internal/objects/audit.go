@@ -16,8 +16,8 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -59,7 +59,7 @@ func (k *Keeper) Check(ctx context.Context, in *placerv1.CheckObjectsRequest, se
 					return nil
 				}
 				return sendInTurn(&placerv1.CheckObjectsResponse{Findings: []*placerv1.ObjectFinding{
-					{Kind: "unchecked", Node: m.Name, Message: status.Convert(rpcerr.Status(err)).Message()},
+					{Kind: "unchecked", Node: m.Name, Message: status.Convert(rpc.Status(err)).Message()},
 				}})
 			})
 		}
@@ -213,7 +213,7 @@ func (a *audit) examine(ctx context.Context, suspects []disk.Name) error {
 			a.examined = map[disk.Name]bool{}
 		}
 		a.examined[f.Name] = true
-		a.find(f.kind(), f.Name, status.Convert(rpcerr.Status(f.cause)).Message(), f.action)
+		a.find(f.kind(), f.Name, status.Convert(rpc.Status(f.cause)).Message(), f.action)
 	})
 }
 

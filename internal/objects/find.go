@@ -16,8 +16,8 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
@@ -127,7 +127,7 @@ func (k *Keeper) locate(ctx context.Context, request *directory.Request, thoroug
 	for _, item := range request.Items {
 		result, found := s.found[item.Key]
 		if !found {
-			return Located{}, unknowable{status.Convert(rpcerr.Status(away)), item.Key, !s.unanswered}
+			return Located{}, unknowable{status.Convert(rpc.Status(away)), item.Key, !s.unanswered}
 		}
 		results = append(results, result)
 	}

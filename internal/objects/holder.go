@@ -13,8 +13,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
@@ -113,7 +113,7 @@ func storeError(err error) error {
 	case errors.Is(err, disk.ErrFull):
 		return status.Error(codes.ResourceExhausted, err.Error())
 	case errors.Is(err, disk.ErrMismatch):
-		return rpcerr.Invalid("%v", err)
+		return rpc.Invalid("%v", err)
 	default:
 		return err
 	}
@@ -203,12 +203,12 @@ func (h Holder) read(in *peerpb.ReadRequest, travels bool) (*peerpb.ReadResponse
 			return nil, err
 		}
 		if r.GetLength() > room {
-			return nil, rpcerr.Invalid("a read takes at most %d bytes", readBytes)
+			return nil, rpc.Invalid("a read takes at most %d bytes", readBytes)
 		}
 		room -= r.GetLength()
 		piece := new(peerpb.Piece)
 		if piece.Data, err = h.readOwn(name, r); err != nil {
-			if piece.Failure, piece.Bad = status.Convert(rpcerr.Status(err)).Message(), isBad(err); piece.Bad {
+			if piece.Failure, piece.Bad = status.Convert(rpc.Status(err)).Message(), isBad(err); piece.Bad {
 				h.suspect(name)
 			}
 		}
@@ -270,4 +270,4 @@ func (h Holder) Describe(_ context.Context, in *peerpb.DescribeRequest) (*peerpb
 }
 
 // errorOn names the node in what it said.
-func errorOn(m *cluster.Member, err error) error { return rpcerr.From(m.Name, err) }
+func errorOn(m *cluster.Member, err error) error { return rpc.FromNode(m.Name, err) }

@@ -14,7 +14,7 @@ import (
 	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
@@ -91,7 +91,7 @@ func answer(a *rebalance.Answer, err error) {
 	if err == nil {
 		a.Result = rebalance.Done
 	} else {
-		a.Cause = status.Convert(rpcerr.Status(err)).Message()
+		a.Cause = status.Convert(rpc.Status(err)).Message()
 	}
 }
 

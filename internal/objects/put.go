@@ -72,7 +72,7 @@ func (p *put) note(m *cluster.Member, superseded bool, err error) {
 type Blob struct {
 	Key  placement.Key
 	Data []byte
-	// BeforeFence, if not 0, makes the put Stale once the cluster's fence has reached it.
+	// BeforeFence, if not 0, makes the put Stale once the map's collection fence has reached it.
 	BeforeFence uint64
 }
 

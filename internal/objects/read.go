@@ -17,8 +17,8 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
@@ -58,7 +58,7 @@ func (k *Keeper) Find(ctx context.Context, namespace placement.Namespace, keys [
 		if objects[i] != nil {
 			objects[i].Unconfirmed = located.Unconfirmed
 		} else if located.View.Recovering {
-			return nil, rpcerr.Recovering(codes.FailedPrecondition, fmt.Sprintf("nobody can say yet whether key %q exists", key))
+			return nil, Recovering(codes.FailedPrecondition, fmt.Sprintf("nobody can say yet whether key %q exists", key))
 		}
 	}
 	return objects, nil
@@ -67,7 +67,7 @@ func (k *Keeper) Find(ctx context.Context, namespace placement.Namespace, keys [
 func (k *Keeper) objectAt(name disk.Name, r directory.Result, view *cluster.View) (*Object, error) {
 	switch {
 	case r.Status != directory.Missing && len(r.Checksum) != len(disk.Checksum{}):
-		return nil, rpcerr.Invalid("your own store keeps the bytes of namespace %q, so placer cannot read them", name.Namespace)
+		return nil, rpc.Invalid("your own store keeps the bytes of namespace %q, so placer cannot read them", name.Namespace)
 	case r.Status == directory.Lost:
 		return nil, status.Errorf(codes.DataLoss, "no copy of key %q is left; put it again, or delete it", name.Key)
 	case r.Status != directory.Stored:

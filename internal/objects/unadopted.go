@@ -12,7 +12,6 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/each"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
@@ -51,7 +50,7 @@ func (k *Keeper) ListingCheck(ctx context.Context, namespace placement.Namespace
 			}
 		}
 		if len(members) > 0 {
-			return rpcerr.Unadopted("the listing may be incomplete", members)
+			return errUnadopted("the listing may be incomplete", members)
 		}
 		return nil
 	}, err
@@ -140,7 +139,7 @@ func (k *Keeper) checkDisks(ctx context.Context, view *cluster.View, members []c
 	}
 	for _, item := range items {
 		if held, found := s.found[item.Key]; s.unanswered || found && !bytes.Equal(held.Checksum, item.Checksum) {
-			return rpcerr.Unadopted(fmt.Sprintf(refusal, item.Key), members)
+			return errUnadopted(fmt.Sprintf(refusal, item.Key), members)
 		}
 	}
 	return nil

@@ -16,8 +16,8 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 )
 
 // pieceBytes is how much of a stream is passed on at a time.
@@ -34,10 +34,10 @@ type Upload struct {
 
 func (u *Upload) check(size uint64, checksum []byte) error {
 	if u.Size != nil && *u.Size != size {
-		return rpcerr.Invalid("key %q: there are not the %d bytes that were announced", u.Key, *u.Size)
+		return rpc.Invalid("key %q: there are not the %d bytes that were announced", u.Key, *u.Size)
 	}
 	if u.Checksum != nil && !bytes.Equal(u.Checksum, checksum) {
-		return rpcerr.Invalid("key %q: the bytes do not have the announced checksum", u.Key)
+		return rpc.Invalid("key %q: the bytes do not have the announced checksum", u.Key)
 	}
 	return nil
 }
@@ -186,7 +186,7 @@ func (k *Keeper) writeLarge(ctx context.Context, view *cluster.View, info disk.I
 	for i, done := range outcomes {
 		o := <-done
 		if status.Code(o.err) == codes.InvalidArgument {
-			return rpcerr.Invalid("key %q: %s", info.Key, status.Convert(o.err).Message())
+			return rpc.Invalid("key %q: %s", info.Key, status.Convert(o.err).Message())
 		}
 		p.note(sinks[i].member, o.superseded, o.err)
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 )
 
@@ -53,7 +53,7 @@ func (r *Rebalancer) Forecast(ctx context.Context, change func(*cluster.Map) err
 	}
 	topology, err := view.Topology.With(f.Map.Placement())
 	if err != nil {
-		return nil, rpcerr.Invalid("%v", err)
+		return nil, rpc.Invalid("%v", err)
 	}
 	survey := r.survey(view, summaries)
 	for _, added := range f.Map.Members[len(view.Members):] {

@@ -12,7 +12,7 @@ import (
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 )
 
@@ -66,7 +66,7 @@ func (d *dispatcher) planRound(ctx context.Context, in roundRequest) (placement.
 	}
 	topology, err := d.topologies.get(snapshot.View.Topology, in.Map)
 	if err != nil {
-		return placement.Outcome{}, rpcerr.Invalid("%v", err)
+		return placement.Outcome{}, rpc.Invalid("%v", err)
 	}
 	supposed, view, m := *snapshot, *snapshot.View, *snapshot.View.Map
 	supposed.View, view.Map, m.Settings = &view, &m, in.Settings

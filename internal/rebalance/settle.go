@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/internal/directory/record"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 )
 
@@ -25,7 +25,7 @@ func (d *dispatcher) settle(ctx context.Context, in settleRequest) (none, error)
 	for i, a := range in.Answers {
 		key, err := placement.ParseKey(a.Key)
 		if err := cmp.Or(err, d.checkPartitions(a.Partition)); err != nil {
-			return none{}, rpcerr.Invalid("%v", err)
+			return none{}, rpc.Invalid("%v", err)
 		}
 		objects[i] = object{a.Namespace, key}
 	}

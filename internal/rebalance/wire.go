@@ -6,8 +6,8 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
@@ -16,9 +16,9 @@ import (
 
 type none struct{}
 
-type rpc func(context.Context, *peerpb.Document, ...grpc.CallOption) (*peerpb.Document, error)
+type peerCall func(context.Context, *peerpb.Document, ...grpc.CallOption) (*peerpb.Document, error)
 
-func call[Out any](ctx context.Context, method rpc, in any) (out Out, err error) {
+func call[Out any](ctx context.Context, method peerCall, in any) (out Out, err error) {
 	encoded, err := json.Marshal(in)
 	if err != nil {
 		return out, err
@@ -34,7 +34,7 @@ func call[Out any](ctx context.Context, method rpc, in any) (out Out, err error)
 func serve[In, Out any](ctx context.Context, request *peerpb.Document, handle func(context.Context, In) (Out, error)) (*peerpb.Document, error) {
 	var in In
 	if err := json.Unmarshal(request.GetJson(), &in); err != nil {
-		return nil, rpcerr.Invalid("%v", err)
+		return nil, rpc.Invalid("%v", err)
 	}
 	out, err := handle(ctx, in)
 	if err != nil {
@@ -90,7 +90,7 @@ func (s *PeerService) Survival(ctx context.Context, in *peerpb.Document) (*peerp
 func (d *dispatcher) checkPartitions(partitions ...placement.Partition) error {
 	for _, p := range partitions {
 		if p < 0 || int(p) >= len(d.queues) {
-			return rpcerr.Invalid("there is no partition %d", p)
+			return rpc.Invalid("there is no partition %d", p)
 		}
 	}
 	return nil

@@ -17,12 +17,13 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc/errkind"
 	"github.com/placer/placer/placement"
 )
 
 var (
 	// ErrDamaged means that a value fails its checks, or that part of a log is missing.
-	ErrDamaged = errors.New("the log is damaged")
+	ErrDamaged = errkind.Damaged.New("the log is damaged")
 	// ErrDiverged means that the log in etcd does not continue from a mark that it once had.
 	ErrDiverged = errors.New("the log has lost writes")
 

@@ -8,9 +8,9 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
-	"github.com/placer/placer/internal/rpc/ballot"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/fencing"
 	"github.com/placer/placer/internal/rpc/peerpb"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
@@ -76,7 +76,7 @@ func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unan
 		default:
 			version, err = forward(ctx, t, request, places, s.results)
 		}
-		if _, found := ballot.Unanswered(earlier, err); found {
+		if _, found := fencing.Unanswered(earlier, err); found {
 			unanswered.Store(true)
 		}
 		s.noteVersion(version)
@@ -94,7 +94,7 @@ func forward(ctx context.Context, t Target, request *directory.Request, places [
 	wire := encodeRequest(request, places)
 	response, err := t.Apply(ctx, wire)
 	if err != nil {
-		return 0, ballot.Mark(err, wire.GetBallot(), t.sent.Load())
+		return 0, fencing.Mark(err, wire.GetBallot(), t.sent.Load())
 	}
 	return response.GetMapVersion(), decodeResults(response, places, results)
 }
@@ -103,7 +103,7 @@ func forward(ctx context.Context, t Target, request *directory.Request, places [
 func (s *Service) Apply(ctx context.Context, wire *peerpb.ApplyRequest) (*peerpb.ApplyResponse, error) {
 	request, err := decodeRequest(wire)
 	if err != nil {
-		return nil, rpcerr.Invalid("%v", err)
+		return nil, rpc.Invalid("%v", err)
 	}
 	results, version, err := s.Home.Apply(ctx, request)
 	if err != nil {
@@ -119,7 +119,7 @@ func encodeRequest(r *directory.Request, places []int32) *peerpb.ApplyRequest {
 		Keys: make([]byte, 0, n*33), KeyLengths: make([]uint32, n),
 		Sizes: make([]uint64, n), Generations: make([]uint64, n), NodeCounts: make([]uint32, n),
 	}
-	wire.Managed, wire.Ballot, wire.Adopt = r.Managed, r.Ballot, r.Adopt
+	wire.Managed, wire.Ballot, wire.Adopt = r.Managed, r.FencingToken, r.Adopt
 	for i, place := range places {
 		item := &r.Items[place]
 		if r.Managed {
@@ -151,7 +151,7 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 	r := &directory.Request{
 		Verb: directory.Verb(wire.GetVerb()), Namespace: namespace, Items: make([]directory.Item, n),
 		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(), Adopt: wire.GetAdopt(),
-		Managed: wire.GetManaged(), Ballot: wire.Ballot,
+		Managed: wire.GetManaged(), FencingToken: wire.Ballot,
 	}
 	keys, nodes := string(wire.GetKeys()), appendAs[placement.NodeID](nil, wire.GetNodes())
 	for i := range r.Items {

@@ -9,11 +9,11 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/rpc/ballot"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/fencing"
 )
 
-// longestRaise keeps a caller from using the ballots up.
+// longestRaise keeps a caller from using the fencing tokens up.
 const longestRaise = 1 << 20
 
 // Apply runs a request on its keys' homes. The view has every node in the
@@ -24,18 +24,18 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 	if !request.Verb.BeginsLives() || request.DryRun {
 		return r.applyOnce(ctx, request, &unanswered)
 	}
-	callers, err := r.CallersBallot(ctx)
+	callers, err := r.CallersFencingToken(ctx)
 	if err != nil {
 		return nil, nil, err
 	}
 	sending := *request
-	if sending.Ballot = callers; callers == nil {
-		sending.Ballot = new(r.registry.View().Ballot)
+	if sending.FencingToken = callers; callers == nil {
+		sending.FencingToken = new(r.registry.View().FencingToken)
 	}
 	results, view, err := r.applyOnce(ctx, &sending, &unanswered)
 	if unanswered.Load() {
 		// Also after an error, which a caller may take to mean that this node is done.
-		if raiseErr := r.registry.RaiseBallot(ctx, *sending.Ballot+1); raiseErr != nil && (err == nil || ctx.Err() == nil) {
+		if raiseErr := r.registry.RaiseFencingToken(ctx, *sending.FencingToken+1); raiseErr != nil && (err == nil || ctx.Err() == nil) {
 			// With any other code, the caller would take it that nothing is left under way.
 			err = status.Errorf(codes.Unavailable, "a home has not answered, and may still act on the call: %v", raiseErr)
 		}
@@ -48,14 +48,14 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 	rest := *request
 	rest.Items = nil
 	for i := range results {
-		if results[i].Status == directory.Outvoted {
+		if results[i].Status == directory.StaleToken {
 			places, rest.Items = append(places, i), append(rest.Items, request.Items[i])
 		}
 	}
 	if len(places) == 0 {
 		return results, view, nil
 	}
-	// Only the caller knows whether it is still waiting, so with its ballot this ends as outvoted.
+	// Only the caller knows whether it is still waiting, so with its fencing token this ends as a refusal.
 	again, view, err := r.Apply(ctx, &rest)
 	if err != nil {
 		return nil, nil, err
@@ -66,28 +66,28 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 	return results, view, nil
 }
 
-// CallersBallot returns the ballot of the call being served, or nil if it has
+// CallersFencingToken returns the fencing token of the call being served, or nil if it has
 // none. It raises the cluster's to that, and refuses one that is lower.
-func (r *Router) CallersBallot(ctx context.Context) (*uint64, error) {
-	given, err := ballot.Of(ctx)
+func (r *Router) CallersFencingToken(ctx context.Context) (*uint64, error) {
+	given, err := fencing.Token(ctx)
 	if given == nil {
 		return nil, err
 	}
-	current := r.registry.View().Ballot
+	current := r.registry.View().FencingToken
 	if *given < current {
-		return nil, ballot.Outvoted(current)
+		return nil, fencing.Stale(current)
 	}
 	if *given-current > longestRaise {
 		view, err := r.registry.Refresh(ctx)
 		if err != nil {
-			return nil, rpcerr.Untouched(err)
+			return nil, rpc.NotApplied(err)
 		}
-		if *given > view.Ballot && *given-view.Ballot > longestRaise {
-			return nil, rpcerr.Invalid("the ballot %d is too far above the cluster's, which is %d", *given, view.Ballot)
+		if *given > view.FencingToken && *given-view.FencingToken > longestRaise {
+			return nil, rpc.Invalid("the fencing token %d is too far above the cluster's, which is %d", *given, view.FencingToken)
 		}
 	}
-	if err := r.registry.RaiseBallot(ctx, *given); err != nil {
-		return nil, rpcerr.Untouched(err)
+	if err := r.registry.RaiseFencingToken(ctx, *given); err != nil {
+		return nil, rpc.NotApplied(err)
 	}
 	return given, nil
 }

@@ -14,11 +14,11 @@ type merger struct {
 }
 
 type lane struct {
-	home      placement.NodeID
-	verb      directory.Verb
-	namespace placement.Namespace
-	managed   bool
-	ballot    uint64
+	home         placement.NodeID
+	verb         directory.Verb
+	namespace    placement.Namespace
+	managed      bool
+	fencingToken uint64
 }
 
 type answer struct {
@@ -35,8 +35,8 @@ func mergeable(r *directory.Request) bool {
 // forward is like the function of that name. earlier is the error of a merged call that was repeated alone.
 func (m *merger) forward(ctx context.Context, t Target, request *directory.Request, places []int32, results []directory.Result) (mapVersion uint64, earlier, err error) {
 	l, own := lane{home: t.Node, verb: request.Verb, namespace: request.Namespace, managed: request.Managed}, make([]directory.Item, len(places))
-	if request.Ballot != nil {
-		l.ballot = *request.Ballot
+	if request.FencingToken != nil {
+		l.fencingToken = *request.FencingToken
 	}
 	for i, place := range places {
 		own[i] = request.Items[place]

@@ -14,8 +14,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 )
 
@@ -121,10 +121,10 @@ func (r *Router) route(ctx context.Context, partitions []placement.Partition, re
 		if err == nil {
 			return nil
 		}
-		if ctx.Err() == nil && another(err) && (repeatable || !conn.sent.Load() || rpcerr.IsUntouched(err)) {
+		if ctx.Err() == nil && another(err) && (repeatable || !conn.sent.Load() || rpc.IsNotApplied(err)) {
 			return r.route(ctx, share, repeatable, append(slices.Clip(failed), id), work)
 		}
-		return rpcerr.From(member.Name, err)
+		return rpc.FromNode(member.Name, err)
 	}
 	var group errgroup.Group
 	for id, share := range shares {

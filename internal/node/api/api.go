@@ -13,7 +13,6 @@ import (
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/admission"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -43,7 +42,7 @@ func parseNamespace(text string) (placement.Namespace, error) {
 	}
 	namespace, err := placement.ParseNamespace(text)
 	if err != nil {
-		return "", rpcerr.Invalid("namespace %.200q: %v", text, err)
+		return "", rpc.Invalid("namespace %.200q: %v", text, err)
 	}
 	return namespace, nil
 }
@@ -51,7 +50,7 @@ func parseNamespace(text string) (placement.Namespace, error) {
 // newRequest checks a batch. describe returns an element's key, and fills in the rest of its item.
 func newRequest[T any](verb directory.Verb, namespace string, batch []T, describe func(T, *directory.Item) string) (*directory.Request, error) {
 	if len(batch) > admission.MaxKeys {
-		return nil, rpcerr.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, len(batch))
+		return nil, rpc.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, len(batch))
 	}
 	request := &directory.Request{Verb: verb, Items: make([]directory.Item, len(batch))}
 	var err error
@@ -62,10 +61,10 @@ func newRequest[T any](verb directory.Verb, namespace string, batch []T, describ
 		item := &request.Items[i]
 		text := describe(element, item)
 		if item.Key, err = placement.ParseKey(text); err != nil {
-			return nil, rpcerr.Invalid("key %d of the call, %.80q: %v", i+1, text, err)
+			return nil, rpc.Invalid("key %d of the call, %.80q: %v", i+1, text, err)
 		}
 		if item.Size > placement.MaxSize {
-			return nil, rpcerr.Invalid("key %d of the call, %.80q: the size %d is over the limit of 256 TiB", i+1, text, item.Size)
+			return nil, rpc.Invalid("key %d of the call, %.80q: the size %d is over the limit of 256 TiB", i+1, text, item.Size)
 		}
 	}
 	return request, nil
@@ -76,16 +75,16 @@ func addPacked(request *directory.Request, packed []byte) error {
 	keys := rpc.CountPacked(packed)
 	switch {
 	case keys > 0 && len(request.Items) > 0:
-		return rpcerr.Invalid("a call has its keys packed or in a list, not both")
+		return rpc.Invalid("a call has its keys packed or in a list, not both")
 	case keys > admission.MaxKeys:
-		return rpcerr.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, keys)
+		return rpc.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, keys)
 	}
 	request.Items = slices.Grow(request.Items, keys)
 	err := rpc.Unpack(packed, func(key placement.Key, size uint64) {
 		request.Items = append(request.Items, directory.Item{Key: key, Size: size})
 	})
 	if err != nil {
-		return rpcerr.Invalid("key %d of the call: %v", len(request.Items)+1, err)
+		return rpc.Invalid("key %d of the call: %v", len(request.Items)+1, err)
 	}
 	return nil
 }
@@ -108,5 +107,5 @@ func mustFind(m *cluster.Map, name string) (*cluster.Member, error) {
 	if member := m.Named(name); member != nil {
 		return member, nil
 	}
-	return nil, rpcerr.Invalid(`there is no node %.300q; "placerctl status" lists the nodes`, name)
+	return nil, rpc.Invalid(`there is no node %.300q; "placerctl status" lists the nodes`, name)
 }

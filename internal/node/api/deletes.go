@@ -6,7 +6,7 @@ import (
 
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/files/chunkkey"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -15,7 +15,7 @@ import (
 func (s Placer) checkDelete(ctx context.Context, in *placerv1.DeleteRequest, request *directory.Request) error {
 	view := s.Registry.View()
 	if view.EpochIsVoid(request.UnusedSince) {
-		return rpcerr.Blocked("epoch %d of namespace %q began before etcd was recovered, so it no longer shows what is in use; begin the collection again",
+		return rpc.Blocked("epoch %d of namespace %q began before etcd was recovered, so it no longer shows what is in use; begin the collection again",
 			request.UnusedSince, request.Namespace)
 	}
 	mayBeUnrecorded := len(in.GetGenerations()) == 0 && !s.Registry.KnownAdopted(view.Map)
@@ -32,7 +32,7 @@ func (s Placer) checkDelete(ctx context.Context, in *placerv1.DeleteRequest, req
 	}
 	for i, r := range located.Results {
 		if key := request.Items[i].Key.String(); r.Checksum != nil && key == chunkkey.Of(r.Checksum) {
-			return rpcerr.Blocked(`key %q is a chunk that files may need; remove files with "placerctl file rm", and their chunks with "placerctl file gc"`, key)
+			return rpc.Blocked(`key %q is a chunk that files may need; remove files with "placerctl file rm", and their chunks with "placerctl file gc"`, key)
 		}
 	}
 	return nil

@@ -5,7 +5,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -45,7 +45,7 @@ func (s Rebalance) UpdateNode(ctx context.Context, in *placerv1.UpdateNodeReques
 func (s Rebalance) RemoveNode(ctx context.Context, in *placerv1.RemoveNodeRequest) (*placerv1.RemoveNodeResponse, error) {
 	view, err := s.Registry.Refresh(ctx)
 	if err != nil {
-		return nil, rpcerr.Untouched(err)
+		return nil, rpc.NotApplied(err)
 	}
 	member, err := mustFind(view.Map, in.GetName())
 	if err != nil {
@@ -59,7 +59,7 @@ func (s Rebalance) RemoveNode(ctx context.Context, in *placerv1.RemoveNodeReques
 	_, err = s.Registry.Update(ctx, func(m *cluster.Map) error {
 		now := m.Member(member.ID)
 		if now.State == placement.Active && !in.GetLost() {
-			return rpcerr.Blocked("node %s has just been undrained", member.Name)
+			return rpc.Blocked("node %s has just been undrained", member.Name)
 		}
 		now.State, now.Down = placement.Removed, false
 		return nil
@@ -87,11 +87,11 @@ func (s Rebalance) seal(ctx context.Context, member *cluster.Member) error {
 func (s Rebalance) checkEmpty(ctx context.Context, member *cluster.Member) error {
 	_, total, err := s.census(ctx)
 	if err != nil {
-		return rpcerr.Untouched(err)
+		return rpc.NotApplied(err)
 	}
 	n := total.Node(member.ID)
 	if held := n.Held().Objects + n.Incoming.Objects; held > 0 {
-		return rpcerr.Blocked(`node %s still has %d copies, %d of them pending: drain it and run "placerctl rebalance wait", or pass --lost if its disk is gone`,
+		return rpc.Blocked(`node %s still has %d copies, %d of them pending: drain it and run "placerctl rebalance wait", or pass --lost if its disk is gone`,
 			member.Name, held, n.Pending.Objects)
 	}
 	return nil
@@ -119,7 +119,7 @@ type copiesReport interface {
 func (s Rebalance) reportCopies(ctx context.Context, verb directory.Verb, in copiesReport) ([]*placerv1.KeyStatus, error) {
 	view, err := s.Registry.Refresh(ctx) // the name may have passed to a replacement disk a moment ago
 	if err != nil {
-		return nil, rpcerr.Untouched(err)
+		return nil, rpc.NotApplied(err)
 	}
 	member, err := mustFind(view.Map, in.GetNode())
 	if err != nil {

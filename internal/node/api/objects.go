@@ -14,7 +14,7 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/objects"
 	"github.com/placer/placer/internal/objects/disk"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -47,7 +47,7 @@ func parseChecksum(given []byte) ([]byte, error) {
 	case sha256.Size:
 		return given, nil
 	default:
-		return nil, rpcerr.Invalid("a SHA-256 is %d bytes long, not %d", sha256.Size, len(given))
+		return nil, rpc.Invalid("a SHA-256 is %d bytes long, not %d", sha256.Size, len(given))
 	}
 }
 
@@ -63,7 +63,7 @@ func objectInfo(o *objects.Object) *placerv1.ObjectInfo {
 func (s Objects) PutObject(stream grpc.ClientStreamingServer[placerv1.PutObjectRequest, placerv1.PutObjectResponse]) error {
 	first, err := stream.Recv()
 	if errors.Is(err, io.EOF) {
-		return rpcerr.Invalid("a put needs a first message, with the key")
+		return rpc.Invalid("a put needs a first message, with the key")
 	}
 	if err != nil {
 		return err
@@ -79,7 +79,7 @@ func (s Objects) PutObject(stream grpc.ClientStreamingServer[placerv1.PutObjectR
 		return err
 	}
 	// Better now than when all the bytes have come.
-	if _, err := s.Router.CallersBallot(stream.Context()); err != nil {
+	if _, err := s.Router.CallersFencingToken(stream.Context()); err != nil {
 		return err
 	}
 	// A client that cannot read its bytes twice waits for this before it reads on.
@@ -111,7 +111,7 @@ func (s Objects) PutObjects(ctx context.Context, in *placerv1.PutObjectsRequest)
 	blobs, total := make([]objects.Blob, len(request.Items)), 0
 	for i, b := range in.GetBlobs() {
 		if total += len(b.GetData()); total > batchBytes || len(b.GetData()) > disk.SmallObject {
-			return nil, rpcerr.Invalid("key %.80q: this call takes objects of up to 1 MiB, and 3 MiB in all; PutObject takes any", b.GetKey())
+			return nil, rpc.Invalid("key %.80q: this call takes objects of up to 1 MiB, and 3 MiB in all; PutObject takes any", b.GetKey())
 		}
 		blobs[i] = objects.Blob{Key: request.Items[i].Key, Data: b.GetData(), BeforeFence: in.GetBeforeFence()}
 	}
@@ -137,7 +137,7 @@ func (s Objects) HaveObjects(ctx context.Context, in *placerv1.HaveObjectsReques
 	}
 	for _, item := range request.Items {
 		if len(item.Checksum) != sha256.Size {
-			return nil, rpcerr.Invalid("key %.80q: a SHA-256 is %d bytes long, not %d", item.Key, sha256.Size, len(item.Checksum))
+			return nil, rpc.Invalid("key %.80q: a SHA-256 is %d bytes long, not %d", item.Key, sha256.Size, len(item.Checksum))
 		}
 	}
 	request.Managed = true

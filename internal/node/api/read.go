@@ -9,7 +9,6 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/rpc"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -145,7 +144,7 @@ func (s Placer) listFilter(ctx context.Context, in *placerv1.ListRequest) (f dir
 	f = directory.Filter{Prefix: in.GetPrefix(), WithTasks: in.GetWithTasks()}
 	// Both are sent to every partition.
 	if max(len(f.Prefix), len(in.GetAfterNamespace())) > placement.MaxKeyLength {
-		return f, rpcerr.Invalid("a listing's prefix and after_namespace take at most %d bytes", placement.MaxKeyLength)
+		return f, rpc.Invalid("a listing's prefix and after_namespace take at most %d bytes", placement.MaxKeyLength)
 	}
 	if !in.GetAllNamespaces() {
 		if f.Namespace, err = parseNamespace(in.GetNamespace()); err != nil {
@@ -154,7 +153,7 @@ func (s Placer) listFilter(ctx context.Context, in *placerv1.ListRequest) (f dir
 	}
 	if in.GetAfterKey() != "" {
 		if f.AfterKey, err = placement.ParseKey(in.GetAfterKey()); err != nil {
-			return f, rpcerr.Invalid("after_key: %v", err)
+			return f, rpc.Invalid("after_key: %v", err)
 		}
 		if f.AfterNamespace = placement.Namespace(in.GetAfterNamespace()); f.AfterNamespace == "" {
 			f.AfterNamespace = f.Namespace
@@ -166,7 +165,7 @@ func (s Placer) listFilter(ctx context.Context, in *placerv1.ListRequest) (f dir
 		}
 	}
 	if f.Status == 0 && in.GetState() != placerv1.State_STATE_UNSPECIFIED {
-		return f, rpcerr.Invalid("there is no state %d", in.GetState())
+		return f, rpc.Invalid("there is no state %d", in.GetState())
 	}
 	if in.GetNode() != "" {
 		member, err := s.memberNamed(ctx, in.GetNode())

@@ -10,7 +10,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -48,11 +48,11 @@ func (s Rebalance) Forecast(ctx context.Context, in *placerv1.ForecastRequest) (
 func suppose(m *cluster.Map, in *placerv1.ForecastRequest) error {
 	const mostAdded = 1024
 	if len(in.GetAdd()) > mostAdded {
-		return rpcerr.Invalid("a forecast adds at most %d nodes, not %d", mostAdded, len(in.GetAdd()))
+		return rpc.Invalid("a forecast adds at most %d nodes, not %d", mostAdded, len(in.GetAdd()))
 	}
 	for _, n := range in.GetAdd() {
 		if m.Named(n.GetName()) != nil {
-			return rpcerr.Invalid("there is a node %q already", n.GetName())
+			return rpc.Invalid("there is a node %q already", n.GetName())
 		}
 		m.Add(cluster.Member{Name: n.GetName(), Capacity: n.GetCapacity(), Host: n.GetHost(), Zone: n.GetZone()})
 	}

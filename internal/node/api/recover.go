@@ -8,7 +8,8 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/objects"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -27,9 +28,9 @@ func (s Placer) Recover(ctx context.Context, in *placerv1.RecoverRequest) (*plac
 	switch {
 	case errors.Is(refusal, cluster.ErrWrongEtcd):
 	case refusal != nil:
-		return nil, rpcerr.Untouched(refusal)
+		return nil, rpc.NotApplied(refusal)
 	case !in.GetForce():
-		return nil, rpcerr.Blocked("this node finds nothing wrong with its etcd; ask one that refuses it, " +
+		return nil, rpc.Blocked("this node finds nothing wrong with its etcd; ask one that refuses it, " +
 			"or pass --force if you have restored etcd and no node has noticed")
 	}
 	var view *cluster.View
@@ -38,7 +39,7 @@ func (s Placer) Recover(ctx context.Context, in *placerv1.RecoverRequest) (*plac
 		view, err = s.Registry.Recover(ctx)
 	}
 	if errors.Is(err, cluster.ErrRejected) {
-		return nil, rpcerr.Blocked("%v", err)
+		return nil, rpc.Blocked("%v", err)
 	}
 	if err != nil {
 		return nil, err
@@ -53,7 +54,7 @@ func (s Placer) checkAdopted(ctx context.Context, m *cluster.Map) error {
 	if err != nil || len(members) == 0 {
 		return err
 	}
-	return rpcerr.Blocked("no managed namespace can be collected, because %s", rpcerr.NotAdopted(members))
+	return rpc.Blocked("no managed namespace can be collected, because %s", objects.NotAdopted(members))
 }
 
 // checkResumable refuses to end a recovery while a running node has objects that it
@@ -67,14 +68,14 @@ func (s Placer) checkResumable(ctx context.Context, m *cluster.Map) error {
 	if len(members) == 0 {
 		return s.Registry.NoteAdopted(ctx, m.Era, empty)
 	}
-	return rpcerr.Blocked(`the recovery cannot end, because some running nodes' objects have not been adopted (%s): `+
-		`run "placerctl fsck --repair --adopt", without -n, and then resume`, rpcerr.SomeNames(members))
+	return rpc.Blocked(`the recovery cannot end, because some running nodes' objects have not been adopted (%s): `+
+		`run "placerctl fsck --repair --adopt", without -n, and then resume`, objects.SomeNames(members))
 }
 
 // checkCollectable refuses a collection that could take the chunks of a manifest that is yet to be adopted.
 func (s Placer) checkCollectable(ctx context.Context, m *cluster.Map, namespace placement.Namespace) error {
 	if m.Recovering {
-		return rpcerr.Recovering(codes.Aborted, "no collection can begin")
+		return objects.Recovering(codes.Aborted, "no collection can begin")
 	}
 	if managed, err := s.Home.Managed(ctx, namespace); err != nil || !managed {
 		return err
@@ -91,6 +92,6 @@ func (s Placer) showUnadopted(ctx context.Context, view *cluster.View, out *plac
 	for _, node := range out.GetNodes() {
 		node.Unadopted = slices.ContainsFunc(members, func(m cluster.Member) bool { return m.Name == node.GetName() })
 	}
-	out.Warnings = append(out.Warnings, "managed objects may be unavailable, and none can be collected, because "+rpcerr.NotAdopted(members))
+	out.Warnings = append(out.Warnings, "managed objects may be unavailable, and none can be collected, because "+objects.NotAdopted(members))
 	return nil
 }

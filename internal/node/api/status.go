@@ -10,7 +10,7 @@ import (
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/node/settings"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -143,7 +143,7 @@ func (s Placer) GetConfig(ctx context.Context, in *placerv1.GetConfigRequest) (*
 	if in.GetName() != "" {
 		one, err := settings.Find(in.GetName())
 		if err != nil {
-			return nil, rpcerr.Invalid("%v", err)
+			return nil, rpc.Invalid("%v", err)
 		}
 		wanted = []settings.Setting{one}
 	}
@@ -162,17 +162,17 @@ func (s Placer) GetConfig(ctx context.Context, in *placerv1.GetConfigRequest) (*
 func (s Placer) SetConfig(ctx context.Context, in *placerv1.SetConfigRequest) (*placerv1.SetConfigResponse, error) {
 	setting, err := settings.Find(in.GetName())
 	if err != nil {
-		return nil, rpcerr.Invalid("%v", err)
+		return nil, rpc.Invalid("%v", err)
 	}
 	if setting.Set == nil {
-		return nil, rpcerr.Invalid("%s was fixed when the cluster was created", setting.Name)
+		return nil, rpc.Invalid("%s was fixed when the cluster was created", setting.Name)
 	}
 	if in.GetTrim() && setting.Name != "replicas" {
-		return nil, rpcerr.Invalid("trim goes with the setting replicas, not with %s", setting.Name)
+		return nil, rpc.Invalid("trim goes with the setting replicas, not with %s", setting.Name)
 	}
 	view, err := s.Registry.Update(ctx, func(m *cluster.Map) error {
 		if err := setting.Set(m, in.GetValue()); err != nil {
-			return rpcerr.Invalid("%s: %v", setting.Name, err)
+			return rpc.Invalid("%s: %v", setting.Name, err)
 		}
 		if in.GetTrim() {
 			m.Settings.TrimmedAt = m.Tick()

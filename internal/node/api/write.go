@@ -13,7 +13,6 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/rpc"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -89,7 +88,7 @@ func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placer
 	request.NoDrop, request.UnusedSince = in.GetNoDrop(), in.GetUnusedSince()
 	generations := in.GetGenerations()
 	if len(generations) > 0 && (len(generations) != len(request.Items) || slices.Contains(generations, 0)) {
-		return nil, rpcerr.Invalid("a delete takes no generations, or one for each key and none of them 0")
+		return nil, rpc.Invalid("a delete takes no generations, or one for each key and none of them 0")
 	}
 	for i, generation := range generations {
 		request.Items[i].Generation = record.Position(generation)
@@ -98,22 +97,22 @@ func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placer
 	if request.UnusedSince > s.Registry.View().Epochs[request.Namespace] {
 		view, err := s.Registry.Refresh(ctx)
 		if err != nil {
-			return nil, rpcerr.Untouched(err)
+			return nil, rpc.NotApplied(err)
 		}
 		if epoch := view.Epochs[request.Namespace]; request.UnusedSince > epoch {
-			return nil, rpcerr.Invalid(`namespace %q is at epoch %d, so epoch %d has not begun; use the epoch that "gc begin" gave for this namespace`,
+			return nil, rpc.Invalid(`namespace %q is at epoch %d, so epoch %d has not begun; use the epoch that "gc begin" gave for this namespace`,
 				request.Namespace, epoch, request.UnusedSince)
 		}
 	}
 	if err := s.checkDelete(ctx, in, request); err != nil {
-		return nil, rpcerr.Untouched(err)
+		return nil, rpc.NotApplied(err)
 	}
 	if err := s.Home.AdmitDelete(request); err != nil {
-		return nil, rpcerr.Untouched(err)
+		return nil, rpc.NotApplied(err)
 	}
 	if request.NoDrop || s.Registry.View().Settings.ForgetDrops { // the caller may remove bytes from any node
 		if err := s.Registry.NoteDrops(ctx, func(*cluster.Member) bool { return true }); err != nil {
-			return nil, rpcerr.Untouched(err)
+			return nil, rpc.NotApplied(err)
 		}
 	}
 	results, err := s.apply(ctx, request)
@@ -139,7 +138,7 @@ func (s Placer) Import(ctx context.Context, in *placerv1.ImportRequest) (*placer
 	for i, h := range in.GetHoldings() {
 		item := &request.Items[i]
 		if len(h.GetNodes()) == 0 {
-			return nil, rpcerr.Invalid("the key %q comes without a node", item.Key)
+			return nil, rpc.Invalid("the key %q comes without a node", item.Key)
 		}
 		for _, name := range h.GetNodes() {
 			if ids[name] == 0 {
@@ -188,7 +187,7 @@ func (s Placer) BeginCollection(ctx context.Context, in *placerv1.BeginCollectio
 		epoch = max(m.Epochs[namespace], m.VoidEpoch) + 1
 		m.Epochs[namespace] = epoch
 		if in.GetRaiseFence() {
-			m.Fence++
+			m.CollectionFence++
 		}
 		return nil
 	})
@@ -205,7 +204,7 @@ func (s Placer) GetEpoch(ctx context.Context, in *placerv1.GetEpochRequest) (*pl
 	if err != nil {
 		return nil, err
 	}
-	return &placerv1.GetEpochResponse{Epoch: view.Epochs[namespace], Fence: view.Fence}, nil
+	return &placerv1.GetEpochResponse{Epoch: view.Epochs[namespace], Fence: view.CollectionFence}, nil
 }
 
 // CallTimeout bounds a call that comes without a deadline.
@@ -251,6 +250,6 @@ func (s Placer) answer(ctx context.Context, in *placerv1.BatchRequest) (*placerv
 		out, err := s.Locate(ctx, call.Locate)
 		return &placerv1.BatchResponse{Answer: &placerv1.BatchResponse_Locate{Locate: out}}, err
 	default:
-		return nil, rpcerr.Invalid("a batch request must hold one of reserve, commit, place, delete and locate")
+		return nil, rpc.Invalid("a batch request must hold one of reserve, commit, place, delete and locate")
 	}
 }

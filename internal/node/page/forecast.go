@@ -8,7 +8,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -78,7 +78,7 @@ func (f *forecast) request() (*placerv1.ForecastRequest, error) {
 	if f.Add != "" || f.Capacity != "" || f.Host != "" || f.Zone != "" {
 		capacity, err := units.ParseSize(f.Capacity)
 		if err != nil {
-			return nil, rpcerr.Invalid("the new node's capacity: %v", err)
+			return nil, rpc.Invalid("the new node's capacity: %v", err)
 		}
 		request.Add = []*placerv1.NewNode{{Name: f.Add, Capacity: capacity, Host: f.Host, Zone: f.Zone}}
 		changes = append(changes, fmt.Sprintf("adding %s (%s)", f.Add, units.FormatSize(capacity)))
@@ -88,7 +88,7 @@ func (f *forecast) request() (*placerv1.ForecastRequest, error) {
 		changes = append(changes, "draining "+f.Drain)
 	}
 	if len(changes) == 0 {
-		return nil, rpcerr.Invalid("name a node to add or to drain")
+		return nil, rpc.Invalid("name a node to add or to drain")
 	}
 	f.Change = strings.Join(changes, " and ")
 	f.Change = strings.ToUpper(f.Change[:1]) + f.Change[1:]

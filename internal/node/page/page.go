@@ -17,7 +17,7 @@ import (
 	"github.com/placer/placer/internal/auth"
 	"github.com/placer/placer/internal/auth/secrets"
 	"github.com/placer/placer/internal/host/buildinfo"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -135,7 +135,7 @@ func ask[In, Out any](ctx context.Context, p *page, timeout time.Duration, call 
 		defer cancel()
 		out, err = call(ctx, in)
 	}
-	return out, rpcerr.Status(err)
+	return out, rpc.Status(err)
 }
 
 // render sends a template, under the code of the failure that it tells of, if any.

@@ -4,7 +4,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -30,7 +30,7 @@ type branch struct {
 func (p *page) serveKey(w http.ResponseWriter, r *http.Request) {
 	d, s := p.document(r.Context()), search{Namespace: namespaceOf(r), Key: r.URL.Query().Get("key")}
 	if _, err := placement.ParseKey(s.Key); err != nil {
-		s.Err = rpcerr.Invalid("%v", err)
+		s.Err = rpc.Invalid("%v", err)
 	} else if s.Err = d.Overview.err; s.Err == nil {
 		s.Answer, s.Err = ask(r.Context(), p, answerTimeout, p.Placer.Explain, &placerv1.ExplainRequest{Namespace: s.Namespace, Key: s.Key})
 	}

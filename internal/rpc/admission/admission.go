@@ -12,7 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -95,7 +95,7 @@ type room struct {
 }
 
 func newRoom(size int64, what string) *room {
-	return &room{size: size, refusal: rpcerr.Untouched(fmt.Errorf("the node is busy: it serves %s at once, so try again shortly", what))}
+	return &room{size: size, refusal: rpc.NotApplied(fmt.Errorf("the node is busy: it serves %s at once, so try again shortly", what))}
 }
 
 // take succeeds if any room is left at all, so that small calls cannot keep a large one out.

@@ -10,7 +10,6 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/internal/rpc"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -18,8 +17,8 @@ import (
 const paceBytes = 64 << 10
 
 var (
-	errSilent = rpcerr.Status(errors.New("the node ended the call, because the client took too long to send"))
-	errUnread = rpcerr.Status(errors.New("the node ended the call, because the client took too long to read"))
+	errSilent = rpc.Status(errors.New("the node ended the call, because the client took too long to send"))
+	errUnread = rpc.Status(errors.New("the node ended the call, because the client took too long to read"))
 )
 
 // call is a call or stream that has been admitted. Its handler must not send and receive at once.
@@ -85,7 +84,7 @@ func (c *call) receive(request any, decode func(any) error) error {
 
 func (c *call) screen(request any, encoded []byte, more int) error {
 	if len(encoded)+more > c.class.messageBytes {
-		return rpcerr.Invalid("a message takes at most %d MiB, not %d bytes; split it", c.class.messageBytes>>20, len(encoded)+more)
+		return rpc.Invalid("a message takes at most %d MiB, not %d bytes; split it", c.class.messageBytes>>20, len(encoded)+more)
 	}
 	weight, err := weigh(request, encoded)
 	if err != nil || c.class.bytes == nil {

@@ -4,7 +4,6 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/placer/placer/internal/rpc"
-	"github.com/placer/placer/internal/rpc/rpcerr"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -30,7 +29,7 @@ func weigh(request any, encoded []byte) (int64, error) {
 	_, packs := request.(interface{ GetPacked() []byte })
 	fields := countFields(encoded, nested, packs)
 	if fields > maxFields {
-		return 0, rpcerr.Invalid("a call takes at most %d keys", MaxKeys)
+		return 0, rpc.Invalid("a call takes at most %d keys", MaxKeys)
 	}
 	weight := int64(len(encoded)) + keyWeight*fields
 	if _, reads := request.(*v1.GetObjectsRequest); reads {

@@ -15,7 +15,7 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/rpc/rpcerr"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/test/testcluster"
 )
 
@@ -65,7 +65,7 @@ func allocated(do func()) uint64 {
 }
 
 func isBusy(err error) bool {
-	return status.Code(err) == codes.Unavailable && rpcerr.IsUntouched(err) && strings.Contains(err.Error(), "the node is busy")
+	return status.Code(err) == codes.Unavailable && rpc.IsNotApplied(err) && strings.Contains(err.Error(), "the node is busy")
 }
 
 // occupy takes the one place for a method with a call that sends nothing. It
