@@ -63,7 +63,7 @@ type front struct {
 type peerServer struct {
 	unimplemented
 	router.Service
-	rebalance.PeerService
+	*rebalance.Dispatcher
 }
 
 type unimplemented struct{ peerpb.UnimplementedPeerServer }

@@ -129,7 +129,7 @@ func (n *Node) run(self placement.NodeID, rollbacks *cluster.RollbackWatch) {
 	n.onClose(b.Router.Close)
 	b.Rebalancer = rebalance.New(rebalance.Config{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Log: c.Log})
 	b.Keeper.Join(objects.Coordinator{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Rebalancer: b.Rebalancer})
-	n.front.peer.Home, n.front.peer.Rebalancer = b.Home, b.Rebalancer
+	n.front.peer.Home, n.front.peer.Dispatcher = b.Home, b.Rebalancer.Dispatcher
 
 	stopGossip := background(func(ctx context.Context) { b.Gossip.Run(ctx, self) })
 	stopRebalancer := background(b.Rebalancer.Run)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 const (
@@ -153,7 +154,7 @@ func (a *absences) probe(ctx context.Context, view *cluster.View) (mute []placem
 }
 
 // tooMany says so if repair waits for an operator.
-func (a *absences) tooMany(view *cluster.View) []Blocker {
+func (a *absences) tooMany(view *cluster.View) []*placerv1.Blocker {
 	away := a.update(view)
 	if len(away) <= mayBeAway(view) {
 		return nil
@@ -163,7 +164,7 @@ func (a *absences) tooMany(view *cluster.View) []Blocker {
 		names = append(names, view.Member(id).Name)
 	}
 	slices.Sort(names)
-	return []Blocker{{Kind: "too-many-down", Advice: fmt.Sprintf("%d nodes are away at once (%s), which is more than max-down allows, "+
+	return []*placerv1.Blocker{{Kind: "too-many-down", Message: fmt.Sprintf("%d nodes are away at once (%s), which is more than max-down allows, "+
 		`so repair waits for an operator: bring them back, or run "placerctl config set max-down 1" to repair all the same.`,
 		len(names), strings.Join(names, ", "))}}
 }
@@ -171,7 +172,7 @@ func (a *absences) tooMany(view *cluster.View) []Blocker {
 // Warnings returns sentences for the cluster's status.
 func (r *Rebalancer) Warnings(view *cluster.View) (warnings []string) {
 	for _, b := range r.absences.tooMany(view) {
-		warnings = append(warnings, b.Advice)
+		warnings = append(warnings, b.GetMessage())
 	}
 	if view.Recovering {
 		warnings = append(warnings, `etcd has been recovered, and the directory may lack objects; see "placerctl recover --help"`)

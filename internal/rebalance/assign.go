@@ -2,10 +2,13 @@ package rebalance
 
 import (
 	"context"
+	"encoding/json"
+	"hash/fnv"
 	"time"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 
@@ -30,21 +33,23 @@ const movesInWaiting = 1 << 17
 
 // assignment is one partition's part of a plan.
 type assignment struct {
-	plan  uint64
-	shape shape
-	round *placement.Round
-	// going is as it was when the plan was made.
-	going going
+	// plan is the plan's ID. The digests are of the map and the settings that it was made under.
+	plan, mapDigest, settingsDigest uint64
+	round                           *peerpb.Round
 }
 
-// going has the settings that set a plan going. One that lay waiting for a
-// resume or for the first mover is out of date, and none of its moves may begin.
-type going struct {
-	Paused, HadMover bool
-	TrimmedAt        uint64
-}
+// mapDigest covers the parts of the map that a plan depends on.
+func mapDigest(view *cluster.View) uint64 { return digest(view.Topology.Map(), view.Replicas(true)) }
 
-func goingOf(s cluster.Settings) going { return going{s.Paused, s.HadMover, s.TrimmedAt} }
+// settingsDigest covers the settings that let a plan start. A plan that has been waiting
+// for a resume or for the first mover is out of date, and none of its moves may begin.
+func settingsDigest(s cluster.Settings) uint64 { return digest(s.Paused, s.HadMover, s.TrimmedAt) }
+
+func digest(values ...any) uint64 {
+	sum := fnv.New64a()
+	_ = json.NewEncoder(sum).Encode(values) // neither these values nor a hash can fail
+	return sum.Sum64()
+}
 
 type plannedMove struct {
 	object
@@ -89,7 +94,8 @@ func (p *plannedMoves) push(m plannedMove) {
 }
 
 func (p *plannedMoves) pop() (m plannedMove) {
-	if m, p.moves = p.moves[0], p.moves[1:]; len(p.moves) == 0 {
+	m, p.moves = p.moves[0], p.moves[1:]
+	if len(p.moves) == 0 {
 		p.moves = nil
 	}
 	if m.to == 0 {
@@ -107,32 +113,25 @@ func (q *queue) setAssignment(a assignment) {
 	}
 }
 
-type assignRequest struct {
-	Plan       uint64
-	Shape      shape
-	Partitions []placement.Partition
-	// Rounds has those of the partitions that have moves.
-	Rounds map[placement.Partition]*placement.Round
-	Going  going
-}
-
-func (d *dispatcher) assign(ctx context.Context, in assignRequest) (none, error) {
-	if err := d.checkPartitions(in.Partitions...); err != nil {
-		return none{}, err
+// Assign replaces what is planned for some partitions.
+func (d *Dispatcher) Assign(ctx context.Context, in *peerpb.AssignRequest) (*peerpb.Nothing, error) {
+	partitions, err := d.partitions(in.GetPartitions()...)
+	if err != nil {
+		return nil, err
 	}
-	for _, p := range in.Partitions {
+	for _, p := range partitions {
 		d.mu.Lock()
-		d.queues[p].setAssignment(assignment{in.Plan, in.Shape, in.Rounds[p], in.Going})
+		d.queues[p].setAssignment(assignment{in.GetPlan(), in.GetMapDigest(), in.GetSettingsDigest(), in.GetRounds()[uint32(p)]})
 		d.mu.Unlock()
 		if err := d.expand(ctx, p, false); err != nil {
-			return none{}, err
+			return nil, err
 		}
 	}
-	return none{}, nil
+	return &peerpb.Nothing{}, nil
 }
 
 // expand runs a partition's round, and fills its lanes with the moves.
-func (d *dispatcher) expand(ctx context.Context, p placement.Partition, keepAll bool) error {
+func (d *Dispatcher) expand(ctx context.Context, p placement.Partition, keepAll bool) error {
 	q := d.queues[p]
 	q.scanning.Lock()
 	defer q.scanning.Unlock()
@@ -148,7 +147,7 @@ func (d *dispatcher) expand(ctx context.Context, p placement.Partition, keepAll 
 	}
 
 	lanes := map[laneID]*[urgencies]plannedMoves{}
-	runRound(snapshot.View.Topology, *a.round, snapshot, func(namespace placement.Namespace, r *record.Record, m placement.Move) {
+	runRound(snapshot.View.Topology, decodeRound(a.round), snapshot, func(namespace placement.Namespace, r *record.Record, m placement.Move) {
 		move := plannedMove{generation: r.Generation, size: r.Size, from: m.From, to: m.To}
 		id := laneID{move.node(), managed[namespace]}
 		if lanes[id] == nil {
@@ -156,7 +155,8 @@ func (d *dispatcher) expand(ctx context.Context, p placement.Partition, keepAll 
 		}
 		planned := &lanes[id][urgencyOf(m.Reason)]
 		planned.push(move)
-		if room--; keepAll || room >= 0 {
+		room--
+		if keepAll || room >= 0 {
 			move.object = ownObject(namespace, r.Key)
 			planned.moves = append(planned.moves, move)
 		}
@@ -168,7 +168,7 @@ func (d *dispatcher) expand(ctx context.Context, p placement.Partition, keepAll 
 	switch {
 	case q.assignment != a:
 		return nil
-	case a.shape != shapeOf(snapshot.View):
+	case a.mapDigest != mapDigest(snapshot.View):
 		q.setAssignment(assignment{}) // the coordinator will notice, and plan again
 		return nil
 	case kept:

@@ -5,11 +5,15 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 const (
@@ -18,72 +22,53 @@ const (
 	failuresShown = 20
 )
 
-// Failure is a task that awaits another try.
-type Failure struct {
-	Task
-	Attempts int
-	Cause    string
-}
-
-// backlog is what is left to do in some partitions, or in all.
+// backlog is what is left to do in the whole cluster: the homes' answers, and their sums.
 type backlog struct {
-	Partitions map[placement.Partition]partitionState
-	// Planned is not in the log yet.
-	Planned work
-	// Active says that some work is in hand or could be, and Attended that a mover is there for some of that.
-	Active, Attended bool
-	// Listening says that a user's mover is there, with work or without, or placer's own for work that is stuck.
-	Listening bool
-	Failing   uint64
-	Failures  []Failure
-}
-
-type partitionState struct {
-	directory.Summary
-	Plan uint64
-	// Planned says that some of that plan's moves have yet to begin.
-	Planned bool
-}
-
-func (b *backlog) add(other backlog) {
-	for p, state := range other.Partitions {
-		b.Partitions[p] = state
-	}
-	b.Planned.add(other.Planned)
-	b.Active, b.Attended, b.Listening = b.Active || other.Active, b.Attended || other.Attended, b.Listening || other.Listening
-	b.Failing += other.Failing
-	b.Failures = append(b.Failures, other.Failures[:min(len(other.Failures), failuresShown-len(b.Failures))]...)
-}
-
-func (b *backlog) total() (total record.Tally) {
-	for _, state := range b.Partitions {
-		total.Add(state.Tally)
-	}
-	return total
+	peerpb.Backlog
+	// summaries is indexed by partition.
+	summaries []directory.Summary
+	total     record.Tally
+	// planned is the work that is not in the log yet.
+	planned work
+	failing uint64
 }
 
 // gatherBacklog asks every home.
 func (r *Rebalancer) gatherBacklog(ctx context.Context) (*backlog, error) {
-	all := &backlog{Partitions: map[placement.Partition]partitionState{}}
+	b := new(backlog)
 	var mu sync.Mutex
-	return all, r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t router.Target) error {
-		some, err := call[backlog](ctx, t.Backlog, t.Partitions)
+	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t router.Target) error {
+		some, err := t.GetBacklog(ctx, &peerpb.Partitions{Partitions: t.Numbers()})
 		mu.Lock()
 		defer mu.Unlock()
-		all.add(some)
+		proto.Merge(&b.Backlog, some) // a flag is set if any home has set it
 		return err
 	})
+	for p := range uint32(len(b.Partitions)) {
+		part := b.Partitions[p]
+		b.summaries = append(b.summaries, router.DecodeSummary(part.GetSummary()))
+		b.total.Add(b.summaries[p].Tally)
+		b.planned.add(plannedIn(part))
+		b.failing += part.GetFailing()
+	}
+	return b, err
 }
 
-func (d *dispatcher) backlog(ctx context.Context, partitions []placement.Partition) (backlog, error) {
-	b := backlog{Partitions: map[placement.Partition]partitionState{}}
-	if err := d.checkPartitions(partitions...); err != nil {
-		return b, err
+func plannedIn(part *peerpb.Backlog_Partition) work {
+	return work{record.Count{Objects: part.GetPlannedObjects(), Bytes: part.GetPlannedBytes()}, part.GetPlannedDrops()}
+}
+
+// GetBacklog says what is left to do in some partitions.
+func (d *Dispatcher) GetBacklog(ctx context.Context, in *peerpb.Partitions) (*peerpb.Backlog, error) {
+	partitions, err := d.partitions(in.GetPartitions()...)
+	if err != nil {
+		return nil, err
 	}
 	summaries, err := d.look(ctx, partitions)
 	if err != nil {
-		return b, err
+		return nil, err
 	}
+	b := &peerpb.Backlog{Partitions: map[uint32]*peerpb.Backlog_Partition{}}
 	view, now := d.registry.View(), time.Now()
 	d.mu.Lock()
 	defer d.mu.Unlock()
@@ -91,22 +76,25 @@ func (d *dispatcher) backlog(ctx context.Context, partitions []placement.Partiti
 		b.Listening = b.Listening || !filter.Managed
 	}
 	for i, p := range partitions {
-		q, before := d.queues[p], b.Planned
+		q := d.queues[p]
+		b.Partitions[uint32(p)] = &peerpb.Backlog_Partition{Summary: router.EncodeSummary(summaries[i]), Plan: q.plan}
 		for id, l := range q.lanes {
-			d.addLane(&b, p, id, l, view, now)
+			d.addLane(b, p, id, l, view, now)
 		}
-		b.Partitions[p] = partitionState{summaries[i], q.plan, b.Planned != before}
 		b.Active = b.Active || d.hasUntracked(q, summaries[i].Tally, view)
 	}
 	return b, nil
 }
 
-func (d *dispatcher) addLane(b *backlog, p placement.Partition, id laneID, l *lane, view *cluster.View, now time.Time) {
+func (d *Dispatcher) addLane(b *peerpb.Backlog, p placement.Partition, id laneID, l *lane, view *cluster.View, now time.Time) {
 	var planned work
 	for _, some := range l.planned {
 		planned.add(some.work)
 	}
-	b.Planned.add(planned)
+	part := b.Partitions[uint32(p)]
+	part.PlannedObjects += planned.Copies.Objects
+	part.PlannedBytes += planned.Copies.Bytes
+	part.PlannedDrops += planned.Drops
 	served := false
 	for filter := range d.asked {
 		served = served || filter.accepts(id)
@@ -122,15 +110,16 @@ func (d *dispatcher) addLane(b *backlog, p placement.Partition, id laneID, l *la
 		if e.attempts == 0 {
 			continue
 		}
-		if b.Failing++; len(b.Failures) < failuresShown {
-			b.Failures = append(b.Failures, Failure{e.describe(p, id, o), e.attempts, e.cause})
+		part.Failing++
+		if len(b.Failures) < failuresShown {
+			b.Failures = append(b.Failures, &placerv1.FailingTask{Task: e.describe(p, id, o).Message(view.Map), Attempts: uint32(e.attempts), Cause: e.cause})
 		}
 	}
 	b.Active, b.Attended = b.Active || active, b.Attended || active && served
 }
 
 // hasUntracked reports whether the next scan will find tasks that could be done.
-func (d *dispatcher) hasUntracked(q *queue, tally record.Tally, view *cluster.View) bool {
+func (d *Dispatcher) hasUntracked(q *queue, tally record.Tally, view *cluster.View) bool {
 	for id, n := range tally.Nodes {
 		tracked := 0
 		for _, managed := range [...]bool{false, true} {

@@ -11,7 +11,9 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 const (
@@ -41,18 +43,16 @@ type coordinator struct {
 
 type activePlan struct {
 	placement.Plan
-	id           uint64
-	shape        shape
-	settings     cluster.Settings
-	survey       placement.Survey
-	summaries    []directory.Summary
-	began, ended time.Time
+	id, mapDigest, settingsDigest uint64
+	survey                        placement.Survey
+	summaries                     []directory.Summary
+	began, ended                  time.Time
 }
 
 // report is the outcome of one step.
 type report struct {
 	began    time.Time
-	progress Progress
+	progress *placerv1.GetProgressResponse
 	err      error
 }
 
@@ -74,7 +74,8 @@ func (c *coordinator) run(ctx context.Context) {
 			c.observed.Store(nil)
 			continue
 		}
-		if r.progress, r.err = c.step(ctx, asked); r.err != nil && ctx.Err() == nil {
+		r.progress, r.err = c.step(ctx, asked)
+		if r.err != nil && ctx.Err() == nil {
 			c.Log.Debug("cannot plan just now", "error", r.err) // its cause has been logged by whoever met it
 		}
 		c.mu.Lock()
@@ -86,22 +87,22 @@ func (c *coordinator) run(ctx context.Context) {
 }
 
 // step plans if that is due. If somebody has asked, it says how things stand.
-func (c *coordinator) step(ctx context.Context, asked bool) (Progress, error) {
+func (c *coordinator) step(ctx context.Context, asked bool) (*placerv1.GetProgressResponse, error) {
 	view, b, err := c.observe(ctx)
 	if err != nil {
-		return Progress{}, err
+		return nil, err
 	}
 	if c.planIsDue(view, b, asked) {
 		if err := c.replan(ctx, view, b); err != nil {
 			c.current = nil
-			return Progress{}, err
+			return nil, err
 		}
 		if view, b, err = c.observe(ctx); err != nil {
-			return Progress{}, err
+			return nil, err
 		}
 	}
 	if !asked {
-		return Progress{}, nil
+		return nil, nil
 	}
 	return c.describe(ctx, view, b), nil
 }
@@ -117,9 +118,8 @@ func (c *coordinator) observe(ctx context.Context) (*cluster.View, *backlog, err
 	if err != nil {
 		return nil, nil, err
 	}
-	total := b.total()
-	missing := int64(replicasOfAll(view.Map, &total))
-	for id, n := range total.Nodes {
+	missing := int64(replicasOfAll(view.Map, &b.total))
+	for id, n := range b.total.Nodes {
 		if counts(view.Map, placement.NodeID(id)) {
 			missing -= int64(n.Stored.Objects + n.Incoming.Objects - n.Outgoing.Objects)
 		}
@@ -129,21 +129,13 @@ func (c *coordinator) observe(ctx context.Context) (*cluster.View, *backlog, err
 	return view, b, nil
 }
 
-func (c *coordinator) summaries(b *backlog) []directory.Summary {
-	summaries := make([]directory.Summary, len(b.Partitions))
-	for p := range summaries {
-		summaries[p] = b.Partitions[placement.Partition(p)].Summary
-	}
-	return summaries
-}
-
 func (c *coordinator) replan(ctx context.Context, view *cluster.View, b *backlog) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, 30*time.Minute)
 	defer cancel()
-	old, p := c.current, &activePlan{id: rand.Uint64(), shape: shapeOf(view), settings: view.Settings, began: time.Now()}
+	old, p := c.current, &activePlan{id: rand.Uint64(), mapDigest: mapDigest(view), settingsDigest: settingsDigest(view.Settings), began: time.Now()}
 	// Moves that began meanwhile would count in some partitions and not in others.
-	if old == nil || len(old.Rounds) > 0 || b.Planned.tasks() > 0 {
-		if err := c.hand(ctx, p); err != nil {
+	if old == nil || len(old.Rounds) > 0 || b.planned.tasks() > 0 {
+		if err := c.assign(ctx, p); err != nil {
 			return err
 		}
 	}
@@ -156,10 +148,10 @@ func (c *coordinator) replan(ctx context.Context, view *cluster.View, b *backlog
 		return err
 	}
 	if len(p.Rounds) > 0 {
-		if err := c.hand(ctx, p); err != nil {
+		if err := c.assign(ctx, p); err != nil {
 			return err
 		}
-		if old == nil || old.shape != p.shape {
+		if old == nil || old.mapDigest != p.mapDigest {
 			c.Log.Info("rebalancing", "copies", p.Objects, "bytes", p.Bytes, "surplus", p.Drops)
 		}
 	}
@@ -168,16 +160,18 @@ func (c *coordinator) replan(ctx context.Context, view *cluster.View, b *backlog
 	return nil
 }
 
-// hand gives each home its rounds, in place of those that it had.
-func (c *coordinator) hand(ctx context.Context, p *activePlan) error {
+// assign gives each home its rounds, in place of those that it had.
+func (c *coordinator) assign(ctx context.Context, p *activePlan) error {
 	return c.Router.ToHomes(ctx, c.Router.All(), func(ctx context.Context, t router.Target) error {
-		request := assignRequest{p.id, p.shape, t.Partitions, map[placement.Partition]*placement.Round{}, goingOf(p.settings)}
+		request := &peerpb.AssignRequest{
+			Partitions: t.Numbers(), Rounds: map[uint32]*peerpb.Round{}, Plan: p.id, MapDigest: p.mapDigest, SettingsDigest: p.settingsDigest,
+		}
 		for _, round := range p.Rounds {
 			if slices.Contains(t.Partitions, round.Partition) {
-				request.Rounds[round.Partition] = &round
+				request.Rounds[uint32(round.Partition)] = encodeRound(round)
 			}
 		}
-		_, err := call[none](ctx, t.Assign, request)
+		_, err := t.Assign(ctx, request)
 		return err
 	})
 }

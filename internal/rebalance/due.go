@@ -19,30 +19,30 @@ const (
 // isVoid reports whether the plan was for other nodes, or a home has lost its part or kept an older one.
 func (c *coordinator) isVoid(view *cluster.View, b *backlog) bool {
 	p := c.current
-	if p == nil || p.shape != shapeOf(view) || p.survey.Tolerance != view.Settings.Tolerance {
+	if p == nil || p.mapDigest != mapDigest(view) || p.survey.Tolerance != view.Settings.Tolerance {
 		return true
 	}
-	if !view.Settings.Paused && goingOf(p.settings) != goingOf(view.Settings) {
+	if !view.Settings.Paused && p.settingsDigest != settingsDigest(view.Settings) {
 		return true
 	}
-	for _, state := range b.Partitions {
-		if state.Planned && state.Plan != p.id {
+	for _, part := range b.Partitions {
+		if plannedIn(part).tasks() > 0 && part.GetPlan() != p.id {
 			return true
 		}
 	}
-	return slices.ContainsFunc(p.survey.Nodes, func(n placement.NodeSurvey) bool { return n.Alive != c.dispatcher.alive(view, n.ID) }) ||
-		slices.ContainsFunc(p.Rounds, func(r placement.Round) bool { return b.Partitions[r.Partition].Plan != p.id })
+	return slices.ContainsFunc(p.survey.Nodes, func(n placement.NodeSurvey) bool { return n.Alive != c.Dispatcher.alive(view, n.ID) }) ||
+		slices.ContainsFunc(p.Rounds, func(r placement.Round) bool { return b.Partitions[uint32(r.Partition)].GetPlan() != p.id })
 }
 
 func (c *coordinator) planIsDue(view *cluster.View, b *backlog, asked bool) bool {
 	if c.isVoid(view, b) {
 		return true
 	}
-	p, summaries := c.current, c.summaries(b)
+	p, summaries := c.current, b.summaries
 	written := !slices.EqualFunc(p.summaries, summaries, func(a, b directory.Summary) bool { return a.Position == b.Position })
 	spent, drifted := p.isSpent(b, summaries), c.hasDrifted(view, b, summaries)
 	// A plan that is being carried out is left alone: a new one would have to pay for half-done chains again.
-	underWay := b.Planned.tasks() > 0 && b.Active && b.Attended
+	underWay := b.planned.tasks() > 0 && b.Active && b.Attended
 	if !spent && !drifted && (!written || underWay && !c.shorter) {
 		return false
 	}
@@ -70,12 +70,12 @@ func growth(before, now []directory.Summary) float64 {
 	return max(1, work(now)/work(before))
 }
 
-func (p *activePlan) hasBegun(b *backlog) bool { return b.Planned.tasks() < p.Objects+p.Drops }
+func (p *activePlan) hasBegun(b *backlog) bool { return b.planned.tasks() < p.Objects+p.Drops }
 
 // isSpent reports whether the plan's moves have all begun, or the tasks are over
 // that may have been in the way of what it left undone.
 func (p *activePlan) isSpent(b *backlog, now []directory.Summary) bool {
-	return len(p.Rounds) > 0 && b.Planned.tasks() == 0 ||
+	return len(p.Rounds) > 0 && b.planned.tasks() == 0 ||
 		len(p.Notes)+len(p.Blockers) > 0 && slices.ContainsFunc(p.summaries, hasTasks) && !slices.ContainsFunc(now, hasTasks)
 }
 

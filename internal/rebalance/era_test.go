@@ -6,6 +6,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 
@@ -33,14 +34,14 @@ func TestTasksOfAnEarlierEraAreNeitherFoundNorCounted(t *testing.T) {
 			}
 			return nil
 		})
-		if survival := weigh(s, survivalRequest{Sites: []site{{}, {1, 1}}}); err != nil || survival.Unreadable != uint64(lost) {
+		if survival := survivalIn(s, &peerpb.SurvivalRequest{Hosts: []int32{0, 1}, Zones: []int32{0, 1}}); err != nil || survival.Unreadable != uint64(lost) {
 			t.Errorf("in era %d, the survival is %+v: %v", era, survival, err)
 		}
 	}
 
 	table.Put(0, record.Append(nil, &record.Record{Key: key, State: record.Deleted, Tasks: []record.Task{{Op: record.Drop, Node: 1, Position: 2}}}))
 	s.Tables[0].Frozen = table.Freeze()
-	d := &dispatcher{queues: []*queue{{}}}
+	d := &Dispatcher{queues: []*queue{{}}}
 	for era, want := range []int{1, 0} {
 		m.Era = uint64(era)
 		if found, _ := d.findTasks(s, nil, d.queues[0]); len(found) != want {

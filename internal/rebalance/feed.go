@@ -12,6 +12,8 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/each"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
@@ -73,19 +75,20 @@ func (f *Feed) Next(ctx context.Context, most int) ([]Task, *cluster.View, error
 	}
 	for deadline := time.Now().Add(feedPatience); ; {
 		got, err := f.ask(ctx, most)
-		if len(got.Tasks) > 0 { // another home's error can wait
-			f.hold(got.Tasks)
-			view, err := router.ViewSince(ctx, f.r.registry, got.MapVersion)
-			return got.Tasks, view, err
+		if tasks := each.Map(got.GetTasks(), decodeTask); len(tasks) > 0 { // another home's error can wait
+			f.hold(tasks)
+			view, err := router.ViewSince(ctx, f.r.registry, got.GetMapVersion())
+			return tasks, view, err
 		}
-		if err != nil || time.Now().After(deadline) || !got.More && !wait.Sleep(ctx, feedPoll) {
+		if err != nil || time.Now().After(deadline) || !got.GetMore() && !wait.Sleep(ctx, feedPoll) {
 			return nil, f.r.registry.View(), err
 		}
 	}
 }
 
 // ask goes to the homes one at a time, in random order, until the batch is full.
-func (f *Feed) ask(ctx context.Context, most int) (got leaseResponse, err error) {
+func (f *Feed) ask(ctx context.Context, most int) (got *peerpb.LeaseResponse, err error) {
+	got = new(peerpb.LeaseResponse)
 	var turn sync.Mutex // a dead home's partitions go to several others at once
 	var bytes uint64
 	lease := func(ctx context.Context, t router.Target) error {
@@ -94,14 +97,18 @@ func (f *Feed) ask(ctx context.Context, most int) (got leaseResponse, err error)
 		if len(got.Tasks) >= most || bytes >= batchBytes {
 			return nil
 		}
-		some, err := call[leaseResponse](ctx, t.Lease, leaseRequest{t.Partitions, f.batch, f.filter, f.mover, most - len(got.Tasks), batchBytes - bytes})
+		some, err := t.Lease(ctx, &peerpb.LeaseRequest{
+			Partitions: t.Numbers(), Batch: f.batch, Mover: uint64(f.mover), Node: uint32(f.filter.Node), Managed: f.filter.Managed,
+			MaxTasks: uint32(most - len(got.Tasks)), MaxBytes: batchBytes - bytes,
+		})
 		f.unreported = f.unreported || err != nil && f.mover != 0
-		for _, task := range some.Tasks {
-			if task.From != 0 {
-				bytes += task.Size
+		for _, task := range some.GetTasks() {
+			if task.GetFrom() != 0 {
+				bytes += task.GetSize()
 			}
 		}
-		got = leaseResponse{append(got.Tasks, some.Tasks...), got.More || some.More, max(got.MapVersion, some.MapVersion)}
+		got.Tasks, got.More = append(got.Tasks, some.GetTasks()...), got.More || some.GetMore()
+		got.MapVersion = max(got.MapVersion, some.GetMapVersion())
 		return err
 	}
 	byHome := map[placement.NodeID][]placement.Partition{}
@@ -150,7 +157,7 @@ func (f *Feed) tell(ctx context.Context, answers []Answer, renew bool) error {
 	defer cancel()
 	return f.r.Router.ToHomes(ctx, f.partitions, func(ctx context.Context, t router.Target) error {
 		own := slices.DeleteFunc(slices.Clone(answers), func(a Answer) bool { return !slices.Contains(t.Partitions, a.Partition) })
-		_, err := call[none](ctx, t.Settle, settleRequest{f.batch, f.mover, own, renew})
+		_, err := t.Settle(ctx, &peerpb.SettleRequest{Batch: f.batch, Mover: uint64(f.mover), Answers: each.Map(own, encodeAnswer), Renew: renew})
 		return err
 	})
 }

@@ -6,25 +6,18 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
-	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// Blocker is work that placer cannot do until something changes.
-type Blocker struct {
-	Kind string
-	// Node is 0 unless one node is concerned.
-	Node           placement.NodeID
-	Objects, Bytes uint64
-	Advice         string
-}
-
-func blockersOf(plan placement.Plan) (blockers []Blocker) {
-	for _, b := range plan.Blockers {
-		blockers = append(blockers, Blocker{strings.ReplaceAll(string(b.Kind), " ", "-"), b.Node, b.Objects, b.Bytes, b.Advice})
-	}
-	return blockers
+// blockersOf returns a plan's blockers as the API shows them.
+func blockersOf(m *cluster.Map, plan placement.Plan) []*placerv1.Blocker {
+	return each.Map(plan.Blockers, func(b placement.Blocker) *placerv1.Blocker {
+		node, _ := nameOf(m, b.Node)
+		return &placerv1.Blocker{Kind: strings.ReplaceAll(string(b.Kind), " ", "-"), Node: node, Objects: b.Objects, Bytes: b.Bytes, Message: b.Advice}
+	})
 }
 
 // Forecast is what rebalancing would do from now on.
@@ -34,7 +27,7 @@ type Forecast struct {
 	Plan placement.Plan
 	// Now is the sum of the records, with the copies that are under way.
 	Now      record.Tally
-	Blockers []Blocker
+	Blockers []*placerv1.Blocker
 }
 
 // Forecast plans as if change were made to the map, and changes nothing.
@@ -62,17 +55,6 @@ func (r *Rebalancer) Forecast(ctx context.Context, change func(*cluster.Map) err
 	if f.Plan, err = r.plan(ctx, &cluster.View{Map: f.Map, Topology: topology}, survey); err != nil {
 		return nil, err
 	}
-	f.Blockers = append(blockersOf(f.Plan), r.absences.tooMany(view)...)
+	f.Blockers = append(blockersOf(f.Map, f.Plan), r.absences.tooMany(view)...)
 	return f, nil
-}
-
-// plan runs the planner here, and its rounds where the records are.
-func (r *Rebalancer) plan(ctx context.Context, view *cluster.View, survey placement.Survey) (placement.Plan, error) {
-	return view.Topology.PlanRebalance(survey, func(round placement.Round) (outcome placement.Outcome, err error) {
-		err = r.Router.ToHome(ctx, round.Partition, func(ctx context.Context, target router.Target) (err error) {
-			outcome, err = call[placement.Outcome](ctx, target.PlanRound, newRoundRequest(view, round))
-			return err
-		})
-		return outcome, err
-	})
 }

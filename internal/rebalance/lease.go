@@ -7,6 +7,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/each"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 
@@ -16,24 +18,6 @@ const (
 	// lookInterval spares etcd a read for every idle mover's every question.
 	lookInterval = 250 * time.Millisecond
 )
-
-type leaseRequest struct {
-	Partitions []placement.Partition
-	// Batch is random, and names the lease.
-	Batch  uint64
-	Filter Filter
-	// Mover is 0 if the mover's store goes by positions, and so needs no handouts.
-	Mover record.MoverID
-	Tasks int
-	Bytes uint64
-}
-
-type leaseResponse struct {
-	Tasks []Task
-	// More says that asking again at once may bring tasks, though this did not.
-	More       bool
-	MapVersion uint64
-}
 
 // pick is a task that is about to be checked against its record.
 type pick struct {
@@ -55,39 +39,44 @@ type pick struct {
 	confirmations []record.Task
 }
 
-func (d *dispatcher) lease(ctx context.Context, in leaseRequest) (out leaseResponse, err error) {
-	if err := d.checkPartitions(in.Partitions...); err != nil {
-		return out, err
+// Lease hands tasks to a mover, once their records have been checked and say so.
+func (d *Dispatcher) Lease(ctx context.Context, in *peerpb.LeaseRequest) (*peerpb.LeaseResponse, error) {
+	partitions, err := d.partitions(in.GetPartitions()...)
+	if err != nil {
+		return nil, err
 	}
-	now := time.Now()
+	now, filter := time.Now(), Filter{placement.NodeID(in.GetNode()), in.GetManaged()}
 	d.mu.Lock()
-	d.asked[in.Filter] = now
-	stale := slices.DeleteFunc(slices.Clone(in.Partitions), func(p placement.Partition) bool { return now.Sub(d.queues[p].looked) < lookInterval })
+	d.asked[filter] = now
+	stale := slices.DeleteFunc(partitions, func(p placement.Partition) bool { return now.Sub(d.queues[p].looked) < lookInterval })
 	d.mu.Unlock()
 	if _, err := d.look(ctx, stale); err != nil {
-		return out, err
+		return nil, err
 	}
 
-	picker := d.pick(in)
+	picker := d.pick(in, filter)
 	if len(picker.picks) == 0 && picker.unexpanded != nil {
-		return leaseResponse{More: true}, d.expand(ctx, *picker.unexpanded, true)
+		return &peerpb.LeaseResponse{More: true}, d.expand(ctx, *picker.unexpanded, true)
 	}
 	picks := picker.picks
 	if err = d.noteDrops(ctx, picks); err == nil {
 		err = d.edit(ctx, len(picks), func(i int) object { return picks[i].object },
-			func(m moment, i int, r *record.Record) bool { return picks[i].check(m, r, in.Mover) })
+			func(m moment, i int, r *record.Record) bool {
+				return picks[i].check(m, r, record.MoverID(in.GetMover()))
+			})
 	}
 	if err != nil {
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		picker.lease.until = now // what was logged is found by a scan, and the rest by the next plan
-		return out, err
+		return nil, err
 	}
-	return leaseResponse{Tasks: d.grant(picks, picker.lease), More: len(picks) > 0, MapVersion: d.registry.View().Version}, nil
+	tasks := each.Map(d.grant(picks, picker.lease), encodeTask)
+	return &peerpb.LeaseResponse{Tasks: tasks, More: len(picks) > 0, MapVersion: d.registry.View().Version}, nil
 }
 
 // noteDrops marks in the map the nodes that are about to lose their first external copy.
-func (d *dispatcher) noteDrops(ctx context.Context, picks []pick) error {
+func (d *Dispatcher) noteDrops(ctx context.Context, picks []pick) error {
 	var nodes []placement.NodeID
 	for _, p := range picks {
 		if p.due.Op == record.Drop && !p.lane.managed && !slices.Contains(nodes, p.lane.node) {
@@ -127,7 +116,7 @@ func (p *pick) check(m moment, r *record.Record, mover record.MoverID) (changed 
 	return changed
 }
 
-func (d *dispatcher) grant(picks []pick, l *lease) (tasks []Task) {
+func (d *Dispatcher) grant(picks []pick, l *lease) (tasks []Task) {
 	now := time.Now()
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -5,6 +5,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 // Observation is what the coordinator saw at one of its steps. Nothing in it may be changed.
@@ -16,7 +17,7 @@ type Observation struct {
 	Copies         record.Count
 	Drops, Failing uint64
 	// Blockers are those of the current plan.
-	Blockers []Blocker
+	Blockers []*placerv1.Blocker
 }
 
 // Observed returns the coordinator's latest observation, without asking anybody.
@@ -30,8 +31,8 @@ func (r *Rebalancer) Observed() *Observation {
 
 func (c *coordinator) remember(view *cluster.View, b *backlog) {
 	o := &Observation{
-		At: time.Now(), View: view, Total: b.total(),
-		Copies: b.Planned.Copies, Drops: b.Planned.Drops, Failing: b.Failing, Blockers: c.absences.tooMany(view),
+		At: time.Now(), View: view, Total: b.total,
+		Copies: b.planned.Copies, Drops: b.planned.Drops, Failing: b.failing, Blockers: c.absences.tooMany(view),
 	}
 	for _, m := range view.Members {
 		o.Copies.Add(o.Total.Node(m.ID).Incoming)
@@ -40,7 +41,7 @@ func (c *coordinator) remember(view *cluster.View, b *backlog) {
 		}
 	}
 	if c.current != nil {
-		o.Blockers = append(o.Blockers, blockersOf(c.current.Plan)...)
+		o.Blockers = append(o.Blockers, blockersOf(view.Map, c.current.Plan)...)
 	}
 	c.observed.Store(o)
 }

@@ -5,6 +5,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 
@@ -21,8 +23,9 @@ func (b *budget) refill(rate float64, now time.Time) {
 
 // picker fills one batch from the queues. The dispatcher's lock is held.
 type picker struct {
-	*dispatcher
-	request leaseRequest
+	*Dispatcher
+	request *peerpb.LeaseRequest
+	filter  Filter
 	view    *cluster.View
 	now     time.Time
 	lease   *lease
@@ -33,17 +36,17 @@ type picker struct {
 	unexpanded *placement.Partition
 }
 
-func (d *dispatcher) pick(in leaseRequest) *picker {
+func (d *Dispatcher) pick(in *peerpb.LeaseRequest, filter Filter) *picker {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	p := &picker{dispatcher: d, request: in, view: d.registry.View(), now: time.Now(), lease: d.leases[in.Batch]}
+	p := &picker{Dispatcher: d, request: in, filter: filter, view: d.registry.View(), now: time.Now(), lease: d.leases[in.GetBatch()]}
 	if !p.lease.live(p.now) {
 		p.lease = new(lease)
 	}
 	if p.view.Settings.Paused {
 		return p
 	}
-	d.budget.refill(float64(p.view.Settings.MoveRate)*float64(len(in.Partitions))/float64(len(d.queues)), p.now)
+	d.budget.refill(float64(p.view.Settings.MoveRate)*float64(len(in.GetPartitions()))/float64(len(d.queues)), p.now)
 	// Tasks that keep failing would be due again before anything else had its turn.
 	retriesFirst := d.owed == record.Count{}
 	if retriesFirst {
@@ -62,15 +65,15 @@ func (d *dispatcher) pick(in leaseRequest) *picker {
 		p.takeRetries()
 	}
 	if len(p.picks) > 0 {
-		p.lease.until, d.leases[in.Batch] = p.now.Add(leaseTime), p.lease
+		p.lease.until, d.leases[in.GetBatch()] = p.now.Add(leaseTime), p.lease
 	}
 	return p
 }
 
 func (p *picker) eachLane(take func(placement.Partition, laneID, *lane)) {
-	for _, partition := range p.request.Partitions {
+	for _, partition := range router.Partitions(p.request.GetPartitions()) {
 		for id, l := range p.queues[partition].lanes {
-			if p.unexpanded == nil && len(p.picks) < p.request.Tasks && p.request.Filter.accepts(id) && p.alive(p.view, id.node) {
+			if p.unexpanded == nil && p.hasRoom(false) && p.filter.accepts(id) && p.alive(p.view, id.node) {
 				take(partition, id, l)
 			}
 		}
@@ -83,7 +86,7 @@ func (p *picker) taken() record.Count {
 
 func (p *picker) hasRoom(forCopy bool) bool {
 	overRate := p.view.Settings.MoveRate != 0 && p.budget.bytes <= 0
-	return len(p.picks) < p.request.Tasks && (!forCopy || p.bytes < p.request.Bytes && !overRate)
+	return len(p.picks) < int(p.request.GetMaxTasks()) && (!forCopy || p.bytes < p.request.GetMaxBytes() && !overRate)
 }
 
 // afford reports whether the batch has room for one more task, and charges for a copy.
@@ -92,7 +95,8 @@ func (p *picker) afford(isCopy bool, size uint64) bool {
 		return false
 	}
 	if isCopy {
-		if p.bytes += size; p.view.Settings.MoveRate != 0 {
+		p.bytes += size
+		if p.view.Settings.MoveRate != 0 {
 			p.budget.bytes -= float64(size)
 		}
 	}
@@ -119,7 +123,7 @@ func (p *picker) takeLogged(failed bool) {
 }
 
 func (p *picker) takePlanned(partition placement.Partition, id laneID, l *lane, planned *plannedMoves) {
-	if planned.tasks() == 0 || p.queues[partition].going != goingOf(p.view.Settings) || len(l.entries) >= p.laneLimit() {
+	if planned.tasks() == 0 || p.queues[partition].settingsDigest != settingsDigest(p.view.Settings) || len(l.entries) >= p.laneLimit() {
 		return
 	}
 	if planned.moves == nil && p.hasRoom(planned.Copies.Objects > 0) {

@@ -9,43 +9,32 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 // answerWithin is how long a question about progress waits for the planner.
 const answerWithin = 5 * time.Second
 
-// Progress is what is left to do. GetProgressResponse in rebalance.proto explains the fields.
-type Progress struct {
-	Settled, Paused, Stuck, MoverConnected bool
-	Copies                                 record.Count
-	Drops, Failing                         uint64
-	Failures                               []Failure
-	Blockers                               []Blocker
-	Notes                                  []string
-	MapVersion                             uint64
-}
-
-// Progress asks the coordinator. "Settled" accounts for every change that was
-// acknowledged before the call. The view has every node that the answer names.
-func (r *Rebalancer) Progress(ctx context.Context) (p Progress, view *cluster.View, err error) {
+// Progress asks the coordinator what is left to do. "Settled" accounts for every
+// change that was acknowledged before the call.
+func (r *Rebalancer) Progress(ctx context.Context) (p *placerv1.GetProgressResponse, err error) {
 	err = r.Router.ToHome(ctx, 0, func(ctx context.Context, t router.Target) (err error) {
-		p, err = call[Progress](ctx, t.Progress, none{})
+		p, err = t.GetProgress(ctx, &peerpb.Nothing{})
 		return err
 	})
-	if err == nil {
-		view, err = router.ViewSince(ctx, r.registry, p.MapVersion)
-	}
-	return p, view, err
+	return p, err
 }
 
-// progress waits for a step that begins after the question. If planning takes
-// longer than the caller has, the question stands for its next call.
-func (c *coordinator) progress(ctx context.Context, _ none) (Progress, error) {
+// GetProgress has this node coordinate, and waits for a pass that begins after the question.
+// If planning takes longer than the caller can wait, the question stands for its next call.
+func (d *Dispatcher) GetProgress(ctx context.Context, _ *peerpb.Nothing) (*placerv1.GetProgressResponse, error) {
+	c := &d.coordinator
 	// Without etcd there is no answer, and "still planning" would be a wrong one.
 	view, err := c.registry.Refresh(ctx)
 	if err != nil {
-		return Progress{}, err
+		return nil, err
 	}
 	wait := answerWithin
 	if deadline, bounded := ctx.Deadline(); bounded {
@@ -74,23 +63,24 @@ func (c *coordinator) progress(ctx context.Context, _ none) (Progress, error) {
 		case <-timeUp:
 			c.mu.Lock()
 			c.askedLast, c.unanswered = time.Now(), true
-			return Progress{Paused: view.Settings.Paused, Notes: []string{"The planner is still at work."}}, nil
+			return &placerv1.GetProgressResponse{Paused: view.Settings.Paused, Notes: []string{"The planner is still at work."}}, nil
 		}
 	}
 	return c.last.progress, c.last.err
 }
 
-func (c *coordinator) describe(ctx context.Context, view *cluster.View, b *backlog) Progress {
-	plan, total := c.current, b.total()
-	p := Progress{
-		Paused: view.Settings.Paused, Failing: b.Failing, Failures: b.Failures, MapVersion: view.Version,
-		Copies: b.Planned.Copies, Drops: b.Planned.Drops, Blockers: blockersOf(plan.Plan), Notes: slices.Clone(plan.Notes),
+func (c *coordinator) describe(ctx context.Context, view *cluster.View, b *backlog) *placerv1.GetProgressResponse {
+	plan := c.current
+	p := &placerv1.GetProgressResponse{
+		Paused: view.Settings.Paused, Failing: b.failing, FailingTasks: b.Failures[:min(len(b.Failures), failuresShown)],
+		Objects: b.planned.Copies.Objects, Bytes: b.planned.Copies.Bytes, Drops: b.planned.Drops,
+		Blockers: blockersOf(view.Map, plan.Plan), Notes: slices.Clone(plan.Notes),
 	}
 	for i := range view.Members {
-		c.describeNode(&p, &view.Members[i], total.Node(view.Members[i].ID), view)
+		c.describeNode(p, &view.Members[i], b.total.Node(view.Members[i].ID), view)
 	}
 	p.Blockers = append(p.Blockers, c.absences.tooMany(view)...)
-	left := p.Copies.Objects+p.Drops > 0
+	left := p.Objects+p.Drops > 0
 	p.MoverConnected = b.Attended || b.Listening && !b.Active
 
 	if p.Paused && left {
@@ -98,7 +88,7 @@ func (c *coordinator) describe(ctx context.Context, view *cluster.View, b *backl
 		return p
 	}
 	// The plan's last moves may have made room for more, which only the next plan shows.
-	if b.Active || c.isVoid(view, b) || len(plan.Rounds) > 0 && b.Planned.tasks() == 0 {
+	if b.Active || c.isVoid(view, b) || len(plan.Rounds) > 0 && b.planned.tasks() == 0 {
 		return p
 	}
 	if reasons := c.absences.worthWaitingFor(ctx, view, left || len(p.Blockers) > 0); len(reasons) > 0 {
@@ -109,7 +99,7 @@ func (c *coordinator) describe(ctx context.Context, view *cluster.View, b *backl
 	return p
 }
 
-func (c *coordinator) describeNode(p *Progress, m *cluster.Member, n record.NodeTally, view *cluster.View) {
+func (c *coordinator) describeNode(p *placerv1.GetProgressResponse, m *cluster.Member, n record.NodeTally, view *cluster.View) {
 	note := func(format string, args ...any) { p.Notes = append(p.Notes, fmt.Sprintf(format, args...)) }
 	switch {
 	case m.State == placement.Removed:
@@ -118,21 +108,21 @@ func (c *coordinator) describeNode(p *Progress, m *cluster.Member, n record.Node
 		if n.Drops.Objects > 0 {
 			note("Node %q is down, and keeps %d dropped copies until it is back or removed.", m.Name, n.Drops.Objects)
 		}
-		p.Copies.Add(n.Incoming) // about to be called off, and planned again
+		p.Objects, p.Bytes = p.Objects+n.Incoming.Objects, p.Bytes+n.Incoming.Bytes // about to be called off, and planned again
 		return
 	case m.State == placement.Draining && n.Pending.Objects > 0:
 		note("Node %q has %d pending objects, which move once they are committed.", m.Name, n.Pending.Objects)
 	}
-	p.Copies.Add(n.Incoming)
-	p.Copies.Add(n.Confirms)
+	p.Objects += n.Incoming.Objects + n.Confirms.Objects
+	p.Bytes += n.Incoming.Bytes + n.Confirms.Bytes
 	p.Drops += n.Drops.Objects
 
 	tasks, uneven := n.Incoming.Objects+n.Drops.Objects+n.Confirms.Objects, c.current.ImbalanceAfter > 1+view.Settings.Tolerance
-	named := slices.ContainsFunc(p.Blockers, func(b Blocker) bool { return b.Kind == string(placement.Unreachable) && b.Node == m.ID })
+	named := slices.ContainsFunc(p.Blockers, func(b *placerv1.Blocker) bool { return b.Kind == string(placement.Unreachable) && b.Node == m.Name })
 	if !c.Gossip.Load(m).Alive && !named && (tasks > 0 || uneven) {
-		p.Blockers = append(p.Blockers, Blocker{
-			Kind: string(placement.Unreachable), Node: m.ID, Objects: tasks, Bytes: n.Incoming.Bytes + n.Drops.Bytes,
-			Advice: fmt.Sprintf("Node %q does not answer, and moves wait for it: bring it back, wait for down-after (%s), or remove it with --lost.",
+		p.Blockers = append(p.Blockers, &placerv1.Blocker{
+			Kind: string(placement.Unreachable), Node: m.Name, Objects: tasks, Bytes: n.Incoming.Bytes + n.Drops.Bytes,
+			Message: fmt.Sprintf("Node %q does not answer, and moves wait for it: bring it back, wait for down-after (%s), or remove it with --lost.",
 				m.Name, view.Settings.DownAfter),
 		})
 	}

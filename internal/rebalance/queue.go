@@ -10,6 +10,8 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 )
 
@@ -27,8 +29,9 @@ const (
 	longestParking = 5 * time.Second
 )
 
-// dispatcher is a home's side of rebalancing: it turns rounds into tasks and leases them.
-type dispatcher struct {
+// Dispatcher is a home's side of rebalancing: it turns rounds into tasks and leases them.
+// Its exported methods are the rebalancer's part of the Peer service.
+type Dispatcher struct {
 	*Rebalancer
 	topologies topologyCache
 
@@ -127,7 +130,17 @@ func (q *queue) lane(id laneID) *lane {
 	return q.lanes[id]
 }
 
-func (d *dispatcher) laneLimit() int { return max(256, tasksPerNode/len(d.queues)) }
+// partitions converts the partition numbers of a request, and checks them.
+func (d *Dispatcher) partitions(numbers ...uint32) ([]placement.Partition, error) {
+	for _, p := range numbers {
+		if uint64(p) >= uint64(len(d.queues)) {
+			return nil, rpc.Invalid("there is no partition %d", p)
+		}
+	}
+	return router.Partitions(numbers), nil
+}
+
+func (d *Dispatcher) laneLimit() int { return max(256, tasksPerNode/len(d.queues)) }
 
 // track notes that the log has t. A task that replaces another on the same node
 // keeps its lease, so that a drop does not overtake the copy that it undoes.
@@ -144,7 +157,7 @@ func (l *lane) track(o object, t record.Task, now time.Time) *entry {
 	return e
 }
 
-func (d *dispatcher) forgetIdle(now time.Time) {
+func (d *Dispatcher) forgetIdle(now time.Time) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, q := range d.queues {
@@ -157,13 +170,13 @@ func (d *dispatcher) forgetIdle(now time.Time) {
 	maps.DeleteFunc(d.asked, func(_ Filter, at time.Time) bool { return now.Sub(at) > moverMemory })
 }
 
-func (d *dispatcher) alive(view *cluster.View, id placement.NodeID) bool {
+func (d *Dispatcher) alive(view *cluster.View, id placement.NodeID) bool {
 	member := view.Member(id)
 	return member != nil && d.Gossip.Load(member).Alive
 }
 
 // edit runs a step on each of n objects. [directory.Edit] has the rules for step.
-func (d *dispatcher) edit(ctx context.Context, n int, at func(int) object, step func(moment, int, *record.Record) bool) error {
+func (d *Dispatcher) edit(ctx context.Context, n int, at func(int) object, step func(moment, int, *record.Record) bool) error {
 	indexes := map[placement.Namespace][]int{}
 	for i := range n {
 		indexes[at(i).namespace] = append(indexes[at(i).namespace], i)

@@ -32,8 +32,9 @@ type Config struct {
 // Rebalancer is one node's part in rebalancing. It is safe for concurrent use.
 type Rebalancer struct {
 	Config
+	Dispatcher *Dispatcher
+
 	registry    *cluster.Registry
-	dispatcher  dispatcher
 	coordinator coordinator
 	absences    absences
 	survivals   survivalCache
@@ -42,9 +43,9 @@ type Rebalancer struct {
 // New returns a rebalancer that serves at once, and coordinates while Run runs.
 func New(config Config) *Rebalancer {
 	r := &Rebalancer{Config: config, registry: config.Home.Registry}
-	r.dispatcher = dispatcher{Rebalancer: r, leases: map[uint64]*lease{}, asked: map[Filter]time.Time{}, inWaiting: movesInWaiting}
+	r.Dispatcher = &Dispatcher{Rebalancer: r, leases: map[uint64]*lease{}, asked: map[Filter]time.Time{}, inWaiting: movesInWaiting}
 	for range r.registry.View().Partitions {
-		r.dispatcher.queues = append(r.dispatcher.queues, &queue{lanes: map[laneID]*lane{}})
+		r.Dispatcher.queues = append(r.Dispatcher.queues, &queue{lanes: map[laneID]*lane{}})
 	}
 	r.coordinator = coordinator{Rebalancer: r, wake: make(chan struct{}, 1), reported: make(chan struct{})}
 	r.absences = absences{Rebalancer: r, silent: map[placement.NodeID]time.Time{}, doubted: map[placement.NodeID]time.Time{}}
@@ -59,7 +60,7 @@ func (r *Rebalancer) Run(ctx context.Context) {
 	wg.Go(func() {
 		for wait.Sleep(ctx, watchInterval) {
 			r.absences.watch(ctx)
-			r.dispatcher.forgetIdle(time.Now())
+			r.Dispatcher.forgetIdle(time.Now())
 		}
 	})
 	r.coordinator.run(ctx)

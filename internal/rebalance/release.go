@@ -6,16 +6,12 @@ import (
 
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
-	"github.com/placer/placer/placement"
+	"github.com/placer/placer/internal/rpc/peerpb"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 // AllMovers makes [Rebalancer.Release] the operator's word on every mover.
 const AllMovers record.MoverID = 0
-
-type releaseRequest struct {
-	Partitions []placement.Partition
-	Mover      record.MoverID
-}
 
 // Release takes note that a mover has stopped working on the tasks that it never
 // reported, which then count as failed. For [AllMovers] it ends the handouts at
@@ -24,35 +20,38 @@ type releaseRequest struct {
 func (r *Rebalancer) Release(ctx context.Context, mover record.MoverID) (uint64, error) {
 	var released atomic.Uint64
 	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t router.Target) error {
-		n, err := call[uint64](ctx, t.Release, releaseRequest{t.Partitions, mover})
-		released.Add(n)
+		response, err := t.ReleaseHandouts(ctx, &peerpb.ReleaseRequest{Partitions: t.Numbers(), Mover: uint64(mover)})
+		released.Add(response.GetKeys())
 		return err
 	})
 	return released.Load(), err
 }
 
-func (d *dispatcher) release(ctx context.Context, in releaseRequest) (released uint64, err error) {
-	summaries, err := d.Home.Summaries(ctx, in.Partitions)
+// ReleaseHandouts is one home's part of [Rebalancer.Release].
+func (d *Dispatcher) ReleaseHandouts(ctx context.Context, in *peerpb.ReleaseRequest) (*placerv1.ReleaseKeysResponse, error) {
+	partitions, mover := router.Partitions(in.GetPartitions()), record.MoverID(in.GetMover())
+	summaries, err := d.Home.Summaries(ctx, partitions)
 	if err != nil {
-		return 0, err
+		return nil, err
 	}
 	var objects []object
-	for i, p := range in.Partitions {
+	for i, p := range partitions {
 		if summaries[i].Tally.Handouts == 0 {
 			continue
 		}
 		snapshot, err := d.Home.Snapshot(ctx, p, "")
 		if err != nil {
-			return 0, err
+			return nil, err
 		}
 		for namespace, r := range snapshot.Records(isBusy) {
-			if snapshot.Resolve(r); (moment{}).release(r, in.Mover) {
+			snapshot.Resolve(r)
+			if (moment{}).release(r, mover) {
 				objects = append(objects, object{namespace, r.Key})
 			}
 		}
 	}
-	return uint64(len(objects)), d.edit(ctx, len(objects), func(i int) object { return objects[i] },
-		func(m moment, _ int, r *record.Record) bool { return m.release(r, in.Mover) })
+	return &placerv1.ReleaseKeysResponse{Keys: uint64(len(objects))}, d.edit(ctx, len(objects), func(i int) object { return objects[i] },
+		func(m moment, _ int, r *record.Record) bool { return m.release(r, mover) })
 }
 
 func (m moment) release(r *record.Record, mover record.MoverID) (changed bool) {

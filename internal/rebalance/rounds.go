@@ -2,41 +2,19 @@ package rebalance
 
 import (
 	"context"
-	"encoding/json"
-	"hash/fnv"
 	"reflect"
 	"slices"
 	"sync"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
-
-// shape stands for all of a map that a plan depends on.
-type shape uint64
-
-func shapeOf(view *cluster.View) shape {
-	sum := fnv.New64a()
-	_ = json.NewEncoder(sum).Encode([]any{view.Topology.Map(), view.Replicas(true)}) // neither a map nor a hash can fail
-	return shape(sum.Sum64())
-}
-
-type roundRequest struct {
-	// Map and Settings differ from the real ones in a forecast. Map travels without its seed.
-	Map      placement.Map
-	Settings cluster.Settings
-	Round    placement.Round
-}
-
-func newRoundRequest(view *cluster.View, r placement.Round) roundRequest {
-	m := view.Topology.Map()
-	m.Seed = hashing.Seed{}
-	return roundRequest{m, view.Settings, r}
-}
 
 // topologyCache spares a forecast's rounds from each building its slot tables.
 type topologyCache struct {
@@ -45,7 +23,7 @@ type topologyCache struct {
 }
 
 func (c *topologyCache) get(current *placement.Topology, m placement.Map) (t *placement.Topology, err error) {
-	if m.Seed = current.Map().Seed; reflect.DeepEqual(m, current.Map()) {
+	if reflect.DeepEqual(m, current.Map()) {
 		return current, nil
 	}
 	c.mu.Lock()
@@ -59,18 +37,41 @@ func (c *topologyCache) get(current *placement.Topology, m placement.Map) (t *pl
 	return t, err
 }
 
-func (d *dispatcher) planRound(ctx context.Context, in roundRequest) (placement.Outcome, error) {
-	snapshot, err := d.Home.Snapshot(ctx, in.Round.Partition, "")
+// plan runs the planner here, and its rounds where the records are.
+func (r *Rebalancer) plan(ctx context.Context, view *cluster.View, survey placement.Survey) (placement.Plan, error) {
+	s, nodes := view.Settings, each.Map(view.Topology.Map().Nodes, encodeNode)
+	return view.Topology.PlanRebalance(survey, func(round placement.Round) (placement.Outcome, error) {
+		var outcome *peerpb.Outcome
+		err := r.Router.ToHome(ctx, round.Partition, func(ctx context.Context, t router.Target) (err error) {
+			outcome, err = t.PlanRound(ctx, &peerpb.PlanRoundRequest{
+				Round: encodeRound(round), Nodes: nodes,
+				Replicas: int32(s.Replicas), MinReplicas: int32(s.MinReplicas), SecondCopy: s.SecondCopy, TrimmedAt: s.TrimmedAt,
+			})
+			return err
+		})
+		return decodeOutcome(outcome), err
+	})
+}
+
+// PlanRound runs one round of the planner on this node's records, and changes nothing.
+func (d *Dispatcher) PlanRound(ctx context.Context, in *peerpb.PlanRoundRequest) (*peerpb.Outcome, error) {
+	round := decodeRound(in.GetRound())
+	snapshot, err := d.Home.Snapshot(ctx, round.Partition, "")
 	if err != nil {
-		return placement.Outcome{}, err
+		return nil, err
 	}
-	topology, err := d.topologies.get(snapshot.View.Topology, in.Map)
-	if err != nil {
-		return placement.Outcome{}, rpc.Invalid("%v", err)
-	}
+	// The round sees the snapshot under the request's settings and nodes.
 	supposed, view, m := *snapshot, *snapshot.View, *snapshot.View.Map
-	supposed.View, view.Map, m.Settings = &view, &m, in.Settings
-	return runRound(topology, in.Round, &supposed, nil), nil
+	supposed.View, view.Map = &view, &m
+	m.Settings.Replicas, m.Settings.MinReplicas = int(in.GetReplicas()), int(in.GetMinReplicas())
+	m.Settings.SecondCopy, m.Settings.TrimmedAt = in.GetSecondCopy(), in.GetTrimmedAt()
+	planned := m.Placement()
+	planned.Nodes = each.Map(in.GetNodes(), decodeNode)
+	topology, err := d.topologies.get(view.Topology, planned)
+	if err != nil {
+		return nil, rpc.Invalid("%v", err)
+	}
+	return encodeOutcome(runRound(topology, round, &supposed, nil)), nil
 }
 
 func isStored(state record.State, _ bool) bool { return state == record.Stored }

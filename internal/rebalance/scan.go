@@ -54,7 +54,7 @@ func (q *queue) tracked() (n int) {
 }
 
 // look brings the queues in line with their logs, and returns the logs' sums.
-func (d *dispatcher) look(ctx context.Context, partitions []placement.Partition) ([]directory.Summary, error) {
+func (d *Dispatcher) look(ctx context.Context, partitions []placement.Partition) ([]directory.Summary, error) {
 	summaries, err := d.Home.Summaries(ctx, partitions)
 	if err != nil {
 		return nil, err
@@ -67,7 +67,7 @@ func (d *dispatcher) look(ctx context.Context, partitions []placement.Partition)
 	return summaries, nil
 }
 
-func (d *dispatcher) scanIfChanged(ctx context.Context, p placement.Partition, s directory.Summary) error {
+func (d *Dispatcher) scanIfChanged(ctx context.Context, p placement.Partition, s directory.Summary) error {
 	q := d.queues[p]
 	q.scanning.Lock()
 	defer q.scanning.Unlock()
@@ -118,7 +118,7 @@ type foundTask struct {
 
 // findTasks returns the logged tasks that are tracked or have room to be, and
 // those that need a review. No mover is needed for that: their node's may be dead.
-func (d *dispatcher) findTasks(s *directory.Snapshot, managed map[placement.Namespace]bool, q *queue) (found, outdated []foundTask) {
+func (d *Dispatcher) findTasks(s *directory.Snapshot, managed map[placement.Namespace]bool, q *queue) (found, outdated []foundTask) {
 	known, room := map[foundTask]bool{}, map[laneID]int{}
 	d.mu.Lock()
 	for id, l := range q.lanes {
@@ -151,7 +151,7 @@ func (d *dispatcher) findTasks(s *directory.Snapshot, managed map[placement.Name
 }
 
 // snapshot returns a partition, and which of its namespaces placer's own movers serve.
-func (d *dispatcher) snapshot(ctx context.Context, p placement.Partition) (s *directory.Snapshot, managed map[placement.Namespace]bool, err error) {
+func (d *Dispatcher) snapshot(ctx context.Context, p placement.Partition) (s *directory.Snapshot, managed map[placement.Namespace]bool, err error) {
 	if s, err = d.Home.Snapshot(ctx, p, ""); err != nil {
 		return nil, nil, err
 	}

@@ -7,42 +7,40 @@ import (
 	"time"
 
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 
-type settleRequest struct {
-	Batch   uint64
-	Mover   record.MoverID
-	Answers []Answer
-	// Renew extends the batch's lease. Otherwise it ends, and what has no answer is free again.
-	Renew bool
-}
-
-// settle is safe to repeat, and works on any node: the record says whether an answer counts.
-func (d *dispatcher) settle(ctx context.Context, in settleRequest) (none, error) {
-	objects := make([]object, len(in.Answers))
-	for i, a := range in.Answers {
+// Settle records a mover's answers. It is safe to repeat, and works on any node: the record says whether an answer counts.
+func (d *Dispatcher) Settle(ctx context.Context, in *peerpb.SettleRequest) (*peerpb.Nothing, error) {
+	answers := each.Map(in.GetAnswers(), decodeAnswer)
+	objects := make([]object, len(answers))
+	for i, a := range answers {
+		if _, err := d.partitions(uint32(a.Partition)); err != nil {
+			return nil, err
+		}
 		key, err := placement.ParseKey(a.Key)
-		if err := cmp.Or(err, d.checkPartitions(a.Partition)); err != nil {
-			return none{}, rpc.Invalid("%v", err)
+		if err != nil {
+			return nil, rpc.Invalid("%v", err)
 		}
 		objects[i] = object{a.Namespace, key}
 	}
 	left := make([][]record.Task, len(objects))
 	err := d.edit(ctx, len(objects), func(i int) object { return objects[i] }, func(m moment, i int, r *record.Record) bool {
-		changed := m.finish(r, in.Answers[i], in.Mover)
+		changed := m.finish(r, answers[i], record.MoverID(in.GetMover()))
 		left[i] = slices.Clone(r.Tasks)
 		return changed
 	})
 	if err != nil {
-		return none{}, err
+		return nil, err
 	}
 
 	now := time.Now()
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	for i, a := range in.Answers {
+	for i, a := range answers {
 		q, o := d.queues[a.Partition], objects[i]
 		own := q.lane(laneID{a.Node, a.Managed})
 		if !slices.ContainsFunc(left[i], func(t record.Task) bool { return t.Node == a.Node }) {
@@ -58,12 +56,13 @@ func (d *dispatcher) settle(ctx context.Context, in settleRequest) (none, error)
 			e.fail(a.failure(), now)
 		}
 	}
-	if l := d.leases[in.Batch]; l.live(now) {
-		if l.until = now; in.Renew {
+	if l := d.leases[in.GetBatch()]; l.live(now) {
+		l.until = now
+		if in.GetRenew() {
 			l.until = now.Add(leaseTime)
 		}
 	}
-	return none{}, nil
+	return &peerpb.Nothing{}, nil
 }
 
 func (a Answer) failure() string {

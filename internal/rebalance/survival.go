@@ -9,10 +9,14 @@ import (
 	"sync"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 
@@ -20,63 +24,50 @@ import (
 const survivalRest = 50
 
 // Survival is how well the worst-off stored objects are kept, on nodes that are alive.
-type Survival struct {
-	// Copies, Hosts and Zones are the fewest that any object has. Only confirmed copies count.
-	Copies, Hosts, Zones int
-	// Unreadable objects have no live copy, and Short ones fewer than they should, but some.
-	Unreadable, Short uint64
-	// Unconfirmed counts the copies that are not confirmed, and Doubted those of them that may well be gone.
-	Unconfirmed, Doubted uint64
-	// Extra counts the imported copies that are kept beyond the replicas.
-	Extra uint64
-}
+type Survival = peerpb.Survival
 
-func (s *Survival) add(other Survival) {
+func addSurvival(s, other *Survival) {
 	s.Copies, s.Hosts, s.Zones = min(s.Copies, other.Copies), min(s.Hosts, other.Hosts), min(s.Zones, other.Zones)
 	s.Unreadable, s.Short = s.Unreadable+other.Unreadable, s.Short+other.Short
 	s.Unconfirmed, s.Doubted, s.Extra = s.Unconfirmed+other.Unconfirmed, s.Doubted+other.Doubted, s.Extra+other.Extra
 }
 
-// site numbers a live node's host and zone, from 1. It is zero for any other node.
-type site struct{ Host, Zone int }
-
-// sites returns the site of each node, by ID.
-func (r *Rebalancer) sites(view *cluster.View) []site {
-	sites := make([]site, 1)
-	hosts, zones := map[string]int{}, map[string]int{}
-	number := func(numbers map[string]int, name string) int {
-		numbers[name] = cmp.Or(numbers[name], len(numbers)+1)
+// sites numbers the host and the zone of each live node, from 1. Both are indexed by node ID, and are 0 for any other node.
+func (r *Rebalancer) sites(view *cluster.View) (hosts, zones []int32) {
+	number := func(numbers map[string]int32, name string) int32 {
+		numbers[name] = cmp.Or(numbers[name], int32(len(numbers)+1))
 		return numbers[name]
 	}
+	hostNumbers, zoneNumbers := map[string]int32{}, map[string]int32{}
+	n := view.Members[len(view.Members)-1].ID + 1
+	hosts, zones = make([]int32, n), make([]int32, n)
 	for i := range view.Members {
-		m := &view.Members[i]
-		sites = append(sites, make([]site, int(m.ID)+1-len(sites))...)
-		if r.Gossip.Load(m).Alive {
-			sites[m.ID] = site{number(hosts, m.Node().HostName()), number(zones, m.Node().ZoneName())}
+		if m := &view.Members[i]; r.Gossip.Load(m).Alive {
+			hosts[m.ID], zones[m.ID] = number(hostNumbers, m.Node().HostName()), number(zoneNumbers, m.Node().ZoneName())
 		}
 	}
-	return sites
+	return hosts, zones
 }
 
 // survivalOfNext is the least that a new object with so many replicas would have.
-func survivalOfNext(sites []site, replicas int) Survival {
-	nodes, hostSizes, zones, distinct := 0, map[int]int{}, map[int]bool{}, map[site]bool{}
-	for _, s := range sites {
-		if s != (site{}) {
-			nodes, zones[s.Zone], distinct[s] = nodes+1, true, true
-			hostSizes[s.Host]++
+func survivalOfNext(hostOf, zoneOf []int32, replicas int32) *Survival {
+	nodes, hostSizes, zones, distinct := int32(0), map[int32]int32{}, map[int32]bool{}, map[[2]int32]bool{}
+	for id, host := range hostOf {
+		if zone := zoneOf[id]; host != 0 {
+			nodes, zones[zone], distinct[[2]int32{host, zone}] = nodes+1, true, true
+			hostSizes[host]++
 		}
 	}
-	next := Survival{Copies: min(nodes, replicas), Zones: min(len(zones), replicas)}
+	next := &Survival{Copies: min(nodes, replicas), Zones: min(int32(len(zones)), replicas)}
 	// At worst, the copies are on the hosts with the most nodes.
 	largestLast := slices.Sorted(maps.Values(hostSizes))
 	for left := next.Copies; left > 0; next.Hosts++ {
-		left -= largestLast[len(largestLast)-1-next.Hosts]
+		left -= largestLast[len(largestLast)-1-int(next.Hosts)]
 	}
 	switch {
 	case len(distinct) > len(hostSizes): // a host spans zones, so distinct zones promise nothing
 	case len(zones) == 1:
-		next.Hosts = min(len(hostSizes), replicas)
+		next.Hosts = min(int32(len(hostSizes)), replicas)
 	default:
 		next.Hosts = max(next.Hosts, next.Zones)
 	}
@@ -85,36 +76,27 @@ func survivalOfNext(sites []site, replicas int) Survival {
 
 // Survival reads the records, unless it has just done so. Where there are none,
 // it speaks of the next external object that would be written.
-func (r *Rebalancer) Survival(ctx context.Context, view *cluster.View) (Survival, error) {
-	request := survivalRequest{MapVersion: view.Version, Sites: r.sites(view)}
+func (r *Rebalancer) Survival(ctx context.Context, view *cluster.View) (*Survival, error) {
+	hosts, zones := r.sites(view)
 	var mu sync.Mutex
 	all := unharmed()
 	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t router.Target) error {
-		own := request
-		own.Partitions = t.Partitions
-		some, err := call[Survival](ctx, t.Survival, own)
+		some, err := t.GetSurvival(ctx, &peerpb.SurvivalRequest{Partitions: t.Numbers(), MapVersion: view.Version, Hosts: hosts, Zones: zones})
 		if err == nil {
 			mu.Lock()
 			defer mu.Unlock()
-			all.add(some)
+			addSurvival(all, some)
 		}
 		return err
 	})
-	if all == unharmed() {
-		all = survivalOfNext(request.Sites, view.Replicas(false))
+	if proto.Equal(all, unharmed()) {
+		all = survivalOfNext(hosts, zones, int32(view.Replicas(false)))
 	}
 	return all, err
 }
 
-func unharmed() Survival {
-	return Survival{Copies: math.MaxInt32, Hosts: math.MaxInt32, Zones: math.MaxInt32}
-}
-
-type survivalRequest struct {
-	Partitions []placement.Partition
-	MapVersion uint64
-	// Sites is by node ID.
-	Sites []site
+func unharmed() *Survival {
+	return &Survival{Copies: math.MaxInt32, Hosts: math.MaxInt32, Zones: math.MaxInt32}
 }
 
 // survivalCache is the last answer for each partition.
@@ -124,51 +106,55 @@ type survivalCache struct {
 }
 
 type cachedSurvival struct {
-	Survival
-	asked    survivalRequest
+	*Survival
+	asked    *peerpb.SurvivalRequest
 	position record.Position
 	until    time.Time
 }
 
-func (r *Rebalancer) survival(ctx context.Context, in survivalRequest) (Survival, error) {
-	all := unharmed()
-	summaries, err := r.Home.Summaries(ctx, in.Partitions)
+// GetSurvival says how well the objects of some partitions are kept.
+func (d *Dispatcher) GetSurvival(ctx context.Context, in *peerpb.SurvivalRequest) (*Survival, error) {
+	if len(in.Hosts) != len(in.Zones) {
+		return nil, rpc.Invalid("there are %d hosts for %d zones", len(in.Hosts), len(in.Zones))
+	}
+	all, partitions := unharmed(), router.Partitions(in.GetPartitions())
+	summaries, err := d.Home.Summaries(ctx, partitions)
 	if err != nil {
 		return all, err
 	}
-	cache := &r.survivals
+	cache := &d.survivals
 	cache.mu.Lock()
 	defer cache.mu.Unlock()
-	for i, p := range in.Partitions {
+	for i, p := range partitions {
 		c, known := cache.answers[p]
 		current := c.position == summaries[i].Position || time.Now().Before(c.until)
-		if !known || !current || c.asked.MapVersion != in.MapVersion || !slices.Equal(c.asked.Sites, in.Sites) {
-			snapshot, err := r.Home.Snapshot(ctx, p, "")
+		if !known || !current || c.asked.MapVersion != in.MapVersion || !slices.Equal(c.asked.Hosts, in.Hosts) || !slices.Equal(c.asked.Zones, in.Zones) {
+			snapshot, err := d.Home.Snapshot(ctx, p, "")
 			if err != nil {
 				return all, err
 			}
 			start := time.Now()
-			c = cachedSurvival{Survival: weigh(snapshot, in), asked: in, position: summaries[i].Position}
+			c = cachedSurvival{Survival: survivalIn(snapshot, in), asked: in, position: summaries[i].Position}
 			// A partition that takes under a millisecond is always read again.
-			c.until = start.Add((time.Since(start) - time.Millisecond) * survivalRest * time.Duration(len(r.dispatcher.queues)))
+			c.until = start.Add((time.Since(start) - time.Millisecond) * survivalRest * time.Duration(len(d.queues)))
 			cache.answers[p] = c
 		}
-		all.add(c.Survival)
+		addSurvival(all, c.Survival)
 	}
 	return all, nil
 }
 
-func weigh(s *directory.Snapshot, in survivalRequest) Survival {
+func survivalIn(s *directory.Snapshot, in *peerpb.SurvivalRequest) *Survival {
 	all := unharmed()
-	var hosts, zones []int
+	var hosts, zones []int32
 	for _, r := range s.Records(isStored) {
 		s.Resolve(r)
 		var one Survival
 		copies := 0
 		hosts, zones = hosts[:0], zones[:0]
 		for _, id := range r.Holders {
-			joining := int(id) >= len(in.Sites) // it may be on any host
-			if !joining && in.Sites[id] == (site{}) {
+			joining := int(id) >= len(in.Hosts) // it may be on any host
+			if !joining && in.Hosts[id] == 0 {
 				continue
 			}
 			copies++
@@ -179,22 +165,22 @@ func weigh(s *directory.Snapshot, in survivalRequest) Survival {
 			case trust != record.Confirmed, r.Checksum != nil && s.View.Member(id).Unchecked():
 				one.Unconfirmed++
 			case !joining:
-				hosts, zones = appendNew(hosts, in.Sites[id].Host), appendNew(zones, in.Sites[id].Zone)
+				hosts, zones = appendNew(hosts, in.Hosts[id]), appendNew(zones, in.Zones[id])
 			}
 		}
-		one.Copies, one.Hosts, one.Zones = copies-int(one.Unconfirmed), len(hosts), len(zones)
+		one.Copies, one.Hosts, one.Zones = int32(copies)-int32(one.Unconfirmed), int32(len(hosts)), int32(len(zones))
 		one.Extra = uint64(max(0, min(len(r.Holders), r.Keep)-s.View.Replicas(false)))
 		if copies == 0 {
 			one.Unreadable = 1
 		} else if copies < directory.CopiesWanted(s.View.Map, r) {
 			one.Short = 1
 		}
-		all.add(one)
+		addSurvival(all, &one)
 	}
 	return all
 }
 
-func appendNew(numbers []int, n int) []int {
+func appendNew(numbers []int32, n int32) []int32 {
 	if slices.Contains(numbers, n) {
 		return numbers
 	}

@@ -1,8 +1,10 @@
 package rebalance
 
 import (
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 // Task is a copy, a confirmation or a drop, as a mover is given it.
@@ -16,6 +18,24 @@ type Task struct {
 	Node, From placement.NodeID
 	Partition  placement.Partition
 	Managed    bool
+}
+
+// Message returns the task as the API shows it, with the names that its nodes have in m.
+func (t Task) Message(m *cluster.Map) *placerv1.Task {
+	out := &placerv1.Task{Op: placerv1.Op_OP_DROP, Namespace: string(t.Namespace), Key: t.Key, Size: t.Size, Position: uint64(t.Position)}
+	out.Node, out.NodeAddr = nameOf(m, t.Node)
+	if t.Op != record.Drop {
+		out.Op = placerv1.Op_OP_COPY
+		out.From, out.FromAddr = nameOf(m, t.From)
+	}
+	return out
+}
+
+func nameOf(m *cluster.Map, id placement.NodeID) (name, storeAddr string) {
+	if member := m.Member(id); member != nil {
+		return member.Name, member.StoreAddr
+	}
+	return "", ""
 }
 
 // Result is how a task went. Nodes send the numbers to each other.

@@ -14,6 +14,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
@@ -39,6 +40,11 @@ func NewRouter(home *directory.Home, gossip *cluster.Gossip, loopback *grpc.Clie
 // Close ends the connections to other nodes.
 func (r *Router) Close() error { return r.links.Close() }
 
+// Service is the directory's part of the Peer service.
+type Service struct {
+	Home *directory.Home
+}
+
 // Target is a node that has been picked for some partitions.
 type Target struct {
 	peerpb.PeerClient
@@ -50,20 +56,12 @@ type Target struct {
 
 // Numbers returns the partitions as requests carry them.
 func (t Target) Numbers() []uint32 {
-	numbers := make([]uint32, len(t.Partitions))
-	for i, p := range t.Partitions {
-		numbers[i] = uint32(p)
-	}
-	return numbers
+	return each.Map(t.Partitions, func(p placement.Partition) uint32 { return uint32(p) })
 }
 
 // Partitions is the inverse of [Target.Numbers].
 func Partitions(numbers []uint32) []placement.Partition {
-	partitions := make([]placement.Partition, len(numbers))
-	for i, n := range numbers {
-		partitions[i] = placement.Partition(n)
-	}
-	return partitions
+	return each.Map(numbers, func(n uint32) placement.Partition { return placement.Partition(n) })
 }
 
 // All returns every partition.
@@ -106,6 +104,11 @@ func (r *Router) ToHomes(ctx context.Context, partitions []placement.Partition, 
 	return r.route(ctx, partitions, true, nil, work)
 }
 
+// ToHome is [Router.ToHomes] for one partition.
+func (r *Router) ToHome(ctx context.Context, p placement.Partition, work func(context.Context, Target) error) error {
+	return r.ToHomes(ctx, []placement.Partition{p}, work)
+}
+
 func (r *Router) route(ctx context.Context, partitions []placement.Partition, repeatable bool, failed []placement.NodeID,
 	work func(context.Context, Target) error,
 ) error {
@@ -142,7 +145,7 @@ func (r *Router) Answers(ctx context.Context, member *cluster.Member) bool {
 		return true
 	}
 	conn := &attempt{links: r.links, addr: member.Addr, cluster: r.registry.View().ID}
-	_, err := peerpb.NewPeerClient(conn).Tally(ctx, &peerpb.TallyRequest{})
+	_, err := peerpb.NewPeerClient(conn).Tally(ctx, &peerpb.Partitions{})
 	return err == nil
 }
 

@@ -14,7 +14,7 @@ import (
 )
 
 // layoutWarnings say where replicas, zones, hosts and disks protect less than they seem to.
-func layoutWarnings(m *cluster.Map, total *record.Tally, survival rebalance.Survival) (warnings []string) {
+func layoutWarnings(m *cluster.Map, total *record.Tally, survival *rebalance.Survival) (warnings []string) {
 	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
 	nodes := slices.DeleteFunc(slices.Clone(m.Members), func(n cluster.Member) bool { return n.State == placement.Removed })
 	zones := map[string]bool{}

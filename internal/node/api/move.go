@@ -57,7 +57,7 @@ func (s Rebalance) feedMover(ctx context.Context, stream grpc.BidiStreamingServe
 		}
 		out := new(placerv1.MoveResponse)
 		for i, t := range tasks {
-			out.Tasks = append(out.Tasks, taskMessage(view.Map, t))
+			out.Tasks = append(out.Tasks, t.Message(view.Map))
 			out.Tasks[i].Id = firstID + uint64(i)
 		}
 		if err := stream.Send(out); err != nil {
@@ -96,16 +96,6 @@ func (s Rebalance) admitMover(ctx context.Context, node string) (filter rebalanc
 func (s Rebalance) ReleaseKeys(ctx context.Context, _ *placerv1.ReleaseKeysRequest) (*placerv1.ReleaseKeysResponse, error) {
 	keys, err := s.Rebalancer.Release(ctx, rebalance.AllMovers)
 	return &placerv1.ReleaseKeysResponse{Keys: keys}, err
-}
-
-func taskMessage(m *cluster.Map, t rebalance.Task) *placerv1.Task {
-	out := &placerv1.Task{Op: placerv1.Op_OP_DROP, Namespace: string(t.Namespace), Key: t.Key, Size: t.Size, Position: uint64(t.Position)}
-	out.Node, out.NodeAddr = nameOf(m, t.Node)
-	if t.Op != record.Drop {
-		out.Op = placerv1.Op_OP_COPY
-		out.From, out.FromAddr = nameOf(m, t.From)
-	}
-	return out
 }
 
 // answersTo counts silence as a failure, unless the mover is leaving.

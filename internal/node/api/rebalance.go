@@ -33,7 +33,7 @@ func (s Rebalance) Forecast(ctx context.Context, in *placerv1.ForecastRequest) (
 	out := &placerv1.ForecastResponse{
 		Objects: f.Plan.Objects + underWay.Objects, Bytes: f.Plan.Bytes + underWay.Bytes, Surplus: f.Plan.Drops,
 		ImbalanceBefore: f.Plan.ImbalanceBefore, ImbalanceAfter: f.Plan.ImbalanceAfter,
-		Blockers: blockerMessages(f.Map, f.Blockers), Notes: append(f.Plan.Notes, hostNotes(f.Map, in)...),
+		Blockers: f.Blockers, Notes: append(f.Plan.Notes, hostNotes(f.Map, in)...),
 	}
 	for _, after := range f.Plan.After {
 		m := f.Map.Member(after.Node)
@@ -82,36 +82,9 @@ func hostNotes(m *cluster.Map, in *placerv1.ForecastRequest) (notes []string) {
 	return notes
 }
 
-func nameOf(m *cluster.Map, id placement.NodeID) (name, storeAddr string) {
-	if member := m.Member(id); member != nil {
-		return member.Name, member.StoreAddr
-	}
-	return "", ""
-}
-
-func blockerMessages(m *cluster.Map, blockers []rebalance.Blocker) (out []*placerv1.Blocker) {
-	for _, b := range blockers {
-		node, _ := nameOf(m, b.Node)
-		out = append(out, &placerv1.Blocker{Kind: b.Kind, Node: node, Objects: b.Objects, Bytes: b.Bytes, Message: b.Advice})
-	}
-	return out
-}
-
 // GetProgress implements RebalanceService.
 func (s Rebalance) GetProgress(ctx context.Context, _ *placerv1.GetProgressRequest) (*placerv1.GetProgressResponse, error) {
-	p, view, err := s.Rebalancer.Progress(ctx)
-	if err != nil {
-		return nil, err
-	}
-	out := &placerv1.GetProgressResponse{
-		Settled: p.Settled, Paused: p.Paused, Stuck: p.Stuck, MoverConnected: p.MoverConnected,
-		Objects: p.Copies.Objects, Bytes: p.Copies.Bytes, Drops: p.Drops, Failing: p.Failing,
-		Blockers: blockerMessages(view.Map, p.Blockers), Notes: p.Notes,
-	}
-	for _, f := range p.Failures {
-		out.FailingTasks = append(out.FailingTasks, &placerv1.FailingTask{Task: taskMessage(view.Map, f.Task), Attempts: uint32(f.Attempts), Cause: f.Cause})
-	}
-	return out, nil
+	return s.Rebalancer.Progress(ctx)
 }
 
 // Check implements RebalanceService.

@@ -102,7 +102,7 @@ func imbalance(nodes []*placerv1.Node) float64 {
 	return fullest / (bytes / capacity)
 }
 
-func (s Placer) warnings(view *cluster.View, total *record.Tally, survival rebalance.Survival, status *placerv1.GetStatusResponse) (warnings []string) {
+func (s Placer) warnings(view *cluster.View, total *record.Tally, survival *rebalance.Survival, status *placerv1.GetStatusResponse) (warnings []string) {
 	warn := func(format string, args ...any) { warnings = append(warnings, fmt.Sprintf(format, args...)) }
 	for _, n := range status.GetNodes() {
 		switch {

@@ -7,6 +7,7 @@
 package peerpb
 
 import (
+	v1 "github.com/placer/placer/proto/placer/v1"
 	protoreflect "google.golang.org/protobuf/reflect/protoreflect"
 	protoimpl "google.golang.org/protobuf/runtime/protoimpl"
 	reflect "reflect"
@@ -453,27 +454,26 @@ func (x *ScanResponse) GetMapVersion() uint64 {
 	return 0
 }
 
-type TallyRequest struct {
+type Nothing struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Partitions    []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *TallyRequest) Reset() {
-	*x = TallyRequest{}
+func (x *Nothing) Reset() {
+	*x = Nothing{}
 	mi := &file_peer_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *TallyRequest) String() string {
+func (x *Nothing) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*TallyRequest) ProtoMessage() {}
+func (*Nothing) ProtoMessage() {}
 
-func (x *TallyRequest) ProtoReflect() protoreflect.Message {
+func (x *Nothing) ProtoReflect() protoreflect.Message {
 	mi := &file_peer_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -485,12 +485,49 @@ func (x *TallyRequest) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use TallyRequest.ProtoReflect.Descriptor instead.
-func (*TallyRequest) Descriptor() ([]byte, []int) {
+// Deprecated: Use Nothing.ProtoReflect.Descriptor instead.
+func (*Nothing) Descriptor() ([]byte, []int) {
 	return file_peer_proto_rawDescGZIP(), []int{4}
 }
 
-func (x *TallyRequest) GetPartitions() []uint32 {
+type Partitions struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Partitions    []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Partitions) Reset() {
+	*x = Partitions{}
+	mi := &file_peer_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Partitions) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Partitions) ProtoMessage() {}
+
+func (x *Partitions) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Partitions.ProtoReflect.Descriptor instead.
+func (*Partitions) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *Partitions) GetPartitions() []uint32 {
 	if x != nil {
 		return x.Partitions
 	}
@@ -499,15 +536,15 @@ func (x *TallyRequest) GetPartitions() []uint32 {
 
 type TallyResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// JSON, in the order asked.
-	Tallies       []byte `protobuf:"bytes,1,opt,name=tallies,proto3" json:"tallies,omitempty"`
+	// In the order asked.
+	Summaries     []*Summary `protobuf:"bytes,2,rep,name=summaries,proto3" json:"summaries,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *TallyResponse) Reset() {
 	*x = TallyResponse{}
-	mi := &file_peer_proto_msgTypes[5]
+	mi := &file_peer_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -519,7 +556,7 @@ func (x *TallyResponse) String() string {
 func (*TallyResponse) ProtoMessage() {}
 
 func (x *TallyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[5]
+	mi := &file_peer_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -532,39 +569,45 @@ func (x *TallyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TallyResponse.ProtoReflect.Descriptor instead.
 func (*TallyResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{5}
+	return file_peer_proto_rawDescGZIP(), []int{6}
 }
 
-func (x *TallyResponse) GetTallies() []byte {
+func (x *TallyResponse) GetSummaries() []*Summary {
 	if x != nil {
-		return x.Tallies
+		return x.Summaries
 	}
 	return nil
 }
 
-// Document suits calls that are few, and whose Go types would gain nothing from a twin.
-type Document struct {
+// Summary is a directory.Summary.
+type Summary struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Json          []byte                 `protobuf:"bytes,1,opt,name=json,proto3" json:"json,omitempty"`
+	Position      uint64                 `protobuf:"varint,1,opt,name=position,proto3" json:"position,omitempty"`
+	Stored        *Count                 `protobuf:"bytes,2,opt,name=stored,proto3" json:"stored,omitempty"`
+	Pending       *Count                 `protobuf:"bytes,3,opt,name=pending,proto3" json:"pending,omitempty"`
+	Managed       *Count                 `protobuf:"bytes,4,opt,name=managed,proto3" json:"managed,omitempty"`
+	Deleted       uint64                 `protobuf:"varint,5,opt,name=deleted,proto3" json:"deleted,omitempty"`
+	Handouts      uint64                 `protobuf:"varint,6,opt,name=handouts,proto3" json:"handouts,omitempty"`
+	Nodes         []*Summary_Node        `protobuf:"bytes,7,rep,name=nodes,proto3" json:"nodes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Document) Reset() {
-	*x = Document{}
-	mi := &file_peer_proto_msgTypes[6]
+func (x *Summary) Reset() {
+	*x = Summary{}
+	mi := &file_peer_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Document) String() string {
+func (x *Summary) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Document) ProtoMessage() {}
+func (*Summary) ProtoMessage() {}
 
-func (x *Document) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[6]
+func (x *Summary) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -575,16 +618,1624 @@ func (x *Document) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Document.ProtoReflect.Descriptor instead.
-func (*Document) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{6}
+// Deprecated: Use Summary.ProtoReflect.Descriptor instead.
+func (*Summary) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{7}
 }
 
-func (x *Document) GetJson() []byte {
+func (x *Summary) GetPosition() uint64 {
 	if x != nil {
-		return x.Json
+		return x.Position
+	}
+	return 0
+}
+
+func (x *Summary) GetStored() *Count {
+	if x != nil {
+		return x.Stored
 	}
 	return nil
+}
+
+func (x *Summary) GetPending() *Count {
+	if x != nil {
+		return x.Pending
+	}
+	return nil
+}
+
+func (x *Summary) GetManaged() *Count {
+	if x != nil {
+		return x.Managed
+	}
+	return nil
+}
+
+func (x *Summary) GetDeleted() uint64 {
+	if x != nil {
+		return x.Deleted
+	}
+	return 0
+}
+
+func (x *Summary) GetHandouts() uint64 {
+	if x != nil {
+		return x.Handouts
+	}
+	return 0
+}
+
+func (x *Summary) GetNodes() []*Summary_Node {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+type Count struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Objects       uint64                 `protobuf:"varint,1,opt,name=objects,proto3" json:"objects,omitempty"`
+	Bytes         uint64                 `protobuf:"varint,2,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Count) Reset() {
+	*x = Count{}
+	mi := &file_peer_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Count) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Count) ProtoMessage() {}
+
+func (x *Count) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Count.ProtoReflect.Descriptor instead.
+func (*Count) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Count) GetObjects() uint64 {
+	if x != nil {
+		return x.Objects
+	}
+	return 0
+}
+
+func (x *Count) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+// Round is a placement.Round.
+type Round struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Partition     uint32                 `protobuf:"varint,1,opt,name=partition,proto3" json:"partition,omitempty"`
+	Effort        int32                  `protobuf:"varint,2,opt,name=effort,proto3" json:"effort,omitempty"`
+	Quotas        []*Round_Quota         `protobuf:"bytes,3,rep,name=quotas,proto3" json:"quotas,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Round) Reset() {
+	*x = Round{}
+	mi := &file_peer_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Round) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Round) ProtoMessage() {}
+
+func (x *Round) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Round.ProtoReflect.Descriptor instead.
+func (*Round) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Round) GetPartition() uint32 {
+	if x != nil {
+		return x.Partition
+	}
+	return 0
+}
+
+func (x *Round) GetEffort() int32 {
+	if x != nil {
+		return x.Effort
+	}
+	return 0
+}
+
+func (x *Round) GetQuotas() []*Round_Quota {
+	if x != nil {
+		return x.Quotas
+	}
+	return nil
+}
+
+// PlanRoundRequest has the nodes and settings to plan for. In a forecast they are not the real ones.
+type PlanRoundRequest struct {
+	state         protoimpl.MessageState   `protogen:"open.v1"`
+	Round         *Round                   `protobuf:"bytes,1,opt,name=round,proto3" json:"round,omitempty"`
+	Nodes         []*PlanRoundRequest_Node `protobuf:"bytes,2,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	Replicas      int32                    `protobuf:"varint,3,opt,name=replicas,proto3" json:"replicas,omitempty"`
+	MinReplicas   int32                    `protobuf:"varint,4,opt,name=min_replicas,json=minReplicas,proto3" json:"min_replicas,omitempty"`
+	SecondCopy    bool                     `protobuf:"varint,5,opt,name=second_copy,json=secondCopy,proto3" json:"second_copy,omitempty"`
+	TrimmedAt     uint64                   `protobuf:"varint,6,opt,name=trimmed_at,json=trimmedAt,proto3" json:"trimmed_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PlanRoundRequest) Reset() {
+	*x = PlanRoundRequest{}
+	mi := &file_peer_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PlanRoundRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PlanRoundRequest) ProtoMessage() {}
+
+func (x *PlanRoundRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PlanRoundRequest.ProtoReflect.Descriptor instead.
+func (*PlanRoundRequest) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *PlanRoundRequest) GetRound() *Round {
+	if x != nil {
+		return x.Round
+	}
+	return nil
+}
+
+func (x *PlanRoundRequest) GetNodes() []*PlanRoundRequest_Node {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
+func (x *PlanRoundRequest) GetReplicas() int32 {
+	if x != nil {
+		return x.Replicas
+	}
+	return 0
+}
+
+func (x *PlanRoundRequest) GetMinReplicas() int32 {
+	if x != nil {
+		return x.MinReplicas
+	}
+	return 0
+}
+
+func (x *PlanRoundRequest) GetSecondCopy() bool {
+	if x != nil {
+		return x.SecondCopy
+	}
+	return false
+}
+
+func (x *PlanRoundRequest) GetTrimmedAt() uint64 {
+	if x != nil {
+		return x.TrimmedAt
+	}
+	return 0
+}
+
+// Outcome is a placement.Outcome.
+type Outcome struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Objects       uint64                 `protobuf:"varint,1,opt,name=objects,proto3" json:"objects,omitempty"`
+	Bytes         uint64                 `protobuf:"varint,2,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Drops         uint64                 `protobuf:"varint,3,opt,name=drops,proto3" json:"drops,omitempty"`
+	Examined      uint64                 `protobuf:"varint,4,opt,name=examined,proto3" json:"examined,omitempty"`
+	Waiting       uint64                 `protobuf:"varint,5,opt,name=waiting,proto3" json:"waiting,omitempty"`
+	Mix           map[int32]uint64       `protobuf:"bytes,6,rep,name=mix,proto3" json:"mix,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Changes       []*Outcome_Change      `protobuf:"bytes,7,rep,name=changes,proto3" json:"changes,omitempty"`
+	Blockers      []*Outcome_Blocker     `protobuf:"bytes,8,rep,name=blockers,proto3" json:"blockers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Outcome) Reset() {
+	*x = Outcome{}
+	mi := &file_peer_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Outcome) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Outcome) ProtoMessage() {}
+
+func (x *Outcome) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
+func (*Outcome) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Outcome) GetObjects() uint64 {
+	if x != nil {
+		return x.Objects
+	}
+	return 0
+}
+
+func (x *Outcome) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *Outcome) GetDrops() uint64 {
+	if x != nil {
+		return x.Drops
+	}
+	return 0
+}
+
+func (x *Outcome) GetExamined() uint64 {
+	if x != nil {
+		return x.Examined
+	}
+	return 0
+}
+
+func (x *Outcome) GetWaiting() uint64 {
+	if x != nil {
+		return x.Waiting
+	}
+	return 0
+}
+
+func (x *Outcome) GetMix() map[int32]uint64 {
+	if x != nil {
+		return x.Mix
+	}
+	return nil
+}
+
+func (x *Outcome) GetChanges() []*Outcome_Change {
+	if x != nil {
+		return x.Changes
+	}
+	return nil
+}
+
+func (x *Outcome) GetBlockers() []*Outcome_Blocker {
+	if x != nil {
+		return x.Blockers
+	}
+	return nil
+}
+
+type AssignRequest struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Partitions []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
+	// The rounds of those partitions that have moves.
+	Rounds map[uint32]*Round `protobuf:"bytes,2,rep,name=rounds,proto3" json:"rounds,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// The plan's ID, and digests of the map and of the settings that it was made under.
+	Plan           uint64 `protobuf:"fixed64,3,opt,name=plan,proto3" json:"plan,omitempty"`
+	MapDigest      uint64 `protobuf:"fixed64,4,opt,name=map_digest,json=mapDigest,proto3" json:"map_digest,omitempty"`
+	SettingsDigest uint64 `protobuf:"fixed64,5,opt,name=settings_digest,json=settingsDigest,proto3" json:"settings_digest,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *AssignRequest) Reset() {
+	*x = AssignRequest{}
+	mi := &file_peer_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AssignRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AssignRequest) ProtoMessage() {}
+
+func (x *AssignRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AssignRequest.ProtoReflect.Descriptor instead.
+func (*AssignRequest) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *AssignRequest) GetPartitions() []uint32 {
+	if x != nil {
+		return x.Partitions
+	}
+	return nil
+}
+
+func (x *AssignRequest) GetRounds() map[uint32]*Round {
+	if x != nil {
+		return x.Rounds
+	}
+	return nil
+}
+
+func (x *AssignRequest) GetPlan() uint64 {
+	if x != nil {
+		return x.Plan
+	}
+	return 0
+}
+
+func (x *AssignRequest) GetMapDigest() uint64 {
+	if x != nil {
+		return x.MapDigest
+	}
+	return 0
+}
+
+func (x *AssignRequest) GetSettingsDigest() uint64 {
+	if x != nil {
+		return x.SettingsDigest
+	}
+	return 0
+}
+
+// Task is a rebalance.Task.
+type Task struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Op            uint32                 `protobuf:"varint,1,opt,name=op,proto3" json:"op,omitempty"`
+	Namespace     string                 `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Key           string                 `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
+	Size          uint64                 `protobuf:"varint,4,opt,name=size,proto3" json:"size,omitempty"`
+	Position      uint64                 `protobuf:"varint,5,opt,name=position,proto3" json:"position,omitempty"`
+	Node          uint32                 `protobuf:"varint,6,opt,name=node,proto3" json:"node,omitempty"`
+	From          uint32                 `protobuf:"varint,7,opt,name=from,proto3" json:"from,omitempty"`
+	Partition     uint32                 `protobuf:"varint,8,opt,name=partition,proto3" json:"partition,omitempty"`
+	Managed       bool                   `protobuf:"varint,9,opt,name=managed,proto3" json:"managed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Task) Reset() {
+	*x = Task{}
+	mi := &file_peer_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Task) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Task) ProtoMessage() {}
+
+func (x *Task) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Task.ProtoReflect.Descriptor instead.
+func (*Task) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Task) GetOp() uint32 {
+	if x != nil {
+		return x.Op
+	}
+	return 0
+}
+
+func (x *Task) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *Task) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *Task) GetSize() uint64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+func (x *Task) GetPosition() uint64 {
+	if x != nil {
+		return x.Position
+	}
+	return 0
+}
+
+func (x *Task) GetNode() uint32 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+func (x *Task) GetFrom() uint32 {
+	if x != nil {
+		return x.From
+	}
+	return 0
+}
+
+func (x *Task) GetPartition() uint32 {
+	if x != nil {
+		return x.Partition
+	}
+	return 0
+}
+
+func (x *Task) GetManaged() bool {
+	if x != nil {
+		return x.Managed
+	}
+	return false
+}
+
+type LeaseRequest struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Partitions []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
+	// A random number that names the lease.
+	Batch uint64 `protobuf:"fixed64,2,opt,name=batch,proto3" json:"batch,omitempty"`
+	// 0 if the mover's store goes by positions, and so needs no handouts.
+	Mover uint64 `protobuf:"fixed64,3,opt,name=mover,proto3" json:"mover,omitempty"`
+	// The mover's rebalance.Filter.
+	Node          uint32 `protobuf:"varint,4,opt,name=node,proto3" json:"node,omitempty"`
+	Managed       bool   `protobuf:"varint,5,opt,name=managed,proto3" json:"managed,omitempty"`
+	MaxTasks      uint32 `protobuf:"varint,6,opt,name=max_tasks,json=maxTasks,proto3" json:"max_tasks,omitempty"`
+	MaxBytes      uint64 `protobuf:"varint,7,opt,name=max_bytes,json=maxBytes,proto3" json:"max_bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LeaseRequest) Reset() {
+	*x = LeaseRequest{}
+	mi := &file_peer_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LeaseRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LeaseRequest) ProtoMessage() {}
+
+func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
+func (*LeaseRequest) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *LeaseRequest) GetPartitions() []uint32 {
+	if x != nil {
+		return x.Partitions
+	}
+	return nil
+}
+
+func (x *LeaseRequest) GetBatch() uint64 {
+	if x != nil {
+		return x.Batch
+	}
+	return 0
+}
+
+func (x *LeaseRequest) GetMover() uint64 {
+	if x != nil {
+		return x.Mover
+	}
+	return 0
+}
+
+func (x *LeaseRequest) GetNode() uint32 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+func (x *LeaseRequest) GetManaged() bool {
+	if x != nil {
+		return x.Managed
+	}
+	return false
+}
+
+func (x *LeaseRequest) GetMaxTasks() uint32 {
+	if x != nil {
+		return x.MaxTasks
+	}
+	return 0
+}
+
+func (x *LeaseRequest) GetMaxBytes() uint64 {
+	if x != nil {
+		return x.MaxBytes
+	}
+	return 0
+}
+
+type LeaseResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Tasks []*Task                `protobuf:"bytes,1,rep,name=tasks,proto3" json:"tasks,omitempty"`
+	// Asking again at once may bring tasks, even if this call brought none.
+	More          bool   `protobuf:"varint,2,opt,name=more,proto3" json:"more,omitempty"`
+	MapVersion    uint64 `protobuf:"varint,3,opt,name=map_version,json=mapVersion,proto3" json:"map_version,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LeaseResponse) Reset() {
+	*x = LeaseResponse{}
+	mi := &file_peer_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LeaseResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LeaseResponse) ProtoMessage() {}
+
+func (x *LeaseResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LeaseResponse.ProtoReflect.Descriptor instead.
+func (*LeaseResponse) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *LeaseResponse) GetTasks() []*Task {
+	if x != nil {
+		return x.Tasks
+	}
+	return nil
+}
+
+func (x *LeaseResponse) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
+}
+
+func (x *LeaseResponse) GetMapVersion() uint64 {
+	if x != nil {
+		return x.MapVersion
+	}
+	return 0
+}
+
+type SettleRequest struct {
+	state   protoimpl.MessageState  `protogen:"open.v1"`
+	Batch   uint64                  `protobuf:"fixed64,1,opt,name=batch,proto3" json:"batch,omitempty"`
+	Mover   uint64                  `protobuf:"fixed64,2,opt,name=mover,proto3" json:"mover,omitempty"`
+	Answers []*SettleRequest_Answer `protobuf:"bytes,3,rep,name=answers,proto3" json:"answers,omitempty"`
+	// Extends the batch's lease. Otherwise the lease ends, and the tasks without an answer are free again.
+	Renew         bool `protobuf:"varint,4,opt,name=renew,proto3" json:"renew,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SettleRequest) Reset() {
+	*x = SettleRequest{}
+	mi := &file_peer_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SettleRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SettleRequest) ProtoMessage() {}
+
+func (x *SettleRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SettleRequest.ProtoReflect.Descriptor instead.
+func (*SettleRequest) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *SettleRequest) GetBatch() uint64 {
+	if x != nil {
+		return x.Batch
+	}
+	return 0
+}
+
+func (x *SettleRequest) GetMover() uint64 {
+	if x != nil {
+		return x.Mover
+	}
+	return 0
+}
+
+func (x *SettleRequest) GetAnswers() []*SettleRequest_Answer {
+	if x != nil {
+		return x.Answers
+	}
+	return nil
+}
+
+func (x *SettleRequest) GetRenew() bool {
+	if x != nil {
+		return x.Renew
+	}
+	return false
+}
+
+type ReleaseRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Partitions    []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
+	Mover         uint64                 `protobuf:"fixed64,2,opt,name=mover,proto3" json:"mover,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ReleaseRequest) Reset() {
+	*x = ReleaseRequest{}
+	mi := &file_peer_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ReleaseRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ReleaseRequest) ProtoMessage() {}
+
+func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ReleaseRequest.ProtoReflect.Descriptor instead.
+func (*ReleaseRequest) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *ReleaseRequest) GetPartitions() []uint32 {
+	if x != nil {
+		return x.Partitions
+	}
+	return nil
+}
+
+func (x *ReleaseRequest) GetMover() uint64 {
+	if x != nil {
+		return x.Mover
+	}
+	return 0
+}
+
+// Backlog is what is left to do in some partitions.
+type Backlog struct {
+	state      protoimpl.MessageState        `protogen:"open.v1"`
+	Partitions map[uint32]*Backlog_Partition `protobuf:"bytes,1,rep,name=partitions,proto3" json:"partitions,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	// Some work is leased, or could be.
+	Active bool `protobuf:"varint,2,opt,name=active,proto3" json:"active,omitempty"`
+	// A mover is connected for some of that work.
+	Attended bool `protobuf:"varint,3,opt,name=attended,proto3" json:"attended,omitempty"`
+	// A user's mover is connected, with work or without, or placer's own is connected for work that is stuck.
+	Listening     bool              `protobuf:"varint,4,opt,name=listening,proto3" json:"listening,omitempty"`
+	Failures      []*v1.FailingTask `protobuf:"bytes,5,rep,name=failures,proto3" json:"failures,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Backlog) Reset() {
+	*x = Backlog{}
+	mi := &file_peer_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Backlog) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Backlog) ProtoMessage() {}
+
+func (x *Backlog) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Backlog.ProtoReflect.Descriptor instead.
+func (*Backlog) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{18}
+}
+
+func (x *Backlog) GetPartitions() map[uint32]*Backlog_Partition {
+	if x != nil {
+		return x.Partitions
+	}
+	return nil
+}
+
+func (x *Backlog) GetActive() bool {
+	if x != nil {
+		return x.Active
+	}
+	return false
+}
+
+func (x *Backlog) GetAttended() bool {
+	if x != nil {
+		return x.Attended
+	}
+	return false
+}
+
+func (x *Backlog) GetListening() bool {
+	if x != nil {
+		return x.Listening
+	}
+	return false
+}
+
+func (x *Backlog) GetFailures() []*v1.FailingTask {
+	if x != nil {
+		return x.Failures
+	}
+	return nil
+}
+
+type SurvivalRequest struct {
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Partitions []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
+	MapVersion uint64                 `protobuf:"varint,2,opt,name=map_version,json=mapVersion,proto3" json:"map_version,omitempty"`
+	// By node ID, the number of a live node's host and of its zone, from 1. Any other node has 0.
+	Hosts         []int32 `protobuf:"varint,3,rep,packed,name=hosts,proto3" json:"hosts,omitempty"`
+	Zones         []int32 `protobuf:"varint,4,rep,packed,name=zones,proto3" json:"zones,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SurvivalRequest) Reset() {
+	*x = SurvivalRequest{}
+	mi := &file_peer_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SurvivalRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SurvivalRequest) ProtoMessage() {}
+
+func (x *SurvivalRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SurvivalRequest.ProtoReflect.Descriptor instead.
+func (*SurvivalRequest) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{19}
+}
+
+func (x *SurvivalRequest) GetPartitions() []uint32 {
+	if x != nil {
+		return x.Partitions
+	}
+	return nil
+}
+
+func (x *SurvivalRequest) GetMapVersion() uint64 {
+	if x != nil {
+		return x.MapVersion
+	}
+	return 0
+}
+
+func (x *SurvivalRequest) GetHosts() []int32 {
+	if x != nil {
+		return x.Hosts
+	}
+	return nil
+}
+
+func (x *SurvivalRequest) GetZones() []int32 {
+	if x != nil {
+		return x.Zones
+	}
+	return nil
+}
+
+// Survival is how well the worst-off stored objects are kept, on nodes that are alive.
+type Survival struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The fewest that any object has. Only confirmed copies count.
+	Copies int32 `protobuf:"varint,1,opt,name=copies,proto3" json:"copies,omitempty"`
+	Hosts  int32 `protobuf:"varint,2,opt,name=hosts,proto3" json:"hosts,omitempty"`
+	Zones  int32 `protobuf:"varint,3,opt,name=zones,proto3" json:"zones,omitempty"`
+	// Objects that have no live copy, and objects that have some but too few.
+	Unreadable uint64 `protobuf:"varint,4,opt,name=unreadable,proto3" json:"unreadable,omitempty"`
+	Short      uint64 `protobuf:"varint,5,opt,name=short,proto3" json:"short,omitempty"`
+	// Copies that are not confirmed, and those of them that may well be gone.
+	Unconfirmed uint64 `protobuf:"varint,6,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	Doubted     uint64 `protobuf:"varint,7,opt,name=doubted,proto3" json:"doubted,omitempty"`
+	// Imported copies that are kept beyond the replicas.
+	Extra         uint64 `protobuf:"varint,8,opt,name=extra,proto3" json:"extra,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Survival) Reset() {
+	*x = Survival{}
+	mi := &file_peer_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Survival) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Survival) ProtoMessage() {}
+
+func (x *Survival) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Survival.ProtoReflect.Descriptor instead.
+func (*Survival) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *Survival) GetCopies() int32 {
+	if x != nil {
+		return x.Copies
+	}
+	return 0
+}
+
+func (x *Survival) GetHosts() int32 {
+	if x != nil {
+		return x.Hosts
+	}
+	return 0
+}
+
+func (x *Survival) GetZones() int32 {
+	if x != nil {
+		return x.Zones
+	}
+	return 0
+}
+
+func (x *Survival) GetUnreadable() uint64 {
+	if x != nil {
+		return x.Unreadable
+	}
+	return 0
+}
+
+func (x *Survival) GetShort() uint64 {
+	if x != nil {
+		return x.Short
+	}
+	return 0
+}
+
+func (x *Survival) GetUnconfirmed() uint64 {
+	if x != nil {
+		return x.Unconfirmed
+	}
+	return 0
+}
+
+func (x *Survival) GetDoubted() uint64 {
+	if x != nil {
+		return x.Doubted
+	}
+	return 0
+}
+
+func (x *Survival) GetExtra() uint64 {
+	if x != nil {
+		return x.Extra
+	}
+	return 0
+}
+
+type Summary_Node struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Stored        *Count                 `protobuf:"bytes,1,opt,name=stored,proto3" json:"stored,omitempty"`
+	Pending       *Count                 `protobuf:"bytes,2,opt,name=pending,proto3" json:"pending,omitempty"`
+	Incoming      *Count                 `protobuf:"bytes,3,opt,name=incoming,proto3" json:"incoming,omitempty"`
+	Outgoing      *Count                 `protobuf:"bytes,4,opt,name=outgoing,proto3" json:"outgoing,omitempty"`
+	Drops         *Count                 `protobuf:"bytes,5,opt,name=drops,proto3" json:"drops,omitempty"`
+	Confirms      *Count                 `protobuf:"bytes,6,opt,name=confirms,proto3" json:"confirms,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Summary_Node) Reset() {
+	*x = Summary_Node{}
+	mi := &file_peer_proto_msgTypes[24]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Summary_Node) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Summary_Node) ProtoMessage() {}
+
+func (x *Summary_Node) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[24]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Summary_Node.ProtoReflect.Descriptor instead.
+func (*Summary_Node) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{7, 0}
+}
+
+func (x *Summary_Node) GetStored() *Count {
+	if x != nil {
+		return x.Stored
+	}
+	return nil
+}
+
+func (x *Summary_Node) GetPending() *Count {
+	if x != nil {
+		return x.Pending
+	}
+	return nil
+}
+
+func (x *Summary_Node) GetIncoming() *Count {
+	if x != nil {
+		return x.Incoming
+	}
+	return nil
+}
+
+func (x *Summary_Node) GetOutgoing() *Count {
+	if x != nil {
+		return x.Outgoing
+	}
+	return nil
+}
+
+func (x *Summary_Node) GetDrops() *Count {
+	if x != nil {
+		return x.Drops
+	}
+	return nil
+}
+
+func (x *Summary_Node) GetConfirms() *Count {
+	if x != nil {
+		return x.Confirms
+	}
+	return nil
+}
+
+type Round_Quota struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          uint32                 `protobuf:"varint,1,opt,name=node,proto3" json:"node,omitempty"`
+	Alive         bool                   `protobuf:"varint,2,opt,name=alive,proto3" json:"alive,omitempty"`
+	Room          uint64                 `protobuf:"varint,3,opt,name=room,proto3" json:"room,omitempty"`
+	Need          int64                  `protobuf:"varint,4,opt,name=need,proto3" json:"need,omitempty"`
+	Want          int64                  `protobuf:"varint,5,opt,name=want,proto3" json:"want,omitempty"`
+	Slack         uint64                 `protobuf:"varint,6,opt,name=slack,proto3" json:"slack,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Round_Quota) Reset() {
+	*x = Round_Quota{}
+	mi := &file_peer_proto_msgTypes[25]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Round_Quota) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Round_Quota) ProtoMessage() {}
+
+func (x *Round_Quota) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[25]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Round_Quota.ProtoReflect.Descriptor instead.
+func (*Round_Quota) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{9, 0}
+}
+
+func (x *Round_Quota) GetNode() uint32 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+func (x *Round_Quota) GetAlive() bool {
+	if x != nil {
+		return x.Alive
+	}
+	return false
+}
+
+func (x *Round_Quota) GetRoom() uint64 {
+	if x != nil {
+		return x.Room
+	}
+	return 0
+}
+
+func (x *Round_Quota) GetNeed() int64 {
+	if x != nil {
+		return x.Need
+	}
+	return 0
+}
+
+func (x *Round_Quota) GetWant() int64 {
+	if x != nil {
+		return x.Want
+	}
+	return 0
+}
+
+func (x *Round_Quota) GetSlack() uint64 {
+	if x != nil {
+		return x.Slack
+	}
+	return 0
+}
+
+type PlanRoundRequest_Node struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Id            uint32                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Zone          string                 `protobuf:"bytes,3,opt,name=zone,proto3" json:"zone,omitempty"`
+	Host          string                 `protobuf:"bytes,4,opt,name=host,proto3" json:"host,omitempty"`
+	Capacity      uint64                 `protobuf:"varint,5,opt,name=capacity,proto3" json:"capacity,omitempty"`
+	State         string                 `protobuf:"bytes,6,opt,name=state,proto3" json:"state,omitempty"`
+	Group         int32                  `protobuf:"varint,7,opt,name=group,proto3" json:"group,omitempty"`
+	Down          bool                   `protobuf:"varint,8,opt,name=down,proto3" json:"down,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PlanRoundRequest_Node) Reset() {
+	*x = PlanRoundRequest_Node{}
+	mi := &file_peer_proto_msgTypes[26]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PlanRoundRequest_Node) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PlanRoundRequest_Node) ProtoMessage() {}
+
+func (x *PlanRoundRequest_Node) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[26]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PlanRoundRequest_Node.ProtoReflect.Descriptor instead.
+func (*PlanRoundRequest_Node) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{10, 0}
+}
+
+func (x *PlanRoundRequest_Node) GetId() uint32 {
+	if x != nil {
+		return x.Id
+	}
+	return 0
+}
+
+func (x *PlanRoundRequest_Node) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *PlanRoundRequest_Node) GetZone() string {
+	if x != nil {
+		return x.Zone
+	}
+	return ""
+}
+
+func (x *PlanRoundRequest_Node) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
+func (x *PlanRoundRequest_Node) GetCapacity() uint64 {
+	if x != nil {
+		return x.Capacity
+	}
+	return 0
+}
+
+func (x *PlanRoundRequest_Node) GetState() string {
+	if x != nil {
+		return x.State
+	}
+	return ""
+}
+
+func (x *PlanRoundRequest_Node) GetGroup() int32 {
+	if x != nil {
+		return x.Group
+	}
+	return 0
+}
+
+func (x *PlanRoundRequest_Node) GetDown() bool {
+	if x != nil {
+		return x.Down
+	}
+	return false
+}
+
+type Outcome_Change struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          uint32                 `protobuf:"varint,1,opt,name=node,proto3" json:"node,omitempty"`
+	Gained        uint64                 `protobuf:"varint,2,opt,name=gained,proto3" json:"gained,omitempty"`
+	Lost          uint64                 `protobuf:"varint,3,opt,name=lost,proto3" json:"lost,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Outcome_Change) Reset() {
+	*x = Outcome_Change{}
+	mi := &file_peer_proto_msgTypes[27]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Outcome_Change) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Outcome_Change) ProtoMessage() {}
+
+func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[27]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Outcome_Change.ProtoReflect.Descriptor instead.
+func (*Outcome_Change) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{11, 0}
+}
+
+func (x *Outcome_Change) GetNode() uint32 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+func (x *Outcome_Change) GetGained() uint64 {
+	if x != nil {
+		return x.Gained
+	}
+	return 0
+}
+
+func (x *Outcome_Change) GetLost() uint64 {
+	if x != nil {
+		return x.Lost
+	}
+	return 0
+}
+
+type Outcome_Blocker struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Kind          string                 `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	Node          uint32                 `protobuf:"varint,2,opt,name=node,proto3" json:"node,omitempty"`
+	Copies        int32                  `protobuf:"varint,3,opt,name=copies,proto3" json:"copies,omitempty"`
+	Objects       uint64                 `protobuf:"varint,4,opt,name=objects,proto3" json:"objects,omitempty"`
+	Bytes         uint64                 `protobuf:"varint,5,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Outcome_Blocker) Reset() {
+	*x = Outcome_Blocker{}
+	mi := &file_peer_proto_msgTypes[28]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Outcome_Blocker) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Outcome_Blocker) ProtoMessage() {}
+
+func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[28]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Outcome_Blocker.ProtoReflect.Descriptor instead.
+func (*Outcome_Blocker) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{11, 1}
+}
+
+func (x *Outcome_Blocker) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *Outcome_Blocker) GetNode() uint32 {
+	if x != nil {
+		return x.Node
+	}
+	return 0
+}
+
+func (x *Outcome_Blocker) GetCopies() int32 {
+	if x != nil {
+		return x.Copies
+	}
+	return 0
+}
+
+func (x *Outcome_Blocker) GetObjects() uint64 {
+	if x != nil {
+		return x.Objects
+	}
+	return 0
+}
+
+func (x *Outcome_Blocker) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+type SettleRequest_Answer struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Task          *Task                  `protobuf:"bytes,1,opt,name=task,proto3" json:"task,omitempty"`
+	Result        uint32                 `protobuf:"varint,2,opt,name=result,proto3" json:"result,omitempty"`
+	Cause         string                 `protobuf:"bytes,3,opt,name=cause,proto3" json:"cause,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SettleRequest_Answer) Reset() {
+	*x = SettleRequest_Answer{}
+	mi := &file_peer_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SettleRequest_Answer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SettleRequest_Answer) ProtoMessage() {}
+
+func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SettleRequest_Answer.ProtoReflect.Descriptor instead.
+func (*SettleRequest_Answer) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{16, 0}
+}
+
+func (x *SettleRequest_Answer) GetTask() *Task {
+	if x != nil {
+		return x.Task
+	}
+	return nil
+}
+
+func (x *SettleRequest_Answer) GetResult() uint32 {
+	if x != nil {
+		return x.Result
+	}
+	return 0
+}
+
+func (x *SettleRequest_Answer) GetCause() string {
+	if x != nil {
+		return x.Cause
+	}
+	return ""
+}
+
+type Backlog_Partition struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Summary *Summary               `protobuf:"bytes,1,opt,name=summary,proto3" json:"summary,omitempty"`
+	// The ID of the partition's plan, and the moves of that plan that are not in the log yet.
+	Plan           uint64 `protobuf:"fixed64,2,opt,name=plan,proto3" json:"plan,omitempty"`
+	PlannedObjects uint64 `protobuf:"varint,3,opt,name=planned_objects,json=plannedObjects,proto3" json:"planned_objects,omitempty"`
+	PlannedBytes   uint64 `protobuf:"varint,4,opt,name=planned_bytes,json=plannedBytes,proto3" json:"planned_bytes,omitempty"`
+	PlannedDrops   uint64 `protobuf:"varint,5,opt,name=planned_drops,json=plannedDrops,proto3" json:"planned_drops,omitempty"`
+	Failing        uint64 `protobuf:"varint,6,opt,name=failing,proto3" json:"failing,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
+}
+
+func (x *Backlog_Partition) Reset() {
+	*x = Backlog_Partition{}
+	mi := &file_peer_proto_msgTypes[32]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Backlog_Partition) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Backlog_Partition) ProtoMessage() {}
+
+func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[32]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Backlog_Partition.ProtoReflect.Descriptor instead.
+func (*Backlog_Partition) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{18, 0}
+}
+
+func (x *Backlog_Partition) GetSummary() *Summary {
+	if x != nil {
+		return x.Summary
+	}
+	return nil
+}
+
+func (x *Backlog_Partition) GetPlan() uint64 {
+	if x != nil {
+		return x.Plan
+	}
+	return 0
+}
+
+func (x *Backlog_Partition) GetPlannedObjects() uint64 {
+	if x != nil {
+		return x.PlannedObjects
+	}
+	return 0
+}
+
+func (x *Backlog_Partition) GetPlannedBytes() uint64 {
+	if x != nil {
+		return x.PlannedBytes
+	}
+	return 0
+}
+
+func (x *Backlog_Partition) GetPlannedDrops() uint64 {
+	if x != nil {
+		return x.PlannedDrops
+	}
+	return 0
+}
+
+func (x *Backlog_Partition) GetFailing() uint64 {
+	if x != nil {
+		return x.Failing
+	}
+	return 0
 }
 
 var File_peer_proto protoreflect.FileDescriptor
@@ -592,7 +2243,7 @@ var File_peer_proto protoreflect.FileDescriptor
 const file_peer_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
-	"peer.proto\x12\x0eplacer.peer.v1\"\xc5\x04\n" +
+	"peer.proto\x12\x0eplacer.peer.v1\x1a\x19placer/v1/rebalance.proto\"\xc5\x04\n" +
 	"\fApplyRequest\x12\x12\n" +
 	"\x04verb\x18\x01 \x01(\rR\x04verb\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x12\n" +
@@ -648,27 +2299,185 @@ const file_peer_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x18\n" +
 	"\arecords\x18\x02 \x01(\fR\arecords\x12\x1f\n" +
 	"\vmap_version\x18\x03 \x01(\x04R\n" +
-	"mapVersion\".\n" +
-	"\fTallyRequest\x12\x1e\n" +
+	"mapVersion\"\t\n" +
+	"\aNothing\",\n" +
+	"\n" +
+	"Partitions\x12\x1e\n" +
 	"\n" +
 	"partitions\x18\x01 \x03(\rR\n" +
-	"partitions\")\n" +
-	"\rTallyResponse\x12\x18\n" +
-	"\atallies\x18\x01 \x01(\fR\atallies\"\x1e\n" +
-	"\bDocument\x12\x12\n" +
-	"\x04json\x18\x01 \x01(\fR\x04json2\xcf\x05\n" +
+	"partitions\"L\n" +
+	"\rTallyResponse\x125\n" +
+	"\tsummaries\x18\x02 \x03(\v2\x17.placer.peer.v1.SummaryR\tsummariesJ\x04\b\x01\x10\x02\"\xcf\x04\n" +
+	"\aSummary\x12\x1a\n" +
+	"\bposition\x18\x01 \x01(\x04R\bposition\x12-\n" +
+	"\x06stored\x18\x02 \x01(\v2\x15.placer.peer.v1.CountR\x06stored\x12/\n" +
+	"\apending\x18\x03 \x01(\v2\x15.placer.peer.v1.CountR\apending\x12/\n" +
+	"\amanaged\x18\x04 \x01(\v2\x15.placer.peer.v1.CountR\amanaged\x12\x18\n" +
+	"\adeleted\x18\x05 \x01(\x04R\adeleted\x12\x1a\n" +
+	"\bhandouts\x18\x06 \x01(\x04R\bhandouts\x122\n" +
+	"\x05nodes\x18\a \x03(\v2\x1c.placer.peer.v1.Summary.NodeR\x05nodes\x1a\xac\x02\n" +
+	"\x04Node\x12-\n" +
+	"\x06stored\x18\x01 \x01(\v2\x15.placer.peer.v1.CountR\x06stored\x12/\n" +
+	"\apending\x18\x02 \x01(\v2\x15.placer.peer.v1.CountR\apending\x121\n" +
+	"\bincoming\x18\x03 \x01(\v2\x15.placer.peer.v1.CountR\bincoming\x121\n" +
+	"\boutgoing\x18\x04 \x01(\v2\x15.placer.peer.v1.CountR\boutgoing\x12+\n" +
+	"\x05drops\x18\x05 \x01(\v2\x15.placer.peer.v1.CountR\x05drops\x121\n" +
+	"\bconfirms\x18\x06 \x01(\v2\x15.placer.peer.v1.CountR\bconfirms\"7\n" +
+	"\x05Count\x12\x18\n" +
+	"\aobjects\x18\x01 \x01(\x04R\aobjects\x12\x14\n" +
+	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\"\xf8\x01\n" +
+	"\x05Round\x12\x1c\n" +
+	"\tpartition\x18\x01 \x01(\rR\tpartition\x12\x16\n" +
+	"\x06effort\x18\x02 \x01(\x05R\x06effort\x123\n" +
+	"\x06quotas\x18\x03 \x03(\v2\x1b.placer.peer.v1.Round.QuotaR\x06quotas\x1a\x83\x01\n" +
+	"\x05Quota\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\rR\x04node\x12\x14\n" +
+	"\x05alive\x18\x02 \x01(\bR\x05alive\x12\x12\n" +
+	"\x04room\x18\x03 \x01(\x04R\x04room\x12\x12\n" +
+	"\x04need\x18\x04 \x01(\x03R\x04need\x12\x12\n" +
+	"\x04want\x18\x05 \x01(\x03R\x04want\x12\x14\n" +
+	"\x05slack\x18\x06 \x01(\x04R\x05slack\"\xac\x03\n" +
+	"\x10PlanRoundRequest\x12+\n" +
+	"\x05round\x18\x01 \x01(\v2\x15.placer.peer.v1.RoundR\x05round\x12;\n" +
+	"\x05nodes\x18\x02 \x03(\v2%.placer.peer.v1.PlanRoundRequest.NodeR\x05nodes\x12\x1a\n" +
+	"\breplicas\x18\x03 \x01(\x05R\breplicas\x12!\n" +
+	"\fmin_replicas\x18\x04 \x01(\x05R\vminReplicas\x12\x1f\n" +
+	"\vsecond_copy\x18\x05 \x01(\bR\n" +
+	"secondCopy\x12\x1d\n" +
+	"\n" +
+	"trimmed_at\x18\x06 \x01(\x04R\ttrimmedAt\x1a\xae\x01\n" +
+	"\x04Node\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x12\n" +
+	"\x04zone\x18\x03 \x01(\tR\x04zone\x12\x12\n" +
+	"\x04host\x18\x04 \x01(\tR\x04host\x12\x1a\n" +
+	"\bcapacity\x18\x05 \x01(\x04R\bcapacity\x12\x14\n" +
+	"\x05state\x18\x06 \x01(\tR\x05state\x12\x14\n" +
+	"\x05group\x18\a \x01(\x05R\x05group\x12\x12\n" +
+	"\x04down\x18\b \x01(\bR\x04down\"\xad\x04\n" +
+	"\aOutcome\x12\x18\n" +
+	"\aobjects\x18\x01 \x01(\x04R\aobjects\x12\x14\n" +
+	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\x12\x14\n" +
+	"\x05drops\x18\x03 \x01(\x04R\x05drops\x12\x1a\n" +
+	"\bexamined\x18\x04 \x01(\x04R\bexamined\x12\x18\n" +
+	"\awaiting\x18\x05 \x01(\x04R\awaiting\x122\n" +
+	"\x03mix\x18\x06 \x03(\v2 .placer.peer.v1.Outcome.MixEntryR\x03mix\x128\n" +
+	"\achanges\x18\a \x03(\v2\x1e.placer.peer.v1.Outcome.ChangeR\achanges\x12;\n" +
+	"\bblockers\x18\b \x03(\v2\x1f.placer.peer.v1.Outcome.BlockerR\bblockers\x1aH\n" +
+	"\x06Change\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\rR\x04node\x12\x16\n" +
+	"\x06gained\x18\x02 \x01(\x04R\x06gained\x12\x12\n" +
+	"\x04lost\x18\x03 \x01(\x04R\x04lost\x1ay\n" +
+	"\aBlocker\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
+	"\x04node\x18\x02 \x01(\rR\x04node\x12\x16\n" +
+	"\x06copies\x18\x03 \x01(\x05R\x06copies\x12\x18\n" +
+	"\aobjects\x18\x04 \x01(\x04R\aobjects\x12\x14\n" +
+	"\x05bytes\x18\x05 \x01(\x04R\x05bytes\x1a6\n" +
+	"\bMixEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\x05R\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xa0\x02\n" +
+	"\rAssignRequest\x12\x1e\n" +
+	"\n" +
+	"partitions\x18\x01 \x03(\rR\n" +
+	"partitions\x12A\n" +
+	"\x06rounds\x18\x02 \x03(\v2).placer.peer.v1.AssignRequest.RoundsEntryR\x06rounds\x12\x12\n" +
+	"\x04plan\x18\x03 \x01(\x06R\x04plan\x12\x1d\n" +
+	"\n" +
+	"map_digest\x18\x04 \x01(\x06R\tmapDigest\x12'\n" +
+	"\x0fsettings_digest\x18\x05 \x01(\x06R\x0esettingsDigest\x1aP\n" +
+	"\vRoundsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12+\n" +
+	"\x05value\x18\x02 \x01(\v2\x15.placer.peer.v1.RoundR\x05value:\x028\x01\"\xd6\x01\n" +
+	"\x04Task\x12\x0e\n" +
+	"\x02op\x18\x01 \x01(\rR\x02op\x12\x1c\n" +
+	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x10\n" +
+	"\x03key\x18\x03 \x01(\tR\x03key\x12\x12\n" +
+	"\x04size\x18\x04 \x01(\x04R\x04size\x12\x1a\n" +
+	"\bposition\x18\x05 \x01(\x04R\bposition\x12\x12\n" +
+	"\x04node\x18\x06 \x01(\rR\x04node\x12\x12\n" +
+	"\x04from\x18\a \x01(\rR\x04from\x12\x1c\n" +
+	"\tpartition\x18\b \x01(\rR\tpartition\x12\x18\n" +
+	"\amanaged\x18\t \x01(\bR\amanaged\"\xc2\x01\n" +
+	"\fLeaseRequest\x12\x1e\n" +
+	"\n" +
+	"partitions\x18\x01 \x03(\rR\n" +
+	"partitions\x12\x14\n" +
+	"\x05batch\x18\x02 \x01(\x06R\x05batch\x12\x14\n" +
+	"\x05mover\x18\x03 \x01(\x06R\x05mover\x12\x12\n" +
+	"\x04node\x18\x04 \x01(\rR\x04node\x12\x18\n" +
+	"\amanaged\x18\x05 \x01(\bR\amanaged\x12\x1b\n" +
+	"\tmax_tasks\x18\x06 \x01(\rR\bmaxTasks\x12\x1b\n" +
+	"\tmax_bytes\x18\a \x01(\x04R\bmaxBytes\"p\n" +
+	"\rLeaseResponse\x12*\n" +
+	"\x05tasks\x18\x01 \x03(\v2\x14.placer.peer.v1.TaskR\x05tasks\x12\x12\n" +
+	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1f\n" +
+	"\vmap_version\x18\x03 \x01(\x04R\n" +
+	"mapVersion\"\xf3\x01\n" +
+	"\rSettleRequest\x12\x14\n" +
+	"\x05batch\x18\x01 \x01(\x06R\x05batch\x12\x14\n" +
+	"\x05mover\x18\x02 \x01(\x06R\x05mover\x12>\n" +
+	"\aanswers\x18\x03 \x03(\v2$.placer.peer.v1.SettleRequest.AnswerR\aanswers\x12\x14\n" +
+	"\x05renew\x18\x04 \x01(\bR\x05renew\x1a`\n" +
+	"\x06Answer\x12(\n" +
+	"\x04task\x18\x01 \x01(\v2\x14.placer.peer.v1.TaskR\x04task\x12\x16\n" +
+	"\x06result\x18\x02 \x01(\rR\x06result\x12\x14\n" +
+	"\x05cause\x18\x03 \x01(\tR\x05cause\"F\n" +
+	"\x0eReleaseRequest\x12\x1e\n" +
+	"\n" +
+	"partitions\x18\x01 \x03(\rR\n" +
+	"partitions\x12\x14\n" +
+	"\x05mover\x18\x02 \x01(\x06R\x05mover\"\x9c\x04\n" +
+	"\aBacklog\x12G\n" +
+	"\n" +
+	"partitions\x18\x01 \x03(\v2'.placer.peer.v1.Backlog.PartitionsEntryR\n" +
+	"partitions\x12\x16\n" +
+	"\x06active\x18\x02 \x01(\bR\x06active\x12\x1a\n" +
+	"\battended\x18\x03 \x01(\bR\battended\x12\x1c\n" +
+	"\tlistening\x18\x04 \x01(\bR\tlistening\x122\n" +
+	"\bfailures\x18\x05 \x03(\v2\x16.placer.v1.FailingTaskR\bfailures\x1a\xdf\x01\n" +
+	"\tPartition\x121\n" +
+	"\asummary\x18\x01 \x01(\v2\x17.placer.peer.v1.SummaryR\asummary\x12\x12\n" +
+	"\x04plan\x18\x02 \x01(\x06R\x04plan\x12'\n" +
+	"\x0fplanned_objects\x18\x03 \x01(\x04R\x0eplannedObjects\x12#\n" +
+	"\rplanned_bytes\x18\x04 \x01(\x04R\fplannedBytes\x12#\n" +
+	"\rplanned_drops\x18\x05 \x01(\x04R\fplannedDrops\x12\x18\n" +
+	"\afailing\x18\x06 \x01(\x04R\afailing\x1a`\n" +
+	"\x0fPartitionsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x127\n" +
+	"\x05value\x18\x02 \x01(\v2!.placer.peer.v1.Backlog.PartitionR\x05value:\x028\x01\"~\n" +
+	"\x0fSurvivalRequest\x12\x1e\n" +
+	"\n" +
+	"partitions\x18\x01 \x03(\rR\n" +
+	"partitions\x12\x1f\n" +
+	"\vmap_version\x18\x02 \x01(\x04R\n" +
+	"mapVersion\x12\x14\n" +
+	"\x05hosts\x18\x03 \x03(\x05R\x05hosts\x12\x14\n" +
+	"\x05zones\x18\x04 \x03(\x05R\x05zones\"\xd6\x01\n" +
+	"\bSurvival\x12\x16\n" +
+	"\x06copies\x18\x01 \x01(\x05R\x06copies\x12\x14\n" +
+	"\x05hosts\x18\x02 \x01(\x05R\x05hosts\x12\x14\n" +
+	"\x05zones\x18\x03 \x01(\x05R\x05zones\x12\x1e\n" +
+	"\n" +
+	"unreadable\x18\x04 \x01(\x04R\n" +
+	"unreadable\x12\x14\n" +
+	"\x05short\x18\x05 \x01(\x04R\x05short\x12 \n" +
+	"\vunconfirmed\x18\x06 \x01(\x04R\vunconfirmed\x12\x18\n" +
+	"\adoubted\x18\a \x01(\x04R\adoubted\x12\x14\n" +
+	"\x05extra\x18\b \x01(\x04R\x05extra2\x8f\x06\n" +
 	"\x04Peer\x12D\n" +
 	"\x05Apply\x12\x1c.placer.peer.v1.ApplyRequest\x1a\x1d.placer.peer.v1.ApplyResponse\x12C\n" +
-	"\x04Scan\x12\x1b.placer.peer.v1.ScanRequest\x1a\x1c.placer.peer.v1.ScanResponse0\x01\x12D\n" +
-	"\x05Tally\x12\x1c.placer.peer.v1.TallyRequest\x1a\x1d.placer.peer.v1.TallyResponse\x12?\n" +
-	"\tPlanRound\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12<\n" +
-	"\x06Assign\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12;\n" +
-	"\x05Lease\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12<\n" +
-	"\x06Settle\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12=\n" +
-	"\aRelease\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12=\n" +
-	"\aBacklog\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12>\n" +
-	"\bProgress\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.Document\x12>\n" +
-	"\bSurvival\x12\x18.placer.peer.v1.Document\x1a\x18.placer.peer.v1.DocumentB5Z3github.com/placer/placer/internal/rpc/peerpbb\x06proto3"
+	"\x04Scan\x12\x1b.placer.peer.v1.ScanRequest\x1a\x1c.placer.peer.v1.ScanResponse0\x01\x12B\n" +
+	"\x05Tally\x12\x1a.placer.peer.v1.Partitions\x1a\x1d.placer.peer.v1.TallyResponse\x12F\n" +
+	"\tPlanRound\x12 .placer.peer.v1.PlanRoundRequest\x1a\x17.placer.peer.v1.Outcome\x12@\n" +
+	"\x06Assign\x12\x1d.placer.peer.v1.AssignRequest\x1a\x17.placer.peer.v1.Nothing\x12D\n" +
+	"\x05Lease\x12\x1c.placer.peer.v1.LeaseRequest\x1a\x1d.placer.peer.v1.LeaseResponse\x12@\n" +
+	"\x06Settle\x12\x1d.placer.peer.v1.SettleRequest\x1a\x17.placer.peer.v1.Nothing\x12Q\n" +
+	"\x0fReleaseHandouts\x12\x1e.placer.peer.v1.ReleaseRequest\x1a\x1e.placer.v1.ReleaseKeysResponse\x12A\n" +
+	"\n" +
+	"GetBacklog\x12\x1a.placer.peer.v1.Partitions\x1a\x17.placer.peer.v1.Backlog\x12F\n" +
+	"\vGetProgress\x12\x17.placer.peer.v1.Nothing\x1a\x1e.placer.v1.GetProgressResponse\x12H\n" +
+	"\vGetSurvival\x12\x1f.placer.peer.v1.SurvivalRequest\x1a\x18.placer.peer.v1.SurvivalB5Z3github.com/placer/placer/internal/rpc/peerpbb\x06proto3"
 
 var (
 	file_peer_proto_rawDescOnce sync.Once
@@ -682,50 +2491,103 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
 var file_peer_proto_goTypes = []any{
-	(*ApplyRequest)(nil),  // 0: placer.peer.v1.ApplyRequest
-	(*ApplyResponse)(nil), // 1: placer.peer.v1.ApplyResponse
-	(*ScanRequest)(nil),   // 2: placer.peer.v1.ScanRequest
-	(*ScanResponse)(nil),  // 3: placer.peer.v1.ScanResponse
-	(*TallyRequest)(nil),  // 4: placer.peer.v1.TallyRequest
-	(*TallyResponse)(nil), // 5: placer.peer.v1.TallyResponse
-	(*Document)(nil),      // 6: placer.peer.v1.Document
-	nil,                   // 7: placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	nil,                   // 8: placer.peer.v1.ApplyResponse.ReasonsEntry
-	nil,                   // 9: placer.peer.v1.ApplyResponse.ChecksumsEntry
+	(*ApplyRequest)(nil),           // 0: placer.peer.v1.ApplyRequest
+	(*ApplyResponse)(nil),          // 1: placer.peer.v1.ApplyResponse
+	(*ScanRequest)(nil),            // 2: placer.peer.v1.ScanRequest
+	(*ScanResponse)(nil),           // 3: placer.peer.v1.ScanResponse
+	(*Nothing)(nil),                // 4: placer.peer.v1.Nothing
+	(*Partitions)(nil),             // 5: placer.peer.v1.Partitions
+	(*TallyResponse)(nil),          // 6: placer.peer.v1.TallyResponse
+	(*Summary)(nil),                // 7: placer.peer.v1.Summary
+	(*Count)(nil),                  // 8: placer.peer.v1.Count
+	(*Round)(nil),                  // 9: placer.peer.v1.Round
+	(*PlanRoundRequest)(nil),       // 10: placer.peer.v1.PlanRoundRequest
+	(*Outcome)(nil),                // 11: placer.peer.v1.Outcome
+	(*AssignRequest)(nil),          // 12: placer.peer.v1.AssignRequest
+	(*Task)(nil),                   // 13: placer.peer.v1.Task
+	(*LeaseRequest)(nil),           // 14: placer.peer.v1.LeaseRequest
+	(*LeaseResponse)(nil),          // 15: placer.peer.v1.LeaseResponse
+	(*SettleRequest)(nil),          // 16: placer.peer.v1.SettleRequest
+	(*ReleaseRequest)(nil),         // 17: placer.peer.v1.ReleaseRequest
+	(*Backlog)(nil),                // 18: placer.peer.v1.Backlog
+	(*SurvivalRequest)(nil),        // 19: placer.peer.v1.SurvivalRequest
+	(*Survival)(nil),               // 20: placer.peer.v1.Survival
+	nil,                            // 21: placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	nil,                            // 22: placer.peer.v1.ApplyResponse.ReasonsEntry
+	nil,                            // 23: placer.peer.v1.ApplyResponse.ChecksumsEntry
+	(*Summary_Node)(nil),           // 24: placer.peer.v1.Summary.Node
+	(*Round_Quota)(nil),            // 25: placer.peer.v1.Round.Quota
+	(*PlanRoundRequest_Node)(nil),  // 26: placer.peer.v1.PlanRoundRequest.Node
+	(*Outcome_Change)(nil),         // 27: placer.peer.v1.Outcome.Change
+	(*Outcome_Blocker)(nil),        // 28: placer.peer.v1.Outcome.Blocker
+	nil,                            // 29: placer.peer.v1.Outcome.MixEntry
+	nil,                            // 30: placer.peer.v1.AssignRequest.RoundsEntry
+	(*SettleRequest_Answer)(nil),   // 31: placer.peer.v1.SettleRequest.Answer
+	(*Backlog_Partition)(nil),      // 32: placer.peer.v1.Backlog.Partition
+	nil,                            // 33: placer.peer.v1.Backlog.PartitionsEntry
+	(*v1.FailingTask)(nil),         // 34: placer.v1.FailingTask
+	(*v1.ReleaseKeysResponse)(nil), // 35: placer.v1.ReleaseKeysResponse
+	(*v1.GetProgressResponse)(nil), // 36: placer.v1.GetProgressResponse
 }
 var file_peer_proto_depIdxs = []int32{
-	7,  // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	8,  // 1: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
-	9,  // 2: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
-	0,  // 3: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 4: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	4,  // 5: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.TallyRequest
-	6,  // 6: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.Document
-	6,  // 7: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.Document
-	6,  // 8: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.Document
-	6,  // 9: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.Document
-	6,  // 10: placer.peer.v1.Peer.Release:input_type -> placer.peer.v1.Document
-	6,  // 11: placer.peer.v1.Peer.Backlog:input_type -> placer.peer.v1.Document
-	6,  // 12: placer.peer.v1.Peer.Progress:input_type -> placer.peer.v1.Document
-	6,  // 13: placer.peer.v1.Peer.Survival:input_type -> placer.peer.v1.Document
-	1,  // 14: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 15: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	5,  // 16: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	6,  // 17: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Document
-	6,  // 18: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Document
-	6,  // 19: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.Document
-	6,  // 20: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Document
-	6,  // 21: placer.peer.v1.Peer.Release:output_type -> placer.peer.v1.Document
-	6,  // 22: placer.peer.v1.Peer.Backlog:output_type -> placer.peer.v1.Document
-	6,  // 23: placer.peer.v1.Peer.Progress:output_type -> placer.peer.v1.Document
-	6,  // 24: placer.peer.v1.Peer.Survival:output_type -> placer.peer.v1.Document
-	14, // [14:25] is the sub-list for method output_type
-	3,  // [3:14] is the sub-list for method input_type
-	3,  // [3:3] is the sub-list for extension type_name
-	3,  // [3:3] is the sub-list for extension extendee
-	0,  // [0:3] is the sub-list for field type_name
+	21, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	22, // 1: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
+	23, // 2: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
+	7,  // 3: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
+	8,  // 4: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
+	8,  // 5: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
+	8,  // 6: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
+	24, // 7: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
+	25, // 8: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
+	9,  // 9: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
+	26, // 10: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
+	29, // 11: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.MixEntry
+	27, // 12: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
+	28, // 13: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
+	30, // 14: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
+	13, // 15: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
+	31, // 16: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
+	33, // 17: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
+	34, // 18: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
+	8,  // 19: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
+	8,  // 20: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
+	8,  // 21: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
+	8,  // 22: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
+	8,  // 23: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
+	8,  // 24: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
+	9,  // 25: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
+	13, // 26: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
+	7,  // 27: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
+	32, // 28: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
+	0,  // 29: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 30: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	5,  // 31: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
+	10, // 32: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
+	12, // 33: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
+	14, // 34: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
+	16, // 35: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
+	17, // 36: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
+	5,  // 37: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
+	4,  // 38: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
+	19, // 39: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
+	1,  // 40: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 41: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	6,  // 42: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	11, // 43: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
+	4,  // 44: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
+	15, // 45: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
+	4,  // 46: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
+	35, // 47: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
+	18, // 48: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
+	36, // 49: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
+	20, // 50: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
+	40, // [40:51] is the sub-list for method output_type
+	29, // [29:40] is the sub-list for method input_type
+	29, // [29:29] is the sub-list for extension type_name
+	29, // [29:29] is the sub-list for extension extendee
+	0,  // [0:29] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -740,7 +2602,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   10,
+			NumMessages:   34,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

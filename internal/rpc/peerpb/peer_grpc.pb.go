@@ -8,6 +8,7 @@ package peerpb
 
 import (
 	context "context"
+	v1 "github.com/placer/placer/proto/placer/v1"
 	grpc "google.golang.org/grpc"
 	codes "google.golang.org/grpc/codes"
 	status "google.golang.org/grpc/status"
@@ -19,17 +20,17 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Peer_Apply_FullMethodName     = "/placer.peer.v1.Peer/Apply"
-	Peer_Scan_FullMethodName      = "/placer.peer.v1.Peer/Scan"
-	Peer_Tally_FullMethodName     = "/placer.peer.v1.Peer/Tally"
-	Peer_PlanRound_FullMethodName = "/placer.peer.v1.Peer/PlanRound"
-	Peer_Assign_FullMethodName    = "/placer.peer.v1.Peer/Assign"
-	Peer_Lease_FullMethodName     = "/placer.peer.v1.Peer/Lease"
-	Peer_Settle_FullMethodName    = "/placer.peer.v1.Peer/Settle"
-	Peer_Release_FullMethodName   = "/placer.peer.v1.Peer/Release"
-	Peer_Backlog_FullMethodName   = "/placer.peer.v1.Peer/Backlog"
-	Peer_Progress_FullMethodName  = "/placer.peer.v1.Peer/Progress"
-	Peer_Survival_FullMethodName  = "/placer.peer.v1.Peer/Survival"
+	Peer_Apply_FullMethodName           = "/placer.peer.v1.Peer/Apply"
+	Peer_Scan_FullMethodName            = "/placer.peer.v1.Peer/Scan"
+	Peer_Tally_FullMethodName           = "/placer.peer.v1.Peer/Tally"
+	Peer_PlanRound_FullMethodName       = "/placer.peer.v1.Peer/PlanRound"
+	Peer_Assign_FullMethodName          = "/placer.peer.v1.Peer/Assign"
+	Peer_Lease_FullMethodName           = "/placer.peer.v1.Peer/Lease"
+	Peer_Settle_FullMethodName          = "/placer.peer.v1.Peer/Settle"
+	Peer_ReleaseHandouts_FullMethodName = "/placer.peer.v1.Peer/ReleaseHandouts"
+	Peer_GetBacklog_FullMethodName      = "/placer.peer.v1.Peer/GetBacklog"
+	Peer_GetProgress_FullMethodName     = "/placer.peer.v1.Peer/GetProgress"
+	Peer_GetSurvival_FullMethodName     = "/placer.peer.v1.Peer/GetSurvival"
 )
 
 // PeerClient is the client API for Peer service.
@@ -41,16 +42,16 @@ const (
 type PeerClient interface {
 	Apply(ctx context.Context, in *ApplyRequest, opts ...grpc.CallOption) (*ApplyResponse, error)
 	Scan(ctx context.Context, in *ScanRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ScanResponse], error)
-	Tally(ctx context.Context, in *TallyRequest, opts ...grpc.CallOption) (*TallyResponse, error)
-	// Package rebalance defines the documents of these calls.
-	PlanRound(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
-	Assign(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
-	Lease(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
-	Settle(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
-	Release(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
-	Backlog(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
-	Progress(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
-	Survival(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error)
+	Tally(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*TallyResponse, error)
+	// The methods of rebalance.Dispatcher say what these do.
+	PlanRound(ctx context.Context, in *PlanRoundRequest, opts ...grpc.CallOption) (*Outcome, error)
+	Assign(ctx context.Context, in *AssignRequest, opts ...grpc.CallOption) (*Nothing, error)
+	Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.CallOption) (*LeaseResponse, error)
+	Settle(ctx context.Context, in *SettleRequest, opts ...grpc.CallOption) (*Nothing, error)
+	ReleaseHandouts(ctx context.Context, in *ReleaseRequest, opts ...grpc.CallOption) (*v1.ReleaseKeysResponse, error)
+	GetBacklog(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*Backlog, error)
+	GetProgress(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (*v1.GetProgressResponse, error)
+	GetSurvival(ctx context.Context, in *SurvivalRequest, opts ...grpc.CallOption) (*Survival, error)
 }
 
 type peerClient struct {
@@ -90,7 +91,7 @@ func (c *peerClient) Scan(ctx context.Context, in *ScanRequest, opts ...grpc.Cal
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Peer_ScanClient = grpc.ServerStreamingClient[ScanResponse]
 
-func (c *peerClient) Tally(ctx context.Context, in *TallyRequest, opts ...grpc.CallOption) (*TallyResponse, error) {
+func (c *peerClient) Tally(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*TallyResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(TallyResponse)
 	err := c.cc.Invoke(ctx, Peer_Tally_FullMethodName, in, out, cOpts...)
@@ -100,9 +101,9 @@ func (c *peerClient) Tally(ctx context.Context, in *TallyRequest, opts ...grpc.C
 	return out, nil
 }
 
-func (c *peerClient) PlanRound(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
+func (c *peerClient) PlanRound(ctx context.Context, in *PlanRoundRequest, opts ...grpc.CallOption) (*Outcome, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Document)
+	out := new(Outcome)
 	err := c.cc.Invoke(ctx, Peer_PlanRound_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -110,9 +111,9 @@ func (c *peerClient) PlanRound(ctx context.Context, in *Document, opts ...grpc.C
 	return out, nil
 }
 
-func (c *peerClient) Assign(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
+func (c *peerClient) Assign(ctx context.Context, in *AssignRequest, opts ...grpc.CallOption) (*Nothing, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Document)
+	out := new(Nothing)
 	err := c.cc.Invoke(ctx, Peer_Assign_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -120,9 +121,9 @@ func (c *peerClient) Assign(ctx context.Context, in *Document, opts ...grpc.Call
 	return out, nil
 }
 
-func (c *peerClient) Lease(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
+func (c *peerClient) Lease(ctx context.Context, in *LeaseRequest, opts ...grpc.CallOption) (*LeaseResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Document)
+	out := new(LeaseResponse)
 	err := c.cc.Invoke(ctx, Peer_Lease_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -130,9 +131,9 @@ func (c *peerClient) Lease(ctx context.Context, in *Document, opts ...grpc.CallO
 	return out, nil
 }
 
-func (c *peerClient) Settle(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
+func (c *peerClient) Settle(ctx context.Context, in *SettleRequest, opts ...grpc.CallOption) (*Nothing, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Document)
+	out := new(Nothing)
 	err := c.cc.Invoke(ctx, Peer_Settle_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
@@ -140,40 +141,40 @@ func (c *peerClient) Settle(ctx context.Context, in *Document, opts ...grpc.Call
 	return out, nil
 }
 
-func (c *peerClient) Release(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
+func (c *peerClient) ReleaseHandouts(ctx context.Context, in *ReleaseRequest, opts ...grpc.CallOption) (*v1.ReleaseKeysResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Document)
-	err := c.cc.Invoke(ctx, Peer_Release_FullMethodName, in, out, cOpts...)
+	out := new(v1.ReleaseKeysResponse)
+	err := c.cc.Invoke(ctx, Peer_ReleaseHandouts_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
 	return out, nil
 }
 
-func (c *peerClient) Backlog(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
+func (c *peerClient) GetBacklog(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*Backlog, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Document)
-	err := c.cc.Invoke(ctx, Peer_Backlog_FullMethodName, in, out, cOpts...)
+	out := new(Backlog)
+	err := c.cc.Invoke(ctx, Peer_GetBacklog_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
 	return out, nil
 }
 
-func (c *peerClient) Progress(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
+func (c *peerClient) GetProgress(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (*v1.GetProgressResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Document)
-	err := c.cc.Invoke(ctx, Peer_Progress_FullMethodName, in, out, cOpts...)
+	out := new(v1.GetProgressResponse)
+	err := c.cc.Invoke(ctx, Peer_GetProgress_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
 	return out, nil
 }
 
-func (c *peerClient) Survival(ctx context.Context, in *Document, opts ...grpc.CallOption) (*Document, error) {
+func (c *peerClient) GetSurvival(ctx context.Context, in *SurvivalRequest, opts ...grpc.CallOption) (*Survival, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	out := new(Document)
-	err := c.cc.Invoke(ctx, Peer_Survival_FullMethodName, in, out, cOpts...)
+	out := new(Survival)
+	err := c.cc.Invoke(ctx, Peer_GetSurvival_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -189,16 +190,16 @@ func (c *peerClient) Survival(ctx context.Context, in *Document, opts ...grpc.Ca
 type PeerServer interface {
 	Apply(context.Context, *ApplyRequest) (*ApplyResponse, error)
 	Scan(*ScanRequest, grpc.ServerStreamingServer[ScanResponse]) error
-	Tally(context.Context, *TallyRequest) (*TallyResponse, error)
-	// Package rebalance defines the documents of these calls.
-	PlanRound(context.Context, *Document) (*Document, error)
-	Assign(context.Context, *Document) (*Document, error)
-	Lease(context.Context, *Document) (*Document, error)
-	Settle(context.Context, *Document) (*Document, error)
-	Release(context.Context, *Document) (*Document, error)
-	Backlog(context.Context, *Document) (*Document, error)
-	Progress(context.Context, *Document) (*Document, error)
-	Survival(context.Context, *Document) (*Document, error)
+	Tally(context.Context, *Partitions) (*TallyResponse, error)
+	// The methods of rebalance.Dispatcher say what these do.
+	PlanRound(context.Context, *PlanRoundRequest) (*Outcome, error)
+	Assign(context.Context, *AssignRequest) (*Nothing, error)
+	Lease(context.Context, *LeaseRequest) (*LeaseResponse, error)
+	Settle(context.Context, *SettleRequest) (*Nothing, error)
+	ReleaseHandouts(context.Context, *ReleaseRequest) (*v1.ReleaseKeysResponse, error)
+	GetBacklog(context.Context, *Partitions) (*Backlog, error)
+	GetProgress(context.Context, *Nothing) (*v1.GetProgressResponse, error)
+	GetSurvival(context.Context, *SurvivalRequest) (*Survival, error)
 	mustEmbedUnimplementedPeerServer()
 }
 
@@ -215,32 +216,32 @@ func (UnimplementedPeerServer) Apply(context.Context, *ApplyRequest) (*ApplyResp
 func (UnimplementedPeerServer) Scan(*ScanRequest, grpc.ServerStreamingServer[ScanResponse]) error {
 	return status.Error(codes.Unimplemented, "method Scan not implemented")
 }
-func (UnimplementedPeerServer) Tally(context.Context, *TallyRequest) (*TallyResponse, error) {
+func (UnimplementedPeerServer) Tally(context.Context, *Partitions) (*TallyResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Tally not implemented")
 }
-func (UnimplementedPeerServer) PlanRound(context.Context, *Document) (*Document, error) {
+func (UnimplementedPeerServer) PlanRound(context.Context, *PlanRoundRequest) (*Outcome, error) {
 	return nil, status.Error(codes.Unimplemented, "method PlanRound not implemented")
 }
-func (UnimplementedPeerServer) Assign(context.Context, *Document) (*Document, error) {
+func (UnimplementedPeerServer) Assign(context.Context, *AssignRequest) (*Nothing, error) {
 	return nil, status.Error(codes.Unimplemented, "method Assign not implemented")
 }
-func (UnimplementedPeerServer) Lease(context.Context, *Document) (*Document, error) {
+func (UnimplementedPeerServer) Lease(context.Context, *LeaseRequest) (*LeaseResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Lease not implemented")
 }
-func (UnimplementedPeerServer) Settle(context.Context, *Document) (*Document, error) {
+func (UnimplementedPeerServer) Settle(context.Context, *SettleRequest) (*Nothing, error) {
 	return nil, status.Error(codes.Unimplemented, "method Settle not implemented")
 }
-func (UnimplementedPeerServer) Release(context.Context, *Document) (*Document, error) {
-	return nil, status.Error(codes.Unimplemented, "method Release not implemented")
+func (UnimplementedPeerServer) ReleaseHandouts(context.Context, *ReleaseRequest) (*v1.ReleaseKeysResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method ReleaseHandouts not implemented")
 }
-func (UnimplementedPeerServer) Backlog(context.Context, *Document) (*Document, error) {
-	return nil, status.Error(codes.Unimplemented, "method Backlog not implemented")
+func (UnimplementedPeerServer) GetBacklog(context.Context, *Partitions) (*Backlog, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetBacklog not implemented")
 }
-func (UnimplementedPeerServer) Progress(context.Context, *Document) (*Document, error) {
-	return nil, status.Error(codes.Unimplemented, "method Progress not implemented")
+func (UnimplementedPeerServer) GetProgress(context.Context, *Nothing) (*v1.GetProgressResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetProgress not implemented")
 }
-func (UnimplementedPeerServer) Survival(context.Context, *Document) (*Document, error) {
-	return nil, status.Error(codes.Unimplemented, "method Survival not implemented")
+func (UnimplementedPeerServer) GetSurvival(context.Context, *SurvivalRequest) (*Survival, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetSurvival not implemented")
 }
 func (UnimplementedPeerServer) mustEmbedUnimplementedPeerServer() {}
 func (UnimplementedPeerServer) testEmbeddedByValue()              {}
@@ -293,7 +294,7 @@ func _Peer_Scan_Handler(srv interface{}, stream grpc.ServerStream) error {
 type Peer_ScanServer = grpc.ServerStreamingServer[ScanResponse]
 
 func _Peer_Tally_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(TallyRequest)
+	in := new(Partitions)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -305,13 +306,13 @@ func _Peer_Tally_Handler(srv interface{}, ctx context.Context, dec func(interfac
 		FullMethod: Peer_Tally_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Tally(ctx, req.(*TallyRequest))
+		return srv.(PeerServer).Tally(ctx, req.(*Partitions))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
 func _Peer_PlanRound_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(Document)
+	in := new(PlanRoundRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -323,13 +324,13 @@ func _Peer_PlanRound_Handler(srv interface{}, ctx context.Context, dec func(inte
 		FullMethod: Peer_PlanRound_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).PlanRound(ctx, req.(*Document))
+		return srv.(PeerServer).PlanRound(ctx, req.(*PlanRoundRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
 func _Peer_Assign_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(Document)
+	in := new(AssignRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -341,13 +342,13 @@ func _Peer_Assign_Handler(srv interface{}, ctx context.Context, dec func(interfa
 		FullMethod: Peer_Assign_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Assign(ctx, req.(*Document))
+		return srv.(PeerServer).Assign(ctx, req.(*AssignRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
 func _Peer_Lease_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(Document)
+	in := new(LeaseRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -359,13 +360,13 @@ func _Peer_Lease_Handler(srv interface{}, ctx context.Context, dec func(interfac
 		FullMethod: Peer_Lease_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Lease(ctx, req.(*Document))
+		return srv.(PeerServer).Lease(ctx, req.(*LeaseRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
 func _Peer_Settle_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(Document)
+	in := new(SettleRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
@@ -377,79 +378,79 @@ func _Peer_Settle_Handler(srv interface{}, ctx context.Context, dec func(interfa
 		FullMethod: Peer_Settle_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Settle(ctx, req.(*Document))
+		return srv.(PeerServer).Settle(ctx, req.(*SettleRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
-func _Peer_Release_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(Document)
+func _Peer_ReleaseHandouts_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ReleaseRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
 	if interceptor == nil {
-		return srv.(PeerServer).Release(ctx, in)
+		return srv.(PeerServer).ReleaseHandouts(ctx, in)
 	}
 	info := &grpc.UnaryServerInfo{
 		Server:     srv,
-		FullMethod: Peer_Release_FullMethodName,
+		FullMethod: Peer_ReleaseHandouts_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Release(ctx, req.(*Document))
+		return srv.(PeerServer).ReleaseHandouts(ctx, req.(*ReleaseRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
-func _Peer_Backlog_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(Document)
+func _Peer_GetBacklog_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Partitions)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
 	if interceptor == nil {
-		return srv.(PeerServer).Backlog(ctx, in)
+		return srv.(PeerServer).GetBacklog(ctx, in)
 	}
 	info := &grpc.UnaryServerInfo{
 		Server:     srv,
-		FullMethod: Peer_Backlog_FullMethodName,
+		FullMethod: Peer_GetBacklog_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Backlog(ctx, req.(*Document))
+		return srv.(PeerServer).GetBacklog(ctx, req.(*Partitions))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
-func _Peer_Progress_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(Document)
+func _Peer_GetProgress_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Nothing)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
 	if interceptor == nil {
-		return srv.(PeerServer).Progress(ctx, in)
+		return srv.(PeerServer).GetProgress(ctx, in)
 	}
 	info := &grpc.UnaryServerInfo{
 		Server:     srv,
-		FullMethod: Peer_Progress_FullMethodName,
+		FullMethod: Peer_GetProgress_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Progress(ctx, req.(*Document))
+		return srv.(PeerServer).GetProgress(ctx, req.(*Nothing))
 	}
 	return interceptor(ctx, in, info, handler)
 }
 
-func _Peer_Survival_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
-	in := new(Document)
+func _Peer_GetSurvival_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(SurvivalRequest)
 	if err := dec(in); err != nil {
 		return nil, err
 	}
 	if interceptor == nil {
-		return srv.(PeerServer).Survival(ctx, in)
+		return srv.(PeerServer).GetSurvival(ctx, in)
 	}
 	info := &grpc.UnaryServerInfo{
 		Server:     srv,
-		FullMethod: Peer_Survival_FullMethodName,
+		FullMethod: Peer_GetSurvival_FullMethodName,
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
-		return srv.(PeerServer).Survival(ctx, req.(*Document))
+		return srv.(PeerServer).GetSurvival(ctx, req.(*SurvivalRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -486,20 +487,20 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 			Handler:    _Peer_Settle_Handler,
 		},
 		{
-			MethodName: "Release",
-			Handler:    _Peer_Release_Handler,
+			MethodName: "ReleaseHandouts",
+			Handler:    _Peer_ReleaseHandouts_Handler,
 		},
 		{
-			MethodName: "Backlog",
-			Handler:    _Peer_Backlog_Handler,
+			MethodName: "GetBacklog",
+			Handler:    _Peer_GetBacklog_Handler,
 		},
 		{
-			MethodName: "Progress",
-			Handler:    _Peer_Progress_Handler,
+			MethodName: "GetProgress",
+			Handler:    _Peer_GetProgress_Handler,
 		},
 		{
-			MethodName: "Survival",
-			Handler:    _Peer_Survival_Handler,
+			MethodName: "GetSurvival",
+			Handler:    _Peer_GetSurvival_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -1,0 +1,69 @@
+package router
+
+import (
+	"context"
+
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/each"
+	"github.com/placer/placer/internal/rpc/peerpb"
+)
+
+// Tally serves exact sums from this node's own memory.
+func (s *Service) Tally(ctx context.Context, request *peerpb.Partitions) (*peerpb.TallyResponse, error) {
+	summaries, err := s.Home.Summaries(ctx, Partitions(request.GetPartitions()))
+	return &peerpb.TallyResponse{Summaries: each.Map(summaries, EncodeSummary)}, err
+}
+
+// Summaries returns every partition's exact sum, and the sum of those.
+func (r *Router) Summaries(ctx context.Context) (summaries []directory.Summary, total record.Tally, err error) {
+	all := r.All()
+	summaries = make([]directory.Summary, len(all))
+	err = r.ToHomes(ctx, all, func(ctx context.Context, t Target) error {
+		response, err := t.Tally(ctx, &peerpb.Partitions{Partitions: t.Numbers()})
+		if err != nil {
+			return err
+		}
+		if len(response.GetSummaries()) != len(t.Partitions) {
+			return errRagged
+		}
+		for i, p := range t.Partitions {
+			summaries[p] = DecodeSummary(response.GetSummaries()[i])
+		}
+		return nil
+	})
+	for _, summary := range summaries {
+		total.Add(summary.Tally)
+	}
+	return summaries, total, err
+}
+
+// EncodeSummary returns a summary as nodes send it.
+func EncodeSummary(s directory.Summary) *peerpb.Summary {
+	count := func(c record.Count) *peerpb.Count { return &peerpb.Count{Objects: c.Objects, Bytes: c.Bytes} }
+	return &peerpb.Summary{
+		Position: uint64(s.Position), Deleted: s.Tally.Deleted, Handouts: s.Tally.Handouts,
+		Stored: count(s.Tally.Stored), Pending: count(s.Tally.Pending), Managed: count(s.Tally.Managed),
+		Nodes: each.Map(s.Tally.Nodes, func(n record.NodeTally) *peerpb.Summary_Node {
+			return &peerpb.Summary_Node{
+				Stored: count(n.Stored), Pending: count(n.Pending), Incoming: count(n.Incoming),
+				Outgoing: count(n.Outgoing), Drops: count(n.Drops), Confirms: count(n.Confirms),
+			}
+		}),
+	}
+}
+
+// DecodeSummary is the inverse of [EncodeSummary].
+func DecodeSummary(s *peerpb.Summary) directory.Summary {
+	count := func(c *peerpb.Count) record.Count { return record.Count{Objects: c.GetObjects(), Bytes: c.GetBytes()} }
+	return directory.Summary{Position: record.Position(s.GetPosition()), Tally: record.Tally{
+		Deleted: s.GetDeleted(), Handouts: s.GetHandouts(),
+		Stored: count(s.GetStored()), Pending: count(s.GetPending()), Managed: count(s.GetManaged()),
+		Nodes: each.Map(s.GetNodes(), func(n *peerpb.Summary_Node) record.NodeTally {
+			return record.NodeTally{
+				Stored: count(n.GetStored()), Pending: count(n.GetPending()), Incoming: count(n.GetIncoming()),
+				Outgoing: count(n.GetOutgoing()), Drops: count(n.GetDrops()), Confirms: count(n.GetConfirms()),
+			}
+		}),
+	}}
+}
