@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"path"
 	"slices"
 
 	"github.com/placer/placer/client"
@@ -38,7 +39,7 @@ type inventory struct {
 	sizes    map[placement.Key]uint64
 	hasSizes bool
 	// folders are the lines that say that they are no objects.
-	folders []string
+	folders map[string]bool
 }
 
 // audit is the comparison of an inventory with the directory.
@@ -49,7 +50,7 @@ type audit struct {
 	present   []string
 	confirmed int
 	// folders is the inventory's, and entered has the folders in which it lists a known copy.
-	folders []string
+	folders map[string]bool
 	entered map[string]bool
 }
 
@@ -138,7 +139,7 @@ func parseInventory(s *session, r io.Reader, needSizes bool) (inventory, error) 
 		return inventory{}, err
 	}
 	_, noSize := keylist.NewReader(bytes.NewReader(sample), keylist.Size|keylist.Strict).Next()
-	listing := inventory{sizes: map[placement.Key]uint64{}, hasSizes: needSizes || noSize == nil}
+	listing := inventory{sizes: map[placement.Key]uint64{}, folders: map[string]bool{}, hasSizes: needSizes || noSize == nil}
 	need := keylist.Strict
 	if listing.hasSizes {
 		need |= keylist.Size
@@ -158,7 +159,7 @@ func parseInventory(s *session, r io.Reader, needSizes bool) (inventory, error) 
 			continue
 		}
 		if entry.Folder {
-			listing.folders = append(listing.folders, entry.Key)
+			listing.folders[path.Clean(entry.Key)] = true
 			continue
 		}
 		key := validKey(entry.Key)
@@ -182,7 +183,7 @@ func compareInventory(ctx context.Context, s *session, node string, listing inve
 			delete(listing.sizes, key)
 		}
 		if listed {
-			for folder := range foldersOf(record.Key) {
+			for folder := path.Dir(record.Key); !a.entered[folder]; folder = path.Dir(folder) {
 				a.entered[folder] = true
 			}
 		}

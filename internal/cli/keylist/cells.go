@@ -2,7 +2,6 @@ package keylist
 
 import (
 	"errors"
-	"fmt"
 	"strings"
 	"unicode"
 )
@@ -16,21 +15,12 @@ const (
 	blanks    separator = ' ' // any run of spaces and tabs
 )
 
-func (s separator) isBlank() bool { return s == padding || s == blanks }
+const separatorChars = "\t;, "
 
-func (s separator) String() string {
-	switch s {
-	case padding, blanks:
-		return "spaces"
-	case '\t':
-		return "tabs"
-	case ',':
-		return "commas"
-	case ';':
-		return "semicolons"
-	}
-	return fmt.Sprintf("%q", rune(s))
-}
+// anySeparator lists the separators in the order in which they are tried.
+var anySeparator = []separator{'\t', ',', ';', padding, wholeLine, blanks}
+
+func (s separator) isBlank() bool { return s == padding || s == blanks }
 
 type cell struct {
 	text   string
@@ -38,14 +28,6 @@ type cell struct {
 	// padded says that spaces were trimmed from a cell that is alone on its line or
 	// between tabs. There they may belong to the key.
 	padded bool
-}
-
-// value returns the text, with a table's "-" as empty.
-func (c cell) value() string {
-	if c.text == "-" && !c.quoted {
-		return ""
-	}
-	return c.text
 }
 
 var (
@@ -61,7 +43,7 @@ func Quote(cell string) string {
 	}
 	special := func(r rune) bool { return strings.ContainsRune(`",;`, r) || isInvisible(r) }
 	if cell == "-" || cell[0] == '{' || cell[0] == '[' || strings.ContainsFunc(cell, special) ||
-		startsWithSep(cell) || isTotalLabel(cell) || columnNamed(cell).rank > 0 {
+		isSepLine(cell) || isTotalLabel(cell) || columnNamed(cell).rank > 0 {
 		return `"` + strings.ReplaceAll(cell, `"`, `""`) + `"`
 	}
 	return cell
@@ -93,7 +75,10 @@ func cutCell(line string, sep separator) (c cell, rest string, err error) {
 		return cutQuoted(text, sep)
 	}
 	end := cellEnd(text, sep)
-	c.text, rest = trimBlanks(text[:end]), text[end:]
+	c.text, rest = text[:end], text[end:]
+	if sep != blanks {
+		c.text = trimBlanks(c.text)
+	}
 	c.padded = (sep == wholeLine || sep == '\t') && len(c.text)+len(rest) < len(line)
 	return c, rest, nil
 }
@@ -118,20 +103,15 @@ func cellEnd(line string, sep separator) int {
 	return end
 }
 
-// cutQuoted cuts the quoted cell that starts line. The rest is empty or starts
-// with a separator.
+// cutQuoted is cutCell for a cell that starts with a quote.
 func cutQuoted(line string, sep separator) (c cell, rest string, err error) {
-	end := 1
-	for {
-		quote := strings.IndexByte(line[end:], '"')
-		if quote < 0 {
+	end := 0
+	for strings.HasPrefix(line[end:], `"`) { // a doubled quote closes one stretch and opens the next
+		length := strings.IndexByte(line[end+1:], '"')
+		if length < 0 {
 			return cell{}, "", errOpenQuote
 		}
-		end += quote + 1
-		if !strings.HasPrefix(line[end:], `"`) {
-			break
-		}
-		end++
+		end += length + 2
 	}
 	c = cell{text: strings.ReplaceAll(line[1:end-1], `""`, `"`), quoted: true}
 	rest = trimIndent(line[end:], sep)
@@ -146,10 +126,10 @@ func cutQuoted(line string, sep separator) (c cell, rest string, err error) {
 
 // trimIndent removes the spaces before a cell, and the tabs too unless they separate cells.
 func trimIndent(text string, sep separator) string {
-	if sep == '\t' {
-		return strings.TrimLeft(text, " ")
+	for text != "" && (text[0] == ' ' || text[0] == '\t' && sep != '\t') {
+		text = text[1:]
 	}
-	return strings.TrimLeft(text, " \t")
+	return text
 }
 
 func trimBlanks(text string) string { return strings.Trim(text, " \t") }

@@ -5,16 +5,29 @@ import (
 	"fmt"
 	"regexp"
 	"strings"
+	"unicode/utf8"
 )
 
 const useFind = `list the files with: find DIR -type f -printf '%P\t%s\n'`
 
-// lsTotal matches the first line of ls -l and ls -s, which also reads as a key and a size.
-var lsTotal = regexp.MustCompile(`^total \d[\d.,]*[KMGT]?$`)
+var (
+	// lsTotal matches the first line of ls -l and ls -s, which also reads as a key and a size.
+	lsTotal = regexp.MustCompile(`^total \d[\d.,]*[KMGT]?$`)
+	// toolSize matches a size as du, ls and rclone print it.
+	toolSize = regexp.MustCompile(`^(0|[1-9]\d*)([.,]\d+)?[KMGT]?$`)
+)
 
-// toolForms are lines that common tools print. They only improve the message
-// for a line that is refused anyway, and never decide how a line is read.
-var toolForms = []struct {
+// notLists maps the first bytes of things that people mistake for lists to a remedy.
+var notLists = map[string]string{
+	"PK\x03\x04":       "the file is a workbook or a zip file; save the list as CSV",
+	"\xd0\xcf\x11\xe0": "the file is a workbook; save the list as CSV",
+	"\x1f\x8b":         "the file is compressed; pipe it through gunzip",
+	"\x28\xb5\x2f\xfd": "the file is compressed; pipe it through unzstd",
+	"```":              "remove the Markdown fence ```",
+}
+
+// toolLines are lines that common tools print.
+var toolLines = []struct {
 	line         *regexp.Regexp
 	tool, remedy string
 }{
@@ -27,40 +40,23 @@ var toolForms = []struct {
 	{regexp.MustCompile(`^"[a-z0-9.-]{3,63}","[^" ]*",`), "an S3 inventory", "decode its keys, and put them and the sizes under a header"},
 }
 
-// nameTool adds the tool that seems to have printed a line to the line's error.
-func nameTool(line string, cause error) error {
-	for _, form := range toolForms {
-		if form.line.MatchString(line) {
+// addHint improves the error of a line that is refused anyway. Hints never decide how a line is read.
+func addHint(line string, underHeader bool, cause error) error {
+	for start, remedy := range notLists {
+		if strings.HasPrefix(line, start) {
+			return errors.New(remedy)
+		}
+	}
+	if strings.Contains(line, "\x00") {
+		return errors.New("the line has a NUL byte; save the list as UTF-8, with one entry a line")
+	}
+	if !utf8.ValidString(line) {
+		return fmt.Errorf("%w; save the list as UTF-8", cause)
+	}
+	for _, form := range toolLines {
+		if !underHeader && form.line.MatchString(line) {
 			return fmt.Errorf("%w. This looks like the output of %s; %s", cause, form.tool, form.remedy)
 		}
 	}
 	return cause
-}
-
-var errLsTotal = errors.New("the line may be a total; if it is a key and its size, put the key in double quotes")
-
-func errFolder(key string) error {
-	return fmt.Errorf("%.80q may be a folder; list files only, or put the key in double quotes", key)
-}
-
-// checkListed fails for an entry that may not be an object's key, such as a
-// folder or a URL-encoded name in another tool's listing.
-func (f *fields) checkListed(need Columns) error {
-	key := f.key.text
-	switch {
-	case f.hasBucket && need != 0 && strings.ContainsAny(key, "+%"):
-		return fmt.Errorf("the key %.80q may be URL-encoded, since the list has a bucket column as an S3 inventory does; "+
-			"decode the keys if they are, and leave that column out", key)
-	case f.deleteMarker:
-		return errors.New("the line is a delete marker and not an object; list the bucket without its versions")
-	case need&Strict == 0 || isDelimited(f.key) || f.status != "": // only placerctl's tables have a status
-		return nil
-	case key == "." || strings.HasSuffix(key, "/") && f.size != "" && f.size != "0":
-		return errFolder(key)
-	case f.key.padded:
-		return fmt.Errorf("the spaces around %.80q may be part of the key; remove them, or put the key in double quotes", key)
-	case f.size == "" && strings.HasSuffix(key, ":"):
-		return fmt.Errorf("%.80q may head a folder's files, as in the output of ls -R; put the key in double quotes, or %s", key, useFind)
-	}
-	return nil
 }

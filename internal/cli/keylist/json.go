@@ -1,18 +1,16 @@
 package keylist
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
-	"unicode/utf8"
 )
-
-var errNotJSONLine = errors.New("the line is not one whole JSON object; write one object a line, as jq -c does (jq -c '.[]' for an array)")
 
 // isJSON reports whether a line starts as JSON does. A key such as {1234-abcd} does not.
 func isJSON(line string) bool {
-	line = trimBlanks(line)
+	line = trimIndent(line, blanks)
 	if line == "" || line[0] != '{' && line[0] != '[' {
 		return false
 	}
@@ -29,76 +27,50 @@ func (n *jsonName) UnmarshalText(text []byte) error {
 	return nil
 }
 
-// readJSON reads a line that is one JSON object.
+// readJSON reads a line that is one JSON object, as if its names were a header and its values a row.
 func readJSON(line string, need Columns, entry *Entry) error {
-	if !utf8.ValidString(line) {
-		return errors.New("the line is not valid UTF-8; save the list as UTF-8")
+	var object map[jsonName]json.RawMessage
+	if json.Unmarshal([]byte(line), &object) != nil {
+		return errors.New("the line is not one whole JSON object; write one object a line, as jq -c does (jq -c '.[]' for an array)")
 	}
-	var object map[jsonName]any
-	decoder := json.NewDecoder(strings.NewReader(line))
-	decoder.UseNumber()
-	if decoder.Decode(&object) != nil || trimBlanks(line[decoder.InputOffset():]) != "" {
-		return errNotJSONLine
-	}
-	var chosen chosenNames
-	var values [roleCount]any
+	var names, cells []cell
 	for name, value := range object {
-		if col := columnNamed(*name.text); chosen.offer(*name.text, col) {
-			values[col.role] = value
+		if role := columnNamed(*name.text).role; role != otherRole {
+			text, err := jsonText(value, role)
+			if err != nil {
+				return fmt.Errorf("the field %q %w", *name.text, err)
+			}
+			names, cells = append(names, cell{text: *name.text}), append(cells, cell{text: text, quoted: true})
 		}
 	}
-	if chosen[keyRole].rank == 0 {
+	layout := layoutOf(names)
+	if layout[keyRole] == 0 {
 		return errors.New(`the object has no "key" field`)
 	}
-	if err := chosen.checkTies(need); err != nil {
+	if err := layout.checkTies(names, need); err != nil {
 		return err
 	}
-	var f fields
-	for r := keyRole; r < roleCount; r++ {
-		if values[r] == nil || !r.isUsed(need) {
-			continue
-		}
-		if err := f.setJSON(r, values[r]); err != nil {
-			return fmt.Errorf("the field %q %w", chosen[r].name, err)
-		}
-	}
-	// encoding/json puts U+FFFD in place of a lone surrogate, which would alter the key.
-	if strings.Contains(f.key.text, "\ufffd") && !strings.Contains(line, "\ufffd") && !strings.Contains(strings.ToLower(line), `\ufffd`) {
-		return errors.New(`the key has half of a \u surrogate pair`)
-	}
-	return f.toEntry(entry, need)
+	return row{cells, &layout}.toEntry(entry, need)
 }
 
-// setJSON stores a decoded value. Its errors continue a sentence that starts with the field's name.
-func (f *fields) setJSON(role role, value any) error {
-	text, isString := value.(string)
-	if !isString && role == nodesRole {
-		return f.setJSONNodes(value)
+// jsonText turns a value into a cell's text. Its errors continue a sentence that starts with the field's name.
+func jsonText(value json.RawMessage, role role) (text string, err error) {
+	var nodes []string
+	isString := json.Unmarshal(value, &text) == nil // null gives ""
+	switch {
+	case isString && strings.Contains(text, "\ufffd") && !strings.Contains(strings.ToLower(string(value)), `\ufffd`) && !bytes.Contains(value, []byte("\ufffd")):
+		// encoding/json has put U+FFFD in place of damage, which would alter a key.
+		return "", errors.New(`has half of a \u surrogate pair, or is not valid UTF-8`)
+	case isString && role == keyRole:
+		return text, nil
+	case isString:
+		return strings.TrimSpace(text), nil
+	case role == nodesRole && json.Unmarshal(value, &nodes) != nil:
+		return "", errors.New("must be an array of strings")
+	case role == nodesRole:
+		return strings.Join(nodes, ","), nil
+	case (role == keyRole || role == namespaceRole) && len(bytes.Trim(value, "0123456789")) > 0:
+		return "", errors.New("must be a string, and one value")
 	}
-	if !isString {
-		text = fmt.Sprint(value)
-	}
-	if _, isArray := value.([]any); isArray && !role.isToolMetadata() {
-		return errors.New("is an array; it must be one value")
-	}
-	if role != keyRole && role != namespaceRole {
-		text = strings.TrimSpace(text)
-	} else if !isString && leadingDigits(text) != len(text) {
-		return errors.New("must be a string")
-	}
-	f.set(role, cell{text: text, quoted: true})
-	return nil
-}
-
-func (f *fields) setJSONNodes(value any) error {
-	items, isArray := value.([]any)
-	for _, item := range items {
-		if name, _ := item.(string); name != "" {
-			f.nodes = append(f.nodes, name)
-		}
-	}
-	if !isArray || len(f.nodes) != len(items) {
-		return errors.New("must be an array of strings")
-	}
-	return nil
+	return string(value), nil
 }

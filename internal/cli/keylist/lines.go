@@ -2,7 +2,6 @@ package keylist
 
 import (
 	"bufio"
-	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -24,14 +23,6 @@ var (
 	errLineTooLong = fmt.Errorf("the line is longer than %d bytes; write one entry a line", maxLineLength)
 )
 
-// binaryFormats maps the first bytes of files that people mistake for lists to what they are.
-var binaryFormats = map[string]string{
-	"PK\x03\x04":       "a workbook or a zip file; save the list as CSV",
-	"\xd0\xcf\x11\xe0": "a workbook; save the list as CSV",
-	"\x1f\x8b":         "compressed; pipe it through gunzip",
-	"\x28\xb5\x2f\xfd": "compressed; pipe it through unzstd",
-}
-
 // lineReader cuts UTF-8 or UTF-16 into lines at LF, CRLF or CR. Unlike a
 // bufio.Scanner, it can be asked for a line without the risk of waiting.
 type lineReader struct {
@@ -39,14 +30,14 @@ type lineReader struct {
 	isRegularFile bool  // reading such a file never waits
 	err           error // the error from input, returned once unread is used up
 
-	buffer, unread []byte
-	number         int // of the line last returned
-	afterCR        bool
-	started, utf16 bool
+	buffer         []byte // nil until the first read
+	unread         string // with every line ending changed to LF
+	number         int    // of the line last returned
+	afterCR, utf16 bool
 }
 
 func newLineReader(input io.Reader) lineReader {
-	l := lineReader{input: input, buffer: make([]byte, bufferSize)}
+	l := lineReader{input: input}
 	if file, ok := input.(interface{ Stat() (fs.FileInfo, error) }); ok {
 		info, err := file.Stat()
 		l.isRegularFile = err == nil && info.Mode().IsRegular()
@@ -58,92 +49,51 @@ func newLineReader(input io.Reader) lineReader {
 // arrived, it returns errWouldWait.
 func (l *lineReader) next(wait bool) (string, error) {
 	for {
-		if l.afterCR && len(l.unread) > 0 {
-			l.unread = bytes.TrimPrefix(l.unread, []byte("\n"))
-			l.afterCR = false
-		}
-		if end := l.lineEnd(); end >= 0 {
-			l.afterCR = l.unread[end] == '\r'
-			return l.take(end, end+1)
-		}
-		// Only at the end of the input is a last line without an ending known to be whole.
-		if rest := len(l.unread); rest > maxLineLength || rest > 0 && errors.Is(l.err, io.EOF) {
-			return l.take(rest, rest)
-		}
-		if l.err != nil {
+		line, rest, ended := strings.Cut(l.unread, "\n")
+		switch {
+		case len(line) > maxLineLength:
+			return "", &LineError{l.number + 1, errLineTooLong}
+		case l.utf16 && strings.Contains(line, "\ufffd"):
+			// The decoder puts U+FFFD in place of damage, which would alter a key.
+			return "", &LineError{l.number + 1, errors.New("the UTF-16 text is damaged or has U+FFFD; save the list as UTF-8")}
+		case ended || line != "" && errors.Is(l.err, io.EOF):
+			l.number++
+			l.unread = rest
+			// Each of several joined files may bring its own byte order mark.
+			return strings.TrimPrefix(line, byteOrderMark), nil
+		case l.err != nil:
 			return "", l.err
-		}
-		if !wait && !l.isRegularFile {
+		case !wait && !l.isRegularFile:
 			return "", errWouldWait
-		}
-		l.fill()
-	}
-}
-
-// lineEnd returns the index of the first CR or LF in unread, or -1. It looks at
-// a short stretch first, because IndexByte is several times as fast as IndexAny.
-func (l *lineReader) lineEnd() int {
-	const usualLength = 256
-	lf := bytes.IndexByte(l.unread[:min(usualLength, len(l.unread))], '\n')
-	if lf >= 0 && bytes.IndexByte(l.unread[:lf], '\r') < 0 {
-		return lf
-	}
-	return bytes.IndexAny(l.unread, "\r\n")
-}
-
-// take returns the next length bytes as a line, and consumes used bytes.
-func (l *lineReader) take(length, used int) (string, error) {
-	l.number++
-	// Each of several joined files may bring its own byte order mark.
-	line := strings.TrimPrefix(string(l.unread[:length]), byteOrderMark)
-	l.unread = l.unread[used:]
-	if err := l.checkText(line); err != nil {
-		return "", &LineError{l.number, err}
-	}
-	return line, nil
-}
-
-func (l *lineReader) checkText(line string) error {
-	if l.number == 1 {
-		for magic, what := range binaryFormats {
-			if strings.HasPrefix(line, magic) {
-				return errors.New("the file is " + what)
-			}
+		case l.buffer == nil:
+			l.start()
+		default:
+			l.fill()
 		}
 	}
-	switch {
-	case len(line) > maxLineLength:
-		return errLineTooLong
-	case strings.Contains(line, "\x00"):
-		return errors.New("the line has a NUL byte; save the list as UTF-8, with one entry a line")
-	case l.utf16 && strings.Contains(line, "\ufffd"):
-		// The decoder puts U+FFFD in place of damage, which would alter a key.
-		return errors.New("the UTF-16 text is damaged or has U+FFFD; save the list as UTF-8")
-	}
-	return nil
 }
 
-func (l *lineReader) fill() {
-	if !l.started {
-		l.started = true
-		if l.err = l.chooseDecoder(); l.err != nil {
-			return
-		}
-	}
-	kept := copy(l.buffer, l.unread)
-	n, err := l.input.Read(l.buffer[kept:])
-	l.unread, l.err = l.buffer[:kept+n], err
-}
-
-// chooseDecoder decodes the input by its byte order mark. UTF-8 bypasses the
-// decoder, which waits for three bytes and so would stall a pipe that sends "a\n".
-func (l *lineReader) chooseDecoder() error {
+// start decodes the input by its byte order mark. UTF-8 bypasses the decoder,
+// which waits for three bytes and so would stall a pipe that sends "a\n".
+func (l *lineReader) start() {
 	buffered := bufio.NewReaderSize(l.input, maxLineLength)
 	first, err := buffered.Peek(1)
-	l.input = buffered
+	l.input, l.buffer, l.err = buffered, make([]byte, bufferSize), err
 	l.utf16 = err == nil && first[0] >= 0xfe // UTF-8 has no such byte
 	if l.utf16 {
 		l.input = transform.NewReader(buffered, unicode.BOMOverride(transform.Nop))
 	}
-	return err
+}
+
+func (l *lineReader) fill() {
+	kept := copy(l.buffer, l.unread)
+	n, err := l.input.Read(l.buffer[kept:])
+	text := string(l.buffer[:kept+n])
+	if n > 0 {
+		if l.afterCR {
+			text = strings.TrimPrefix(text, "\n") // the last read ended inside a CRLF
+		}
+		l.afterCR = l.buffer[kept+n-1] == '\r'
+	}
+	l.unread, l.err = strings.ReplaceAll(strings.ReplaceAll(text, "\r\n", "\n"), "\r", "\n"), err
 }

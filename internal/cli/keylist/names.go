@@ -18,24 +18,22 @@ const (
 	statusRole
 	nodesRole
 	managedRole
+	// The remaining roles appear only in other tools' listings.
 	folderRole
 	bucketRole
 	deleteMarkerRole
 	roleCount
 )
 
-// isToolMetadata reports whether the role only appears in other tools' listings.
-func (r role) isToolMetadata() bool { return r >= folderRole }
-
-// isUsed reports whether a command with these needs looks at the role's value.
-func (r role) isUsed(need Columns) bool {
-	switch r {
-	case sizeRole, unitRole:
-		return need&Size != 0
-	case generationRole:
-		return need&Generation != 0
+// roles lists the key and the columns that a command needs, in the order of a list without a header.
+func (need Columns) roles() []role {
+	roles := []role{keyRole}
+	for bit, r := range []role{sizeRole, generationRole, nodesRole} {
+		if need&(1<<bit) != 0 {
+			roles = append(roles, r)
+		}
 	}
-	return true
+	return roles
 }
 
 // column is what a column's name means. If a list has several names for one role,
@@ -76,7 +74,7 @@ var (
 
 // columnNamed looks a name up. It ignores case, and spaces, "_" and "-" between words.
 func columnNamed(name string) column {
-	if len(name) < 2 || len(name) > 20 || !isLetter(name[0]) || strings.ContainsAny(name[len(name)-1:], " _-") {
+	if len(name) < 2 || len(name) > 20 || strings.Trim(name, " _-") != name {
 		return column{}
 	}
 	if c, known := columnsByName[name]; known {
@@ -85,34 +83,37 @@ func columnNamed(name string) column {
 	return columnsByName[withoutWordBreaks.Replace(strings.ToLower(name))]
 }
 
-func isLetter(b byte) bool { return 'a' <= b|0x20 && b|0x20 <= 'z' }
-
-// chosenNames holds the best name for each role, among those of a header or a JSON object.
-type chosenNames [roleCount]struct {
-	name, tiedWith string
-	rank           uint8
+// isColumnName leaves out the names in other tools' listings, which would make a header of the key "file type".
+func isColumnName(name string) bool {
+	c := columnNamed(name)
+	return c.rank > 0 && c.role < folderRole
 }
 
-// offer considers a name, and reports whether it is the best for its role so far.
-func (c *chosenNames) offer(name string, col column) bool {
-	best := &c[col.role]
-	switch {
-	case col.role == otherRole || col.rank < best.rank:
-		return false
-	case col.rank == best.rank:
-		best.tiedWith = name
-		return false
+// layout gives each role's column, counted from 1. It is 0 for a role without one.
+type layout [roleCount]int
+
+// layoutOf gives each role the column whose name ranks highest.
+func layoutOf(names []cell) (l layout) {
+	var best [roleCount]uint8
+	for i, name := range names {
+		if c := columnNamed(name.text); c.rank > best[c.role] {
+			l[c.role], best[c.role] = i+1, c.rank
+		}
 	}
-	best.name, best.tiedWith, best.rank = name, "", col.rank
-	return true
+	return l
 }
 
 // checkTies fails if two names are equally good for a role that the command uses.
-func (c *chosenNames) checkTies(need Columns) error {
-	for r := keyRole; r < roleCount; r++ {
-		if c[r].tiedWith != "" && r.isUsed(need) && !r.isToolMetadata() {
-			return fmt.Errorf("both %q and %q could be the %s; name exactly one of them %[3]q",
-				min(c[r].name, c[r].tiedWith), max(c[r].name, c[r].tiedWith), roleNames[r])
+func (l *layout) checkTies(names []cell, need Columns) error {
+	for i, name := range names {
+		c := columnNamed(name.text)
+		isUnused := c.role == otherRole || c.role >= folderRole ||
+			(c.role == sizeRole || c.role == unitRole) && need&Size == 0 || c.role == generationRole && need&Generation == 0
+		if isUnused || l[c.role] == i+1 {
+			continue
+		}
+		if chosen := names[l[c.role]-1].text; columnNamed(chosen) == c {
+			return fmt.Errorf("both %q and %q could be the %s; name exactly one of them %[3]q", min(chosen, name.text), max(chosen, name.text), roleNames[c.role])
 		}
 	}
 	return nil

@@ -4,8 +4,8 @@
 // docs/key-lists.md describes the forms.
 //
 // A [Reader] gets lines from lines.go and gives them to parser.go, which decides
-// what each line is. header.go, headerless.go or json.go then finds the line's
-// fields, and fields.go checks them and makes an [Entry].
+// what each line is. table.go, headerless.go or json.go then finds the line's
+// cells, and row.go checks them and makes an [Entry].
 package keylist
 
 import (
@@ -72,7 +72,7 @@ type Reader struct {
 // NewReader returns a reader of entries that have a key and the needed columns.
 // It reads nothing until the first call of a method.
 func NewReader(r io.Reader, need Columns) *Reader {
-	return &Reader{lines: newLineReader(r), parser: parser{need: need}}
+	return &Reader{lines: newLineReader(r), parser: parser{need: need, separators: anySeparator}}
 }
 
 // Next returns the next entry. The error is io.EOF at the end, a [*LineError]

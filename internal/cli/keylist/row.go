@@ -12,98 +12,107 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// fields holds the parts of an entry as text, before they are checked.
-type fields struct {
-	key                         cell
-	size, unit, generation      string
-	namespace, status, nodeList string
-	nodes                       []string // from a JSON array, in place of nodeList
-	managed, folder             bool
-	hasBucket, deleteMarker     bool
+// row is the cells of one entry, and what each holds.
+type row struct {
+	cells  []cell
+	layout *layout
 }
 
-func (f *fields) set(role role, c cell) {
-	switch role {
-	case keyRole:
-		f.key = c
-	case sizeRole:
-		f.size = c.value()
-	case unitRole:
-		f.unit = c.value()
-	case generationRole:
-		f.generation = c.value()
-	case namespaceRole:
-		f.namespace = c.value()
-	case statusRole:
-		f.status = c.value()
-	case nodesRole:
-		f.nodeList = c.value()
-	case managedRole:
-		f.managed = isOneOf(c.text, "true", "yes")
-	case folderRole:
-		f.folder = isOneOf(c.text, "true", "folder", "directory")
-	case bucketRole:
-		f.hasBucket = true
-	case deleteMarkerRole:
-		f.deleteMarker = isOneOf(c.text, "true")
+var noCell cell
+
+// cell returns an empty cell if the row has none for the role.
+func (r row) cell(role role) *cell {
+	if column := r.layout[role]; 0 < column && column <= len(r.cells) {
+		return &r.cells[column-1]
 	}
+	return &noCell
+}
+
+// text returns a cell's text, with a table's "-" as empty.
+func (r row) text(role role) string {
+	if c := r.cell(role); c.quoted || c.text != "-" {
+		return c.text
+	}
+	return ""
 }
 
 func isOneOf(text string, words ...string) bool {
-	return slices.ContainsFunc(words, func(word string) bool { return strings.EqualFold(word, text) })
+	return text != "" && slices.ContainsFunc(words, func(word string) bool { return strings.EqualFold(word, text) })
 }
 
-// toEntry checks the fields and copies them to entry.
-func (f *fields) toEntry(entry *Entry, need Columns) (err error) {
-	if err := checkKey(f.key); err != nil {
+// toEntry checks the cells and copies them to entry.
+func (r row) toEntry(entry *Entry, need Columns) (err error) {
+	entry.Key, entry.Namespace = r.cell(keyRole).text, r.text(namespaceRole)
+	entry.Status = strings.ToLower(r.text(statusRole))
+	if nodes := r.text(nodesRole); nodes != "" {
+		entry.Nodes = strings.FieldsFunc(nodes, func(r rune) bool { return strings.ContainsRune(separatorChars, r) })
+	}
+	entry.Managed = isOneOf(r.text(managedRole), "true", "yes")
+	entry.Folder = isOneOf(r.text(folderRole), "true", "folder", "directory")
+	if err := checkKey(r.cell(keyRole)); err != nil {
 		return err
 	}
-	if err := f.checkListed(need); err != nil {
-		return err
-	}
-	if f.namespace != "" {
-		if _, err := placement.ParseNamespace(f.namespace); err != nil {
+	if entry.Namespace != "" {
+		if _, err := placement.ParseNamespace(entry.Namespace); err != nil {
 			return err
 		}
 	}
-	*entry = Entry{Key: f.key.text, Namespace: f.namespace, Nodes: f.nodes, Status: strings.ToLower(f.status), Managed: f.managed, Folder: f.folder}
-	if f.nodeList != "" {
-		entry.Nodes = splitNodes(f.nodeList)
+	if err := r.checkIsObject(need); err != nil || entry.Folder {
+		return err
 	}
-	if f.folder {
+	size, generation := r.text(sizeRole), r.text(generationRole)
+	hasRecord := entry.Status != "conflict" && entry.Status != "missing"
+	switch {
+	case need&Size != 0 && size == "" && hasRecord:
+		return fmt.Errorf("the size is missing after %.80q; give a key and its size, such as: photo.jpg 65536, with the same separator on every line", entry.Key)
+	case need&Generation != 0 && generation == "" && hasRecord:
+		return errors.New("the generation is missing; give a key and the generation that reserve printed")
+	case need&Nodes != 0 && len(entry.Nodes) == 0 && hasRecord && entry.Status != "lost":
+		return errors.New("the nodes are missing; give the names of the holders, joined by commas")
+	case need&Generation != 0 && generation != "":
+		if entry.Generation, err = strconv.ParseUint(generation, 10, 64); err != nil {
+			return fmt.Errorf("%.80q is not a generation; give the digits that reserve printed", generation)
+		}
+	}
+	if size != "" {
+		// Even where the command needs no size, the parser uses it to recognize a line of totals.
+		entry.Size, err = parseSize(size, r.text(unitRole))
+	}
+	if need&Size == 0 {
 		return nil
 	}
-	noRecord := entry.Status == "conflict" || entry.Status == "missing"
-	if need&Size != 0 && (f.size != "" || !noRecord) {
-		if f.size == "" {
-			return fmt.Errorf("the size is missing after %.80q; give a key and its size, such as: photo.jpg 65536", entry.Key)
-		}
-		if entry.Size, err = parseSize(f.size, f.unit); err != nil {
-			return err
-		}
-	} else if startsWithDigit(f.size) {
-		// The command needs no size, but the parser uses it to recognize a line of totals.
-		entry.Size, _ = units.ParseSize(f.size)
-	}
-	if need&Generation != 0 && (f.generation != "" || !noRecord) {
-		if entry.Generation, err = parseGeneration(f.generation); err != nil {
-			return err
-		}
-	}
-	if need&Nodes != 0 && len(entry.Nodes) == 0 && !noRecord && entry.Status != "lost" {
-		return errors.New("the nodes are missing; give the names of the holders, joined by commas")
+	return err
+}
+
+// checkIsObject fails for a row that may not name an object, such as a folder
+// or a URL-encoded name in another tool's listing.
+func (r row) checkIsObject(need Columns) error {
+	key, size := r.cell(keyRole), r.text(sizeRole)
+	switch {
+	case r.layout[bucketRole] > 0 && need != 0 && strings.ContainsAny(key.text, "+%"):
+		return fmt.Errorf("the key %.80q may be URL-encoded, since the list has a bucket column as an S3 inventory does; "+
+			"decode the keys if they are, and leave that column out", key.text)
+	case isOneOf(r.text(deleteMarkerRole), "true"):
+		return errors.New("the line is a delete marker and not an object; list the bucket without its versions")
+	case need&Strict == 0 || key.isDelimited() || r.text(statusRole) != "": // only placerctl's tables have a status
+		return nil
+	case key.text == "." || strings.HasSuffix(key.text, "/") && size != "" && size != "0":
+		return errFolder(key.text)
+	case key.padded:
+		return fmt.Errorf("the spaces around %.80q may be part of the key; remove them, or put the key in double quotes", key.text)
+	case size == "" && strings.HasSuffix(key.text, ":"):
+		return fmt.Errorf("%.80q may head a folder's files, as in the output of ls -R; put the key in double quotes, or %s", key.text, useFind)
 	}
 	return nil
 }
 
-func checkKey(key cell) error {
-	if isDigest(key.text) {
-		return nil // a digest is always valid, and ParseKey would allocate
-	}
-	if _, err := placement.ParseKey(key.text); err != nil {
-		if !utf8.ValidString(key.text) {
-			return fmt.Errorf("%w; save the list as UTF-8", err)
-		}
+func errFolder(key string) error {
+	return fmt.Errorf("%.80q may be a folder; list files only, or put the key in double quotes", key)
+}
+
+func checkKey(key *cell) error {
+	var room [80]byte // enough for a digest, so that checking one allocates nothing
+	if _, err := placement.AppendBinary(room[:0], key.text); err != nil {
 		return err
 	}
 	first, _ := utf8.DecodeRuneInString(key.text)
@@ -114,24 +123,10 @@ func checkKey(key cell) error {
 	return nil
 }
 
-var notHex = func() (table [256]byte) {
-	for b := range table {
-		if !strings.ContainsRune("0123456789abcdefABCDEF", rune(b)) {
-			table[b] = 1
-		}
-	}
-	return table
-}()
-
+// isDigest goes by the fact that only a digest is stored in another form than its text.
 func isDigest(text string) bool {
-	if n := len(text); n != 32 && n != 40 && n != 64 && n != 128 {
-		return false
-	}
-	var bad byte
-	for ; len(text) >= 4; text = text[4:] {
-		bad |= notHex[text[0]] | notHex[text[1]] | notHex[text[2]] | notHex[text[3]]
-	}
-	return bad == 0
+	key, err := placement.ParseKey(text)
+	return err == nil && key.Binary() != text
 }
 
 func parseSize(text, unit string) (uint64, error) {
@@ -145,54 +140,9 @@ func parseSize(text, unit string) (uint64, error) {
 	return size, err
 }
 
-func parseGeneration(text string) (uint64, error) {
-	if text == "" {
-		return 0, errors.New("the generation is missing; give a key and the generation that reserve printed")
-	}
-	generation, err := strconv.ParseUint(text, 10, 64)
-	if err != nil {
-		return 0, fmt.Errorf("%.80q is not a generation; give the digits that reserve printed", text)
-	}
-	return generation, nil
-}
-
-// splitNodes splits at commas, or else at semicolons, which CSV files use to avoid quotes.
-func splitNodes(list string) (nodes []string) {
-	sep := ","
-	if !strings.Contains(list, sep) {
-		sep = ";"
-	}
-	for name := range strings.SplitSeq(list, sep) {
-		if name = strings.TrimSpace(name); name != "" {
-			nodes = append(nodes, name)
-		}
-	}
-	return nodes
-}
-
 func isSize(text string) bool {
-	if !startsWithDigit(text) {
-		return false
-	}
 	_, err := units.ParseSize(text)
-	return err == nil
+	return err == nil && startsWithDigit(text)
 }
 
 func startsWithDigit(text string) bool { return text != "" && '0' <= text[0] && text[0] <= '9' }
-
-// leadingDigits counts the digits that start text.
-func leadingDigits(text string) (n int) {
-	for startsWithDigit(text[n:]) {
-		n++
-	}
-	return n
-}
-
-// joinUnit merges the cell at index with the next one if that is a unit, as in "64 KiB".
-func joinUnit(cells []cell, index int) []cell {
-	if index+1 >= len(cells) || cells[index+1].quoted || !units.IsUnit(cells[index+1].text) {
-		return cells
-	}
-	cells[index].text += " " + cells[index+1].text
-	return append(cells[:index+1], cells[index+2:]...)
-}

@@ -8,155 +8,127 @@ import (
 	"github.com/placer/placer/internal/units"
 )
 
-// header is a line of column names. One of them names the key's column.
-type header struct {
-	line   string
+// table says how to read the lines of a list that is not JSON.
+type table struct {
 	sep    separator
-	names  []cell
-	chosen chosenNames
-	index  [roleCount]int // each role's column, or -1
-	// known counts the names that this package knows. A quoted name counts for
-	// less, because placerctl quotes a key that looks like a column's name.
-	known, knownUnquoted int
-	// lastKey is the key of the latest line below the header.
+	names  []cell // the header, or nil
+	width  int    // the number of columns
+	layout layout
+
+	cells   []cell // the latest line's, reused for the next
 	lastKey string
 }
 
-// findHeader tries each separator on a line, and returns the header with the most
-// known names. It returns nil if no separator makes the line a header.
-func findHeader(line string, separators []separator) (best *header) {
+func (t *table) hasHeader() bool { return t.names != nil }
+
+func (t *table) hasNames(names []cell) bool {
+	return slices.EqualFunc(t.names, names, func(a, b cell) bool { return a.text == b.text && a.quoted == b.quoted })
+}
+
+// countKnown counts the header's known names. Quoted ones are weaker evidence
+// of a header, because placerctl quotes a key that looks like a column's name.
+func (t *table) countKnown(withQuoted bool) (n int) {
+	for _, name := range t.names {
+		if isColumnName(name.text) && (withQuoted || !name.quoted) {
+			n++
+		}
+	}
+	return n
+}
+
+// findHeader reads a line as column names, with the separator that gives the most
+// known ones. A header names the key's column, and has no size or digest in it.
+func findHeader(line string, separators []separator) (best table, found bool) {
 	text := strings.TrimPrefix(line, "#")
 	for _, sep := range separators {
-		h := readHeader(text, sep)
-		if h != nil && (best == nil || h.known > best.known) && (text == line || h.known > 1) {
-			best = h
+		names, err := split(nil, text, sep)
+		h := table{sep: sep, names: names, width: len(names), layout: layoutOf(names)}
+		known := h.countKnown(true)
+		switch {
+		case err != nil || h.layout[keyRole] == 0 || known <= best.countKnown(true):
+		case sep != wholeLine && (cellEnd(text, sep) == len(text) || len(names) == 1 && (sep.isBlank() || sep == '\t')):
+		case slices.ContainsFunc(names, func(c cell) bool { return isSize(c.text) || isDigest(c.text) }):
+		// One known word does not make a header of "#name", "file one" or "name,v2.txt".
+		case known == 1 && (text != line || sep == blanks || len(names) > 1 && strings.ContainsAny(text, "./")):
+		default:
+			best, found = h, true
 		}
-		if best != nil && best.known == len(best.names) {
+		if found && best.countKnown(true) == best.width {
 			break
 		}
 	}
-	return best
+	return best, found
 }
 
-func readHeader(line string, sep separator) *header {
-	if sep != wholeLine && cellEnd(line, sep) == len(line) {
-		return nil
-	}
-	names, err := split(nil, line, sep)
-	if err != nil {
-		return nil
-	}
-	h := &header{line: line, sep: sep, names: names}
-	for r := range h.index {
-		h.index[r] = -1
-	}
-	allPlainWords := true
-	for i, name := range names {
-		col := columnNamed(name.text)
-		if col.rank == 0 {
-			if isSize(name.text) || isDigest(name.text) {
-				return nil
-			}
-			allPlainWords = allPlainWords && !strings.ContainsAny(name.text, "./0123456789")
-			continue
-		}
-		if h.chosen.offer(name.text, col) {
-			h.index[col.role] = i
-		}
-		if col.role.isToolMetadata() {
-			continue // counting these would make a header of the key "file type"
-		}
-		h.known++
-		if !name.quoted {
-			h.knownUnquoted++
+// checkHeader fails if a needed column is missing, or two columns could hold the same thing.
+func (t *table) checkHeader(need Columns) error {
+	for _, r := range need.roles() {
+		if t.layout[r] == 0 {
+			return fmt.Errorf("the header has no %s column; add one, or name it %[1]q", roleNames[r])
 		}
 	}
-	// One known word does not make a header of "file one" or "name,v2.txt".
-	if h.index[keyRole] < 0 || h.known == 1 && len(names) > 1 && (sep == blanks || !allPlainWords) {
-		return nil
-	}
-	if len(names) == 1 && (sep.isBlank() || sep == '\t') {
-		h.sep = wholeLine
-	}
-	return h
+	return t.layout.checkTies(t.names, need)
 }
 
-// check fails if a needed column is missing, or two columns could hold the same thing.
-func (h *header) check(need Columns) error {
-	for _, c := range []struct {
-		flag Columns
-		role role
-	}{{Size, sizeRole}, {Generation, generationRole}, {Nodes, nodesRole}} {
-		if need&c.flag != 0 && h.index[c.role] < 0 {
-			return fmt.Errorf("the header has no %s column; add one, or name it %[1]q", roleNames[c.role])
-		}
-	}
-	return h.chosen.checkTies(need)
-}
-
-// isKeyAlone reports whether the header is one word that is unlikely to be a key.
-func (h *header) isKeyAlone() bool {
-	return len(h.names) == 1 && h.knownUnquoted == 1 && isOneOf(h.names[0].text, "key", "digest", "hash")
-}
-
-// repeats reports whether other is the same header, however it is padded.
-func (h *header) repeats(other *header) bool {
-	return slices.EqualFunc(h.names, other.names, func(a, b cell) bool { return a.text == b.text && a.quoted == b.quoted })
-}
-
-// read reads a line below the header, with scratch as room for its cells.
-func (h *header) read(scratch []cell, line string, need Columns, entry *Entry) error {
-	cells, err := split(scratch, line, h.sep)
-	// People who align by hand leave one space after a long cell.
-	bySpaces := h.sep == blanks || h.sep == padding && len(cells) != len(h.names)
-	if bySpaces {
-		cells, err = h.splitAtSpaces(scratch, line)
+// read fills entry from a line.
+func (t *table) read(line string, need Columns, entry *Entry) (err error) {
+	if t.hasHeader() {
+		err = t.splitUnderHeader(line)
+	} else {
+		err = t.splitByPosition(line, need)
 	}
 	if err != nil {
 		return err
 	}
-	// Where spaces separate cells, a missing one moves the later ones left, perhaps into the key's column.
-	shifted := bySpaces && len(cells) < len(h.names) && h.index[keyRole] > 0
-	if len(cells) > len(h.names) || shifted {
-		return fmt.Errorf("the line has %d columns and the header has %d; put double quotes around a cell that contains %v",
-			len(cells), len(h.names), h.sep)
-	}
-	var f fields
-	for r, index := range h.index {
-		if 0 <= index && index < len(cells) {
-			f.set(role(r), cells[index])
-		}
-	}
+	r := row{t.cells, &t.layout}
+	key, size := r.cell(keyRole), r.text(sizeRole)
 	// A size column that holds no size shows that the line does not fit the header.
-	if need&Size == 0 && f.size != "" && !isDelimited(f.key) {
-		if h.sep.isBlank() && !isSize(f.size) || need&Strict != 0 && !startsWithDigit(f.size) {
-			return errKeyEnd(line, h.sep)
-		}
+	if need&Size == 0 && size != "" && (need&Strict != 0 || t.sep.isBlank()) && !isSize(size) && !key.isDelimited() {
+		return errKeyEnd(line)
 	}
 	// du prints the size first, and each folder after its files.
-	sizeIsFirst := h.index[sizeRole] == 0
-	if need&Strict != 0 && sizeIsFirst && !f.key.quoted && strings.HasPrefix(h.lastKey, f.key.text+"/") {
-		return errFolder(f.key.text)
+	if need&Strict != 0 && t.layout[sizeRole] == 1 && !key.quoted && strings.HasPrefix(t.lastKey, key.text+"/") {
+		return errFolder(key.text)
 	}
-	h.lastKey = f.key.text
-	return f.toEntry(entry, need)
+	t.lastKey = key.text
+	return r.toEntry(entry, need)
 }
 
-func (h *header) splitAtSpaces(scratch []cell, line string) ([]cell, error) {
-	size, last := h.index[sizeRole], len(h.names)-1
-	if h.index[keyRole] == last {
-		return splitKeyLast(scratch, line, last)
+func (t *table) splitUnderHeader(line string) (err error) {
+	t.cells, err = split(t.cells[:0], line, t.sep)
+	// People who align by hand leave one space after a long cell.
+	bySpaces := t.sep == blanks || t.sep == padding && len(t.cells) != t.width
+	if bySpaces && t.layout[keyRole] == t.width {
+		t.cells, err = splitKeyLast(t.cells[:0], line, t.width-1)
+	} else if bySpaces {
+		t.cells, err = split(t.cells[:0], line, blanks)
+		if t.layout[unitRole] == 0 {
+			t.joinUnit()
+		}
 	}
-	cells, err := split(scratch, line, blanks)
-	if size >= 0 && h.index[unitRole] < 0 && (len(cells) > len(h.names) || size+1 < len(cells) && len(cells[size+1].text) > 1) {
-		cells = joinUnit(cells, size)
+	// Where spaces separate cells, a missing one moves the later ones left, perhaps into the key's column.
+	shifted := bySpaces && len(t.cells) < t.width && t.layout[keyRole] > 1
+	if err == nil && (len(t.cells) > t.width || shifted) {
+		return fmt.Errorf("the line has %d columns and the header has %d; put double quotes around a cell that contains the separator", len(t.cells), t.width)
 	}
-	return cells, err
+	return err
+}
+
+// joinUnit merges the size with the next cell if that is a unit, as in "64 KiB".
+// A single letter may be a node's name, so it is a unit only on a line with a cell too many.
+func (t *table) joinUnit() {
+	next := t.layout[sizeRole]
+	if next == 0 || next >= len(t.cells) {
+		return
+	}
+	if unit := t.cells[next]; !unit.quoted && units.IsUnit(unit.text) && (len(unit.text) > 1 || len(t.cells) > t.width) {
+		t.cells[next-1].text += " " + unit.text
+		t.cells = slices.Delete(t.cells, next, next+1)
+	}
 }
 
 // splitKeyLast cuts the columns before the key, and gives the key the rest of the line.
-func splitKeyLast(cells []cell, line string, before int) (_ []cell, err error) {
-	rest := line
+func splitKeyLast(cells []cell, rest string, before int) (_ []cell, err error) {
 	for len(cells) < before {
 		var c cell
 		if c, rest, err = cutCell(rest, blanks); err != nil || rest == "" {
