@@ -38,15 +38,19 @@ type Options struct {
 // Gateway is the handler for the paths that [Serves] accepts. It must not sit
 // behind an [http.ServeMux], which would rewrite keys such as "a//b".
 type Gateway struct {
-	client  *client.Client
-	options Options
-	busy    chan struct{}
+	client    *client.Client
+	options   Options
+	busy      chan struct{}
+	unwritten unwrittenNotes
 }
 
 // New returns a gateway to the cluster behind c.
 func New(c *client.Client, o Options) *Gateway {
 	o.StallTimeout = cmp.Or(o.StallTimeout, defaultStallTimeout)
-	return &Gateway{client: c, options: o, busy: make(chan struct{}, cmp.Or(o.MaxRequests, defaultMaxRequests))}
+	return &Gateway{
+		client: c, options: o, busy: make(chan struct{}, cmp.Or(o.MaxRequests, defaultMaxRequests)),
+		unwritten: unwrittenNotes{counts: map[target]int{}},
+	}
 }
 
 // exchange is one request, what it is about, and its answer.
@@ -81,15 +85,26 @@ func (g *Gateway) serve(x *exchange) error {
 	if g.options.AppendOnly && route.access == Delete && IsRepository(x.namespace) {
 		return refuse(http.StatusForbidden, "this node keeps restic repositories append-only")
 	}
-	if g.options.Unready != nil && route.access != Read { // the disks may still answer a read
+	if err := g.takeSlot(route.access); err != nil {
+		if x.resource == resticFile && route.access == Write {
+			g.unwritten.add(x.target, 1) // restic tidies up after a refused POST too
+		}
+		return err
+	}
+	defer func() { <-g.busy }()
+	return route.serve(g, x)
+}
+
+// takeSlot counts a request in g.busy, unless the node cannot serve it just now.
+func (g *Gateway) takeSlot(access Access) error {
+	if g.options.Unready != nil && access != Read { // the disks may still answer a read
 		if err := g.options.Unready(); err != nil {
 			return refuse(http.StatusServiceUnavailable, "%v", err)
 		}
 	}
 	select {
 	case g.busy <- struct{}{}:
-		defer func() { <-g.busy }()
-		return route.serve(g, x)
+		return nil
 	default:
 		return refuse(http.StatusServiceUnavailable, "this node is serving %d requests already", cap(g.busy))
 	}

@@ -31,7 +31,7 @@ func TestGateway(t *testing.T) {
 	c := testcluster.Start(t, 1, node.Config{Capacity: 64 << 20}).Client()
 	for name, test := range map[string]func(site){
 		"objects": testObjects, "ranges": testRanges, "conditions": testConditions, "bad requests": testBadRequests,
-		"browsers": testBrowsers, "restic": testRestic, "append-only": testAppendOnly,
+		"browsers": testBrowsers, "restic": testRestic, "old notes": testOldNotes, "append-only": testAppendOnly,
 		"broken uploads": testBrokenUploads, "slow clients": testSlowClients,
 	} {
 		t.Run(name, func(t *testing.T) { test(site{T: t, client: c}.with(gateway.Options{Hosts: []string{"box"}})) })

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/placer/placer/client"
@@ -17,25 +18,35 @@ import (
 // so that the DELETE is refused on whichever node it arrives.
 const (
 	notePrefix = "notes/"
-	// maxUnfinished is how many failed POSTs of one file are counted.
-	maxUnfinished = 16
-	// noteTimeout bounds the noting of a POST whose client may have gone.
+	// postNotePrefix is followed by the day on which a POST failed. Such a note
+	// counts until the end of the next day, and is then swept away.
+	postNotePrefix = notePrefix + "posts/"
+	// maxPostNotes is how many failed POSTs of one file are counted on one day.
+	maxPostNotes = 16
+	// maxUnwritten is how many files a node remembers unwritten notes for.
+	maxUnwritten = 4096
+	// noteTimeout bounds the work on notes for a client that may have gone.
 	noteTimeout = 10 * time.Second
 )
 
 // note is named by its SHA-256, so it can be put while a node awaits adoption.
-func note(text string) client.Blob {
-	return client.Blob{Key: fmt.Sprintf("%s%x", notePrefix, sha256.Sum256([]byte(text))), Data: []byte(text)}
+func note(prefix, text string) client.Blob {
+	return client.Blob{Key: fmt.Sprintf("%s%x", prefix, sha256.Sum256([]byte(text))), Data: []byte(text)}
 }
 
 // partialListing means that a client which holds a lock may have missed some
 // files. It would take the data of a snapshot that it missed for unused.
-var partialListing = note("partial listing\n")
+var partialListing = note(notePrefix, "partial listing\n")
 
-// unfinishedPost stands for one DELETE that may be on its way. restic follows a
-// failed POST with one, to remove a partial file, and here there never is such a file.
-func unfinishedPost(key string, n int) client.Blob {
-	return note(fmt.Sprintf("unfinished POST %d of %s\n", n, key))
+// postNotesOf returns the prefix of a day's notes. Day 0 is today, and -1 is yesterday.
+func postNotesOf(day int) string {
+	return postNotePrefix + time.Now().UTC().AddDate(0, 0, day).Format(time.DateOnly) + "/"
+}
+
+// postNote stands for one DELETE that may be on its way. restic follows a failed
+// POST with one, to remove a partial file, and here there never is such a file.
+func postNote(prefix, key string, n int) client.Blob {
+	return note(prefix, fmt.Sprintf("unfinished POST %d of %s\n", n, key))
 }
 
 func (g *Gateway) putNote(ctx context.Context, t target, b client.Blob) (isNew bool, err error) {
@@ -43,22 +54,73 @@ func (g *Gateway) putNote(ctx context.Context, t target, b client.Blob) (isNew b
 	return err == nil && results[0].Status == client.Committed, err
 }
 
-// noteFailedPost does what it can: the POST has failed in any case.
-func (g *Gateway) noteFailedPost(x *exchange) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(x.r.Context()), noteTimeout)
-	defer cancel()
-	for n := range maxUnfinished {
-		if isNew, err := g.putNote(ctx, x.target, unfinishedPost(x.key, n)); isNew || err != nil {
-			return
+// unwrittenNotes counts the failed POSTs of each file that have no note yet,
+// because the node could not write when they failed.
+type unwrittenNotes struct {
+	mu     sync.Mutex
+	counts map[target]int
+}
+
+// add changes a file's count, and returns the new one.
+func (u *unwrittenNotes) add(t target, change int) int {
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	count := min(max(u.counts[t]+change, 0), maxPostNotes)
+	delete(u.counts, t)
+	if count == 0 {
+		return 0
+	}
+	for other := range u.counts {
+		if len(u.counts) < maxUnwritten {
+			break
+		}
+		delete(u.counts, other)
+	}
+	u.counts[t] = count
+	return count
+}
+
+// writeNotes writes a file's unwritten notes. It comes before every POST and DELETE
+// of the file, so a retry that succeeds on this node is guarded on every node.
+func (g *Gateway) writeNotes(ctx context.Context, t target) error {
+	for n := 0; n < maxPostNotes && g.unwritten.add(t, 0) > 0; n++ {
+		isNew, err := g.putNote(ctx, t, postNote(postNotesOf(0), t.key, n))
+		if err != nil {
+			return err
+		}
+		if isNew || n == maxPostNotes-1 {
+			g.unwritten.add(t, -1)
 		}
 	}
+	return nil
+}
+
+// noteFailedPost writes the note at once if it can, and otherwise leaves it to [Gateway.writeNotes].
+func (g *Gateway) noteFailedPost(x *exchange) {
+	g.unwritten.add(x.target, 1)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(x.r.Context()), noteTimeout)
+	defer cancel()
+	_ = g.writeNotes(ctx, x.target) // the POST's own error is the answer
 }
 
 // noteRepeatedPost is for a file that was there already. The client missed the
 // answer to an earlier POST, and the DELETE that followed has not arrived.
 func (g *Gateway) noteRepeatedPost(x *exchange) error {
-	_, err := g.putNote(x.r.Context(), x.target, unfinishedPost(x.key, 0))
+	_, err := g.putNote(x.r.Context(), x.target, postNote(postNotesOf(0), x.key, 0))
 	return err
+}
+
+// sweepNotes deletes the notes of failed POSTs that no longer count. Their DELETEs
+// never came, as when the client died. It stops at an error; the next sweep goes on.
+func (g *Gateway) sweepNotes(x *exchange) {
+	ctx, cancel := context.WithTimeout(x.r.Context(), noteTimeout)
+	defer cancel()
+	oldest := postNotesOf(-1)
+	for r, err := range g.client.List(ctx, string(x.namespace), client.ListOptions{Prefix: postNotePrefix}) {
+		if err != nil || r.Key >= oldest || g.delete(x, r) != nil {
+			return
+		}
+	}
 }
 
 // endPartialListing is called when a whole listing shows no lock. Then no client is left that acts on a partial one.
@@ -73,9 +135,15 @@ func (g *Gateway) endPartialListing(x *exchange) error {
 // deletable returns the record of the file that a DELETE names, or the zero
 // record if there is none. It fails if the DELETE may be a mistake.
 func (g *Gateway) deletable(x *exchange) (client.Record, error) {
+	if err := g.writeNotes(x.r.Context(), x.target); err != nil {
+		return client.Record{}, err
+	}
 	keys := []string{x.key, partialListing.Key}
-	for n := range maxUnfinished {
-		keys = append(keys, unfinishedPost(x.key, n).Key)
+	// Tomorrow's notes count too, since another node's clock may be ahead.
+	for _, prefix := range []string{postNotesOf(-1), postNotesOf(0), postNotesOf(1)} {
+		for n := range maxPostNotes {
+			keys = append(keys, postNote(prefix, x.key, n).Key)
+		}
 	}
 	records, err := g.locateAll(x, keys)
 	if errors.Is(err, client.ErrIncomplete) {

@@ -89,9 +89,13 @@ func (g *Gateway) postRestic(x *exchange) error {
 	if named && sum == (client.Checksum{}) { // to the client that would mean "check nothing"
 		return refuse(http.StatusBadRequest, "the name is not the SHA-256 of the content")
 	}
+	if err := g.writeNotes(x.r.Context(), x.target); err != nil {
+		g.unwritten.add(x.target, 1)
+		return err
+	}
 	result, err := g.store(x, sum)
 	switch {
-	case x.resource == resticLock: // one that stayed would block a prune
+	case x.resource == resticLock: // a lock gets no note, since one that stayed would block a prune
 	case err != nil:
 		g.noteFailedPost(x)
 	case result.Status == client.Exists:
@@ -107,6 +111,7 @@ func (g *Gateway) postRestic(x *exchange) error {
 func (g *Gateway) deleteRestic(x *exchange) (err error) {
 	var record client.Record
 	if x.resource == resticLock {
+		defer g.sweepNotes(x) // every run of restic that writes ends by deleting its lock
 		record, err = g.locate(x, x.key)
 	} else {
 		record, err = g.deletable(x)
@@ -146,9 +151,10 @@ func (g *Gateway) listRestic(x *exchange) error {
 		} else {
 			_, err = fmt.Fprintf(x.w, `%s"%s"`, separator, sum)
 		}
-		if separator = ","; err != nil {
+		if err != nil {
 			return err
 		}
+		separator = ","
 	}
 	var err error
 	if !whole {
