@@ -10,7 +10,7 @@ RUN go mod download
 COPY . .
 ARG TARGETARCH VERSION=devel GOFLAGS=-trimpath
 RUN CGO_ENABLED=0 GOARCH=$TARGETARCH go build -buildvcs=false -o /image/usr/bin/ \
-    -ldflags "-s -w -X github.com/placer/placer/internal/host/buildinfo.version=$VERSION" ./cmd/placer ./cmd/placerctl \
+    -ldflags "-s -w -X github.com/placer/placer/internal/host.version=$VERSION" ./cmd/placer ./cmd/placerctl \
     && mkdir /empty
 
 FROM scratch

@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/placer/placer/internal/host/diskspace"
+	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/placement"
 )
 
@@ -87,7 +87,7 @@ func (g *Gossip) watchDisk(self placement.NodeID) {
 		g.loads.setDisk(disk{node: self}) // others may remember a disk from before a restart
 		return
 	}
-	space, err := diskspace.Of(dir.watchPath)
+	space, err := host.SpaceOf(dir.watchPath)
 	missing := err != nil || !dir.markerPresent()
 	if _, _, was := g.loads.of(&Member{ID: self}); missing && !was {
 		g.log.Error("the watched disk has lost its marker, so this node takes no copies until it is back", "path", dir.watchPath)

@@ -14,7 +14,7 @@ import (
 
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/cli/exit"
-	"github.com/placer/placer/internal/host/buildinfo"
+	"github.com/placer/placer/internal/host"
 )
 
 func main() {
@@ -36,7 +36,7 @@ func newRootCommand() *cobra.Command {
 		Example: `  placer demo    # the whole story on real files
   placer dev     # a local cluster to try placerctl on
   placer serve --data-dir /var/lib/placer --etcd http://etcd1:2379`,
-		Version:       buildinfo.Version(),
+		Version:       host.Version(),
 		SilenceErrors: true,
 		SilenceUsage:  true,
 	}
@@ -67,7 +67,7 @@ func newVersionCommand() *cobra.Command {
 	return &cobra.Command{
 		Use: "version", Short: "Print the version", Example: "  placer version", Args: cli.Takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			_, err := fmt.Fprintln(cmd.OutOrStdout(), "placer", buildinfo.Version())
+			_, err := fmt.Fprintln(cmd.OutOrStdout(), "placer", host.Version())
 			return err
 		},
 	}

@@ -34,7 +34,7 @@ trap 'rm -rf "$work"' EXIT
 # compile OS ARCH leaves the programs in $work/OS_ARCH.
 compile() {
 	[[ -d $work/$1_$2 ]] || GOOS=$1 GOARCH=$2 go build -buildvcs=false -o "$work/$1_$2/" \
-		-ldflags "-s -w -X $(go list -m)/internal/buildinfo.version=v$version" ./cmd/placer ./cmd/placerctl
+		-ldflags "-s -w -X $(go list -m)/internal/host.version=v$version" ./cmd/placer ./cmd/placerctl
 }
 
 # manual SUMMARY COMMAND... writes the pages of a command and of those under it.

@@ -7,7 +7,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/placer/placer/internal/host/diskspace"
+	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/internal/units"
 )
 
@@ -55,7 +55,7 @@ func (s *space) above(percent uint64) error {
 // alarm. An embedded etcd defragments itself whenever this holds.
 func (s *space) fragmented() bool {
 	file, used, quota := s.file.Load(), s.used.Load(), s.quota.Load()
-	return diskspace.Crowded(file, used, quota) && file-used < quota/4
+	return host.Crowded(file, used, quota) && file-used < quota/4
 }
 
 func (s *space) refusal() error { return s.above(s.limit()) }

@@ -1,5 +1,5 @@
-// Package diskspace measures file systems, and files that have a quota.
-package diskspace
+// Package host describes where this process runs: its file systems, and the version of its build.
+package host
 
 import (
 	"fmt"
@@ -10,8 +10,8 @@ import (
 // Space is a file system's size, and what an ordinary user may still write to it.
 type Space struct{ Total, Free uint64 }
 
-// Of measures the file system that holds path.
-func Of(path string) (Space, error) {
+// SpaceOf measures the file system that holds path.
+func SpaceOf(path string) (Space, error) {
 	var stat syscall.Statfs_t
 	if err := syscall.Statfs(path, &stat); err != nil {
 		return Space{}, &fs.PathError{Op: "statfs", Path: path, Err: err}

@@ -1,11 +1,10 @@
-// Package buildinfo says which build of placer this is.
-package buildinfo
+package host
 
 import "runtime/debug"
 
 // version is for builds without module or VCS data. Set it with
 //
-//	-ldflags "-X github.com/placer/placer/internal/host/buildinfo.version=v1.2.3"
+//	-ldflags "-X github.com/placer/placer/internal/host.version=v1.2.3"
 var version string
 
 // Version returns the release, such as "v1.2.3", the pseudo-version that Go

@@ -1,4 +1,4 @@
-package buildinfo
+package host
 
 import (
 	"runtime/debug"

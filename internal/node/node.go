@@ -14,7 +14,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/host/diskspace"
+	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/internal/node/api"
 	"github.com/placer/placer/internal/node/metrics"
 )
@@ -98,11 +98,11 @@ func (n *Node) open(ctx context.Context) (err error) {
 		}
 		return nil
 	})
-	space, err := diskspace.Of(cmp.Or(c.WatchPath, c.DataDir))
+	space, err := host.SpaceOf(cmp.Or(c.WatchPath, c.DataDir))
 	if err != nil {
 		return err
 	}
-	fileSystem, err := diskspace.FileSystemOf(cmp.Or(c.WatchPath, c.DataDir))
+	fileSystem, err := host.FileSystemOf(cmp.Or(c.WatchPath, c.DataDir))
 	if err != nil {
 		return err
 	}

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
-	"github.com/placer/placer/internal/host/buildinfo"
+	"github.com/placer/placer/internal/host"
 )
 
 type versionJSON struct {
@@ -22,9 +22,9 @@ func newVersionCommand(s *session) *cobra.Command {
 		Args:    cli.Takes(),
 		RunE: func(*cobra.Command, []string) error {
 			if s.json() {
-				return writeJSON(s.stdout, versionJSON{buildinfo.Version(), runtime.Version()})
+				return writeJSON(s.stdout, versionJSON{host.Version(), runtime.Version()})
 			}
-			s.printf("placerctl %s", buildinfo.Version())
+			s.printf("placerctl %s", host.Version())
 			return nil
 		},
 	}

@@ -14,7 +14,7 @@ import (
 
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/cli/exit"
-	"github.com/placer/placer/internal/host/buildinfo"
+	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/placement"
 )
 
@@ -57,7 +57,7 @@ or input; 3 the cluster is unavailable or full; 4 the credentials were refused.`
   placerctl commit -f reserved.txt
   placerctl locate photos/cat.jpg
   placerctl status`
-	root.Version = buildinfo.Version()
+	root.Version = host.Version()
 	root.SetVersionTemplate("placerctl {{.Version}}\n")
 	root.SilenceErrors, root.SilenceUsage = true, true
 	root.SetOut(s.stdout)

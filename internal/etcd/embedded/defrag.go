@@ -8,7 +8,7 @@ import (
 
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 
-	"github.com/placer/placer/internal/host/diskspace"
+	"github.com/placer/placer/internal/host"
 )
 
 const (
@@ -19,7 +19,7 @@ const (
 
 // worthDefragmenting is true if most of the file is free, or if its holes crowd the quota.
 func worthDefragmenting(size, used, quota int64) bool {
-	return size-used > max(leastFree, 2*used) || diskspace.Crowded(uint64(size), uint64(used), uint64(quota))
+	return size-used > max(leastFree, 2*used) || host.Crowded(uint64(size), uint64(used), uint64(quota))
 }
 
 // tidy gives free space back, and clears the alarm that a full file raised.

@@ -13,7 +13,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 
-	"github.com/placer/placer/internal/host/buildinfo"
+	"github.com/placer/placer/internal/host"
 )
 
 // latencyBuckets run from a read on a quiet cluster to a call's time-out.
@@ -36,7 +36,7 @@ func New(node Node) *Metrics {
 	own.MustRegister(state{node})
 	factory := promauto.With(own)
 	factory.NewGauge(prometheus.GaugeOpts{
-		Name: "placer_build_info", Help: "Always 1. The label is this node's release.", ConstLabels: prometheus.Labels{"version": buildinfo.Version()},
+		Name: "placer_build_info", Help: "Always 1. The label is this node's release.", ConstLabels: prometheus.Labels{"version": host.Version()},
 	}).Set(1)
 	return &Metrics{
 		Handler: promhttp.HandlerFor(registry, promhttp.HandlerOpts{}),

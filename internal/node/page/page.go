@@ -16,7 +16,7 @@ import (
 
 	"github.com/placer/placer/internal/auth"
 	"github.com/placer/placer/internal/auth/secrets"
-	"github.com/placer/placer/internal/host/buildinfo"
+	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -108,7 +108,7 @@ type document struct {
 }
 
 func (p *page) document(ctx context.Context) *document {
-	d := &document{Cluster: p.Cluster, Node: p.Node, Version: buildinfo.Version()}
+	d := &document{Cluster: p.Cluster, Node: p.Node, Version: host.Version()}
 	s, err := ask(ctx, p, answerTimeout, p.Placer.GetStatus, &placerv1.GetStatusRequest{})
 	if err != nil {
 		d.Overview = unavailable(err)

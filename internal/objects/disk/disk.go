@@ -7,7 +7,7 @@ import (
 	"os"
 	"syscall"
 
-	"github.com/placer/placer/internal/host/diskspace"
+	"github.com/placer/placer/internal/host"
 )
 
 // disk is the file system, so that tests can bring one that loses power.
@@ -21,7 +21,7 @@ type disk interface {
 	Remove(path string) error
 	MakeDir(path string) error
 	List(dir string) ([]string, error)
-	Space(dir string) (diskspace.Space, error)
+	Space(dir string) (host.Space, error)
 }
 
 type file interface {
@@ -45,10 +45,10 @@ func (osDisk) Open(path string) (file, error) {
 	return osFile{f}, err
 }
 
-func (osDisk) Rename(from, to string) error              { return os.Rename(from, to) }
-func (osDisk) Remove(path string) error                  { return os.Remove(path) }
-func (osDisk) MakeDir(path string) error                 { return os.MkdirAll(path, 0o700) }
-func (osDisk) Space(dir string) (diskspace.Space, error) { return diskspace.Of(dir) }
+func (osDisk) Rename(from, to string) error         { return os.Rename(from, to) }
+func (osDisk) Remove(path string) error             { return os.Remove(path) }
+func (osDisk) MakeDir(path string) error            { return os.MkdirAll(path, 0o700) }
+func (osDisk) Space(dir string) (host.Space, error) { return host.SpaceOf(dir) }
 
 func (osDisk) Size(path string) (int64, error) {
 	info, err := os.Stat(path)

@@ -15,7 +15,7 @@ import (
 
 	"github.com/cockroachdb/pebble/v2/vfs"
 
-	"github.com/placer/placer/internal/host/diskspace"
+	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/placement"
 )
 
@@ -95,8 +95,8 @@ func (d *testDisk) MakeDir(path string) error {
 	return d.MkdirAll(path, 0o700)
 }
 
-func (d *testDisk) Space(string) (diskspace.Space, error) {
-	return diskspace.Space{Total: 1 << 40, Free: d.free}, nil
+func (d *testDisk) Space(string) (host.Space, error) {
+	return host.Space{Total: 1 << 40, Free: d.free}, nil
 }
 
 // files returns the sizes of the store's files.

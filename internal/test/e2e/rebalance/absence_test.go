@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/host/diskspace"
+	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/internal/test/testcluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -134,7 +134,7 @@ func TestForeignBytesCountAsLoad(t *testing.T) {
 	disk := t.TempDir()
 	r := newRig(t, 1, "--watch-path="+disk, "")
 	r.write("k", 300)
-	space, err := diskspace.Of(disk)
+	space, err := host.SpaceOf(disk)
 	r.must(err)
 	for _, name := range []string{"node1", "node2"} {
 		r.ctl("node set "+name+" --capacity", strconv.FormatUint(2*space.Total, 10)).Want(0)
