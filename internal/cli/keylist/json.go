@@ -68,7 +68,7 @@ func jsonText(value json.RawMessage, role role) (text string, err error) {
 	case role == nodesRole && json.Unmarshal(value, &nodes) != nil:
 		return "", errors.New("must be an array of strings")
 	case role == nodesRole:
-		return strings.Join(nodes, ","), nil
+		return strings.Join(nodes, ",") + ",", nil // the last comma keeps one name from being split at a semicolon
 	case (role == keyRole || role == namespaceRole) && len(bytes.Trim(value, "0123456789")) > 0:
 		return "", errors.New("must be a string, and one value")
 	}

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"unicode/utf8"
 
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 )
@@ -45,7 +46,7 @@ func (r row) toEntry(entry *Entry, need Columns) (err error) {
 	entry.Key, entry.Namespace = r.cell(keyRole).text, r.text(namespaceRole)
 	entry.Status = strings.ToLower(r.text(statusRole))
 	if nodes := r.text(nodesRole); nodes != "" {
-		entry.Nodes = strings.FieldsFunc(nodes, func(r rune) bool { return strings.ContainsRune(separatorChars, r) })
+		entry.Nodes = splitNodes(nodes)
 	}
 	entry.Managed = isOneOf(r.text(managedRole), "true", "yes")
 	entry.Folder = isOneOf(r.text(folderRole), "true", "folder", "directory")
@@ -138,6 +139,14 @@ func parseSize(text, unit string) (uint64, error) {
 		return 0, fmt.Errorf("the size %s is over the limit of %s", text, units.FormatSize(placement.MaxSize))
 	}
 	return size, err
+}
+
+// splitNodes splits at commas, or else at semicolons, which CSV files use to avoid quotes.
+func splitNodes(list string) []string {
+	if !strings.Contains(list, ",") {
+		list = strings.ReplaceAll(list, ";", ",")
+	}
+	return slices.DeleteFunc(each.Map(strings.Split(list, ","), strings.TrimSpace), func(name string) bool { return name == "" })
 }
 
 func isSize(text string) bool {
