@@ -104,7 +104,7 @@ func (n *Node) listen() (*front, error) {
 		placerv1.RegisterPlacerServiceServer(gated, api.Placer{Backend: &n.backend})
 		placerv1.RegisterRebalanceServiceServer(gated, api.Rebalance{Backend: &n.backend, Stopping: f.stopping})
 		placerv1.RegisterObjectServiceServer(gated, api.Objects{Backend: &n.backend})
-		peerpb.RegisterHolderServer(gated, objects.Holder{Keeper: n.backend.Keeper})
+		peerpb.RegisterHolderServer(gated, objects.Holder{Service: n.backend.Objects})
 		peerpb.RegisterPeerServer(gated, &f.peer)
 	}
 	peerpb.RegisterPeerServer(f.private, &f.peer)

@@ -128,16 +128,16 @@ func (n *Node) run(self placement.NodeID, rollbacks *cluster.RollbackWatch) {
 	b.Router = router.NewRouter(b.Home, b.Gossip, n.front.loopback, n.credentials.forPeers())
 	n.onClose(b.Router.Close)
 	b.Rebalancer = rebalance.New(rebalance.Config{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Log: c.Log})
-	b.Keeper.Join(objects.Coordinator{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Rebalancer: b.Rebalancer})
+	b.Objects.Join(objects.Coordinator{Home: b.Home, Router: b.Router, Gossip: b.Gossip, Rebalancer: b.Rebalancer})
 	n.front.peer.Home, n.front.peer.Dispatcher = b.Home, b.Rebalancer.Dispatcher
 
 	stopGossip := background(func(ctx context.Context) { b.Gossip.Run(ctx, self) })
 	stopRebalancer := background(b.Rebalancer.Run)
-	stopKeeper := background(b.Keeper.Run)
+	stopObjects := background(b.Objects.Run)
 	stopRollbacks := background(func(ctx context.Context) { rollbacks.Run(ctx, b.Gossip) })
 	n.leave = func() {
 		stopRollbacks()
-		stopKeeper()
+		stopObjects()
 		stopRebalancer()
 		stopGossip()
 		b.Gossip.Leave()

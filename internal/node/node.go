@@ -118,7 +118,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if n.backend.Registry, err = cluster.NewRegistry(n.etcd, c.Cluster, dir); err != nil {
 		return err
 	}
-	if err := n.openKeeper(ctx, dir); err != nil {
+	if err := n.openObjects(ctx, dir); err != nil {
 		return err
 	}
 	if err := n.resolveGossip(); err != nil {

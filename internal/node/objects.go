@@ -25,8 +25,8 @@ var diskReads = []string{
 	peerpb.Holder_Read_FullMethodName,
 }
 
-// openKeeper opens the node's store, which costs nothing until it has an object.
-func (n *Node) openKeeper(ctx context.Context, dir *cluster.DataDir) error {
+// openObjects opens the node's store, which costs nothing until it has an object.
+func (n *Node) openObjects(ctx context.Context, dir *cluster.DataDir) error {
 	c, registry := n.config, n.backend.Registry
 	config := disk.Config{DataDir: c.DataDir, Log: c.Log, Cluster: func() string { return registry.LastKnown().ID }}
 	store, err := disk.Open(config)
@@ -47,10 +47,10 @@ func (n *Node) openKeeper(ctx context.Context, dir *cluster.DataDir) error {
 			return err
 		}
 	}
-	n.backend.Keeper = objects.New(objects.Config{
+	n.backend.Objects = objects.New(objects.Config{
 		Store: store, Registry: registry, Log: c.Log, Credentials: n.credentials.forPeers(), Unready: n.unready, ScrubRate: c.ScrubRate, ScrubInterval: c.ScrubInterval,
 	})
-	n.onClose(n.backend.Keeper.Close)
+	n.onClose(n.backend.Objects.Close)
 	return nil
 }
 

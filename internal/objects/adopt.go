@@ -34,7 +34,7 @@ func (a *audit) checkUnknown(ctx context.Context, infos []disk.Info) error {
 		if err != nil || len(adoptable) == 0 {
 			return err
 		}
-		if adoptable, err = a.vet(ctx, adoptable); err != nil {
+		if adoptable, err = a.adoptable(ctx, adoptable); err != nil {
 			return err
 		}
 		return a.offer(ctx, adoptable, false, func(info disk.Info, r directory.Result) {
@@ -47,20 +47,20 @@ func (a *audit) checkUnknown(ctx context.Context, infos []disk.Info) error {
 	})
 }
 
-// refused notes the directory's answer. Only a conflict is its last word.
+// refused notes the directory's answer. Any refusal but a conflict may pass.
 func (a *audit) refused(info disk.Info, r directory.Result) {
 	a.unfinished = a.unfinished || r.Status != directory.Conflict
 	a.cannotAdopt(info, r.Reason)
 }
 
 // ByStore sorts the members that answer into those that have ever been given an object, and the others.
-func (k *Keeper) ByStore(ctx context.Context, members []cluster.Member) (with []cluster.Member, without []placement.NodeID) {
+func (s *Service) ByStore(ctx context.Context, members []cluster.Member) (with []cluster.Member, without []placement.NodeID) {
 	answers := make([]*peerpb.DescribeResponse, len(members))
 	var wg sync.WaitGroup
 	for i := range members {
 		wg.Go(func() {
 			m := &members[i]
-			if response, err := k.holderOn(m).Describe(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(placement.DefaultNamespace)}); err == nil {
+			if response, err := s.holderOn(m).Describe(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(placement.DefaultNamespace)}); err == nil {
 				answers[i] = response
 			}
 		})
@@ -90,10 +90,11 @@ func (a *audit) offer(ctx context.Context, infos []disk.Info, dryRun bool, unkno
 		position, held, err := a.Store.Position(i.Name)
 		return err != nil || !held || position != i.Position
 	}
-	if infos = slices.DeleteFunc(infos, gone); len(infos) == 0 {
+	infos = slices.DeleteFunc(infos, gone)
+	if len(infos) == 0 {
 		return nil
 	}
-	self := []placement.NodeID{a.joined.Load().Home.Self}
+	self := []placement.NodeID{a.self()}
 	results, _, err := a.apply(ctx, &directory.Request{
 		Verb: directory.Import, Namespace: infos[0].Namespace, Managed: true, DryRun: dryRun,
 		Items: each.Map(infos, func(i disk.Info) directory.Item {
@@ -108,20 +109,20 @@ func (a *audit) offer(ctx context.Context, infos []disk.Info, dryRun bool, unkno
 	return err
 }
 
-// vet keeps the copies that are whole, and of the latest life that any disk has.
-func (a *audit) vet(ctx context.Context, infos []disk.Info) (good []disk.Info, err error) {
-	s := &search{
-		Keeper: a.Keeper, view: a.Registry.View(), found: map[placement.Key]directory.Result{},
-		request: locating(infos[0].Namespace, each.Map(infos, func(i disk.Info) placement.Key { return i.Key })),
+// adoptable returns the copies that are whole, and of the latest generation that any disk has.
+func (a *audit) adoptable(ctx context.Context, infos []disk.Info) (good []disk.Info, err error) {
+	disks := &search{
+		Service: a.Service, view: a.Registry.View(), found: map[placement.Key]directory.Result{},
+		request: locateRequest(infos[0].Namespace, each.Map(infos, func(i disk.Info) placement.Key { return i.Key })),
 	}
-	s.ask(ctx, s.everybody)
+	disks.ask(ctx, disks.everybody)
 	for _, info := range infos {
 		switch err := a.checkOwn(info.Name, info.Checksum[:], unpaced(ctx)); {
 		case isBad(err):
 			a.cannotAdopt(info, err.Error())
 		case err != nil:
 			return nil, err
-		case !bytes.Equal(s.found[info.Key].Checksum, info.Checksum[:]):
+		case !bytes.Equal(disks.found[info.Key].Checksum, info.Checksum[:]):
 			a.cannotAdopt(info, "another node has later bytes under that key")
 		default:
 			good = append(good, info)

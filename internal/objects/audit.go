@@ -31,12 +31,12 @@ const (
 type report = *placerv1.CheckObjectsResponse
 
 // Check has every node audit its own disk. A node that cannot is a finding.
-func (k *Keeper) Check(ctx context.Context, in *placerv1.CheckObjectsRequest, send func(*placerv1.CheckObjectsResponse) error) error {
-	view, err := k.Registry.Refresh(ctx)
+func (s *Service) Check(ctx context.Context, in *placerv1.CheckObjectsRequest, send func(*placerv1.CheckObjectsResponse) error) error {
+	view, err := s.Registry.Refresh(ctx)
 	if err != nil {
 		return err
 	}
-	if used, err := k.anyManaged(ctx); err != nil || !used && !in.GetAdopt() && !k.Store.Exists() {
+	if used, err := s.anyManaged(ctx); err != nil || !used && !in.GetAdopt() && !s.Store.Exists() {
 		return err
 	}
 	var mu sync.Mutex
@@ -51,7 +51,7 @@ func (k *Keeper) Check(ctx context.Context, in *placerv1.CheckObjectsRequest, se
 	for i := range view.Members {
 		if m := &view.Members[i]; m.State != placement.Removed {
 			group.Go(func() error {
-				err := k.auditOn(ctx, m, in, sendInTurn)
+				err := s.auditOn(ctx, m, in, sendInTurn)
 				if err == nil {
 					mu.Lock()
 					defer mu.Unlock()
@@ -69,14 +69,14 @@ func (k *Keeper) Check(ctx context.Context, in *placerv1.CheckObjectsRequest, se
 	}
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	return k.Registry.NoteAdopted(ctx, view.Era, audited)
+	return s.Registry.NoteAdopted(ctx, view.Era, audited)
 }
 
-func (k *Keeper) auditOn(ctx context.Context, m *cluster.Member, in *placerv1.CheckObjectsRequest, send func(report) error) error {
-	if k.isSelf(m) {
-		return k.audit(ctx, in, send)
+func (s *Service) auditOn(ctx context.Context, m *cluster.Member, in *placerv1.CheckObjectsRequest, send func(report) error) error {
+	if s.isSelf(m) {
+		return s.audit(ctx, in, send)
 	}
-	stream, err := k.remote(m).Audit(ctx, &peerpb.AuditRequest{Identity: m.Identity, Check: in})
+	stream, err := s.remote(m).Audit(ctx, &peerpb.AuditRequest{Identity: m.Identity, Check: in})
 	for err == nil {
 		var r report
 		if r, err = stream.Recv(); err == nil {
@@ -99,7 +99,7 @@ func (h Holder) Audit(in *peerpb.AuditRequest, stream grpc.ServerStreamingServer
 
 // audit compares this node's disk with the directory.
 type audit struct {
-	*Keeper
+	*Service
 	// namespace is empty for all.
 	namespace     placement.Namespace
 	repair, adopt bool
@@ -115,17 +115,17 @@ type audit struct {
 	unfinished bool
 }
 
-func (k *Keeper) audit(ctx context.Context, in *placerv1.CheckObjectsRequest, send func(report) error) error {
-	a := &audit{Keeper: k, namespace: placement.Namespace(in.GetNamespace()), repair: in.GetRepair(), adopt: in.GetAdopt(), report: send}
+func (s *Service) audit(ctx context.Context, in *placerv1.CheckObjectsRequest, send func(report) error) error {
+	a := &audit{Service: s, namespace: placement.Namespace(in.GetNamespace()), repair: in.GetRepair(), adopt: in.GetAdopt(), report: send}
 	if in.GetDeep() {
 		a.pace = unpaced(ctx)
 	}
-	err := a.checkRecords(ctx, func(name disk.Name, r *record.Record) error { return k.checkOwn(name, r.Checksum, nil) })
+	err := a.checkRecords(ctx, func(name disk.Name, r *record.Record) error { return s.checkOwn(name, r.Checksum, nil) })
 	if err != nil {
 		return err
 	}
 	if err = a.walk(ctx, a.checkUnknown); err == nil && a.adopt && a.unfinished {
-		err = errors.New("some of its copies could not be adopted just now; mend the cause, and run this again")
+		err = errors.New("some of its copies could not be adopted just now; fix the cause, and run this again")
 	}
 	return err
 }
@@ -138,15 +138,15 @@ func (a *audit) scrub(ctx context.Context) error {
 	return a.walk(ctx, func(context.Context, []disk.Info) error { return nil })
 }
 
-// checkIndex spares the disk, unless the copy was written before its record's life began.
-func (k *Keeper) checkIndex(name disk.Name, r *record.Record) error {
-	switch position, held, err := k.Store.Position(name); {
+// checkIndex reads only the store's index, unless the copy was written before its record's generation began.
+func (s *Service) checkIndex(name disk.Name, r *record.Record) error {
+	switch position, held, err := s.Store.Position(name); {
 	case err != nil:
 		return err
 	case !held:
 		return disk.ErrMissing
 	case position < uint64(r.Generation):
-		return k.checkOwn(name, r.Checksum, nil)
+		return s.checkOwn(name, r.Checksum, nil)
 	default:
 		return nil
 	}
@@ -205,8 +205,8 @@ func (a *audit) walk(ctx context.Context, also func(context.Context, []disk.Info
 }
 
 func (a *audit) examine(ctx context.Context, suspects []disk.Name) error {
-	return a.Keeper.examine(ctx, suspects, a.repair, func(f *fault) {
-		if f.outlived() && a.adopt {
+	return a.Service.examine(ctx, suspects, a.repair, func(f *fault) {
+		if f.recordIsOld() && a.adopt {
 			return // the walk offers it to the directory, and reports it
 		}
 		if a.examined == nil {
@@ -218,7 +218,7 @@ func (a *audit) examine(ctx context.Context, suspects []disk.Name) error {
 }
 
 func (a *audit) find(kind string, name disk.Name, message, action string) {
-	self := a.Registry.View().Member(a.joined.Load().Home.Self)
+	self := a.Registry.View().Member(a.self())
 	a.findings = append(a.findings, &placerv1.ObjectFinding{
 		Kind: kind, Namespace: string(name.Namespace), Key: name.Key.String(), Node: self.Name, Message: message, Action: action,
 	})

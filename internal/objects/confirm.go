@@ -20,10 +20,10 @@ import (
 // directory credits it with. Meanwhile its copies justify no drop, and a dedup
 // hit that rests on them alone is verified first.
 
-// checkStore waits until this node is unchecked, mends what its store lacks, and marks it as checked.
-func (k *Keeper) checkStore(ctx context.Context) error {
-	changed := k.Registry.Changed()
-	self := k.Registry.View().Member(k.self())
+// checkStore waits until this node is unchecked, repairs what its store lacks, and marks it as checked.
+func (s *Service) checkStore(ctx context.Context) error {
+	changed := s.Registry.Changed()
+	self := s.Registry.View().Member(s.self())
 	if !self.Unchecked() {
 		select {
 		case <-changed:
@@ -31,16 +31,16 @@ func (k *Keeper) checkStore(ctx context.Context) error {
 		}
 		return nil
 	}
-	used, err := k.anyManaged(ctx)
+	used, err := s.anyManaged(ctx)
 	if used {
-		err = k.refill(ctx)
+		err = s.refill(ctx)
 	}
 	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	_, err = k.Registry.Update(ctx, func(m *cluster.Map) error {
+	_, err = s.Registry.Update(ctx, func(m *cluster.Map) error {
 		member := m.Member(self.ID)
 		member.Checked = max(member.Checked, self.Starts)
 		return nil
@@ -48,57 +48,57 @@ func (k *Keeper) checkStore(ctx context.Context) error {
 	return err
 }
 
-func (k *Keeper) refill(ctx context.Context) error {
+func (s *Service) refill(ctx context.Context) error {
 	lacked := 0
-	a := &audit{Keeper: k, repair: true, report: func(r report) error {
+	a := &audit{Service: s, repair: true, report: func(r report) error {
 		lacked += len(r.GetFindings())
 		return nil
 	}}
-	err := a.checkRecords(ctx, k.checkIndex)
+	err := a.checkRecords(ctx, s.checkIndex)
 	if lacked > 0 {
-		k.Log.Warn("the disk lacked copies, as one that is restored from a backup does; they are being made again where another holder has them", "copies", lacked)
+		s.Log.Warn("the disk lacked copies, as one that is restored from a backup does; they are being made again where another holder has them", "copies", lacked)
 	}
 	return err
 }
 
 // Have is the directory's answer on which objects need not be sent.
-func (k *Keeper) Have(ctx context.Context, request *directory.Request) ([]directory.Result, error) {
-	results, _, err := k.applyVerified(ctx, request)
+func (s *Service) Have(ctx context.Context, request *directory.Request) ([]directory.Result, error) {
+	results, _, err := s.applyVerified(ctx, request)
 	return results, err
 }
 
-// applyVerified is [Keeper.apply] for a request whose caller may skip an upload on its answer.
-func (k *Keeper) applyVerified(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
-	before := k.Registry.LastKnown()
-	results, view, err := k.apply(ctx, request)
+// applyVerified is [Service.apply] for a request whose caller may skip an upload on its answer.
+func (s *Service) applyVerified(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
+	before := s.Registry.LastKnown()
+	results, view, err := s.apply(ctx, request)
 	if err != nil {
 		return nil, nil, err
 	}
 	again := *request
 	again.Items = nil
-	var places []int
-	for i, err := range k.verifyHits(ctx, request, results, before, view) {
+	var indexes []int
+	for i, err := range s.verifyHits(ctx, request, results, before, view) {
 		if err == nil {
-			places, again.Items = append(places, i), append(again.Items, request.Items[i])
+			indexes, again.Items = append(indexes, i), append(again.Items, request.Items[i])
 		} else if request.Verb != directory.Locate { // which has always named holders that are away
 			results[i] = directory.Result{Status: directory.Unavailable, Reason: "its only copies are unconfirmed: " + status.Convert(err).Message()}
 		}
 	}
-	if len(places) == 0 {
+	if len(indexes) == 0 {
 		return results, view, nil
 	}
 	// The holders have told the directory that they lack these.
-	second, view, err := k.applyVerified(ctx, &again)
+	second, view, err := s.applyVerified(ctx, &again)
 	for n := range second {
-		results[places[n]] = second[n]
+		results[indexes[n]] = second[n]
 	}
 	return results, view, err
 }
 
 // verifyHits asks the holders about the stored objects that are only on unchecked nodes.
-// It returns the places of those that none has, each with an error if a holder gave no answer.
+// It returns the indexes of those that none has, each with an error if a holder gave no answer.
 // The directory answered by some version of the map from before to after.
-func (k *Keeper) verifyHits(ctx context.Context, request *directory.Request, results []directory.Result, before, after *cluster.View) map[int]error {
+func (s *Service) verifyHits(ctx context.Context, request *directory.Request, results []directory.Result, before, after *cluster.View) map[int]error {
 	checked := func(id placement.NodeID) bool {
 		old, now := before.Member(id), after.Member(id)
 		return old != nil && old.Checked == now.Checked && !now.Unchecked()
@@ -113,9 +113,9 @@ func (k *Keeper) verifyHits(ctx context.Context, request *directory.Request, res
 		}
 	}
 	var mu sync.Mutex
-	byNode(k.self(), shares, func(id placement.NodeID, share []int) {
+	byNode(shares, func(id placement.NodeID, share []int) {
 		m := after.Member(id)
-		response, err := k.holderOn(m).Confirm(ctx, &peerpb.ConfirmRequest{
+		response, err := s.holderOn(m).Confirm(ctx, &peerpb.ConfirmRequest{
 			Identity: m.Identity, Namespace: string(request.Namespace),
 			Copies: each.Map(share, func(i int) *peerpb.CopyInfo {
 				return &peerpb.CopyInfo{Key: []byte(request.Items[i].Key.Binary()), Sha256: results[i].Checksum}
@@ -139,7 +139,7 @@ func (k *Keeper) verifyHits(ctx context.Context, request *directory.Request, res
 
 // Confirm implements peerpb.HolderServer.
 func (h Holder) Confirm(ctx context.Context, in *peerpb.ConfirmRequest) (*peerpb.ConfirmResponse, error) {
-	namespace, err := h.admit(in.GetIdentity(), in.GetNamespace())
+	namespace, err := h.checkRequest(in.GetIdentity(), in.GetNamespace())
 	if err != nil {
 		return nil, err
 	}

@@ -30,10 +30,10 @@ var (
 // Holder serves this node's store to the cluster.
 type Holder struct {
 	peerpb.UnimplementedHolderServer
-	*Keeper
+	*Service
 }
 
-// holder is the calls that have one request and one answer.
+// holder is the unary calls of a node's store, be that this node's or another's.
 type holder interface {
 	Write(context.Context, *peerpb.WriteRequest, ...grpc.CallOption) (*peerpb.WriteResponse, error)
 	Read(context.Context, *peerpb.ReadRequest, ...grpc.CallOption) (*peerpb.ReadResponse, error)
@@ -41,15 +41,15 @@ type holder interface {
 	Confirm(context.Context, *peerpb.ConfirmRequest, ...grpc.CallOption) (*peerpb.ConfirmResponse, error)
 }
 
-// ownHolder spares this node's own copies the way through gRPC, and the CRCs that guard it.
+// ownHolder calls this node's own [Holder] directly, and not through gRPC.
 type ownHolder struct{ h Holder }
 
-func (o ownHolder) Write(_ context.Context, in *peerpb.WriteRequest, _ ...grpc.CallOption) (*peerpb.WriteResponse, error) {
-	return o.h.write(in, false)
+func (o ownHolder) Write(ctx context.Context, in *peerpb.WriteRequest, _ ...grpc.CallOption) (*peerpb.WriteResponse, error) {
+	return o.h.Write(ctx, in)
 }
 
-func (o ownHolder) Read(_ context.Context, in *peerpb.ReadRequest, _ ...grpc.CallOption) (*peerpb.ReadResponse, error) {
-	return o.h.read(in, false)
+func (o ownHolder) Read(ctx context.Context, in *peerpb.ReadRequest, _ ...grpc.CallOption) (*peerpb.ReadResponse, error) {
+	return o.h.Read(ctx, in)
 }
 
 func (o ownHolder) Describe(ctx context.Context, in *peerpb.DescribeRequest, _ ...grpc.CallOption) (*peerpb.DescribeResponse, error) {
@@ -60,17 +60,17 @@ func (o ownHolder) Confirm(ctx context.Context, in *peerpb.ConfirmRequest, _ ...
 	return o.h.Confirm(ctx, in)
 }
 
-func (k *Keeper) isSelf(m *cluster.Member) bool { return m.Identity == k.Registry.Identity() }
+func (s *Service) isSelf(m *cluster.Member) bool { return m.Identity == s.Registry.Identity() }
 
-func (k *Keeper) holderOn(m *cluster.Member) holder {
-	if k.isSelf(m) {
-		return ownHolder{Holder{Keeper: k}}
+func (s *Service) holderOn(m *cluster.Member) holder {
+	if s.isSelf(m) {
+		return ownHolder{Holder{Service: s}}
 	}
-	return k.remote(m)
+	return s.remote(m)
 }
 
-func (k *Keeper) remote(m *cluster.Member) peerpb.HolderClient {
-	return peerpb.NewHolderClient(k.links.To(m))
+func (s *Service) remote(m *cluster.Member) peerpb.HolderClient {
+	return peerpb.NewHolderClient(s.links.To(m))
 }
 
 func (h Holder) checkIdentity(identity string) error {
@@ -80,7 +80,8 @@ func (h Holder) checkIdentity(identity string) error {
 	return nil
 }
 
-func (h Holder) admit(identity, namespace string) (placement.Namespace, error) {
+// checkRequest fails for a request that is meant for another node, and parses its namespace.
+func (h Holder) checkRequest(identity, namespace string) (placement.Namespace, error) {
 	if err := h.checkIdentity(identity); err != nil {
 		return "", err
 	}
@@ -96,7 +97,7 @@ func encodeInfo(i disk.Info) *peerpb.CopyInfo {
 	return &peerpb.CopyInfo{Key: []byte(i.Key.Binary()), Size: i.Size, Sha256: i.Checksum[:], Generation: i.Generation}
 }
 
-// decodeInfo takes the generation for the position, as it is for a put.
+// decodeInfo sets the position to the generation, since a put is the first write of its generation.
 func decodeInfo(namespace placement.Namespace, wire *peerpb.CopyInfo) (disk.Info, error) {
 	name, err := nameOf(namespace, wire.GetKey())
 	info := disk.Info{Name: name, Size: wire.GetSize(), Generation: wire.GetGeneration(), Position: wire.GetGeneration()}
@@ -107,7 +108,7 @@ func decodeInfo(namespace placement.Namespace, wire *peerpb.CopyInfo) (disk.Info
 	return info, err
 }
 
-// storeError keeps what the writer must tell apart.
+// storeError gives a full disk and bad bytes their own gRPC codes, since the writer must tell them apart.
 func storeError(err error) error {
 	switch {
 	case errors.Is(err, disk.ErrFull):
@@ -121,11 +122,7 @@ func storeError(err error) error {
 
 // Write implements peerpb.HolderServer.
 func (h Holder) Write(_ context.Context, in *peerpb.WriteRequest) (*peerpb.WriteResponse, error) {
-	return h.write(in, true)
-}
-
-func (h Holder) write(in *peerpb.WriteRequest, travelled bool) (*peerpb.WriteResponse, error) {
-	namespace, err := h.admit(in.GetIdentity(), in.GetNamespace())
+	namespace, err := h.checkRequest(in.GetIdentity(), in.GetNamespace())
 	if err != nil {
 		return nil, err
 	}
@@ -134,7 +131,8 @@ func (h Holder) write(in *peerpb.WriteRequest, travelled bool) (*peerpb.WriteRes
 		if objects[i].Info, err = decodeInfo(namespace, c.GetInfo()); err != nil {
 			return nil, err
 		}
-		if objects[i].Data = c.GetData(); travelled && crc32.Checksum(c.GetData(), castagnoli) != c.GetCrc32C() {
+		objects[i].Data = c.GetData()
+		if crc32.Checksum(c.GetData(), castagnoli) != c.GetCrc32C() {
 			return nil, errGarbled
 		}
 	}
@@ -148,7 +146,7 @@ func (h Holder) WriteStream(stream grpc.ClientStreamingServer[peerpb.WriteStream
 	if err != nil {
 		return err
 	}
-	namespace, err := h.admit(first.GetIdentity(), first.GetNamespace())
+	namespace, err := h.checkRequest(first.GetIdentity(), first.GetNamespace())
 	if err != nil {
 		return err
 	}
@@ -156,7 +154,7 @@ func (h Holder) WriteStream(stream grpc.ClientStreamingServer[peerpb.WriteStream
 	if err != nil {
 		return err
 	}
-	err = h.Store.Write(info, &PieceReader{Rest: first.GetData(), Next: func() ([]byte, error) {
+	err = h.Store.Write(info, &StreamReader{Rest: first.GetData(), Next: func() ([]byte, error) {
 		in, err := stream.Recv()
 		return in.GetData(), err
 	}})
@@ -166,15 +164,15 @@ func (h Holder) WriteStream(stream grpc.ClientStreamingServer[peerpb.WriteStream
 	return stream.SendAndClose(&peerpb.WriteResponse{Superseded: []bool{err != nil}})
 }
 
-// PieceReader makes an io.Reader of bytes that come in pieces.
-type PieceReader struct {
+// StreamReader makes an io.Reader of bytes that come in the messages of a stream.
+type StreamReader struct {
 	Rest []byte
-	// Next returns io.EOF after the last piece.
+	// Next returns io.EOF after the last message.
 	Next func() ([]byte, error)
 	err  error
 }
 
-func (r *PieceReader) Read(p []byte) (int, error) {
+func (r *StreamReader) Read(p []byte) (int, error) {
 	for len(r.Rest) == 0 {
 		if r.err != nil {
 			return 0, r.err
@@ -186,13 +184,9 @@ func (r *PieceReader) Read(p []byte) (int, error) {
 	return n, nil
 }
 
-// Read implements peerpb.HolderServer. A bad copy gets mended in the background.
+// Read implements peerpb.HolderServer. A bad copy is repaired in the background.
 func (h Holder) Read(_ context.Context, in *peerpb.ReadRequest) (*peerpb.ReadResponse, error) {
-	return h.read(in, true)
-}
-
-func (h Holder) read(in *peerpb.ReadRequest, travels bool) (*peerpb.ReadResponse, error) {
-	namespace, err := h.admit(in.GetIdentity(), in.GetNamespace())
+	namespace, err := h.checkRequest(in.GetIdentity(), in.GetNamespace())
 	if err != nil {
 		return nil, err
 	}
@@ -206,26 +200,26 @@ func (h Holder) read(in *peerpb.ReadRequest, travels bool) (*peerpb.ReadResponse
 			return nil, rpc.Invalid("a read takes at most %d bytes", readBytes)
 		}
 		room -= r.GetLength()
-		piece := new(peerpb.Piece)
-		if piece.Data, err = h.readOwn(name, r); err != nil {
-			if piece.Failure, piece.Bad = status.Convert(rpc.Status(err)).Message(), isBad(err); piece.Bad {
-				h.suspect(name)
-			}
+		data, err := h.readOwn(name, r)
+		answer := &peerpb.Piece{Data: data, Crc32C: crc32.Checksum(data, castagnoli), Bad: isBad(err)}
+		if err != nil {
+			answer.Failure = status.Convert(rpc.Status(err)).Message()
 		}
-		if travels {
-			piece.Crc32C = crc32.Checksum(piece.Data, castagnoli)
+		if answer.Bad {
+			h.suspect(name)
 		}
-		out.Pieces = append(out.Pieces, piece)
+		out.Pieces = append(out.Pieces, answer)
 	}
 	return out, nil
 }
 
+// isBad reports whether the copy itself is at fault, so that asking again cannot help.
 func isBad(err error) bool {
 	return errors.Is(err, disk.ErrMissing) || errors.Is(err, disk.ErrDamaged)
 }
 
-func (k *Keeper) readOwn(name disk.Name, r *peerpb.Range) ([]byte, error) {
-	c, err := opened(k.Store.OpenToServe, name, r.GetSha256())
+func (s *Service) readOwn(name disk.Name, r *peerpb.Range) ([]byte, error) {
+	c, err := s.openOwn(name, r.GetSha256())
 	if err != nil {
 		return nil, err
 	}
@@ -234,12 +228,8 @@ func (k *Keeper) readOwn(name disk.Name, r *peerpb.Range) ([]byte, error) {
 }
 
 // openOwn opens this node's copy, if it is of the bytes wanted.
-func (k *Keeper) openOwn(name disk.Name, checksum []byte) (*disk.Copy, error) {
-	return opened(k.Store.Open, name, checksum)
-}
-
-func opened(open func(disk.Name) (*disk.Copy, error), name disk.Name, checksum []byte) (*disk.Copy, error) {
-	c, err := open(name)
+func (s *Service) openOwn(name disk.Name, checksum []byte) (*disk.Copy, error) {
+	c, err := s.Store.Open(name)
 	if err == nil && !bytes.Equal(c.Checksum[:], checksum) {
 		c.Close()
 		return nil, errOtherBytes
@@ -249,7 +239,7 @@ func opened(open func(disk.Name) (*disk.Copy, error), name disk.Name, checksum [
 
 // Describe implements peerpb.HolderServer.
 func (h Holder) Describe(_ context.Context, in *peerpb.DescribeRequest) (*peerpb.DescribeResponse, error) {
-	namespace, err := h.admit(in.GetIdentity(), in.GetNamespace())
+	namespace, err := h.checkRequest(in.GetIdentity(), in.GetNamespace())
 	if err != nil {
 		return nil, err
 	}
@@ -269,5 +259,5 @@ func (h Holder) Describe(_ context.Context, in *peerpb.DescribeRequest) (*peerpb
 	return out, nil
 }
 
-// errorOn names the node in what it said.
+// errorOn adds a node's name to the error that it returned.
 func errorOn(m *cluster.Member, err error) error { return rpc.FromNode(m.Name, err) }

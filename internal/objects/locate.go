@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -30,45 +29,31 @@ const (
 	probePause   = 100 * time.Millisecond
 )
 
-// outage remembers that etcd is away, so that only the first reads wait to find out.
-type outage struct {
-	cause atomic.Pointer[error]
-	began chan struct{}
-}
-
-func (k *Keeper) probe(ctx context.Context) error {
+func (s *Service) probe(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	return k.Registry.Ping(ctx)
+	return s.Registry.Ping(ctx)
 }
 
-// watchEtcd gives a slow call up once a probe fails.
-func (k *Keeper) watchEtcd(ctx context.Context, giveUp context.CancelCauseFunc) {
-	for ; ctx.Err() == nil; wait.Sleep(ctx, probeAfter) {
-		err := k.probe(ctx)
-		if deadline, bounded := ctx.Deadline(); err == nil || ctx.Err() != nil || bounded && !time.Now().Before(deadline) {
-			continue
+// watchEtcd cancels a slow call once a probe of etcd fails.
+func (s *Service) watchEtcd(ctx context.Context, cancel context.CancelCauseFunc) {
+	for range wait.Every(ctx, probeAfter) {
+		err := s.probe(ctx)
+		deadline, bounded := ctx.Deadline()
+		callHasEnded := ctx.Err() != nil || bounded && !time.Now().Before(deadline)
+		if err != nil && !callHasEnded {
+			s.outage.Store(&err)
+			cancel(err)
 		}
-		k.outage.cause.Store(&err)
-		select {
-		case k.outage.began <- struct{}{}:
-		default:
-		}
-		giveUp(err)
 	}
 }
 
-func (k *Keeper) endOutages(ctx context.Context) {
-	for {
-		select {
-		case <-k.outage.began:
-		case <-ctx.Done():
-			return
+// endOutages probes etcd during each outage, until it answers again.
+func (s *Service) endOutages(ctx context.Context) {
+	for range wait.Every(ctx, probePause) {
+		if s.outage.Load() != nil && s.probe(ctx) == nil {
+			s.outage.Store(nil)
 		}
-		for ctx.Err() == nil && k.probe(ctx) != nil {
-			wait.Sleep(ctx, probePause)
-		}
-		k.outage.cause.Store(nil)
 	}
 }
 
@@ -81,70 +66,71 @@ type Located struct {
 	Unconfirmed bool
 }
 
-// unknowable is the error for a key that no disk has while the directory is away.
-type unknowable struct {
+// unknownKeyError is the error for a key that no disk has while the directory is away.
+type unknownKeyError struct {
 	// away is why the directory gave no answer.
 	away *status.Status
 	key  placement.Key
-	// final means that every node has said so.
+	// final means that every node has answered, so asking again cannot help.
 	final bool
 }
 
-func (u unknowable) Error() string {
+func (u unknownKeyError) Error() string {
 	return fmt.Sprintf("%s; without the directory, nobody can say where key %q is, or whether it exists", u.away.Message(), u.key)
 }
 
-func (u unknowable) GRPCStatus() *status.Status { return status.New(u.away.Code(), u.Error()) }
+func (u unknownKeyError) GRPCStatus() *status.Status { return status.New(u.away.Code(), u.Error()) }
 
 // forReader tells a client not to ask again when that cannot help.
 func forReader(err error) error {
-	if u := (unknowable{}); errors.As(err, &u) && u.final {
+	if u := (unknownKeyError{}); errors.As(err, &u) && u.final {
 		return status.Error(codes.FailedPrecondition, u.Error())
 	}
 	return err
 }
 
-// Locate asks the directory or, if that is away, the disks. They can vouch for
+// Locate asks the directory or, if that is away, the disks. They can say
 // what they hold, but never that a key is missing, so that is an error. So is a
 // managed key that the directory lacks, and that an unadopted node may have.
-func (k *Keeper) Locate(ctx context.Context, request *directory.Request) (Located, error) {
-	return k.locateAdopted(ctx, request, func(view *cluster.View) ([]cluster.Member, error) {
-		return k.Unadopted(ctx, view, request.Namespace)
+func (s *Service) Locate(ctx context.Context, request *directory.Request) (Located, error) {
+	return s.locateAdopted(ctx, request, func(view *cluster.View) ([]cluster.Member, error) {
+		return s.Unadopted(ctx, view, request.Namespace)
 	})
 }
 
 // locate asks all disks at once if thorough, and otherwise the candidates first.
-func (k *Keeper) locate(ctx context.Context, request *directory.Request, thorough bool) (Located, error) {
-	results, view, away := k.confirm(ctx, request)
+func (s *Service) locate(ctx context.Context, request *directory.Request, thorough bool) (Located, error) {
+	results, view, away := s.locateInDirectory(ctx, request)
 	if away == nil || ctx.Err() != nil {
 		return Located{results, view, false}, away
 	}
-	s := &search{Keeper: k, view: k.Registry.LastKnown(), request: request, found: map[placement.Key]directory.Result{}}
+	disks := &search{Service: s, view: s.Registry.LastKnown(), request: request, found: map[placement.Key]directory.Result{}}
 	if !thorough {
-		s.ask(ctx, s.candidates)
+		disks.ask(ctx, disks.candidates)
 	}
-	s.ask(ctx, s.everybody)
+	disks.ask(ctx, disks.everybody)
 	for _, item := range request.Items {
-		result, found := s.found[item.Key]
+		result, found := disks.found[item.Key]
 		if !found {
-			return Located{}, unknowable{status.Convert(rpc.Status(away)), item.Key, !s.unanswered}
+			return Located{}, unknownKeyError{status.Convert(rpc.Status(away)), item.Key, !disks.unanswered}
 		}
 		results = append(results, result)
 	}
-	return Located{results, s.view, true}, nil
+	return Located{results, disks.view, true}, nil
 }
 
-func (k *Keeper) confirm(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
-	if cause := k.outage.cause.Load(); cause != nil {
+// locateInDirectory fails quickly if etcd is away.
+func (s *Service) locateInDirectory(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
+	if cause := s.outage.Load(); cause != nil {
 		return nil, nil, *cause
 	}
-	if err := k.Unready(); err != nil {
+	if err := s.Unready(); err != nil {
 		return nil, nil, err
 	}
-	asking, giveUp := context.WithCancelCause(ctx)
-	defer giveUp(nil)
-	defer time.AfterFunc(probeAfter, func() { k.watchEtcd(asking, giveUp) }).Stop()
-	results, view, err := k.applyVerified(asking, request)
+	asking, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
+	defer time.AfterFunc(probeAfter, func() { s.watchEtcd(asking, cancel) }).Stop()
+	results, view, err := s.applyVerified(asking, request)
 	if err != nil && ctx.Err() == nil && asking.Err() != nil {
 		err = context.Cause(asking)
 	}
@@ -156,12 +142,12 @@ func (k *Keeper) confirm(ctx context.Context, request *directory.Request) ([]dir
 
 // search looks for keys on the nodes' disks.
 type search struct {
-	*Keeper
+	*Service
 	view    *cluster.View
 	request *directory.Request
 
 	mu sync.Mutex
-	// found has each key's latest life, with the nodes that have those bytes.
+	// found has each key's latest generation, with the nodes that have those bytes.
 	found      map[placement.Key]directory.Result
 	unanswered bool
 }
@@ -190,7 +176,7 @@ func (s *search) ask(ctx context.Context, nodes func(placement.Key) []placement.
 			}
 		}
 	}
-	byNode(s.self(), shares, func(id placement.NodeID, keys [][]byte) {
+	byNode(shares, func(id placement.NodeID, keys [][]byte) {
 		m := s.view.Member(id)
 		response, err := s.holderOn(m).Describe(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(s.request.Namespace), Keys: keys})
 		s.mu.Lock()

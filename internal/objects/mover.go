@@ -21,8 +21,8 @@ import (
 
 const (
 	moverBatch = 4096
-	// moverRest follows a wait that brought no task.
-	moverRest = 500 * time.Millisecond
+	// moverPause follows a wait that brought no task.
+	moverPause = 500 * time.Millisecond
 	// copiesAtOnce is the number of large objects, or runs of small ones, under way to a node.
 	copiesAtOnce = 4
 )
@@ -30,21 +30,21 @@ const (
 var errOutdated = errors.New("the object has changed since the task was made")
 
 // move does the managed tasks whose target is this node.
-func (k *Keeper) move(ctx context.Context) {
-	c := k.joined.Load()
+func (s *Service) move(ctx context.Context) {
+	c := s.joined.Load()
 	feed := c.Rebalancer.NewFeed(rebalance.Mover{Filter: rebalance.Filter{Node: c.Home.Self, Managed: true}, Ordered: true})
 	defer feed.Close()
 	for ctx.Err() == nil {
 		// Whatever goes wrong, the tasks come again, and "rebalance status" shows their failures.
 		tasks, _, _ := feed.Next(ctx, moverBatch)
 		if len(tasks) == 0 {
-			wait.Sleep(ctx, moverRest)
+			wait.Sleep(ctx, moverPause)
 			continue
 		}
-		answers := k.doTasks(ctx, tasks)
-		k.settling.Lock()
+		answers := s.doTasks(ctx, tasks)
+		s.settling.Lock()
 		_ = feed.Settle(ctx, answers)
-		k.settling.Unlock()
+		s.settling.Unlock()
 	}
 }
 
@@ -56,7 +56,7 @@ type transfer struct {
 }
 
 // doTasks never says that a source is missing: each holder speaks for its own copies.
-func (k *Keeper) doTasks(ctx context.Context, tasks []rebalance.Task) []rebalance.Answer {
+func (s *Service) doTasks(ctx context.Context, tasks []rebalance.Task) []rebalance.Answer {
 	answers := each.Map(tasks, func(t rebalance.Task) rebalance.Answer { return rebalance.Answer{Task: t} })
 	var drops, copies []*rebalance.Answer
 	for i, t := range tasks {
@@ -67,7 +67,7 @@ func (k *Keeper) doTasks(ctx context.Context, tasks []rebalance.Task) []rebalanc
 		}
 	}
 	if len(drops) > 0 {
-		err := k.Store.Drop(each.Map(drops, func(a *rebalance.Answer) disk.Drop {
+		err := s.Store.Drop(each.Map(drops, func(a *rebalance.Answer) disk.Drop {
 			return disk.Drop{Name: taskName(a), Position: uint64(a.Position)}
 		}))
 		for _, a := range drops {
@@ -76,7 +76,7 @@ func (k *Keeper) doTasks(ctx context.Context, tasks []rebalance.Task) []rebalanc
 	}
 	_ = byNamespace(copies, func(a *rebalance.Answer) placement.Namespace { return a.Namespace },
 		func(namespace placement.Namespace, some []*rebalance.Answer) error {
-			k.transfer(ctx, k.sourcesOf(ctx, namespace, some))
+			s.transfer(ctx, s.sourcesOf(ctx, namespace, some))
 			return nil
 		})
 	return answers
@@ -96,19 +96,19 @@ func answer(a *rebalance.Answer, err error) {
 }
 
 // sourcesOf finds the objects of copy tasks, and answers those that need no transfer.
-func (k *Keeper) sourcesOf(ctx context.Context, namespace placement.Namespace, tasks []*rebalance.Answer) (transfers []transfer) {
-	results, view, err := k.apply(ctx, locating(namespace, each.Map(tasks, func(a *rebalance.Answer) placement.Key { return taskName(a).Key })))
+func (s *Service) sourcesOf(ctx context.Context, namespace placement.Namespace, tasks []*rebalance.Answer) (transfers []transfer) {
+	results, view, err := s.apply(ctx, locateRequest(namespace, each.Map(tasks, func(a *rebalance.Answer) placement.Key { return taskName(a).Key })))
 	for i, a := range tasks {
 		if err != nil {
 			answer(a, err)
 			continue
 		}
-		switch o, err := k.objectAt(taskName(a), results[i], view); {
+		switch o, err := s.objectAt(taskName(a), results[i], view); {
 		case err != nil:
 			answer(a, err)
 		case o == nil || o.Generation > uint64(a.Position):
 			answer(a, errOutdated)
-		case a.Op == record.Confirm && k.checkOwn(o.Name, o.Checksum[:], unpaced(ctx)) == nil:
+		case a.Op == record.Confirm && s.checkOwn(o.Name, o.Checksum[:], unpaced(ctx)) == nil:
 			answer(a, nil)
 		default:
 			if !slices.Contains(o.holders, a.From) { // the copy that awaits its drop
@@ -123,7 +123,7 @@ func (k *Keeper) sourcesOf(ctx context.Context, namespace placement.Namespace, t
 
 // transfer copies objects of one namespace from their holders into this node's
 // store, and checks their SHA-256 on the way.
-func (k *Keeper) transfer(ctx context.Context, transfers []transfer) {
+func (s *Service) transfer(ctx context.Context, transfers []transfer) {
 	var group errgroup.Group
 	group.SetLimit(copiesAtOnce)
 	var run []transfer
@@ -131,7 +131,7 @@ func (k *Keeper) transfer(ctx context.Context, transfers []transfer) {
 	flush := func() {
 		if small := run; len(small) > 0 {
 			group.Go(func() error {
-				k.transferSmall(ctx, small)
+				s.transferSmall(ctx, small)
 				return nil
 			})
 		}
@@ -140,7 +140,7 @@ func (k *Keeper) transfer(ctx context.Context, transfers []transfer) {
 	for _, t := range transfers {
 		if t.Size > disk.SmallObject {
 			group.Go(func() error {
-				t.done(k.Store.Write(t.Info, &PieceReader{Next: k.Stream(ctx, t.Object, 0, t.Size)}))
+				t.done(s.Store.Write(t.Info, &StreamReader{Next: s.Stream(ctx, t.Object, 0, t.Size)}))
 				return nil
 			})
 			continue
@@ -154,8 +154,8 @@ func (k *Keeper) transfer(ctx context.Context, transfers []transfer) {
 	_ = group.Wait() // errors go to done
 }
 
-func (k *Keeper) transferSmall(ctx context.Context, transfers []transfer) {
-	data, errs := k.ReadWhole(ctx, each.Map(transfers, func(t transfer) *Object { return t.Object }))
+func (s *Service) transferSmall(ctx context.Context, transfers []transfer) {
+	data, errs := s.ReadWhole(ctx, each.Map(transfers, func(t transfer) *Object { return t.Object }))
 	var objects []disk.Object
 	var arrived []transfer
 	for i, t := range transfers {
@@ -171,7 +171,7 @@ func (k *Keeper) transferSmall(ctx context.Context, transfers []transfer) {
 	if len(objects) == 0 {
 		return
 	}
-	superseded, err := k.Store.Put(objects)
+	superseded, err := s.Store.Put(objects)
 	for i, t := range arrived {
 		if err == nil && superseded[i] {
 			t.done(disk.ErrSuperseded)

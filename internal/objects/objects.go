@@ -1,5 +1,10 @@
-// Package objects keeps objects' bytes across the cluster. It joins the
-// directory to the nodes' stores: it puts, reads, moves, mends and audits.
+// Package objects stores the bytes of managed objects on the cluster's nodes. It
+// joins the directory, which knows where each object is, to the nodes' disks.
+//
+// A put is in put.go, and upload.go adds streams. A read is in read.go, after
+// locate.go has found the holders. holder.go is the other end of both. mover.go
+// does the rebalancer's tasks. audit.go, scrub.go and confirm.go compare a disk with
+// the directory, and repair.go and adopt.go act on what they find.
 package objects
 
 import (
@@ -24,7 +29,7 @@ const (
 	callTimeout = time.Minute
 	// upkeepInterval is how often a node looks for space to reclaim.
 	upkeepInterval = time.Second
-	// failurePause follows a chore that has failed.
+	// failurePause follows a background job that has failed.
 	failurePause = 5 * time.Second
 )
 
@@ -53,78 +58,83 @@ type Coordinator struct {
 	Rebalancer *rebalance.Rebalancer
 }
 
-// Keeper is one node's part in keeping objects. Until it has joined, it only
+// Service puts, reads, moves and repairs objects for one node. Until it has joined, it only
 // reads, by the map that the node last saw. It is safe for concurrent use.
-type Keeper struct {
+type Service struct {
 	Config
-	// links are the keeper's own, so that objects do not queue ahead of directory calls.
+	// links are the service's own, so that objects do not queue ahead of directory calls.
 	links  *router.Links
 	joined atomic.Pointer[Coordinator]
-	outage outage
+	// outage is why etcd is away, or nil. With it, only the first reads wait to find that out.
+	outage atomic.Pointer[error]
 
-	// suspects are this node's copies that a read has stumbled over.
+	// suspects are this node's copies that a read has found to be missing or damaged.
 	suspects chan disk.Name
-	// mending makes examinations take turns, or one could give up on a copy that another has just mended.
-	mending sync.Mutex
+	// repairing makes repairs take turns, or one could give up on a copy that another has just repaired.
+	repairing sync.Mutex
 	// settling keeps this node's mover from recording a copy or a drop between a
 	// look at the store and the change to the directory that rests on it.
 	settling sync.Mutex
 }
 
-// New returns a keeper, which must be closed.
-func New(config Config) *Keeper {
-	return &Keeper{
+// New returns a service, which must be closed.
+func New(config Config) *Service {
+	return &Service{
 		Config: config, links: router.NewLinks(config.Registry, config.Credentials),
-		suspects: make(chan disk.Name, 1024), outage: outage{began: make(chan struct{}, 1)},
+		suspects: make(chan disk.Name, 1024),
 	}
 }
 
-// Join lets the keeper write, and confirm what it reads.
-func (k *Keeper) Join(c Coordinator) { k.joined.Store(&c) }
+// Join lets the service use the directory, and so write.
+func (s *Service) Join(c Coordinator) { s.joined.Store(&c) }
 
 // Close ends the connections to other nodes.
-func (k *Keeper) Close() error { return k.links.Close() }
+func (s *Service) Close() error { return s.links.Close() }
 
 // Run does a joined node's background work until ctx ends.
-func (k *Keeper) Run(ctx context.Context) {
+func (s *Service) Run(ctx context.Context) {
 	var wg sync.WaitGroup
 	defer wg.Wait()
-	wg.Go(func() { k.endOutages(ctx) })
-	wg.Go(func() { k.repeat(ctx, "comparing the store with the directory", 0, k.checkStore) })
+	wg.Go(func() { s.endOutages(ctx) })
+	wg.Go(func() { s.repeat(ctx, "comparing the store with the directory", 0, s.checkStore) })
 	// A cluster that only coordinates needs none of the rest.
-	for !k.Store.Exists() && !k.joined.Load().Home.AwaitManaged(ctx) {
+	for !s.Store.Exists() && !s.joined.Load().Home.AwaitManaged(ctx) {
 		if !wait.Sleep(ctx, upkeepInterval) {
 			return
 		}
 	}
-	wg.Go(func() { k.move(ctx) })
-	wg.Go(func() { k.mendSuspects(ctx) })
-	wg.Go(func() { k.scrub(ctx) })
-	k.repeat(ctx, "reclaiming space", upkeepInterval, k.Store.Reclaim)
+	wg.Go(func() { s.move(ctx) })
+	wg.Go(func() { s.repairSuspects(ctx) })
+	wg.Go(func() { s.scrub(ctx) })
+	s.repeat(ctx, "reclaiming space", upkeepInterval, s.Store.Reclaim)
 }
 
-func (k *Keeper) anyManaged(ctx context.Context) (bool, error) {
+func (s *Service) anyManaged(ctx context.Context) (bool, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	return k.joined.Load().Home.AnyManaged(ctx)
+	return s.joined.Load().Home.AnyManaged(ctx)
 }
 
-// repeat runs a chore until ctx ends, and logs when it starts to fail.
-func (k *Keeper) repeat(ctx context.Context, what string, rest time.Duration, chore func(context.Context) error) {
-	for failing, delay := false, time.Duration(0); wait.Sleep(ctx, delay); {
-		err := chore(ctx)
+// repeat runs a job again and again until ctx ends, with a pause between runs.
+// It logs the first failure of each series.
+func (s *Service) repeat(ctx context.Context, what string, pause time.Duration, job func(context.Context) error) {
+	for failing := false; ctx.Err() == nil; {
+		err := job(ctx)
 		if err != nil && !failing && ctx.Err() == nil {
-			k.Log.Warn(what+" failed, and will be tried again", "error", err)
+			s.Log.Warn(what+" failed, and will be tried again", "error", err)
 		}
-		if failing, delay = err != nil, rest; failing {
-			delay = failurePause
+		failing = err != nil
+		if failing {
+			wait.Sleep(ctx, failurePause)
+		} else {
+			wait.Sleep(ctx, pause)
 		}
 	}
 }
 
 // apply sends a request to the directory.
-func (k *Keeper) apply(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
-	c := k.joined.Load()
+func (s *Service) apply(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
+	c := s.joined.Load()
 	if c == nil {
 		return nil, nil, errNotJoined
 	}
@@ -136,7 +146,7 @@ func (k *Keeper) apply(ctx context.Context, request *directory.Request) ([]direc
 	return c.Router.Apply(ctx, request)
 }
 
-func locating(namespace placement.Namespace, keys []placement.Key) *directory.Request {
+func locateRequest(namespace placement.Namespace, keys []placement.Key) *directory.Request {
 	request := &directory.Request{Verb: directory.Locate, Namespace: namespace, Items: make([]directory.Item, len(keys))}
 	for i, key := range keys {
 		request.Items[i].Key = key
@@ -158,27 +168,18 @@ func byNamespace[T any](items []T, of func(T) placement.Namespace, work func(pla
 	return nil
 }
 
-// byNode calls work for each node's share, concurrently. This node's own comes
-// last, so that the others' are on their way meanwhile.
-func byNode[T any](self placement.NodeID, shares map[placement.NodeID][]T, work func(placement.NodeID, []T)) {
+// byNode calls work for each node's items concurrently, and waits for all the calls.
+func byNode[T any](items map[placement.NodeID][]T, work func(placement.NodeID, []T)) {
 	var wg sync.WaitGroup
-	defer wg.Wait()
-	last := self
-	for id, share := range shares {
-		if _, found := shares[last]; !found {
-			last = id
-		} else if id != last {
-			wg.Go(func() { work(id, share) })
-		}
+	for id, some := range items {
+		wg.Go(func() { work(id, some) })
 	}
-	if share, found := shares[last]; found {
-		work(last, share)
-	}
+	wg.Wait()
 }
 
 // self is 0 until the node has joined.
-func (k *Keeper) self() placement.NodeID {
-	if c := k.joined.Load(); c != nil {
+func (s *Service) self() placement.NodeID {
+	if c := s.joined.Load(); c != nil {
 		return c.Home.Self
 	}
 	return 0

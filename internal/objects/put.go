@@ -7,10 +7,8 @@ import (
 	"fmt"
 	"hash/crc32"
 	"math/rand/v2"
-	"runtime"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc/codes"
@@ -28,44 +26,28 @@ import (
 const (
 	// putAttempts bounds how often one put writes its bytes.
 	putAttempts = 16
-	// rivalPatience is how long a put waits for another of the same key and other
-	// bytes. Then it takes the key over, since that writer may have died.
-	rivalPatience = 2 * time.Second
-	rivalPoll     = 50 * time.Millisecond
-	hashBytes     = 256 << 10
+	// rivalTimeout is how long a put waits for a rival, which is an unfinished put of the
+	// same key with other bytes. Then it takes the key over, since that writer may have died.
+	rivalTimeout = 2 * time.Second
+	rivalPoll    = 50 * time.Millisecond
 )
 
-// put is one object on its way in.
+// put is the state of one object that is being put.
 type put struct {
-	// item's Generation is a life that this put has given up, and its Nodes have failed it.
+	// item is what the next reserve asks for. Its Generation is a reservation to
+	// replace, and its Nodes are those to avoid because a write to them failed.
 	item directory.Item
 	data []byte
-	// result is the latest word on it.
+	// result is the directory's latest answer.
 	result directory.Result
 
 	attempts int
-	// failed is set if this attempt's write fell short. cause is the latest reason.
+	// failed is set if some holder lacks this attempt's bytes. cause is the latest reason.
 	failed bool
 	cause  error
 
 	rival      directory.Result
 	rivalSince time.Time
-}
-
-func (p *put) info(namespace placement.Namespace) disk.Info {
-	return disk.Info{
-		Name: disk.Name{Namespace: namespace, Key: p.item.Key}, Size: p.item.Size, Checksum: disk.Checksum(p.item.Checksum),
-		Generation: uint64(p.result.Generation), Position: uint64(p.result.Generation),
-	}
-}
-
-// note records how a write to one holder went.
-func (p *put) note(m *cluster.Member, superseded bool, err error) {
-	if err != nil {
-		p.failed, p.cause, p.item.Nodes = true, errorOn(m, err), append(p.item.Nodes, m.ID)
-	} else if superseded {
-		p.failed, p.cause = true, errorOn(m, disk.ErrSuperseded)
-	}
 }
 
 // Blob is a small object to put.
@@ -78,18 +60,19 @@ type Blob struct {
 
 // Put stores objects of up to [disk.SmallObject] bytes. Each result is
 // Committed, Exists, Conflict, Stale, Full or Unavailable. It is safe to repeat.
-func (k *Keeper) Put(ctx context.Context, namespace placement.Namespace, blobs []Blob) ([]directory.Result, error) {
+func (s *Service) Put(ctx context.Context, namespace placement.Namespace, blobs []Blob) ([]directory.Result, error) {
+	// Of several blobs with one key, only the first is stored.
 	all, first := make([]*put, len(blobs)), make(map[placement.Key]*put, len(blobs))
 	var distinct []*put
-	sums := checksums(blobs)
 	for i, b := range blobs {
-		all[i] = &put{item: directory.Item{Key: b.Key, Size: uint64(len(b.Data)), Checksum: sums[i][:], BeforeFence: b.BeforeFence}, data: b.Data}
+		sum := sha256.Sum256(b.Data)
+		all[i] = &put{item: directory.Item{Key: b.Key, Size: uint64(len(b.Data)), Checksum: sum[:], BeforeFence: b.BeforeFence}, data: b.Data}
 		if first[b.Key] == nil {
 			first[b.Key], distinct = all[i], append(distinct, all[i])
 		}
 	}
-	err := k.carry(ctx, namespace, distinct, func(view *cluster.View, puts []*put) error {
-		k.writeSmall(ctx, view, namespace, puts)
+	err := s.runPuts(ctx, namespace, distinct, func(view *cluster.View, puts []*put) error {
+		s.writeSmall(ctx, view, namespace, puts)
 		return nil
 	})
 	if err != nil {
@@ -108,50 +91,21 @@ func (k *Keeper) Put(ctx context.Context, namespace placement.Namespace, blobs [
 	}), nil
 }
 
-// checksums takes a helper for every hashBytes, since nothing can be reserved until it is done.
-func checksums(blobs []Blob) []disk.Checksum {
-	sums, total := make([]disk.Checksum, len(blobs)), 0
-	for _, b := range blobs {
-		total += len(b.Data)
-	}
-	var next atomic.Int64
-	work := func() {
-		for i := int(next.Add(1) - 1); i < len(blobs); i = int(next.Add(1) - 1) {
-			sums[i] = sha256.Sum256(blobs[i].Data)
-		}
-	}
-	var helpers sync.WaitGroup
-	for range min(total/hashBytes, len(blobs)-1, runtime.GOMAXPROCS(0)-1) {
-		helpers.Go(work)
-	}
-	work()
-	helpers.Wait()
-	return sums
-}
-
-// carry takes puts through reserve, write and commit. When a holder fails, the
-// put starts again under a new generation, on other nodes.
-func (k *Keeper) carry(ctx context.Context, namespace placement.Namespace, open []*put, write func(*cluster.View, []*put) error) error {
-	if err := k.checkFree(ctx, namespace, open); err != nil {
+// runPuts takes puts through their three steps:
+//
+//  1. Reserve: the directory chooses the holders, or says that the object exists.
+//  2. Write: every holder stores the bytes and syncs them (holder.go, then disk/write.go).
+//  3. Commit: the directory marks the object as stored.
+//
+// When a holder fails, the put starts again under a new generation, on other nodes.
+func (s *Service) runPuts(ctx context.Context, namespace placement.Namespace, open []*put, write func(*cluster.View, []*put) error) error {
+	if err := s.checkFree(ctx, namespace, open); err != nil {
 		return err
 	}
 	for len(open) > 0 {
-		view, err := k.advance(ctx, directory.Reserve, namespace, open, func(p *put) directory.Item { return p.item })
+		view, reserved, waiting, err := s.reserve(ctx, namespace, open)
 		if err != nil {
 			return err
-		}
-		var waiting, reserved []*put
-		for _, p := range open {
-			switch {
-			case p.result.Status != directory.Reserved && p.result.Status != directory.Pending:
-				p.explain()
-			case p.result.Size != p.item.Size || !bytes.Equal(p.result.Checksum, p.item.Checksum):
-				p.awaitRival()
-				waiting = append(waiting, p)
-			default:
-				p.attempts, p.failed = p.attempts+1, false
-				reserved = append(reserved, p)
-			}
 		}
 		if len(reserved) > 0 {
 			if err := write(view, reserved); err != nil {
@@ -160,32 +114,70 @@ func (k *Keeper) carry(ctx context.Context, namespace placement.Namespace, open 
 		} else if len(waiting) > 0 && !wait.Sleep(ctx, rivalPoll) {
 			return fmt.Errorf("waiting for another put of key %q: %w", waiting[0].item.Key, ctx.Err())
 		}
-		if open, err = k.commit(ctx, namespace, reserved); err != nil {
+		again, err := s.commit(ctx, namespace, reserved)
+		if err != nil {
 			return err
 		}
-		open = append(open, waiting...)
+		open = slices.Concat(again, waiting)
 	}
 	return nil
 }
 
-func (k *Keeper) advance(ctx context.Context, verb directory.Verb, namespace placement.Namespace, puts []*put, item func(*put) directory.Item) (*cluster.View, error) {
-	results, view, err := k.applyVerified(ctx, &directory.Request{Verb: verb, Namespace: namespace, Managed: true, Items: each.Map(puts, item)})
+// reserve returns the puts that may write now, and those that wait for a rival.
+// The others have their final result.
+func (s *Service) reserve(ctx context.Context, namespace placement.Namespace, puts []*put) (view *cluster.View, reserved, waiting []*put, err error) {
+	view, err = s.askDirectory(ctx, directory.Reserve, namespace, puts, func(p *put) directory.Item { return p.item })
 	if err != nil {
-		return nil, err
+		return nil, nil, nil, err
 	}
-	for i, p := range puts {
-		p.result = results[i]
+	for _, p := range puts {
+		switch {
+		case p.result.Status != directory.Reserved && p.result.Status != directory.Pending:
+			p.explain()
+		case p.result.Size != p.item.Size || !bytes.Equal(p.result.Checksum, p.item.Checksum):
+			p.noteRival()
+			waiting = append(waiting, p)
+		default:
+			p.attempts, p.failed = p.attempts+1, false
+			reserved = append(reserved, p)
+		}
 	}
-	return view, nil
+	return view, reserved, waiting, nil
 }
 
-// commit returns the puts that must start again.
-func (k *Keeper) commit(ctx context.Context, namespace placement.Namespace, puts []*put) (again []*put, err error) {
+// writeSmall sends each holder all of its copies in one call.
+func (s *Service) writeSmall(ctx context.Context, view *cluster.View, namespace placement.Namespace, puts []*put) {
+	copies, shares := make([]*peerpb.SmallCopy, len(puts)), map[placement.NodeID][]int{}
+	for i, p := range puts {
+		copies[i] = &peerpb.SmallCopy{Info: encodeInfo(p.info(namespace)), Data: p.data, Crc32C: crc32.Checksum(p.data, castagnoli)}
+		for _, id := range p.result.Holders {
+			shares[id] = append(shares[id], i)
+		}
+	}
+	var mu sync.Mutex
+	byNode(shares, func(id placement.NodeID, share []int) {
+		m := view.Member(id)
+		response, err := s.holderOn(m).Write(ctx, &peerpb.WriteRequest{
+			Identity: m.Identity, Namespace: string(namespace), Copies: each.Map(share, func(i int) *peerpb.SmallCopy { return copies[i] }),
+		})
+		if err == nil && len(response.GetSuperseded()) != len(share) {
+			err = errGarbled
+		}
+		mu.Lock()
+		defer mu.Unlock()
+		for n, i := range share {
+			puts[i].noteWrite(m, err == nil && response.GetSuperseded()[n], err)
+		}
+	})
+}
+
+// commit marks the puts that every holder has written as stored, and returns those that must start again.
+func (s *Service) commit(ctx context.Context, namespace placement.Namespace, puts []*put) (again []*put, err error) {
 	for _, p := range puts {
 		p.item.Generation = p.result.Generation
 	}
 	if written := slices.DeleteFunc(slices.Clone(puts), func(p *put) bool { return p.failed }); len(written) > 0 {
-		_, err := k.advance(ctx, directory.Commit, namespace, written, func(p *put) directory.Item {
+		_, err := s.askDirectory(ctx, directory.Commit, namespace, written, func(p *put) directory.Item {
 			return directory.Item{Key: p.item.Key, Generation: p.result.Generation, BeforeFence: p.item.BeforeFence}
 		})
 		if err != nil {
@@ -205,12 +197,25 @@ func (k *Keeper) commit(ctx context.Context, namespace placement.Namespace, puts
 	return again, nil
 }
 
-func (p *put) awaitRival() {
-	if p.rival.Generation != p.result.Generation {
-		// The spread lets one of several waiting puts go first.
-		p.rival, p.rivalSince = p.result, time.Now().Add(rand.N(rivalPatience/4))
+// askDirectory sends one request for the puts, and stores each one's answer in its result.
+func (s *Service) askDirectory(ctx context.Context, verb directory.Verb, namespace placement.Namespace, puts []*put, item func(*put) directory.Item) (*cluster.View, error) {
+	results, view, err := s.applyVerified(ctx, &directory.Request{Verb: verb, Namespace: namespace, Managed: true, Items: each.Map(puts, item)})
+	if err != nil {
+		return nil, err
 	}
-	if time.Since(p.rivalSince) > rivalPatience {
+	for i, p := range puts {
+		p.result = results[i]
+	}
+	return view, nil
+}
+
+// noteRival has the next reserve replace the rival's reservation, once that has stood for rivalTimeout.
+func (p *put) noteRival() {
+	if p.rival.Generation != p.result.Generation {
+		// The jitter lets one of several waiting puts go first.
+		p.rival, p.rivalSince = p.result, time.Now().Add(rand.N(rivalTimeout/4))
+	}
+	if time.Since(p.rivalSince) > rivalTimeout {
 		p.item.Generation = p.rival.Generation
 	}
 }
@@ -221,33 +226,24 @@ func (p *put) explain() {
 		return
 	}
 	p.result.Reason = status.Convert(p.cause).Message() + "; so " + p.result.Reason
-	if p.result.Status = directory.Unavailable; status.Code(p.cause) == codes.ResourceExhausted {
+	p.result.Status = directory.Unavailable
+	if status.Code(p.cause) == codes.ResourceExhausted {
 		p.result.Status = directory.Full
 	}
 }
 
-// writeSmall sends each holder its share in one call.
-func (k *Keeper) writeSmall(ctx context.Context, view *cluster.View, namespace placement.Namespace, puts []*put) {
-	copies, shares := make([]*peerpb.SmallCopy, len(puts)), map[placement.NodeID][]int{}
-	for i, p := range puts {
-		copies[i] = &peerpb.SmallCopy{Info: encodeInfo(p.info(namespace)), Data: p.data, Crc32C: crc32.Checksum(p.data, castagnoli)}
-		for _, id := range p.result.Holders {
-			shares[id] = append(shares[id], i)
-		}
+func (p *put) info(namespace placement.Namespace) disk.Info {
+	return disk.Info{
+		Name: disk.Name{Namespace: namespace, Key: p.item.Key}, Size: p.item.Size, Checksum: disk.Checksum(p.item.Checksum),
+		Generation: uint64(p.result.Generation), Position: uint64(p.result.Generation),
 	}
-	var mu sync.Mutex
-	byNode(k.self(), shares, func(id placement.NodeID, share []int) {
-		m := view.Member(id)
-		response, err := k.holderOn(m).Write(ctx, &peerpb.WriteRequest{
-			Identity: m.Identity, Namespace: string(namespace), Copies: each.Map(share, func(i int) *peerpb.SmallCopy { return copies[i] }),
-		})
-		if err == nil && len(response.GetSuperseded()) != len(share) {
-			err = errGarbled
-		}
-		mu.Lock()
-		defer mu.Unlock()
-		for n, i := range share {
-			puts[i].note(m, err == nil && response.GetSuperseded()[n], err)
-		}
-	})
+}
+
+// noteWrite records how a write to one holder went.
+func (p *put) noteWrite(m *cluster.Member, superseded bool, err error) {
+	if err != nil {
+		p.failed, p.cause, p.item.Nodes = true, errorOn(m, err), append(p.item.Nodes, m.ID)
+	} else if superseded {
+		p.failed, p.cause = true, errorOn(m, disk.ErrSuperseded)
+	}
 }

@@ -41,10 +41,10 @@ type Object struct {
 }
 
 // Find returns nil for each key that is certainly not stored.
-func (k *Keeper) Find(ctx context.Context, namespace placement.Namespace, keys []placement.Key) ([]*Object, error) {
-	request := locating(namespace, keys)
-	located, err := k.locateAdopted(ctx, request, func(view *cluster.View) ([]cluster.Member, error) {
-		return k.Registry.Unadopted(ctx, view.Map)
+func (s *Service) Find(ctx context.Context, namespace placement.Namespace, keys []placement.Key) ([]*Object, error) {
+	request := locateRequest(namespace, keys)
+	located, err := s.locateAdopted(ctx, request, func(view *cluster.View) ([]cluster.Member, error) {
+		return s.Registry.Unadopted(ctx, view.Map)
 	})
 	if err != nil {
 		return nil, forReader(err)
@@ -52,7 +52,7 @@ func (k *Keeper) Find(ctx context.Context, namespace placement.Namespace, keys [
 	objects := make([]*Object, len(request.Items))
 	for i := range objects {
 		key := request.Items[i].Key
-		if objects[i], err = k.objectAt(disk.Name{Namespace: request.Namespace, Key: key}, located.Results[i], located.View); err != nil {
+		if objects[i], err = s.objectAt(disk.Name{Namespace: request.Namespace, Key: key}, located.Results[i], located.View); err != nil {
 			return nil, err
 		}
 		if objects[i] != nil {
@@ -64,7 +64,7 @@ func (k *Keeper) Find(ctx context.Context, namespace placement.Namespace, keys [
 	return objects, nil
 }
 
-func (k *Keeper) objectAt(name disk.Name, r directory.Result, view *cluster.View) (*Object, error) {
+func (s *Service) objectAt(name disk.Name, r directory.Result, view *cluster.View) (*Object, error) {
 	switch {
 	case r.Status != directory.Missing && len(r.Checksum) != len(disk.Checksum{}):
 		return nil, rpc.Invalid("your own store keeps the bytes of namespace %q, so placer cannot read them", name.Namespace)
@@ -76,14 +76,14 @@ func (k *Keeper) objectAt(name disk.Name, r directory.Result, view *cluster.View
 	o := &Object{view: view, holders: slices.Clone(r.Holders), Info: disk.Info{
 		Name: name, Size: r.Size, Checksum: disk.Checksum(r.Checksum), Generation: uint64(r.Generation),
 	}}
-	slices.SortStableFunc(o.holders, func(a, b placement.NodeID) int { return k.distance(view.Member(a)) - k.distance(view.Member(b)) })
+	slices.SortStableFunc(o.holders, func(a, b placement.NodeID) int { return s.distance(view.Member(a)) - s.distance(view.Member(b)) })
 	return o, nil
 }
 
 // distance puts this node first, and those that seem dead last.
-func (k *Keeper) distance(m *cluster.Member) int {
-	switch c := k.joined.Load(); {
-	case k.isSelf(m):
+func (s *Service) distance(m *cluster.Member) int {
+	switch c := s.joined.Load(); {
+	case s.isSelf(m):
 		return 0
 	case c == nil || c.Gossip.Running(m):
 		return 1
@@ -97,38 +97,38 @@ func NotFound(name disk.Name) error {
 	return status.Errorf(codes.NotFound, "namespace %q has no object %q", name.Namespace, name.Key)
 }
 
-// piece is a range of an object that is being read.
-type piece struct {
+// rangeRead is the read of one range of an object.
+type rangeRead struct {
 	*Object
 	offset, length uint64
 
 	data []byte
 	done bool
-	// failures has what each holder tried has said. hope is set if asking again might help.
-	failures []string
-	hope     bool
+	// failures has what each holder tried has said. retryable is set if asking again might help.
+	failures  []string
+	retryable bool
 }
 
 // ReadWhole reads small objects of one namespace, up to 4 MiB in all. One that
 // has been deleted since it was found is [NotFound].
-func (k *Keeper) ReadWhole(ctx context.Context, objects []*Object) (data [][]byte, errs []error) {
-	pieces := each.Map(objects, func(o *Object) *piece { return &piece{Object: o, length: o.Size} })
-	k.fetch(ctx, pieces)
-	errs = each.Map(pieces, func(p *piece) error { return k.follow(ctx, p) })
-	return each.Map(pieces, func(p *piece) []byte { return p.data }), errs
+func (s *Service) ReadWhole(ctx context.Context, objects []*Object) (data [][]byte, errs []error) {
+	reads := each.Map(objects, func(o *Object) *rangeRead { return &rangeRead{Object: o, length: o.Size} })
+	s.fetch(ctx, reads)
+	errs = each.Map(reads, func(p *rangeRead) error { return s.relocate(ctx, p) })
+	return each.Map(reads, func(p *rangeRead) []byte { return p.data }), errs
 }
 
-// Stream returns a function that gives the next piece of a range, and then
-// io.EOF. Each piece comes from whichever holder has it whole.
-func (k *Keeper) Stream(ctx context.Context, o *Object, offset, length uint64) (next func() ([]byte, error)) {
+// Stream returns a function that gives the next part of a range, and then
+// io.EOF. Each part comes from whichever holder has it whole.
+func (s *Service) Stream(ctx context.Context, o *Object, offset, length uint64) (next func() ([]byte, error)) {
 	end := offset + length
 	return func() ([]byte, error) {
 		if offset == end {
 			return nil, io.EOF
 		}
-		p := &piece{Object: o, offset: offset, length: min(end-offset, streamBytes-offset%streamBytes)}
-		k.fetch(ctx, []*piece{p})
-		if err := k.follow(ctx, p); err != nil {
+		p := &rangeRead{Object: o, offset: offset, length: min(end-offset, streamBytes-offset%streamBytes)}
+		s.fetch(ctx, []*rangeRead{p})
+		if err := s.relocate(ctx, p); err != nil {
 			return nil, err
 		}
 		offset += p.length
@@ -136,11 +136,11 @@ func (k *Keeper) Stream(ctx context.Context, o *Object, offset, length uint64) (
 	}
 }
 
-// fetch asks each piece's holders in turn, with one call for each node and round.
-func (k *Keeper) fetch(ctx context.Context, pieces []*piece) {
+// fetch asks each read's holders in turn, with one call for each node and round.
+func (s *Service) fetch(ctx context.Context, reads []*rangeRead) {
 	for ctx.Err() == nil {
-		shares := map[placement.NodeID][]*piece{}
-		for _, p := range pieces {
+		shares := map[placement.NodeID][]*rangeRead{}
+		for _, p := range reads {
 			if !p.done && len(p.failures) < len(p.holders) {
 				shares[p.holders[0]] = append(shares[p.holders[0]], p)
 			}
@@ -148,21 +148,21 @@ func (k *Keeper) fetch(ctx context.Context, pieces []*piece) {
 		if len(shares) == 0 {
 			return
 		}
-		byNode(k.self(), shares, func(id placement.NodeID, share []*piece) { k.fetchFrom(ctx, share[0].view.Member(id), share) })
+		byNode(shares, func(id placement.NodeID, share []*rangeRead) { s.fetchFrom(ctx, share[0].view.Member(id), share) })
 	}
 }
 
-func (k *Keeper) fetchFrom(ctx context.Context, m *cluster.Member, pieces []*piece) {
-	response, err := k.holderOn(m).Read(ctx, &peerpb.ReadRequest{
-		Identity: m.Identity, Namespace: string(pieces[0].Namespace),
-		Ranges: each.Map(pieces, func(p *piece) *peerpb.Range {
+func (s *Service) fetchFrom(ctx context.Context, m *cluster.Member, reads []*rangeRead) {
+	response, err := s.holderOn(m).Read(ctx, &peerpb.ReadRequest{
+		Identity: m.Identity, Namespace: string(reads[0].Namespace),
+		Ranges: each.Map(reads, func(p *rangeRead) *peerpb.Range {
 			return &peerpb.Range{Key: []byte(p.Key.Binary()), Sha256: p.Checksum[:], Offset: p.offset, Length: p.length}
 		}),
 	})
-	if err == nil && len(response.GetPieces()) != len(pieces) {
+	if err == nil && len(response.GetPieces()) != len(reads) {
 		err = errGarbled
 	}
-	for i, p := range pieces {
+	for i, p := range reads {
 		if err != nil {
 			p.fail(m, err, false)
 			continue
@@ -170,7 +170,7 @@ func (k *Keeper) fetchFrom(ctx context.Context, m *cluster.Member, pieces []*pie
 		switch got := response.GetPieces()[i]; {
 		case got.GetFailure() != "":
 			p.fail(m, errors.New(got.GetFailure()), got.GetBad())
-		case uint64(len(got.GetData())) != p.length || !k.isSelf(m) && crc32.Checksum(got.GetData(), castagnoli) != got.GetCrc32C():
+		case uint64(len(got.GetData())) != p.length || crc32.Checksum(got.GetData(), castagnoli) != got.GetCrc32C():
 			p.fail(m, errGarbled, false)
 		default:
 			p.data, p.done = got.GetData(), true
@@ -178,16 +178,16 @@ func (k *Keeper) fetchFrom(ctx context.Context, m *cluster.Member, pieces []*pie
 	}
 }
 
-// fail sends the first holder to the back, for later pieces too.
-func (p *piece) fail(m *cluster.Member, err error, bad bool) {
-	p.failures, p.hope = append(p.failures, status.Convert(errorOn(m, err)).Message()), p.hope || !bad
+// fail moves the first holder to the back of the list, for the object's later ranges too.
+func (p *rangeRead) fail(m *cluster.Member, err error, bad bool) {
+	p.failures, p.retryable = append(p.failures, status.Convert(errorOn(m, err)).Message()), p.retryable || !bad
 	p.holders = append(p.holders[1:], m.ID)
 }
 
-// follow looks again for an object that no holder gave, since it may have moved.
-func (k *Keeper) follow(ctx context.Context, p *piece) error {
+// relocate looks again for an object that no holder gave, since it may have moved.
+func (s *Service) relocate(ctx context.Context, p *rangeRead) error {
 	for attempt := 0; !p.done; attempt++ {
-		located, err := k.locate(ctx, locating(p.Namespace, []placement.Key{p.Key}), true)
+		located, err := s.locate(ctx, locateRequest(p.Namespace, []placement.Key{p.Key}), true)
 		if err != nil {
 			return p.failure(true)
 		}
@@ -201,20 +201,20 @@ func (k *Keeper) follow(ctx context.Context, p *piece) error {
 		if !bytes.Equal(now.Checksum, p.Checksum[:]) {
 			return status.Errorf(codes.Unavailable, "key %q was deleted and put again while it was being read", p.Key)
 		}
-		// The same holders get a second chance too: one may just have mended its copy.
+		// The same holders get a second chance too: one may just have repaired its copy.
 		moved := slices.ContainsFunc(now.Holders, func(id placement.NodeID) bool { return !slices.Contains(p.holders, id) })
 		if attempt == relocations || attempt > 0 && !moved {
-			return p.failure(p.hope || moved)
+			return p.failure(p.retryable || moved)
 		}
-		p.view, p.holders, p.failures, p.hope = located.View, slices.Clone(now.Holders), nil, false
-		k.fetch(ctx, []*piece{p})
+		p.view, p.holders, p.failures, p.retryable = located.View, slices.Clone(now.Holders), nil, false
+		s.fetch(ctx, []*rangeRead{p})
 	}
 	return nil
 }
 
-func (p *piece) failure(hope bool) error {
+func (p *rangeRead) failure(retryable bool) error {
 	code := codes.DataLoss
-	if hope {
+	if retryable {
 		code = codes.Unavailable
 	}
 	return status.Errorf(code, "no holder gave a good copy of key %q: %s", p.Key, strings.Join(p.failures, "; "))

@@ -35,48 +35,50 @@ func (f *fault) kind() string {
 	return "damaged"
 }
 
-// outlived reports whether the disk is right and the record old, as after a restore of etcd.
-func (f *fault) outlived() bool { return errors.Is(f.cause, errOtherBytes) && f.seenAt > f.Generation }
+// recordIsOld reports whether the disk is right and the record old, as after a restore of etcd.
+func (f *fault) recordIsOld() bool {
+	return errors.Is(f.cause, errOtherBytes) && f.seenAt > f.Generation
+}
 
-// suspect has a copy looked at soon. If too many wait, the next read or the scrub finds it.
-func (k *Keeper) suspect(name disk.Name) {
+// suspect queues a copy for [Service.examine]. If too many wait, the next read or the scrub finds it.
+func (s *Service) suspect(name disk.Name) {
 	select {
-	case k.suspects <- name:
+	case s.suspects <- name:
 	default:
 	}
 }
 
-func (k *Keeper) mendSuspects(ctx context.Context) {
-	k.repeat(ctx, "mending a bad copy", 0, func(ctx context.Context) error {
+func (s *Service) repairSuspects(ctx context.Context) {
+	s.repeat(ctx, "repairing a bad copy", 0, func(ctx context.Context) error {
 		var names []disk.Name
 		select {
-		case name := <-k.suspects:
+		case name := <-s.suspects:
 			names = append(names, name)
 		case <-ctx.Done():
 			return nil
 		}
-		for range len(k.suspects) {
-			if name := <-k.suspects; !slices.Contains(names, name) {
+		for range len(s.suspects) {
+			if name := <-s.suspects; !slices.Contains(names, name) {
 				names = append(names, name)
 			}
 		}
-		return k.examine(ctx, names, true, func(*fault) {})
+		return s.examine(ctx, names, true, func(*fault) {})
 	})
 }
 
 // examine checks some of this node's copies in full, and reports those that are
 // bad although the directory counts on them.
-func (k *Keeper) examine(ctx context.Context, names []disk.Name, mend bool, report func(*fault)) error {
+func (s *Service) examine(ctx context.Context, names []disk.Name, repair bool, report func(*fault)) error {
 	return byNamespace(names, func(n disk.Name) placement.Namespace { return n.Namespace }, func(_ placement.Namespace, names []disk.Name) error {
-		k.mending.Lock()
-		defer k.mending.Unlock()
-		faults, err := k.faultsAmong(ctx, names)
-		if err == nil && mend {
-			err = k.mend(ctx, faults)
+		s.repairing.Lock()
+		defer s.repairing.Unlock()
+		faults, err := s.faultsAmong(ctx, names)
+		if err == nil && repair {
+			err = s.repair(ctx, faults)
 		}
 		for _, f := range faults {
 			if f.action != "" {
-				k.Log.Warn("a copy was bad", "namespace", f.Namespace, "key", f.Key.String(), "cause", f.cause, "action", f.action)
+				s.Log.Warn("a copy was bad", "namespace", f.Namespace, "key", f.Key.String(), "cause", f.cause, "action", f.action)
 			}
 			report(f)
 		}
@@ -85,15 +87,15 @@ func (k *Keeper) examine(ctx context.Context, names []disk.Name, mend bool, repo
 }
 
 // held returns, for each name of one namespace, the object if this node is its holder.
-func (k *Keeper) held(ctx context.Context, names []disk.Name) ([]*Object, error) {
-	results, view, err := k.apply(ctx, locating(names[0].Namespace, each.Map(names, func(n disk.Name) placement.Key { return n.Key })))
+func (s *Service) held(ctx context.Context, names []disk.Name) ([]*Object, error) {
+	results, view, err := s.apply(ctx, locateRequest(names[0].Namespace, each.Map(names, func(n disk.Name) placement.Key { return n.Key })))
 	if err != nil {
 		return nil, err
 	}
 	objects := make([]*Object, len(names))
 	for i, r := range results {
-		if r.Status == directory.Stored && r.Checksum != nil && slices.Contains(r.Holders, k.joined.Load().Home.Self) {
-			if objects[i], err = k.objectAt(names[i], r, view); err != nil {
+		if r.Status == directory.Stored && r.Checksum != nil && slices.Contains(r.Holders, s.self()) {
+			if objects[i], err = s.objectAt(names[i], r, view); err != nil {
 				return nil, err
 			}
 		}
@@ -103,18 +105,19 @@ func (k *Keeper) held(ctx context.Context, names []disk.Name) ([]*Object, error)
 
 // faultsAmong asks the directory before and after it looks at the disk, so that
 // a move or a delete meanwhile is not taken for damage.
-func (k *Keeper) faultsAmong(ctx context.Context, names []disk.Name) ([]*fault, error) {
-	before, err := k.held(ctx, names)
+func (s *Service) faultsAmong(ctx context.Context, names []disk.Name) ([]*fault, error) {
+	before, err := s.held(ctx, names)
 	if err != nil {
 		return nil, err
 	}
 	var bad []*fault
 	for _, o := range slices.DeleteFunc(before, func(o *Object) bool { return o == nil }) {
 		f := &fault{Object: o}
-		if f.seenAt, _, err = k.Store.Position(o.Name); err != nil {
+		if f.seenAt, _, err = s.Store.Position(o.Name); err != nil {
 			return nil, err
 		}
-		if f.cause = k.checkOwn(o.Name, o.Checksum[:], unpaced(ctx)); isBad(f.cause) {
+		f.cause = s.checkOwn(o.Name, o.Checksum[:], unpaced(ctx))
+		if isBad(f.cause) {
 			bad = append(bad, f)
 		} else if f.cause != nil {
 			return nil, f.cause
@@ -123,29 +126,29 @@ func (k *Keeper) faultsAmong(ctx context.Context, names []disk.Name) ([]*fault, 
 	if len(bad) == 0 {
 		return nil, nil
 	}
-	after, err := k.held(ctx, each.Map(bad, func(f *fault) disk.Name { return f.Name }))
+	after, err := s.held(ctx, each.Map(bad, func(f *fault) disk.Name { return f.Name }))
 	if err != nil {
 		return nil, err
 	}
 	var faults []*fault
 	for i, f := range bad {
-		if after[i] != nil && after[i].Generation == f.Generation && k.unchanged(f.Name, f.seenAt) {
+		if after[i] != nil && after[i].Generation == f.Generation && s.unchanged(f.Name, f.seenAt) {
 			f.Object, faults = after[i], append(faults, f)
 		}
 	}
 	return faults, nil
 }
 
-func (k *Keeper) unchanged(name disk.Name, position uint64) bool {
-	now, _, err := k.Store.Position(name)
+func (s *Service) unchanged(name disk.Name, position uint64) bool {
+	now, _, err := s.Store.Position(name)
 	return err == nil && now == position
 }
 
 func unpaced(ctx context.Context) func(int) error { return func(int) error { return ctx.Err() } }
 
 // checkOwn reads a copy's header and, if there is a pace, all of it.
-func (k *Keeper) checkOwn(name disk.Name, checksum []byte, pace func(bytes int) error) error {
-	c, err := k.openOwn(name, checksum)
+func (s *Service) checkOwn(name disk.Name, checksum []byte, pace func(bytes int) error) error {
+	c, err := s.openOwn(name, checksum)
 	if err != nil {
 		return err
 	}
@@ -156,13 +159,14 @@ func (k *Keeper) checkOwn(name disk.Name, checksum []byte, pace func(bytes int) 
 	return c.Verify(pace)
 }
 
-// mend writes bad copies again from the other holders, and from their own good
-// pieces. Where that fails, the directory stops counting on them, so that the
+// repair writes bad copies again from the other holders, and from their own good
+// blocks. Where that fails, the directory stops counting on them, so that the
 // rebalancer makes another or the object shows as lost. The bad bytes then stay.
-func (k *Keeper) mend(ctx context.Context, faults []*fault) error {
+func (s *Service) repair(ctx context.Context, faults []*fault) error {
 	var transfers []transfer
 	for _, f := range faults {
-		if f.Position = max(f.Generation, f.seenAt); len(f.holders) > 1 && !f.outlived() {
+		f.Position = max(f.Generation, f.seenAt)
+		if len(f.holders) > 1 && !f.recordIsOld() {
 			transfers = append(transfers, transfer{f.Object, func(err error) {
 				if err == nil {
 					f.action = repaired
@@ -170,23 +174,23 @@ func (k *Keeper) mend(ctx context.Context, faults []*fault) error {
 			}})
 		}
 	}
-	k.transfer(ctx, transfers)
+	s.transfer(ctx, transfers)
 
-	k.settling.Lock()
-	defer k.settling.Unlock()
-	left := slices.DeleteFunc(slices.Clone(faults), func(f *fault) bool { return f.action != "" || !k.unchanged(f.Name, f.seenAt) })
+	s.settling.Lock()
+	defer s.settling.Unlock()
+	left := slices.DeleteFunc(slices.Clone(faults), func(f *fault) bool { return f.action != "" || !s.unchanged(f.Name, f.seenAt) })
 	if len(left) == 0 {
 		return nil
 	}
-	self := []placement.NodeID{k.joined.Load().Home.Self}
-	results, _, err := k.apply(ctx, &directory.Request{
+	self := []placement.NodeID{s.self()}
+	results, _, err := s.apply(ctx, &directory.Request{
 		Verb: directory.Forget, Namespace: left[0].Namespace, Managed: true,
 		Items: each.Map(left, func(f *fault) directory.Item {
 			return directory.Item{Key: f.Key, Generation: record.Position(f.Generation), Nodes: self}
 		}),
 	})
 	for i := range results {
-		left[i].action = forgotten // or that life of the key has ended meanwhile, which comes to the same
+		left[i].action = forgotten // or that generation of the key has ended meanwhile, which comes to the same
 	}
 	return err
 }

@@ -18,25 +18,26 @@ const (
 	seekBytes = 16 << 10
 )
 
-// scrub reads all of this node's copies again and again, and mends the bad ones.
-func (k *Keeper) scrub(ctx context.Context) {
-	interval := cmp.Or(k.ScrubInterval, defaultScrubInterval)
-	if k.ScrubRate == 0 {
+// scrub reads all of this node's copies again and again, and repairs the bad ones.
+func (s *Service) scrub(ctx context.Context) {
+	interval := cmp.Or(s.ScrubInterval, defaultScrubInterval)
+	if s.ScrubRate == 0 {
 		return
 	}
-	limiter := rate.NewLimiter(rate.Limit(k.ScrubRate), streamBytes)
+	limiter := rate.NewLimiter(rate.Limit(s.ScrubRate), streamBytes)
 	for delay := interval / firstScrubAfter; wait.Sleep(ctx, delay); {
 		started := time.Now()
 		a := &audit{
-			Keeper: k, repair: true,
+			Service: s, repair: true,
 			pace:   func(bytes int) error { return limiter.WaitN(ctx, max(bytes, seekBytes)) },
-			report: func(report) error { return nil }, // examine logs what it mends
+			report: func(report) error { return nil }, // examine logs what it repairs
 		}
 		if err := a.scrub(ctx); err == nil {
 			delay = interval - time.Since(started)
-			k.Log.Info("scrubbed the store", "copies", a.total, "took", time.Since(started).Round(time.Second))
-		} else if delay = interval / firstScrubAfter; ctx.Err() == nil {
-			k.Log.Warn("the scrub failed, and will be tried again", "error", err)
+			s.Log.Info("scrubbed the store", "copies", a.total, "took", time.Since(started).Round(time.Second))
+		} else if ctx.Err() == nil {
+			delay = interval / firstScrubAfter
+			s.Log.Warn("the scrub failed, and will be tried again", "error", err)
 		}
 	}
 }

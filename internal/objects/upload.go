@@ -8,20 +8,20 @@ import (
 	"fmt"
 	"io"
 	"slices"
+	"sync"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
 )
 
-// pieceBytes is how much of a stream is passed on at a time.
-const pieceBytes = 256 << 10
+// bufferBytes is how much of a stream is passed on at a time.
+const bufferBytes = 256 << 10
 
 // Upload is an object of any size to put.
 type Upload struct {
@@ -42,21 +42,22 @@ func (u *Upload) check(size uint64, checksum []byte) error {
 	return nil
 }
 
-// PutStream is [Keeper.Put] for one object, in bounded memory.
-func (k *Keeper) PutStream(ctx context.Context, u Upload) (directory.Result, error) {
-	body := &replay{store: k.Store, source: u.Body}
+// PutStream is [Service.Put] for one object, in bounded memory.
+func (s *Service) PutStream(ctx context.Context, u Upload) (directory.Result, error) {
+	body := &rewindable{store: s.Store, source: u.Body}
 	defer body.close()
 	p := &put{item: directory.Item{Key: u.Key, Checksum: u.Checksum}}
 	if u.Size != nil {
 		p.item.Size, body.source = *u.Size, io.LimitReader(u.Body, int64(*u.Size)+1)
 	}
+	// A reserve needs the size and the checksum, so a stream without them is read to its end first.
 	if u.Checksum == nil || p.item.Size <= disk.SmallObject {
 		head, err := io.ReadAll(io.LimitReader(body.source, disk.SmallObject+1))
 		if err != nil {
 			return directory.Result{}, err
 		}
 		if len(head) <= disk.SmallObject {
-			return k.putHead(ctx, u, head)
+			return s.putSmall(ctx, u, head)
 		}
 		body.source = io.MultiReader(bytes.NewReader(head), body.source)
 		if p.item.Size, p.item.Checksum, err = body.measure(); err == nil {
@@ -66,54 +67,54 @@ func (k *Keeper) PutStream(ctx context.Context, u Upload) (directory.Result, err
 			return directory.Result{}, err
 		}
 	}
-	err := k.carry(ctx, u.Namespace, []*put{p}, func(view *cluster.View, _ []*put) error {
+	err := s.runPuts(ctx, u.Namespace, []*put{p}, func(view *cluster.View, _ []*put) error {
 		r, err := body.fromStart()
 		if err != nil {
 			return errors.Join(p.cause, err)
 		}
-		return k.writeLarge(ctx, view, p.info(u.Namespace), p, r)
+		return s.writeLarge(ctx, view, p.info(u.Namespace), p, r)
 	})
 	return p.result, err
 }
 
-func (k *Keeper) putHead(ctx context.Context, u Upload, data []byte) (directory.Result, error) {
+func (s *Service) putSmall(ctx context.Context, u Upload, data []byte) (directory.Result, error) {
 	sum := sha256.Sum256(data)
 	if err := u.check(uint64(len(data)), sum[:]); err != nil {
 		return directory.Result{}, err
 	}
-	results, err := k.Put(ctx, u.Namespace, []Blob{{Key: u.Key, Data: data}})
+	results, err := s.Put(ctx, u.Namespace, []Blob{{Key: u.Key, Data: data}})
 	if err != nil {
 		return directory.Result{}, err
 	}
 	return results[0], nil
 }
 
-// replay keeps a stream's bytes on this node's disk as they pass, so that they
+// rewindable keeps a stream's bytes on this node's disk as they pass, so that they
 // can go to another holder when one fails. A put can succeed without it.
-type replay struct {
+type rewindable struct {
 	store  *disk.Store
 	source io.Reader
 	spool  *disk.Spool
 	kept   int64
-	// lost is why the bytes so far are not all in the spool.
-	lost error
+	// spoolErr is why the bytes so far are not all in the spool.
+	spoolErr error
 }
 
-func (r *replay) Read(p []byte) (int, error) {
+func (r *rewindable) Read(p []byte) (int, error) {
 	n, err := r.source.Read(p)
-	if n > 0 && r.spool == nil && r.lost == nil {
-		r.spool, r.lost = r.store.NewSpool()
+	if n > 0 && r.spool == nil && r.spoolErr == nil {
+		r.spool, r.spoolErr = r.store.NewSpool()
 	}
-	if n > 0 && r.lost == nil {
-		_, r.lost = r.spool.Write(p[:n])
+	if n > 0 && r.spoolErr == nil {
+		_, r.spoolErr = r.spool.Write(p[:n])
 		r.kept += int64(n)
 	}
 	return n, err
 }
 
-func (r *replay) fromStart() (io.Reader, error) {
-	if r.lost != nil {
-		return nil, storeError(fmt.Errorf("the receiving node cannot keep the object on its way: %w", r.lost))
+func (r *rewindable) fromStart() (io.Reader, error) {
+	if r.spoolErr != nil {
+		return nil, storeError(fmt.Errorf("the receiving node cannot keep the object on its way: %w", r.spoolErr))
 	}
 	if r.spool == nil {
 		return r, nil
@@ -121,13 +122,13 @@ func (r *replay) fromStart() (io.Reader, error) {
 	return io.MultiReader(io.NewSectionReader(r.spool, 0, r.kept), r), nil
 }
 
-// measure reads the stream to its end.
-func (r *replay) measure() (size uint64, checksum []byte, err error) {
-	hash, piece := sha256.New(), make([]byte, pieceBytes)
-	for err == nil && r.lost == nil {
+// measure reads the stream to its end, and returns its size and SHA-256.
+func (r *rewindable) measure() (size uint64, checksum []byte, err error) {
+	hash, buffer := sha256.New(), make([]byte, bufferBytes)
+	for err == nil && r.spoolErr == nil {
 		var n int
-		n, err = r.Read(piece)
-		hash.Write(piece[:n])
+		n, err = r.Read(buffer)
+		hash.Write(buffer[:n])
 	}
 	if err == nil || errors.Is(err, io.EOF) {
 		_, err = r.fromStart()
@@ -135,13 +136,13 @@ func (r *replay) measure() (size uint64, checksum []byte, err error) {
 	return uint64(r.kept), hash.Sum(nil), err
 }
 
-func (r *replay) close() {
+func (r *rewindable) close() {
 	if r.spool != nil {
 		_ = r.spool.Close() // or else the next start removes it
 	}
 }
 
-// sink is a write to one holder.
+// sink is a stream of bytes to one holder.
 type sink struct {
 	member *cluster.Member
 	// send reports whether the holder still listens. If not, finish says why.
@@ -149,60 +150,56 @@ type sink struct {
 	finish func() (superseded bool, err error)
 }
 
-// writeLarge sends r to all of p's holders at once. Only r's failures are errors.
-func (k *Keeper) writeLarge(ctx context.Context, view *cluster.View, info disk.Info, p *put, r io.Reader) error {
+// writeLarge sends r to all of p's holders at once. It returns the errors of r
+// and of bad input, and notes a holder's failure in p.
+func (s *Service) writeLarge(ctx context.Context, view *cluster.View, info disk.Info, p *put, r io.Reader) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	var sinks []sink
 	for _, id := range p.result.Holders {
-		if m := view.Member(id); k.isSelf(m) {
-			sinks = append(sinks, k.ownSink(ctx, m, info))
+		if m := view.Member(id); s.isSelf(m) {
+			sinks = append(sinks, s.ownSink(ctx, m, info))
 		} else {
-			sinks = append(sinks, k.remoteSink(ctx, m, info))
+			sinks = append(sinks, s.remoteSink(ctx, m, info))
 		}
 	}
-	for piece, ended := make([]byte, pieceBytes), false; !ended; {
-		n, err := r.Read(piece)
-		if ended = errors.Is(err, io.EOF); err != nil && !ended {
+	buffer := make([]byte, bufferBytes)
+	for ended := false; !ended; {
+		n, err := r.Read(buffer)
+		ended = errors.Is(err, io.EOF)
+		if err != nil && !ended {
 			return err
 		}
-		if i := slices.IndexFunc(sinks, func(s sink) bool { return !s.send(piece[:n]) }); i >= 0 {
-			// It has ended early, and the others' copies are of no use without it.
+		if i := slices.IndexFunc(sinks, func(to sink) bool { return !to.send(buffer[:n]) }); i >= 0 {
+			// That holder has stopped early, and the others' copies are of no use without it.
 			p.failed, sinks, ended = true, sinks[i:i+1], true
 		}
 	}
-	type outcome struct {
-		superseded bool
-		err        error
+	superseded, errs := make([]bool, len(sinks)), make([]error, len(sinks))
+	var wg sync.WaitGroup
+	for i := range sinks {
+		wg.Go(func() { superseded[i], errs[i] = sinks[i].finish() })
 	}
-	outcomes := each.Map(sinks, func(s sink) chan outcome {
-		done := make(chan outcome, 1)
-		go func() {
-			superseded, err := s.finish()
-			done <- outcome{superseded, err}
-		}()
-		return done
-	})
-	for i, done := range outcomes {
-		o := <-done
-		if status.Code(o.err) == codes.InvalidArgument {
-			return rpc.Invalid("key %q: %s", info.Key, status.Convert(o.err).Message())
+	wg.Wait()
+	for i, err := range errs {
+		if status.Code(err) == codes.InvalidArgument {
+			return rpc.Invalid("key %q: %s", info.Key, status.Convert(err).Message())
 		}
-		p.note(sinks[i].member, o.superseded, o.err)
+		p.noteWrite(sinks[i].member, superseded[i], err)
 	}
 	return nil
 }
 
-func (k *Keeper) ownSink(ctx context.Context, m *cluster.Member, info disk.Info) sink {
+func (s *Service) ownSink(ctx context.Context, m *cluster.Member, info disk.Info) sink {
 	out, in := io.Pipe()
 	context.AfterFunc(ctx, func() { in.CloseWithError(ctx.Err()) })
 	done := make(chan error, 1)
 	go func() {
-		done <- k.Store.Write(info, out)
+		done <- s.Store.Write(info, out)
 		_ = out.Close() // it cannot fail
 	}()
-	send := func(piece []byte) bool {
-		_, err := in.Write(piece)
+	send := func(data []byte) bool {
+		_, err := in.Write(data)
 		return err == nil
 	}
 	return sink{m, send, func() (bool, error) {
@@ -214,12 +211,12 @@ func (k *Keeper) ownSink(ctx context.Context, m *cluster.Member, info disk.Info)
 	}}
 }
 
-func (k *Keeper) remoteSink(ctx context.Context, m *cluster.Member, info disk.Info) sink {
-	stream, err := k.remote(m).WriteStream(ctx)
+func (s *Service) remoteSink(ctx context.Context, m *cluster.Member, info disk.Info) sink {
+	stream, err := s.remote(m).WriteStream(ctx)
 	next := &peerpb.WriteStreamRequest{Identity: m.Identity, Namespace: string(info.Namespace), Info: encodeInfo(info)}
-	send := func(piece []byte) bool {
+	send := func(data []byte) bool {
 		request := next
-		request.Data, next = piece, new(peerpb.WriteStreamRequest)
+		request.Data, next = data, new(peerpb.WriteStreamRequest)
 		return err == nil && stream.Send(request) == nil
 	}
 	return sink{m, send, func() (bool, error) {

@@ -27,7 +27,7 @@ type Backend struct {
 	Home       *directory.Home
 	Router     *router.Router
 	Rebalancer *rebalance.Rebalancer
-	Keeper     *objects.Keeper
+	Objects    *objects.Service
 }
 
 // Placer implements placer.v1.PlacerService.

@@ -26,7 +26,7 @@ func (s Placer) checkDelete(ctx context.Context, in *placerv1.DeleteRequest, req
 	if external, err := s.Home.External(ctx, request.Namespace); err != nil || external {
 		return err
 	}
-	located, err := s.Keeper.Locate(ctx, &directory.Request{Verb: directory.Locate, Namespace: request.Namespace, Items: request.Items})
+	located, err := s.Objects.Locate(ctx, &directory.Request{Verb: directory.Locate, Namespace: request.Namespace, Items: request.Items})
 	if err != nil || !mayBeChunks {
 		return err
 	}

@@ -18,7 +18,7 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	if err != nil {
 		return nil, err
 	}
-	located, err := s.Keeper.Locate(ctx, request)
+	located, err := s.Objects.Locate(ctx, request)
 	if err != nil {
 		return nil, err
 	}

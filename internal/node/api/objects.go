@@ -68,7 +68,7 @@ func (s Objects) PutObject(stream grpc.ClientStreamingServer[placerv1.PutObjectR
 	if err != nil {
 		return err
 	}
-	u := objects.Upload{Size: first.Size, Body: &objects.PieceReader{Rest: first.GetData(), Next: func() ([]byte, error) {
+	u := objects.Upload{Size: first.Size, Body: &objects.StreamReader{Rest: first.GetData(), Next: func() ([]byte, error) {
 		in, err := stream.Recv()
 		return in.GetData(), err
 	}}}
@@ -86,7 +86,7 @@ func (s Objects) PutObject(stream grpc.ClientStreamingServer[placerv1.PutObjectR
 	if err := stream.SendHeader(nil); err != nil {
 		return err
 	}
-	r, err := s.Keeper.PutStream(stream.Context(), u)
+	r, err := s.Objects.PutStream(stream.Context(), u)
 	if err != nil {
 		return err
 	}
@@ -115,7 +115,7 @@ func (s Objects) PutObjects(ctx context.Context, in *placerv1.PutObjectsRequest)
 		}
 		blobs[i] = objects.Blob{Key: request.Items[i].Key, Data: b.GetData(), BeforeFence: in.GetBeforeFence()}
 	}
-	results, err := s.Keeper.Put(ctx, request.Namespace, blobs)
+	results, err := s.Objects.Put(ctx, request.Namespace, blobs)
 	if err != nil {
 		return nil, err
 	}
@@ -141,7 +141,7 @@ func (s Objects) HaveObjects(ctx context.Context, in *placerv1.HaveObjectsReques
 		}
 	}
 	request.Managed = true
-	results, err := s.Keeper.Have(ctx, request)
+	results, err := s.Objects.Have(ctx, request)
 	return &placerv1.HaveObjectsResponse{Results: keyStatuses(request, results)}, err
 }
 
@@ -153,7 +153,7 @@ func (s Objects) find(ctx context.Context, namespace, key string, checksum []byt
 	if checksum, err = parseChecksum(checksum); err != nil {
 		return nil, err
 	}
-	found, err := s.Keeper.Find(ctx, name.Namespace, []placement.Key{name.Key})
+	found, err := s.Objects.Find(ctx, name.Namespace, []placement.Key{name.Key})
 	if err != nil {
 		return nil, err
 	}
@@ -189,7 +189,7 @@ func (s Objects) GetObject(in *placerv1.GetObjectRequest, stream grpc.ServerStre
 	if in.GetLength() != 0 {
 		length = min(length, in.GetLength())
 	}
-	next := s.Keeper.Stream(stream.Context(), o, in.GetOffset(), length)
+	next := s.Objects.Stream(stream.Context(), o, in.GetOffset(), length)
 	for out := (&placerv1.GetObjectResponse{Info: objectInfo(o)}); ; out = new(placerv1.GetObjectResponse) {
 		if length > 0 {
 			if out.Data, err = next(); err != nil {
@@ -215,7 +215,7 @@ func (s Objects) GetObjects(ctx context.Context, in *placerv1.GetObjectsRequest)
 	for i, item := range request.Items {
 		keys[i] = item.Key
 	}
-	found, err := s.Keeper.Find(ctx, request.Namespace, keys)
+	found, err := s.Objects.Find(ctx, request.Namespace, keys)
 	if err != nil {
 		return nil, err
 	}
@@ -237,7 +237,7 @@ func (s Objects) GetObjects(ctx context.Context, in *placerv1.GetObjectsRequest)
 			toFill, toRead = append(toFill, result), append(toRead, o)
 		}
 	}
-	data, errs := s.Keeper.ReadWhole(ctx, toRead)
+	data, errs := s.Objects.ReadWhole(ctx, toRead)
 	for i, result := range toFill {
 		if result.Data = data[i]; status.Code(errs[i]) == codes.NotFound {
 			result.Info = nil
@@ -253,5 +253,5 @@ func (s Objects) CheckObjects(in *placerv1.CheckObjectsRequest, stream grpc.Serv
 	if _, err := parseNamespace(in.GetNamespace()); err != nil {
 		return err
 	}
-	return s.Keeper.Check(stream.Context(), in, stream.Send)
+	return s.Objects.Check(stream.Context(), in, stream.Send)
 }

@@ -26,7 +26,7 @@ func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placer
 	if err != nil {
 		return nil, err
 	}
-	located, err := s.Keeper.Locate(ctx, request)
+	located, err := s.Objects.Locate(ctx, request)
 	if err != nil {
 		return nil, err
 	}
@@ -94,7 +94,7 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 	if err != nil {
 		return err
 	}
-	checkWhole, err := s.Keeper.ListingCheck(stream.Context(), filter.Namespace)
+	checkWhole, err := s.Objects.ListingCheck(stream.Context(), filter.Namespace)
 	if err != nil {
 		return err
 	}

@@ -64,7 +64,7 @@ func (s Placer) checkResumable(ctx context.Context, m *cluster.Map) error {
 	if err != nil || len(members) == 0 {
 		return err
 	}
-	members, empty := s.Keeper.ByStore(ctx, members)
+	members, empty := s.Objects.ByStore(ctx, members)
 	if len(members) == 0 {
 		return s.Registry.NoteAdopted(ctx, m.Era, empty)
 	}
@@ -85,7 +85,7 @@ func (s Placer) checkCollectable(ctx context.Context, m *cluster.Map, namespace 
 
 // showUnadopted marks the nodes that await adoption, and warns of them.
 func (s Placer) showUnadopted(ctx context.Context, view *cluster.View, out *placerv1.GetStatusResponse) error {
-	members, err := s.Keeper.Unadopted(ctx, view, "")
+	members, err := s.Objects.Unadopted(ctx, view, "")
 	if err != nil || len(members) == 0 {
 		return err
 	}

@@ -1,7 +1,6 @@
 package disk
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -21,18 +20,7 @@ type entry struct {
 	void bool
 }
 
-func (e *entry) writeBlocks(out *output) {
-	out.write(e.blocks)
-	var crc [crcBytes]byte
-	for number, data := uint64(0), e.data; len(data) > 0; number++ {
-		block := data[:min(len(data), blockBytes)]
-		out.write(block)
-		out.write(binary.LittleEndian.AppendUint32(crc[:0], e.blockCRC(number, block)))
-		data = data[len(block):]
-	}
-}
-
-// request is entries that wait for a sync.
+// request is one caller's entries, which wait for a group commit.
 type request struct {
 	entries []entry
 	done    chan error
@@ -44,8 +32,8 @@ type activeSegment struct {
 	out  *output
 }
 
-// commit returns once the entries are synced and in the index. Whoever has the
-// turn writes for all who are waiting, so they share one sync. After an error,
+// commit returns once the entries are synced and in the index. It is a group commit:
+// whoever has the turn writes for all who are waiting, so they share one sync. After an error,
 // any of the entries may still appear at the next start.
 func (s *Store) commit(entries []entry) error {
 	r := &request{entries, make(chan error, 1)}
@@ -79,7 +67,7 @@ func (s *Store) commit(entries []entry) error {
 	return <-r.done
 }
 
-// append needs the turn.
+// append writes the entries that nothing has superseded. The caller must hold the turn.
 func (s *Store) append(entries []*entry) error {
 	if s.closed {
 		return errClosed
@@ -118,7 +106,8 @@ func (s *Store) fill(entries []*entry) (n int, err error) {
 		bytes += entries[n].entryBytes()
 	}
 	start, t, bulk := g.size, g.table, bytes >= bulkPages*s.pageBytes
-	if g.out.uncached = false; bulk {
+	g.out.uncached = false
+	if bulk {
 		start = g.out.pad(start, s.pageBytes)
 		g.out.uncached = g.out.flush() == nil
 	}
@@ -126,7 +115,8 @@ func (s *Store) fill(entries []*entry) (n int, err error) {
 	for _, e := range entries[:n] {
 		t, end = t.add(&e.header, place{g.salt, end}), end+e.entryBytes()
 		g.out.write(t[int64(len(t))-e.headerBytes():])
-		e.writeBlocks(g.out)
+		g.out.write(e.blocks)
+		e.encodeBlocks(0, e.data, g.out.write)
 	}
 	if bulk {
 		end = g.out.pad(end, s.pageBytes)
@@ -143,7 +133,8 @@ func (s *Store) fill(entries []*entry) (n int, err error) {
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if g.size = end; err != nil {
+	g.size = end
+	if err != nil {
 		return 0, err
 	}
 	g.table = t
@@ -175,7 +166,7 @@ func (s *Store) startSegment() error {
 	return err
 }
 
-// seal ends the active segment, if there is one. It needs the turn.
+// seal ends the active segment, if there is one. The caller must hold the turn.
 func (s *Store) seal() {
 	if s.active == nil {
 		return

@@ -39,9 +39,8 @@ func (osDisk) Create(path string) (file, error) {
 	return osFile{f}, err
 }
 
-// O_NONBLOCK means nothing for a file, and spares four system calls in package os.
 func (osDisk) Open(path string) (file, error) {
-	f, err := os.OpenFile(path, os.O_RDONLY|syscall.O_NONBLOCK, 0)
+	f, err := os.Open(path)
 	return osFile{f}, err
 }
 

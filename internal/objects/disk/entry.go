@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
+	"slices"
 
 	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/placement"
@@ -112,18 +113,18 @@ func (i *Info) blockCRC(number uint64, block []byte) uint32 {
 	return crc32.Update(binary.LittleEndian.Uint32(i.Checksum[:])^uint32(number), castagnoli, block)
 }
 
-// appendBlocks encodes data, which starts with the given block of the object.
-func (i *Info) appendBlocks(dst []byte, first uint64, data []byte) []byte {
-	for ; len(data) > 0; first++ {
-		block := data[:min(len(data), blockBytes)]
-		dst = binary.LittleEndian.AppendUint32(append(dst, block...), i.blockCRC(first, block))
-		data = data[len(block):]
+// encodeBlocks passes each block of data to write, and then its CRC. The data
+// starts with the given block of the object.
+func (i *Info) encodeBlocks(first uint64, data []byte, write func([]byte)) {
+	for block := range slices.Chunk(data, blockBytes) {
+		write(block)
+		write(binary.LittleEndian.AppendUint32(nil, i.blockCRC(first, block)))
+		first++
 	}
-	return dst
 }
 
-// openBlocks is the inverse of appendBlocks. It works in place.
-func (i *Info) openBlocks(first uint64, stored []byte) ([]byte, error) {
+// decodeBlocks is the inverse of encodeBlocks. It works in place.
+func (i *Info) decodeBlocks(first uint64, stored []byte) ([]byte, error) {
 	data := stored[:0]
 	for ; len(stored) > 0; first++ {
 		n := min(len(stored)-crcBytes, blockBytes)

@@ -30,7 +30,8 @@ func newOutput(f file, page int64) *output {
 func (o *output) write(p []byte) {
 	for len(p) > 0 {
 		n := min(len(p), cap(o.buffer)-len(o.buffer))
-		if o.buffer, p = append(o.buffer, p[:n]...), p[n:]; len(o.buffer) == cap(o.buffer) {
+		o.buffer, p = append(o.buffer, p[:n]...), p[n:]
+		if len(o.buffer) == cap(o.buffer) {
 			_ = o.flush()
 		}
 	}

@@ -6,8 +6,6 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
-
-	"github.com/placer/placer/internal/test/await"
 )
 
 func TestBulkAndSmallCommitsShareASegment(t *testing.T) {
@@ -36,24 +34,15 @@ func TestBulkAndSmallCommitsShareASegment(t *testing.T) {
 	check(t, errors.Join(scanning.Close(), s.Close()))
 }
 
-func TestOnlyServingMayOverlookARemovedFileAndNotForLong(t *testing.T) {
+func TestARemovedFileIsDamagedAtOnceButAnOpenCopyStaysReadable(t *testing.T) {
 	dir := t.TempDir()
 	s, o := must(Open(onRealDisk(dir))), object("k", 1, 100)
 	check(t, put(s, o))
-	held := must(s.OpenToServe(o.Name))
-	must(s.OpenToServe(o.Name)).Close()
+	held := must(s.Open(o.Name))
 	check(t, os.Remove(must(filepath.Glob(filepath.Join(dir, dirName, "*"+segmentSuffix)))[0]))
 	if _, err := s.Open(o.Name); !errors.Is(err, ErrDamaged) {
 		t.Errorf("opening it afresh: %v", err)
 	}
-	await.Until(t, func() error {
-		c, err := s.OpenToServe(o.Name)
-		if errors.Is(err, ErrDamaged) {
-			return nil
-		}
-		c.Close()
-		return errors.New("it is still served")
-	})
 	if data, err := held.Read(0, o.Size); err != nil || string(data) != string(o.Data) {
 		t.Errorf("a copy that was open all along: %v", err)
 	}

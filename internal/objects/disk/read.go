@@ -16,20 +16,12 @@ import (
 type Copy struct {
 	Info
 	file file
-	// blocks is where they start in the file.
+	// blocks is the offset of its first block in the file.
 	blocks int64
 }
 
 // Open opens a key's copy. The caller must close it.
-func (s *Store) Open(name Name) (*Copy, error) { return s.open(name, s.disk.Open) }
-
-// OpenToServe is a quicker [Store.Open], which for a second may still read a file
-// that somebody has removed. So it is no proof that the copy is there.
-func (s *Store) OpenToServe(name Name) (*Copy, error) {
-	return s.open(name, func(path string) (file, error) { return s.handles.share(s.disk, path) })
-}
-
-func (s *Store) open(name Name, openFile func(path string) (file, error)) (*Copy, error) {
+func (s *Store) Open(name Name) (*Copy, error) {
 	if err := s.loaded(); err != nil {
 		return nil, err
 	}
@@ -38,7 +30,7 @@ func (s *Store) open(name Name, openFile func(path string) (file, error)) (*Copy
 		if path == "" {
 			return nil, ErrMissing
 		}
-		f, err := openFile(path)
+		f, err := s.disk.Open(path)
 		if errors.Is(err, fs.ErrNotExist) && path != tried {
 			tried = path // compaction or a drop may just have removed it
 			continue
@@ -109,7 +101,7 @@ func (c *Copy) Read(offset, length uint64) ([]byte, error) {
 	if n, err := c.file.ReadAt(stored, c.blocks+storedBytes(start)); n < len(stored) {
 		return nil, readError(err)
 	}
-	data, err := c.openBlocks(first, stored)
+	data, err := c.decodeBlocks(first, stored)
 	if err != nil {
 		return nil, err
 	}
@@ -117,14 +109,14 @@ func (c *Copy) Read(offset, length uint64) ([]byte, error) {
 }
 
 // Verify reads the whole copy and checks its SHA-256 as well. pace is told of
-// each piece before it is read, and may wait or give up.
+// each part before it is read, and may wait or give up.
 func (c *Copy) Verify(pace func(bytes int) error) error {
 	hash := sha256.New()
-	for offset := uint64(0); offset < c.Size; offset += pieceBytes {
-		if err := pace(int(min(pieceBytes, c.Size-offset))); err != nil {
+	for offset := uint64(0); offset < c.Size; offset += bufferBytes {
+		if err := pace(int(min(bufferBytes, c.Size-offset))); err != nil {
 			return err
 		}
-		data, err := c.Read(offset, pieceBytes)
+		data, err := c.Read(offset, bufferBytes)
 		if err != nil {
 			return err
 		}
@@ -159,7 +151,8 @@ func (s *Store) Walk() iter.Seq2[[]Info, error] {
 			slices.SortFunc(segments, func(a, b *segment) int { return cmp.Compare(a.number, b.number) })
 			for _, g := range segments {
 				infos, moved, err := s.objectsIn(g)
-				if done, again = g.number, again || moved; err != nil {
+				done, again = g.number, again || moved
+				if err != nil {
 					yield(nil, err)
 					return
 				}

@@ -131,7 +131,7 @@ func scan(data []byte, salt uint64) (table, error) {
 			offset++
 			continue
 		}
-		if _, err := h.openBlocks(0, data[offset+h.headerBytes():offset+h.entryBytes()]); err == nil {
+		if _, err := h.decodeBlocks(0, data[offset+h.headerBytes():offset+h.entryBytes()]); err == nil {
 			t = t.add(&h, at)
 		}
 		offset += h.entryBytes()

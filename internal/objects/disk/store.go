@@ -50,7 +50,7 @@ type Info struct {
 	Name
 	Size     uint64
 	Checksum Checksum
-	// Generation tells the lives of a key apart when the directory cannot.
+	// Generation tells apart the objects that a key has named, when the directory is away.
 	Generation uint64
 	// Position is where the directory ordered this copy to be made.
 	Position uint64
@@ -93,8 +93,6 @@ type Store struct {
 
 	mu    sync.RWMutex
 	index index
-
-	handles handles
 
 	// reclaiming is held by Reclaim, and guards swept.
 	reclaiming sync.Mutex

@@ -52,7 +52,7 @@ func TestTheLaterPositionWinsInAnyOrder(t *testing.T) {
 }
 
 func TestWriteRefusesOtherBytes(t *testing.T) {
-	for _, size := range []int{0, 10, pieceBytes, 5 * pieceBytes} {
+	for _, size := range []int{0, 10, bufferBytes, 5 * bufferBytes} {
 		d := newDisk()
 		s, o := open(d), object("k", 1, size)
 		for _, data := range [][]byte{noise()[1:][:size+1], noise()[2:][:max(size, 1)], noise()[1:][:max(size-1, 1)]} {

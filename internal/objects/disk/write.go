@@ -9,8 +9,8 @@ import (
 	"math/rand/v2"
 )
 
-// pieceBytes is how much of a large object is in memory at a time.
-const pieceBytes = 4 * blockBytes
+// bufferBytes is how much of a large object is in memory at a time.
+const bufferBytes = 4 * blockBytes
 
 // Object is a small object in memory.
 type Object struct {
@@ -31,7 +31,7 @@ func (s *Store) Put(objects []Object) (superseded []bool, err error) {
 		entries[i] = entry{header: header{Info: o.Info, kind: inline}, data: o.Data}
 		total += uint64(entries[i].entryBytes())
 	}
-	if err := s.admit(total); err != nil {
+	if err := s.checkWritable(total); err != nil {
 		return nil, err
 	}
 	if err := s.commit(entries); err != nil {
@@ -44,7 +44,8 @@ func (s *Store) Put(objects []Object) (superseded []bool, err error) {
 	return superseded, nil
 }
 
-func (s *Store) admit(bytes uint64) error {
+// checkWritable makes sure that the store exists and has room for so many bytes.
+func (s *Store) checkWritable(bytes uint64) error {
 	err := s.loaded()
 	if err == nil && !s.exists.Load() {
 		err = s.prepare()
@@ -58,7 +59,7 @@ func (s *Store) admit(bytes uint64) error {
 // Write stores an object of any size and syncs it, unless r's bytes are not the
 // ones that info describes. It is safe to repeat.
 func (s *Store) Write(info Info, r io.Reader) error {
-	if err := s.admit(uint64(storedBytes(info.Size))); err != nil {
+	if err := s.checkWritable(uint64(storedBytes(info.Size))); err != nil {
 		return err
 	}
 	e := []entry{{header: header{Info: info, kind: inline}}}
@@ -102,7 +103,7 @@ func (s *Store) writeLarge(h *header, r io.Reader) error {
 	return nil
 }
 
-// discard spares a file that has become its key's copy. A shared commit can fail
+// discard has a file removed, unless it has become its key's copy. A shared commit can fail
 // after that, and the file may have replaced one that was acknowledged.
 func (s *Store) discard(name Name, fileNumber uint64) {
 	s.mu.Lock()
@@ -115,18 +116,19 @@ func (s *Store) discard(name Name, fileNumber uint64) {
 // encodeStream writes r's bytes as blocks, and checks them against info.
 func encodeStream(w io.Writer, info *Info, r io.Reader) error {
 	hash := sha256.New()
-	piece := make([]byte, min(info.Size+1, pieceBytes))
+	buffer := make([]byte, min(info.Size+1, bufferBytes))
 	var blocks []byte
-	for done := uint64(0); done <= info.Size; done += pieceBytes {
-		n, err := readPiece(r, piece)
+	for done := uint64(0); done <= info.Size; done += bufferBytes {
+		n, err := readFull(r, buffer)
 		if err != nil {
 			return err
 		}
-		if uint64(n) != min(info.Size-done, pieceBytes) {
+		if uint64(n) != min(info.Size-done, bufferBytes) {
 			return fmt.Errorf("%w: there are not %d of them", ErrMismatch, info.Size)
 		}
-		hash.Write(piece[:n])
-		blocks = info.appendBlocks(blocks[:0], done/blockBytes, piece[:n])
+		hash.Write(buffer[:n])
+		blocks = blocks[:0]
+		info.encodeBlocks(done/blockBytes, buffer[:n], func(data []byte) { blocks = append(blocks, data...) })
 		if _, err := w.Write(blocks); err != nil {
 			return err
 		}
@@ -137,11 +139,11 @@ func encodeStream(w io.Writer, info *Info, r io.Reader) error {
 	return nil
 }
 
-// readPiece is io.ReadFull, except that only r's own errors are errors.
-func readPiece(r io.Reader, piece []byte) (n int, err error) {
-	for n < len(piece) && err == nil {
+// readFull is io.ReadFull, except that only r's own errors are errors.
+func readFull(r io.Reader, buffer []byte) (n int, err error) {
+	for n < len(buffer) && err == nil {
 		var more int
-		more, err = r.Read(piece[n:])
+		more, err = r.Read(buffer[n:])
 		n += more
 	}
 	if errors.Is(err, io.EOF) {
@@ -180,7 +182,7 @@ type Spool struct {
 
 // NewSpool returns an empty spool.
 func (s *Store) NewSpool() (*Spool, error) {
-	if err := s.admit(0); err != nil {
+	if err := s.checkWritable(0); err != nil {
 		return nil, err
 	}
 	path := s.path(fmt.Sprintf(filePattern, rand.Uint64()) + temporarySuffix)
