@@ -156,8 +156,8 @@ func TestAReadPassesOverABadCopyAndHasItMended(t *testing.T) {
 	s.awaitHealth() // it looks for its copies as it starts
 	s.want(0, "", "rebalance", "wait")
 	name := disk.Name{Namespace: ns, Key: must(placement.ParseKey(blobs[0].Key))}
-	position, _, err := s.Nodes[2].Backend().Service.Store.Position(name)
-	check(t, errors.Join(err, s.Nodes[2].Backend().Service.Store.Drop([]disk.Drop{{Name: name, Position: position}})))
+	position, _, err := s.Nodes[2].Backend().Objects.Store.Position(name)
+	check(t, errors.Join(err, s.Nodes[2].Backend().Objects.Store.Drop([]disk.Drop{{Name: name, Position: position}})))
 	s.want(1, "1 missing", "fsck")
 	s.want(0, "", "rebalance", "pause")
 	s.want(1, "acted on 1 finding, which leaves 1 short", "fsck", "--repair")
