@@ -181,12 +181,19 @@ func (c *Client) ReportLost(ctx context.Context, namespace, node string, keys []
 	})
 }
 
-// ConfirmCopies says that a node's store has some objects just now. Imported copies
+// ConfirmOptions changes what [Client.ConfirmCopies] does.
+type ConfirmOptions struct {
+	// Fresh says that the store was listed just now. Without it, a copy that is in doubt
+	// is [Stale]. With it, one that a mover is to copy again from a better one is [Pending].
+	Fresh bool
+}
+
+// ConfirmCopies says that a node's store has some objects. Imported copies
 // count towards what the cluster survives only once they are [Confirmed].
-func (c *Client) ConfirmCopies(ctx context.Context, namespace, node string, keys []string) ([]Outcome, error) {
+func (c *Client) ConfirmCopies(ctx context.Context, namespace, node string, keys []string, opts ConfirmOptions) ([]Outcome, error) {
 	rebalancer := placerv1.NewRebalanceServiceClient(c.conn)
 	return keysInCalls(namespace, keys, func(batch []string) ([]Outcome, error) {
-		response, err := rebalancer.ConfirmCopies(ctx, &placerv1.ConfirmCopiesRequest{Namespace: namespace, Node: node, Keys: batch})
+		response, err := rebalancer.ConfirmCopies(ctx, &placerv1.ConfirmCopiesRequest{Namespace: namespace, Node: node, Keys: batch, Fresh: opts.Fresh})
 		return outcomes(response.GetResults(), err)
 	})
 }

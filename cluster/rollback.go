@@ -18,10 +18,11 @@ const (
 	counterFormat = 1
 	// lookInterval is how often the disk's counter is read.
 	lookInterval = time.Second
-	// advanceInterval keeps a large cluster's writes to etcd few. A copy of a
-	// running node's disk is told from the disk once it is this old.
-	advanceInterval = time.Minute
-	lastAdvance     = time.Second
+	// advancePerNode, times the number of nodes, is how often the counter advances. That bounds the
+	// whole cluster's writes to etcd. A copy of a running node's disk is noticed once it is that old.
+	advancePerNode = 200 * time.Millisecond
+	stepTimeout    = time.Minute
+	lastAdvance    = time.Second
 )
 
 // RollbackWatch notices that a node's data dir or watched disk has gone back in
@@ -74,9 +75,9 @@ func (w *RollbackWatch) Run(ctx context.Context, g *Gossip) {
 		}
 	}
 	every(ctx, lookInterval, func(int) {
-		ctx, cancel := context.WithTimeout(ctx, advanceInterval)
+		ctx, cancel := context.WithTimeout(ctx, stepTimeout)
 		defer cancel()
-		step(ctx, time.Since(advanced) >= advanceInterval)
+		step(ctx, time.Since(advanced) >= advancePerNode*time.Duration(len(w.registry.View().Members)))
 	})
 	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastAdvance)
 	defer cancel()

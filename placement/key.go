@@ -60,7 +60,7 @@ func AppendBinary(dst []byte, text string) ([]byte, error) {
 // KeyFromBinary is the inverse of [Key.Binary]. The key shares binary's memory.
 func KeyFromBinary(binary string) (Key, error) {
 	key := Key{binary}
-	if !key.isDigest() {
+	if !key.IsDigest() {
 		if isDigestLength(len(binary)) && strings.Trim(binary, "0123456789abcdefABCDEF") == "" {
 			return Key{}, errors.New("a digest is given as text, and not in its binary form")
 		}
@@ -81,7 +81,7 @@ func (k Key) Binary() string { return k.binary }
 
 // String returns the key as text, a digest in lower case.
 func (k Key) String() string {
-	if !k.isDigest() {
+	if !k.IsDigest() {
 		return k.binary
 	}
 	var raw [64]byte
@@ -91,7 +91,7 @@ func (k Key) String() string {
 
 // Compare orders keys by the bytes of their text.
 func (k Key) Compare(other Key) int {
-	if k.isDigest() == other.isDigest() {
+	if k.IsDigest() == other.IsDigest() {
 		return strings.Compare(k.binary, other.binary)
 	}
 	return strings.Compare(k.String(), other.String())
@@ -100,13 +100,14 @@ func (k Key) Compare(other Key) int {
 // HasPrefix reports whether the key's text starts with prefix, which matches a
 // digest in either case.
 func (k Key) HasPrefix(prefix string) bool {
-	if prefix != "" && k.isDigest() {
+	if prefix != "" && k.IsDigest() {
 		return strings.HasPrefix(k.String(), strings.ToLower(prefix))
 	}
 	return strings.HasPrefix(k.binary, prefix)
 }
 
-func (k Key) isDigest() bool { return k.binary != "" && k.binary[0] == digestMark }
+// IsDigest reports whether the key has the form of a hash of its content.
+func (k Key) IsDigest() bool { return k.binary != "" && k.binary[0] == digestMark }
 
 func isDigestLength(digits int) bool {
 	return digits == 32 || digits == 40 || digits == 64 || digits == 128

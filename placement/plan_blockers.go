@@ -36,6 +36,8 @@ const (
 	TooFewZones BlockerKind = "too few zones"
 	// TooFewNodes means that every node that could take a copy has one.
 	TooFewNodes BlockerKind = "too few nodes"
+	// Held means that a late task may still act on the nodes that could take a copy.
+	Held BlockerKind = "held"
 )
 
 type blockerCause struct {
@@ -136,6 +138,9 @@ func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
 			full = true
 		case !n.Alive:
 			silent = cmp.Or(silent, w.t.m.Nodes[node].ID)
+		case o.Held:
+			w.block(o, Held, draining)
+			return
 		default:
 			w.outcome.Waiting++
 			return
@@ -168,14 +173,14 @@ func (t *Topology) advice(b Blocker) string {
 	}
 	if b.Copies > t.m.Replicas {
 		// Replicas is lower already, so the copies are the objects' own to give up.
-		otherwise = "keep fewer copies of them"
+		otherwise = `keep fewer copies of them with "placerctl config set replicas N"`
 		if named {
 			otherwise += ", or undrain it"
 		}
 	}
 	switch b.Kind {
 	case Lost:
-		return fmt.Sprintf("No copy is left of %s: write them again or delete them.", objects)
+		return fmt.Sprintf("No copy is left of %s: write them again, delete them, or adopt a copy that a store still has.", objects)
 	case Unreachable:
 		return fmt.Sprintf("Node %q does not answer, which holds up %s: bring it back, or remove it and give up its copies.",
 			node.Name, objects)
@@ -185,6 +190,9 @@ func (t *Topology) advice(b Blocker) string {
 		return fmt.Sprintf("%s, as there are too few zones for %s with at most %d in each: "+
 			"add or bring back a node in a zone that lacks one, or %s.",
 			problem, countOf(uint64(b.Copies), "replica"), t.zoneLimits[b.Copies], otherwise)
+	case Held:
+		return problem + ", as a mover may still be dropping them where they would go: wait for pending-ttl if that mover has reported " +
+			`a failure, or see "placerctl rebalance release --help".`
 	case TooFewNodes:
 		return fmt.Sprintf("%s, as there are too few nodes for %s: add or bring back a node, or %s.",
 			problem, countOf(uint64(b.Copies), "replica"), otherwise)

@@ -23,6 +23,8 @@ type Object struct {
 	Busy bool
 	// Avoid has nodes that must not get a copy just now.
 	Avoid []NodeID
+	// Held means that no task under way will end that, so it is worth a [Blocker].
+	Held bool
 }
 
 // Round is one partition's part of a plan. [Topology.PlanRebalance] makes

@@ -36,7 +36,7 @@ func TestKeyScanningAgreesWithTheStandardLibrary(t *testing.T) {
 					t.Fatalf("AppendBinary(%q) = %q, %v", text, binary, appendErr)
 				}
 				if twin := new(digestBuffer); isDigestLength(length) {
-					if ok := decodeDigestPortably(twin, text); ok != key.isDigest() || ok && string(twin[:len(want)]) != want {
+					if ok := decodeDigestPortably(twin, text); ok != key.IsDigest() || ok && string(twin[:len(want)]) != want {
 						t.Fatalf("decodeDigestPortably(%q) = %v, %x", text, ok, twin)
 					}
 				}

@@ -55,7 +55,7 @@ func (s *step) checkImport(state Status, added []placement.NodeID) Status {
 		switch member := s.View.Member(id); {
 		case member == nil || member.State == placement.Removed:
 			return s.refuse(Unavailable, "one of its nodes has just been removed")
-		case state == Stored && s.r.Moved && !s.request.Adopt:
+		case state == Stored && s.r.Moved && !s.request.Fresh:
 			return s.refuse(Stale, `it has moved, so the list may be stale; if %s has a copy, list that node afresh for "placerctl fsck --node %[1]s -f LIST --adopt"`, member.Name)
 		case slices.Contains(s.r.Fenced(), id):
 			return s.refuse(Unavailable, "a mover may still drop its copy on %s; %s", member.Name, seeFences)
@@ -71,15 +71,25 @@ func (s *step) checkImport(state Status, added []placement.NodeID) Status {
 	}
 }
 
-// confirm takes a store's word that it has a copy which the record names.
+// confirm takes an inventory's word that a store has a copy which the record names.
 func (s *step) confirm() Status {
-	switch node := s.item.Nodes[0]; {
-	case s.r.State != record.Stored || !s.r.Holds(node):
+	r, node := s.r, s.item.Nodes[0]
+	if r.State != record.Stored || !r.Holds(node) {
 		return Missing
-	case s.r.Trust(node) == record.Confirmed:
+	}
+	switch doubted := r.Trust(node) >= record.Doubted; {
+	case r.Trust(node) == record.Confirmed:
 		return Exists
+	case doubted && !s.request.Fresh:
+		return s.refuse(Stale, "the copy is in doubt, and the list may be the very one that is stale")
+	case doubted && r.BestTrust() < record.Doubted && !r.Key.IsDigest():
+		// An old disk may have an earlier life of the key, with the same size.
+		if r.TaskOn(node) == nil {
+			r.Tasks, s.changed = append(r.Tasks, record.Task{Op: record.Confirm, Node: node, Position: s.Position(), Size: r.Size}), true
+		}
+		return Pending
 	default:
-		s.r.SetTrust(node, record.Confirmed)
+		r.SetTrust(node, record.Confirmed)
 		s.changed = true
 		return Confirmed
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-const seeFences = `see "placerctl rebalance release --help"`
+const seeFences = `that ends after pending-ttl if the mover has reported a failure, or see "placerctl rebalance release --help"`
 
 func (s *step) reserve() Status {
 	switch state := StatusOf(s.r); {

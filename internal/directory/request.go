@@ -67,8 +67,10 @@ type Request struct {
 	// NoDrop and UnusedSince are for Delete.
 	NoDrop      bool
 	UnusedSince uint64
-	// DryRun and Adopt are for Import. Adopt adds holders even to an object that has moved.
-	DryRun, Adopt bool
+	// DryRun is for Import.
+	DryRun bool
+	// Fresh is the operator's word that a list is not stale, for Import and Confirm.
+	Fresh bool
 	// Managed says that placer keeps the bytes. Locate and Delete serve both kinds without it.
 	Managed bool
 	// FencingToken, if set, voids the request once the cluster's is higher.

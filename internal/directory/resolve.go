@@ -71,8 +71,8 @@ func catchUp(r *record.Record, m *cluster.Map) {
 			}
 		}
 	}
-	if r.Clock == 0 && m.ReplicasInFormat1 > 0 && len(r.Holders) > m.ReplicasInFormat1 {
-		keepUnexplained(r, m)
+	if r.Clock == 0 && m.ReplicasInFormat1 > 0 {
+		upgrade(r, m)
 	}
 	if m.Settings.TrimmedAt > r.Clock {
 		r.Keep = 0
@@ -80,8 +80,17 @@ func catchUp(r *record.Record, m *cluster.Map) {
 	r.Clock = m.Clock
 }
 
-// keepUnexplained treats an old record that has too many copies as imported, since it may have been.
-func keepUnexplained(r *record.Record, m *cluster.Map) {
+// upgrade assumes the worst of what a record of format 1 does not say. A mover may still
+// hold its issued tasks, and if it has too many copies, they may have been imported.
+func upgrade(r *record.Record, m *cluster.Map) {
+	for i, t := range r.Tasks {
+		if t.Issued {
+			r.HandOut(&r.Tasks[i], record.UnknownMover)
+		}
+	}
+	if len(r.Holders) <= m.ReplicasInFormat1 {
+		return
+	}
 	up := slices.DeleteFunc(slices.Clone(r.Holders), func(id placement.NodeID) bool {
 		member := m.Member(id)
 		return member == nil || member.Down || member.State == placement.Removed

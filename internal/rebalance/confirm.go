@@ -60,7 +60,9 @@ func (m moment) requestConfirmations(r *record.Record, node placement.NodeID) (c
 	return changed
 }
 
-// confirmationWanted reports whether a drop still waits for a holder's confirmation.
+// confirmationWanted reports whether a drop still waits for a holder's confirmation,
+// or the holder's copy is in doubt and there is a better one to replace it with.
 func confirmationWanted(m *cluster.Map, r *record.Record, node placement.NodeID) bool {
-	return slices.ContainsFunc(r.Tasks, func(t record.Task) bool { return t.Whole && slices.Contains(toConfirm(m, r, t), node) })
+	replaceable := counts(m, node) && r.Trust(node) >= record.Doubted && r.BestTrust() < record.Doubted
+	return replaceable || slices.ContainsFunc(r.Tasks, func(t record.Task) bool { return t.Whole && slices.Contains(toConfirm(m, r, t), node) })
 }

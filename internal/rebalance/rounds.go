@@ -98,6 +98,7 @@ func runRound(t *placement.Topology, round placement.Round, s *directory.Snapsho
 					o.Busy = !isShort(s.View.Map, r, o.Holders) // a failing copy must not hold up a repair
 				}
 			}
+			o.Held = len(r.Handouts) > 0 && len(r.Tasks) == 0
 			for _, h := range r.Handouts {
 				o.Avoid = append(o.Avoid, h.Node)
 			}

@@ -5,6 +5,7 @@ import (
 	"encoding/binary"
 	"hash/crc32"
 	"maps"
+	"slices"
 	"time"
 
 	"github.com/placer/placer/internal/directory"
@@ -137,7 +138,9 @@ func (d *Dispatcher) findTasks(s *directory.Snapshot, managed map[placement.Name
 				t.Op == record.Confirm && !confirmationWanted(s.View.Map, r, t.Node) {
 				outdated = append(outdated, f)
 			}
-			if !known[f] && t.Op != record.Confirm {
+			// A confirmation that a drop waits for always has room, or drops could fill every lane and wait for ever.
+			awaited := t.Op == record.Confirm && slices.ContainsFunc(r.Tasks, func(t record.Task) bool { return t.Whole })
+			if !known[f] && !awaited {
 				if room[f.lane]+d.laneLimit() <= 0 {
 					continue
 				}

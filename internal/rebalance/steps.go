@@ -12,7 +12,7 @@ import (
 // Why a logged task is not handed out just now.
 const (
 	causeNoSource        = "no holder is answering"
-	causeNoTrustedSource = `no other copy is both answering and trusted; confirm this one with "placerctl fsck --node NODE -f LIST --repair"`
+	causeNoTrustedSource = `no other copy is both answering and trusted; confirm this one with "placerctl fsck --node NODE -f LIST --repair --fresh"`
 	causeLastCopy        = "no holder is answering, so this may be the last copy"
 	causeSharedStore     = "a holder has the same --store-addr, so this would drop its copy too"
 	// causeUnconfirmed is no failure: the drop waits its turn.
@@ -179,7 +179,10 @@ func (m moment) finish(r *record.Record, a Answer, mover record.MoverID) (change
 	if a.Result == Retry || a.Result == Abandoned {
 		return r.FailHandouts(m.now, answered)
 	}
-	changed = r.EndHandouts(answered)
+	changed = r.EndHandouts(func(h record.Handout) bool {
+		orderedStore := mover == 0
+		return answered(h) || orderedStore && h.Node == a.Node && h.Mover == record.UnknownMover
+	})
 	t := r.TaskOn(a.Node)
 	switch {
 	case t == nil || t.Op != a.Op || t.Position != a.Position:

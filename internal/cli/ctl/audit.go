@@ -46,9 +46,8 @@ type inventory struct {
 type audit struct {
 	listed, expected          int
 	missing, unknown, resized []finding
-	// present are the keys on which the two agree, and confirmed counts those that the directory was unsure of.
-	present   []string
-	confirmed int
+	// present are the keys that both have.
+	present []string
 	// folders is the inventory's, and entered has the folders in which it lists a known copy.
 	folders map[string]bool
 	entered map[string]bool
@@ -82,9 +81,6 @@ func runAudit(ctx context.Context, s *session, o fsckOptions) error {
 	summary := fmt.Sprintf("%s should have %s in namespace %s, and the inventory lists %s", o.node, count(a.expected, "copy"), s.namespace, count(a.listed, "key"))
 	if !listing.hasSizes && a.listed > 0 {
 		summary += " without sizes"
-	}
-	if a.confirmed > 0 {
-		summary += "; confirmed " + count(a.confirmed, "copy")
 	}
 	found := len(a.missing) + len(a.unknown) + len(a.resized)
 	switch {
@@ -223,19 +219,40 @@ func (a *audit) mend(ctx context.Context, s *session, o fsckOptions) error {
 		if noteOutcomes(a.missing, outcomes); err != nil {
 			return err
 		}
-		if outcomes, err = s.client.ConfirmCopies(ctx, s.namespace, o.node, a.present); err != nil {
+	}
+	if o.adopt {
+		nodes := []string{o.node}
+		outcomes, err := s.client.Import(ctx, s.namespace, each.Map(a.unknown, func(f finding) client.Holding {
+			return client.Holding{Key: f.key, Size: f.size, Nodes: nodes}
+		}), client.ImportOptions{Adopt: true})
+		noteOutcomes(a.unknown, outcomes)
+		if err != nil {
 			return err
 		}
-		a.confirmed = len(slices.DeleteFunc(outcomes, func(o client.Outcome) bool { return o.Status != client.Confirmed }))
+		a.present = append(a.present, each.Map(a.unknown, func(f finding) string { return f.key })...)
 	}
-	if !o.adopt {
-		return nil
+	if o.repair {
+		return a.confirm(ctx, s, o)
 	}
-	nodes := []string{o.node}
-	outcomes, err := s.client.Import(ctx, s.namespace, each.Map(a.unknown, func(f finding) client.Holding {
-		return client.Holding{Key: f.key, Size: f.size, Nodes: nodes}
-	}), client.ImportOptions{Adopt: true})
-	noteOutcomes(a.unknown, outcomes)
+	return nil
+}
+
+// confirm tells the directory which of the node's copies the inventory lists.
+func (a *audit) confirm(ctx context.Context, s *session, o fsckOptions) error {
+	outcomes, err := s.client.ConfirmCopies(ctx, s.namespace, o.node, a.present, client.ConfirmOptions{Fresh: o.fresh})
+	counts := map[client.Status]int{}
+	for _, outcome := range outcomes {
+		counts[outcome.Status]++
+	}
+	if n := counts[client.Confirmed]; n > 0 {
+		s.notef("confirmed %s", count(n, "copy"))
+	}
+	if n := counts[client.Pending]; n > 0 {
+		s.notef("left %s for a mover to make again, since an old disk may have other bytes under the same name", count(n, "copy"))
+	}
+	if n := counts[client.Stale]; n > 0 {
+		s.notef("left %s in doubt; list the store again now, and give that list with --fresh", count(n, "copy"))
+	}
 	return err
 }
 

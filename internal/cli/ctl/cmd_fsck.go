@@ -15,9 +15,9 @@ import (
 )
 
 type fsckOptions struct {
-	inventory                  keyOptions
-	node                       string
-	deep, repair, adopt, force bool
+	inventory                         keyOptions
+	node                              string
+	deep, repair, adopt, force, fresh bool
 }
 
 func newFsckCommand(s *session) *cobra.Command {
@@ -54,6 +54,8 @@ since looks unknown.`,
 		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
 			switch flags := cmd.Flags(); {
+			case o.fresh && (!o.repair || !flags.Changed("file")):
+				return exit.Usagef("--fresh has no effect without --repair and -f INVENTORY")
 			case !flags.Changed("node") && !flags.Changed("file") && !o.force:
 				return runFsck(cmd.Context(), s, o)
 			case o.deep:
@@ -72,6 +74,7 @@ since looks unknown.`,
 	cmd.Flags().BoolVar(&o.deep, "deep", false, "read and verify every byte that placer keeps")
 	cmd.Flags().BoolVar(&o.repair, "repair", false, "have missing and damaged copies made again, and confirm those that an inventory lists")
 	cmd.Flags().BoolVar(&o.adopt, "adopt", false, "record unknown copies; an inventory needs sizes for that")
+	cmd.Flags().BoolVar(&o.fresh, "fresh", false, "the inventory was made just now, so --repair may confirm copies that are in doubt")
 	cmd.Flags().BoolVar(&o.force, "force", false, "act even on an inventory that is empty or lacks over a quarter of the copies")
 	return cmd
 }

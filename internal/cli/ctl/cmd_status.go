@@ -33,6 +33,7 @@ type statusJSON struct {
 	Short       uint64       `json:"short"`
 	Unconfirmed uint64       `json:"unconfirmed"`
 	Extra       uint64       `json:"extra"`
+	Held        uint64       `json:"held"`
 	Survives    survivesJSON `json:"survives"`
 	Etcd        etcdJSON     `json:"etcd"`
 }
@@ -77,6 +78,7 @@ func runStatus(ctx context.Context, s *session) error {
 			ManagedReplicas: status.GetManagedReplicas(), ManagedObjects: status.GetManagedObjects(), ManagedBytes: status.GetManagedBytes(),
 			Nodes: each.Map(status.GetNodes(), newNodeJSON), Warnings: neverNull(status.GetWarnings()),
 			Unreadable: status.GetUnreadable(), Short: status.GetShort(), Unconfirmed: status.GetUnconfirmed(), Extra: status.GetExtra(),
+			Held:     status.GetHeld(),
 			Survives: survivesJSON{survives.GetNodes(), survives.GetHosts(), survives.GetZones(), survives.GetEtcdMembers()},
 			Etcd:     etcdJSON{etcd.GetUsedBytes(), etcd.GetQuotaBytes(), etcd.GetMembers(), etcd.GetAnswering()},
 		})
@@ -96,6 +98,9 @@ func runStatus(ctx context.Context, s *session) error {
 	}
 	if status.GetExtra() > 0 {
 		s.printf("Imported and kept beyond replicas: %s", count(status.GetExtra(), "copy"))
+	}
+	if status.GetHeld() > 0 {
+		s.printf("Kept away from a node where a mover's task may still be running: %s", count(status.GetHeld(), "key"))
 	}
 	if status.GetDrops() > 0 {
 		s.printf("Yet to be dropped: %s", count(status.GetDrops(), "copy"))

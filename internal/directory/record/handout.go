@@ -12,8 +12,8 @@ const maxOpenHandouts = 8
 // MoverID is random, and names one run of a mover.
 type MoverID uint64
 
-// unknownMover stands for all the movers that a record has no room to name.
-const unknownMover MoverID = 1
+// UnknownMover stands for the movers that a record cannot name.
+const UnknownMover MoverID = 1
 
 // Handout is a task that a mover was given, and that may still act on a store
 // which knows nothing of positions. Until it ends, the key must not return to that node.
@@ -36,7 +36,7 @@ func (h Handout) Open() bool { return h.FailedAt == 0 }
 func (r *Record) HandOut(t *Task, mover MoverID) (changed bool) {
 	h := Handout{Node: t.Node, Mover: mover, Position: t.Position}
 	if !slices.Contains(r.Handouts, h) && len(r.Handouts) >= maxOpenHandouts {
-		h = Handout{Node: t.Node, Mover: unknownMover}
+		h = Handout{Node: t.Node, Mover: UnknownMover}
 	}
 	if slices.Contains(r.Handouts, h) {
 		return false

@@ -99,13 +99,13 @@ func (s Rebalance) checkEmpty(ctx context.Context, member *cluster.Member) error
 
 // ReportLost implements RebalanceService.
 func (s Rebalance) ReportLost(ctx context.Context, in *placerv1.ReportLostRequest) (*placerv1.ReportLostResponse, error) {
-	results, err := s.reportCopies(ctx, directory.Forget, in)
+	results, err := s.reportCopies(ctx, directory.Forget, in, false)
 	return &placerv1.ReportLostResponse{Results: results}, err
 }
 
 // ConfirmCopies implements RebalanceService.
 func (s Rebalance) ConfirmCopies(ctx context.Context, in *placerv1.ConfirmCopiesRequest) (*placerv1.ConfirmCopiesResponse, error) {
-	results, err := s.reportCopies(ctx, directory.Confirm, in)
+	results, err := s.reportCopies(ctx, directory.Confirm, in, in.GetFresh())
 	return &placerv1.ConfirmCopiesResponse{Results: results}, err
 }
 
@@ -116,7 +116,7 @@ type copiesReport interface {
 	GetKeys() []string
 }
 
-func (s Rebalance) reportCopies(ctx context.Context, verb directory.Verb, in copiesReport) ([]*placerv1.KeyStatus, error) {
+func (s Rebalance) reportCopies(ctx context.Context, verb directory.Verb, in copiesReport, fresh bool) ([]*placerv1.KeyStatus, error) {
 	view, err := s.Registry.Refresh(ctx) // the name may have passed to a replacement disk a moment ago
 	if err != nil {
 		return nil, rpc.NotApplied(err)
@@ -133,5 +133,6 @@ func (s Rebalance) reportCopies(ctx context.Context, verb directory.Verb, in cop
 	if err != nil {
 		return nil, err
 	}
+	request.Fresh = fresh
 	return s.apply(ctx, request)
 }

@@ -56,7 +56,7 @@ func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*p
 		return nil, err
 	}
 	out := &placerv1.GetStatusResponse{
-		Cluster: s.Cluster, Pending: total.Pending.Objects,
+		Cluster: s.Cluster, Pending: total.Pending.Objects, Held: total.Handouts,
 		Replicas: uint32(view.Replicas(false)), ManagedReplicas: uint32(view.Replicas(true)),
 		ManagedObjects: total.Managed.Objects, ManagedBytes: total.Managed.Bytes,
 		Objects: total.Stored.Objects + total.Pending.Objects, Bytes: total.Stored.Bytes + total.Pending.Bytes,
@@ -122,7 +122,7 @@ func (s Placer) warnings(view *cluster.View, total *record.Tally, survival *reba
 	}
 	if survival.Doubted > 0 {
 		warn(`%s may be gone, since a disk or etcd has gone back in time, or a list may have been stale; `+
-			`list each store afresh for "placerctl fsck --node NODE -f LIST --repair"`, units.Count(survival.Doubted, "copy", "copies"))
+			`list each store afresh for "placerctl fsck --node NODE -f LIST --repair --fresh"`, units.Count(survival.Doubted, "copy", "copies"))
 	}
 	if etcd := status.GetEtcd(); etcd.GetAnswering() < etcd.GetMembers() {
 		warn("only %d of etcd's %d members answer", etcd.GetAnswering(), etcd.GetMembers())

@@ -128,7 +128,7 @@ func (s Placer) Import(ctx context.Context, in *placerv1.ImportRequest) (*placer
 	if err != nil {
 		return nil, err
 	}
-	request.DryRun, request.Adopt = in.GetDryRun(), in.GetAdopt()
+	request.DryRun, request.Fresh = in.GetDryRun(), in.GetAdopt()
 	// A name may have passed to a replacement disk a moment ago.
 	view, err := s.Registry.Refresh(ctx)
 	if err != nil {

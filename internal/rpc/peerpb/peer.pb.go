@@ -43,7 +43,7 @@ type ApplyRequest struct {
 	Ballot    *uint64  `protobuf:"varint,14,opt,name=ballot,proto3,oneof" json:"ballot,omitempty"`
 	// By the key's index, for the few keys that have one.
 	BeforeFences  map[uint32]uint64 `protobuf:"bytes,20,rep,name=before_fences,json=beforeFences,proto3" json:"before_fences,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
-	Adopt         bool              `protobuf:"varint,15,opt,name=adopt,proto3" json:"adopt,omitempty"`
+	Fresh         bool              `protobuf:"varint,15,opt,name=fresh,proto3" json:"fresh,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -183,9 +183,9 @@ func (x *ApplyRequest) GetBeforeFences() map[uint32]uint64 {
 	return nil
 }
 
-func (x *ApplyRequest) GetAdopt() bool {
+func (x *ApplyRequest) GetFresh() bool {
 	if x != nil {
-		return x.Adopt
+		return x.Fresh
 	}
 	return false
 }
@@ -2263,7 +2263,7 @@ const file_peer_proto_rawDesc = "" +
 	"\tchecksums\x18\r \x03(\fR\tchecksums\x12\x1b\n" +
 	"\x06ballot\x18\x0e \x01(\x04H\x00R\x06ballot\x88\x01\x01\x12S\n" +
 	"\rbefore_fences\x18\x14 \x03(\v2..placer.peer.v1.ApplyRequest.BeforeFencesEntryR\fbeforeFences\x12\x14\n" +
-	"\x05adopt\x18\x0f \x01(\bR\x05adopt\x1a?\n" +
+	"\x05fresh\x18\x0f \x01(\bR\x05fresh\x1a?\n" +
 	"\x11BeforeFencesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01B\t\n" +

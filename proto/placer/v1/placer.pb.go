@@ -2590,6 +2590,8 @@ type GetStatusResponse struct {
 	Unconfirmed uint64 `protobuf:"varint,14,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
 	// Imported copies that are kept beyond replicas.
 	Extra uint64 `protobuf:"varint,15,opt,name=extra,proto3" json:"extra,omitempty"`
+	// Keys that stay away from a node, since a mover's task there may still be running.
+	Held uint64 `protobuf:"varint,16,opt,name=held,proto3" json:"held,omitempty"`
 	// The copies that a managed object should have.
 	ManagedReplicas uint32 `protobuf:"varint,20,opt,name=managed_replicas,json=managedReplicas,proto3" json:"managed_replicas,omitempty"`
 	// How many of the objects are managed and stored, and their size.
@@ -2730,6 +2732,13 @@ func (x *GetStatusResponse) GetUnconfirmed() uint64 {
 func (x *GetStatusResponse) GetExtra() uint64 {
 	if x != nil {
 		return x.Extra
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetHeld() uint64 {
+	if x != nil {
+		return x.Held
 	}
 	return 0
 }
@@ -3542,7 +3551,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"store_addr\x18\n" +
 	" \x01(\tR\tstoreAddr\x12\x12\n" +
 	"\x04host\x18\x14 \x01(\tR\x04host\"\x12\n" +
-	"\x10GetStatusRequest\"\xc7\x04\n" +
+	"\x10GetStatusRequest\"\xdb\x04\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
 	"\aobjects\x18\x02 \x01(\x04R\aobjects\x12\x14\n" +
@@ -3561,7 +3570,8 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"unreadable\x12\x14\n" +
 	"\x05short\x18\r \x01(\x04R\x05short\x12 \n" +
 	"\vunconfirmed\x18\x0e \x01(\x04R\vunconfirmed\x12\x14\n" +
-	"\x05extra\x18\x0f \x01(\x04R\x05extra\x12)\n" +
+	"\x05extra\x18\x0f \x01(\x04R\x05extra\x12\x12\n" +
+	"\x04held\x18\x10 \x01(\x04R\x04held\x12)\n" +
 	"\x10managed_replicas\x18\x14 \x01(\rR\x0fmanagedReplicas\x12'\n" +
 	"\x0fmanaged_objects\x18\x15 \x01(\x04R\x0emanagedObjects\x12#\n" +
 	"\rmanaged_bytes\x18\x16 \x01(\x04R\fmanagedBytes\"o\n" +

@@ -1438,10 +1438,12 @@ func (x *ReportLostResponse) GetResults() []*KeyStatus {
 }
 
 type ConfirmCopiesRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
-	Node          string                 `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
-	Keys          []string               `protobuf:"bytes,3,rep,name=keys,proto3" json:"keys,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Node      string                 `protobuf:"bytes,2,opt,name=node,proto3" json:"node,omitempty"`
+	Keys      []string               `protobuf:"bytes,3,rep,name=keys,proto3" json:"keys,omitempty"`
+	// The store was listed just now. Copies that are in doubt are confirmed only with this.
+	Fresh         bool `protobuf:"varint,4,opt,name=fresh,proto3" json:"fresh,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1497,9 +1499,17 @@ func (x *ConfirmCopiesRequest) GetKeys() []string {
 	return nil
 }
 
+func (x *ConfirmCopiesRequest) GetFresh() bool {
+	if x != nil {
+		return x.Fresh
+	}
+	return false
+}
+
 type ConfirmCopiesResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// CONFIRMED, EXISTS if it was confirmed before, or MISSING if the directory has no such copy.
+	// CONFIRMED, EXISTS if it was confirmed before, MISSING if the directory has no such copy,
+	// STALE if it needs `fresh`, or PENDING if a mover is to copy it again from a better copy.
 	Results       []*KeyStatus `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1801,11 +1811,12 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x12\n" +
 	"\x04keys\x18\x03 \x03(\tR\x04keys\"D\n" +
 	"\x12ReportLostResponse\x12.\n" +
-	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"\\\n" +
+	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"r\n" +
 	"\x14ConfirmCopiesRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x12\n" +
-	"\x04keys\x18\x03 \x03(\tR\x04keys\"G\n" +
+	"\x04keys\x18\x03 \x03(\tR\x04keys\x12\x14\n" +
+	"\x05fresh\x18\x04 \x01(\bR\x05fresh\"G\n" +
 	"\x15ConfirmCopiesResponse\x12.\n" +
 	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"\x0e\n" +
 	"\fCheckRequest\"g\n" +

@@ -64,6 +64,7 @@ func TestAStaleListLosesNothing(t *testing.T) {
 	r.settle(0)
 
 	first, second := r.pipe(list, "import --node node1 -f -"), r.pipe(list, "import --node node2 -f -")
+	r.pipe(list, "fsck --node node1 -f - --repair")
 	r.ctl("config set tolerance 1").Want(0) // moves of what the list brought back would only find it lost
 	r.settle(0)
 	r.wantCopies(kept, 2)

@@ -63,6 +63,28 @@ func TestAKeyReturnsOnTheOperatorsWord(t *testing.T) {
 	r.wantCopies(keys, 1)
 }
 
+func TestAHeldKeyThatCannotBeRepairedIsABlocker(t *testing.T) {
+	r, keys := newRig(t, 2, "--replicas=2"), numbered(0, 1)
+	r.write(keys)
+	r.delete(keys)
+	ctx, cancel := context.WithCancel(t.Context())
+	defer cancel()
+	stream, err := placerv1.NewRebalanceServiceClient(r.client.Conn()).Move(ctx)
+	r.must(err)
+	for batch := new(placerv1.MoveResponse); len(batch.GetTasks()) == 0; {
+		r.must(stream.Send(&placerv1.MoveRequest{Node: "node1"}))
+		batch, err = stream.Recv()
+		r.must(err)
+	}
+	cancel()
+	r.settle(0)
+	r.write(keys)
+	r.ctl("rebalance wait").Want(1, "rebalance release")
+	r.ctl("rebalance release --yes").Want(0)
+	r.settle(0)
+	r.wantCopies(keys, 2)
+}
+
 func TestAKeyReturnsAtOnceToAStoreThatGoesByPositions(t *testing.T) {
 	r, keys := newRig(t, 1), numbered(0, 1)
 	r.write(keys)

@@ -141,3 +141,25 @@ func TestAUsersStoreThatReturnsWithLessCostsNoGoodCopy(t *testing.T) {
 		t.Errorf("the status is %+v", s)
 	}
 }
+
+func TestAnInventoryDoesNotVouchForAnOldDisksBytes(t *testing.T) {
+	r, keys := newRig(t, 2, "--replicas=2"), numbered(0, 30)
+	n := r.Nodes[1]
+	r.write(keys)
+	restore := r.backUp(r.path(n.Name, ""))
+	n.Terminate()
+	r.start(n)
+	n.Terminate()
+	restore()
+	for _, key := range keys { // as if the backup had an earlier life of each key
+		r.must(os.WriteFile(r.path(n.Name, key), bytes.ToUpper(content(key)), 0o600))
+	}
+	r.start(n)
+	r.pipe(r.list(n.Name), "fsck --node node2 -f - --repair").Want(0, "left 30 copies in doubt")
+	r.pipe(r.list(n.Name), "fsck --node node2 -f - --repair --fresh").Want(0, "30 copies for a mover")
+	r.settle(0)
+	r.wantCopies(keys, 2)
+	if s := r.status(); s.Survives.Nodes != 1 {
+		t.Errorf("the status is %+v", s)
+	}
+}
