@@ -119,11 +119,7 @@ func encodeRequest(r *directory.Request, places []int32) *peerpb.ApplyRequest {
 		Keys: make([]byte, 0, n*33), KeyLengths: make([]uint32, n),
 		Sizes: make([]uint64, n), Generations: make([]uint64, n), NodeCounts: make([]uint32, n),
 	}
-<<<<<<< HEAD
-	wire.Managed, wire.Ballot, wire.Adopt = r.Managed, r.FencingToken, r.Adopt
-=======
-	wire.Managed, wire.Ballot, wire.Fresh = r.Managed, r.Ballot, r.Fresh
->>>>>>> aa2114a (Mend what an operator's trial found in confirmations and holds)
+	wire.Managed, wire.Ballot, wire.Fresh = r.Managed, r.FencingToken, r.Fresh
 	for i, place := range places {
 		item := &r.Items[place]
 		if r.Managed {
@@ -154,13 +150,8 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 	}
 	r := &directory.Request{
 		Verb: directory.Verb(wire.GetVerb()), Namespace: namespace, Items: make([]directory.Item, n),
-<<<<<<< HEAD
-		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(), Adopt: wire.GetAdopt(),
-		Managed: wire.GetManaged(), FencingToken: wire.Ballot,
-=======
 		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(), Fresh: wire.GetFresh(),
-		Managed: wire.GetManaged(), Ballot: wire.Ballot,
->>>>>>> aa2114a (Mend what an operator's trial found in confirmations and holds)
+		Managed: wire.GetManaged(), FencingToken: wire.Ballot,
 	}
 	keys, nodes := string(wire.GetKeys()), appendAs[placement.NodeID](nil, wire.GetNodes())
 	for i := range r.Items {
