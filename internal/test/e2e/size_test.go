@@ -79,10 +79,10 @@ func TestARewrittenRecordTakesAtMost70Bytes(t *testing.T) {
 
 func TestChurnLeavesEtcdBounded(t *testing.T) {
 	t.Parallel()
-	// It allows for each partition's slack, and the drops that wait for a mover.
-	// The rounds write about eight times as much.
+	// It allows for each partition's slack. The rounds write about eight times as much.
 	const bound = 2 << 20
 	c := testproc.Start(t, 2)
+	c.Ctl("", "config", "set", "keep-drops", "false").Want(0) // there is no mover
 	caller := c.Client()
 	for round := range 6 {
 		objects := chunks(round, 20_000)

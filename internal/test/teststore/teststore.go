@@ -43,6 +43,8 @@ type file struct {
 // Moved is what the store has done as a mover.
 type Moved struct {
 	Copies, Bytes, Drops int
+	// Confirmations are copy tasks that found the bytes in place. They are not among Copies.
+	Confirmations int
 	// To and DroppedFrom count the copies and the drops by node.
 	To, DroppedFrom map[string]int
 }
@@ -104,8 +106,11 @@ func (s *Store) Move(_ context.Context, tasks []client.Task) []error {
 	s.tasks = append(s.tasks, tasks...)
 	errs := make([]error, len(tasks))
 	for i, task := range tasks {
+		inPlace := s.file(object{task.Namespace, task.Key}, task.Node).life != 0
 		switch errs[i] = s.do(task); {
 		case errs[i] != nil:
+		case task.Op == client.Copy && inPlace:
+			s.moved.Confirmations++
 		case task.Op == client.Copy:
 			s.moved.Copies++
 			s.moved.Bytes += int(task.Size)

@@ -36,7 +36,7 @@ func TestADeadNodeIsRepairedAfterDownAfterAndItsSurplusDropped(t *testing.T) {
 	r.Nodes[2].Start()
 	r.AwaitReady()
 	moved = r.settle()
-	if moved.Drops != held.Objects || moved.Copies > 0 || r.status().offLevel() > 0.01 {
+	if moved.Drops != held.Objects || moved.Copies > 0 || moved.Confirmations > held.Objects || r.status().offLevel() > 0.01 {
 		t.Errorf("the return of %+v moved %+v, and left %+v", held, moved, r.status())
 	}
 }

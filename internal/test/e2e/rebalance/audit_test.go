@@ -79,9 +79,9 @@ func TestAnExistingStoreIsAdopted(t *testing.T) {
 		t.Errorf("a node is %.2f%% off level", 100*off)
 	}
 
-	// A stale list names holders that have dropped their copies since, and a fresh one mends that.
-	r.pipe(list(objects), "import -f - --node node1").Want(0)
-	r.wantFindings(r.pipe(list(r.held("node1")), "fsck --node node1 -f - --repair --force").Want(0), map[string]int{"missing": 3000 - len(r.held("node1"))})
+	// A stale list names holders that have dropped their copies since.
+	r.pipe(list(objects), "import -f - --node node1").Want(1, "stale of 3,000 keys")
+	r.pipe(list(r.held("node1")), "fsck --node node1 -f -").Want(0, "they agree")
 	r.settle()
 }
 
