@@ -32,7 +32,7 @@ func main() {
 func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "placer",
-		Short: "Decide which storage nodes hold each object, remember it, and keep the nodes level",
+		Short: "Decide which storage nodes hold each object, remember it, and keep the nodes equally full",
 		Example: `  placer demo    # the whole story on real files
   placer dev     # a local cluster to try placerctl on
   placer serve --data-dir /var/lib/placer --etcd http://etcd1:2379`,

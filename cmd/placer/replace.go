@@ -27,7 +27,8 @@ func (f replaceFlag) Set(text string) error {
 		if err != nil {
 			return errors.New("it must be true, false, or the number that a refusal has named")
 		}
-		if number = 0; on {
+		number = 0
+		if on {
 			number = 1
 		}
 	}

@@ -22,7 +22,7 @@ func addSecurityFlags(flags *pflag.FlagSet, s *node.Security) {
 	flags.StringVar(&s.TLS.CA, "tls-ca", "", "the authority `FILE` for other nodes and for clients (default: the system's, for nodes)")
 	flags.BoolVar(&s.MutualTLS, "mutual-tls", false, "refuse callers without a certificate from --tls-ca")
 	flags.StringVar(&s.Tokens, "tokens", "", "the `FILE` of callers' token hashes and roles")
-	flags.StringVar(&s.Keyring, "keyring", "", "the `FILE` of keys that encrypt gossip and tell nodes from strangers")
+	flags.StringVar(&s.Keyring, "keyring", "", "the `FILE` of keys that encrypt gossip and prove that a caller is a node")
 	flags.StringVar(&s.EtcdTLS.CA, "etcd-ca", "", "the authority `FILE` for etcd")
 	flags.StringVar(&s.EtcdTLS.Cert, "etcd-cert", "", "the certificate `FILE` to show etcd, and for the embedded one")
 	flags.StringVar(&s.EtcdTLS.Key, "etcd-key", "", "its key `FILE`")

@@ -90,7 +90,7 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.Lookup("host").DefValue = ""
 	flags.StringVar(&config.Zone, "zone", "", "this node's failure `ZONE` (default: its host)")
 	flags.StringVar(&config.StoreAddr, "store-addr", "", "the `ADDR` of your storage service on this node, returned with locations")
-	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, for foreign bytes and free space")
+	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, to measure free space and bytes that placer did not place")
 	config.ScrubRate = node.DefaultScrubRate
 	flags.Var(sizeFlag{&config.ScrubRate}, "scrub-rate", "bytes a second at which managed objects are checked in the background")
 	flags.VarPF(replaceFlag{&config.Replace}, "replace", "", "take over a name whose disk is gone, and write off its copies; or renew an outdated etcd member. "+
@@ -170,7 +170,7 @@ func (o *nodeOptions) register(flags *pflag.FlagSet, config *node.Config) {
 	flags.IntVar(&o.partitions, "partitions", defaults.Partitions, "parts of the directory, fixed at creation")
 	for _, name := range firstValues {
 		setting, _ := settings.Find(name)
-		flags.String(name, setting.AsSet(&defaults), setting.Description+"; a first `VALUE` only")
+		flags.String(name, setting.AsSet(&defaults), setting.Description+"; this `VALUE` only applies when the cluster is created")
 	}
 	flags.StringVar(&o.logLevel, "log-level", "info", "debug, info, warn or error")
 	flags.StringVar(&o.file, "config", "", "a YAML `FILE` whose keys are these flags")

@@ -42,7 +42,8 @@ func setFromFile(flags *pflag.FlagSet, path string) error {
 		} else {
 			err = setFromNode(flags, name, pairs[i+1])
 		}
-		if lines[name] = key.Line; err != nil {
+		lines[name] = key.Line
+		if err != nil {
 			return fmt.Errorf("--config %s, line %d: %w", path, key.Line, err)
 		}
 	}
@@ -76,7 +77,8 @@ func readPairs(path string) ([]*yaml.Node, error) {
 // which the YAML parser blames something else.
 func pastedText(data []byte) error {
 	for i, line := range strings.Split(string(data), "\n") {
-		switch line, _, _ = strings.Cut(line, "#"); {
+		line, _, _ = strings.Cut(line, "#")
+		switch {
 		case strings.HasPrefix(line, "```"):
 			return fmt.Errorf("line %d: remove the Markdown fence ```", i+1)
 		case strings.Contains(line, ":\u00a0"), strings.HasPrefix(line, "\u00a0"):

@@ -13,17 +13,18 @@ import (
 // manifest, index or chunks the directory lacks, or has no copy of. With deep it
 // reads every byte instead. It changes nothing, and may run beside writers.
 //
-// report hears of each file, one call at a time, with what is wrong with it or nil.
-func (s *Store) Check(ctx context.Context, prefix string, deep bool, report func(name string, harm error) error) error {
+// report is called for each file, one call at a time, with what is wrong with it or nil.
+func (s *Store) Check(ctx context.Context, prefix string, deep bool, report func(name string, problem error) error) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(walksAtOnce)
 	var mu sync.Mutex
 	for entry, err := range s.List(ctx, prefix) {
 		group.Go(func() error {
-			harm := entry.Err
-			if err == nil && harm == nil {
-				if harm = s.checkFile(ctx, entry.File, deep); !isHarm(harm) {
-					err = harm
+			problem := entry.Err
+			if err == nil && problem == nil {
+				problem = s.checkFile(ctx, entry.File, deep)
+				if !isDamage(problem) {
+					err = problem
 				}
 			}
 			if err != nil {
@@ -31,7 +32,7 @@ func (s *Store) Check(ctx context.Context, prefix string, deep bool, report func
 			}
 			mu.Lock()
 			defer mu.Unlock()
-			return report(entry.Name, harm)
+			return report(entry.Name, problem)
 		})
 		if ctx.Err() != nil {
 			group.Go(ctx.Err) // in case nothing else has noticed
@@ -47,14 +48,14 @@ func (s *Store) checkFile(ctx context.Context, f *File, deep bool) (err error) {
 	} else {
 		err = s.locateChunks(ctx, f)
 	}
-	if isHarm(err) && s.outlived(ctx, f) {
+	if isDamage(err) && s.wasReplaced(ctx, f) {
 		return nil
 	}
 	return err
 }
 
-// outlived reports whether a file has been removed or replaced, so that its chunks may rightly be gone.
-func (s *Store) outlived(ctx context.Context, f *File) bool {
+// wasReplaced reports whether a file has been removed or replaced, so that its chunks may rightly be gone.
+func (s *Store) wasReplaced(ctx context.Context, f *File) bool {
 	now, err := s.Stat(ctx, f.Name)
 	return errors.Is(err, ErrNotFound) || err == nil && now.Checksum != f.Checksum
 }

@@ -67,10 +67,10 @@ func (s *Store) Collect(ctx context.Context, o CollectOptions) (c Collection, er
 // abandon deletes the pins of some puts. The leases go first, so that a put can
 // tell. One that saw its lease just before has published by the time that the fence
 // is raised, or cannot any more. Only then may a collection find its chunks unpinned.
-func (s *Store) abandon(ctx context.Context, lives []client.Reservation) error {
+func (s *Store) abandon(ctx context.Context, ids []client.Reservation) error {
 	// A listing is no snapshot, so it may have a put's later pins and not its lease.
-	leases := make([]string, len(lives))
-	for i, r := range lives {
+	leases := make([]string, len(ids))
+	for i, r := range ids {
 		leases[i] = pins{id: pinOwner(r.Key)}.key(0)
 	}
 	if _, err := s.client.Delete(ctx, s.namespace, slices.Compact(leases), client.DeleteOptions{}); err != nil {
@@ -79,7 +79,7 @@ func (s *Store) abandon(ctx context.Context, lives []client.Reservation) error {
 	if err := s.client.RaiseFence(ctx, s.namespace); err != nil {
 		return err
 	}
-	_, err := s.client.DeleteGenerations(ctx, s.namespace, lives, client.DeleteOptions{})
+	_, err := s.client.DeleteGenerations(ctx, s.namespace, ids, client.DeleteOptions{})
 	return err
 }
 
@@ -148,14 +148,14 @@ func (s *Store) readPins(ctx context.Context, records []client.Record) (pinned m
 
 // sweep deletes the chunks that are not marked, or with epoch 0 only counts them.
 func (s *Store) sweep(ctx context.Context, used marks, epoch uint64, c *Collection) error {
-	var lives []client.Reservation
+	var ids []client.Reservation
 	var sizes []uint64
 	flush := func() error {
-		outcomes, err := s.client.DeleteGenerations(ctx, s.namespace, lives, client.DeleteOptions{UnusedSince: epoch, FileChunks: true})
+		outcomes, err := s.client.DeleteGenerations(ctx, s.namespace, ids, client.DeleteOptions{UnusedSince: epoch, FileChunks: true})
 		for i, o := range outcomes {
 			c.count(o.Status, sizes[i])
 		}
-		lives, sizes = lives[:0], sizes[:0]
+		ids, sizes = ids[:0], sizes[:0]
 		return err
 	}
 	for r, err := range s.client.List(ctx, s.namespace, client.ListOptions{}) {
@@ -168,8 +168,8 @@ func (s *Store) sweep(ctx context.Context, used marks, epoch uint64, c *Collecti
 		case epoch == 0:
 			c.count(client.Deleted, r.Size)
 		default:
-			lives, sizes = append(lives, client.Reservation{Key: r.Key, Generation: r.Generation}), append(sizes, r.Size)
-			if len(lives) == keysPerCall {
+			ids, sizes = append(ids, client.Reservation{Key: r.Key, Generation: r.Generation}), append(sizes, r.Size)
+			if len(ids) == keysPerCall {
 				if err := flush(); err != nil {
 					return err
 				}

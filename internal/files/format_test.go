@@ -27,17 +27,17 @@ func randomBytes(seed byte, n int) []byte {
 	return data
 }
 
-func scanned(t testing.TB, r io.Reader) (f *File, pieces []piece) {
+func scanned(t testing.TB, r io.Reader) (f *File, chunks []chunk) {
 	t.Helper()
 	f = &File{Name: "a/b", Time: time.Date(2026, 1, 2, 3, 4, 5, 0, time.UTC), sequence: 7}
 	err := scan(r, f, func(b batch) error {
-		pieces = append(pieces, b.pieces...)
+		chunks = append(chunks, b.chunks...)
 		return nil
 	})
 	if err != nil {
 		t.Fatal(err)
 	}
-	return f, pieces
+	return f, chunks
 }
 
 // fixture checks that this release still writes what the first one did.
@@ -56,10 +56,10 @@ func fixture(t *testing.T, name string, written []byte) []byte {
 
 func TestVersion1IsFixed(t *testing.T) {
 	// Reads of any length must give the same cuts.
-	f, pieces := scanned(t, iotest.HalfReader(bytes.NewReader(append(randomBytes(1, 1<<20), bytes.Repeat([]byte{1}, 600<<10)...))))
+	f, chunks := scanned(t, iotest.HalfReader(bytes.NewReader(append(randomBytes(1, 1<<20), bytes.Repeat([]byte{1}, 600<<10)...))))
 	var listing []byte
 	var refs []ref
-	for _, p := range pieces {
+	for _, p := range chunks {
 		listing, refs = fmt.Appendln(listing, p.key(), p.size), append(refs, p.ref)
 	}
 	fixture(t, "chunks-v1.txt", listing)
@@ -71,7 +71,7 @@ func TestVersion1IsFixed(t *testing.T) {
 	if read, err := decodeManifest(f.Name, fixture(t, "manifest-v1.json", manifest)); err != nil || !reflect.DeepEqual(read, f) {
 		t.Errorf("the manifest reads as %+v, %v; want %+v", read, err, f)
 	}
-	if read, err := decodePage(fixture(t, "page-v1.bin", pieces[len(pieces)-1].data)); err != nil || uint64(len(read)) != f.Chunks || read[0] != refs[0] {
+	if read, err := decodePage(fixture(t, "page-v1.bin", chunks[len(chunks)-1].data)); err != nil || uint64(len(read)) != f.Chunks || read[0] != refs[0] {
 		t.Errorf("the page reads as %v, %v", read, err)
 	}
 	pin, err := encodePin(f.Name, f.Time, refs)

@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/each"
 )
 
 const (
@@ -20,10 +21,7 @@ const (
 
 // fetch reads chunks, and checks each against its reference.
 func (s *Store) fetch(ctx context.Context, refs []ref) ([][]byte, error) {
-	keys := make([]string, len(refs))
-	for i, r := range refs {
-		keys[i] = r.key()
-	}
+	keys := each.Map(refs, ref.key)
 	results, err := s.client.GetBatch(ctx, s.namespace, keys)
 	if err != nil {
 		return nil, err
@@ -48,7 +46,7 @@ func (s *Store) Get(ctx context.Context, f *File, w io.Writer) error {
 	if !errors.Is(err, ErrDamaged) {
 		return err
 	}
-	if s.outlived(ctx, f) {
+	if s.wasReplaced(ctx, f) {
 		return fmt.Errorf("%q was removed or replaced while it was being read, and its chunks were collected", f.Name)
 	}
 	return fmt.Errorf("%q is damaged: %w", f.Name, err)
@@ -91,7 +89,8 @@ func (s *Store) inBatches(ctx context.Context, f *File, call func([]ref) error) 
 		if depth > 0 {
 			return true, nil
 		}
-		if refs, total = append(refs, r), total+uint64(r.size); total > f.Size {
+		refs, total = append(refs, r), total+uint64(r.size)
+		if total > f.Size {
 			return false, damaged("its chunks hold more than its %d bytes", f.Size)
 		}
 		if total-sent < fetchBytes {

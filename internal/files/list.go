@@ -91,7 +91,7 @@ func (s *Store) describe(ctx context.Context, names []string, listed map[string]
 		}
 		if err != nil {
 			entries = append(entries, Entry{Name: name, Err: err})
-		} else if v, err := s.standing(ctx, name, p); err != nil {
+		} else if v, err := s.visibleVersion(ctx, name, p); err != nil {
 			return entries, err
 		} else if v != nil {
 			entries = append(entries, Entry{Name: name, File: v.File})

@@ -70,7 +70,7 @@ func (m *marker) markFiles(ctx context.Context) error {
 				}
 				err := m.markVersion(ctx, r.slots[r.current()])
 				if r.full() && isMissing(err) {
-					err = nil // it is hollow, and the other one stands
+					err = nil // the newer version is incomplete, so the older one is the file
 				}
 				return errors.Join(err, m.markVersion(ctx, r.slots[1-r.current()]))
 			})
@@ -106,7 +106,7 @@ func (m *marker) markVersion(ctx context.Context, v *version) error {
 	}
 	if errors.Is(err, ErrDamaged) {
 		// The version may have gone since, and another collection have taken its pages.
-		if now, failed := m.getConfirmed(ctx, []string{v.life.Key}); failed == nil && now[0].Generation != v.life.Generation {
+		if now, failed := m.getConfirmed(ctx, []string{v.id.Key}); failed == nil && now[0].Generation != v.id.Generation {
 			return nil
 		}
 	}

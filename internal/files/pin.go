@@ -13,9 +13,10 @@ import (
 	"github.com/placer/placer/client"
 )
 
-// A put pins each batch of chunks before it offers them. A collection either
-// finds the pin, or began before it, and then the offer stamps the chunks with
-// its epoch. So a put never needs its input twice, which stdin would not allow.
+// A pin is an object that lists chunks which no collection may delete. A put pins
+// each batch before it asks which chunks the cluster has. A collection either finds
+// the pin, or began before it, and then that question stamps the chunks with its
+// epoch. So a put never needs its input twice, which stdin would not allow.
 const (
 	pinPrefix = ".put/"
 	pinFormat = 1

@@ -28,7 +28,7 @@ type PutResult struct {
 // It reads r once, and sends only the chunks that the namespace lacks. After an
 // error the name holds what it held before, or else the whole new file.
 //
-// progress, if not nil, hears how many bytes are done, one call at a time.
+// progress, if not nil, is told how many bytes are done, one call at a time.
 func (s *Store) Put(ctx context.Context, name string, r io.Reader, progress func(bytes uint64)) (PutResult, error) {
 	if err := CheckName(name); err != nil {
 		return PutResult{}, err
@@ -41,12 +41,12 @@ func (s *Store) Put(ctx context.Context, name string, r io.Reader, progress func
 		return PutResult{}, err
 	}
 	// From here on a failure keeps the pins, as the manifest may yet arrive.
-	life, err := s.commit(ctx, f, &u.pins)
+	id, err := s.commit(ctx, f, &u.pins)
 	if err != nil {
 		return PutResult{}, err
 	}
 	// The file is stored. A collection tidies up if these fail.
-	if _, err := s.dropShadowed(ctx, name, life); err == nil {
+	if _, err := s.dropShadowed(ctx, name, id); err == nil {
 		_ = s.unpin(ctx, u.pins)
 	}
 	return PutResult{f, u.newChunks, u.newBytes}, nil
@@ -60,8 +60,8 @@ func (s *Store) commit(ctx context.Context, f *File, p *pins) (client.Reservatio
 			return client.Reservation{}, err
 		}
 		f.Time = s.now().UTC().Truncate(time.Second)
-		if life, err := s.publish(ctx, f, fence); !errors.Is(err, errFenced) {
-			return life, err
+		if id, err := s.publish(ctx, f, fence); !errors.Is(err, errFenced) {
+			return id, err
 		}
 	}
 	return client.Reservation{}, errAbandonedOften

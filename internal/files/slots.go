@@ -4,9 +4,10 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"strings"
 	"time"
+
+	"github.com/cenkalti/backoff/v5"
 
 	"github.com/placer/placer/client"
 )
@@ -26,7 +27,10 @@ const (
 	unconfirmedGrace = 3 * time.Second
 )
 
-var errFenced = errors.New("a collection has abandoned a put")
+var (
+	errFenced    = errors.New("a collection has abandoned a put")
+	errSlotTaken = errors.New("other writers keep replacing")
+)
 
 func slotKey(name string, slot int) string { return fmt.Sprint(manifestPrefix, slot, "/", name) }
 
@@ -44,7 +48,8 @@ func parseSlotKey(key string) (name string, slot int, ok bool) {
 // version is a manifest in its slot.
 type version struct {
 	*File
-	life client.Reservation
+	// id is the manifest's key and generation.
+	id client.Reservation
 }
 
 // slots is what a name's two keys hold. An empty one is nil.
@@ -62,7 +67,7 @@ func (p slots) full() bool { return p[0] != nil && p[1] != nil }
 
 // same reports whether both slots are full, and were so at an earlier look, with the same versions.
 func (p slots) same(before slots) bool {
-	return p.full() && before.full() && p[0].life == before[0].life && p[1].life == before[1].life
+	return p.full() && before.full() && p[0].id == before[0].id && p[1].id == before[1].id
 }
 
 func decodeVersion(name string, r client.GetResult) (*version, error) {
@@ -106,7 +111,7 @@ func (s *Store) Stat(ctx context.Context, name string) (*File, error) {
 		if err != nil {
 			return nil, err
 		}
-		if v, err := s.standing(ctx, name, p); err != nil {
+		if v, err := s.visibleVersion(ctx, name, p); err != nil {
 			return nil, err
 		} else if v != nil {
 			return v.File, nil
@@ -156,84 +161,86 @@ func (s *Store) probeSlots(ctx context.Context, name string) (slots, error) {
 // slot. It fails with errFenced once the cluster's fence is above fence. After
 // another error, f may or may not be current.
 func (s *Store) publish(ctx context.Context, f *File, fence uint64) (client.Reservation, error) {
-	for attempt := range publishAttempts {
-		p, err := s.dropShadowed(ctx, f.Name, client.Reservation{})
-		if errors.Is(err, ErrDamaged) {
-			err = fmt.Errorf("%w; remove the file first", err)
+	pauses := &backoff.ExponentialBackOff{InitialInterval: 5 * time.Millisecond, RandomizationFactor: 1, Multiplier: 1.2, MaxInterval: time.Second / 2}
+	return backoff.Retry(ctx, func() (client.Reservation, error) {
+		written, err := s.writeFreeSlot(ctx, f, fence)
+		if !errors.Is(err, errSlotTaken) {
+			err = backoff.Permanent(err)
 		}
-		if err != nil {
-			return client.Reservation{}, err
-		}
-		// The clock only helps a reader without etcd, who may meet a removed version.
-		f.sequence = uint64(max(s.now().UnixMicro(), 0))
-		if v := p[p.current()]; v != nil {
-			f.sequence = max(f.sequence, v.sequence+1)
-		}
-		manifest, err := f.encode()
-		if err != nil {
-			return client.Reservation{}, err
-		}
-		key := slotKey(f.Name, 1-p.current())
-		result, err := s.client.PutWithinFence(ctx, s.namespace, client.Blob{Key: key, Data: manifest}, fence)
-		switch {
-		case err != nil:
-			return client.Reservation{}, err
-		case result.Status == client.Stale:
-			return client.Reservation{}, errFenced
-		case result.Status != client.Conflict:
-			return client.Reservation{Key: key, Generation: result.Generation}, nil
-		}
-		select {
-		case <-ctx.Done():
-			return client.Reservation{}, ctx.Err()
-		case <-time.After(rand.N(time.Duration(attempt+1) * 5 * time.Millisecond)):
-		}
-	}
-	return client.Reservation{}, fmt.Errorf("other writers keep replacing %q", f.Name)
+		return written, err
+	}, backoff.WithBackOff(pauses), backoff.WithMaxTries(publishAttempts))
 }
 
-// dropShadowed deletes the one of two versions that does not stand, and returns
+// writeFreeSlot is one attempt of publish.
+func (s *Store) writeFreeSlot(ctx context.Context, f *File, fence uint64) (none client.Reservation, err error) {
+	p, err := s.dropShadowed(ctx, f.Name, none)
+	if errors.Is(err, ErrDamaged) {
+		err = fmt.Errorf("%w; remove the file first", err)
+	}
+	if err != nil {
+		return none, err
+	}
+	// The clock only helps a reader without etcd, who may meet a removed version.
+	f.sequence = uint64(max(s.now().UnixMicro(), 0))
+	if v := p[p.current()]; v != nil {
+		f.sequence = max(f.sequence, v.sequence+1)
+	}
+	manifest, err := f.encode()
+	if err != nil {
+		return none, err
+	}
+	key := slotKey(f.Name, 1-p.current())
+	switch result, err := s.client.PutWithinFence(ctx, s.namespace, client.Blob{Key: key, Data: manifest}, fence); {
+	case err != nil:
+		return none, err
+	case result.Status == client.Stale:
+		return none, errFenced
+	case result.Status == client.Conflict:
+		return none, fmt.Errorf("%w %q", errSlotTaken, f.Name)
+	default:
+		return client.Reservation{Key: key, Generation: result.Generation}, nil
+	}
+}
+
+// dropShadowed deletes the one of two versions that readers do not see, and returns
 // what is left. whole is a version that the caller has confirmed, if any.
 func (s *Store) dropShadowed(ctx context.Context, name string, whole client.Reservation) (slots, error) {
 	p, err := s.readSlots(ctx, name)
 	for err == nil && p.full() {
-		before, needless := p, 1-p.current()
-		if p[p.current()].life != whole {
-			if needless, err = s.needless(ctx, p); err != nil {
+		before, obsolete := p, 1-p.current()
+		if p[p.current()].id != whole {
+			if obsolete, err = s.obsoleteSlot(ctx, p); err != nil {
 				break
 			}
 		}
 		// Only two equal looks prove that both versions were there at one moment.
 		if p, err = s.readSlots(ctx, name); err == nil && p.same(before) {
-			_, err = s.delete(ctx, p[needless].life)
-			p[needless] = nil
+			err = s.delete(ctx, p[obsolete].id)
+			p[obsolete] = nil
 		}
 	}
 	return p, err
 }
 
-// needless returns which of two full slots can go.
-func (s *Store) needless(ctx context.Context, p slots) (slot int, err error) {
+// obsoleteSlot returns which of two full slots can be deleted.
+func (s *Store) obsoleteSlot(ctx context.Context, p slots) (slot int, err error) {
 	// A collection that began before the newer one was published may still be deleting.
-	if err = s.stampChunks(ctx, p[p.current()].File); err != nil && !isHarm(err) {
+	if err = s.stampChunks(ctx, p[p.current()].File); err != nil && !isDamage(err) {
 		return 0, err
 	}
-	hollow := false
+	incomplete := false
 	if err != nil {
-		hollow, err = s.hollow(ctx, p)
+		incomplete, err = s.newerIsIncomplete(ctx, p)
 	}
-	if hollow {
+	if incomplete {
 		return p.current(), nil
 	}
 	return 1 - p.current(), err
 }
 
-func (s *Store) delete(ctx context.Context, life client.Reservation) (client.Status, error) {
-	outcomes, err := s.client.DeleteGenerations(ctx, s.namespace, []client.Reservation{life}, client.DeleteOptions{})
-	if err != nil {
-		return "", err
-	}
-	return outcomes[0].Status, nil
+func (s *Store) delete(ctx context.Context, id client.Reservation) error {
+	_, err := s.client.DeleteGenerations(ctx, s.namespace, []client.Reservation{id}, client.DeleteOptions{})
+	return err
 }
 
 // Remove removes a file, even one whose manifest cannot be read. Its chunks
@@ -243,36 +250,36 @@ func (s *Store) Remove(ctx context.Context, name string) error {
 		return err
 	}
 	for range emptyLooks {
-		lives, err := s.locateSlots(ctx, name)
-		if err == nil && len(lives) > 1 {
-			// The one that stands goes last, or a crash would leave the other. If they cannot be read, any order does.
+		ids, err := s.locateSlots(ctx, name)
+		if err == nil && len(ids) > 1 {
+			// The one that readers see goes last, or a crash would leave the other. If they cannot be read, any order does.
 			if p, err := s.readSlots(ctx, name); err == nil {
-				if v, _ := s.standing(ctx, name, p); v != nil && v.life.Key == lives[0].Key {
-					lives[0], lives[1] = lives[1], lives[0]
+				if v, _ := s.visibleVersion(ctx, name, p); v != nil && v.id.Key == ids[0].Key {
+					ids[0], ids[1] = ids[1], ids[0]
 				}
 			}
 		}
-		for i := 0; err == nil && i < len(lives); i++ {
-			_, err = s.delete(ctx, lives[i])
+		for i := 0; err == nil && i < len(ids); i++ {
+			err = s.delete(ctx, ids[i])
 		}
-		if err != nil || len(lives) > 0 {
+		if err != nil || len(ids) > 0 {
 			return err
 		}
 	}
 	return fmt.Errorf("%w: %q", ErrNotFound, name)
 }
 
-func (s *Store) locateSlots(ctx context.Context, name string) (lives []client.Reservation, err error) {
+func (s *Store) locateSlots(ctx context.Context, name string) (ids []client.Reservation, err error) {
 	records, err := s.client.Locate(ctx, s.namespace, slotKeys(name))
 	for _, r := range records {
 		if r.Unconfirmed {
 			return nil, fmt.Errorf("%w: the directory could not be asked about %q", client.ErrUnavailable, name)
 		}
 		if written(r) {
-			lives = append(lives, client.Reservation{Key: r.Key, Generation: r.Generation})
+			ids = append(ids, client.Reservation{Key: r.Key, Generation: r.Generation})
 		}
 	}
-	return lives, err
+	return ids, err
 }
 
 // written reports whether a record's put was ever committed.

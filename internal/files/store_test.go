@@ -346,14 +346,14 @@ func testUnreadable(b bench) {
 	plant := func(manifest string) {
 		must(b.client.Put(b.Context(), b.namespace, slotKey("f", 1), strings.NewReader(manifest), client.PutOptions{}))(b)
 	}
-	for message, harm := range map[string]func(){
+	for message, problem := range map[string]func(){
 		"is missing": func() { drop(b.put("f", data).root[0]) },
 		"is damaged": func() { plant("{") },
 		"version 9":  func() { plant(`{"format":9}`) },
 	} {
 		b.put("garbage", []byte("garbage"))
 		must(0, b.Remove(b.Context(), "garbage"))(b)
-		harm()
+		problem()
 		before := b.keys()
 		_, readErr := b.read("f")
 		_, collectErr := b.Collect(b.Context(), CollectOptions{})

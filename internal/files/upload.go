@@ -11,6 +11,7 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/hashing"
+	"github.com/placer/placer/internal/each"
 )
 
 const (
@@ -21,44 +22,45 @@ const (
 	recentChunks = 1 << 14
 )
 
-// piece is a chunk or an index page on its way up.
-type piece struct {
+// chunk is a part of the input, or an index page, that is to be uploaded.
+type chunk struct {
 	ref
 	data []byte
 	page bool
 }
 
-// batch is the pieces for a stretch of the input, less repeats.
+// batch is the chunks for a stretch of the input, without repeats.
 type batch struct {
-	pieces []piece
+	chunks []chunk
 	input  uint64
 }
 
-// scan cuts r, describes it in f, and passes its pieces to send.
+// scan cuts r, describes it in f, and passes its chunks to send.
 func scan(r io.Reader, f *File, send func(batch) error) error {
 	var next batch
 	recent := map[client.Checksum]bool{}
-	offer := func(p piece) {
+	add := func(p chunk) {
 		if len(recent) == recentChunks {
 			clear(recent)
 		}
 		if !recent[p.sum] {
-			recent[p.sum], next.pieces = true, append(next.pieces, p)
+			recent[p.sum], next.chunks = true, append(next.chunks, p)
 		}
 	}
-	index := indexer{store: func(r ref, page []byte) { offer(piece{r, page, true}) }}
+	index := indexer{store: func(r ref, page []byte) { add(chunk{r, page, true}) }}
 	whole, sketcher := sha256.New(), hashing.NewSketcher(sketchSeed, sketchSize)
 	for data, err := range cut(r) {
 		if err != nil {
 			return fmt.Errorf("reading the input: %w", err)
 		}
-		chunk := refTo(data)
+		leaf := refTo(data)
 		whole.Write(data)
-		sketcher.Add(string(chunk.sum[:]))
+		sketcher.Add(string(leaf.sum[:]))
 		f.Size, f.Chunks = f.Size+uint64(len(data)), f.Chunks+1
-		offer(piece{ref: chunk, data: data})
-		index.add(0, chunk)
-		if next.input += uint64(len(data)); next.input >= batchBytes {
+		add(chunk{ref: leaf, data: data})
+		index.add(0, leaf)
+		next.input += uint64(len(data))
+		if next.input >= batchBytes {
 			if err := send(next); err != nil {
 				return err
 			}
@@ -70,7 +72,7 @@ func scan(r io.Reader, f *File, send func(batch) error) error {
 	return send(next)
 }
 
-// upload is one put's pieces on their way up.
+// upload is the state of one put.
 type upload struct {
 	*Store
 	name     string
@@ -81,7 +83,7 @@ type upload struct {
 	done, newChunks, newBytes uint64
 }
 
-// run stores the pieces of r, and describes them in f. It does not wait for a
+// run stores the chunks of r, and describes them in f. It does not wait for a
 // read that is blocked when ctx ends or an upload fails.
 func (u *upload) run(ctx context.Context, r io.Reader, f *File) error {
 	if err := u.takeLease(ctx, u.name, &u.pins); err != nil {
@@ -105,7 +107,7 @@ func (u *upload) run(ctx context.Context, r io.Reader, f *File) error {
 		select {
 		case b := <-batches:
 			var pin string
-			if len(b.pieces) > 0 {
+			if len(b.chunks) > 0 {
 				pin = u.pins.next()
 			}
 			group.Go(func() error { return u.send(ctx, pin, b) })
@@ -122,14 +124,11 @@ func (u *upload) run(ctx context.Context, r io.Reader, f *File) error {
 }
 
 func (u *upload) send(ctx context.Context, pin string, b batch) error {
-	missing, err := u.offer(ctx, pin, b.pieces)
+	missing, err := u.pinAndAsk(ctx, pin, b.chunks)
 	if err != nil {
 		return err
 	}
-	blobs := make([]client.Blob, len(missing))
-	for i, p := range missing {
-		blobs[i] = client.Blob{Key: p.key(), Data: p.data}
-	}
+	blobs := each.Map(missing, func(c chunk) client.Blob { return client.Blob{Key: c.key(), Data: c.data} })
 	results, err := u.client.PutBatch(ctx, u.namespace, blobs)
 	if err != nil {
 		return err
@@ -144,37 +143,31 @@ func (u *upload) send(ctx context.Context, pin string, b batch) error {
 			u.newChunks, u.newBytes = u.newChunks+1, u.newBytes+uint64(missing[i].size)
 		}
 	}
-	if u.done += b.input; u.progress != nil {
+	u.done += b.input
+	if u.progress != nil {
 		u.progress(u.done)
 	}
 	return nil
 }
 
-// offer pins pieces, and then asks which of them the cluster lacks.
-func (u *upload) offer(ctx context.Context, key string, pieces []piece) (missing []piece, err error) {
-	if len(pieces) == 0 {
+// pinAndAsk pins chunks, and then asks which of them the cluster lacks.
+func (u *upload) pinAndAsk(ctx context.Context, key string, chunks []chunk) (missing []chunk, err error) {
+	if len(chunks) == 0 {
 		return nil, nil
 	}
-	refs := make([]ref, len(pieces))
-	for i, p := range pieces {
-		refs[i] = p.ref
-	}
+	refs := each.Map(chunks, func(c chunk) ref { return c.ref })
 	if err := u.putPin(ctx, u.name, key, refs); err != nil {
 		return nil, err
 	}
 	outcomes, err := u.have(ctx, refs)
 	for i, o := range outcomes {
 		if o.Status != client.Exists {
-			missing = append(missing, pieces[i])
+			missing = append(missing, chunks[i])
 		}
 	}
 	return missing, err
 }
 
 func (s *Store) have(ctx context.Context, refs []ref) ([]client.Outcome, error) {
-	fingerprints := make([]client.Fingerprint, len(refs))
-	for i, r := range refs {
-		fingerprints[i] = r.fingerprint()
-	}
-	return s.client.Have(ctx, s.namespace, fingerprints)
+	return s.client.Have(ctx, s.namespace, each.Map(refs, ref.fingerprint))
 }

@@ -9,13 +9,15 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/each"
 )
 
 // inRuns passes all of a file's chunks and index pages to call, as many at a time as fit one call.
 func (s *Store) inRuns(ctx context.Context, f *File, call func([]ref) error) error {
 	var run []ref
 	err := s.walk(ctx, f.root, f.depth, func(r ref, _ int) (bool, error) {
-		if run = append(run, r); len(run) < keysPerCall {
+		run = append(run, r)
+		if len(run) < keysPerCall {
 			return true, nil
 		}
 		full := run
@@ -46,16 +48,13 @@ func (s *Store) stamp(ctx context.Context, refs []ref) error {
 // locateChunks checks that the directory has a copy of each of a file's chunks. It changes nothing.
 func (s *Store) locateChunks(ctx context.Context, f *File) error {
 	return s.inRuns(ctx, f, func(refs []ref) error {
-		keys := make([]string, len(refs))
-		for i, r := range refs {
-			keys[i] = r.key()
-		}
+		keys := each.Map(refs, ref.key)
 		records, err := s.client.Locate(ctx, s.namespace, keys)
 		for i, r := range records {
 			switch {
 			case r.Unconfirmed:
 				return fmt.Errorf("%w: the directory could not be asked about the chunks of %q", client.ErrUnavailable, f.Name)
-			case r.State == client.StatePending: // as a lost one is while it is healed
+			case r.State == client.StatePending: // as a lost one is while it is put again
 				return damaged("the chunk %s is being put again", keys[i])
 			case !written(r):
 				return missingChunk(keys[i])
@@ -69,13 +68,16 @@ func (s *Store) locateChunks(ctx context.Context, f *File) error {
 	})
 }
 
-// isHarm reports whether err is about the file, and not about reaching it.
-func isHarm(err error) bool { return errors.Is(err, ErrDamaged) || status.Code(err) == codes.DataLoss }
+// isDamage reports whether err is about the file, and not about reaching it.
+func isDamage(err error) bool {
+	return errors.Is(err, ErrDamaged) || status.Code(err) == codes.DataLoss
+}
 
-// hollow reports whether the newer of two versions lacks a chunk. Then a
+// newerIsIncomplete reports whether the newer of two versions lacks a chunk. Then a
 // collection took its put for abandoned, an earlier release published it all the
-// same, and the older one still stands. A chunk that is only lost or damaged shows no such thing.
-func (s *Store) hollow(ctx context.Context, p slots) (bool, error) {
+// same, and the older one is the file.
+// A chunk that is only lost or damaged shows no such thing.
+func (s *Store) newerIsIncomplete(ctx context.Context, p slots) (bool, error) {
 	err := s.locateChunks(ctx, p[p.current()].File)
 	if isMissing(err) {
 		// If the older one is no better, there is nothing to fall back on.
@@ -83,20 +85,20 @@ func (s *Store) hollow(ctx context.Context, p slots) (bool, error) {
 			return true, nil
 		}
 	}
-	if isHarm(err) {
+	if isDamage(err) {
 		err = nil
 	}
 	return false, err
 }
 
-// standing returns the version that a reader is to see, or nil.
-func (s *Store) standing(ctx context.Context, name string, p slots) (*version, error) {
+// visibleVersion returns the version that a reader is to see, or nil.
+func (s *Store) visibleVersion(ctx context.Context, name string, p slots) (*version, error) {
 	for p.full() && !p[p.current()].Unconfirmed {
-		hollow, err := s.hollow(ctx, p)
+		incomplete, err := s.newerIsIncomplete(ctx, p)
 		if err != nil {
 			return nil, err
 		}
-		if !hollow {
+		if !incomplete {
 			break
 		}
 		// Or else both have been replaced and collected since they were read.

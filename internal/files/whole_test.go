@@ -114,7 +114,7 @@ func testBothVersionsLackAChunk(b bench) {
 	older := b.put("f", []byte("acknowledged"))
 	b.putHollow("f", []byte("abandoned"))
 	must(b.client.Delete(b.Context(), b.namespace, []string{older.root[0].key()}, client.DeleteOptions{FileChunks: true}))(b)
-	if must(b.hollow(b.Context(), must(b.readSlots(b.Context(), "f"))(b)))(b) {
+	if must(b.newerIsIncomplete(b.Context(), must(b.readSlots(b.Context(), "f"))(b)))(b) {
 		b.Error("the newer version gave way to one that is no better")
 	}
 }
@@ -130,9 +130,9 @@ func testCheck(b bench) {
 	must(b.client.PutBatch(b.Context(), b.namespace, []client.Blob{{Key: slotKey("no manifest", 0), Data: []byte("{")}}))(b)
 	for _, deep := range []bool{false, true} {
 		files, harms := 0, map[string]error{}
-		must(0, b.Check(b.Context(), "", deep, func(name string, harm error) error {
-			if files++; harm != nil {
-				harms[name] = harm
+		must(0, b.Check(b.Context(), "", deep, func(name string, problem error) error {
+			if files++; problem != nil {
+				harms[name] = problem
 			}
 			return nil
 		}))(b)

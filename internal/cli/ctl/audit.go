@@ -29,7 +29,7 @@ type finding struct {
 	kind, key string
 	size      uint64
 	message   string
-	// action is what --repair or --adopt did, if it mended the finding.
+	// action is what --repair or --adopt did, if it resolved the finding.
 	action client.Status
 }
 
@@ -38,7 +38,7 @@ type finding struct {
 type inventory struct {
 	sizes    map[placement.Key]uint64
 	hasSizes bool
-	// folders are the lines that say that they are no objects.
+	// folders are the keys of the lines that are marked as folders.
 	folders map[string]bool
 }
 
@@ -61,7 +61,7 @@ func runAudit(ctx context.Context, s *session, o fsckOptions) error {
 	if err != nil {
 		return err
 	}
-	// Were the name misspelt, every copy would look unknown.
+	// With a misspelt name, every copy would look unknown.
 	known, err := s.nodeNames(ctx)
 	if err != nil {
 		return err
@@ -166,7 +166,7 @@ func parseInventory(s *session, r io.Reader, needSizes bool) (inventory, error) 
 	}
 }
 
-// compareInventory uses the inventory up.
+// compareInventory removes the keys that the directory accounts for from the inventory.
 func compareInventory(ctx context.Context, s *session, node string, listing inventory) (*audit, error) {
 	a := &audit{listed: len(listing.sizes), folders: listing.folders, entered: map[string]bool{}}
 	for record, err := range s.client.List(ctx, s.namespace, client.ListOptions{Node: node, WithTasks: true}) {
@@ -266,7 +266,7 @@ func noteOutcomes(findings []finding, outcomes []client.Outcome) {
 	}
 }
 
-// print returns the findings that were not mended.
+// print returns the findings that were not resolved.
 func (a *audit) print(s *session, node string) (*tally, error) {
 	left := new(tally)
 	out := s.newRows("kind", "namespace", "key", "node", "action", "message")

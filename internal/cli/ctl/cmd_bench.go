@@ -72,7 +72,8 @@ func (o benchOptions) shapes() (shapes []loadtest.Shape, err error) {
 	for _, batch := range o.batches {
 		shape := loadtest.Shape{Batch: batch, Callers: o.callers}
 		if o.callers == 0 {
-			if shape.Callers = 64; batch > 32 {
+			shape.Callers = 64
+			if batch > 32 {
 				shape.Callers = 4
 			}
 		}

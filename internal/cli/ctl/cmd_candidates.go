@@ -13,9 +13,9 @@ func newCandidatesCommand(s *session) *cobra.Command {
 	var keys keyOptions
 	cmd := &cobra.Command{
 		Use:   "candidates {KEY... | -f FILE}",
-		Short: "Give the nodes that keys hash to",
-		Long: `Give the nodes that keys hash to. A write takes the least full of them. They
-follow from the cluster's map alone, so the keys need not exist.`,
+		Short: "Show the nodes that keys hash to",
+		Long: `Show each key's candidates: the nodes that it hashes to. A new object goes to the
+least full of them. They depend only on the cluster's nodes, so the keys need not exist.`,
 		Example: `  placerctl candidates photos/cat.jpg`,
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			keys.args = args

@@ -16,10 +16,10 @@ func newCommitCommand(s *session) *cobra.Command {
 		Use:   "commit {KEY GENERATION | -f FILE}",
 		Short: "Mark uploaded objects as stored",
 		Long: `Mark uploaded objects as stored. The status of each is committed, or stale (exit
-code 1) if that generation is over and you must reserve it again.
+code 1) if its reservation has expired or was replaced. Then reserve it again.
 
 FILE is what reserve printed, as a table or as JSON. Lines that say exists or
-conflict are passed over. It is safe to repeat.`,
+conflict are skipped. It is safe to repeat.`,
 		Example: `  placerctl commit photos/cat.jpg 17
   placerctl commit -f reserved.json`,
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {

@@ -40,8 +40,8 @@ you repeat: a second delete might remove what a writer has stored since.`,
 		}),
 	}
 	o.keys.addFlag(cmd, "keys")
-	cmd.Flags().BoolVar(&o.NoDrop, "no-drop", false, "you remove the bytes yourself, so ask no mover to")
-	cmd.Flags().Uint64Var(&o.UnusedSince, "unused-since", 0, "spare objects written or hit since 'gc begin' gave this `EPOCH`")
+	cmd.Flags().BoolVar(&o.NoDrop, "no-drop", false, "do not have a mover drop the bytes, because you remove them yourself")
+	cmd.Flags().Uint64Var(&o.UnusedSince, "unused-since", 0, "spare objects that were written or deduplicated since 'gc begin' gave this `EPOCH`")
 	return cmd
 }
 

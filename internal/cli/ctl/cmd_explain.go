@@ -37,7 +37,7 @@ func newExplainCommand(s *session) *cobra.Command {
 		Use:   "explain KEY",
 		Short: "Say why an object is where it is, or where it would go",
 		Long: `Show a key's candidates with their load and state, its holders, and why any
-candidate is passed over. For a key that is not there, show where it would go now.`,
+candidate was not chosen. For a key that is not there, show where it would go now.`,
 		Example: `  placerctl explain photos/cat.jpg`,
 		Args:    cli.Takes("KEY"),
 		RunE:    s.withClient(func(cmd *cobra.Command, args []string) error { return runExplain(cmd.Context(), s, args[0]) }),

@@ -15,10 +15,10 @@ func newFileCheckCommand(s *session) *cobra.Command {
 		Use:   "check [PREFIX]",
 		Short: "Find files that lack a chunk",
 		Long: `Find files that could not be read, because a chunk, an index page or the manifest
-is deleted, lost or damaged. Any such file is exit code 1. Putting it again mends it.
+is deleted, lost or damaged. Any such file is exit code 1. Put it again to repair it.
 
-It changes nothing, and goes by the directory: 'placerctl fsck' compares that with
-the disks.`,
+It changes nothing. Without --deep it trusts the directory, which 'placerctl fsck'
+compares with the disks.`,
 		Example: `  placerctl file check
   placerctl file check --deep backups/`,
 		Args: cli.Takes("[PREFIX]"),

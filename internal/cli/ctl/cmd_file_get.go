@@ -98,7 +98,7 @@ func (s *session) copyFile(ctx context.Context, name string, to io.Writer, withB
 
 type progressWriter struct {
 	to      io.Writer
-	bar     *listProgress
+	bar     *progressBar
 	written uint64
 }
 

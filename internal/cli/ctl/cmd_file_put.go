@@ -80,14 +80,14 @@ func runFilePut(ctx context.Context, s *session, path, name string) error {
 }
 
 // newFileProgress is for a transfer that prints nothing to the terminal until it ends.
-func (s *session) newFileProgress(size int64) *listProgress {
+func (s *session) newFileProgress(size int64) *progressBar {
 	if !s.stderr.terminal {
 		return nil
 	}
-	return &listProgress{stderr: s.stderr, size: size, started: time.Now()}
+	return &progressBar{stderr: s.stderr, size: size, started: time.Now()}
 }
 
-func (p *listProgress) showBytes(done uint64) {
+func (p *progressBar) showBytes(done uint64) {
 	if p != nil {
 		rate := float64(done) / max(time.Since(p.started), time.Millisecond).Seconds()
 		p.draw(units.FormatSize(done)+", "+units.FormatSize(uint64(rate))+"/s", int64(done))

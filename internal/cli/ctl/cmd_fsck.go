@@ -44,7 +44,7 @@ have them) that the node's store really has. The findings are:
   size     the listed size is not the recorded one
 
 Nothing changes without those flags, no bytes are deleted, and the exit code is 0
-if they mend every finding. Before you use them, stop writers and movers and list
+if they resolve every finding. Before you use them, stop writers and movers and list
 the store afresh: a copy made since the listing looks missing, and one dropped
 since looks unknown.`,
 		Example: `  placerctl fsck
@@ -136,7 +136,7 @@ func runFsck(ctx context.Context, s *session, o fsckOptions) error {
 	return nil
 }
 
-// checkDisks audits managed objects, and adds what it does not mend to left.
+// checkDisks audits managed objects, and adds what it does not repair to left.
 func checkDisks(ctx context.Context, s *session, o fsckOptions, left *tally) (copies, mended uint64, err error) {
 	request := &placerv1.CheckObjectsRequest{Deep: o.deep, Repair: o.repair, Adopt: o.adopt}
 	if s.namespaceGiven {

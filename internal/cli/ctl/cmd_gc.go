@@ -15,9 +15,9 @@ func newGCCommand(s *session) *cobra.Command {
 	begin := &cobra.Command{
 		Use:   "begin",
 		Short: "Raise the namespace's epoch, and print it",
-		Long: `Raise the namespace's epoch, and print it. Then read your manifests, and delete
-what they do not name with --unused-since, which spares whatever a writer has
-written or hit meanwhile.`,
+		Long: `Start a garbage collection: raise the namespace's epoch, a counter, and print it.
+Then read your manifests, and delete what they do not name with --unused-since.
+That spares every object that a writer has stored, or found to exist, meanwhile.`,
 		Example: `  epoch=$(placerctl gc begin)
   list-unreferenced-chunks | placerctl delete --unused-since "$epoch" -f -`,
 		Args: cli.Takes(),

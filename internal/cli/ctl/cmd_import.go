@@ -30,12 +30,12 @@ object is imported or exists, or else conflict or stale, with exit code 1.
 
 An object keeps all its imported copies, even beyond replicas. They are
 unconfirmed until a mover or 'placerctl fsck --node NODE -f LIST --repair' has
-checked them. An object that placer has moved is stale, and gains no holder,
-since the list may be from before the move.
+checked them. If placer has moved an object, its line is answered with stale and
+adds no holder, since the list may be from before the move.
 
 FILE is what ls printed or, with --node, that node's keys and sizes. Each line
 goes into the namespace that it names, unless you give -n. Lines that are
-pending, lost or missing are passed over, as they vouch for no copy. So are
+pending, lost or missing are skipped, since they prove no copy. So are
 managed objects, which 'placerctl fsck --adopt' records from the nodes' disks.`,
 		Example: `  placerctl import --node node-1 -f inventory.txt
   placerctl --addr old:7400 ls --all-namespaces | placerctl import -f -`,
@@ -49,7 +49,7 @@ managed objects, which 'placerctl fsck --adopt' records from the nodes' disks.`,
 	}
 	o.keys.addFlag(cmd, "keys, sizes and nodes")
 	cmd.Flags().StringVar(&o.node, "node", "", "every line is a copy on this `NODE`, whatever nodes it names")
-	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, "answer as if, and change nothing")
+	cmd.Flags().BoolVar(&o.DryRun, "dry-run", false, "print what would happen, and change nothing")
 	return cmd
 }
 

@@ -51,7 +51,8 @@ func newMoverCommand(s *session) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "mover --exec CMD",
 		Short: "Copy and drop objects in your own store, until stopped",
-		Long: `Copy and drop objects in your own store, until stopped. It outlasts outages.
+		Long: `Copy and drop objects in your own store, until stopped. It keeps running while the
+cluster is unavailable.
 
 CMD runs in a shell once per batch, and reads a task a line on stdin:
 
@@ -67,8 +68,8 @@ source is reachable and certainly lacks the object. No answer means retry. A tas
 can come twice, and a copy's node may have the object already.
 
 A mover can stall and act late. So a key stays away from a node for as long as a
-task there may still be running. If your store goes by positions, --ordered
-lets keys return sooner.`,
+task there may still be running. If your store remembers each key's highest
+position and ignores tasks with a lower one, --ordered lets keys return sooner.`,
 		Example: `  placerctl mover --exec 'python3 examples/dirstore/mover.py /srv/store'
   placerctl mover --node node-2 --exec ./move-local.sh`,
 		Args: cli.Takes(),

@@ -72,7 +72,7 @@ func newRebalanceCommand(s *session) *cobra.Command {
 	}
 	pause := &cobra.Command{
 		Use:     "pause",
-		Short:   "Stop handing tasks to movers; those in hand still finish",
+		Short:   "Stop handing tasks to movers; those already handed out still finish",
 		Example: `  placerctl rebalance pause`,
 		Args:    cli.Takes(),
 		RunE:    s.withClient(func(cmd *cobra.Command, _ []string) error { return runPause(cmd.Context(), s, true) }),
@@ -84,7 +84,7 @@ func newRebalanceCommand(s *session) *cobra.Command {
 		Args:    cli.Takes(),
 		RunE:    s.withClient(func(cmd *cobra.Command, _ []string) error { return runPause(cmd.Context(), s, false) }),
 	}
-	return cli.Group("rebalance", "Forecast, follow and pause the moves that keep the nodes level",
+	return cli.Group("rebalance", "Forecast, follow and pause the moves that keep the nodes equally full",
 		newPlanCommand(s), newWaitCommand(s), newReleaseCommand(s), status, pause, resume)
 }
 

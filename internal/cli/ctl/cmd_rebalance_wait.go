@@ -13,6 +13,7 @@ import (
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/each"
+	"github.com/placer/placer/internal/wait"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -40,7 +41,7 @@ func newWaitCommand(s *session) *cobra.Command {
 --exec, be the mover meanwhile; 'placerctl mover --help' describes CMD.
 
 Rather than hang, it exits with 1 and the cause when moves are blocked, paused
-or failing, or no mover is there to do them. It rides out an outage that is
+or failing, or no mover is there to do them. It waits through an outage that is
 shorter than --timeout.`,
 		Example: `  placerctl rebalance wait
   placerctl rebalance wait --exec 'python3 examples/dirstore/mover.py /srv/store'`,
@@ -98,7 +99,8 @@ func runWait(ctx context.Context, s *session, o moverOptions) error {
 func poll(ctx context.Context, s *session, judge *waitJudge, own *mover) (last *placerv1.GetProgressResponse, err error) {
 	meter := newWaitMeter(s, time.Now())
 	defer meter.clear()
-	for heard := time.Now(); ; {
+	heard := time.Now()
+	for range wait.Every(ctx, pollInterval) {
 		progress, err := s.rebalancer.GetProgress(ctx, &placerv1.GetProgressRequest{})
 		switch now := time.Now(); {
 		case err == nil:
@@ -110,24 +112,20 @@ func poll(ctx context.Context, s *session, judge *waitJudge, own *mover) (last *
 		case !errors.Is(err, client.ErrUnavailable) || now.Sub(heard) >= s.timeout:
 			return last, err
 		}
-		select {
-		case <-ctx.Done():
-			return last, ctx.Err()
-		case <-time.After(pollInterval):
-		}
 	}
+	return last, ctx.Err()
 }
 
 // waitJudge decides when waiting has become pointless.
 type waitJudge struct {
 	ownMover         bool
-	moverless, stuck spell
+	moverless, stuck stopwatch
 }
 
-// spell times how long a condition has held.
-type spell struct{ since time.Time }
+// stopwatch times how long a condition has held.
+type stopwatch struct{ since time.Time }
 
-func (s *spell) length(holds bool, now time.Time) time.Duration {
+func (s *stopwatch) length(holds bool, now time.Time) time.Duration {
 	if !holds {
 		s.since = time.Time{}
 		return 0
@@ -142,7 +140,7 @@ func (j *waitJudge) decide(p *placerv1.GetProgressResponse, own moverState, now 
 	workLeft := p.GetObjects()+p.GetDrops() > 0
 	moverless := j.moverless.length(workLeft && !p.GetMoverConnected() && !own.busy, now)
 	stuck := j.stuck.length(p.GetStuck() && !own.busy, now)
-	// An operator who has mended the command runs it against the old failures.
+	// An operator who has fixed the command gets a chance to run it on the tasks that failed before.
 	untried := j.ownMover && p.GetFailing() > 0 && !p.GetPaused() && own.FailedTasks == 0 && stuck < retryGrace
 	switch {
 	case p.GetSettled() && len(p.GetBlockers()) == 0:

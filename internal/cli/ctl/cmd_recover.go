@@ -11,6 +11,7 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 
 	"github.com/placer/placer/internal/cli"
+	"github.com/placer/placer/internal/wait"
 )
 
 func newRecoverCommand(s *session) *cobra.Command {
@@ -20,10 +21,11 @@ func newRecoverCommand(s *session) *cobra.Command {
 		Use:   "recover",
 		Short: "Accept an etcd that was restored from a snapshot, or emptied",
 		Long: `Accept an etcd that was restored from a snapshot, or emptied, and start a new era.
+The era counts recoveries, so that nothing from before one is mistaken for current.
 
 The directory then lacks what was written since, and lists copies that have since
 moved or been deleted. So stop your own store's writers first. Rebalancing is
-paused, and no bytes are deleted, until you have mended the directory with fsck
+paused, and no bytes are deleted, until you have repaired the directory with fsck
 and run 'placerctl rebalance resume'. Until fsck has adopted a node's objects,
 whatever it may hold is unavailable, and cannot be overwritten or collected.
 
@@ -65,7 +67,8 @@ func awaitNodes(ctx context.Context, s *session) error {
 	const patience, poll = 10 * time.Second, 100 * time.Millisecond
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()
-	for behind := context.DeadlineExceeded; ; {
+	behind := context.DeadlineExceeded
+	for range wait.Every(ctx, poll) {
 		status, err := s.placer.GetStatus(ctx, new(placerv1.GetStatusRequest))
 		if i := slices.IndexFunc(status.GetNodes(), func(n *placerv1.Node) bool { return !n.GetAlive() }); i >= 0 {
 			err = fmt.Errorf("%s is away", status.GetNodes()[i].GetName())
@@ -76,10 +79,6 @@ func awaitNodes(ctx context.Context, s *session) error {
 		if ctx.Err() == nil {
 			behind = err
 		}
-		select {
-		case <-time.After(poll):
-		case <-ctx.Done():
-			return behind
-		}
 	}
+	return behind
 }

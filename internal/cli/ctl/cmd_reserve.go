@@ -15,8 +15,8 @@ func newReserveCommand(s *session) *cobra.Command {
 	var keys keyOptions
 	cmd := &cobra.Command{
 		Use:   "reserve {KEY SIZE | -f FILE}",
-		Short: "Name the holders for objects, before you upload them",
-		Long: `Name the holders for objects, before you upload them. The status of each is:
+		Short: "Choose the nodes for objects, before you upload them",
+		Long: `Choose the nodes for objects, before you upload them. The status of each is:
 
   reserved  new: upload it to all its nodes, then commit
   pending   reserved before, by a writer that may have died: upload it too, then commit
@@ -39,12 +39,12 @@ func newPlaceCommand(s *session) *cobra.Command {
 	var keys keyOptions
 	cmd := &cobra.Command{
 		Use:   "place {KEY SIZE | -f FILE}",
-		Short: "Reserve and commit at once, for bookkeeping",
+		Short: "Reserve and commit in one step, for objects that need no upload",
 		Long: `Reserve and commit at once. The status of each object is placed, exists, or
 conflict (exit code 1). It is safe to repeat.
 
-This suits bookkeeping only: a store that crashes after it will believe in bytes
-that it never wrote. A store should reserve, upload and then commit.`,
+The object counts as stored at once. If your program then crashes before it has
+written the bytes, the record is false. So a store should reserve, upload and then commit.`,
 		Example: `  placerctl place photos/cat.jpg 2MiB
   placerctl place -f chunks.txt`,
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {

@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -20,6 +21,7 @@ import (
 	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/sim"
 	"github.com/placer/placer/internal/sim/chart"
+	"github.com/placer/placer/internal/wait"
 )
 
 func newSimCommand(s *session) *cobra.Command {
@@ -37,11 +39,11 @@ between releases.`
 type simOptions struct{ seed, plot string }
 
 func (o *simOptions) addFlags(cmd *cobra.Command) {
-	cmd.Flags().StringVar(&o.seed, "seed", "1", "up to 64 `HEX` digits, from which everything follows")
+	cmd.Flags().StringVar(&o.seed, "seed", "1", "up to 64 `HEX` digits, that seed all random choices")
 	cmd.Flags().StringVar(&o.plot, "plot", "", "also draw the results in `FILE.svg`")
 }
 
-// check returns the seed. It refuses a hopeless --plot now, not after a long run.
+// check returns the seed. It refuses a --plot that cannot be written now, not after a long run.
 func (o simOptions) check() (hashing.Seed, error) {
 	seed, err := hashing.ParseSeed(o.seed)
 	if err != nil {
@@ -71,7 +73,8 @@ func (m simulation[R]) report(ctx context.Context, s *session, o simOptions) err
 	progress := new(sim.Progress)
 	stop := s.showProgress(progress)
 	results, err := m.run(ctx, progress)
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		return err
 	}
 	if !s.json() {
@@ -98,22 +101,16 @@ func (s *session) showProgress(progress *sim.Progress) (stop func()) {
 	if !s.stderr.terminal {
 		return func() {}
 	}
-	const steps = 1000
-	stopping, stopped := make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(stopped)
-		bar := newBar(s.stderr, steps)
-		for wait := shortJob; ; wait = shortJob / 4 {
-			select {
-			case <-time.After(wait):
-				_ = bar.Set(min(int(progress.Fraction()*steps), steps-1)) // a bar that cannot be drawn is no reason to stop
-			case <-stopping:
-				_ = bar.Clear()
-				return
-			}
+	ctx, cancel := context.WithCancel(context.Background())
+	var drawing sync.WaitGroup
+	drawing.Go(func() {
+		bar := &progressBar{stderr: s.stderr, size: barSteps, started: time.Now()}
+		defer bar.clear()
+		for range wait.Every(ctx, shortJob/4) {
+			bar.draw("", int64(progress.Fraction()*barSteps))
 		}
-	}()
-	return func() { close(stopping); <-stopped }
+	})
+	return func() { cancel(); drawing.Wait() }
 }
 
 var countPattern = regexp.MustCompile(`^(?:(\d{1,30})|(\d{1,30})e(\d{1,3})|2\^(\d{1,3}))$`)
@@ -129,7 +126,8 @@ func parseCount(text string) (int64, error) {
 	if parts[4] != "" {
 		n.Exp(big.NewInt(2), number(parts[4]), nil)
 	}
-	if n.Mul(n, new(big.Int).Exp(big.NewInt(10), number(parts[3]), nil)); n.BitLen() > 40 {
+	n.Mul(n, new(big.Int).Exp(big.NewInt(10), number(parts[3]), nil))
+	if n.BitLen() > 40 {
 		return 0, fmt.Errorf("%s is far too many", excerpt(text))
 	}
 	return n.Int64(), nil
@@ -148,7 +146,8 @@ func (countValue[N]) Type() string     { return "N" }
 
 func (v countValue[N]) Set(text string) error {
 	n, err := parseCount(text)
-	if *v.to = N(n); err == nil && (n == 0 || int64(*v.to) != n) {
+	*v.to = N(n)
+	if err == nil && (n == 0 || int64(*v.to) != n) {
 		return fmt.Errorf("%d is out of range: it must be 1 or more", n)
 	}
 	return err

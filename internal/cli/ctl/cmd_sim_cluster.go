@@ -55,14 +55,14 @@ has delayed. The other schemes are models, weighted and aware of zones.`,
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&o.nodes, "nodes", "100", "up to 10,000 nodes, as a list of `COUNT[xCAPACITY[:ZONE]]`; the capacity is 4TB unless given")
-	countFlag(cmd, &o.zones, "zones", 0, "deal the nodes without a zone into `N` zones (default: each is its own)")
+	countFlag(cmd, &o.zones, "zones", 0, "spread the nodes without a zone over `N` zones (default: each is its own)")
 	flags.IntVar(&o.config.Replicas, "replicas", 1, "`R` copies of each object")
 	flags.IntVar(&o.config.Choices, "choices", 2, "`D` candidates for each copy")
 	flags.StringVar(&o.layout, "layout", "shared", "the `LAYOUT`: shared or grouped")
 	countFlag(cmd, &o.objects, "objects", 1_000_000, "`N` objects, up to 2e7")
 	flags.StringVar(&o.sizes, "sizes", "16KiB..256KiB", "one `SIZE`, or a range in which each doubling is as likely")
 	o.list.addFlag(cmd, "the objects' keys and sizes")
-	flags.DurationVar(&o.config.GossipDelay, "gossip-delay", fleet.AssumedDelay, "how old other homes' loads are")
+	flags.DurationVar(&o.config.GossipDelay, "gossip-delay", fleet.AssumedDelay, "how out of date one node's view of the others' loads is")
 	countFlag(cmd, &o.config.Rate, "rate", 100_000, "`N` objects placed in a second")
 	countFlag(cmd, &o.config.Homes, "homes", 0, "`N` nodes that choose at once (default: every node, up to 32)")
 	flags.StringVar(&o.join, "join", "", "the node that joins, as `CAPACITY[:ZONE]` (default: one like the last)")
@@ -119,7 +119,8 @@ func parseSimNodes(text string, zones int) (nodes []fleet.Node, err error) {
 			return nil, err
 		}
 		for range n {
-			if nodes = append(nodes, node); node.Zone == "" && zones > 0 {
+			nodes = append(nodes, node)
+			if node.Zone == "" && zones > 0 {
 				nodes[len(nodes)-1].Zone = fmt.Sprint("zone-", dealt%zones+1)
 				dealt++
 			}
@@ -136,7 +137,8 @@ func (o clusterOptions) parse() (c fleet.Config, err error) {
 	if c.Nodes, err = parseSimNodes(o.nodes, o.zones); err != nil {
 		return c, exit.Usagef("--nodes: %w", err)
 	}
-	if c.Join = c.Nodes[len(c.Nodes)-1]; o.join != "" {
+	c.Join = c.Nodes[len(c.Nodes)-1]
+	if o.join != "" {
 		if c.Join, err = parseSimNode(o.join); err != nil {
 			return c, exit.Usagef("--join: %w", err)
 		}
@@ -176,7 +178,7 @@ func (o clusterOptions) readObjects(ctx context.Context, s *session, c fleet.Con
 	defer func() { _ = in.close() }() // it was only read
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	list, batch := in.startReading(ctx, keylist.Size), piece{}
+	list, batch := in.startReading(ctx, keylist.Size), listPart{}
 	return c.ReadObjects(func() (entry keylist.Entry, err error) {
 		for len(batch.entries) == 0 {
 			if batch.err != nil {

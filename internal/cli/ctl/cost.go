@@ -25,7 +25,8 @@ func settingCost(ctx context.Context, s *session, change *placerv1.SetConfigRequ
 		return "", err
 	}
 	costs := replicasCosts(status, value, replicas)
-	if change.Trim = status.GetExtra() > 0 && replicas <= int(status.GetReplicas()); change.Trim {
+	change.Trim = status.GetExtra() > 0 && replicas <= int(status.GetReplicas())
+	if change.Trim {
 		costs = append(costs, fmt.Sprintf("this drops the %s that were imported beyond replicas", count(status.GetExtra(), "copy")))
 	}
 	return strings.Join(slices.DeleteFunc(costs, func(cost string) bool { return cost == "" }), "; "), nil

@@ -137,8 +137,8 @@ func parseObjectSize(text string) (uint64, error) {
 	return size, nil
 }
 
-// piece is some consecutive entries of a list.
-type piece struct {
+// listPart is some consecutive entries of a list.
+type listPart struct {
 	entries []keylist.Entry
 	// offset is about how many bytes of the list they reach to.
 	offset int64
@@ -148,31 +148,32 @@ type piece struct {
 
 // batches reads a list ahead of the calls.
 type batches struct {
-	pieces chan piece
+	parts chan listPart
 	// held did not fit in the last batch.
-	held *piece
+	held *listPart
 }
 
 // startReading reads in a goroutine. Nothing waits for it to end, as a read
 // of stdin cannot be interrupted.
 func (in *input) startReading(ctx context.Context, need keylist.Columns) *batches {
 	if in.reader == nil {
-		return &batches{held: &piece{entries: in.entries, err: io.EOF}}
+		return &batches{held: &listPart{entries: in.entries, err: io.EOF}}
 	}
-	// A pipe comes in small pieces, and a batch's worth should gather during a call.
-	b := &batches{pieces: make(chan piece, 32)}
+	// A pipe comes in small parts, and a batch's worth should gather during a call.
+	b := &batches{parts: make(chan listPart, 32)}
 	if in.size > 0 {
-		b.pieces = make(chan piece)
+		b.parts = make(chan listPart)
 	}
 	go func() {
 		list := keylist.NewReader(in.reader, need)
-		for p := (piece{}); p.err == nil; {
-			p = readPiece(list, len(p.entries))
-			if p.offset = in.offset(); p.err != nil && !errors.Is(p.err, io.EOF) {
+		for p := (listPart{}); p.err == nil; {
+			p = readPart(list, len(p.entries))
+			p.offset = in.offset()
+			if p.err != nil && !errors.Is(p.err, io.EOF) {
 				p.err = in.fault(p.err)
 			}
 			select {
-			case b.pieces <- p:
+			case b.parts <- p:
 			case <-ctx.Done():
 				return
 			}
@@ -181,10 +182,10 @@ func (in *input) startReading(ctx context.Context, need keylist.Columns) *batche
 	return b
 }
 
-// readPiece stops short rather than wait for input, because the other end of
+// readPart stops short rather than wait for input, because the other end of
 // a pipe may be waiting for these answers.
-func readPiece(list *keylist.Reader, likelyLength int) piece {
-	p := piece{entries: make([]keylist.Entry, 0, likelyLength)}
+func readPart(list *keylist.Reader, likelyLength int) listPart {
+	p := listPart{entries: make([]keylist.Entry, 0, likelyLength)}
 	for len(p.entries) == 0 || len(p.entries) < batchKeys && list.Buffered() {
 		var entry keylist.Entry
 		if entry, p.err = list.Next(); p.err != nil {
@@ -195,24 +196,24 @@ func readPiece(list *keylist.Reader, likelyLength int) piece {
 	return p
 }
 
-// next waits for one piece, and adds those that are ready and fit in the call.
-func (b *batches) next(ctx context.Context) (batch piece) {
+// next waits for one part, and adds those that are ready and fit in the call.
+func (b *batches) next(ctx context.Context) (batch listPart) {
 	if b.held != nil {
 		batch, b.held = *b.held, nil
 	} else {
 		select {
-		case batch = <-b.pieces:
+		case batch = <-b.parts:
 		case <-ctx.Done():
-			return piece{err: ctx.Err()}
+			return listPart{err: ctx.Err()}
 		}
 	}
-	for batch.err == nil && len(b.pieces) > 0 {
-		p := <-b.pieces
+	for batch.err == nil && len(b.parts) > 0 {
+		p := <-b.parts
 		if len(batch.entries)+len(p.entries) > batchKeys {
 			b.held = &p
 			break
 		}
-		batch = piece{append(batch.entries, p.entries...), p.offset, p.err}
+		batch = listPart{append(batch.entries, p.entries...), p.offset, p.err}
 	}
 	return batch
 }

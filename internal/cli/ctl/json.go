@@ -12,19 +12,11 @@ func writeJSON(w io.Writer, value any) error {
 	return encoder.Encode(value)
 }
 
-// plainInJSON marks the bytes that stand for themselves in a JSON string.
-var plainInJSON = func() (plain [256]bool) {
-	for c := ' '; c <= '~'; c++ {
-		plain[c] = c != '"' && c != '\\'
-	}
-	return plain
-}()
-
 // appendJSONString appends what writeJSON would write, sparing the usual key
 // the cost of an encoder.
 func appendJSONString(out []byte, text string) []byte {
 	for i := range len(text) {
-		if !plainInJSON[text[i]] {
+		if c := text[i]; c < ' ' || c > '~' || c == '"' || c == '\\' {
 			buffer := bytes.NewBuffer(out)
 			_ = writeJSON(buffer, text) // neither a string nor a buffer can fail
 			return buffer.Bytes()[:buffer.Len()-1]

@@ -7,17 +7,17 @@ import (
 	"github.com/placer/placer/internal/cli/keylist"
 )
 
-// flight is a call that is under way.
-type flight[A any] struct {
-	keys   keySet
-	landed chan answered[A]
+// runningCall is a call that is under way.
+type runningCall[A any] struct {
+	keys keySet
+	done chan answered[A]
 }
 
-func (job listJob[A]) takeOff(ctx context.Context, call answered[A], keys keySet) *flight[A] {
-	f := &flight[A]{keys, make(chan answered[A], 1)}
+func (job listJob[A]) start(ctx context.Context, call answered[A], keys keySet) *runningCall[A] {
+	f := &runningCall[A]{keys, make(chan answered[A], 1)}
 	go func() {
 		call.answers, call.err = job.call(ctx, call.namespace, call.entries)
-		f.landed <- call
+		f.done <- call
 	}()
 	return f
 }
@@ -34,7 +34,7 @@ func keySetOf(entries []keylist.Entry) keySet {
 	return set
 }
 
-func (s keySet) meets(other keySet) bool {
+func (s keySet) overlaps(other keySet) bool {
 	for key := range s {
 		if _, shared := other[key]; shared {
 			return true

@@ -94,7 +94,8 @@ func (job listJob[A]) run(ctx context.Context, s *session, keys keyOptions) erro
 			continue // the call stage is ending
 		}
 		job.printAll(out, call, &report)
-		if err, printErr = call.err, out.flush(); printErr != nil {
+		err, printErr = call.err, out.flush()
+		if printErr != nil {
 			cancel()
 		}
 		bar.show(report.applied, call.offset)
@@ -114,7 +115,7 @@ func (job listJob[A]) run(ctx context.Context, s *session, keys keyOptions) erro
 func (job listJob[A]) checkFile(ctx context.Context, s *session, in *input) error {
 	start := in.offset()
 	for list := in.startReading(ctx, job.need); ; {
-		_, err := job.admitBatch(ctx, s, in, list.next(ctx), new(tally))
+		_, err := job.filterBatch(ctx, s, in, list.next(ctx), new(tally))
 		switch {
 		case errors.Is(err, io.EOF):
 			return in.seek(start)
@@ -124,9 +125,9 @@ func (job listJob[A]) checkFile(ctx context.Context, s *session, in *input) erro
 	}
 }
 
-// admitBatch returns the entries to send, and the error that ends the list after them, if any.
-func (job listJob[A]) admitBatch(ctx context.Context, s *session, in *input, batch piece, passed *tally) ([]keylist.Entry, error) {
-	entries, err := job.admit(ctx, s, batch.entries, passed)
+// filterBatch returns the entries to send, and the error that ends the list after them, if any.
+func (job listJob[A]) filterBatch(ctx context.Context, s *session, in *input, batch listPart, passed *tally) ([]keylist.Entry, error) {
+	entries, err := job.filter(ctx, s, batch.entries, passed)
 	if errors.As(err, new(*keylist.LineError)) {
 		err = in.fault(err)
 	}
@@ -142,15 +143,16 @@ func (job listJob[A]) admitBatch(ctx context.Context, s *session, in *input, bat
 func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls chan<- answered[A], passed *tally) answered[A] {
 	// A pipe's answers must not wait for its next lines.
 	overlap := job.overlap && in.size > 0
-	var flying *flight[A]
+	var running *runningCall[A]
 	var failed answered[A]
-	// land waits for the call in flight, and puts next in its place.
-	land := func(next *flight[A]) (ok bool) {
-		last := flying
-		if flying = next; last == nil {
+	// finish waits for the running call, and puts next in its place.
+	finish := func(next *runningCall[A]) (ok bool) {
+		last := running
+		running = next
+		if last == nil {
 			return true
 		}
-		call := <-last.landed
+		call := <-last.done
 		if call.err != nil {
 			failed = call
 			return false
@@ -160,7 +162,7 @@ func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls 
 	}
 	for list := in.startReading(ctx, job.need); ; {
 		batch := list.next(ctx)
-		entries, err := job.admitBatch(ctx, s, in, batch, passed)
+		entries, err := job.filterBatch(ctx, s, in, batch, passed)
 		for len(entries) > 0 {
 			n := 1
 			for n < len(entries) && entries[n].Namespace == entries[0].Namespace {
@@ -171,16 +173,16 @@ func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls 
 			if overlap {
 				keys = keySetOf(call.entries)
 			}
-			if flying != nil && flying.keys.meets(keys) && !land(nil) {
+			if running != nil && running.keys.overlaps(keys) && !finish(nil) {
 				return failed
 			}
-			if !land(job.takeOff(ctx, call, keys)) || !overlap && !land(nil) {
+			if !finish(job.start(ctx, call, keys)) || !overlap && !finish(nil) {
 				return failed
 			}
 			entries = entries[n:]
 		}
 		switch {
-		case err != nil && !land(nil):
+		case err != nil && !finish(nil):
 			return failed
 		case errors.Is(err, io.EOF):
 			return answered[A]{offset: batch.offset}
@@ -190,9 +192,9 @@ func (job listJob[A]) callAll(ctx context.Context, s *session, in *input, calls 
 	}
 }
 
-// admit keeps, in place, the entries to send, and gives each its namespace. It
+// filter keeps, in place, the entries to send, and gives each its namespace. It
 // stops at the first bad one.
-func (job listJob[A]) admit(ctx context.Context, s *session, entries []keylist.Entry, passed *tally) ([]keylist.Entry, error) {
+func (job listJob[A]) filter(ctx context.Context, s *session, entries []keylist.Entry, passed *tally) ([]keylist.Entry, error) {
 	kept := 0
 	for i := range entries {
 		entry := &entries[i]
@@ -258,7 +260,8 @@ func (job listJob[A]) printAll(out *rows, call answered[A], report *listReport) 
 }
 
 func (r *listReport) fail(entry *keylist.Entry, v verdict) {
-	if r.failures.add(v.failure); r.failures.total > 1 {
+	r.failures.add(v.failure)
+	if r.failures.total > 1 {
 		return
 	}
 	r.firstFailure = fmt.Sprintf("key %s: %s", excerpt(entry.Key), v.failure)

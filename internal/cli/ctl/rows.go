@@ -97,33 +97,13 @@ func displayWidth(text []byte) int {
 // key adds a key, so that a key list reads it back.
 func (r *rows) key(text string) {
 	r.begin()
-	switch {
-	case r.json:
+	if r.json {
 		r.text = appendJSONString(r.text, text)
-	case isLongHex(text):
-		r.text = append(r.text, text...)
-	default:
+	} else {
 		r.text = append(r.text, keylist.Quote(text)...)
 	}
 	r.finish()
 }
-
-// isLongHex spares digests the search for reasons to quote them.
-func isLongHex(text string) bool {
-	for i := range len(text) {
-		if !lowerHex[text[i]] {
-			return false
-		}
-	}
-	return len(text) >= 32
-}
-
-var lowerHex = func() (hex [256]bool) {
-	for _, c := range "0123456789abcdef" {
-		hex[c] = true
-	}
-	return hex
-}()
 
 // name is key for text that repeats down a column, such as a node or a status.
 func (r *rows) name(text string) {

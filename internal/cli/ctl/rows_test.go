@@ -49,14 +49,6 @@ func TestJSONRowsEqualEncodingJSON(t *testing.T) {
 	})
 }
 
-func TestDigestsNeedNoQuotes(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		if text := anyText().Draw(t, "text"); isLongHex(text) && keylist.Quote(text) != text {
-			t.Fatalf("%q needs quotes", text)
-		}
-	})
-}
-
 func TestKeyListsReadRowsBack(t *testing.T) {
 	validKeys := anyText().Filter(func(text string) bool { _, err := placement.ParseKey(text); return err == nil })
 	rapid.Check(t, func(t *rapid.T) {

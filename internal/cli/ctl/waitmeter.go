@@ -4,8 +4,6 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/schollz/progressbar/v3"
-
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -19,14 +17,14 @@ const (
 // waitMeter shows a rebalance's progress: a bar on a terminal, and otherwise a
 // line now and then.
 type waitMeter struct {
+	progressBar
 	session  *session
-	bar      *progressbar.ProgressBar
 	nextNote time.Time
 	work     workHistory
 }
 
 func newWaitMeter(s *session, now time.Time) *waitMeter {
-	return &waitMeter{session: s, nextNote: now.Add(firstNote)}
+	return &waitMeter{progressBar: progressBar{stderr: s.stderr, size: barSteps}, session: s, nextNote: now.Add(firstNote)}
 }
 
 func (m *waitMeter) show(p *placerv1.GetProgressResponse, now time.Time) {
@@ -38,20 +36,10 @@ func (m *waitMeter) show(p *placerv1.GetProgressResponse, now time.Time) {
 	}
 	switch {
 	case m.session.stderr.terminal:
-		if m.bar == nil {
-			m.bar = newBar(m.session.stderr, barSteps)
-		}
-		m.bar.Describe(text)
-		_ = m.bar.Set(min(int(m.work.fractionDone()*barSteps), barSteps-1)) // a bar that cannot be drawn is no reason to stop
+		m.draw(text, int64(m.work.fractionDone()*barSteps))
 	case !now.Before(m.nextNote):
 		m.nextNote = now.Add(noteInterval)
 		m.session.notef("%.0f%% done; %s", 100*m.work.fractionDone(), text)
-	}
-}
-
-func (m *waitMeter) clear() {
-	if m.bar != nil {
-		_ = m.bar.Clear()
 	}
 }
 

@@ -1,4 +1,4 @@
-// Package demo tells placer's story on real files, with a real cluster.
+// Package demo stores real files on a local cluster, and shows what placer does with them.
 package demo
 
 import (
@@ -37,7 +37,7 @@ type demo struct {
 	unit uint64
 }
 
-// Run tells the story on the files under path, or on those of defaultPath if it is empty.
+// Run runs the demo on the files under path, or on those of defaultPath if it is empty.
 func Run(ctx context.Context, path string, out, messages io.Writer) (err error) {
 	if path == "" {
 		if path, err = defaultPath(ctx); err != nil {

@@ -10,6 +10,7 @@ import (
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/node"
 	"github.com/placer/placer/internal/units"
+	"github.com/placer/placer/internal/wait"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -67,9 +68,7 @@ func moved(before, after []client.Record) (copies, bytes uint64) {
 }
 
 func (d *demo) awaitSettled(ctx context.Context) error {
-	poll := time.NewTicker(100 * time.Millisecond)
-	defer poll.Stop()
-	for ; ; <-poll.C {
+	for range wait.Every(ctx, 100*time.Millisecond) {
 		progress, err := placerv1.NewRebalanceServiceClient(d.client.Conn()).GetProgress(ctx, &placerv1.GetProgressRequest{})
 		if progress.GetStuck() {
 			return errors.New("rebalancing is stuck")
@@ -78,4 +77,5 @@ func (d *demo) awaitSettled(ctx context.Context) error {
 			return err
 		}
 	}
+	return ctx.Err()
 }

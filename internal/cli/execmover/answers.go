@@ -72,7 +72,7 @@ func (a *answers) accept(line []byte) error {
 	i := id - 1
 	result := answer.outcome(a.tasks[i].Op)
 	if a.answered[i] && !errors.Is(result, a.errs[i]) {
-		// Of two answers, neither ok nor source_missing is safe to believe.
+		// If a task gets two answers, neither ok nor source_missing can be trusted.
 		result = errors.New("the command answered more than once")
 	}
 	a.answered[i], a.errs[i] = true, result

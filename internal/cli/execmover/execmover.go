@@ -105,7 +105,8 @@ type tail struct {
 func (t *tail) Write(p []byte) (int, error) {
 	const kept = 130
 	_, _ = t.to.Write(p) // our stderr's trouble must not fail the command
-	if t.last = append(t.last, p...); len(t.last) > kept {
+	t.last = append(t.last, p...)
+	if len(t.last) > kept {
 		t.last, t.cut = append(t.last[:0], t.last[len(t.last)-kept:]...), true
 	}
 	return len(p), nil

@@ -41,6 +41,9 @@ func Quote(cell string) string {
 	if cell == "" {
 		return "-"
 	}
+	if isDigest(cell) {
+		return cell
+	}
 	special := func(r rune) bool { return strings.ContainsRune(`",;`, r) || isInvisible(r) }
 	if cell == "-" || cell[0] == '{' || cell[0] == '[' || strings.ContainsFunc(cell, special) ||
 		isSepLine(cell) || isTotalLabel(cell) || columnNamed(cell).rank > 0 {

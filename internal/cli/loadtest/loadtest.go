@@ -138,7 +138,7 @@ func (r *run) cleanUp(ctx context.Context) error {
 		}
 		return err
 	})
-	// Whoever may not delete here, or in this way, could not reserve either.
+	// A caller whose delete is refused like this could not have reserved anything.
 	if err == nil || errors.Is(err, client.ErrDenied) || errors.Is(err, client.ErrInvalid) {
 		return err
 	}

@@ -35,7 +35,8 @@ func CheckHelp(t *testing.T, cmd *cobra.Command, run func(args []string) (int, s
 		t.Errorf("%s: exit code %d, summary %q", cmd.CommandPath(), code, cmd.Short)
 	}
 	_, examples, _ := strings.Cut(help, "Examples:\n")
-	if examples, _, _ = strings.Cut(examples, "\n\n"); !strings.Contains(examples, cmd.CommandPath()) {
+	examples, _, _ = strings.Cut(examples, "\n\n")
+	if !strings.Contains(examples, cmd.CommandPath()) {
 		t.Errorf("%s has no example of itself", cmd.CommandPath())
 	}
 	// Cobra adds these only when it runs.

@@ -15,7 +15,8 @@ func etag(info client.ObjectInfo) string { return `"` + info.Checksum.String() +
 // listsTag reports whether a header names an object. If weak, W/ is overlooked.
 func listsTag(values []string, info client.ObjectInfo, weak bool) bool {
 	for tag := range strings.SplitSeq(strings.Join(values, ","), ",") {
-		if tag = strings.TrimSpace(tag); tag == "*" || tag == etag(info) || weak && tag == "W/"+etag(info) {
+		tag = strings.TrimSpace(tag)
+		if tag == "*" || tag == etag(info) || weak && tag == "W/"+etag(info) {
 			return true
 		}
 	}

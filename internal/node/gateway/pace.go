@@ -9,7 +9,7 @@ import (
 )
 
 // paceBytes must pass within the stall time-out. So a transfer may be of any
-// size, but a client that trickles cannot keep its place.
+// size, but a client that trickles cannot hold a request open.
 const paceBytes = 64 << 10
 
 // pacedWriter is an answer that a slow client cannot hold up. A deadline is set
@@ -83,7 +83,8 @@ func (b *pacedBody) Read(p []byte) (int, error) {
 	// A chunked body fills all of p before it returns, if it can.
 	n, err := b.from.Read(p[:min(len(p), paceBytes-b.bytes)])
 	_ = b.control.SetReadDeadline(time.Time{})
-	if b.waited, b.bytes = b.waited+time.Since(start), b.bytes+n; b.bytes == paceBytes {
+	b.waited, b.bytes = b.waited+time.Since(start), b.bytes+n
+	if b.bytes == paceBytes {
 		b.waited, b.bytes = 0, 0
 	}
 	switch {

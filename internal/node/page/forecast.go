@@ -45,7 +45,8 @@ func (p *page) serveForecast(w http.ResponseWriter, r *http.Request) {
 	f := &d.Forecast
 	*f = forecast{Add: q.Get("add"), Capacity: q.Get("capacity"), Host: q.Get("host"), Zone: q.Get("zone"), Drain: q.Get("drain")}
 	request, err := f.request()
-	if f.Err = cmp.Or(err, d.Overview.err); f.Err == nil {
+	f.Err = cmp.Or(err, d.Overview.err)
+	if f.Err == nil {
 		f.Answer, f.Err = ask(r.Context(), p, planTimeout, p.forecastInTurn, request)
 	}
 	for _, n := range f.Answer.GetNodes() {

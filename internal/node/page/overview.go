@@ -14,7 +14,7 @@ import (
 
 const (
 	nearlyFull = 0.9
-	// Beyond crowded nodes, each gets a single line.
+	// If there are more nodes than crowded, each gets a single line.
 	crowded = 24
 )
 
@@ -100,7 +100,8 @@ func newOverview(s *placerv1.GetStatusResponse) *overview {
 	zones := map[string]zone{}
 	for _, message := range s.GetNodes() {
 		n, name := newNode(message), message.GetZone()
-		if n.Level = o.Fill(); name == n.Name && members[name] == 1 {
+		n.Level = o.Fill()
+		if name == n.Name && members[name] == 1 {
 			name = ""
 		}
 		z := zones[name]

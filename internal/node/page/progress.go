@@ -70,7 +70,8 @@ func (c *progressCache) get(ctx context.Context, fetch func(context.Context) (*p
 		return next // one viewer's leaving is no news for the others
 	}
 	next.follow(c.last)
-	if c.last, c.until = next, next.at.Add(leastRest); next.Err == nil && !next.Moving() {
+	c.last, c.until = next, next.at.Add(leastRest)
+	if next.Err == nil && !next.Moving() {
 		c.until = next.at.Add(max(leastRest, restFactor*next.at.Sub(start)))
 	}
 	return next

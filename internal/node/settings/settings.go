@@ -61,7 +61,7 @@ var All = []Setting{
 		},
 	},
 	{
-		"min-replicas", `fewest copies that a write may settle for; "auto" is replicas - replicas/2`,
+		"min-replicas", `the fewest copies with which a write may succeed; "auto" is replicas - replicas/2`,
 		func(m *cluster.Map) string { return strconv.Itoa(m.Placement().FewestCopies()) },
 		func(m *cluster.Map, text string) error {
 			if text == auto {
@@ -77,7 +77,7 @@ var All = []Setting{
 		func(s *cluster.Settings) *time.Duration { return &s.DownAfter }),
 	fraction("max-down", "share of the nodes that may be away before repair waits for an operator; one node always may",
 		func(s *cluster.Settings) *float64 { return &s.MaxDown }),
-	fraction("tolerance", "how far a node may be from its level before copies move",
+	fraction("tolerance", "how far a node may be from its fair share before copies move",
 		func(s *cluster.Settings) *float64 { return &s.Tolerance }),
 	{
 		"move-rate", `bytes copied each second, in the whole cluster; 0 is "unlimited"`,
@@ -88,7 +88,8 @@ var All = []Setting{
 			return strconv.FormatUint(m.Settings.MoveRate, 10)
 		},
 		func(m *cluster.Map, text string) (err error) {
-			if m.Settings.MoveRate = 0; text != "unlimited" {
+			m.Settings.MoveRate = 0
+			if text != "unlimited" {
 				m.Settings.MoveRate, err = units.ParseSize(strings.TrimSuffix(text, "/s"))
 			}
 			return err
@@ -110,7 +111,7 @@ var All = []Setting{
 		},
 	},
 	{"choices", "candidates for each replica", func(m *cluster.Map) string { return strconv.Itoa(m.Choices) }, nil},
-	{"layout", "which nodes each choice draws on", func(m *cluster.Map) string { return string(m.Layout) }, nil},
+	{"layout", "whether all choices draw on the same nodes (shared) or each on its own group (grouped)", func(m *cluster.Map) string { return string(m.Layout) }, nil},
 	{"partitions", "parts of the directory", func(m *cluster.Map) string { return strconv.Itoa(m.Partitions) }, nil},
 }
 

@@ -30,7 +30,7 @@ type index struct {
 	// disk. Without its latest marker, they would come back at the next start.
 	shadowed map[id]uint32
 	segments map[uint32]*segment
-	// trash is files that are dead.
+	// trash is the numbers of the files that are to be removed.
 	trash []uint64
 }
 
@@ -100,7 +100,7 @@ func (x *index) unshadow(key id) {
 	}
 }
 
-// expire makes a marker's bytes dead.
+// expire lets compaction reclaim a marker's bytes.
 func (x *index) expire(key id) {
 	l := x.latest[key]
 	x.segments[l.segment].live -= int64(l.length)

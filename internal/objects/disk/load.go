@@ -38,7 +38,7 @@ func (s *Store) load() error {
 	if cluster := s.Cluster(); l.Cluster != cluster {
 		return fmt.Errorf("%s holds the objects of cluster %s, and this node belongs to %s; move it away", s.dir, l.Cluster, cluster)
 	}
-	// If only the process died, its last names are not synced yet.
+	// If only the process died, the names of its latest files may not be synced yet.
 	if err := syncPath(s.disk, s.dir); err != nil {
 		return err
 	}
@@ -58,7 +58,7 @@ func (s *Store) load() error {
 			}
 		}
 	}
-	// A pointer can be met again, and live, after it was judged dead.
+	// A later segment may repeat a pointer that seemed dead, and then its file is needed.
 	live := make(map[uint64]bool, len(s.index.files))
 	for _, number := range s.index.files {
 		live[number] = true

@@ -18,7 +18,7 @@ const (
 	moveBytes = 2 << 20
 )
 
-// wasteful reports whether over a quarter of a segment is dead. The active one
+// wasteful reports whether over a quarter of a segment is dead entries. The active one
 // must also waste enough to be worth ending.
 func (s *Store) wasteful(g *segment) bool {
 	dead := g.size - g.live
@@ -140,7 +140,7 @@ func (s *Store) compact(ctx context.Context, g *segment) error {
 	return nil
 }
 
-// move copies blocks as they are, so damage stays as plain as it was.
+// move copies blocks with their old CRCs, so that damage can still be detected.
 func (s *Store) move(g *segment, live []listed) error {
 	blocks := map[int64][]byte{}
 	f, err := s.disk.Open(g.base + segmentSuffix)
@@ -157,7 +157,7 @@ func (s *Store) move(g *segment, live []listed) error {
 			}
 		}
 	}
-	// With the turn, no write comes between the look at the index and the append.
+	// While this holds the turn, no write comes between the look at the index and the append.
 	s.turn <- struct{}{}
 	defer func() { <-s.turn }()
 	var entries []*entry
