@@ -93,8 +93,8 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, to measure free space and bytes that placer did not place")
 	config.ScrubRate = node.DefaultScrubRate
 	flags.Var(sizeFlag{&config.ScrubRate}, "scrub-rate", "bytes a second at which managed objects are checked in the background")
-	flags.VarPF(replaceFlag{&config.Replace}, "replace", "", "take over a name whose disk is gone, and write off its copies; or renew an outdated etcd member. "+
-		"It acts once; a refusal names the --replace=N that acts again").NoOptDefVal = "true"
+	flags.VarPF(replaceFlag{&config.Replace}, "replace", "", "start afresh under a name whose disk is gone, giving up its copies, or rebuild an outdated etcd member. "+
+		"It works only once; to use it again, give the --replace=N that the error names").NoOptDefVal = "true"
 	shared.register(flags, &config)
 	addSecurityFlags(flags, &config.Security)
 	return cmd
