@@ -1,6 +1,6 @@
 //go:build unix
 
-package dedup
+package files
 
 import (
 	"bytes"

@@ -1,3 +1,0 @@
-// Package dedup tests placer as a dedup store: the built programs as separate
-// processes, used by placerctl, by HTTP, and by the real restic and casync.
-package dedup
