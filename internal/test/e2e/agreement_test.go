@@ -1,4 +1,4 @@
-//go:build unix
+//go:build unix && long
 
 package e2e
 
@@ -65,7 +65,7 @@ func TestTheFirstMentionInAFileWins(t *testing.T) {
 	for _, o := range objects[len(objects)-100:] {
 		again = append(again, client.Object{Key: strings.ToUpper(o.Key), Size: o.Size + 1})
 	}
-	r := c.Ctl("", "-o", "json", "place", "-f", writeFile(t, "list", keyList(objects)+keyList(again))).Want(1, "conflict")
+	r := c.Ctl("", "-o", "json", "place", "-f", testproc.TempFile(t, "list", keyList(objects)+keyList(again))).Want(1, "conflict")
 	answers := testproc.Lines[struct{ Key, Status string }](r)
 	if len(answers) != len(objects)+len(again) {
 		t.Fatalf("got %d answers", len(answers))

@@ -30,7 +30,7 @@ func runBlock(t *testing.T, page, heading string) string {
 	script, _, _ = strings.Cut(script, "```")
 	addr := testproc.Start(t, 2).Nodes[0].Addr
 	cmd := exec.Command("bash", "-euo", "pipefail", "-c", strings.ReplaceAll(script, "127.0.0.1:7400", addr))
-	cmd.Dir, cmd.Env = filepath.Dir(writeFile(t, "README.md", readDoc(t, "README.md"))), []string{
+	cmd.Dir, cmd.Env = filepath.Dir(testproc.TempFile(t, "README.md", readDoc(t, "README.md"))), []string{
 		"PLACER_ADDR=" + addr, "PATH=" + testproc.BinDir(t) + string(os.PathListSeparator) + os.Getenv("PATH"),
 	}
 	return testproc.Run(t, cmd).Want(0).Stdout

@@ -1,24 +1,14 @@
-//go:build unix
+//go:build unix && long
 
 package e2e
 
 import (
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/placer/placer/internal/test/testproc"
 )
-
-func writeFile(t testing.TB, name, content string) string {
-	t.Helper()
-	path := filepath.Join(t.TempDir(), name)
-	if err := os.WriteFile(path, []byte(content), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	return path
-}
 
 // wantRefused starts n, and checks that it exits with 2 and the cause.
 func wantRefused(t *testing.T, n *testproc.Node, cause string) {
@@ -35,7 +25,7 @@ func TestAFlagBeatsAVariableWhichBeatsTheFile(t *testing.T) {
 	etcd := testproc.NewEtcd(t)
 	etcd.Start()
 	n := testproc.NewNode(t, "from-flag")
-	n.Env = []string{"PLACER_NAME=from-variable", "PLACER_ZONE=from-variable", "PLACER_CONFIG=" + writeFile(t, "placer.yaml", `
+	n.Env = []string{"PLACER_NAME=from-variable", "PLACER_ZONE=from-variable", "PLACER_CONFIG=" + testproc.TempFile(t, "placer.yaml", `
 name: from-file
 zone: from-file
 capacity: 4TB
@@ -97,7 +87,7 @@ func TestBadSettingsAreRefusedBeforeAnythingIsCreated(t *testing.T) {
 		t.Run(tc.cause, func(t *testing.T) {
 			n := testproc.NewNode(t, "node", strings.Fields(tc.flag)...)
 			if n.Env = strings.Fields(tc.variable); tc.file != "" {
-				n.Flags = []string{"--config", writeFile(t, "placer.yaml", tc.file)}
+				n.Flags = []string{"--config", testproc.TempFile(t, "placer.yaml", tc.file)}
 			}
 			wantRefused(t, n, tc.cause)
 			if left, _ := filepath.Glob(filepath.Join(n.DataDir, "*")); len(left) > 0 {

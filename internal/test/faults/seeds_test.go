@@ -1,15 +1,13 @@
-//go:build linux
+//go:build linux && long
 
 package faults
 
 import (
 	"flag"
 	"fmt"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/placer/placer/client"
@@ -40,7 +38,7 @@ func TestSeeds(t *testing.T) {
 			t.Log(p)
 			if err := runSeed(t, program, p, total); err != nil {
 				total.add("seeds failed", 1)
-				t.Fatalf("%v\nrepeat it with: go test ./internal/test/faults -run Seeds -seeds %d -count 10", err, seed)
+				t.Fatalf("%v\nrepeat it with: go test -tags long ./internal/test/faults -run Seeds -seeds %d -count 10", err, seed)
 			}
 			total.add("seeds passed", 1)
 		})
@@ -92,43 +90,4 @@ func parseSeeds(t *testing.T, list string) (all []uint64) {
 		}
 	}
 	return all
-}
-
-// counts is what really happened, summed over runs.
-type counts struct {
-	mu     sync.Mutex
-	byName map[string]int
-}
-
-func (c *counts) add(name string, n int) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.byName == nil {
-		c.byName = map[string]int{}
-	}
-	c.byName[name] += n
-}
-
-func (c *counts) get(name string) int {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.byName[name]
-}
-
-func (c *counts) include(other *counts) {
-	other.mu.Lock()
-	defer other.mu.Unlock()
-	for name, n := range other.byName {
-		c.add(name, n)
-	}
-}
-
-func (c *counts) String() string {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	var b strings.Builder
-	for _, name := range slices.Sorted(maps.Keys(c.byName)) {
-		fmt.Fprintf(&b, "%8d  %s\n", c.byName[name], name)
-	}
-	return b.String()
 }

@@ -1,4 +1,4 @@
-//go:build unix
+//go:build unix && long
 
 // Package chart_test checks what Helm alone can tell about deploy/helm. The
 // package packaging installs the chart and runs its pods.

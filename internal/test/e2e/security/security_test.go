@@ -1,4 +1,4 @@
-//go:build unix
+//go:build unix && long
 
 // Package security_test checks credentials on the built programs.
 package security_test
