@@ -7,11 +7,12 @@ import (
 	"google.golang.org/grpc/codes"
 
 	"github.com/placer/placer/internal/each"
+	"github.com/placer/placer/internal/rpc"
 )
 
-// A call stays well inside the server's 16,384 keys and gRPC's 4 MiB.
+// A call has at most the server's limit of keys, and stays well under its 4 MiB.
 const (
-	callKeys  = 16384
+	callKeys  = rpc.MaxKeys
 	callBytes = 2 << 20
 )
 
@@ -24,13 +25,13 @@ type item interface {
 // inCalls sends items in as few calls as fit, one after another so that the
 // first mention of a key wins.
 func inCalls[In item, Out any](namespace string, items []In, call func([]In) ([]Out, error)) ([]Out, error) {
-	// gRPC would refuse these without naming the culprit.
-	if !utf8.ValidString(namespace) {
-		return nil, invalid("the namespace %q is not valid UTF-8", namespace)
+	if err := checkText(namespace); err != nil {
+		return nil, err
 	}
 	for _, it := range items {
-		if key, _ := it.text(); !utf8.ValidString(key) {
-			return nil, invalid("the key %q is not valid UTF-8", key)
+		key, _ := it.text()
+		if err := checkText(key); err != nil {
+			return nil, err
 		}
 	}
 	var answers []Out
@@ -57,6 +58,16 @@ func inCalls[In item, Out any](namespace string, items []In, call func([]In) ([]
 	return answers, nil
 }
 
+// checkText refuses invalid UTF-8. gRPC would too, but without saying which text it is.
+func checkText(texts ...string) error {
+	for _, text := range texts {
+		if !utf8.ValidString(text) {
+			return invalid("%q is not valid UTF-8", text)
+		}
+	}
+	return nil
+}
+
 func miscounted(answers, keys int) error {
 	return &failure{code: codes.Internal, message: fmt.Sprintf("the node gave %d answers for %d keys", answers, keys)}
 }
@@ -69,14 +80,13 @@ func answersFor[T any](n int, answers []T, err error) ([]T, error) {
 	return answers, err
 }
 
-// messages fills a message for each item, in two allocations for all.
+// messages fills a message for each item.
 func messages[Item, Message any](items []Item, fill func(Item, *Message)) []*Message {
-	block, pointers := make([]Message, len(items)), make([]*Message, len(items))
-	for i := range block {
-		fill(items[i], &block[i])
-		pointers[i] = &block[i]
+	all := rpc.NewMessages[Message](len(items))
+	for i, item := range items {
+		fill(item, all[i])
 	}
-	return pointers
+	return all
 }
 
 type plainKey string

@@ -19,7 +19,7 @@
 // An address that turns out later to be another cluster's is passed over.
 //
 // Share one Client between goroutines. Small calls of Reserve, Commit, Place,
-// Locate, Put or Get that come while another is under way travel together, which
+// Locate or Put that come while another is under way travel together, which
 // is several times as fast. Each keeps its own context, answers and error, but is
 // answered only when all are. See [WithoutMerging].
 package client
@@ -27,9 +27,6 @@ package client
 import (
 	"crypto/tls"
 	"errors"
-	"fmt"
-	"net"
-	"strconv"
 	"time"
 
 	"google.golang.org/grpc"
@@ -38,7 +35,6 @@ import (
 	"google.golang.org/grpc/keepalive"
 
 	"github.com/placer/placer/internal/rpc"
-	"github.com/placer/placer/internal/rpc/line"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -47,24 +43,22 @@ type Client struct {
 	conn    *failover
 	placer  placerv1.PlacerServiceClient
 	objects placerv1.ObjectServiceClient
-	lines   []*line.Pool
 	mergers mergers
-	apart   bool
-	// watched is set if the caller's interceptors may keep messages.
-	watched bool
+	// noMerging is set by [WithoutMerging].
+	noMerging bool
 }
 
 // Option changes how [New] sets a client up.
 type Option func(*options)
 
 type options struct {
-	timeout time.Duration
-	token   bearer
-	dial    []grpc.DialOption
-	apart   bool
-	tls     *tls.Config
-	// custom is set if the caller's options may see or change calls.
-	custom bool
+	timeout   time.Duration
+	token     bearerToken
+	dial      []grpc.DialOption
+	tls       *tls.Config
+	noMerging bool
+	// noLines is set if the caller has dial options, which a line would bypass.
+	noLines bool
 }
 
 // WithTimeout bounds each call with its retries. The default is 30 seconds. A
@@ -75,7 +69,10 @@ func WithTimeout(d time.Duration) Option { return func(o *options) { o.timeout =
 // keeps all calls on gRPC's connections, where those options apply. Without it, a
 // busy client sends small calls over a few leaner ones to the same address.
 func WithDialOptions(dial ...grpc.DialOption) Option {
-	return func(o *options) { o.dial, o.custom = append(o.dial, dial...), o.custom || len(dial) > 0 }
+	return func(o *options) {
+		o.dial = append(o.dial, dial...)
+		o.noLines = o.noLines || len(dial) > 0
+	}
 }
 
 // New returns a client for the nodes at addrs, each HOST:PORT. It connects on first use.
@@ -103,31 +100,18 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 	if len(addrs) == 0 {
 		return nil, invalid("no node address was given")
 	}
-	c := &Client{conn: &failover{timeout: o.timeout, pin: newPin(o.token)}, apart: o.apart, watched: o.custom}
-	o.dial = append(o.dial, grpc.WithPerRPCCredentials(c.conn.pin))
+	c := &Client{conn: &failover{timeout: o.timeout, pin: newPin(o.token)}, noMerging: o.noMerging}
 	c.mergers.put.Bytes = func(b Blob) int { return len(b.Data) }
 	for _, addr := range addrs {
-		conn, err := dial(addr, c.withLines(addr, o))
+		n, err := c.conn.dial(addr, o)
 		if err != nil {
 			return nil, errors.Join(invalid("address %q: %v", addr, err), c.Close())
 		}
-		c.conn.nodes = append(c.conn.nodes, node{addr, conn})
+		c.conn.nodes = append(c.conn.nodes, n)
 	}
 	c.placer = placerv1.NewPlacerServiceClient(c.conn)
 	c.objects = placerv1.NewObjectServiceClient(c.conn)
 	return c, nil
-}
-
-func dial(addr string, opts []grpc.DialOption) (*grpc.ClientConn, error) {
-	_, port, err := net.SplitHostPort(addr)
-	if err != nil {
-		return nil, errors.New("it must be HOST:PORT, such as 127.0.0.1:7400")
-	}
-	if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
-		return nil, fmt.Errorf("the port must be from 1 to 65535, not %q", port)
-	}
-	// passthrough spares a DNS TXT look-up for every name.
-	return grpc.NewClient("passthrough:///"+addr, opts...)
 }
 
 // Conn returns the connection for the generated clients in package placerv1,
@@ -137,12 +121,9 @@ func (c *Client) Conn() grpc.ClientConnInterface { return c.conn }
 
 // Close ends all calls and connections.
 func (c *Client) Close() error {
-	for _, pool := range c.lines {
-		pool.Close()
-	}
 	var errs []error
 	for _, n := range c.conn.nodes {
-		errs = append(errs, n.conn.Close())
+		errs = append(errs, n.Close())
 	}
 	return errors.Join(errs...)
 }

@@ -6,7 +6,24 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// Fence returns the cluster's fence, for [Client.PutWithinFence].
+// BeginCollection raises a namespace's epoch and returns it. A collector calls
+// it, then reads its manifests, then deletes what they do not name with
+// [DeleteOptions].UnusedSince.
+func (c *Client) BeginCollection(ctx context.Context, namespace string) (epoch uint64, err error) {
+	response, err := c.placer.BeginCollection(ctx, &placerv1.BeginCollectionRequest{Namespace: namespace})
+	return response.GetEpoch(), err
+}
+
+// Epoch returns a namespace's epoch. A writer that may run beside a collector
+// reads it before its first Reserve and again after publishing its manifest.
+// If the two differ, it writes all its objects again before it reports success.
+func (c *Client) Epoch(ctx context.Context, namespace string) (uint64, error) {
+	response, err := c.placer.GetEpoch(ctx, &placerv1.GetEpochRequest{Namespace: namespace})
+	return response.GetEpoch(), err
+}
+
+// Fence returns the cluster's collection fence, for [Client.PutWithinFence]. It is a
+// counter that rises whenever a garbage collector gives up on a writer.
 func (c *Client) Fence(ctx context.Context, namespace string) (uint64, error) {
 	response, err := c.placer.GetEpoch(ctx, &placerv1.GetEpochRequest{Namespace: namespace})
 	return response.GetFence(), err
@@ -24,7 +41,7 @@ func (c *Client) RaiseFence(ctx context.Context, namespace string) error {
 // above fence. Then the status is [Stale], and nothing is stored. A [Conflict] is a result, not an error.
 func (c *Client) PutWithinFence(ctx context.Context, namespace string, blob Blob, fence uint64) (PutResult, error) {
 	results, err := inCalls(namespace, []Blob{blob}, func([]Blob) ([]PutResult, error) {
-		response, err := placerv1.NewObjectServiceClient(c.conn).PutObjects(ctx, &placerv1.PutObjectsRequest{
+		response, err := c.objects.PutObjects(ctx, &placerv1.PutObjectsRequest{
 			Namespace: namespace, Blobs: []*placerv1.Blob{{Key: blob.Key, Data: blob.Data}}, BeforeFence: fence + 1,
 		})
 		return putResults(answersFor(1, response.GetResults(), err))

@@ -16,18 +16,17 @@ type columns struct{ *placerv1.Columns }
 
 var errRagged = &failure{code: codes.Internal, message: "the columns of the node's answer do not match"}
 
-// pack returns nil if an item is not valid. It then goes in rows, for a node to say why.
-// So do the items for a node of an earlier release, once that has found no keys in these.
-func pack[Item any](items []Item, object func(Item) Object) []byte {
+// pack encodes a call's keys and sizes, or says which is not valid.
+func pack[Item any](items []Item, object func(Item) Object) (packed []byte, err error) {
 	const usualBytes = 40
-	packed := make([]byte, 0, usualBytes*len(items))
-	for _, item := range items {
-		o, valid := object(item), false
-		if packed, valid = rpc.AppendPacked(packed, o.Key, o.Size); !valid {
-			return nil
+	packed = make([]byte, 0, usualBytes*len(items))
+	for i, item := range items {
+		o := object(item)
+		if packed, err = rpc.AppendPacked(packed, o.Key, o.Size); err != nil {
+			return nil, rpc.InvalidKey(i, o.Key, err)
 		}
 	}
-	return packed
+	return packed, nil
 }
 
 func checkColumns(c *placerv1.Columns, keys int, err error) (columns, error) {
@@ -46,47 +45,8 @@ func checkColumns(c *placerv1.Columns, keys int, err error) (columns, error) {
 	return columns{c}, nil
 }
 
-type placementResponse interface {
-	GetPlacements() []*placerv1.Placement
-	GetColumns() *placerv1.Columns
-}
-
-func placementColumns(rows []*placerv1.Placement) *placerv1.Columns {
-	c := &placerv1.Columns{Reasons: map[uint32]string{}}
-	for i, p := range rows {
-		addRow(c, byte(p.GetStatus()), p)
-		c.Reasons[uint32(i)] = p.GetReason()
-	}
-	return c
-}
-
-func recordColumns(rows []*placerv1.Record) *placerv1.Columns {
-	c := &placerv1.Columns{Sha256: map[uint32][]byte{}}
-	for i, r := range rows {
-		addRow(c, byte(r.GetState()), r)
-		c.Sha256[uint32(i)], c.Unconfirmed = r.GetSha256(), r.GetUnconfirmed()
-	}
-	return c
-}
-
-// row is a key's answer from a node that gives no columns.
-type row interface {
-	GetSize() uint64
-	GetGeneration() uint64
-	GetNodes() []string
-	GetAddrs() []string
-}
-
-func addRow(c *placerv1.Columns, outcome byte, r row) {
-	c.Outcomes, c.Sizes, c.Generations = append(c.Outcomes, outcome), append(c.Sizes, r.GetSize()), append(c.Generations, r.GetGeneration())
-	for range r.GetNodes() {
-		c.Holders = append(c.Holders, uint32(len(c.Holders)))
-	}
-	c.Nodes, c.Addrs = append(c.Nodes, r.GetNodes()...), append(c.Addrs, r.GetAddrs()...)
-	c.HolderEnds = append(c.HolderEnds, uint32(len(c.Holders)))
-}
-
-// holderLists cuts the keys' lists from blocks, which are small so that keeping one keeps little else alive.
+// holderLists allocates the keys' lists of holders in blocks. The blocks are
+// small, so that a caller who keeps one list keeps little else alive.
 type holderLists struct {
 	columns
 	block []string

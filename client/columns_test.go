@@ -3,6 +3,7 @@
 package client_test
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"reflect"
@@ -32,47 +33,48 @@ func editing(t *testing.T, addrs []string, edit func(message any)) *client.Clien
 	return c
 }
 
-func TestRowsAndColumnsGiveTheSameAnswers(t *testing.T) {
+func TestColumnsAreReadAsTheRowsThatTheyStandFor(t *testing.T) {
 	t.Parallel()
 	ctx, cluster := t.Context(), testcluster.Start(t, 2, node.Config{Settings: map[string]string{"replicas": "2"}})
 	cluster.Join(node.Config{StoreAddr: "store3:9000"})
-	columns := cluster.Client()
-	rows := editing(t, cluster.Addrs(), func(message any) { // as a node of an earlier release reads it
-		switch m := message.(type) {
-		case *placerv1.ReserveRequest:
-			m.Packed = nil
-		case *placerv1.LocateRequest:
-			m.Packed = nil
-		}
-	})
-	digest := strings.Repeat("Ab", 32)
+	c, digest := cluster.Client(), strings.Repeat("Ab", 32)
 	objects := append(numbered(300, 8), client.Object{Key: digest}, client.Object{Key: "UPPER CASE, AND 32 BYTES IN ALL."})
-	if _, err := columns.Place(ctx, "", objects); err != nil {
+	if _, err := c.Place(ctx, "", objects); err != nil {
 		t.Fatal(err)
 	}
-	if _, err := columns.Put(ctx, "managed", digest, strings.NewReader("bytes"), client.PutOptions{}); err != nil {
+	if _, err := c.Put(ctx, "managed", digest, strings.NewReader("bytes"), client.PutOptions{}); err != nil {
 		t.Fatal(err)
 	}
 
 	objects[0].Size++
 	objects = append(objects, client.Object{Key: "huge", Size: 1 << 45})
-	got, err := columns.Reserve(ctx, "", objects)
-	want, wantErr := rows.Reserve(ctx, "", objects)
-	if !reflect.DeepEqual(got, want) || !errors.Is(err, client.ErrFull) || err.Error() != wantErr.Error() {
-		t.Errorf("got %v, %v\nwant %v, %v", got, err, want, wantErr)
+	got, err := c.Reserve(ctx, "", objects)
+	request := new(placerv1.ReserveRequest)
+	for _, o := range objects {
+		request.Objects = append(request.Objects, &placerv1.Object{Key: o.Key, Size: o.Size})
 	}
-	if p := got[300]; p.Key != strings.ToLower(digest) || len(p.Nodes) != 2 || got[301].Key != objects[301].Key || got[0].Status != client.Conflict {
-		t.Errorf("got %v, and %v", got[0], got[300:])
+	response, rowsErr := placerv1.NewPlacerServiceClient(c.Conn()).Reserve(ctx, request)
+	rows := response.GetPlacements()
+	if rowsErr != nil || !errors.Is(err, client.ErrFull) || !strings.HasSuffix(err.Error(), rows[302].GetReason()) {
+		t.Fatalf("the columns gave %v, and the rows %v", err, rowsErr)
+	}
+	for i, row := range rows {
+		want := client.Placement{Key: row.GetKey(), Size: row.GetSize(), Nodes: row.GetNodes(), Addrs: row.GetAddrs(), Generation: row.GetGeneration()}
+		want.Status = cmp.Or(map[int]client.Status{0: client.Conflict, 302: client.Refused}[i], client.Exists)
+		if !reflect.DeepEqual(got[i], want) {
+			t.Errorf("got %v, want %v", got[i], want)
+		}
+	}
+	if p := got[300]; p.Key != strings.ToLower(digest) || len(p.Nodes) != 2 || got[301].Key != objects[301].Key {
+		t.Errorf("got %v", got[300:])
 	}
 	for _, namespace := range []string{"", "managed"} {
-		keys := []string{"missing", digest, objects[7].Key}
-		got, err := columns.Locate(ctx, namespace, keys)
-		want, wantErr := rows.Locate(ctx, namespace, keys)
-		if err := errors.Join(err, wantErr); err != nil || !reflect.DeepEqual(got, want) || (got[1].Checksum != client.Checksum{}) != (namespace == "managed") {
-			t.Errorf("got %v, %v\nwant %v", got, err, want)
+		got, err := c.Locate(ctx, namespace, []string{"missing", digest})
+		if err != nil || got[0].State != client.StateMissing || (got[1].Checksum != client.Checksum{}) != (namespace == "managed") {
+			t.Fatalf("got %v, %v", got, err)
 		}
-		// A listing comes in rows that the client does not turn into columns.
-		for listed, err := range columns.List(ctx, namespace, client.ListOptions{Prefix: digest}) {
+		// A listing comes in rows.
+		for listed, err := range c.List(ctx, namespace, client.ListOptions{Prefix: digest}) {
 			if err != nil || !reflect.DeepEqual(got[1], listed) {
 				t.Errorf("located %v, and listed %v, %v", got[1], listed, err)
 			}

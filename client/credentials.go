@@ -18,11 +18,11 @@ func WithTLS(config *tls.Config) Option {
 }
 
 // WithToken sends a token with every call. Without [WithTLS] it travels in the clear.
-func WithToken(token string) Option { return func(o *options) { o.token = bearer(token) } }
+func WithToken(token string) Option { return func(o *options) { o.token = bearerToken(token) } }
 
-type bearer string
+type bearerToken string
 
-func (b bearer) check() error {
+func (b bearerToken) check() error {
 	for _, c := range []byte(b) {
 		if c <= ' ' || c > '~' {
 			return invalid("a token is printable ASCII without spaces, and this one is not")

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"strings"
 
+	"google.golang.org/genproto/googleapis/rpc/errdetails"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
@@ -40,16 +41,26 @@ var (
 type failure struct {
 	code    codes.Code
 	message string
-	// incomplete makes it an [ErrIncomplete].
-	incomplete bool
+	// info is the detail that the node gave, or nil.
+	info *errdetails.ErrorInfo
+	// pastDeadline makes it a [context.DeadlineExceeded] too: the caller's own deadline ended the call.
+	pastDeadline bool
 }
 
 func (f *failure) Error() string { return f.message }
 
-func (f *failure) GRPCStatus() *status.Status { return status.New(f.code, f.message) }
+func (f *failure) GRPCStatus() *status.Status {
+	s := status.New(f.code, f.message)
+	if f.info != nil {
+		return status.Convert(rpc.WithReason(s.Err(), f.info.GetReason(), f.info.GetMetadata()))
+	}
+	return s
+}
+
+func (f *failure) Is(target error) bool { return f.pastDeadline && target == context.DeadlineExceeded }
 
 func (f *failure) Unwrap() error {
-	if f.incomplete {
+	if f.code == codes.FailedPrecondition && f.info.GetReason() == rpc.ReasonUnadopted {
 		return ErrIncomplete
 	}
 	switch f.code {
@@ -74,24 +85,15 @@ func (f *failure) Unwrap() error {
 	}
 }
 
-// detailed is a failure that keeps the details which its node gave.
-type detailed struct {
-	*failure
-	original *status.Status
+// worthFailover reports whether another node might answer better. All give the same [ErrIncomplete].
+func (f *failure) worthFailover() bool {
+	return errors.Is(f, ErrUnavailable) && !errors.Is(f, ErrIncomplete)
 }
 
-func (d detailed) GRPCStatus() *status.Status {
-	s := d.original.Proto()
-	s.Message = d.message
-	return status.FromProto(s)
+// transient reports whether the same node might answer better after a pause.
+func (f *failure) transient() bool {
+	return f.code == codes.Unavailable || f.code == codes.DeadlineExceeded
 }
-
-func (d detailed) Unwrap() error { return d.failure }
-
-// pastDeadline is a failure that the caller's own deadline ended.
-type pastDeadline struct{ error }
-
-func (p pastDeadline) Unwrap() []error { return []error{p.error, context.DeadlineExceeded} }
 
 func invalid(format string, args ...any) error {
 	return &failure{code: codes.InvalidArgument, message: fmt.Sprintf(format, args...)}
@@ -100,7 +102,7 @@ func invalid(format string, args ...any) error {
 // failureAt translates a gRPC error from the node at addr.
 func failureAt(addr string, err error) *failure {
 	s := status.Convert(err)
-	f := &failure{code: s.Code(), message: s.Message(), incomplete: s.Code() == codes.FailedPrecondition && rpc.ErrorInfo(err).GetReason() == rpc.ReasonUnadopted}
+	f := &failure{code: s.Code(), message: s.Message(), info: rpc.ErrorInfo(err)}
 	if errors.Is(f, ErrUnavailable) {
 		f.message = addr + ": " + f.message
 	}
@@ -109,6 +111,3 @@ func failureAt(addr string, err error) *failure {
 	}
 	return f
 }
-
-// notApplied reports whether the server vouched that the call changed nothing.
-func notApplied(err error) bool { return rpc.ErrorInfo(err).GetReason() == rpc.ReasonNotApplied }

@@ -144,7 +144,10 @@ func TestRefusedInputIsNotRepeated(t *testing.T) {
 			t.Errorf("the key %q gave %v", key, err)
 		}
 	}
-	w.want(t, "Locate "+addrs[0]) // the second cannot even be sent
+	if _, err := c.Locate(t.Context(), "no/slash", []string{"fine"}); !errors.Is(err, client.ErrInvalid) {
+		t.Errorf("a bad namespace gave %v", err)
+	}
+	w.want(t, "Locate "+addrs[0]) // the bad keys were not even sent
 }
 
 func TestAHungNodeLeavesTimeForAnother(t *testing.T) {

@@ -6,13 +6,9 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
-	"time"
 
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 
-	"github.com/placer/placer/internal/rpc/buffers"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -33,70 +29,37 @@ type ObjectReader struct {
 	// Info describes the whole object, also when a range is read.
 	Info ObjectInfo
 
-	client *Client
 	ctx    context.Context
+	stream resumableStream[placerv1.GetObjectResponse]
 	// request asks for what has yet to arrive.
-	request  *placerv1.GetObjectRequest
-	watchdog *watchdog
-	stream   placerv1.ObjectService_GetObjectClient
-	arrived  []byte
-	// buffer has a small object, and goes back for reuse once that has been read.
-	buffer []byte
-	err    error
+	request *placerv1.GetObjectRequest
+	// arrived has bytes that the caller has not read yet, and err is what follows them.
+	arrived []byte
+	err     error
 }
 
 // Get opens a managed object. Its errors are those of [Client.Stat]. The
-// caller must close the reader.
+// caller must close the reader. For many small objects, [Client.GetBatch] is much faster.
 func (c *Client) Get(ctx context.Context, namespace, key string, opts GetOptions) (*ObjectReader, error) {
 	if err := checkText(namespace, key); err != nil {
 		return nil, err
 	}
-	if opts.Offset == 0 && opts.Length == 0 && c.mayMerge(ctx) {
-		if r, err := c.getSmall(ctx, namespace, key, opts.Checksum); r != nil || err != nil {
-			return r, err
-		}
-	}
-	return c.open(ctx, namespace, key, opts)
-}
-
-// getSmall reads a whole object in a call that others may share. It returns
-// nothing for what only a stream can give: a large object, or word of why there is none.
-func (c *Client) getSmall(ctx context.Context, namespace, key string, want Checksum) (*ObjectReader, error) {
-	reply, err := merged(ctx, c, &c.mergers.get, namespace, []string{key}, func(ctx context.Context, to grpc.ClientConnInterface, all []string) ([]*placerv1.GetResult, error) {
-		response, err := placerv1.NewObjectServiceClient(to).GetObjects(ctx, &placerv1.GetObjectsRequest{Namespace: namespace, Keys: all})
-		if status.Code(err) == codes.Unimplemented { // as by a user's stand-in for a node
-			return nil, nil
-		}
-		return response.GetResults(), err
-	})
-	if err != nil || reply.First >= len(reply.Answer) {
-		return nil, err
-	}
-	result := reply.Answer[reply.First]
-	info := objectInfo(result.GetInfo())
-	if result.GetInfo() == nil || uint64(len(result.GetData())) != info.Size || want != (Checksum{}) && want != info.Checksum {
-		return nil, nil
-	}
-	r := &ObjectReader{Info: info, arrived: result.GetData(), err: io.EOF}
-	if !c.watched {
-		r.buffer = r.arrived
-	}
-	return r, nil
-}
-
-func (c *Client) open(ctx context.Context, namespace, key string, opts GetOptions) (*ObjectReader, error) {
-	r := &ObjectReader{client: c, ctx: ctx, request: &placerv1.GetObjectRequest{
+	r := &ObjectReader{ctx: ctx, request: &placerv1.GetObjectRequest{
 		Namespace: namespace, Key: key, Offset: opts.Offset, Length: opts.Length,
 	}}
 	if opts.Checksum != (Checksum{}) {
 		r.request.Sha256 = opts.Checksum[:]
+	}
+	r.stream = resumableStream[placerv1.GetObjectResponse]{conn: c.conn, what: "the read"}
+	r.stream.open = func(ctx context.Context, n *node) (placerv1.ObjectService_GetObjectClient, error) {
+		return placerv1.NewObjectServiceClient(n).GetObject(ctx, r.request)
 	}
 	first, err := r.receive()
 	if err != nil {
 		return nil, err
 	}
 	r.Info = objectInfo(first.GetInfo())
-	r.request.Sha256 = first.GetInfo().GetSha256()
+	r.request.Sha256 = first.GetInfo().GetSha256() // so that a resumed read gets the same bytes
 	if rest := r.Info.Size - opts.Offset; opts.Length == 0 || opts.Length > rest {
 		r.request.Length = rest
 	}
@@ -111,37 +74,15 @@ func (r *ObjectReader) accept(data []byte) {
 	}
 	r.arrived = data
 	r.request.Offset += uint64(len(data))
-	if r.request.Length -= uint64(len(data)); r.request.Length == 0 {
+	r.request.Length -= uint64(len(data))
+	if r.request.Length == 0 {
 		r.err = io.EOF
-		// Reading the stream's end spares the node a reset.
-		_, _ = r.receiveOnce()
+		_, _ = r.stream.receive() // reading the stream's end saves the node a reset
 	}
 }
 
 func (r *ObjectReader) receive() (*placerv1.GetObjectResponse, error) {
-	for giveUp := time.Now().Add(r.client.conn.timeout); ; {
-		response, err := r.receiveOnce()
-		if !worthRepeating(r.ctx, err, giveUp) {
-			return response, err
-		}
-	}
-}
-
-func (r *ObjectReader) receiveOnce() (response *placerv1.GetObjectResponse, err error) {
-	if r.stream == nil {
-		r.watchdog = r.client.watch(r.ctx, "the read")
-		r.stream, err = r.client.objects.GetObject(r.watchdog.ctx, r.request)
-	}
-	if err == nil {
-		err = r.watchdog.step(0, func() (err error) {
-			response, err = r.stream.Recv()
-			return err
-		})
-	}
-	if err != nil {
-		r.watchdog.end()
-		r.stream = nil
-	}
+	response, err := r.stream.next(r.ctx)
 	if errors.Is(err, io.EOF) {
 		err = &failure{code: codes.Unavailable, message: fmt.Sprintf("%v: the read of %q ended early", ErrUnavailable, r.request.Key)}
 	}
@@ -165,23 +106,17 @@ func (r *ObjectReader) Read(p []byte) (int, error) {
 		return 0, r.err
 	}
 	n := copy(p, r.arrived)
-	r.consume(n)
+	r.arrived = r.arrived[n:]
 	return n, nil
-}
-
-func (r *ObjectReader) consume(n int) {
-	if r.arrived = r.arrived[n:]; len(r.arrived) == 0 {
-		buffers.Give(r.buffer)
-		r.arrived, r.buffer = nil, nil
-	}
 }
 
 // WriteTo implements [io.WriterTo].
 func (r *ObjectReader) WriteTo(w io.Writer) (total int64, err error) {
 	for r.fill() {
 		n, err := w.Write(r.arrived)
-		r.consume(n)
-		if total += int64(n); err != nil {
+		r.arrived = r.arrived[n:]
+		total += int64(n)
+		if err != nil {
 			return total, err
 		}
 	}
@@ -193,9 +128,7 @@ func (r *ObjectReader) WriteTo(w io.Writer) (total int64, err error) {
 
 // Close ends the read.
 func (r *ObjectReader) Close() error {
-	if r.watchdog != nil {
-		r.watchdog.end()
-	}
+	r.stream.close()
 	r.arrived, r.err = nil, fs.ErrClosed
 	return nil
 }
@@ -242,7 +175,7 @@ func (c *Client) GetBatch(ctx context.Context, namespace string, keys []string) 
 }
 
 func (c *Client) getWhole(ctx context.Context, namespace, key string) (GetResult, error) {
-	r, err := c.open(ctx, namespace, key, GetOptions{})
+	r, err := c.Get(ctx, namespace, key, GetOptions{})
 	if errors.Is(err, ErrNotFound) {
 		return GetResult{}, nil
 	}

@@ -24,14 +24,11 @@ func readsBack(ctx context.Context, c *client.Client, key string, source io.Read
 	if _, err := c.Put(ctx, "", key, source, client.PutOptions{Size: uint64(len(want))}); err != nil {
 		return err
 	}
-	r, err := c.Get(ctx, "", key, client.GetOptions{})
-	if err != nil {
-		return err
+	got, err := c.GetBatch(ctx, "", []string{key})
+	if err == nil && !bytes.Equal(got[0].Data, want) {
+		err = fmt.Errorf("key %q reads back as %.40q", key, got[0].Data)
 	}
-	if got, err := io.ReadAll(r); err != nil || !bytes.Equal(got, want) {
-		return fmt.Errorf("key %q reads back as %.40q, %w", key, got, err)
-	}
-	return r.Close()
+	return err
 }
 
 // lazyZeros counts on its caller's buffer being clear.

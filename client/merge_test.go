@@ -78,22 +78,20 @@ func TestConcurrentCallersShareCallsButNotErrors(t *testing.T) {
 			})
 		}
 		wg.Wait()
-		if asked, sent := int64((3*callers-4)*lives), calls.Load(); name == "merged" && sent >= asked || name == "apart" && sent != asked {
+		// The bad key is never sent, and the object that fits nowhere is only reserved.
+		if asked, sent := int64((3*(callers-2)+1)*lives), calls.Load(); name == "merged" && sent >= asked || name == "apart" && sent != asked {
 			t.Errorf("%s: %d calls became %d", name, asked, sent)
 		}
 	}
 }
 
-func TestConcurrentPutsAndGetsShareCallsButNotAnswers(t *testing.T) {
+func TestConcurrentPutsShareCallsButNotAnswers(t *testing.T) {
 	t.Parallel()
 	const callers, turns = 16, 6
-	var calls atomic.Int64
+	var merged atomic.Bool
 	ctx, c := t.Context(), editing(t, testcluster.Start(t, 2, node.Config{}).Addrs(), func(message any) {
-		if m, is := message.(*placerv1.GetObjectsRequest); is && len(m.GetKeys()) > 1 {
-			calls.Or(1)
-		}
 		if m, is := message.(*placerv1.PutObjectsRequest); is && len(m.GetBlobs()) > 1 {
-			calls.Or(2)
+			merged.Store(true)
 		}
 	})
 	read := func(key string, opts client.GetOptions) ([]byte, error) {
@@ -108,7 +106,7 @@ func TestConcurrentPutsAndGetsShareCallsButNotAnswers(t *testing.T) {
 	for caller := range callers {
 		wg.Go(func() {
 			for turn := range turns {
-				// Four of the large ones are more than one answer holds, and the last needs a stream.
+				// Three of the large ones fill a merged call, and the last needs a stream.
 				key, size := fmt.Sprint(caller, "/", turn), []int{0, 1, 70_000, 900_000, 1_100_000}[caller%5]
 				data := bytes.Repeat([]byte{byte(caller*turns + turn)}, size)
 				put, err := c.Put(ctx, "", key, bytes.NewReader(data), client.PutOptions{})
@@ -128,7 +126,8 @@ func TestConcurrentPutsAndGetsShareCallsButNotAnswers(t *testing.T) {
 			}
 		})
 	}
-	if wg.Wait(); calls.Load() != 3 {
-		t.Errorf("gets (1) and puts (2) should both have been merged, not %d", calls.Load())
+	wg.Wait()
+	if !merged.Load() {
+		t.Error("no puts were merged")
 	}
 }

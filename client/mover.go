@@ -1,14 +1,16 @@
 package client
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"io"
 	"math/rand/v2"
 	"time"
 
+	"github.com/cenkalti/backoff/v5"
+
 	"github.com/placer/placer/internal/each"
-	"github.com/placer/placer/internal/wait"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -68,21 +70,24 @@ func (c *Client) RunMover(ctx context.Context, m Mover, opts MoverOptions) error
 	if opts.BatchSize < 0 {
 		return invalid("the batch size may not be negative")
 	}
-	id := rand.Uint64()
-	for resumed := false; ; resumed = true {
+	id, resumed := rand.Uint64(), false
+	connect := func() (struct{}, error) {
 		err := c.feed(ctx, m, &placerv1.MoveRequest{
 			Node: opts.Node, MaxTasks: uint32(min(opts.BatchSize, callKeys)), Ordered: opts.Ordered, MoverId: id, Resumed: resumed,
 		})
-		if errors.Is(err, ErrInvalid) || errors.Is(err, ErrDenied) {
-			return err
-		}
-		if ctx.Err() == nil && opts.OnOutage != nil {
+		resumed = true
+		switch {
+		case errors.Is(err, ErrInvalid), errors.Is(err, ErrDenied):
+			err = backoff.Permanent(err)
+		case ctx.Err() != nil:
+			err = backoff.Permanent(ctx.Err())
+		case opts.OnOutage != nil:
 			opts.OnOutage(err)
 		}
-		if !wait.Sleep(ctx, longestPause) {
-			return ctx.Err()
-		}
+		return struct{}{}, err
 	}
+	_, err := backoff.Retry(ctx, connect, backoff.WithBackOff(backoff.NewConstantBackOff(longestPause)), backoff.WithMaxElapsedTime(0))
+	return cmp.Or(ctx.Err(), err)
 }
 
 // feed runs one stream until it fails or ctx ends.

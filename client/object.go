@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
-	"unicode/utf8"
 
 	"github.com/placer/placer/internal/each"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -70,14 +69,4 @@ func (c *Client) Have(ctx context.Context, namespace string, objects []Fingerpri
 		})
 		return outcomes(response.GetResults(), err)
 	})
-}
-
-// checkText names what gRPC would refuse without saying why.
-func checkText(texts ...string) error {
-	for _, text := range texts {
-		if !utf8.ValidString(text) {
-			return invalid("%q is not valid UTF-8", text)
-		}
-	}
-	return nil
 }

@@ -19,22 +19,22 @@ import (
 const (
 	// noCluster is no cluster's ID. A call that carries it can fail, but cannot be served.
 	noCluster = "none"
-	// stragglerWait is the least that the other addresses get, once one has
-	// answered. It is what a hung address costs a client, once.
+	// stragglerWait is how long the other addresses get once one has answered.
+	// A hung address delays a client's first call by about this much.
 	stragglerWait = 200 * time.Millisecond
 )
 
 // pin keeps a client to one cluster. It adds that cluster's ID to the headers of
 // every call, and the nodes of any other turn such a call away.
 type pin struct {
-	token   bearer
+	token   bearerToken
 	headers atomic.Pointer[map[string]string]
 	known   atomic.Bool
 	// asking is held by the one call that asks the addresses for their clusters.
 	asking chan struct{}
 }
 
-func newPin(token bearer) *pin {
+func newPin(token bearerToken) *pin {
 	p := &pin{token: token, asking: make(chan struct{}, 1)}
 	p.set(noCluster)
 	return p
@@ -113,7 +113,7 @@ func (f *failover) askClusters(ctx context.Context) []*placerv1.GetClusterRespon
 	began, replies := time.Now(), make(chan reply, len(f.nodes))
 	for i, n := range f.nodes {
 		go func() {
-			answer, err := placerv1.NewPlacerServiceClient(n.conn).GetCluster(ctx, new(placerv1.GetClusterRequest))
+			answer, err := placerv1.NewPlacerServiceClient(n).GetCluster(ctx, new(placerv1.GetClusterRequest))
 			replies <- reply{i, answer, err}
 		}()
 	}

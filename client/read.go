@@ -5,14 +5,10 @@ import (
 	"errors"
 	"io"
 	"iter"
-	"time"
-	"unicode/utf8"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
 
 	"github.com/placer/placer/internal/each"
-	"github.com/placer/placer/internal/wait"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -67,14 +63,12 @@ func record(r *placerv1.Record) Record {
 func (c *Client) Locate(ctx context.Context, namespace string, keys []string) ([]Record, error) {
 	return keysInCalls(namespace, keys, func(batch []string) ([]Record, error) {
 		reply, err := merged(ctx, c, &c.mergers.locate, namespace, batch, func(ctx context.Context, conn grpc.ClientConnInterface, all []string) (columns, error) {
-			to := placerv1.NewPlacerServiceClient(conn)
-			if packed := pack(all, func(key string) Object { return Object{Key: key} }); packed != nil {
-				if response, err := to.Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Packed: packed}); err != nil || response.GetColumns() != nil {
-					return checkColumns(response.GetColumns(), len(all), err)
-				}
+			packed, err := pack(all, func(key string) Object { return Object{Key: key} })
+			if err != nil {
+				return columns{}, err
 			}
-			response, err := to.Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Keys: all})
-			return checkColumns(recordColumns(response.GetRecords()), len(all), err)
+			response, err := placerv1.NewPlacerServiceClient(conn).Locate(ctx, &placerv1.LocateRequest{Namespace: namespace, Packed: packed})
+			return checkColumns(response.GetColumns(), len(all), err)
 		})
 		if err != nil {
 			return nil, err
@@ -110,28 +104,44 @@ type ListOptions struct {
 func (c *Client) List(ctx context.Context, namespace string, opts ListOptions) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
 		request, err := listRequest(namespace, opts)
-		for giveUp := time.Now().Add(c.conn.timeout); err == nil; {
-			var progressed bool
-			if progressed, err = c.listFrom(ctx, request, yield); err == nil {
-				return
-			}
-			if progressed {
-				giveUp = time.Now().Add(c.conn.timeout)
-			}
-			var failed *failure
-			if errors.As(err, &failed) && failed.transient() && time.Now().Before(giveUp) && wait.Sleep(ctx, 5*firstPause) {
-				err = nil
+		if err == nil {
+			err = c.list(ctx, request, yield)
+		}
+		if err != nil {
+			yield(Record{}, err)
+		}
+	}
+}
+
+func (c *Client) list(ctx context.Context, request *placerv1.ListRequest, yield func(Record, error) bool) error {
+	pages := resumableStream[placerv1.ListResponse]{
+		conn: c.conn, what: "the listing",
+		open: func(ctx context.Context, n *node) (placerv1.PlacerService_ListClient, error) {
+			return placerv1.NewPlacerServiceClient(n).List(ctx, request)
+		},
+		isHeartbeat: func(page *placerv1.ListResponse) bool { return len(page.GetRecords()) == 0 },
+	}
+	defer pages.close()
+	for {
+		page, err := pages.next(ctx)
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		for _, r := range page.GetRecords() {
+			request.AfterNamespace, request.AfterKey = r.GetNamespace(), r.GetKey() // where another node would resume
+			if !yield(record(r), nil) {
+				return nil
 			}
 		}
-		yield(Record{}, err)
 	}
 }
 
 func listRequest(namespace string, opts ListOptions) (*placerv1.ListRequest, error) {
-	for _, text := range []string{namespace, opts.Prefix, opts.Node} {
-		if !utf8.ValidString(text) {
-			return nil, invalid("%q is not valid UTF-8", text)
-		}
+	if err := checkText(namespace, opts.Prefix, opts.Node); err != nil {
+		return nil, err
 	}
 	request := &placerv1.ListRequest{
 		Namespace: namespace, AllNamespaces: opts.AllNamespaces, Prefix: opts.Prefix, Node: opts.Node, WithTasks: opts.WithTasks,
@@ -145,35 +155,4 @@ func listRequest(namespace string, opts ListOptions) (*placerv1.ListRequest, err
 		return nil, invalid("the state must be stored, pending or lost, not %q", opts.State)
 	}
 	return request, nil
-}
-
-// listFrom reads one stream, and moves request's resume point along.
-func (c *Client) listFrom(ctx context.Context, request *placerv1.ListRequest, yield func(Record, error) bool) (progressed bool, err error) {
-	ctx, cancel := context.WithCancelCause(ctx)
-	defer cancel(nil)
-	pages, err := c.placer.List(ctx, request)
-	if err != nil {
-		return false, err
-	}
-	for {
-		silent := &failure{code: codes.DeadlineExceeded, message: ErrUnavailable.Error() + ": the listing made no progress for " + c.conn.timeout.String()}
-		watchdog := time.AfterFunc(c.conn.timeout, func() { cancel(silent) })
-		page, err := pages.Recv()
-		watchdog.Stop()
-		switch {
-		case errors.Is(err, io.EOF):
-			return progressed, nil
-		case err != nil && ctx.Err() != nil:
-			return progressed, context.Cause(ctx)
-		case err != nil:
-			return progressed, err
-		}
-		for _, r := range page.GetRecords() {
-			progressed = true
-			request.AfterNamespace, request.AfterKey = r.GetNamespace(), r.GetKey()
-			if !yield(record(r), nil) {
-				return true, nil
-			}
-		}
-	}
 }

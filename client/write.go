@@ -42,8 +42,9 @@ func (r Reservation) text() (string, int) { return r.Key, len(r.Key) }
 // [Pending] to all its holders, then commit it. [Exists] is a dedup hit.
 // It is safe to repeat, and may then hear Pending or Exists about its own write.
 func (c *Client) Reserve(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
-	return c.placements(ctx, &c.mergers.reserve, namespace, objects, func(ctx context.Context, to placerv1.PlacerServiceClient, rows []*placerv1.Object, packed []byte) (placementResponse, error) {
-		return to.Reserve(ctx, &placerv1.ReserveRequest{Namespace: namespace, Objects: rows, Packed: packed})
+	return c.placements(ctx, &c.mergers.reserve, namespace, objects, func(ctx context.Context, to placerv1.PlacerServiceClient, packed []byte) (*placerv1.Columns, error) {
+		response, err := to.Reserve(ctx, &placerv1.ReserveRequest{Namespace: namespace, Packed: packed})
+		return response.GetColumns(), err
 	})
 }
 
@@ -68,24 +69,24 @@ func (c *Client) Commit(ctx context.Context, namespace string, reservations []Re
 // Place reserves and commits at once. It suits bookkeeping only: a store that
 // crashes after it will believe in bytes that it never wrote. It is safe to repeat.
 func (c *Client) Place(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
-	return c.placements(ctx, &c.mergers.place, namespace, objects, func(ctx context.Context, to placerv1.PlacerServiceClient, rows []*placerv1.Object, packed []byte) (placementResponse, error) {
-		return to.Place(ctx, &placerv1.PlaceRequest{Namespace: namespace, Objects: rows, Packed: packed})
+	return c.placements(ctx, &c.mergers.place, namespace, objects, func(ctx context.Context, to placerv1.PlacerServiceClient, packed []byte) (*placerv1.Columns, error) {
+		response, err := to.Place(ctx, &placerv1.PlaceRequest{Namespace: namespace, Packed: packed})
+		return response.GetColumns(), err
 	})
 }
 
+// placements is what Reserve and Place have in common.
 func (c *Client) placements(ctx context.Context, lanes *coalesce.Lanes[route, Object, columns], namespace string, objects []Object,
-	call func(ctx context.Context, to placerv1.PlacerServiceClient, rows []*placerv1.Object, packed []byte) (placementResponse, error),
+	invoke func(ctx context.Context, to placerv1.PlacerServiceClient, packed []byte) (*placerv1.Columns, error),
 ) ([]Placement, error) {
 	return inCalls(namespace, objects, func(batch []Object) ([]Placement, error) {
 		reply, err := merged(ctx, c, lanes, namespace, batch, func(ctx context.Context, conn grpc.ClientConnInterface, all []Object) (columns, error) {
-			to := placerv1.NewPlacerServiceClient(conn)
-			if packed := pack(all, func(o Object) Object { return o }); packed != nil {
-				if response, err := call(ctx, to, nil, packed); err != nil || response.GetColumns() != nil {
-					return checkColumns(response.GetColumns(), len(all), err)
-				}
+			packed, err := pack(all, func(o Object) Object { return o })
+			if err != nil {
+				return columns{}, err
 			}
-			response, err := call(ctx, to, messages(all, func(o Object, m *placerv1.Object) { m.Key, m.Size = o.Key, o.Size }), nil)
-			return checkColumns(placementColumns(response.GetPlacements()), len(all), err)
+			answer, err := invoke(ctx, placerv1.NewPlacerServiceClient(conn), packed)
+			return checkColumns(answer, len(all), err)
 		})
 		if err != nil {
 			return nil, err
@@ -196,20 +197,4 @@ func (c *Client) ConfirmCopies(ctx context.Context, namespace, node string, keys
 		response, err := rebalancer.ConfirmCopies(ctx, &placerv1.ConfirmCopiesRequest{Namespace: namespace, Node: node, Keys: batch, Fresh: opts.Fresh})
 		return outcomes(response.GetResults(), err)
 	})
-}
-
-// BeginCollection raises a namespace's epoch and returns it. A collector calls
-// it, then reads its manifests, then deletes what they do not name with
-// [DeleteOptions].UnusedSince.
-func (c *Client) BeginCollection(ctx context.Context, namespace string) (epoch uint64, err error) {
-	response, err := c.placer.BeginCollection(ctx, &placerv1.BeginCollectionRequest{Namespace: namespace})
-	return response.GetEpoch(), err
-}
-
-// Epoch returns a namespace's epoch. A writer that may run beside a collector
-// reads it before its first Reserve and again after publishing its manifest.
-// If the two differ, it writes all its objects again before it reports success.
-func (c *Client) Epoch(ctx context.Context, namespace string) (uint64, error) {
-	response, err := c.placer.GetEpoch(ctx, &placerv1.GetEpochRequest{Namespace: namespace})
-	return response.GetEpoch(), err
 }

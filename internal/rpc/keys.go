@@ -11,6 +11,22 @@ import (
 	"github.com/placer/placer/placement"
 )
 
+// MaxKeys is the most keys in one call.
+const MaxKeys = 16384
+
+// InvalidKey refuses a call because of the key at an index in it.
+func InvalidKey(index int, key string, why error) error {
+	return Invalid("key %d of the call, %.80q: %v", index+1, key, why)
+}
+
+// CheckSize refuses a size that no object can have.
+func CheckSize(size uint64) error {
+	if size > placement.MaxSize {
+		return fmt.Errorf("the size %d is over the limit of 256 TiB", size)
+	}
+	return nil
+}
+
 // Echo returns a key as answers show it: a digest in lower case, and any other
 // as it is. It allocates nothing for a key that is in that form already.
 func Echo(text string) string {
@@ -31,8 +47,8 @@ func Echo(text string) string {
 }
 
 // AppendPacked appends a key and its size in the form of a request's packed
-// keys, which placer.proto describes. It reports false unless both are valid.
-func AppendPacked(packed []byte, key string, size uint64) ([]byte, bool) {
+// keys, which placer.proto describes. It fails unless both are valid.
+func AppendPacked(packed []byte, key string, size uint64) ([]byte, error) {
 	start := len(packed)
 	packed, err := placement.AppendBinary(append(packed, 0), key) // the length nearly always takes one byte
 	if length := len(packed) - start - 1; length < 0x80 {
@@ -40,10 +56,10 @@ func AppendPacked(packed []byte, key string, size uint64) ([]byte, bool) {
 	} else {
 		packed = slices.Replace(packed, start, start+1, binary.AppendUvarint(nil, uint64(length))...)
 	}
-	return binary.AppendUvarint(packed, size), err == nil && size <= placement.MaxSize
+	return binary.AppendUvarint(packed, size), cmp.Or(err, CheckSize(size))
 }
 
-// CountPacked returns how many keys are packed, or begin to be.
+// CountPacked returns how many keys are packed. One that is cut short counts too.
 func CountPacked(packed []byte) (keys int) {
 	for in := varint.NewReader(packed); len(in.Rest()) > 0; keys++ {
 		in.Bytes()
@@ -58,11 +74,8 @@ func Unpack(packed []byte, visit func(key placement.Key, size uint64)) error {
 	for in := varint.NewReader(packed); len(in.Rest()) > 0; {
 		raw, size := in.Bytes(), in.Uint64()
 		key, err := placement.KeyFromBinary(unsafe.String(unsafe.SliceData(raw), len(raw)))
-		if err = cmp.Or(in.Err(), err); err != nil {
+		if err = cmp.Or(in.Err(), err, CheckSize(size)); err != nil {
 			return err
-		}
-		if size > placement.MaxSize {
-			return fmt.Errorf("the size %d is over the limit of 256 TiB", size)
 		}
 		visit(key, size)
 	}

@@ -26,7 +26,8 @@ func FuzzPackedKeysReadBack(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, text string, size uint64) {
 		want, err := placement.ParseKey(text)
-		packed, valid := AppendPacked(nil, text, size)
+		packed, packErr := AppendPacked(nil, text, size)
+		valid := packErr == nil
 		if valid != (err == nil && size <= placement.MaxSize) {
 			t.Fatalf("%q of %d bytes: valid is %t", text, size, valid)
 		}

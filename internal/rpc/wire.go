@@ -1,4 +1,5 @@
-// Package rpc tunes gRPC for messages that carry objects.
+// Package rpc has what both ends of a gRPC call share: the options for
+// connections, the codes and reasons of errors, and the packed form of keys.
 package rpc
 
 import (
@@ -12,7 +13,7 @@ import (
 )
 
 const (
-	// Fixed windows spare the pings by which gRPC would size them, and bound what a stream buffers.
+	// Fixed flow-control windows bound what a stream buffers, and save the pings by which gRPC would size them.
 	streamWindow = 4 << 20
 	connWindow   = 16 << 20
 	// socketBytes lets a chunk cross in one system call.
@@ -64,13 +65,13 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 	return mem.BufferSlice{mem.NewBuffer(buffer, pool{})}, nil
 }
 
-// Screened is received in place of its Message, which is decoded only if Screen
-// accepts the bytes. A refusal is not the codec's error, since gRPC would
-// answer that by itself, as INTERNAL.
+// Screened is passed to RecvMsg in place of its Message, so that a request can be
+// refused before it is decoded. The codec puts Screen's error in Refusal. If it
+// returned that error, gRPC would answer the call itself, with INTERNAL.
 type Screened struct {
 	Message any
-	// Screen is also told how many more bytes have come beside the encoded ones.
-	Screen  func(message any, encoded []byte, more int) error
+	// Screen is also told the size of a line's attachments.
+	Screen  func(message any, encoded []byte, attached int) error
 	Refusal error
 }
 
@@ -83,9 +84,10 @@ func (codec) Unmarshal(data mem.BufferSlice, v any) error {
 
 // Decode fills a message, or one that is [Screened], and returns it unless it was
 // refused. The message shares no memory with encoded.
-func Decode(encoded []byte, more int, into any) (proto.Message, error) {
+func Decode(encoded []byte, attached int, into any) (proto.Message, error) {
 	if s, screened := into.(*Screened); screened {
-		if into, s.Refusal = s.Message, s.Screen(s.Message, encoded, more); s.Refusal != nil {
+		into, s.Refusal = s.Message, s.Screen(s.Message, encoded, attached)
+		if s.Refusal != nil {
 			return nil, nil //nolint:nilerr // the receiver finds it in s
 		}
 	}
@@ -94,6 +96,15 @@ func Decode(encoded []byte, more int, into any) (proto.Message, error) {
 		return nil, fmt.Errorf("%T is no protobuf message", into)
 	}
 	return message, proto.Unmarshal(encoded, message)
+}
+
+// NewMessages returns n empty messages, in two allocations instead of n.
+func NewMessages[T any](n int) []*T {
+	block, pointers := make([]T, n), make([]*T, n)
+	for i := range block {
+		pointers[i] = &block[i]
+	}
+	return pointers
 }
 
 // pool need not clear its buffers: the codec fills all that it takes.

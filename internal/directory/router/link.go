@@ -72,7 +72,7 @@ type Credentials struct {
 }
 
 // frequent is true of the calls that users' calls wait for, and that are safe to repeat.
-func frequent(_ string, request any) bool {
+func frequent(request any) bool {
 	switch r := request.(type) {
 	case *peerpb.ApplyRequest:
 		return directory.Verb(r.GetVerb()).Repeatable()

@@ -35,7 +35,7 @@ func TestALineCountsAsAnyConnectionDoes(t *testing.T) {
 	}
 	go func() { _ = server.Serve(listener) }() // until it is stopped
 	defer server.Stop()
-	pool := line.NewPool(listener.Addr().String(), line.Config{Takes: func(string, any) bool { return true }})
+	pool := line.NewPool(listener.Addr().String(), line.Config{Takes: func(any) bool { return true }})
 	defer pool.Close()
 	client, err := grpc.NewClient(listener.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials()), pool.DialOption())
 	if err != nil {

@@ -25,7 +25,7 @@ func (p *Pool) DialOption() grpc.DialOption { return grpc.WithChainUnaryIntercep
 func (p *Pool) intercept(ctx context.Context, method string, request, response any, cc *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
 	in, isIn := request.(proto.Message)
 	out, isOut := response.(proto.Message)
-	if !isIn || !isOut || ctx.Err() != nil || !p.Takes(method, request) || !plain(opts) || !small(in) {
+	if !isIn || !isOut || ctx.Err() != nil || !p.Takes(request) || !plain(opts) || !small(in) {
 		return invoke(ctx, method, request, response, cc, opts...)
 	}
 	l := p.take()

@@ -89,7 +89,7 @@ func start(t *testing.T, s setup) *rig {
 		return handle(ctx, in)
 	})
 	serving, dialing := insecure.NewCredentials(), insecure.NewCredentials()
-	config := Config{Takes: func(string, any) bool { return true }, Credentials: token{}}
+	config := Config{Takes: func(any) bool { return true }, Credentials: token{}}
 	if s.tls {
 		web := httptest.NewTLSServer(nil) // for its certificate
 		web.Close()

@@ -219,7 +219,7 @@ func TestALongCallHasAPulseAndLeavesTheLineInUse(t *testing.T) {
 func TestASilentServerIsGivenUp(t *testing.T) {
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { _ = listener.Close() })
-	pool := NewPool(listener.Addr().String(), Config{Takes: func(string, any) bool { return true }})
+	pool := NewPool(listener.Addr().String(), Config{Takes: func(any) bool { return true }})
 	defer pool.Close()
 	pool.silence = 10 * time.Millisecond
 	for range 2 {

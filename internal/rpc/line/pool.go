@@ -27,7 +27,7 @@ const (
 // Config says how to reach a server, as the gRPC connection beside the lines does.
 type Config struct {
 	// Takes picks the calls that may use a line. They must be safe to repeat.
-	Takes func(method string, request any) bool
+	Takes func(request any) bool
 	// TLS, if set, returns the configuration for a host.
 	TLS func(host string) *tls.Config
 	// Credentials may be nil.

@@ -1,0 +1,44 @@
+package client
+
+import (
+	"strings"
+
+	"google.golang.org/protobuf/reflect/protoreflect"
+	"google.golang.org/protobuf/reflect/protoregistry"
+	"google.golang.org/protobuf/types/descriptorpb"
+
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// idempotent reads a method's idempotency_level, so the .proto file is the one
+// place that says which calls are safe to repeat.
+func idempotent(method string) bool {
+	name := strings.ReplaceAll(strings.TrimPrefix(method, "/"), "/", ".")
+	descriptor, err := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(name))
+	if err != nil {
+		return false
+	}
+	options, _ := descriptor.Options().(*descriptorpb.MethodOptions)
+	return options.GetIdempotencyLevel() != descriptorpb.MethodOptions_IDEMPOTENCY_UNKNOWN
+}
+
+// needsFencingToken is true of the requests that could bring a deleted key back if a node acted on one late.
+func needsFencingToken(request any) bool {
+	switch request.(type) {
+	case *placerv1.ReserveRequest, *placerv1.PlaceRequest, *placerv1.ImportRequest, *placerv1.PutObjectsRequest:
+		return true
+	default:
+		return false
+	}
+}
+
+// mayUseLine is true of the requests that programs make for each object, and that are safe to repeat.
+func mayUseLine(request any) bool {
+	switch request.(type) {
+	case *placerv1.ReserveRequest, *placerv1.CommitRequest, *placerv1.PlaceRequest, *placerv1.LocateRequest,
+		*placerv1.PutObjectsRequest, *placerv1.GetObjectsRequest, *placerv1.HaveObjectsRequest, *placerv1.StatObjectRequest:
+		return true
+	default:
+		return false
+	}
+}
