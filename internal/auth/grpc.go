@@ -71,7 +71,7 @@ var needs = map[string]Need{
 	"/grpc.reflection.v1alpha.ServerReflection/ServerReflectionInfo": read,
 }
 
-// narrow adds what a request says of its own reach. request may be nil.
+// narrow adjusts a method's need to what one request touches. request may be nil.
 func narrow(need Need, request any) Need {
 	switch r := request.(type) {
 	case *v1.BatchRequest:
@@ -119,8 +119,10 @@ func (g *Guard) checkCall(ctx context.Context, method string, request any) error
 	}
 }
 
-// Early checks as much as can be checked before a request has been read.
-func (g *Guard) Early(ctx context.Context, method string) error { return g.checkCall(ctx, method, nil) }
+// CheckMethod checks as much as can be checked before a request has been read.
+func (g *Guard) CheckMethod(ctx context.Context, method string) error {
+	return g.checkCall(ctx, method, nil)
+}
 
 // Unary checks a call.
 func (g *Guard) Unary(ctx context.Context, request any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {

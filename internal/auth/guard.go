@@ -23,10 +23,10 @@ type Guard struct {
 	MutualTLS bool
 }
 
-// Need is what a call asks of its caller. Nobody meets the zero Need.
+// Need is the permission that a call requires. No token has the zero Need.
 type Need struct {
 	Role secrets.Role
-	// Namespace is the one that the call keeps to.
+	// Namespace is the only one that the call touches.
 	Namespace placement.Namespace
 	// Everywhere marks a call that reaches into all namespaces, or changes the cluster.
 	Everywhere bool
@@ -41,7 +41,8 @@ type caller struct {
 // token also takes basic authentication, where it is the password and the user is ignored.
 func (c caller) token() string {
 	scheme, value, _ := strings.Cut(c.authorization, " ")
-	switch value = strings.TrimSpace(value); strings.ToLower(scheme) {
+	value = strings.TrimSpace(value)
+	switch strings.ToLower(scheme) {
 	case "bearer":
 		return value
 	case "basic":

@@ -18,8 +18,7 @@ import (
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/etcd/embedded"
 	"github.com/placer/placer/internal/node/settings"
-	"github.com/placer/placer/internal/rpc/admission"
-	"github.com/placer/placer/internal/rpc/connlimit"
+	"github.com/placer/placer/internal/rpc/limit"
 	"github.com/placer/placer/placement"
 )
 
@@ -46,8 +45,8 @@ type Config struct {
 	// DrainTimeout is how long a stopping node waits for calls in flight.
 	DrainTimeout time.Duration
 	// Limits and Connections have no flags. Tests make them small.
-	Limits      admission.Limits
-	Connections connlimit.Limits
+	Limits      limit.Calls
+	Connections limit.Connections
 
 	// Host is empty for a host of its own.
 	Host, Zone string

@@ -3,12 +3,10 @@ package node
 import (
 	"context"
 	"crypto/tls"
-	"errors"
 	"fmt"
 	"net"
 	"net/http"
 	"slices"
-	"strings"
 	"sync"
 	"time"
 
@@ -16,8 +14,6 @@ import (
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
-	"google.golang.org/grpc/metadata"
-	grpcpeer "google.golang.org/grpc/peer"
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/test/bufconn"
 
@@ -26,8 +22,7 @@ import (
 	"github.com/placer/placer/internal/objects"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/rpc"
-	"github.com/placer/placer/internal/rpc/admission"
-	"github.com/placer/placer/internal/rpc/connlimit"
+	"github.com/placer/placer/internal/rpc/limit"
 	"github.com/placer/placer/internal/rpc/line"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -37,7 +32,7 @@ const (
 	keepaliveTime    = 10 * time.Second
 	handshakeTimeout = 20 * time.Second
 	maxHeaderBytes   = 64 << 10
-	// streamWorkers keep the stacks that a new goroutine would grow for every call. Further calls get new ones.
+	// streamWorkers are goroutines that gRPC reuses, so that their stacks need not grow again for every call.
 	streamWorkers = 16
 	// DefaultDrainTimeout fits in the 30 seconds that Kubernetes gives a pod by default.
 	DefaultDrainTimeout = 20 * time.Second
@@ -45,8 +40,8 @@ const (
 
 // front is everything that takes calls.
 type front struct {
-	// public is on the network. private serves only loopback, which is how the
-	// node calls its own services, and outlives the others' calls in flight.
+	// public is on the network. private is in memory, and serves the node's calls
+	// to itself, through loopback. It stops last, since calls in flight need it.
 	public, private *grpc.Server
 	// lines shares public's port.
 	lines    *line.Server
@@ -68,6 +63,37 @@ type peerServer struct {
 
 type unimplemented struct{ peerpb.UnimplementedPeerServer }
 
+// newFront sets up the gRPC servers, with their interceptors and services.
+func (n *Node) newFront() *front {
+	guard, port := &n.credentials.guard, n.newPort("grpc")
+	gate := limit.NewGate(n.config.Limits, guard.CheckMethod)
+	measureCall, measureStream := n.metrics.Interceptors()
+	// A call passes these in order, whether it comes by gRPC or by a line. A
+	// unary call has passed the gate before them, through gate.Registrar.
+	unary := []grpc.UnaryServerInterceptor{measureCall, guard.Unary, n.serveCall}
+	streams := []grpc.StreamServerInterceptor{measureStream, gate.Stream, guard.Stream, n.serveStream}
+
+	f := &front{lines: line.NewServer(port.Connections()/4, unary...), health: health.NewServer(), stopping: make(chan struct{})}
+	f.public = newGRPCServer(append(port.ServerOptions(n.credentials.forCallers(), f.lines),
+		grpc.ChainUnaryInterceptor(unary...), grpc.ChainStreamInterceptor(streams...))...)
+	// The private server's callers have passed those checks already, or the gateway's.
+	f.private = newGRPCServer(grpc.UnaryInterceptor(n.serveCall), grpc.StreamInterceptor(n.serveStream))
+
+	f.health.SetServingStatus(placerv1.PlacerService_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
+	f.health.Shutdown() // until the node has joined
+	grpc_health_v1.RegisterHealthServer(f.public, healthService{f.health, f.stopping})
+	reflection.Register(f.public)
+	for _, server := range []grpc.ServiceRegistrar{gate.Registrar(f.public), gate.Registrar(f.lines), f.private} {
+		placerv1.RegisterPlacerServiceServer(server, api.Placer{Backend: &n.backend})
+		placerv1.RegisterRebalanceServiceServer(server, api.Rebalance{Backend: &n.backend, Stopping: f.stopping})
+		placerv1.RegisterObjectServiceServer(server, api.Objects{Backend: &n.backend})
+		peerpb.RegisterHolderServer(server, objects.Holder{Service: n.backend.Objects})
+		peerpb.RegisterPeerServer(server, &f.peer)
+	}
+	return f
+}
+
+// listen opens the node's ports, and serves them until [front.stop].
 func (n *Node) listen() (*front, error) {
 	grpcListener, err := n.listenOn("listen", n.config.Listen, "advertise-listen", n.config.Advertise, &n.declaration.Addr)
 	if err != nil {
@@ -77,17 +103,7 @@ func (n *Node) listen() (*front, error) {
 	if err != nil {
 		return nil, err
 	}
-	// The private server needs no gate: its callers have passed this one, or the gateway's.
-	gate := admission.New(n.config.Limits, n.credentials.guard.Early)
-	guard, port := &n.credentials.guard, n.newPort("grpc")
-	measureCall, measureStream := n.metrics.Interceptors()
-	f := &front{
-		lines:   line.NewServer(port.Connections()/4, measureCall, guard.Unary, n.serveCall),
-		private: n.newGRPCServer(), health: health.NewServer(), stopping: make(chan struct{}),
-	}
-	f.public = n.newGRPCServer(
-		grpc.ChainUnaryInterceptor(measureCall, guard.Unary), grpc.ChainStreamInterceptor(measureStream, gate.Stream, guard.Stream),
-		grpc.Creds(port.Credentials(n.credentials.forCallers(), f.lines)))
+	f := n.newFront()
 	memory := bufconn.Listen(256 << 10)
 	f.loopback, err = grpc.NewClient("passthrough:///self", append(router.DialOptions(),
 		grpc.WithContextDialer(func(ctx context.Context, _ string) (net.Conn, error) { return memory.DialContext(ctx) }))...)
@@ -96,20 +112,6 @@ func (n *Node) listen() (*front, error) {
 	}
 	n.onClose(f.loopback.Close)
 
-	f.health.SetServingStatus(placerv1.PlacerService_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
-	f.health.Shutdown() // until the node has joined
-	grpc_health_v1.RegisterHealthServer(f.public, healthService{f.health, f.stopping})
-	reflection.Register(f.public)
-	for _, gated := range []grpc.ServiceRegistrar{gate.Registrar(f.public), gate.Registrar(f.lines)} {
-		placerv1.RegisterPlacerServiceServer(gated, api.Placer{Backend: &n.backend})
-		placerv1.RegisterRebalanceServiceServer(gated, api.Rebalance{Backend: &n.backend, Stopping: f.stopping})
-		placerv1.RegisterObjectServiceServer(gated, api.Objects{Backend: &n.backend})
-		peerpb.RegisterHolderServer(gated, objects.Holder{Service: n.backend.Objects})
-		peerpb.RegisterPeerServer(gated, &f.peer)
-	}
-	peerpb.RegisterPeerServer(f.private, &f.peer)
-	placerv1.RegisterPlacerServiceServer(f.private, api.Placer{Backend: &n.backend})
-	placerv1.RegisterObjectServiceServer(f.private, api.Objects{Backend: &n.backend})
 	if f.http, err = n.newHTTPServer(memory); err != nil {
 		return nil, err
 	}
@@ -126,10 +128,11 @@ func (n *Node) listen() (*front, error) {
 	return f, nil
 }
 
-func (n *Node) newPort(name string) *connlimit.Port {
-	return connlimit.New(n.config.Connections, n.config.Log.With("port", name))
+func (n *Node) newPort(name string) *limit.Port {
+	return limit.NewPort(n.config.Connections, n.config.Log.With("port", name))
 }
 
+// listenOn listens at addr, and sets public to the address that others should use. The flags' names are for errors.
 func (n *Node) listenOn(flag, addr, advertiseFlag, given string, public *string) (net.Listener, error) {
 	listener, err := net.Listen("tcp", addr)
 	if err != nil {
@@ -162,102 +165,11 @@ func (f *front) stop(drainTimeout time.Duration) {
 	f.serving.Wait()
 }
 
-// newGRPCServer runs the interceptors of first before its own.
-func (n *Node) newGRPCServer(first ...grpc.ServerOption) *grpc.Server {
-	return grpc.NewServer(append(slices.Concat(rpc.ServerOptions(), first),
-		grpc.NumStreamWorkers(streamWorkers), grpc.MaxRecvMsgSize(router.MaxMessageBytes), grpc.MaxHeaderListSize(maxHeaderBytes), grpc.ConnectionTimeout(handshakeTimeout),
+func newGRPCServer(options ...grpc.ServerOption) *grpc.Server {
+	return grpc.NewServer(append(slices.Concat(rpc.ServerOptions(), options),
+		grpc.NumStreamWorkers(streamWorkers), grpc.ConnectionTimeout(handshakeTimeout),
+		grpc.MaxRecvMsgSize(router.MaxMessageBytes), grpc.MaxHeaderListSize(maxHeaderBytes),
 		grpc.KeepaliveParams(keepalive.ServerParameters{Time: keepaliveTime, Timeout: keepaliveTime}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: keepaliveTime / 2, PermitWithoutStream: true}),
-		grpc.ChainUnaryInterceptor(n.serveCall),
-		grpc.ChainStreamInterceptor(func(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
-			if err := n.admit(stream.Context(), info.FullMethod); err != nil {
-				return err
-			}
-			return rpc.Status(handle(service, stream))
-		}),
 	)...)
-}
-
-// serveCall is the innermost interceptor.
-func (n *Node) serveCall(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
-	if err := n.admit(ctx, info.FullMethod); err != nil {
-		return nil, err
-	}
-	ctx, cancel := context.WithTimeout(ctx, timeToAnswer(ctx))
-	defer cancel()
-	out, err := handle(ctx, in)
-	return out, rpc.Status(err)
-}
-
-// timeToAnswer ends a little before the caller's deadline, so that the caller
-// hears what the node was waiting for, and not just that time ran out.
-func timeToAnswer(ctx context.Context) time.Duration {
-	deadline, bounded := ctx.Deadline()
-	if !bounded {
-		return api.CallTimeout
-	}
-	left := time.Until(deadline)
-	return left - min(left/10, 250*time.Millisecond)
-}
-
-// admit lets health, reflection, GetCluster and recovery through always, and placer's other calls once the node is ready.
-func (n *Node) admit(ctx context.Context, method string) error {
-	if !strings.HasPrefix(method, "/placer.") || method == placerv1.PlacerService_GetCluster_FullMethodName {
-		return nil
-	}
-	if method == placerv1.PlacerService_Recover_FullMethodName {
-		return n.checkCluster(ctx, false)
-	}
-	if n.backend.Registry.Refusal() != nil && !n.readsFromDisks(method) {
-		// It may have been recovered a moment ago, through another node.
-		look, cancel := context.WithTimeout(ctx, time.Second)
-		_, _ = n.backend.Registry.Refresh(look) // unready tells what it found
-		cancel()
-	}
-	if err := n.unready(); err != nil && !n.readsFromDisks(method) {
-		return rpc.NotApplied(err)
-	}
-	if !strings.HasPrefix(method, "/placer.peer.") {
-		return n.checkCluster(ctx, false)
-	}
-	caller, _ := grpcpeer.FromContext(ctx)
-	fromSelf := caller != nil && caller.Addr.Network() == "bufconn"
-	if err := n.checkCluster(ctx, !fromSelf); err != nil {
-		return err
-	}
-	if caller != nil {
-		connlimit.Spare(caller.LocalAddr) // it is another node's link
-	}
-	return nil
-}
-
-// checkCluster turns away a call that is meant for another cluster. If required, the call must name one.
-func (n *Node) checkCluster(ctx context.Context, required bool) error {
-	meant := metadata.ValueFromIncomingContext(ctx, rpc.ClusterHeader)
-	if len(meant) == 0 && !required {
-		return nil
-	}
-	if own := n.backend.Registry.LastKnown(); own != nil && !slices.Contains(meant, own.ID) {
-		return rpc.NotApplied(errors.New("this address now belongs to a node of another cluster"))
-	}
-	return nil
-}
-
-// probes serves /healthz and /readyz. Neither fails just because etcd is away:
-// restarting or unlisting every node would not bring it back.
-func (n *Node) probes() http.Handler {
-	mux := http.NewServeMux()
-	answer := func(check func() error) http.HandlerFunc {
-		return func(w http.ResponseWriter, _ *http.Request) {
-			if err := check(); err != nil {
-				http.Error(w, err.Error(), http.StatusServiceUnavailable)
-				return
-			}
-			_, _ = fmt.Fprintln(w, "ok") // a prober that has gone needs no answer
-		}
-	}
-	mux.Handle("GET /healthz", answer(func() error { return nil }))
-	mux.Handle("GET /readyz", answer(n.unready))
-	n.mountMonitoring(mux)
-	return mux
 }

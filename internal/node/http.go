@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"net"
 	"net/http"
@@ -43,6 +44,25 @@ func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
 		MaxHeaderBytes: maxHeaderBytes,
 		ErrorLog:       slog.NewLogLogger(n.config.Log.Handler(), slog.LevelDebug), // mostly strangers' failed handshakes
 	}, nil
+}
+
+// probes serves /healthz and /readyz. Neither fails just because etcd is away:
+// restarting or unlisting every node would not bring it back.
+func (n *Node) probes() http.Handler {
+	mux := http.NewServeMux()
+	answer := func(check func() error) http.HandlerFunc {
+		return func(w http.ResponseWriter, _ *http.Request) {
+			if err := check(); err != nil {
+				http.Error(w, err.Error(), http.StatusServiceUnavailable)
+				return
+			}
+			_, _ = fmt.Fprintln(w, "ok") // a prober that has gone needs no answer
+		}
+	}
+	mux.Handle("GET /healthz", answer(func() error { return nil }))
+	mux.Handle("GET /readyz", answer(n.unready))
+	n.mountMonitoring(mux)
+	return mux
 }
 
 // httpHosts returns the names of a node on loopback, or nil if any name will do.

@@ -12,7 +12,6 @@ import (
 	"github.com/placer/placer/internal/objects"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/rpc"
-	"github.com/placer/placer/internal/rpc/admission"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -49,8 +48,8 @@ func parseNamespace(text string) (placement.Namespace, error) {
 
 // newRequest checks a batch. describe returns an element's key, and fills in the rest of its item.
 func newRequest[T any](verb directory.Verb, namespace string, batch []T, describe func(T, *directory.Item) string) (*directory.Request, error) {
-	if len(batch) > admission.MaxKeys {
-		return nil, rpc.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, len(batch))
+	if len(batch) > rpc.MaxKeys {
+		return nil, rpc.Invalid("a call takes at most %d keys, not %d", rpc.MaxKeys, len(batch))
 	}
 	request := &directory.Request{Verb: verb, Items: make([]directory.Item, len(batch))}
 	var err error
@@ -76,8 +75,8 @@ func addPacked(request *directory.Request, packed []byte) error {
 	switch {
 	case keys > 0 && len(request.Items) > 0:
 		return rpc.Invalid("a call has its keys packed or in a list, not both")
-	case keys > admission.MaxKeys:
-		return rpc.Invalid("a call takes at most %d keys, not %d", admission.MaxKeys, keys)
+	case keys > rpc.MaxKeys:
+		return rpc.Invalid("a call takes at most %d keys, not %d", rpc.MaxKeys, keys)
 	}
 	request.Items = slices.Grow(request.Items, keys)
 	err := rpc.Unpack(packed, func(key placement.Key, size uint64) {

@@ -12,7 +12,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/rpc/admission"
+	"github.com/placer/placer/internal/rpc"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -51,7 +51,7 @@ func (s Rebalance) feedMover(ctx context.Context, stream grpc.BidiStreamingServe
 		if view := s.Registry.View(); node != "" && (view.Named(node) == nil || view.Named(node).ID != filter.Node) {
 			return errors.New("the mover's node has been removed or replaced") // it connects again, and finds out which
 		}
-		tasks, view, err := feed.Next(ctx, int(min(cmp.Or(in.GetMaxTasks(), defaultTasks), admission.MaxKeys)))
+		tasks, view, err := feed.Next(ctx, int(min(cmp.Or(in.GetMaxTasks(), defaultTasks), rpc.MaxKeys)))
 		if err != nil {
 			return err
 		}

@@ -38,7 +38,8 @@ func Take(n int) []byte {
 // Give takes back any slice, to its full capacity, that nothing else refers to.
 // Keeping one instead is always safe.
 func Give(buffer []byte) {
-	if spoil(buffer); cap(buffer) < smallest {
+	spoil(buffer)
+	if cap(buffer) < smallest {
 		return
 	}
 	if size, pool := class(cap(buffer)); size == cap(buffer) {

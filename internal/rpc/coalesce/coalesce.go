@@ -1,7 +1,8 @@
 // Package coalesce merges small concurrent calls, as a group commit merges writes.
 //
-// A call that finds its lane idle goes at once. Those that come while it is
-// under way go together in the next. Nobody waits for a batch to fill.
+// A lane is the calls that may be merged with each other. A call that finds its
+// lane idle is sent at once. Those that come while it is under way are sent
+// together in the next batch. Nobody waits for a batch to fill.
 package coalesce
 
 import (
@@ -26,7 +27,7 @@ const (
 )
 
 // Send makes one call, whose answer covers each item in order. It must be safe to
-// repeat, and any caller's Send must do for the others in its lane.
+// repeat, and any caller's Send must work for the other callers' items.
 type Send[In, Out any] func(context.Context, []In) (Out, error)
 
 // Reply is one caller's part of a call.
@@ -40,7 +41,7 @@ type Reply[Out any] struct {
 
 // Lanes merges calls that have the same Key. The zero value is ready for use.
 type Lanes[Key comparable, In, Out any] struct {
-	// Bytes is for items that carry more than a key.
+	// Bytes, if set, returns the size of an item that carries more than a key.
 	Bytes func(In) int
 
 	mu sync.Mutex
@@ -65,8 +66,8 @@ type batch[In, Out any] struct {
 	done   chan struct{}
 	answer Out
 	err    error
-	// asleep counts the members that have yet to wake.
-	asleep sync.WaitGroup
+	// waiting counts the members that have not taken their answers yet.
+	waiting sync.WaitGroup
 }
 
 type member[In any] struct {
@@ -107,11 +108,12 @@ func (ls *Lanes[Key, In, Out]) Do(ctx context.Context, key Key, items []In, send
 	}
 	b, m := l.open, &member[In]{items: items, deadline: deadline}
 	b.members = append(b.members, m)
-	b.asleep.Add(1)
+	b.waiting.Add(1)
 	for i := 0; ls.Bytes != nil && i < len(items); i++ {
 		b.bytes += ls.Bytes(items[i])
 	}
-	if b.items += len(items); b.items >= fullBatch || b.bytes >= fullBytes {
+	b.items += len(items)
+	if b.items >= fullBatch || b.bytes >= fullBytes {
 		l.open = nil
 		b.start()
 	}
@@ -124,10 +126,11 @@ func (ls *Lanes[Key, In, Out]) Do(ctx context.Context, key Key, items []In, send
 		r.Failed = ctx.Err()
 		ls.leave(b, m)
 	}
-	if b.asleep.Done(); r.Failed == nil {
+	b.waiting.Done()
+	if r.Failed == nil {
 		return Reply[Out]{Answer: b.answer, First: m.first}, nil
 	}
-	r.Answer, err = send(ctx, items) // which also says in its own words that ctx has ended
+	r.Answer, err = send(ctx, items) // if ctx has ended, this gives the usual error for that
 	return r, err
 }
 
@@ -141,13 +144,13 @@ func (b *batch[In, Out]) start() {
 // run sends a batch when its turn comes.
 func (ls *Lanes[Key, In, Out]) run(key Key, l *lane[In, Out], b *batch[In, Out], send Send[In, Out]) {
 	defer ls.finish(key, l)
-	// Callers who come straight back then share the next call. Without this wait
-	// they would split into two halves that take turns.
-	defer b.asleep.Wait()
+	// The next batch waits until this batch's callers have their answers, so that their
+	// next calls can join it. Otherwise they would split into two halves that take turns.
+	defer b.waiting.Wait()
 	defer close(b.done)
 	select {
 	case <-b.turn:
-		runtime.Gosched() // for the last of them
+		runtime.Gosched() // lets the previous batch's last caller join
 	case <-time.After(longestWait):
 	}
 
@@ -162,7 +165,9 @@ func (ls *Lanes[Key, In, Out]) run(key Key, l *lane[In, Out], b *batch[In, Out],
 	}
 	items, deadline := make([]In, 0, b.items), members[0].deadline
 	for _, m := range members {
-		if m.first, items = len(items), append(items, m.items...); m.deadline.Before(deadline) {
+		m.first = len(items)
+		items = append(items, m.items...)
+		if m.deadline.Before(deadline) {
 			deadline = m.deadline
 		}
 	}
@@ -178,7 +183,8 @@ func (ls *Lanes[Key, In, Out]) leave(b *batch[In, Out], m *member[In]) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
 	b.members = slices.DeleteFunc(b.members, func(other *member[In]) bool { return other == m })
-	if b.items -= len(m.items); len(b.members) == 0 && b.cancel != nil {
+	b.items -= len(m.items)
+	if len(b.members) == 0 && b.cancel != nil {
 		b.cancel()
 	}
 }
@@ -186,7 +192,8 @@ func (ls *Lanes[Key, In, Out]) leave(b *batch[In, Out], m *member[In]) {
 func (ls *Lanes[Key, In, Out]) finish(key Key, l *lane[In, Out]) {
 	ls.mu.Lock()
 	defer ls.mu.Unlock()
-	if l.calls--; l.calls == 0 {
+	l.calls--
+	if l.calls == 0 {
 		delete(ls.lanes, key)
 	} else if l.open != nil {
 		l.open.start()

@@ -1,96 +1,91 @@
-package admission
+package limit
 
 import (
-	"context"
 	"errors"
 	"sync"
 	"time"
-
-	"google.golang.org/grpc"
-	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/internal/rpc"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// paceBytes of a put count as progress, so a client that trickles cannot keep its place.
-const paceBytes = 64 << 10
+// A put makes progress with each putProgressBytes, so a client that trickles cannot keep its slot.
+const putProgressBytes = 64 << 10
 
 var (
-	errSilent = rpc.Status(errors.New("the node ended the call, because the client took too long to send"))
-	errUnread = rpc.Status(errors.New("the node ended the call, because the client took too long to read"))
+	errSlowToSend = rpc.Status(errors.New("the node ended the call, because the client took too long to send"))
+	errSlowToRead = rpc.Status(errors.New("the node ended the call, because the client took too long to read"))
 )
 
 // call is a call or stream that has been admitted. Its handler must not send and receive at once.
 type call struct {
 	gate  *Gate
 	class *class
-	ctx   context.Context
-	// weight is what its latest request has taken of its class's bytes.
-	weight int64
-	// trickled is the bytes of a put since it last made progress.
+	// waited is how long the client has kept the call waiting since it last made progress.
+	waited time.Duration
+	// trickled is how many bytes a put has brought since then.
 	trickled int
 
-	mu    sync.Mutex
-	timer *time.Timer
-	// verdict is how the present wait would end the call. It is nil between waits.
-	verdict error
-	since   time.Time
-	// waited is the time of earlier waits since the last progress.
-	waited time.Duration
-	cut    error
+	// mu is needed because a receive that has been given up goes on in the background.
+	mu sync.Mutex
+	// weight is what the latest request has taken of the class's bytes.
+	weight int64
+	// cut is set once the node has given up on the client.
+	cut error
 }
 
-func (g *Gate) admit(ctx context.Context, class *class) (*call, error) {
+// admit returns a call that holds a slot of its class until it ends.
+func (g *Gate) admit(class *class) (*call, error) {
 	if class.bytes != nil {
-		if err := class.bytes.take(0); err != nil { // spares receiving it
+		if err := class.bytes.take(0); err != nil { // so that a request with no chance is not received
 			return nil, err
 		}
 	}
-	if err := class.places.take(1); err != nil {
+	if err := class.slots.take(1); err != nil {
 		return nil, err
 	}
-	return &call{gate: g, class: class, ctx: ctx}, nil
+	return &call{gate: g, class: class}, nil
 }
 
 func (c *call) end() {
-	c.unload()
-	c.class.places.give(1)
+	c.releaseBytes()
+	c.class.slots.give(1)
 }
 
-func (c *call) unload() {
+func (c *call) releaseBytes() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
 	if c.weight > 0 {
 		c.class.bytes.give(c.weight)
 		c.weight = 0
 	}
 }
 
-// receive has decode fill request, if there is room for it.
-func (c *call) receive(request any, decode func(any) error) error {
-	c.unload()
+// receive has recv fill request, unless the request is over a limit.
+func (c *call) receive(request any, recv func(any) error) error {
+	c.releaseBytes()
 	screened := rpc.Screened{Message: request, Screen: c.screen}
-	c.beginWait(errSilent)
-	err := decode(&screened)
-	progress := true
-	if piece, isPut := request.(*v1.PutObjectRequest); isPut {
-		c.trickled += len(piece.GetData())
-		progress, c.trickled = c.trickled >= paceBytes, c.trickled%paceBytes
-	}
-	if err := c.endWait(progress, err); err != nil {
+	if err := recv(&screened); err != nil {
 		return err
 	}
 	return screened.Refusal
 }
 
-func (c *call) screen(request any, encoded []byte, more int) error {
-	if len(encoded)+more > c.class.messageBytes {
-		return rpc.Invalid("a message takes at most %d MiB, not %d bytes; split it", c.class.messageBytes>>20, len(encoded)+more)
+// screen checks a request that is still encoded, and takes its weight from the class's bytes.
+func (c *call) screen(request any, encoded []byte, attached int) error {
+	if size := len(encoded) + attached; size > c.class.messageBytes {
+		return rpc.Invalid("a message takes at most %d MiB, not %d bytes; split it", c.class.messageBytes>>20, size)
 	}
 	weight, err := weigh(request, encoded)
 	if err != nil || c.class.bytes == nil {
 		return err
 	}
-	weight += int64(more)
+	weight += int64(attached)
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.cut != nil {
+		return c.cut
+	}
 	if err := c.class.bytes.take(weight); err != nil {
 		return err
 	}
@@ -98,51 +93,54 @@ func (c *call) screen(request any, encoded []byte, more int) error {
 	return nil
 }
 
-// beginWait starts the clock: from here on the node waits for the client.
-func (c *call) beginWait(verdict error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.verdict, c.since = verdict, time.Now()
-	if first := min(c.gate.stall, c.class.idle) - c.waited; c.timer == nil {
-		c.timer = time.AfterFunc(first, c.review)
-	} else {
-		c.timer.Reset(first)
+// receiveInTime is receive, but gives up on a client that takes too long.
+func (c *call) receiveInTime(request any, recv func(any) error) error {
+	if err := c.await(errSlowToSend, func() error { return c.receive(request, recv) }); err != nil {
+		return err
 	}
+	if put, isPut := request.(*v1.PutObjectRequest); isPut {
+		c.trickled += len(put.GetData())
+		if c.trickled < putProgressBytes {
+			return nil
+		}
+	}
+	c.waited, c.trickled = 0, 0
+	return nil
 }
 
-// endWait returns err, unless the call has been cut meanwhile.
-func (c *call) endWait(progress bool, err error) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	c.timer.Stop()
-	if c.verdict = nil; progress {
-		c.waited = 0
-	} else {
-		c.waited += time.Since(c.since)
-	}
-	if c.cut != nil {
-		return c.cut
-	}
+// sendInTime gives up on a client that takes too long to make room for an answer.
+func (c *call) sendInTime(answer any, send func(any) error) error {
+	err := c.await(errSlowToRead, func() error { return send(answer) })
+	c.waited = 0
 	return err
 }
 
-// review cuts a call whose client has kept it waiting for too long.
-func (c *call) review() {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.verdict == nil {
-		return
+// await runs a step that waits for the client, and returns tooSlow if that lasts too long.
+//
+// gRPC cannot interrupt a send or a receive, so the step has its own goroutine.
+// One that is given up ends when the handler has returned and gRPC closes the stream.
+func (c *call) await(tooSlow error, step func() error) error {
+	if c.cut != nil {
+		return c.cut
 	}
-	waited, stall := c.waited+time.Since(c.since), c.gate.stall
-	wanted := c.class.places.refusedWithin(stall) || c.class.bytes != nil && c.class.bytes.refusedWithin(stall)
-	if waited < c.class.idle && (waited < stall || !wanted) {
-		c.timer.Reset(stall / 8)
-		return
-	}
-	c.cut = c.verdict
-	// This wakes the handler. Cancelling a context would too, but then the
-	// client would hear "cancelled", and neither know why nor try again.
-	if stream, can := grpc.ServerTransportStreamFromContext(c.ctx).(interface{ WriteStatus(*status.Status) error }); can {
-		_ = stream.WriteStatus(status.Convert(c.cut)) // it fails only if the stream has ended
+	began, done := time.Now(), make(chan error, 1)
+	go func() { done <- step() }()
+	review := time.NewTimer(min(c.gate.stall, c.class.idle) - c.waited)
+	defer review.Stop()
+	for {
+		select {
+		case err := <-done:
+			c.waited += time.Since(began)
+			return err
+		case <-review.C:
+		}
+		waited := c.waited + time.Since(began)
+		if waited >= c.class.idle || waited >= c.gate.stall && c.class.refusedWithin(c.gate.stall) {
+			c.mu.Lock()
+			c.cut = tooSlow
+			c.mu.Unlock()
+			return tooSlow
+		}
+		review.Reset(c.gate.stall / 8)
 	}
 }

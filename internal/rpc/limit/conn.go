@@ -1,16 +1,15 @@
-package connlimit
+package limit
 
 import (
 	"errors"
 	"net"
 	"net/netip"
-	"sync"
 	"sync/atomic"
 	"time"
 )
 
-// paceBytes count as progress, so that pings and trickles seldom do.
-const paceBytes = 1 << 10
+// A connection makes progress with each progressBytes that it moves, so pings and trickles seldom count.
+const progressBytes = 1 << 10
 
 // conn is a connection that a port counts.
 type conn struct {
@@ -20,20 +19,18 @@ type conn struct {
 	port   *Port
 	host   netip.Addr
 
-	// progressed is by the time since the port opened.
+	// moved counts bytes. progressed is when it last made progress, as the time since the port opened.
 	moved, progressed atomic.Int64
-
-	// mu orders the changes to these two, which may be read without it.
-	mu      sync.Mutex
-	held    atomic.Int64
-	dropped atomic.Bool
+	// removed is set once the port no longer counts it.
+	removed atomic.Bool
 }
 
-func (c *conn) noteProgress() { c.progressed.Store(int64(time.Since(c.port.opened))) }
+// NoteProgress makes it the last connection that the port would close.
+func (c *conn) NoteProgress() { c.progressed.Store(int64(time.Since(c.port.opened))) }
 
 func (c *conn) count(bytes int) {
-	if c.moved.Add(int64(bytes))%paceBytes < int64(bytes) {
-		c.noteProgress()
+	if c.moved.Add(int64(bytes))%progressBytes < int64(bytes) {
+		c.NoteProgress()
 	}
 }
 
@@ -58,14 +55,8 @@ func (c *conn) CloseWrite() error {
 }
 
 func (c *conn) Close() error {
-	c.leave()
+	c.port.remove(c)
 	return c.Conn.Close()
-}
-
-func (c *conn) leave() {
-	c.port.mu.Lock()
-	defer c.port.mu.Unlock()
-	c.port.drop(c)
 }
 
 // Listener returns l, with its connections counted.

@@ -1,9 +1,4 @@
-// Package admission bounds what users' gRPC calls can hold on a node.
-//
-// A call that finds no room is refused at once, as not applied, and never
-// queued. Calls between nodes take no room: each serves a user's call that some
-// node has admitted, so making them wait could only deadlock.
-package admission
+package limit
 
 import (
 	"cmp"
@@ -24,10 +19,10 @@ const (
 	moverIdle = 24 * time.Hour
 )
 
-// Limits is what one node takes at once. Zero fields take the defaults.
-type Limits struct {
+// Calls says how many calls of each class a node serves at once. Zero fields take the defaults.
+type Calls struct {
 	Calls, OperatorCalls, Batches, Listings, Transfers, Movers int64
-	// Bytes is for the calls that carry keys, as [weigh] counts them. GetObjects has as much again.
+	// Bytes bounds the weight of the requests that carry keys; see [weigh]. GetObjects has as much again.
 	Bytes int64
 	// Stall is how long a client may keep a call waiting while others are refused,
 	// and Idle how long otherwise.
@@ -43,22 +38,22 @@ type Gate struct {
 	operator *class
 }
 
-// class is methods that share their limits, and so cannot starve the others.
+// class is a group of methods that share their limits. One class cannot starve another.
 type class struct {
-	places *room
+	slots *quota
 	// bytes is nil unless requests are weighed.
-	bytes        *room
+	bytes        *quota
 	messageBytes int
 	idle         time.Duration
 }
 
-// New returns a gate. It asks authorize before it reads a request, so strangers take no room.
-func New(l Limits, authorize func(ctx context.Context, method string) error) *Gate {
+// NewGate returns a gate. It asks authorize before it reads a request, so callers without credentials hold nothing.
+func NewGate(l Calls, authorize func(ctx context.Context, method string) error) *Gate {
 	g := &Gate{authorize: authorize, stall: cmp.Or(l.Stall, 30*time.Second), classes: map[string]*class{}}
 	bytes := cmp.Or(l.Bytes, 256<<20)
-	requests := newRoom(bytes, fmt.Sprintf("%d MiB of requests", bytes>>20))
+	requests := newQuota(bytes, fmt.Sprintf("%d MiB of requests", bytes>>20))
 	add := func(size int64, what string, methods ...string) *class {
-		c := &class{places: newRoom(size, fmt.Sprintf("%d %s", size, what)), messageBytes: messageBytes, idle: cmp.Or(l.Idle, 10*time.Minute)}
+		c := &class{slots: newQuota(size, fmt.Sprintf("%d %s", size, what)), messageBytes: messageBytes, idle: cmp.Or(l.Idle, 10*time.Minute)}
 		for _, method := range methods {
 			g.classes[method] = c
 		}
@@ -72,8 +67,8 @@ func New(l Limits, authorize func(ctx context.Context, method string) error) *Ga
 		v1.RebalanceService_ConfirmCopies_FullMethodName,
 		v1.ObjectService_PutObjects_FullMethodName, v1.ObjectService_HaveObjects_FullMethodName, v1.ObjectService_StatObject_FullMethodName,
 	).bytes = requests
-	// These are small and have large answers, so many would keep writers out.
-	add(cmp.Or(l.Calls, 8192), "reads of small objects", v1.ObjectService_GetObjects_FullMethodName).bytes = newRoom(bytes, fmt.Sprintf("%d MiB of small objects", bytes>>20))
+	// These requests are small but their answers are large, so they must not use up the writers' bytes.
+	add(cmp.Or(l.Calls, 8192), "reads of small objects", v1.ObjectService_GetObjects_FullMethodName).bytes = newQuota(bytes, fmt.Sprintf("%d MiB of small objects", bytes>>20))
 	add(cmp.Or(l.Batches, 1024), "Batch streams", v1.PlacerService_Batch_FullMethodName).bytes = requests
 	add(cmp.Or(l.Listings, 64), "listings and checks",
 		v1.PlacerService_List_FullMethodName, v1.RebalanceService_Check_FullMethodName, v1.ObjectService_CheckObjects_FullMethodName)
@@ -85,8 +80,13 @@ func New(l Limits, authorize func(ctx context.Context, method string) error) *Ga
 
 func (g *Gate) classOf(method string) *class { return cmp.Or(g.classes[method], g.operator) }
 
-// room is an amount that calls take and give back.
-type room struct {
+// refusedWithin reports whether the class has turned a call away in the last d.
+func (c *class) refusedWithin(d time.Duration) bool {
+	return c.slots.refusedWithin(d) || c.bytes != nil && c.bytes.refusedWithin(d)
+}
+
+// quota is an amount that calls take and give back.
+type quota struct {
 	size    int64
 	refusal error
 	used    atomic.Int64
@@ -94,27 +94,27 @@ type room struct {
 	refusedAt atomic.Pointer[time.Time]
 }
 
-func newRoom(size int64, what string) *room {
-	return &room{size: size, refusal: rpc.NotApplied(fmt.Errorf("the node is busy: it serves %s at once, so try again shortly", what))}
+func newQuota(size int64, what string) *quota {
+	return &quota{size: size, refusal: rpc.NotApplied(fmt.Errorf("the node is busy: it serves %s at once, so try again shortly", what))}
 }
 
-// take succeeds if any room is left at all, so that small calls cannot keep a large one out.
-func (r *room) take(amount int64) error {
+// take succeeds if anything is left at all, so that small calls cannot keep a large one out.
+func (q *quota) take(amount int64) error {
 	for {
-		used := r.used.Load()
-		if used >= r.size {
-			r.refusedAt.Store(new(time.Now()))
-			return r.refusal
+		used := q.used.Load()
+		if used >= q.size {
+			q.refusedAt.Store(new(time.Now()))
+			return q.refusal
 		}
-		if amount == 0 || r.used.CompareAndSwap(used, used+amount) {
+		if amount == 0 || q.used.CompareAndSwap(used, used+amount) {
 			return nil
 		}
 	}
 }
 
-func (r *room) give(amount int64) { r.used.Add(-amount) }
+func (q *quota) give(amount int64) { q.used.Add(-amount) }
 
-func (r *room) refusedWithin(d time.Duration) bool {
-	at := r.refusedAt.Load()
+func (q *quota) refusedWithin(d time.Duration) bool {
+	at := q.refusedAt.Load()
 	return at != nil && time.Since(*at) < d
 }

@@ -1,10 +1,11 @@
-package connlimit
+package limit
 
 import (
 	"context"
 	"errors"
 	"log/slog"
 	"net"
+	"strings"
 	"sync/atomic"
 	"testing"
 
@@ -12,21 +13,24 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/peer"
 
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/line"
 	"github.com/placer/placer/internal/test/await"
+	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
 func TestALineCountsAsAnyConnectionDoes(t *testing.T) {
-	port := New(Limits{}, slog.New(slog.DiscardHandler))
+	port := NewPort(Connections{}, slog.New(slog.DiscardHandler))
 	var latest atomic.Pointer[conn]
 	lines := line.NewServer(1, func(ctx context.Context, in any, _ *grpc.UnaryServerInfo, handler grpc.UnaryHandler) (any, error) {
 		caller, _ := peer.FromContext(ctx)
-		latest.Store(caller.LocalAddr.(handle).conn) // as Spare finds it
+		latest.Store(caller.LocalAddr.(connAddr).conn) // as Exempt finds it
 		return handler(ctx, in)
 	})
-	server := grpc.NewServer(grpc.Creds(port.Credentials(insecure.NewCredentials(), lines)))
+	server := grpc.NewServer(port.ServerOptions(insecure.NewCredentials(), lines)...)
 	grpc_health_v1.RegisterHealthServer(server, health.NewServer())
 	grpc_health_v1.RegisterHealthServer(lines, health.NewServer())
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
@@ -55,14 +59,58 @@ func TestALineCountsAsAnyConnectionDoes(t *testing.T) {
 	})
 	c := latest.Load()
 	c.progressed.Store(0)
-	if call(); c.progressed.Load() == 0 || c.dropped.Load() {
+	if call(); c.progressed.Load() == 0 || c.removed.Load() {
 		t.Error("a busy line looks quiet, or is not counted")
 	}
 	pool.Close()
 	await.Until(t, func() error {
-		if !c.dropped.Load() {
+		if !c.removed.Load() {
 			return errors.New("a closed line is still counted")
 		}
 		return nil
 	})
+}
+
+func TestTheGateHoldsOnALine(t *testing.T) {
+	gate := NewGate(Calls{}, func(ctx context.Context, _ string) error {
+		if len(metadata.ValueFromIncomingContext(ctx, "stranger")) > 0 {
+			return errors.New("who?")
+		}
+		return nil
+	})
+	// The gRPC server has no services, so the gate's refusals can only have come by a line.
+	lines := line.NewServer(1)
+	v1.RegisterObjectServiceServer(gate.Registrar(lines), v1.UnimplementedObjectServiceServer{})
+	port := NewPort(Connections{}, slog.New(slog.DiscardHandler))
+	server := grpc.NewServer(append(rpc.ServerOptions(), port.ServerOptions(insecure.NewCredentials(), lines)...)...)
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		t.Fatal(err)
+	}
+	go func() { _ = server.Serve(listener) }() // until it is stopped
+	defer server.Stop()
+	pool := line.NewPool(listener.Addr().String(), line.Config{Takes: func(any) bool { return true }})
+	defer pool.Close()
+	conn, err := grpc.NewClient(listener.Addr().String(), grpc.WithTransportCredentials(insecure.NewCredentials()), pool.DialOption())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer func() { _ = conn.Close() }()
+	put := func(ctx context.Context, size int, want string) error {
+		_, err := v1.NewObjectServiceClient(conn).PutObjects(ctx, &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Key: "k", Data: make([]byte, size)}}})
+		if err == nil || !strings.Contains(err.Error(), want) {
+			return errors.Join(errors.New("want "+want), err)
+		}
+		return nil
+	}
+	stranger := metadata.AppendToOutgoingContext(t.Context(), "stranger", "yes")
+	await.Until(t, func() (err error) {
+		for range 16 { // enough to open a line
+			err = put(stranger, 64<<10, "who?")
+		}
+		return err
+	})
+	if err := put(t.Context(), messageBytes, "a message takes at most 4 MiB"); err != nil {
+		t.Error(err)
+	}
 }

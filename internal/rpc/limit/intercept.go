@@ -1,4 +1,4 @@
-package admission
+package limit
 
 import (
 	"context"
@@ -7,11 +7,12 @@ import (
 
 	"google.golang.org/grpc"
 
+	"github.com/placer/placer/internal/rpc/line"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// forUsers leaves out GetCluster: it costs nothing, and a new client can make no other call without it.
-func forUsers(method string) bool {
+// isGated is true of users' methods, except GetCluster: that costs nothing, and a new client can make no other call without it.
+func isGated(method string) bool {
 	return strings.HasPrefix(method, "/placer.v1.") && method != placerv1.PlacerService_GetCluster_FullMethodName
 }
 
@@ -27,16 +28,21 @@ type registrar struct {
 }
 
 func (r registrar) RegisterService(service *grpc.ServiceDesc, implementation any) {
+	// A line has a deadline of its own for a request to arrive, so the gate need not give up on it.
+	receive := (*call).receiveInTime
+	if _, isLine := r.server.(*line.Server); isLine {
+		receive = (*call).receive
+	}
 	gated := *service
 	gated.Methods = slices.Clone(service.Methods)
 	for i, m := range gated.Methods {
-		gated.Methods[i].Handler = r.gate.unary("/"+service.ServiceName+"/"+m.MethodName, m.Handler)
+		gated.Methods[i].Handler = r.gate.unary("/"+service.ServiceName+"/"+m.MethodName, m.Handler, receive)
 	}
 	r.server.RegisterService(&gated, implementation)
 }
 
-func (g *Gate) unary(method string, handle grpc.MethodHandler) grpc.MethodHandler {
-	class, gated := g.classOf(method), forUsers(method)
+func (g *Gate) unary(method string, handle grpc.MethodHandler, receive func(*call, any, func(any) error) error) grpc.MethodHandler {
+	class, gated := g.classOf(method), isGated(method)
 	return func(service any, ctx context.Context, decode func(any) error, intercept grpc.UnaryServerInterceptor) (any, error) {
 		// A refusal goes through the interceptors too, so that it is counted.
 		refuse := func(err error) (any, error) {
@@ -51,18 +57,18 @@ func (g *Gate) unary(method string, handle grpc.MethodHandler) grpc.MethodHandle
 		if !gated {
 			return handle(service, ctx, decode, intercept)
 		}
-		c, err := g.admit(ctx, class)
+		c, err := g.admit(class)
 		if err != nil {
 			return refuse(err)
 		}
 		defer c.end()
-		var unread error
+		var receiveErr error
 		out, err := handle(service, ctx, func(request any) error {
-			unread = c.receive(request, decode)
-			return unread
+			receiveErr = receive(c, request, decode)
+			return receiveErr
 		}, intercept)
-		if unread != nil {
-			return refuse(unread)
+		if receiveErr != nil {
+			return refuse(receiveErr)
 		}
 		return out, err
 	}
@@ -70,13 +76,13 @@ func (g *Gate) unary(method string, handle grpc.MethodHandler) grpc.MethodHandle
 
 // Stream is the interceptor for streams. It must come before any that looks at requests.
 func (g *Gate) Stream(service any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
-	if !forUsers(info.FullMethod) {
+	if !isGated(info.FullMethod) {
 		return handle(service, stream)
 	}
 	if err := g.authorize(stream.Context(), info.FullMethod); err != nil {
 		return err
 	}
-	c, err := g.admit(stream.Context(), g.classOf(info.FullMethod))
+	c, err := g.admit(g.classOf(info.FullMethod))
 	if err != nil {
 		return err
 	}
@@ -90,11 +96,9 @@ type gatedStream struct {
 }
 
 func (s gatedStream) RecvMsg(request any) error {
-	return s.call.receive(request, s.ServerStream.RecvMsg)
+	return s.call.receiveInTime(request, s.ServerStream.RecvMsg)
 }
 
 func (s gatedStream) SendMsg(answer any) error {
-	s.call.beginWait(errUnread)
-	err := s.ServerStream.SendMsg(answer)
-	return s.call.endWait(true, err)
+	return s.call.sendInTime(answer, s.ServerStream.SendMsg)
 }

@@ -1,4 +1,4 @@
-package admission
+package limit
 
 import (
 	"context"
@@ -14,11 +14,11 @@ import (
 
 func TestAStrangersRequestIsNotRead(t *testing.T) {
 	denied := errors.New("denied")
-	gate := New(Limits{}, func(context.Context, string) error { return denied })
+	gate := NewGate(Calls{}, func(context.Context, string) error { return denied })
 	for _, method := range []string{v1.PlacerService_Place_FullMethodName, peerpb.Peer_Apply_FullMethodName} {
 		handle := gate.unary(method, func(any, context.Context, func(any) error, grpc.UnaryServerInterceptor) (any, error) {
 			return nil, errors.New("it was read")
-		})
+		}, (*call).receiveInTime)
 		if _, err := handle(nil, t.Context(), nil, nil); !errors.Is(err, denied) {
 			t.Errorf("%s: %v", method, err)
 		}
@@ -27,7 +27,7 @@ func TestAStrangersRequestIsNotRead(t *testing.T) {
 
 // A stream that fell to the operators' class could keep "status" out for minutes.
 func TestEveryStreamHasAClass(t *testing.T) {
-	gate := New(Limits{}, nil)
+	gate := NewGate(Calls{}, nil)
 	for _, service := range []grpc.ServiceDesc{v1.PlacerService_ServiceDesc, v1.ObjectService_ServiceDesc, v1.RebalanceService_ServiceDesc} {
 		for _, stream := range service.Streams {
 			if method := "/" + service.ServiceName + "/" + stream.StreamName; gate.classOf(method) == gate.operator {
@@ -40,10 +40,10 @@ func TestEveryStreamHasAClass(t *testing.T) {
 // BenchmarkAdmittingACall is what the gate adds to a call of one key.
 func BenchmarkAdmittingACall(b *testing.B) {
 	request := new(v1.LocateRequest)
-	handle := New(Limits{}, func(context.Context, string) error { return nil }).unary(v1.PlacerService_Locate_FullMethodName,
+	handle := NewGate(Calls{}, func(context.Context, string) error { return nil }).unary(v1.PlacerService_Locate_FullMethodName,
 		func(_ any, _ context.Context, decode func(any) error, _ grpc.UnaryServerInterceptor) (any, error) {
 			return nil, decode(request)
-		})
+		}, (*call).receiveInTime)
 	encoded := []byte("\x12\x01k")
 	decode := func(into any) error { return into.(*rpc.Screened).Screen(request, encoded, 0) }
 	b.ReportAllocs()

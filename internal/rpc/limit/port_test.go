@@ -1,4 +1,4 @@
-package connlimit
+package limit
 
 import (
 	"log/slog"
@@ -17,7 +17,7 @@ func (socket) Write(p []byte) (int, error) { return len(p), nil }
 func (socket) Close() error                { return nil }
 
 func TestTheQuietestConnectionOfTheGreediestHostGoes(t *testing.T) {
-	p := New(Limits{Connections: 5}, slog.New(slog.DiscardHandler))
+	p := NewPort(Connections{Connections: 5}, slog.New(slog.DiscardHandler))
 	conns := map[string]*conn{}
 	for _, name := range []string{"lonely", "node", "busy", "pinging", "young"} {
 		s := socket{host: 2}
@@ -27,8 +27,8 @@ func TestTheQuietestConnectionOfTheGreediestHostGoes(t *testing.T) {
 		conns[name] = p.add(s)
 		conns[name].progressed.Store(int64(len(conns)) - 100) // the clock may not tick between them
 	}
-	Spare(handle{conn: conns["node"]})
-	_, _ = conns["busy"].Write(make([]byte, paceBytes))
+	Exempt(connAddr{conn: conns["node"]})
+	_, _ = conns["busy"].Write(make([]byte, progressBytes))
 	_, _ = conns["pinging"].Write(make([]byte, 17))
 	p.add(socket{host: 2})
 	p.add(socket{host: 3})

@@ -1,4 +1,4 @@
-package admission
+package limit
 
 import (
 	"google.golang.org/protobuf/encoding/protowire"
@@ -8,13 +8,10 @@ import (
 )
 
 const (
-	// MaxKeys is the most keys in one call.
-	MaxKeys = 16384
 	// maxFields allows a generation beside each key, and a few options.
-	maxFields = 2*MaxKeys + 16
+	maxFields = 2*rpc.MaxKeys + 16
 	// packedField is the number of the field "packed". No other call of a Batch has bytes there.
-	packedField    = 3
-	namespaceField = 1
+	packedField = 3
 	// keyWeight stands for what a node builds for each key, however short.
 	keyWeight = 256
 
@@ -22,27 +19,39 @@ const (
 	objectWeight, answerWeight = 1 << 20, 3 << 20
 )
 
-// weigh says what a request counts for, from its encoded form. It refuses one
-// of very many tiny items, which would take forty times its size to decode.
+// weigh estimates the memory that serving a request takes, from its encoded form. It
+// refuses one of very many tiny items, which would take forty times its size to decode.
 func weigh(request any, encoded []byte) (int64, error) {
 	_, nested := request.(*v1.BatchRequest)
 	_, packs := request.(interface{ GetPacked() []byte })
 	fields := countFields(encoded, nested, packs)
 	if fields > maxFields {
-		return 0, rpc.Invalid("a call takes at most %d keys", MaxKeys)
+		return 0, rpc.Invalid("a call takes at most %d keys", rpc.MaxKeys)
 	}
 	weight := int64(len(encoded)) + keyWeight*fields
 	if _, reads := request.(*v1.GetObjectsRequest); reads {
-		keys := fields
-		if number, _, _ := protowire.ConsumeTag(encoded); number == namespaceField {
-			keys--
-		}
-		weight += min(objectWeight*keys, answerWeight)
+		weight += min(objectWeight*countKeys(encoded), answerWeight)
 	}
 	return weight, nil
 }
 
-// countFields counts a message's fields, and if nested theirs too. In one that
+// countKeys counts the keys of an encoded GetObjectsRequest.
+func countKeys(message []byte) (keys int64) {
+	const keysField = 2
+	for len(message) > 0 {
+		number, _, length := protowire.ConsumeField(message)
+		if length < 0 {
+			break
+		}
+		if number == keysField {
+			keys++
+		}
+		message = message[length:]
+	}
+	return keys
+}
+
+// countFields counts a message's fields, and with nested also the fields inside those. With
 // packs, each packed key counts as a field. It stops at what is malformed, as decoding will.
 func countFields(message []byte, nested, packs bool) (fields int64) {
 	for len(message) > 0 && fields <= maxFields {
@@ -50,7 +59,8 @@ func countFields(message []byte, nested, packs bool) (fields int64) {
 		if length < 0 {
 			break
 		}
-		if fields++; kind == protowire.BytesType && (nested || packs && number == packedField) {
+		fields++
+		if kind == protowire.BytesType && (nested || packs && number == packedField) {
 			_, _, tag := protowire.ConsumeTag(message)
 			inner, _ := protowire.ConsumeBytes(message[tag:])
 			if nested {

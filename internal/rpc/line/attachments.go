@@ -6,36 +6,37 @@ import (
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// slots returns a message's fields that have objects' bytes. Those travel as
-// parcels, after the message, so that neither side copies them.
+// attachmentsOf returns a message's fields that hold objects' bytes. Those
+// travel after the message, as attachments, so that neither side copies them.
 //
-// A server takes its parcels back for reuse once it has answered. So a handler
-// must not keep a request's, and an answer's must be the handler's to give away.
-func slots(message proto.Message) []*[]byte {
+// A server reuses the attachments' memory once it has answered. So a handler must
+// not keep the bytes of a request, nor any that it has put in an answer.
+func attachmentsOf(message proto.Message) []*[]byte {
 	switch m := message.(type) {
 	case *v1.PutObjectsRequest:
-		return each(m.GetBlobs(), func(b *v1.Blob) *[]byte { return &b.Data })
+		return dataFields(m.GetBlobs(), func(b *v1.Blob) *[]byte { return &b.Data })
 	case *v1.GetObjectsResponse:
-		return each(m.GetResults(), func(r *v1.GetResult) *[]byte { return &r.Data })
-	case interface{ Slots() []*[]byte }:
-		return m.Slots()
+		return dataFields(m.GetResults(), func(r *v1.GetResult) *[]byte { return &r.Data })
+	case interface{ Attachments() []*[]byte }:
+		return m.Attachments()
 	default:
 		return nil
 	}
 }
 
-func each[Item any](items []*Item, slot func(*Item) *[]byte) []*[]byte {
+func dataFields[Item any](items []*Item, field func(*Item) *[]byte) []*[]byte {
 	all := make([]*[]byte, len(items))
 	for i, item := range items {
-		if all[i] = new([]byte); item != nil {
-			all[i] = slot(item)
+		all[i] = new([]byte)
+		if item != nil {
+			all[i] = field(item)
 		}
 	}
 	return all
 }
 
-// borrow returns a request whose parcels may be taken out. Its caller's may be in use elsewhere.
-func borrow(request proto.Message) proto.Message {
+// shallowCopy returns a request whose attachments can be taken out without changing the caller's.
+func shallowCopy(request proto.Message) proto.Message {
 	switch m := request.(type) {
 	case *v1.PutObjectsRequest:
 		own := &v1.PutObjectsRequest{Namespace: m.GetNamespace(), BeforeFence: m.GetBeforeFence()}
@@ -43,8 +44,8 @@ func borrow(request proto.Message) proto.Message {
 			own.Blobs = append(own.Blobs, &v1.Blob{Key: b.GetKey(), Data: b.GetData()})
 		}
 		return own
-	case interface{ Borrow() proto.Message }:
-		return m.Borrow()
+	case interface{ ShallowCopy() proto.Message }:
+		return m.ShallowCopy()
 	default:
 		return request
 	}

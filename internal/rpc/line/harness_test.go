@@ -49,8 +49,6 @@ type setup struct {
 	tls, noLines bool
 	most         int
 	silence      time.Duration
-	// registrar may stand between the lines and the service.
-	registrar func(grpc.ServiceRegistrar) grpc.ServiceRegistrar
 }
 
 type token struct{}
@@ -61,7 +59,7 @@ func (token) GetRequestMetadata(context.Context, ...string) (map[string]string, 
 
 func (token) RequireTransportSecurity() bool { return false }
 
-// offering does what package connlimit does for a node.
+// offering does what package limit does for a node.
 type offering struct {
 	credentials.TransportCredentials
 	lines *Server
@@ -69,16 +67,15 @@ type offering struct {
 
 func (o offering) ServerHandshake(socket net.Conn) (net.Conn, credentials.AuthInfo, error) {
 	opened, info, err := o.TransportCredentials.ServerHandshake(socket)
-	if err == nil && o.lines.Take(opened, info, anySeat{socket}) {
+	if err == nil && o.lines.Take(opened, info, uncounted{socket}) {
 		err = credentials.ErrConnDispatched
 	}
 	return opened, info, err
 }
 
-type anySeat struct{ net.Conn }
+type uncounted struct{ net.Conn }
 
-func (anySeat) NoteProgress()      {}
-func (s anySeat) Socket() net.Conn { return s.Conn }
+func (uncounted) NoteProgress() {}
 
 func start(t *testing.T, s setup) *rig {
 	t.Parallel()
@@ -104,14 +101,10 @@ func start(t *testing.T, s setup) *rig {
 	}
 	r.server, r.pool = grpc.NewServer(append(rpc.ServerOptions(), grpc.Creds(serving))...), NewPool(r.addr, config)
 	if s.silence > 0 {
-		r.pool.silence, r.lines.pulse = s.silence, s.silence/20
+		r.pool.silence, r.lines.heartbeatInterval = s.silence, s.silence/20
 	}
 	v1.RegisterObjectServiceServer(r.server, r)
-	if s.registrar == nil {
-		v1.RegisterObjectServiceServer(r.lines, r)
-	} else {
-		v1.RegisterObjectServiceServer(s.registrar(r.lines), r)
-	}
+	v1.RegisterObjectServiceServer(r.lines, r)
 	go func() { _ = r.server.Serve(listener) }() // until it is stopped
 	conn := must(grpc.NewClient("passthrough:///"+r.addr, append(rpc.DialOptions(),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(answerLimits.envelope)),

@@ -1,9 +1,9 @@
 // Package line is a short cut for the small gRPC calls that come often.
 //
-// A line is a connection to the gRPC port that carries one call at a time. The
-// caller's goroutine writes and reads it, and the server's serves it, where
-// HTTP/2 hands each message through several and copies it as often. The calls,
-// their headers, errors and checks are gRPC's own. A call that finds no idle
+// A line is a connection to the gRPC port that carries one call at a time. One
+// goroutine at each end reads and writes it, whereas HTTP/2 hands each message
+// through several goroutines and copies it as often. The messages, headers,
+// errors, handlers and interceptors are gRPC's own. A call that finds no idle
 // line goes by gRPC, so nothing depends on them. docs/formats.md has the frames.
 package line
 
@@ -29,43 +29,43 @@ const Protocol = "placer-line/1"
 
 const (
 	lengthBytes = 4
-	// readAhead takes a small frame in one system call. Parcels pass it by.
+	// readAhead takes a small frame in one system call. Large attachments bypass that buffer.
 	readAhead = 8 << 10
-	// A caller gives a server up after this silence, as it would by gRPC's pings.
+	// A caller gives up on a server that is silent for this long, as gRPC's keepalive would.
 	silence = 20 * time.Second
-	// Parcels are given time to cross at 100 kB/s.
+	// Attachments are given time to cross at 100 kB/s.
 	timePerByte = 10 * time.Microsecond
 )
 
-// limits bounds a frame's envelope, and its parcels together.
-type limits struct{ envelope, parcels int }
+// limits bounds a frame's envelope, and its attachments together.
+type limits struct{ envelope, attachments int }
 
 var (
 	// A request's envelope is read before its sender is known. Larger calls gain little here.
-	requestLimits = limits{envelope: 64 << 10, parcels: 4 << 20}
-	answerLimits  = limits{envelope: 64 << 20, parcels: 64 << 20}
+	requestLimits = limits{envelope: 64 << 10, attachments: 4 << 20}
+	answerLimits  = limits{envelope: 64 << 20, attachments: 64 << 20}
 
-	// pulse is an empty frame, which a server sends during a long call.
-	pulse [lengthBytes]byte
+	// heartbeat is an empty frame, which a server sends during a long call.
+	heartbeat [lengthBytes]byte
 
 	errMalformed = errors.New("a frame is malformed")
 )
 
-// frame is a request or an answer on its way out.
+// frame is a request or an answer on its way out: an encoded envelope, and then the raw bytes of any objects.
 type frame struct {
-	envelope []byte
-	parcels  [][]byte
+	envelope    []byte
+	attachments [][]byte
 }
 
-// newFrame takes the fields that come before the message, which may be nil. It takes the parcels out of that.
+// newFrame encodes fields and then message, which may be nil. It moves the message's attachments to the frame.
 func newFrame(fields []byte, message proto.Message) (f frame, err error) {
-	for _, data := range slots(message) {
-		f.parcels, *data = append(f.parcels, *data), nil
+	for _, data := range attachmentsOf(message) {
+		f.attachments, *data = append(f.attachments, *data), nil
 	}
-	f.envelope = buffers.Take(lengthBytes + len(fields) + (1+len(f.parcels))*binary.MaxVarintLen32 + proto.Size(message))[:lengthBytes]
-	f.envelope = binary.AppendUvarint(append(f.envelope, fields...), uint64(len(f.parcels)))
-	for _, parcel := range f.parcels {
-		f.envelope = binary.AppendUvarint(f.envelope, uint64(len(parcel)))
+	f.envelope = buffers.Take(lengthBytes + len(fields) + (1+len(f.attachments))*binary.MaxVarintLen32 + proto.Size(message))[:lengthBytes]
+	f.envelope = binary.AppendUvarint(append(f.envelope, fields...), uint64(len(f.attachments)))
+	for _, attachment := range f.attachments {
+		f.envelope = binary.AppendUvarint(f.envelope, uint64(len(attachment)))
 	}
 	if f.envelope, err = (proto.MarshalOptions{UseCachedSize: true}).MarshalAppend(f.envelope, message); err != nil {
 		return f, err
@@ -74,15 +74,15 @@ func newFrame(fields []byte, message proto.Message) (f frame, err error) {
 	return f, nil
 }
 
-func (f frame) parcelBytes() (n int) {
-	for _, parcel := range f.parcels {
-		n += len(parcel)
+func (f frame) attachedBytes() (n int) {
+	for _, attachment := range f.attachments {
+		n += len(attachment)
 	}
 	return n
 }
 
 func (f frame) within(l limits) bool {
-	return len(f.envelope)-lengthBytes <= l.envelope && f.parcelBytes() <= l.parcels
+	return len(f.envelope)-lengthBytes <= l.envelope && f.attachedBytes() <= l.attachments
 }
 
 func appendText[T string | []byte](fields []byte, text T) []byte {
@@ -115,10 +115,10 @@ func (c conn) awaitHello() error {
 	return nil
 }
 
-// send has finished with the parcels when it returns.
+// send has finished with the attachments when it returns.
 func (c conn) send(f frame) error {
 	defer buffers.Give(f.envelope)
-	all := append(net.Buffers{f.envelope}, f.parcels...)
+	all := append(net.Buffers{f.envelope}, f.attachments...)
 	if _, gathers := c.Conn.(*net.TCPConn); gathers || len(all) == 1 {
 		_, err := all.WriteTo(c.Conn)
 		return err
@@ -145,52 +145,54 @@ func (c conn) receive(l limits) ([]byte, error) {
 	return envelope, err
 }
 
-// load is the end of an envelope: a message, and the sizes of the parcels that follow.
-type load struct {
+// payload is the end of an envelope: a message, and the sizes of the attachments that follow.
+type payload struct {
 	message []byte
 	sizes   []int
-	bytes   int
+	// attached is the sum of the sizes.
+	attached int
 }
 
-func readLoad(in *varint.Reader, l limits) (load, error) {
-	got := load{sizes: make([]int, in.Count())}
+func readPayload(in *varint.Reader, l limits) (payload, error) {
+	got := payload{sizes: make([]int, in.Count())}
 	for i := range got.sizes {
 		size := in.Uint64()
-		if size > uint64(l.parcels-got.bytes) {
+		if size > uint64(l.attachments-got.attached) {
 			return got, errMalformed
 		}
-		got.sizes[i], got.bytes = int(size), got.bytes+int(size)
+		got.sizes[i], got.attached = int(size), got.attached+int(size)
 	}
-	if got.message = in.Rest(); in.Err() != nil {
+	got.message = in.Rest()
+	if in.Err() != nil {
 		return got, errMalformed
 	}
 	return got, nil
 }
 
-// receiveParcels takes memory only as fast as the bytes come.
-func (c conn) receiveParcels(l load) (parcels [][]byte, err error) {
-	parcels = make([][]byte, len(l.sizes))
+// receiveAttachments takes memory for an attachment only once the previous one has arrived.
+func (c conn) receiveAttachments(l payload) (attachments [][]byte, err error) {
+	attachments = make([][]byte, len(l.sizes))
 	for i, size := range l.sizes {
-		parcels[i] = buffers.Take(size)
-		if _, err := io.ReadFull(c.in, parcels[i]); err != nil {
+		attachments[i] = buffers.Take(size)
+		if _, err := io.ReadFull(c.in, attachments[i]); err != nil {
 			return nil, err
 		}
 	}
-	return parcels, nil
+	return attachments, nil
 }
 
 // decode fills a message, which may be screened.
-func (l load) decode(into any, parcels [][]byte) error {
-	message, err := rpc.Decode(l.message, l.bytes, into)
+func (l payload) decode(into any, attachments [][]byte) error {
+	message, err := rpc.Decode(l.message, l.attached, into)
 	if err != nil || message == nil {
 		return err
 	}
-	empty := slots(message)
-	if len(empty) != len(parcels) {
+	empty := attachmentsOf(message)
+	if len(empty) != len(attachments) {
 		return errMalformed
 	}
-	for i, parcel := range parcels {
-		*empty[i] = parcel
+	for i, attachment := range attachments {
+		*empty[i] = attachment
 	}
 	return nil
 }

@@ -25,7 +25,6 @@ import (
 	"google.golang.org/protobuf/reflect/protoreflect"
 
 	"github.com/placer/placer/internal/format/varint"
-	"github.com/placer/placer/internal/rpc/admission"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/internal/test/await"
 	v1 "github.com/placer/placer/proto/placer/v1"
@@ -65,7 +64,7 @@ func TestACallKeepsItsHeadersDeadlineAndError(t *testing.T) {
 	})
 }
 
-func TestParcelsArriveWholeWhileBuffersAreReused(t *testing.T) {
+func TestAttachmentsArriveWholeWhileBuffersAreReused(t *testing.T) {
 	plainAndTLS(t, func(t *testing.T, tls bool) {
 		r := start(t, setup{tls: tls, most: mostLines})
 		r.warm()
@@ -95,8 +94,8 @@ func TestParcelsArriveWholeWhileBuffersAreReused(t *testing.T) {
 	})
 }
 
-// borrow copies by hand, and would drop a new field.
-func TestBorrowKeepsEveryField(t *testing.T) {
+// shallowCopy copies by hand, and would drop a new field.
+func TestShallowCopyKeepsEveryField(t *testing.T) {
 	var fill func(protoreflect.Message)
 	fill = func(m protoreflect.Message) {
 		for i := range m.Descriptor().Fields().Len() {
@@ -114,7 +113,7 @@ func TestBorrowKeepsEveryField(t *testing.T) {
 	}
 	for _, request := range []proto.Message{new(v1.PutObjectsRequest), new(peerpb.WriteRequest)} {
 		fill(request.ProtoReflect())
-		if got := borrow(request); !proto.Equal(got, request) || slots(got)[0] == slots(request)[0] {
+		if got := shallowCopy(request); !proto.Equal(got, request) || attachmentsOf(got)[0] == attachmentsOf(request)[0] {
 			t.Errorf("%v became %v", request, got)
 		}
 	}
@@ -127,12 +126,10 @@ func TestWhatALineCannotDoGoesByGRPC(t *testing.T) {
 	must(r.client.StatObject(t.Context(), &v1.StatObjectRequest{Namespace: strings.Repeat("n", requestLimits.envelope)}))
 	must(r.client.StatObject(t.Context(), new(v1.StatObjectRequest), grpc.Header(new(metadata.MD))))
 	must(r.client.StatObject(t.Context(), new(v1.StatObjectRequest), grpc.MaxCallRecvMsgSize(100)))
-	r.lines.room.Store(0)
-	must(r.client.PutObjects(t.Context(), &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Data: []byte("no room")}}}))
 	if _, err := r.client.StatObject(t.Context(), &v1.StatObjectRequest{Namespace: "\xff"}); status.Code(err) != codes.Internal {
 		t.Errorf("a request that cannot be encoded: %v", err)
 	}
-	if _, err := r.client.PutObjects(t.Context(), &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Data: make([]byte, requestLimits.parcels+1)}}}); status.Code(err) != codes.ResourceExhausted {
+	if _, err := r.client.PutObjects(t.Context(), &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Data: make([]byte, requestLimits.attachments+1)}}}); status.Code(err) != codes.ResourceExhausted {
 		t.Errorf("a request over gRPC's own limit: %v", err)
 	}
 	if n := r.onLines.Load() - before; n > 0 {
@@ -188,7 +185,7 @@ func TestGivingUpEndsTheCallOnBothSides(t *testing.T) {
 	})
 }
 
-func TestALongCallHasAPulseAndLeavesTheLineInUse(t *testing.T) {
+func TestALongCallHasAHeartbeatAndLeavesTheLineInUse(t *testing.T) {
 	r := start(t, setup{silence: 200 * time.Millisecond})
 	answer := make(chan struct{})
 	r.stat = func(context.Context) error {
@@ -202,7 +199,7 @@ func TestALongCallHasAPulseAndLeavesTheLineInUse(t *testing.T) {
 		}
 		for range 3 {
 			if envelope := must(c.receive(answerLimits)); len(envelope) > 0 {
-				t.Fatalf("got %q for a pulse", envelope)
+				t.Fatalf("got %q for a heartbeat", envelope)
 			}
 		}
 		answer <- struct{}{}
@@ -243,7 +240,7 @@ func TestStoppingAnswersTheCallInFlight(t *testing.T) {
 		var stopping sync.WaitGroup
 		r.stat = func(context.Context) error {
 			r.server.GracefulStop() // which must not wait for a line
-			r.lines.stop((*incoming).finish)
+			r.lines.stop((*incoming).drain)
 			stopping.Go(r.lines.GracefulStop)
 			return nil
 		}
@@ -262,61 +259,23 @@ func TestStoppingAnswersTheCallInFlight(t *testing.T) {
 	})
 }
 
-func TestAdmissionHoldsOnALine(t *testing.T) {
-	gate := admission.New(admission.Limits{Stall: time.Hour, Idle: time.Second}, func(ctx context.Context, _ string) error {
-		if len(metadata.ValueFromIncomingContext(ctx, "stranger")) > 0 {
-			return status.Error(codes.Unauthenticated, "who?")
-		}
-		return nil
-	})
-	r := start(t, setup{registrar: gate.Registrar})
+// A handler that refuses a caller does not ask for the request.
+func TestUnreadAttachmentsAreSkipped(t *testing.T) {
+	r := start(t, setup{})
 	c := r.dial()
-	put := func(ctx context.Context, size int, whole bool) string {
-		f := must(r.pool.frameRequest(ctx, v1.ObjectService_PutObjects_FullMethodName, &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Key: "k", Data: make([]byte, size)}}}))
-		if !whole {
-			f.parcels = nil
-		}
-		if err := c.send(f); err != nil {
+	request := &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Key: "k", Data: make([]byte, 1<<20)}}}
+	for _, call := range []struct{ method, failure string }{{"/no/such", "unknown method"}, {v1.ObjectService_PutObjects_FullMethodName, ""}} {
+		if err := c.send(must(r.pool.frameRequest(t.Context(), call.method, request))); err != nil {
 			t.Fatal(err)
 		}
-		var envelope []byte
-		for len(envelope) == 0 {
-			envelope = must(c.receive(answerLimits))
+		in := varint.NewReader(must(c.receive(answerLimits)))
+		if got := string(in.Bytes()); !strings.Contains(got, call.failure) || (got == "") != (call.failure == "") {
+			t.Errorf("%s gave %q", call.method, got)
 		}
-		in := varint.NewReader(envelope)
-		return string(in.Bytes())
-	}
-	for _, c := range []struct{ got, want string }{
-		{put(metadata.AppendToOutgoingContext(t.Context(), "stranger", "yes"), 1<<20, true), "who?"},
-		{put(t.Context(), requestLimits.parcels, true), "a message takes at most 4 MiB"},
-		{put(t.Context(), 100, false), "the client took too long to send"},
-	} {
-		if !strings.Contains(c.got, c.want) {
-			t.Errorf("got %q, want %q", c.got, c.want)
-		}
-	}
-	if _, err := c.receive(answerLimits); !errors.Is(err, io.EOF) {
-		t.Errorf("after half a request, the line gives %v", err)
 	}
 }
 
-func TestParcelsThatNeverComeKeepNobodyOut(t *testing.T) {
-	gate := admission.New(admission.Limits{Bytes: 1 << 20}, func(context.Context, string) error { return nil })
-	r := start(t, setup{most: 2, registrar: gate.Registrar})
-	f := must(r.pool.frameRequest(t.Context(), v1.ObjectService_PutObjects_FullMethodName, &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Data: make([]byte, 2<<20)}}}))
-	if err := r.dial().send(frame{envelope: f.envelope}); err != nil {
-		t.Fatal(err)
-	}
-	await.Until(t, func() error {
-		if r.lines.room.Load() == arrivingBytes {
-			return errors.New("the server is not waiting for the parcel")
-		}
-		return nil
-	})
-	r.warm()
-}
-
-// FuzzRequests sends any envelope, with some bytes for its parcels. The server must answer or hang up.
+// FuzzRequests sends any envelope, with some bytes for its attachments. The server must answer or hang up.
 func FuzzRequests(f *testing.F) {
 	pool := NewPool("", Config{Credentials: token{}})
 	whole := must(pool.frameRequest(f.Context(), v1.ObjectService_PutObjects_FullMethodName, &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Key: "k", Data: []byte("abc")}}})).envelope[lengthBytes:]
@@ -329,10 +288,10 @@ func FuzzRequests(f *testing.F) {
 		var out bytes.Buffer
 		in := bytes.NewReader(append(append(binary.LittleEndian.AppendUint32(nil, uint32(len(envelope))), envelope...), "abc"...))
 		socket := script{in: in, out: &out}
-		l := &incoming{conn: newConn(socket), seat: anySeat{socket}, server: server}
+		l := &incoming{conn: newConn(socket), counted: uncounted{socket}, server: server}
 		server.add(l)
 		server.serve(l, new(peer.Peer))
-		if echoed := bytes.HasSuffix(out.Bytes(), []byte("abc")); !echoed && bytes.Equal(envelope, whole) || len(server.lines) > 0 || server.room.Load() != arrivingBytes {
+		if echoed := bytes.HasSuffix(out.Bytes(), []byte("abc")); !echoed && bytes.Equal(envelope, whole) || len(server.lines) > 0 {
 			t.Errorf("the answer is %q, and %d lines are left", &out, len(server.lines))
 		}
 	})

@@ -25,7 +25,7 @@ func (p *Pool) DialOption() grpc.DialOption { return grpc.WithChainUnaryIntercep
 func (p *Pool) intercept(ctx context.Context, method string, request, response any, cc *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
 	in, isIn := request.(proto.Message)
 	out, isOut := response.(proto.Message)
-	if !isIn || !isOut || ctx.Err() != nil || !p.Takes(request) || !plain(opts) || !small(in) {
+	if !isIn || !isOut || ctx.Err() != nil || !p.Takes(request) || !supportsAll(opts) || !small(in) {
 		return invoke(ctx, method, request, response, cc, opts...)
 	}
 	l := p.take()
@@ -35,7 +35,7 @@ func (p *Pool) intercept(ctx context.Context, method string, request, response a
 	f, err := p.frameRequest(ctx, method, in)
 	if err != nil || !f.within(requestLimits) {
 		p.release(l, true)
-		return invoke(ctx, method, request, response, cc, opts...) // which has its own words for an error
+		return invoke(ctx, method, request, response, cc, opts...) // gRPC reports any error in its usual words
 	}
 	for _, opt := range opts {
 		if reached, asked := opt.(grpc.PeerCallOption); asked {
@@ -43,17 +43,15 @@ func (p *Pool) intercept(ctx context.Context, method string, request, response a
 		}
 	}
 
-	spare := context.AfterFunc(ctx, func() { _ = l.socket.Close() }) // the exchange hears of that
-	verdict, err := l.exchange(f, out)
-	p.release(l, spare() && err == nil)
+	detach := context.AfterFunc(ctx, func() { _ = l.socket.Close() }) // this interrupts the exchange
+	outcome, err := l.exchange(f, out)
+	p.release(l, detach() && err == nil)
 	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
-		p.closeIdle(0) // or each would cost a call as much time
+		p.closeIdle(0) // the other lines are probably broken too, and each would cost a call
 	}
 	switch {
-	case err == nil && verdict.Code() == codes.Unimplemented:
-		return invoke(ctx, method, request, response, cc, opts...) // not on a line, or not just now
 	case err == nil:
-		return verdict.Err()
+		return outcome.Err()
 	case ctx.Err() != nil:
 		return status.FromContextError(ctx.Err()).Err()
 	case p.ctx.Err() != nil:
@@ -63,8 +61,8 @@ func (p *Pool) intercept(ctx context.Context, method string, request, response a
 	}
 }
 
-// plain reports whether a line does all that a call's options ask for.
-func plain(opts []grpc.CallOption) bool {
+// supportsAll reports whether a line does all that a call's options ask for.
+func supportsAll(opts []grpc.CallOption) bool {
 	for _, opt := range opts {
 		fits := false
 		switch o := opt.(type) {
@@ -82,9 +80,9 @@ func plain(opts []grpc.CallOption) bool {
 	return true
 }
 
-// small spares a large batch being encoded twice, and keeps it from opening lines that it cannot use.
+// small keeps a large batch from being encoded twice, and from opening lines that it cannot use.
 func small(request proto.Message) bool {
-	return len(slots(request)) > 0 || proto.Size(request) < requestLimits.envelope
+	return len(attachmentsOf(request)) > 0 || proto.Size(request) < requestLimits.envelope
 }
 
 func (p *Pool) frameRequest(ctx context.Context, method string, request proto.Message) (frame, error) {
@@ -113,19 +111,20 @@ func (p *Pool) frameRequest(ctx context.Context, method string, request proto.Me
 	for _, text := range headers {
 		fields = appendText(fields, text)
 	}
-	return newFrame(fields, borrow(request))
+	return newFrame(fields, shallowCopy(request))
 }
 
-// exchange returns the server's verdict, which is nil for success. After an error the line is of no more use.
+// exchange returns the server's status, which is nil for success. After an error the line is of no more use.
 func (l *outgoing) exchange(request frame, response proto.Message) (*status.Status, error) {
-	err := l.allow(request.parcelBytes())
+	err := l.extendDeadline(request.attachedBytes())
 	if err == nil {
 		err = l.send(request)
 	}
 	var envelope []byte
-	for err == nil && len(envelope) == 0 {
-		if envelope, err = l.receive(answerLimits); err == nil && len(envelope) == 0 {
-			err = l.allow(0)
+	for err == nil && len(envelope) == 0 { // an empty one is a heartbeat
+		envelope, err = l.receive(answerLimits)
+		if err == nil && len(envelope) == 0 {
+			err = l.extendDeadline(0)
 		}
 	}
 	if err != nil {
@@ -134,29 +133,30 @@ func (l *outgoing) exchange(request frame, response proto.Message) (*status.Stat
 	defer buffers.Give(envelope)
 	in := varint.NewReader(envelope)
 	failure := in.Bytes()
-	got, err := readLoad(&in, answerLimits)
+	got, err := readPayload(&in, answerLimits)
 	if err != nil {
 		return nil, err
 	}
 	if len(failure) > 0 {
-		verdict := new(spb.Status)
-		if proto.Unmarshal(failure, verdict) != nil || verdict.GetCode() == int32(codes.OK) || len(got.sizes) > 0 {
+		outcome := new(spb.Status)
+		if proto.Unmarshal(failure, outcome) != nil || outcome.GetCode() == int32(codes.OK) || len(got.sizes) > 0 {
 			return nil, errMalformed
 		}
-		return status.FromProto(verdict), nil
+		return status.FromProto(outcome), nil
 	}
-	if got.bytes > 0 {
-		if err := l.allow(got.bytes); err != nil {
+	if got.attached > 0 {
+		if err := l.extendDeadline(got.attached); err != nil {
 			return nil, err
 		}
 	}
-	parcels, err := l.receiveParcels(got)
+	attachments, err := l.receiveAttachments(got)
 	if err != nil {
 		return nil, err
 	}
-	return nil, got.decode(response, parcels)
+	return nil, got.decode(response, attachments)
 }
 
-func (l *outgoing) allow(bytes int) error {
+// extendDeadline allows for the server's silence, and for so many bytes to cross.
+func (l *outgoing) extendDeadline(bytes int) error {
 	return l.SetDeadline(time.Now().Add(l.silence + time.Duration(bytes)*timePerByte))
 }

@@ -18,9 +18,9 @@ const (
 	// A line is opened after this many calls within a second have found none, so a short program opens none.
 	missesPerLine = 8
 	dialTimeout   = 3 * time.Second
-	// refusedPause follows a failure to open one, as behind a proxy or on an earlier release.
+	// refusedPause follows a failure to open one, as behind a proxy that speaks HTTP/2.
 	refusedPause = time.Minute
-	// keepIdle is under the server's, so that a call seldom meets a line as it is being closed.
+	// keepIdle is shorter than serverIdle, so that a call seldom meets a line as it is being closed.
 	keepIdle = serverIdle / 4
 )
 
@@ -44,24 +44,25 @@ type Pool struct {
 	cancel context.CancelFunc
 
 	mu sync.Mutex
-	// idle has the latest to be used last. open counts the others too.
+	// idle is in order of last use. open counts the busy lines too.
 	idle    []*outgoing
 	open    int
 	dialing bool
 	sweeper *time.Timer
-	// misses counts from since, which is ahead after a refusal.
+	// misses counts the calls after since that found no idle line. A failure to open one puts since in the future.
 	misses int
 	since  time.Time
 }
 
+// outgoing is the caller's end of a line.
 type outgoing struct {
 	conn
 	socket  *net.TCPConn
 	info    credentials.AuthInfo
 	silence time.Duration
 	used    time.Time
-	// disown undoes the tie to the pool's closing.
-	disown func() bool
+	// untie stops the closing of the pool from closing this line.
+	untie func() bool
 }
 
 // NewPool returns a pool that opens lines when they would be used.
@@ -92,7 +93,8 @@ func (p *Pool) take() *outgoing {
 	case age > time.Second:
 		p.since, p.misses = time.Now(), 1
 	default:
-		if p.misses++; p.misses >= missesPerLine && !p.dialing && p.open < mostLines && supported {
+		p.misses++
+		if p.misses >= missesPerLine && !p.dialing && p.open < mostLines && supported {
 			p.dialing, p.misses = true, 0
 			go p.add()
 		}
@@ -102,16 +104,16 @@ func (p *Pool) take() *outgoing {
 
 // discard needs mu.
 func (p *Pool) discard(l *outgoing) {
-	l.disown()
+	l.untie()
 	_ = l.socket.Close() // it may be closed already
 	p.open--
 }
 
-// release keeps a line for the next call if it is sound.
-func (p *Pool) release(l *outgoing, sound bool) {
+// release keeps a line for the next call if it is usable.
+func (p *Pool) release(l *outgoing, usable bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if !sound {
+	if !usable {
 		p.discard(l)
 		return
 	}
@@ -152,7 +154,8 @@ func (p *Pool) add() {
 		l, err = p.greet(ctx, socket.(*net.TCPConn))
 	}
 	p.mu.Lock()
-	if p.dialing = false; err != nil {
+	p.dialing = false
+	if err != nil {
 		p.since = time.Now().Add(pause)
 	} else {
 		p.open++
@@ -164,8 +167,8 @@ func (p *Pool) add() {
 }
 
 func (p *Pool) greet(ctx context.Context, socket *net.TCPConn) (*outgoing, error) {
-	hangUp := func() { _ = socket.Close() } // whoever uses it hears of that
-	spare := context.AfterFunc(ctx, hangUp)
+	hangUp := func() { _ = socket.Close() } // whoever uses the line gets an error
+	detach := context.AfterFunc(ctx, hangUp)
 	opened, info, err := p.secure(ctx, socket)
 	l := &outgoing{conn: newConn(opened), socket: socket, info: info, silence: p.silence}
 	if err == nil {
@@ -174,11 +177,11 @@ func (p *Pool) greet(ctx context.Context, socket *net.TCPConn) (*outgoing, error
 	if err == nil {
 		err = l.awaitHello()
 	}
-	if !spare() || err != nil {
+	if !detach() || err != nil {
 		hangUp()
 		return nil, errors.Join(err, ctx.Err())
 	}
-	l.disown = context.AfterFunc(p.ctx, hangUp)
+	l.untie = context.AfterFunc(p.ctx, hangUp)
 	return l, nil
 }
 
@@ -188,13 +191,15 @@ func (p *Pool) secure(ctx context.Context, socket net.Conn) (net.Conn, credentia
 	}
 	host, _, _ := net.SplitHostPort(p.addr) // it has been dialled
 	config := p.TLS(host).Clone()
-	if config.NextProtos = []string{Protocol}; config.ServerName == "" {
+	config.NextProtos = []string{Protocol}
+	if config.ServerName == "" {
 		config.ServerName = host
 	}
 	secured := tls.Client(socket, config)
 	err := secured.HandshakeContext(ctx)
 	info := credentials.TLSInfo{State: secured.ConnectionState()}
-	if info.SecurityLevel = credentials.PrivacyAndIntegrity; err == nil && info.State.NegotiatedProtocol != Protocol {
+	info.SecurityLevel = credentials.PrivacyAndIntegrity
+	if err == nil && info.State.NegotiatedProtocol != Protocol {
 		err = errors.New("the server has no lines")
 	}
 	return secured, info, err

@@ -4,7 +4,6 @@ import (
 	"context"
 	"net"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"google.golang.org/grpc"
@@ -12,22 +11,16 @@ import (
 	"google.golang.org/grpc/peer"
 )
 
-const (
-	// serverIdle is how long a line may wait for a request, or for its answer to be read.
-	serverIdle = 2 * time.Minute
-	// arrivingBytes bounds the parcels that are announced and not yet whole. Further calls go by gRPC.
-	arrivingBytes = 256 << 20
-)
+// serverIdle is how long a line may wait for a whole request, or for its answer to be read.
+const serverIdle = 2 * time.Minute
 
 // Server serves the unary methods of a gRPC server's services on lines.
 type Server struct {
-	intercept grpc.UnaryServerInterceptor
-	methods   map[string]method
-	most      int
-	pulse     time.Duration
-	serving   sync.WaitGroup
-	// room is what is left of arrivingBytes.
-	room atomic.Int64
+	intercept         grpc.UnaryServerInterceptor
+	methods           map[string]method
+	most              int
+	heartbeatInterval time.Duration
+	serving           sync.WaitGroup
 
 	mu      sync.Mutex
 	lines   map[*incoming]struct{}
@@ -41,9 +34,7 @@ type method struct {
 
 // NewServer returns a server of up to most lines. The first interceptor is the outermost.
 func NewServer(most int, interceptors ...grpc.UnaryServerInterceptor) *Server {
-	s := &Server{intercept: chain(interceptors), methods: map[string]method{}, most: most, pulse: silence / 4, lines: map[*incoming]struct{}{}}
-	s.room.Store(arrivingBytes)
-	return s
+	return &Server{intercept: chain(interceptors), methods: map[string]method{}, most: most, heartbeatInterval: silence / 4, lines: map[*incoming]struct{}{}}
 }
 
 func chain(interceptors []grpc.UnaryServerInterceptor) grpc.UnaryServerInterceptor {
@@ -66,28 +57,27 @@ func (s *Server) RegisterService(service *grpc.ServiceDesc, implementation any) 
 	}
 }
 
-// Seat is a connection's place among those of its port.
-type Seat interface {
-	// LocalAddr is what calls see as their peer's.
+// CountedConn is a connection as the port that limits their number knows it.
+type CountedConn interface {
+	// LocalAddr is what calls see as peer.LocalAddr.
 	LocalAddr() net.Addr
+	// NoteProgress says that the connection is in use.
 	NoteProgress()
-	// Socket is what lies under any TLS.
-	Socket() net.Conn
 	Close() error
 }
 
 // Take is offered each connection after its handshake, and keeps those that are
 // lines. TLS must have offered [Protocol]. The connection must have a deadline.
-func (s *Server) Take(opened net.Conn, info credentials.AuthInfo, seat Seat) (taken bool) {
+func (s *Server) Take(opened net.Conn, info credentials.AuthInfo, counted CountedConn) (taken bool) {
 	if !isLine(opened, info) {
 		return false
 	}
-	l := &incoming{conn: newConn(opened), seat: seat, server: s}
+	l := &incoming{conn: newConn(opened), counted: counted, server: s}
 	if l.awaitHello() != nil || !s.add(l) {
 		l.hangUp()
 		return true
 	}
-	go s.serve(l, &peer.Peer{Addr: opened.RemoteAddr(), LocalAddr: seat.LocalAddr(), AuthInfo: info})
+	go s.serve(l, &peer.Peer{Addr: opened.RemoteAddr(), LocalAddr: counted.LocalAddr(), AuthInfo: info})
 	return true
 }
 
@@ -107,7 +97,7 @@ func (s *Server) serve(l *incoming, caller *peer.Peer) {
 	defer s.remove(l)
 	defer l.hangUp()
 	if l.sayHello() == nil {
-		l.serve(grpc.NewContextWithServerTransportStream(peer.NewContext(context.Background(), caller), l))
+		l.serve(peer.NewContext(context.Background(), caller))
 	}
 }
 
@@ -131,7 +121,7 @@ func (s *Server) remove(l *incoming) {
 
 // GracefulStop closes each line once its call is answered, and waits for that.
 func (s *Server) GracefulStop() {
-	s.stop((*incoming).finish)
+	s.stop((*incoming).drain)
 	s.serving.Wait()
 }
 

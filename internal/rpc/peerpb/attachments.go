@@ -2,26 +2,27 @@ package peerpb
 
 import "google.golang.org/protobuf/proto"
 
-// These methods are for package line. Users' programs link that, and must not get this package's names registered.
+// These methods are for package line, which cannot import this package: the client
+// links it, and users' programs must not get these messages in their protobuf registry.
 
-// Slots returns the fields that have objects' bytes.
-func (m *WriteRequest) Slots() (slots []*[]byte) {
+// Attachments returns the fields that have objects' bytes.
+func (m *WriteRequest) Attachments() (fields []*[]byte) {
 	for _, c := range m.GetCopies() {
-		slots = append(slots, &c.Data)
+		fields = append(fields, &c.Data)
 	}
-	return slots
+	return fields
 }
 
-// Slots returns the fields that have objects' bytes.
-func (m *ReadResponse) Slots() (slots []*[]byte) {
+// Attachments returns the fields that have objects' bytes.
+func (m *ReadResponse) Attachments() (fields []*[]byte) {
 	for _, p := range m.GetPieces() {
-		slots = append(slots, &p.Data)
+		fields = append(fields, &p.Data)
 	}
-	return slots
+	return fields
 }
 
-// Borrow returns a copy with slots of its own, for the same bytes.
-func (m *WriteRequest) Borrow() proto.Message {
+// ShallowCopy returns a copy with fields of its own, for the same bytes.
+func (m *WriteRequest) ShallowCopy() proto.Message {
 	own := &WriteRequest{Identity: m.GetIdentity(), Namespace: m.GetNamespace()}
 	for _, c := range m.GetCopies() {
 		own.Copies = append(own.Copies, &SmallCopy{Info: c.GetInfo(), Data: c.GetData(), Crc32C: c.GetCrc32C()})

@@ -15,11 +15,11 @@ import (
 
 	"golang.org/x/net/http2"
 	"golang.org/x/net/http2/hpack"
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc/health/grpc_health_v1"
 
-	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/node"
-	"github.com/placer/placer/internal/rpc/connlimit"
+	"github.com/placer/placer/internal/rpc/limit"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/internal/test/testcluster"
 	v1 "github.com/placer/placer/proto/placer/v1"
@@ -85,8 +85,8 @@ func answersPing(framer *http2.Framer) error {
 }
 
 func TestSlowClientsCannotHoldANode(t *testing.T) {
-	const connections, budget = 8, 4 << 20
-	c := testcluster.Start(t, 1, node.Config{Partitions: 2, Connections: connlimit.Limits{Connections: connections, Bytes: budget}})
+	const connections, callsEach = 8, 16
+	c := testcluster.Start(t, 1, node.Config{Partitions: 2, Connections: limit.Connections{Connections: connections, CallsEach: callsEach}})
 	node := c.Nodes[0]
 	ctx, cancel := context.WithTimeout(t.Context(), patience)
 	defer cancel()
@@ -116,27 +116,32 @@ func TestSlowClientsCannotHoldANode(t *testing.T) {
 		t.Errorf("the probe gave %s", probe.Status)
 	}
 
-	// A health check needs no credentials, and takes no place.
-	for _, method := range []string{v1.PlacerService_Locate_FullMethodName, grpc_health_v1.Health_Check_FullMethodName} {
-		var halves []net.Conn
-		for range 4 {
-			conn, _ := r.begin(node.Addr(), method, 3, budget/8)
-			halves = append(halves, conn)
+	// These calls need no credentials, and the gate does not count them. Only the limit for each connection does.
+	for _, method := range []string{v1.PlacerService_GetCluster_FullMethodName, grpc_health_v1.Health_Check_FullMethodName} {
+		const extra = 3
+		_, framer := r.begin(node.Addr(), method, callsEach+extra, 1<<10)
+		for refused := uint32(0); refused < extra; {
+			frame, err := framer.ReadFrame()
+			r.check(err)
+			if reset, is := frame.(*http2.RSTStreamFrame); is {
+				if want := 2*(callsEach+refused) + 1; reset.ErrCode != http2.ErrCodeRefusedStream || reset.StreamID != want {
+					t.Fatalf("%s: got %v with %v, want stream %d refused", method, reset, reset.ErrCode, want)
+				}
+				refused++
+			}
 		}
-		r.awaitClosed(halves, 2)
 	}
-	many, _ := r.begin(node.Addr(), grpc_health_v1.Health_Watch_FullMethodName, 300, 0)
-	r.awaitClosed([]net.Conn{many}, 0)
 	r.check(answersPing(link))
 
-	// Whole requests and ended calls hold nothing, so one connection can carry many times the limit.
-	user := r.dial(node.Addr())
+	// A client queues the calls that are over that limit.
+	user := v1.NewPlacerServiceClient(r.dial(node.Addr()))
 	_, keys := objects("k", 400)
-	for range 300 {
-		_, err := v1.NewPlacerServiceClient(user).Locate(ctx, &v1.LocateRequest{Keys: keys})
-		r.check(err)
+	var callers errgroup.Group
+	for range 10 * callsEach {
+		callers.Go(func() error {
+			_, err := user.Locate(ctx, &v1.LocateRequest{Keys: keys})
+			return err
+		})
 	}
-	if _, err := c.Client().Put(ctx, "large", "k", bytes.NewBuffer(make([]byte, 3*budget)), client.PutOptions{}); err != nil {
-		t.Errorf("a streamed put: %v", err)
-	}
+	r.check(callers.Wait())
 }

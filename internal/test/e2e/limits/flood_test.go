@@ -15,7 +15,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/rpc/admission"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/test/testproc"
 )
 
@@ -34,7 +34,7 @@ func peakMiB(pid int) (float64, error) {
 // real process with the default limits. It ends the node if that passes 2 GiB.
 func BenchmarkFlood(b *testing.B) {
 	const mostMiB = 2048
-	_, keys := objects("flood", admission.MaxKeys)
+	_, keys := objects("flood", rpc.MaxKeys)
 	for _, callers := range []int{40, 400} {
 		b.Run(fmt.Sprint(callers, "-callers"), func(b *testing.B) {
 			node := testproc.NewNode(b, "node")

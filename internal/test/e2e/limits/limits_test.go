@@ -18,7 +18,8 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/node"
-	"github.com/placer/placer/internal/rpc/admission"
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/rpc/limit"
 	"github.com/placer/placer/internal/test/testcluster"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -27,7 +28,7 @@ func TestPastTheLimits(t *testing.T) {
 	const soon = 100 * time.Millisecond
 	c := testcluster.Start(t, 1, node.Config{Partitions: 8})
 	join := func(stall, idle time.Duration) string {
-		return c.Join(node.Config{Limits: admission.Limits{
+		return c.Join(node.Config{Limits: limit.Calls{
 			Calls: 1, OperatorCalls: 1, Batches: 2, Listings: 1, Transfers: 1, Movers: 1, Bytes: 1 << 20, Stall: stall, Idle: idle,
 		}}).Addr()
 	}
@@ -245,7 +246,7 @@ func testOversized(r rig) {
 	r.check(err)
 	_, err = c.Locate(r.ctx, locate(strings.Repeat("k", 1024), 4200))
 	r.expect(err, codes.InvalidArgument, "at most 4 MiB")
-	_, err = c.Locate(r.ctx, locate("k", admission.MaxKeys+1))
+	_, err = c.Locate(r.ctx, locate("k", rpc.MaxKeys+1))
 	r.expect(err, codes.InvalidArgument, "at most 16384 keys")
 	pages, err := c.List(r.ctx, &v1.ListRequest{Prefix: strings.Repeat("k", 1025)})
 	r.check(err)
