@@ -55,12 +55,11 @@ func (r *Registry) MakeRoom(ctx context.Context, newName string) error {
 	if own == nil || len(response.Kvs) == 0 {
 		return nil
 	}
-	encoded := response.Kvs[0]
-	other, err := decodeMap("the cluster's map", encoded.Value)
-	if err == nil && other.ID != own.ID {
-		return r.displace(ctx, own, other, encoded.ModRevision, newName)
+	// Recover deals with this cluster's own map, and with a damaged one.
+	if other, damage := decodeMap("the cluster's map", response.Kvs[0].Value); damage == nil && other.ID != own.ID {
+		return r.displace(ctx, own, other, response.Kvs[0].ModRevision, newName)
 	}
-	return nil // Recover deals with this cluster's own map, and with a damaged one
+	return nil
 }
 
 func (r *Registry) displace(ctx context.Context, own *View, other storedMap, revision int64, newName string) error {

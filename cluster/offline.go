@@ -2,9 +2,8 @@ package cluster
 
 import (
 	"context"
-	"fmt"
-	"strings"
 
+	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/placement"
 )
 
@@ -35,7 +34,7 @@ func (r *Registry) Identity() string { return r.dir.who().Node }
 // Ping reports whether etcd has a quorum and answers.
 func (r *Registry) Ping(ctx context.Context) error {
 	if _, err := r.etcd.Get(ctx, r.tokenKey()); err != nil {
-		return fmt.Errorf("no answer from the etcd at %s: %w", strings.Join(r.etcd.Endpoints(), ","), err)
+		return etcd.NoAnswer(r.etcd, err)
 	}
 	return nil
 }

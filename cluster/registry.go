@@ -2,11 +2,11 @@ package cluster
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
-	mathrand "math/rand/v2"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -15,6 +15,8 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/placement"
+
+	"github.com/cenkalti/backoff/v5"
 
 	"github.com/placer/placer/internal/rpc/errkind"
 )
@@ -27,7 +29,8 @@ var (
 	// refused for a reason that trying again will not cure.
 	ErrRejected = errkind.Invalid.New("rejected")
 
-	errNoCluster = errors.New("etcd holds no such cluster yet")
+	errNoCluster  = errors.New("etcd holds no such cluster yet")
+	errMapChanged = errors.New("another node has changed the map")
 )
 
 type rejection struct{ error }
@@ -43,7 +46,9 @@ type View struct {
 	Topology *placement.Topology
 	// FencingToken is the lowest with which a write may begin a life; see [Registry.RaiseFencingToken].
 	FencingToken uint64
-	token        string
+	// OldFormat means that an earlier release stored the map, and no node of this release has joined since.
+	OldFormat bool
+	token     string
 }
 
 // Registry is a node's access to the map in etcd. It is safe for concurrent use.
@@ -254,7 +259,7 @@ func (r *Registry) accept(encoded []byte, token string, encodedFencingToken []by
 	if last != nil && stored.Era > last.Era {
 		r.fenced = nil
 	}
-	r.view = &View{Map: stored.Map, Topology: topology, FencingToken: fencingToken, token: stored.Token}
+	r.view = &View{Map: stored.Map, Topology: topology, FencingToken: fencingToken, OldFormat: stored.Format < mapFormat, token: stored.Token}
 	close(r.changed)
 	r.changed = make(chan struct{})
 	return nil
@@ -265,40 +270,40 @@ func (r *Registry) accept(encoded []byte, token string, encodedFencingToken []by
 // that has its own change already. After an error that is not change's own or
 // [ErrRejected], the change may or may not have been stored.
 func (r *Registry) Update(ctx context.Context, change func(*Map) error) (*View, error) {
-	for pause := time.Millisecond; ; pause = min(2*pause, time.Second) {
-		view, err := r.Refresh(ctx)
-		if err != nil {
+	// The random waits keep nodes that start together from colliding again and again.
+	waits := &backoff.ExponentialBackOff{InitialInterval: time.Millisecond / 2, Multiplier: 2, MaxInterval: time.Second / 2, RandomizationFactor: 1}
+	return backoff.Retry(ctx, func() (*View, error) {
+		view, err := r.tryUpdate(ctx, change)
+		if errors.Is(err, errMapChanged) {
 			return nil, err
 		}
-		next := view.Clone()
-		if err := change(next); err != nil {
-			return nil, err
-		}
-		next.Recovering = next.Recovering && next.Settings.Paused
-		before, _ := encodeMap(view.Map, "")
-		after, _ := encodeMap(next, "")
-		if bytes.Equal(before, after) {
-			return view, nil
-		}
-		if err := view.checkGrowth(next, len(after)); err != nil {
-			return nil, err
-		}
-		if err := view.checkSuccessor(next); err != nil {
-			return nil, err
-		}
-		next.Version = view.Version + 1
-		stored, err := r.store(ctx, next, r.Guard(view))
-		if err != nil {
-			return nil, err
-		}
-		if stored {
-			return r.Refresh(ctx)
-		}
-		select {
-		case <-time.After(mathrand.N(pause)):
-		case <-ctx.Done():
-		}
+		return view, backoff.Permanent(err)
+	}, backoff.WithBackOff(waits), backoff.WithMaxElapsedTime(0))
+}
+
+func (r *Registry) tryUpdate(ctx context.Context, change func(*Map) error) (*View, error) {
+	view, err := r.Refresh(ctx)
+	if err != nil {
+		return nil, err
 	}
+	next := view.Clone()
+	if err := change(next); err != nil {
+		return nil, err
+	}
+	next.Recovering = next.Recovering && next.Settings.Paused
+	before, _ := encodeMap(view.Map, "")
+	after, _ := encodeMap(next, "")
+	if bytes.Equal(before, after) {
+		return view, nil
+	}
+	if err := cmp.Or(view.checkGrowth(next, len(after)), view.checkSuccessor(next)); err != nil {
+		return nil, err
+	}
+	next.Version = view.Version + 1
+	if stored, err := r.store(ctx, next, r.Guard(view)); !stored {
+		return nil, cmp.Or(err, errMapChanged)
+	}
+	return r.Refresh(ctx)
 }
 
 func (r *Registry) store(ctx context.Context, m *Map, guard clientv3.Cmp, also ...clientv3.Op) (stored bool, err error) {

@@ -12,6 +12,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/internal/wait"
 )
 
 const (
@@ -21,7 +22,7 @@ const (
 	// advancePerNode, times the number of nodes, is how often the counter advances. That bounds the
 	// whole cluster's writes to etcd. A copy of a running node's disk is noticed once it is that old.
 	advancePerNode = 200 * time.Millisecond
-	stepTimeout    = time.Minute
+	lookTimeout    = time.Minute
 	lastAdvance    = time.Second
 )
 
@@ -67,21 +68,21 @@ func (w *RollbackWatch) key() string { return w.registry.Prefix() + "disks/" + w
 // being written to, which shows in the partitions' positions, and once more at the end.
 func (w *RollbackWatch) Run(ctx context.Context, g *Gossip) {
 	positions, advanced := g.loads.positions(), time.Now()
-	step := func(ctx context.Context, due bool) {
+	look := func(ctx context.Context, due bool) {
 		// What fails is tried again at the next look, or the next start.
 		if now := g.loads.positions(); w.compare(ctx) == nil && (w.overdue || due && !slices.Equal(now, positions)) {
 			w.overdue = w.advance(ctx) != nil
 			positions, advanced = now, time.Now()
 		}
 	}
-	every(ctx, lookInterval, func(int) {
-		ctx, cancel := context.WithTimeout(ctx, stepTimeout)
-		defer cancel()
-		step(ctx, time.Since(advanced) >= advancePerNode*time.Duration(len(w.registry.View().Members)))
-	})
+	for range wait.Every(ctx, lookInterval) {
+		ctx, cancel := context.WithTimeout(ctx, lookTimeout)
+		look(ctx, time.Since(advanced) >= advancePerNode*time.Duration(len(w.registry.View().Members)))
+		cancel()
+	}
 	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastAdvance)
 	defer cancel()
-	step(last, true)
+	look(last, true)
 }
 
 // compare marks the node in the map if its disk is behind.

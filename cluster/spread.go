@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/internal/host"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
 
@@ -28,10 +29,14 @@ func (g *Gossip) Run(ctx context.Context, self placement.NodeID) {
 	var wg sync.WaitGroup
 	defer wg.Wait()
 	// memberlist gives up on a node after a while, so a healed partition would stay split.
-	wg.Go(func() { every(ctx, meetInterval, func(int) { g.Meet() }) })
+	wg.Go(func() {
+		for range wait.Every(ctx, meetInterval) {
+			g.Meet()
+		}
+	})
 	var saved []uint64
 	wg.Go(func() {
-		every(ctx, time.Second, func(int) {
+		for range wait.Every(ctx, time.Second) {
 			g.watchDisk(self)
 			g.followKeys()
 			if positions := g.loads.positions(); !slices.Equal(positions, saved) {
@@ -40,21 +45,11 @@ func (g *Gossip) Run(ctx context.Context, self placement.NodeID) {
 				}
 				saved = positions
 			}
-		})
+		}
 	})
 	sending := new(sync.Map)
-	every(ctx, sendInterval, func(n int) { g.send(&wg, sending, self, n%sendsPerRepeat == 0) })
-}
-
-func every(ctx context.Context, interval time.Duration, do func(n int)) {
-	ticker := time.NewTicker(interval)
-	defer ticker.Stop()
-	for n := 0; ctx.Err() == nil; n++ {
-		do(n)
-		select {
-		case <-ticker.C:
-		case <-ctx.Done():
-		}
+	for n := range wait.Every(ctx, sendInterval) {
+		g.send(&wg, sending, self, n%sendsPerRepeat == 0)
 	}
 }
 

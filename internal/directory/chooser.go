@@ -85,11 +85,6 @@ func (c *chooser) settle(d *Draft, applied bool) {
 	c.outdated = true
 }
 
-func (h *Home) owns(view *cluster.View, p placement.Partition) bool {
-	ranks := h.Neighbours.Homes(view)
-	return int(p) < len(ranks) && len(ranks[p]) > 0 && ranks[p][0] == h.Self
-}
-
 // ownPartitions returns the partitions for which gossip picks this node.
 func (h *Home) ownPartitions(view *cluster.View) (own []placement.Partition) {
 	for p, rank := range h.Neighbours.Homes(view) {

@@ -12,6 +12,8 @@ import (
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/cenkalti/backoff/v5"
+
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/placement"
@@ -25,7 +27,7 @@ const (
 
 	txnTimeout  = 4 * time.Second
 	txnAttempts = 4
-	resendPause = 100 * time.Millisecond
+	txnBackoff  = 100 * time.Millisecond
 )
 
 var errOutcomeUnknown = errors.New("another node wrote at the same moment, and the log no longer shows which write won")
@@ -69,7 +71,7 @@ func (h *Home) commitRounds(ctx context.Context, loading *sync.WaitGroup) {
 
 // commit runs a round's txn, answers or requeues its calls, and releases its partitions.
 func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
-	j := h.journals.admit(round, func(p placement.Partition) bool { return h.owns(view, p) })
+	j := h.journals.admit(round, func(p placement.Partition) bool { return slices.Contains(h.ownPartitions(view), p) })
 	if verdict := h.recall(ctx, round); verdict != nil {
 		h.journals.leave(j, false)
 		h.abandon(round, verdict)
@@ -105,7 +107,8 @@ func (h *Home) markStale(ctx context.Context, round []*Draft) {
 	defer cancel()
 	var gets []clientv3.Op
 	for _, d := range round {
-		if gets = append(gets, d.partition.log.GetHead()); d.partition.contents.lastEntry() != "" {
+		gets = append(gets, d.partition.log.GetHead())
+		if d.partition.contents.lastEntry() != "" {
 			gets = append(gets, etcdlog.CountEntry(d.partition.contents.lastEntry()))
 		}
 	}
@@ -117,7 +120,8 @@ func (h *Home) markStale(ctx context.Context, round []*Draft) {
 	}
 	for _, d := range round {
 		p, c := d.partition, d.partition.contents
-		if p.stale = err != nil; p.stale {
+		if err != nil {
+			p.stale = true
 			continue
 		}
 		head, lent, err := p.log.DecodeHead(answer().Kvs)
@@ -137,24 +141,35 @@ func (h *Home) send(ctx context.Context, round []*Draft, txn clientv3.Op) (*clie
 	if err := h.Registry.Refusal(); err != nil {
 		return nil, err
 	}
-	for attempt := 1; ; attempt++ {
-		attemptCtx, cancel := context.WithTimeout(ctx, txnTimeout)
-		response, err := h.Etcd.Do(attemptCtx, txn)
-		cancel()
-		switch {
-		case err == nil:
-			return response.Txn(), nil
-		case errors.Is(err, rpctypes.ErrNoSpace):
-			return nil, h.etcdError(err)
-		case ctx.Err() != nil:
-			return nil, errStopping
-		case attempt == txnAttempts || !slices.ContainsFunc(round, (*Draft).awaited):
-			return nil, h.etcdError(err)
+	var response clientv3.OpResponse
+	err := h.retry(ctx, func(ctx context.Context) (err error) {
+		response, err = h.Etcd.Do(ctx, txn)
+		if err != nil && !slices.ContainsFunc(round, (*Draft).awaited) {
+			return backoff.Permanent(err)
 		}
-		select {
-		case <-time.After(resendPause):
-		case <-ctx.Done():
+		return err
+	})
+	return response.Txn(), err
+}
+
+// retry repeats a write to etcd for long enough to outlast a change of leader.
+func (h *Home) retry(ctx context.Context, write func(context.Context) error) error {
+	_, err := backoff.Retry(ctx, func() (any, error) {
+		ctx, cancel := context.WithTimeout(ctx, txnTimeout)
+		defer cancel()
+		err := write(ctx)
+		if errors.Is(err, rpctypes.ErrNoSpace) || unreadable(err) {
+			return nil, backoff.Permanent(err)
 		}
+		return nil, err
+	}, backoff.WithBackOff(backoff.NewConstantBackOff(txnBackoff)), backoff.WithMaxTries(txnAttempts))
+	switch {
+	case err == nil, unreadable(err):
+		return err
+	case ctx.Err() != nil:
+		return errStopping
+	default:
+		return h.etcdError(err)
 	}
 }
 

@@ -35,25 +35,14 @@ type Edit struct {
 // every node that the records name. After an error, any of the changes may have
 // been made or may still be, and Change may still be running.
 func (h *Home) Edit(ctx context.Context, e Edit) (mapVersion uint64, err error) {
-	calls, err := h.callsFor(&e)
-	if err == nil {
-		err = h.do(ctx, calls...)
+	if _, err := placement.ParseNamespace(string(e.Namespace)); err != nil {
+		return 0, err
 	}
+	sorted, ends, err := sortByPartition(&e, h.Registry.View().Topology)
 	if err != nil {
 		return 0, err
 	}
-	return h.Registry.View().Version, nil
-}
-
-// callsFor returns an edit's calls, in order of partition.
-func (h *Home) callsFor(e *Edit) (calls []*call, err error) {
-	if _, err := placement.ParseNamespace(string(e.Namespace)); err != nil {
-		return nil, err
-	}
-	sorted, ends, err := sortByPartition(e, h.Registry.View().Topology)
-	if err != nil {
-		return nil, err
-	}
+	var calls []*call
 	for p, first := 0, 0; p < len(ends); p++ {
 		for first < ends[p] {
 			end := first
@@ -64,7 +53,10 @@ func (h *Home) callsFor(e *Edit) (calls []*call, err error) {
 			first = end
 		}
 	}
-	return calls, nil
+	if err := h.do(ctx, calls...); err != nil {
+		return 0, err
+	}
+	return h.Registry.View().Version, nil
 }
 
 // editKeys is some of an edit's keys, with what has been worked out for each.
@@ -136,8 +128,15 @@ func (e *Edit) planFor(k editKeys) func(*Draft) {
 // Snapshot returns a partition as it was at some moment during the call: one
 // namespace of it, or all if namespace is empty.
 func (h *Home) Snapshot(ctx context.Context, p placement.Partition, namespace placement.Namespace) (*Snapshot, error) {
+	return h.snapshot(ctx, p, namespace, false)
+}
+
+func (h *Home) snapshot(ctx context.Context, p placement.Partition, namespace placement.Namespace, flushed bool) (*Snapshot, error) {
 	var taken atomic.Pointer[Snapshot]
-	err := h.do(ctx, &call{partition: p, plan: func(d *Draft) { taken.Store(d.partition.contents.snapshot(d.View, namespace)) }})
+	err := h.do(ctx, &call{partition: p, plan: func(d *Draft) {
+		d.unlent = d.unlent || flushed
+		taken.Store(d.partition.contents.snapshot(d.View, namespace))
+	}})
 	return taken.Load(), err
 }
 

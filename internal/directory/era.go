@@ -4,15 +4,19 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"sync"
+	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/etcd"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
+
+const watchEtcdInterval = 5 * time.Second
 
 // standing is where a log that ends at head stands in a map's era. What was
 // seen in earlier eras is below it, and so no longer counts.
@@ -20,25 +24,23 @@ func standing(head record.Position, view *cluster.View) record.Position {
 	return max(head, record.Position(view.FirstPosition()))
 }
 
-// kindCache has the namespaces known to be registered in this era. A recovered etcd may lack them.
-type kindCache struct {
-	registry *cluster.Registry
-	kinds    sync.Map
-}
-
-type namespaceInEra struct {
-	namespace placement.Namespace
-	era       uint64
-}
-
-func (c *kindCache) Load(namespace placement.Namespace) (k kind, known bool) {
-	stored, _ := c.kinds.Load(namespaceInEra{namespace, c.registry.View().Era})
-	k, known = stored.(kind)
-	return k, known
-}
-
-func (c *kindCache) Store(namespace placement.Namespace, k kind) {
-	c.kinds.Store(namespaceInEra{namespace, c.registry.View().Era}, k)
+// watchEtcd counts etcd's members, and checks that it has lost no writes.
+func (h *Home) watchEtcd(ctx context.Context) {
+	// A loan that lasts from one look to the next has no home that is writing to it.
+	loans := map[placement.Partition]etcdlog.Loan{}
+	lingers := func(p placement.Partition, loan etcdlog.Loan) bool {
+		same := loans[p] == loan
+		loans[p] = loan
+		return same
+	}
+	for range wait.Every(ctx, watchEtcdInterval) {
+		attempt, cancel := context.WithTimeout(ctx, watchEtcdInterval)
+		_ = h.checkHeads(attempt, lingers) // a refusal is reported by whoever meets it
+		if counted, err := etcd.CountMembers(attempt, h.Etcd); err == nil {
+			h.members.Store(&counted)
+		}
+		cancel()
+	}
 }
 
 // CheckHeads fences the node if a log in etcd ends before what it has seen. A

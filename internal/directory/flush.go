@@ -5,10 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
-
-	"github.com/placer/placer/internal/directory/etcdlog"
-	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
 
@@ -17,21 +14,14 @@ const lastFold = time.Second
 
 // keepJournals is apart from the other upkeep, whose chores can take minutes.
 func (h *Home) keepJournals(ctx context.Context) {
-	ticker := time.NewTicker(upkeepInterval)
-	defer ticker.Stop()
-	for {
-		h.foldAll(ctx, true)
-		select {
-		case <-ticker.C:
-		case <-ctx.Done():
-			return
-		}
+	for range wait.Every(ctx, upkeepInterval) {
+		h.foldAll(ctx)
 	}
 }
 
 // foldAll leaves failures to the calls that meet them.
-func (h *Home) foldAll(ctx context.Context, allowNew bool) {
-	for _, j := range h.journals.turn(allowNew) {
+func (h *Home) foldAll(ctx context.Context) {
+	for _, j := range h.journals.rotate() {
 		_ = h.fold(ctx, j)
 	}
 }
@@ -48,43 +38,24 @@ func (h *Home) fold(ctx context.Context, j *journal) error {
 	if j.folded {
 		return nil
 	}
+	if err := h.Registry.Refusal(); err != nil {
+		return err
+	}
 	if !lasting(j.obstacle) || time.Since(j.tried) > upkeepInterval {
-		j.obstacle, j.tried = h.tryFolding(ctx, j), time.Now()
+		j.obstacle, j.tried = h.retry(ctx, j.Fold), time.Now()
 	}
-	if j.folded = j.obstacle == nil; j.folded {
-		h.journals.mu.Lock()
-		delete(h.journals.unfolded, j.Journal)
-		h.journals.mu.Unlock()
+	if j.obstacle != nil {
+		return j.obstacle
 	}
-	return j.obstacle
-}
-
-// tryFolding rides out a change of etcd's leader, as a round's own txn does.
-func (h *Home) tryFolding(ctx context.Context, j *journal) error {
-	for attempt := 1; ; attempt++ {
-		if err := h.Registry.Refusal(); err != nil {
-			return err
-		}
-		attemptCtx, cancel := context.WithTimeout(ctx, txnTimeout)
-		err := j.Fold(attemptCtx)
-		cancel()
-		switch {
-		case err == nil, errors.Is(err, etcdlog.ErrDamaged), errors.Is(err, format.ErrNewer):
-			return err
-		case errors.Is(err, rpctypes.ErrNoSpace), attempt == txnAttempts, ctx.Err() != nil:
-			return h.etcdError(err)
-		}
-		select {
-		case <-time.After(resendPause):
-		case <-ctx.Done():
-		}
-	}
+	j.folded = true
+	h.journals.mu.Lock()
+	defer h.journals.mu.Unlock()
+	delete(h.journals.unfolded, j.Journal)
+	return nil
 }
 
 // lasting is true of what keeps a journal from being folded until somebody acts.
-func lasting(err error) bool {
-	return errors.Is(err, ErrNoSpace) || errors.Is(err, etcdlog.ErrDamaged) || errors.Is(err, format.ErrNewer)
-}
+func lasting(err error) bool { return errors.Is(err, ErrNoSpace) || unreadable(err) }
 
 // recall folds the journals that a round's logs are lent to, other than the one
 // that it relies on. If a log then ends elsewhere than in memory, its compare says so.

@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"log/slog"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -21,6 +20,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/etcdlog"
+	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/rpc/errkind"
 	"github.com/placer/placer/placement"
 )
@@ -66,7 +66,7 @@ type Home struct {
 	space      space
 	deletes    deletePace
 	journals   journals
-	membership atomic.Pointer[membership]
+	members    atomic.Pointer[etcd.Health]
 	namespaces kindCache
 	loadSlots  chan struct{}
 
@@ -156,7 +156,7 @@ func (h *Home) run(ctx context.Context, upkeep ...func(context.Context)) {
 	}
 	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastFold)
 	defer cancel()
-	h.foldAll(last, false) // or else the next homes do
+	h.foldAll(last) // or else the next homes do
 }
 
 // do runs calls and returns the first error. Calls for one partition run in
@@ -225,7 +225,7 @@ func (h *Home) etcdError(cause error) error {
 	if errors.Is(cause, rpctypes.ErrNoSpace) {
 		return fmt.Errorf("%w: compact and defragment it or raise its quota, then clear its NOSPACE alarm", ErrNoSpace)
 	}
-	return fmt.Errorf("no answer from the etcd at %s: %w", strings.Join(h.Etcd.Endpoints(), ","), cause)
+	return etcd.NoAnswer(h.Etcd, cause)
 }
 
 // nextReady takes the partition that has waited longest. It returns nil if

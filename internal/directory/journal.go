@@ -76,16 +76,15 @@ type journals struct {
 	// current is the only one that takes rounds. Any other is folded by the next round that meets it, or by upkeep.
 	current  *journal
 	unfolded map[etcdlog.Journal]*journal
-	allowed  bool
 	// These count the small rounds that wrote, in this turn of upkeep and the one before.
 	small, smallBefore int
 }
 
-// turn ends the current journal, so that an idle cluster has none. It returns those to fold.
-func (js *journals) turn(allowed bool) []*journal {
+// rotate ends the current journal, so that an idle cluster has none. It returns those to fold.
+func (js *journals) rotate() []*journal {
 	js.mu.Lock()
 	defer js.mu.Unlock()
-	js.current, js.allowed, js.small, js.smallBefore = nil, allowed, 0, js.small
+	js.current, js.small, js.smallBefore = nil, 0, js.small
 	return slices.Collect(maps.Values(js.unfolded))
 }
 
@@ -107,7 +106,8 @@ func (js *journals) found(closed etcdlog.Journal) *journal {
 func (js *journals) admit(round []*Draft, owns func(placement.Partition) bool) *journal {
 	bytes, unlent := 0, false
 	for _, d := range round {
-		if unlent = unlent || d.unlent; d.body != nil {
+		unlent = unlent || d.unlent
+		if d.body != nil {
 			bytes += etcdlog.PieceCost(d.body)
 		}
 	}
@@ -124,10 +124,15 @@ func (js *journals) admit(round []*Draft, owns func(placement.Partition) bool) *
 	if j != nil && j.bytes+bytes > etcdlog.JournalBytes {
 		j, js.current = nil, nil
 	}
-	if j == nil && js.allowed && bytes > 0 && js.small+js.smallBefore >= busyRounds {
+	switch busy := bytes > 0 && js.small+js.smallBefore >= busyRounds; {
+	case unlent, j == nil && !busy:
+		return nil
+	case j == nil:
 		j = &journal{Journal: js.begin()}
+	case !j.opened: // the txn that opens it is still in flight
+		return nil
 	}
-	if opening := j == js.current && j != nil && !j.opened; j == nil || opening || unlent || !j.take(round, owns) {
+	if !j.take(round, owns) {
 		return nil
 	}
 	js.current, js.unfolded[j.Journal], j.bytes = j, j, j.bytes+bytes

@@ -31,7 +31,7 @@ func (h *testHome) becomeBusy() {
 	js.mu.Lock()
 	js.small = busyRounds
 	js.mu.Unlock()
-	js.turn(true)
+	js.rotate()
 }
 
 // busyHome has every partition in memory, and will put its next small write into a journal.
@@ -83,19 +83,17 @@ func TestABusyHomeWritesOneKeyATxn(t *testing.T) {
 		}
 		return puts[len(puts)-1]
 	}
-	h.Home.journals.turn(false)
-	if n := write(2 * busyRounds); n != 16 {
-		t.Errorf("beside a node of an earlier release, a txn had %d puts", n)
+	if n := write(busyRounds - 1); n != 16 {
+		t.Errorf("before the home was busy, a txn had %d puts", n)
 	}
 	w.expectJournal(false)
-	h.Home.journals.turn(true)
 	if n := write(3); n != 1 {
 		t.Errorf("a txn had %d puts", n)
 	}
 	w.expectJournal(true)
 
 	h.owner.Store(false) // nobody else may come for them
-	h.foldAll(t.Context(), true)
+	h.foldAll(t.Context())
 	w.expectJournal(false)
 	for key, value := range w.etcd.Dump(testPrefix + "log/") {
 		if isHead(key) && value[0] != 1 {
@@ -349,7 +347,7 @@ func TestTheHomeStillServesADamagedJournal(t *testing.T) {
 	h.expectOf(request(Place, shares[0][1], shares[1][0]), Placed)
 	_, err := w.etcd.Delete(t.Context(), first)
 	w.check(err)
-	h.foldAll(t.Context(), false)
+	h.foldAll(t.Context())
 	h.expectOf(request(Locate, shares[0][0], shares[0][1], shares[1][0]), Stored)
 	if err := h.failure(Place, shares[0][2]); !errors.Is(err, etcdlog.ErrDamaged) {
 		t.Errorf("a write to the damaged log: %v", err)

@@ -14,6 +14,11 @@ import (
 
 const damageMemory = 5 * time.Second
 
+// unreadable reports whether err says that a log is damaged, or is from a newer release.
+func unreadable(err error) bool {
+	return errors.Is(err, etcdlog.ErrDamaged) || errors.Is(err, format.ErrNewer)
+}
+
 func (h *Home) needsLoad(p *partition, view *cluster.View) bool {
 	return p.contents == nil || p.stale || p.era != view.Era || uint64(standing(p.contents.head.Position, view)) < h.Neighbours.Seen(p.id)
 }
@@ -33,11 +38,12 @@ func (h *Home) load(ctx context.Context, p *partition) {
 		p.contents, p.era = newContents(p.id, view.Topology), view.Era
 	}
 	err := h.read(ctx, view, p.log, p.contents)
-	if p.stale = err != nil; err == nil {
+	p.stale = err != nil
+	if err == nil {
 		h.Neighbours.Publish(p.id, uint64(standing(p.contents.head.Position, view)), p.contents.nodeBytes())
 		return
 	}
-	if errors.Is(err, etcdlog.ErrDamaged) || errors.Is(err, format.ErrNewer) {
+	if unreadable(err) {
 		if p.damage == nil || p.damage.Error() != err.Error() {
 			h.Log.Error("a partition is unavailable", "error", err)
 		}
@@ -52,7 +58,8 @@ func (h *Home) read(ctx context.Context, view *cluster.View, log etcdlog.Log, c 
 	seen := h.Neighbours.Seen(c.partition) // before reading, so that the head cannot rightly be lower
 	var lent etcdlog.Loan
 	c.head, lent, err = log.Read(ctx, c.head, c)
-	if c.loan = nil; lent.Made() {
+	c.loan = nil
+	if lent.Made() {
 		c.loan = &loan{Loan: lent, journal: h.journals.found(lent.Journal)}
 	}
 	if err == nil && uint64(standing(c.head.Position, view)) < seen {
@@ -67,7 +74,7 @@ func (h *Home) read(ctx context.Context, view *cluster.View, log etcdlog.Log, c 
 			return err
 		}
 		return h.Registry.Fence(view.Era, fmt.Sprintf("partition %d: %v", c.partition, err))
-	case errors.Is(err, etcdlog.ErrDamaged), errors.Is(err, format.ErrNewer):
+	case unreadable(err):
 		return fmt.Errorf("partition %d: %w", c.partition, err)
 	default:
 		return h.etcdError(err)

@@ -3,9 +3,12 @@ package directory
 import (
 	"context"
 	"fmt"
+	"sync"
+	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/internal/rpc/errkind"
 	"github.com/placer/placer/placement"
@@ -30,6 +33,27 @@ const (
 	external kind = "external"
 	managed  kind = "managed"
 )
+
+// kindCache has the namespaces known to be registered in this era. A recovered etcd may lack them.
+type kindCache struct {
+	registry *cluster.Registry
+	kinds    sync.Map
+}
+
+type namespaceInEra struct {
+	namespace placement.Namespace
+	era       uint64
+}
+
+func (c *kindCache) Load(namespace placement.Namespace) (k kind, known bool) {
+	stored, _ := c.kinds.Load(namespaceInEra{namespace, c.registry.View().Era})
+	k, known = stored.(kind)
+	return k, known
+}
+
+func (c *kindCache) Store(namespace placement.Namespace, k kind) {
+	c.kinds.Store(namespaceInEra{namespace, c.registry.View().Era}, k)
+}
 
 func (h *Home) namespaceKey(namespace placement.Namespace) string {
 	return h.Registry.Prefix() + "namespaces/" + string(namespace)
@@ -83,6 +107,27 @@ func (h *Home) AnyManaged(ctx context.Context) (bool, error) {
 		return false, h.etcdError(err)
 	}
 	return len(response.Kvs) > 0, nil
+}
+
+// rewatchInterval bounds the harm of a watch that has silently missed its event.
+const rewatchInterval = time.Minute
+
+// AwaitManaged waits until the cluster has had a managed namespace, and reports
+// whether it has. It may give up early, and is then to be called again.
+func (h *Home) AwaitManaged(ctx context.Context) bool {
+	ctx, cancel := context.WithTimeout(ctx, rewatchInterval)
+	defer cancel()
+	// A watch cannot follow an etcd that is restored to earlier revisions, but then the map changes.
+	changed, events := h.Registry.Changed(), h.Etcd.Watch(clientv3.WithRequireLeader(ctx), h.anyManagedKey())
+	if used, err := h.AnyManaged(ctx); used || err != nil {
+		return used
+	}
+	select {
+	case response := <-events:
+		return len(response.Events) > 0
+	case <-changed:
+		return false
+	}
 }
 
 func (h *Home) kindOf(ctx context.Context, namespace placement.Namespace) (kind, error) {

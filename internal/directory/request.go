@@ -144,35 +144,27 @@ func Places(n int) []int32 {
 // ApplySome is [Home.Apply] for the items at some places, whose answers go to
 // the same places. After an error, the caller must leave those alone.
 func (h *Home) ApplySome(ctx context.Context, request *Request, places []int32, answers []Result) (mapVersion uint64, err error) {
-	e, err := h.editFor(ctx, request, places, answers)
-	if err != nil {
-		return 0, err
-	}
-	return h.Edit(ctx, e)
-}
-
-func (h *Home) editFor(ctx context.Context, request *Request, places []int32, answers []Result) (e Edit, err error) {
 	known := &verbs
 	if request.Managed {
 		known = &managedVerbs
 	}
 	if int(request.Verb) >= len(known) || known[request.Verb] == nil {
-		return e, fmt.Errorf("this release does not know verb %d", request.Verb)
+		return 0, fmt.Errorf("this release does not know verb %d", request.Verb)
 	}
 	if request.Verb == Import || request.Verb == Forget || request.Verb == Confirm {
 		for _, item := range request.Items {
 			if len(item.Nodes) == 0 {
-				return e, fmt.Errorf("the key %q comes without a node", item.Key)
+				return 0, fmt.Errorf("the key %q comes without a node", item.Key)
 			}
 		}
 	}
 	if err := h.checkKind(ctx, request); err != nil {
-		return e, err
+		return 0, err
 	}
 	// Each result has its own stretch of one array, enough for the usual holders.
 	room := h.Registry.View().Replicas(true)
 	holders := make([]placement.NodeID, room*len(places))
-	return Edit{
+	return h.Edit(ctx, Edit{
 		Namespace: request.Namespace,
 		Keys:      len(places),
 		Key:       func(n int) placement.Key { return request.Items[places[n]].Key },
@@ -196,7 +188,7 @@ func (h *Home) editFor(ctx context.Context, request *Request, places []int32, an
 			}
 			return s.changed && !request.DryRun
 		},
-	}, nil
+	})
 }
 
 // StatusOf returns what Locate says of a resolved record.

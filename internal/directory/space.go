@@ -5,10 +5,11 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"sync/atomic"
-	"time"
 
+	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/internal/units"
+	"github.com/placer/placer/internal/wait"
 )
 
 // Past its quota etcd refuses every put, and a delete here is a put. So new
@@ -60,6 +61,15 @@ func (s *space) fragmented() bool {
 
 func (s *space) refusal() error { return s.above(s.limit()) }
 
+// EtcdHealth returns what this node last saw of etcd. It does not contact etcd.
+func (h *Home) EtcdHealth() (health etcd.Health) {
+	if counted := h.members.Load(); counted != nil {
+		health = *counted
+	}
+	health.Used, health.Quota = h.space.used.Load(), h.space.quota.Load()
+	return health
+}
+
 // Headroom is how many more bytes etcd may hold before new records are refused.
 func (h *Home) Headroom() uint64 {
 	limit := h.space.quota.Load() * h.space.limit() / 100
@@ -92,16 +102,9 @@ func (s *space) admitRewrite(size uint64) bool {
 }
 
 func (h *Home) watchSpace(ctx context.Context) {
-	ticker := time.NewTicker(upkeepInterval)
-	defer ticker.Stop()
-	for turn := 0; ; turn++ {
+	for n := range wait.Every(ctx, upkeepInterval) {
 		endpoints := h.Etcd.Endpoints()
-		h.lookAtSpace(ctx, endpoints[turn%len(endpoints)])
-		select {
-		case <-ticker.C:
-		case <-ctx.Done():
-			return
-		}
+		h.lookAtSpace(ctx, endpoints[n%len(endpoints)])
 	}
 }
 

@@ -49,7 +49,8 @@ func compose(mapGuard clientv3.Cmp, round []*Draft, j *journal) *txn {
 
 func (t *txn) add(d *Draft) {
 	log, c := d.partition.log, d.partition.contents
-	if t.witness = d; d.journal == nil {
+	t.witness = d
+	if d.journal == nil {
 		t.appends = append(t.appends, log.Append(c.head, d.next, d.body)...)
 		return
 	}
@@ -65,9 +66,7 @@ func (t *txn) add(d *Draft) {
 // inquiry is the txn's other branch, which looks for what an earlier sending wrote.
 func (t *txn) inquiry() (ops []clientv3.Op) {
 	if t.witness == nil {
-		// etcd answers a txn of compares alone from one member's state, however far
-		// behind that is. A read in either branch makes it ask a quorum.
-		return []clientv3.Op{clientv3.OpGet(string(t.guards[0].KeyBytes()))}
+		return nil
 	}
 	ops = t.witness.partition.log.Witness(t.witness.next)
 	if t.entry.Key != "" {

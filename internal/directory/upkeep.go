@@ -9,6 +9,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
 
@@ -26,9 +27,7 @@ const (
 func (h *Home) keepUp(ctx context.Context) {
 	// Nothing in a partition that can expire is from before its horizon.
 	horizons := make([]time.Time, len(h.partitions))
-	ticker := time.NewTicker(upkeepInterval)
-	defer ticker.Stop()
-	for {
+	for range wait.Every(ctx, upkeepInterval) {
 		own := h.ownPartitions(h.Registry.View())
 		for _, p := range h.partitions {
 			if !slices.Contains(own, p.id) {
@@ -48,11 +47,6 @@ func (h *Home) keepUp(ctx context.Context) {
 				h.Log.Warn("upkeep failed, and will be tried again", "partition", p, "error", err)
 			}
 		}
-		select {
-		case <-ticker.C:
-		case <-ctx.Done():
-			return
-		}
 	}
 }
 
@@ -69,13 +63,15 @@ func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, hor
 	})
 	if copies, drops := s.Tally.Tasks(); namesRemoved || copies.Objects+drops.Objects > 0 && h.partitions[p].tidied != view.Era {
 		tidyErr := h.tidy(ctx, p)
-		if err = errors.Join(err, tidyErr); tidyErr == nil {
+		err = errors.Join(err, tidyErr)
+		if tidyErr == nil {
 			h.partitions[p].tidied = view.Era
 		}
 	}
 	if view.Settings.ForgetDrops && s.Tally.Deleted > 0 && h.partitions[p].forgotAt != view.Version {
 		forgetErr := h.forgetDrops(ctx, p)
-		if err = errors.Join(err, forgetErr); forgetErr == nil {
+		err = errors.Join(err, forgetErr)
+		if forgetErr == nil {
 			h.partitions[p].forgotAt = view.Version
 		}
 	}
@@ -208,17 +204,15 @@ func (h *Home) editAll(ctx context.Context, keys map[placement.Namespace][]place
 // Rewrite replaces a partition's log with a snapshot from memory. It holds up no
 // writer, and a failure loses nothing.
 func (h *Home) Rewrite(ctx context.Context, p placement.Partition) error {
-	var snapshot *Snapshot
-	err := h.do(ctx, &call{partition: p, plan: func(d *Draft) {
-		snapshot, d.unlent = d.partition.contents.snapshot(d.View, ""), true // it must end where a segment does
-	}})
+	snapshot, err := h.snapshot(ctx, p, "", true) // a checkpoint must end where a segment does
 	if err != nil {
 		return err
 	}
 	var written uint64
 	err = h.partitions[p].log.Rewrite(ctx, snapshot.head, func(yield func([]byte) bool) {
 		for body := range snapshot.bodies() {
-			if written += etcdlog.Cost(body); !yield(body) {
+			written += etcdlog.Cost(body)
+			if !yield(body) {
 				return
 			}
 		}

@@ -1,4 +1,4 @@
-package directory
+package etcd
 
 import (
 	"context"
@@ -6,56 +6,27 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/placer/placer/internal/directory/etcdlog"
-	"github.com/placer/placer/placement"
+	clientv3 "go.etcd.io/etcd/client/v3"
 )
 
-const membersInterval = 5 * time.Second
+const statusTimeout = 2500 * time.Millisecond
 
-// EtcdHealth is what a node saw of etcd a moment ago. Zero means unknown.
-type EtcdHealth struct {
+// Health is what a node saw of etcd a moment ago. Zero means unknown.
+type Health struct {
 	Used, Quota        uint64
 	Members, Answering int
 }
 
 // Losses is how many more members may fail before etcd stops.
-func (e EtcdHealth) Losses() int { return max(0, e.Answering-(e.Members/2+1)) }
+func (h Health) Losses() int { return max(0, h.Answering-(h.Members/2+1)) }
 
-type membership struct{ members, answering int }
-
-// EtcdHealth costs nothing.
-func (h *Home) EtcdHealth() EtcdHealth {
-	health := EtcdHealth{Used: h.space.used.Load(), Quota: h.space.quota.Load()}
-	if m := h.membership.Load(); m != nil {
-		health.Members, health.Answering = m.members, m.answering
-	}
-	return health
-}
-
-// watchEtcd counts etcd's members, and checks that it has lost no writes.
-func (h *Home) watchEtcd(ctx context.Context) {
-	// A loan that lasts from one look to the next has no home that is writing to it.
-	loans := map[placement.Partition]etcdlog.Loan{}
-	lingers := func(p placement.Partition, loan etcdlog.Loan) bool {
-		same := loans[p] == loan
-		loans[p] = loan
-		return same
-	}
-	for ctx.Err() == nil {
-		attempt, cancel := context.WithTimeout(ctx, membersInterval)
-		_ = h.checkHeads(attempt, lingers) // a fence is reported by whoever meets it
-		h.countMembers(attempt)
-		<-attempt.Done()
-		cancel()
-	}
-}
-
-func (h *Home) countMembers(ctx context.Context) {
-	list, err := h.Etcd.MemberList(ctx)
+// CountMembers returns a Health that has the number of voting members, and of those that answer.
+func CountMembers(ctx context.Context, client *clientv3.Client) (Health, error) {
+	list, err := client.MemberList(ctx)
 	if err != nil {
-		return
+		return Health{}, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, membersInterval/2)
+	ctx, cancel := context.WithTimeout(ctx, statusTimeout)
 	defer cancel()
 	var wg sync.WaitGroup
 	var voters int
@@ -64,11 +35,12 @@ func (h *Home) countMembers(ctx context.Context) {
 		if member.IsLearner {
 			continue
 		}
-		if voters++; member.ID == list.Header.MemberId {
+		voters++
+		if member.ID == list.Header.MemberId {
 			answering.Add(1)
 		} else if len(member.ClientURLs) > 0 {
 			wg.Go(func() {
-				if status, err := h.Etcd.Status(ctx, member.ClientURLs[0]); err == nil && status.Header.MemberId == member.ID && status.Leader != 0 {
+				if status, err := client.Status(ctx, member.ClientURLs[0]); err == nil && status.Header.MemberId == member.ID && status.Leader != 0 {
 					answering.Add(1)
 				}
 			})
@@ -76,5 +48,5 @@ func (h *Home) countMembers(ctx context.Context) {
 	}
 	wg.Wait()
 	// The list took a quorum, even if this node cannot reach the members one by one.
-	h.membership.Store(&membership{voters, max(int(answering.Load()), voters/2+1)})
+	return Health{Members: voters, Answering: max(int(answering.Load()), voters/2+1)}, nil
 }

@@ -1,4 +1,4 @@
-package node
+package etcd
 
 import (
 	"context"
@@ -24,7 +24,7 @@ func TestOnlyReadsAreRepeated(t *testing.T) {
 		"a plain put":         {new(etcdserverpb.PutRequest), rpctypes.ErrGRPCStopped, 1},
 	} {
 		sendings := 0
-		err := repeatReads(t.Context(), "", test.request, nil, nil, func(context.Context, string, any, any, *grpc.ClientConn, ...grpc.CallOption) error {
+		err := retryReads(t.Context(), "", test.request, nil, nil, func(context.Context, string, any, any, *grpc.ClientConn, ...grpc.CallOption) error {
 			sendings++
 			return test.answer
 		})

@@ -1,4 +1,4 @@
-package node
+package etcd
 
 import (
 	"context"
@@ -18,10 +18,6 @@ type statusLinks struct {
 	links map[string]*grpc.ClientConn
 }
 
-func newStatusLinks(client *clientv3.Client) *statusLinks {
-	return &statusLinks{Maintenance: client.Maintenance, client: client, links: map[string]*grpc.ClientConn{}}
-}
-
 // Status gives up a connection that fails, since its member may be gone for good.
 func (s *statusLinks) Status(ctx context.Context, endpoint string) (*clientv3.StatusResponse, error) {
 	conn, err := s.linkTo(endpoint)
@@ -35,13 +31,15 @@ func (s *statusLinks) Status(ctx context.Context, endpoint string) (*clientv3.St
 	return status, err
 }
 
-func (s *statusLinks) linkTo(endpoint string) (conn *grpc.ClientConn, err error) {
+func (s *statusLinks) linkTo(endpoint string) (*grpc.ClientConn, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if conn = s.links[endpoint]; conn == nil {
-		if conn, err = s.client.Dial(endpoint); err == nil { // it does not wait for the member
-			s.links[endpoint] = conn
-		}
+	if conn := s.links[endpoint]; conn != nil {
+		return conn, nil
+	}
+	conn, err := s.client.Dial(endpoint) // it does not wait for the member
+	if err == nil {
+		s.links[endpoint] = conn
 	}
 	return conn, err
 }

@@ -1,4 +1,4 @@
-package node
+package etcd_test
 
 import (
 	"context"
@@ -6,17 +6,16 @@ import (
 	"sync/atomic"
 	"testing"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
-	"go.uber.org/zap"
 	"google.golang.org/grpc"
 
+	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/test/etcdtest"
 )
 
 func TestAskingForEtcdsStatusDialsOnce(t *testing.T) {
 	endpoints := etcdtest.Start(t, 0).Endpoints()
 	var dials atomic.Int32
-	client, err := clientv3.New(clientv3.Config{Endpoints: endpoints, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{
+	client, err := etcd.Dial(etcd.Config{Endpoints: endpoints, Options: []grpc.DialOption{
 		grpc.WithContextDialer(func(ctx context.Context, addr string) (net.Conn, error) {
 			dials.Add(1)
 			return new(net.Dialer).DialContext(ctx, "tcp", addr)
@@ -26,10 +25,8 @@ func TestAskingForEtcdsStatusDialsOnce(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer func() { _ = client.Close() }()
-	links := newStatusLinks(client)
-	defer links.close()
 	for range 10 {
-		if status, err := links.Status(t.Context(), endpoints[0]); err != nil || status.DbSize == 0 {
+		if status, err := client.Status(t.Context(), endpoints[0]); err != nil || status.DbSize == 0 {
 			t.Fatalf("got %v, %v", status, err)
 		}
 	}

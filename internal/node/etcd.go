@@ -9,11 +9,9 @@ import (
 	"strings"
 	"syscall"
 
-	clientv3 "go.etcd.io/etcd/client/v3"
-	"go.uber.org/zap"
 	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/etcd/embedded"
 )
 
@@ -23,35 +21,23 @@ func (n *Node) connectEtcd(ctx context.Context) (err error) {
 	if len(c.EtcdPeers) > 0 {
 		endpoints = []string{n.prepareMember()}
 	} else if len(endpoints) == 0 {
-		etcd, err := n.embedEtcd(ctx)
+		server, err := n.embedEtcd(ctx)
 		if err != nil {
 			return err
 		}
-		endpoints = []string{etcd.URL()}
+		endpoints = []string{server.URL()}
 	}
-	config := clientv3.Config{
-		Endpoints: endpoints, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{router.QuickReconnect(), grpc.WithNoProxy(), grpc.WithChainUnaryInterceptor(repeatReads)},
-		DialKeepAliveTime: keepaliveTime, DialKeepAliveTimeout: keepaliveTime / 2,
-	}
+	config := etcd.Config{Endpoints: endpoints, User: c.Security.EtcdUser, Password: n.credentials.etcdPassword}
 	switch plain := slices.ContainsFunc(endpoints, func(url string) bool { return strings.HasPrefix(url, "http://") }); {
 	case plain && n.credentials.etcdTLS != nil && c.Security.Dir == "":
 		return errors.New("--etcd-ca and --etcd-cert have no effect on an http:// etcd; use https://, or give all three files for an embedded one")
 	case !plain && n.credentials.etcdTLS != nil:
-		config.DialOptions = append(config.DialOptions, grpc.WithTransportCredentials(n.credentials.etcdTLS.Dialing()))
+		config.Options = []grpc.DialOption{grpc.WithTransportCredentials(n.credentials.etcdTLS.Dialing())}
 	}
-	// Given a user, New would wait for etcd. Given a token that etcd refuses, the
-	// client logs in on its first call instead.
-	if c.Security.EtcdUser != "" {
-		config.Token = "none"
-	}
-	if n.etcd, err = clientv3.New(config); err != nil {
+	if n.etcd, err = etcd.Dial(config); err != nil {
 		return fmt.Errorf("--etcd: %w", err)
 	}
-	n.etcd.Token, n.etcd.Username, n.etcd.Password = "", c.Security.EtcdUser, n.credentials.etcdPassword
 	n.onStop(func() { _ = n.etcd.Close() }) // it reports its own cancelled context
-	links := newStatusLinks(n.etcd)
-	n.etcd.Maintenance = links
-	n.onStop(links.close)
 	return nil
 }
 
@@ -66,12 +52,12 @@ func (c Config) embedded() embedded.Config {
 
 func (n *Node) embedEtcd(ctx context.Context) (*embedded.Etcd, error) {
 	c, config := n.config, n.config.embedded()
-	etcd, err := embedded.Start(ctx, config)
+	server, err := embedded.Start(ctx, config)
 	if errors.Is(err, syscall.EADDRINUSE) {
 		return nil, fmt.Errorf("%w; to join the etcd that is there, pass --etcd %s://%s", err, config.Scheme(), c.EtcdListen)
 	}
 	if err == nil {
-		n.onStop(etcd.Close)
+		n.onStop(server.Close)
 	}
-	return etcd, err
+	return server, err
 }

@@ -5,8 +5,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"strings"
 	"sync"
 	"time"
+
+	"github.com/cenkalti/backoff/v5"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
@@ -18,7 +22,7 @@ import (
 
 const (
 	joinAttempt = 3 * time.Second
-	joinPause   = 250 * time.Millisecond
+	joinBackoff = 250 * time.Millisecond
 )
 
 // join takes the node into its cluster and starts its work.
@@ -27,12 +31,11 @@ func (n *Node) join(ctx context.Context) error {
 	if err := n.startMember(ctx); err != nil {
 		return err
 	}
-	var view *cluster.View
-	err := n.persist(ctx, func(ctx context.Context) (err error) {
-		view, err = b.Registry.Open(ctx, n.first)
-		return err
-	})
+	view, err := n.readMap(ctx)
 	if err != nil {
+		return err
+	}
+	if err := n.checkRelease(ctx, view); err != nil {
 		return err
 	}
 	if err := c.agree(&n.first, view.Map); err != nil {
@@ -79,6 +82,37 @@ func (n *Node) join(ctx context.Context) error {
 	return nil
 }
 
+func (n *Node) readMap(ctx context.Context) (view *cluster.View, err error) {
+	err = n.persist(ctx, func(ctx context.Context) (err error) {
+		view, err = n.backend.Registry.Open(ctx, n.first)
+		return err
+	})
+	return view, err
+}
+
+// checkRelease refuses to join while nodes of an earlier release are running. Joining
+// stores the map in the current format, which they cannot read, so they would all stop serving.
+func (n *Node) checkRelease(ctx context.Context, view *cluster.View) error {
+	if !view.OldFormat {
+		return nil
+	}
+	links := router.NewLinks(n.backend.Registry, n.credentials.forPeers())
+	defer func() { _ = links.Close() }() // nothing was written
+	members := slices.DeleteFunc(slices.Clone(view.Members), func(m cluster.Member) bool { return m.State == placement.Removed })
+	var names []string
+	for id := range links.Answering(ctx, members) {
+		names = append(names, view.Member(id).Name)
+	}
+	slices.Sort(names)
+	// A node of this release answers only after it has stored the map. So if the format is still old, they are all old.
+	view, err := n.readMap(ctx)
+	if err != nil || len(names) == 0 || !view.OldFormat {
+		return err
+	}
+	return fmt.Errorf("an earlier release of placer is still running on %s, and all nodes must be upgraded together: "+
+		"stop every node, and then start each with this release", strings.Join(names, ", "))
+}
+
 // checkAlone refuses to take the place of a node that is running.
 func (n *Node) checkAlone(view *cluster.View) error {
 	b, c := &n.backend, n.config
@@ -99,24 +133,23 @@ func (n *Node) checkAlone(view *cluster.View) error {
 func (n *Node) persist(ctx context.Context, attempt func(context.Context) error) error {
 	n.setObstacle(fmt.Errorf("it is waiting for the etcd at %v", n.etcd.Endpoints()))
 	var logged string
-	for {
+	_, err := backoff.Retry(ctx, func() (any, error) {
 		bounded, cancel := context.WithTimeout(ctx, joinAttempt)
+		defer cancel()
 		err := attempt(bounded)
-		cancel()
 		n.etcdAnswers.Store(err == nil || errors.Is(err, cluster.ErrWrongEtcd))
 		if err == nil || errors.Is(err, cluster.ErrRejected) || errors.Is(err, cluster.ErrDissolved) || ctx.Err() != nil {
-			return err
+			return nil, backoff.Permanent(err)
 		}
 		n.triedEtcd.Store(true)
-		if n.setObstacle(err); err.Error() != logged {
+		n.setObstacle(err)
+		if err.Error() != logged {
 			logged = err.Error()
 			n.config.Log.Error("cannot join yet, and will keep trying", "error", err)
 		}
-		select {
-		case <-time.After(joinPause):
-		case <-ctx.Done():
-		}
-	}
+		return nil, err
+	}, backoff.WithBackOff(backoff.NewConstantBackOff(joinBackoff)), backoff.WithMaxElapsedTime(0))
+	return err
 }
 
 // run starts the background work of a node that has joined.

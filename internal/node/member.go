@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/internal/etcd/embedded"
+	"github.com/placer/placer/internal/wait"
 )
 
 // reportWaitAfter keeps the log quiet while members that start together find each other.
@@ -97,12 +98,8 @@ func (n *Node) prepareMember() (url string) {
 
 // reportWait logs each obstacle that lasts, and lets the disks answer reads meanwhile.
 func (n *Node) reportWait(ctx context.Context) {
-	for logged := ""; ; {
-		select {
-		case <-time.After(reportWaitAfter):
-		case <-ctx.Done():
-			return
-		}
+	var logged string
+	for wait.Sleep(ctx, reportWaitAfter) {
 		n.triedEtcd.Store(true)
 		if err := *n.obstacle.Load(); err.Error() != logged {
 			logged = err.Error()

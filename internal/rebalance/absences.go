@@ -8,8 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -20,8 +18,7 @@ const (
 	// restartTime is how long a wait allows for a node to restart, or for gossip to find it dead.
 	restartTime = 20 * time.Second
 	// soon is how near its down-after a node must be for a wait to see its repair through.
-	soon         = time.Minute
-	probeTimeout = 2 * time.Second
+	soon = time.Minute
 )
 
 // absences times the nodes that do not answer. Every node keeps these clocks, so
@@ -132,24 +129,13 @@ func mayBeAway(view *cluster.View) int {
 
 // probe returns the nodes that count and do not answer a call.
 func (a *absences) probe(ctx context.Context, view *cluster.View) (mute []placement.NodeID) {
-	var mu sync.Mutex
-	var group errgroup.Group
-	group.SetLimit(64)
-	for i := range view.Members {
-		if m := &view.Members[i]; counts(view.Map, m.ID) {
-			group.Go(func() error {
-				ctx, cancel := context.WithTimeout(ctx, probeTimeout)
-				defer cancel()
-				if !a.Router.Answers(ctx, m) {
-					mu.Lock()
-					defer mu.Unlock()
-					mute = append(mute, m.ID)
-				}
-				return nil
-			})
+	asked := slices.DeleteFunc(slices.Clone(view.Members), func(m cluster.Member) bool { return !counts(view.Map, m.ID) })
+	answering := a.Router.Answering(ctx, asked)
+	for _, m := range asked {
+		if !answering[m.ID] {
+			mute = append(mute, m.ID)
 		}
 	}
-	_ = group.Wait() // nothing fails
 	return mute
 }
 

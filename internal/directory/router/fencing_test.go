@@ -1,4 +1,4 @@
-package node_test
+package router_test
 
 import (
 	"context"

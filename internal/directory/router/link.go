@@ -10,7 +10,6 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
@@ -20,11 +19,15 @@ import (
 	grpcpeer "google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/line"
 	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/wait"
+	"github.com/placer/placer/placement"
 )
 
 const (
@@ -39,6 +42,7 @@ const (
 	checkAfter   = time.Second
 	checkTimeout = 2 * time.Second
 	shunFor      = 5 * time.Second
+	probesAtOnce = 64
 )
 
 var errHung = status.Error(codes.Unavailable, "it has stopped answering")
@@ -50,17 +54,8 @@ func DialOptions() []grpc.DialOption {
 		grpc.WithNoProxy(),
 		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(MaxMessageBytes)),
 		grpc.WithKeepaliveParams(keepalive.ClientParameters{Time: 10 * time.Second, Timeout: 5 * time.Second}),
-		QuickReconnect(),
+		rpc.QuickReconnect(),
 	)
-}
-
-// QuickReconnect replaces gRPC's back-off, which would leave a restarted server
-// unused for up to two minutes.
-func QuickReconnect() grpc.DialOption {
-	return grpc.WithConnectParams(grpc.ConnectParams{
-		Backoff:           backoff.Config{BaseDelay: 50 * time.Millisecond, Multiplier: 1.6, Jitter: 0.2, MaxDelay: time.Second},
-		MinConnectTimeout: checkTimeout,
-	})
 }
 
 // Credentials is what a node needs in order to call others. What is not configured is nil.
@@ -130,6 +125,28 @@ func (r *Links) To(member *cluster.Member) grpc.ClientConnInterface {
 	return &attempt{links: r, addr: member.Addr, cluster: r.registry.LastKnown().ID}
 }
 
+// Answering calls the members, and returns the IDs of those that serve this cluster just now.
+func (r *Links) Answering(ctx context.Context, members []cluster.Member) map[placement.NodeID]bool {
+	answering := map[placement.NodeID]bool{}
+	var mu sync.Mutex
+	var group errgroup.Group
+	group.SetLimit(probesAtOnce)
+	for _, m := range members {
+		group.Go(func() error {
+			ctx, cancel := context.WithTimeout(ctx, checkTimeout)
+			defer cancel()
+			if _, err := peerpb.NewPeerClient(r.To(&m)).Tally(ctx, &peerpb.Partitions{}); err == nil {
+				mu.Lock()
+				defer mu.Unlock()
+				answering[m.ID] = true
+			}
+			return nil
+		})
+	}
+	_ = group.Wait() // nothing fails
+	return answering
+}
+
 // Close ends the connections.
 func (r *Links) Close() error {
 	r.mu.Lock()
@@ -180,10 +197,7 @@ func (l *link) watch(ctx context.Context, cancel context.CancelCauseFunc) {
 			l.shunnedUntil.Store(new(time.Now().Add(shunFor)))
 			cancel(errHung)
 		}
-		select {
-		case <-time.After(checkAfter):
-		case <-ctx.Done():
-		}
+		wait.Sleep(ctx, checkAfter)
 	}
 }
 

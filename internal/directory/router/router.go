@@ -139,14 +139,11 @@ func (r *Router) route(ctx context.Context, partitions []placement.Partition, re
 	return group.Wait()
 }
 
-// Answers reports whether a node of this cluster takes calls at a member's address just now.
-func (r *Router) Answers(ctx context.Context, member *cluster.Member) bool {
-	if member.ID == r.self {
-		return true
-	}
-	conn := &attempt{links: r.links, addr: member.Addr, cluster: r.registry.View().ID}
-	_, err := peerpb.NewPeerClient(conn).Tally(ctx, &peerpb.Partitions{})
-	return err == nil
+// Answering is [Links.Answering], except that this node always counts as answering.
+func (r *Router) Answering(ctx context.Context, members []cluster.Member) map[placement.NodeID]bool {
+	answering := r.links.Answering(ctx, slices.DeleteFunc(slices.Clone(members), func(m cluster.Member) bool { return m.ID == r.self }))
+	answering[r.self] = true
+	return answering
 }
 
 // another reports whether a different node might do better.

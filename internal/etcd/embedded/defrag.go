@@ -9,6 +9,7 @@ import (
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 
 	"github.com/placer/placer/internal/host"
+	"github.com/placer/placer/internal/wait"
 )
 
 const (
@@ -25,12 +26,7 @@ func worthDefragmenting(size, used, quota int64) bool {
 // tidy gives free space back, and clears the alarm that a full file raised.
 func (e *Etcd) tidy(ctx context.Context, quota int64, log *slog.Logger) {
 	server := e.etcd.Server
-	for {
-		select {
-		case <-time.After(tidyInterval + rand.N(tidyInterval)): // so that members seldom stop together
-		case <-ctx.Done():
-			return
-		}
+	for wait.Sleep(ctx, tidyInterval+rand.N(tidyInterval)) { // at random, so that members seldom stop together
 		if size, used := server.Backend().Size(), server.Backend().SizeInUse(); worthDefragmenting(size, used, quota) {
 			if err := server.Defragment(); err != nil {
 				log.Error("cannot defragment the embedded etcd", "error", err)
@@ -42,7 +38,8 @@ func (e *Etcd) tidy(ctx context.Context, quota int64, log *slog.Logger) {
 			if alarm.Alarm == etcdserverpb.AlarmType_NOSPACE && alarm.MemberID == uint64(server.MemberID()) && server.Backend().Size() <= quota/20*19 {
 				attempt, cancel := context.WithTimeout(ctx, tidyInterval)
 				_, err := server.Alarm(attempt, &etcdserverpb.AlarmRequest{Action: etcdserverpb.AlarmRequest_DEACTIVATE, MemberID: alarm.MemberID, Alarm: alarm.Alarm})
-				if cancel(); err == nil {
+				cancel()
+				if err == nil {
 					log.Info("the embedded etcd has room again")
 				}
 			}

@@ -10,11 +10,12 @@ import (
 	"sync"
 	"time"
 
+	"github.com/cenkalti/backoff/v5"
 	"go.etcd.io/etcd/server/v3/embed"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
 )
 
-const enrolPause = 200 * time.Millisecond
+const enrolBackoff = 200 * time.Millisecond
 
 // notYet is a reason to ask again.
 type notYet struct{ error }
@@ -45,7 +46,7 @@ func (c Config) enrol(ctx context.Context) (state string, err error) {
 		return "", err
 	}
 	defer roll.close()
-	for reported := ""; ; {
+	return backoff.Retry(ctx, func() (string, error) {
 		how, stored, err := c.decide(c.askOthers(ctx, roll))
 		if err == nil && how == replacing {
 			err = c.replace(ctx, roll, stored)
@@ -55,17 +56,13 @@ func (c Config) enrol(ctx context.Context) (state string, err error) {
 			return "", ctx.Err()
 		case err == nil && how == founding:
 			return embed.ClusterStateFlagNew, nil
-		case !errors.As(err, new(notYet)):
-			return embed.ClusterStateFlagExisting, err
-		case err.Error() != reported:
-			reported = err.Error()
+		case errors.As(err, new(notYet)):
 			c.Member.Waiting(err)
+			return "", err
+		default:
+			return embed.ClusterStateFlagExisting, backoff.Permanent(err)
 		}
-		select {
-		case <-time.After(enrolPause):
-		case <-ctx.Done():
-		}
-	}
+	}, backoff.WithBackOff(backoff.NewConstantBackOff(enrolBackoff)), backoff.WithMaxElapsedTime(0))
 }
 
 // askOthers returns their answers by name.
@@ -176,7 +173,8 @@ func rosterOf(stored []*membership.Member) roster {
 // the cluster its margin, just after another had been given a new address.
 func (c Config) compareLists(stored []*membership.Member) {
 	_, others := c.split(stored)
-	if others[c.Member.Self.Name] = c.peerURL(c.Member.Self); !maps.Equal(others, c.listed()) {
+	others[c.Member.Self.Name] = c.peerURL(c.Member.Self)
+	if !maps.Equal(others, c.listed()) {
 		c.Log.Warn("--etcd-peers disagrees with the members that etcd has stored, which rule; correct the list",
 			"flag", c.listed().String(), "stored", rosterOf(stored).String())
 	}

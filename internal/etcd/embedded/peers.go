@@ -72,7 +72,7 @@ type Membership struct {
 	Replace bool
 	// Veto is asked before that, with a client of the other members. After an err it is asked again.
 	Veto func(ctx context.Context, others *clientv3.Client, outdated bool) (veto, err error)
-	// Waiting hears what the start is waiting for, whenever that changes.
+	// Waiting hears what the start is waiting for.
 	Waiting func(error)
 }
 

@@ -7,10 +7,10 @@ import (
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
-	"go.uber.org/zap"
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/internal/auth/secrets"
+	"github.com/placer/placer/internal/etcd"
 )
 
 const replaceTimeout = 10 * time.Second
@@ -73,7 +73,7 @@ func (c Config) replace(ctx context.Context, roll *rollCall, stored []*membershi
 }
 
 func (c Config) dial(endpoints []string) (*clientv3.Client, error) {
-	options := []grpc.DialOption{grpc.WithNoProxy()}
+	var options []grpc.DialOption
 	if c.TLS.Cert != "" {
 		tls, err := secrets.WatchTLS(c.TLS, c.Log)
 		if err != nil {
@@ -81,5 +81,5 @@ func (c Config) dial(endpoints []string) (*clientv3.Client, error) {
 		}
 		options = append(options, grpc.WithTransportCredentials(tls.Dialing()))
 	}
-	return clientv3.New(clientv3.Config{Endpoints: endpoints, Logger: zap.NewNop(), DialOptions: options})
+	return etcd.Dial(etcd.Config{Endpoints: endpoints, Options: options})
 }

@@ -10,9 +10,9 @@ import (
 	pb "go.etcd.io/etcd/api/v3/etcdserverpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/etcdserver/txn"
-	"go.uber.org/zap"
 	"google.golang.org/grpc"
 
+	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/etcd/embedded"
 )
 
@@ -20,14 +20,14 @@ import (
 // of 0 is etcd's default.
 func Start(t testing.TB, quota uint64) *Client {
 	t.Helper()
-	etcd, err := embedded.Start(t.Context(), embedded.Config{
+	server, err := embedded.Start(t.Context(), embedded.Config{
 		Dir: t.TempDir(), Listen: "127.0.0.1:0", Quota: quota, Log: slog.New(slog.NewTextHandler(t.Output(), nil)),
 	})
 	if err != nil {
 		t.Fatal(err)
 	}
-	t.Cleanup(etcd.Close)
-	return dial(t, etcd.URL())
+	t.Cleanup(server.Close)
+	return dial(t, server.URL())
 }
 
 // Client is an etcd client whose reads and txns a test can intercept. Its
@@ -51,7 +51,7 @@ type Request struct {
 
 func dial(t testing.TB, url string) *Client {
 	t.Helper()
-	client, err := clientv3.New(clientv3.Config{Endpoints: []string{url}, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{grpc.WithChainUnaryInterceptor(
+	client, err := etcd.Dial(etcd.Config{Endpoints: []string{url}, Options: []grpc.DialOption{grpc.WithChainUnaryInterceptor(
 		func(ctx context.Context, method string, request, response any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
 			if SkipsQuorum(request) {
 				t.Errorf("a member that is behind could answer this by itself: %v", request)

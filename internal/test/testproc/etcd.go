@@ -13,10 +13,8 @@ import (
 	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
-	"go.uber.org/zap"
-	"google.golang.org/grpc"
 
-	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/etcd/embedded"
 )
 
@@ -62,9 +60,7 @@ func NewEtcd(t testing.TB) *Etcd {
 // Dial returns another client, with a connection of its own.
 func (e *Etcd) Dial() *clientv3.Client {
 	e.t.Helper()
-	client, err := clientv3.New(clientv3.Config{
-		Endpoints: []string{e.URL()}, Logger: zap.NewNop(), DialOptions: []grpc.DialOption{router.QuickReconnect(), grpc.WithNoProxy()},
-	})
+	client, err := etcd.Dial(etcd.Config{Endpoints: []string{e.URL()}})
 	if err != nil {
 		e.t.Fatal(err)
 	}
