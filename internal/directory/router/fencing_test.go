@@ -2,91 +2,94 @@ package router_test
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"net"
-	"slices"
 	"testing"
 
-	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/status"
 
-	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/router"
-	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/rpc/fencing"
 	"github.com/placer/placer/internal/rpc/peerpb"
-	"github.com/placer/placer/internal/test/testcluster"
-	placerv1 "github.com/placer/placer/proto/placer/v1"
+	"github.com/placer/placer/internal/test/await"
 )
 
-// brokenLink stands at a node's address. It keeps the placements that it is sent, and answers as a lost connection does.
-type brokenLink struct {
-	peerpb.UnimplementedPeerServer
-	kept chan func(peerpb.PeerClient) (*peerpb.ApplyResponse, error)
-}
-
-func (l brokenLink) Apply(ctx context.Context, request *peerpb.ApplyRequest) (*peerpb.ApplyResponse, error) {
-	if directory.Verb(request.GetVerb()) != directory.Place {
-		return nil, status.Error(codes.FailedPrecondition, "ask another")
-	}
-	late := metadata.AppendToOutgoingContext(context.WithoutCancel(ctx), router.ClusterHeader, metadata.ValueFromIncomingContext(ctx, router.ClusterHeader)[0])
-	l.kept <- func(to peerpb.PeerClient) (*peerpb.ApplyResponse, error) { return to.Apply(late, request) }
-	return nil, status.Error(codes.Unavailable, "connection reset")
-}
-
-func TestAShareThatReachesItsHomeLateCannotUndoADelete(t *testing.T) {
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	link, standIn := brokenLink{kept: make(chan func(peerpb.PeerClient) (*peerpb.ApplyResponse, error), 8)}, grpc.NewServer()
-	peerpb.RegisterPeerServer(standIn, link)
-	go func() { _ = standIn.Serve(listener) }() // it ends with the test
-	t.Cleanup(standIn.Stop)
-	ctx, cluster := t.Context(), testcluster.Start(t, 1, node.Config{})
-	cluster.Join(node.Config{Advertise: listener.Addr().String()})
-	first := cluster.Nodes[0].Backend()
-	testcluster.Eventually(t, func() error {
-		for _, p := range first.Router.All() {
-			if first.Router.HomeOf(p) != first.Home.Self {
-				return nil
-			}
-		}
-		return errors.New("the second node is no home yet")
+func TestAWriteThatReachesItsHomeLateCannotUndoADelete(t *testing.T) {
+	r := newRig(t)
+	kept := make(chan *peerpb.ApplyRequest, 1)
+	r.fake.answer(func(_ context.Context, request *peerpb.ApplyRequest) error {
+		kept <- request
+		return errConnectionLost
 	})
-
-	// A caller without a fencing token of its own, as in any language.
-	conn, err := grpc.NewClient(cluster.Addrs()[0], router.DialOptions()...)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = conn.Close() })
-	request, keys := new(placerv1.PlaceRequest), []string{}
-	for i := range 200 {
-		keys, request.Objects = append(keys, fmt.Sprint(i)), append(request.Objects, &placerv1.Object{Key: fmt.Sprint(i)})
-	}
-	response, err := placerv1.NewPlacerServiceClient(conn).Place(ctx, request)
-	if err != nil || slices.ContainsFunc(response.GetPlacements(), func(p *placerv1.Placement) bool { return p.GetStatus() != placerv1.Status_STATUS_PLACED }) {
-		t.Fatalf("got %v, %v", response, err)
-	}
-	c := cluster.Client(cluster.Addrs()[0])
-	// A delete is passed on to another node only once the link takes no connections.
-	standIn.Stop()
-	testcluster.Eventually(t, func() error {
-		_, err := c.Delete(ctx, "", keys, client.DeleteOptions{NoDrop: true})
+	items := r.newItems()
+	r.expect(directory.Place, items, directory.Placed)
+	// A delete fails over once its home takes no connections, since nothing is sent then.
+	r.fake.server.Stop()
+	await.Until(t, func() error {
+		_, err := r.try(t.Context(), directory.Delete, items)
 		return err
 	})
 
 	// Any node serves any partition, so the first will do for the one that woke.
-	late, err := (<-link.kept)(peerpb.NewPeerClient(conn))
-	if err != nil || len(late.GetStatuses()) == 0 {
-		t.Fatalf("the late share gave %v, %v", late, err)
+	late, err := (&router.Service{Home: r.home}).Apply(t.Context(), <-kept)
+	if err != nil || len(late.GetStatuses()) == 0 || directory.Status(late.GetStatuses()[0]) != directory.StaleToken {
+		t.Errorf("the late write gave %v, %v", late, err)
 	}
-	records, err := c.Locate(ctx, "", keys)
-	if i := slices.IndexFunc(records, func(r client.Record) bool { return r.State != client.StateMissing }); err != nil || i >= 0 {
-		t.Errorf("deleted key %d is back, or %v", i, err)
+	r.expect(directory.Locate, items, directory.Missing)
+}
+
+func TestTheTokenRisesOnlyForAWriteThatMayStillAct(t *testing.T) {
+	r := newRig(t)
+	for name, c := range map[string]struct {
+		verb    directory.Verb
+		failure error
+		want    directory.Status
+		rise    uint64
+	}{
+		"an unanswered write": {directory.Place, errConnectionLost, directory.Placed, 1},
+		"a refused write":     {directory.Place, errRefused, directory.Placed, 0},
+		"an unanswered read":  {directory.Locate, errConnectionLost, directory.Missing, 0},
+	} {
+		before := r.token()
+		r.fake.failWith(c.failure)
+		r.expect(c.verb, r.newItems(), c.want)
+		if rise := r.token() - before; rise != c.rise {
+			t.Errorf("%s raised the token by %d", name, rise)
+		}
 	}
+}
+
+func TestAWriteWhoseTokenGoesStaleOnTheWayIsSentAgain(t *testing.T) {
+	r := newRig(t)
+	r.fake.answer(func(ctx context.Context, _ *peerpb.ApplyRequest) error {
+		if err := r.home.Registry.RaiseFencingToken(ctx, 5); err != nil {
+			return err
+		}
+		return errRefused
+	})
+	r.expect(directory.Place, r.newItems(), directory.Placed)
+	if calls := r.fake.calls.Load(); calls != 2 {
+		t.Errorf("the write was sent %d times", calls)
+	}
+}
+
+func TestACallersTokenRaisesTheClustersOrIsRefused(t *testing.T) {
+	r := newRig(t)
+	place := func(token uint64, items []directory.Item) error {
+		sent, _ := metadata.FromOutgoingContext(fencing.WithToken(t.Context(), token))
+		_, err := r.try(metadata.NewIncomingContext(t.Context(), sent), directory.Place, items)
+		return err
+	}
+	if err := place(7, r.newItems()); err != nil || r.token() != 7 {
+		t.Fatalf("a higher token gave %v, and the cluster's is %d", err, r.token())
+	}
+	refused := r.newItems()
+	if current, stale := fencing.Current(place(6, refused)); !stale || current != 7 {
+		t.Errorf("a lower token: stale %t, current %d", stale, current)
+	}
+	if err := place(1<<40, refused); status.Code(err) != codes.InvalidArgument || r.token() != 7 {
+		t.Errorf("a token that is far too high gave %v, and the cluster's is %d", err, r.token())
+	}
+	r.expect(directory.Locate, refused, directory.Missing)
 }
