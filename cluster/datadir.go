@@ -139,17 +139,15 @@ func (d *DataDir) loadIdentity(replace bool) error {
 func (d *DataDir) setIdentity(id identity) error {
 	d.mu.Lock()
 	defer d.mu.Unlock()
+	id.Format, id.Marked = d.identity.Format, id.Marked || d.watchPath != "" && id.Cluster != ""
+	if id == d.identity {
+		return nil // in its old format too, so a node that is refused can go back to the earlier release
+	}
 	id.Format = identityFormat
 	if d.watchPath != "" && id.Cluster != "" {
-		id.Marked = true
-		if id != d.identity {
-			if err := writeJSON(filepath.Join(d.watchPath, markerFile), id); err != nil {
-				return err
-			}
+		if err := writeJSON(filepath.Join(d.watchPath, markerFile), id); err != nil {
+			return err
 		}
-	}
-	if id == d.identity {
-		return nil
 	}
 	if err := writeJSON(filepath.Join(d.path, identityFile), id); err != nil {
 		return err
