@@ -28,7 +28,7 @@ func TestACounterThatFailedToAdvanceIsTriedAgainWithoutWrites(t *testing.T) {
 	w, err := WatchRollbacks(t.Context(), r, slog.New(slog.DiscardHandler))
 	must(t, err)
 
-	ctx, stop := context.WithTimeout(t.Context(), advanceInterval/2)
+	ctx, stop := context.WithTimeout(t.Context(), advancePerNode/2)
 	defer stop()
 	etcd.Intercept(func(request etcdtest.Request, send func() error) error {
 		if putsCounter(request) {
