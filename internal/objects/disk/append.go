@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"bufio"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -8,8 +9,8 @@ import (
 	"slices"
 )
 
-// A commit of this many pages is padded to whole ones, and written past the page cache.
-const bulkPages = 32
+// outputBytes is how much of a commit is gathered for one write.
+const outputBytes = 1 << 20
 
 // entry is something to append.
 type entry struct {
@@ -29,7 +30,7 @@ type request struct {
 type activeSegment struct {
 	*segment
 	file file
-	out  *output
+	out  *bufio.Writer
 }
 
 // commit returns once the entries are synced and in the index. It is a group commit:
@@ -101,27 +102,16 @@ func (s *Store) append(entries []*entry) error {
 // fill writes, syncs and indexes as many entries as the active segment takes.
 func (s *Store) fill(entries []*entry) (n int, err error) {
 	g := s.active
-	var bytes int64
-	for ; n < len(entries) && g.size+bytes < s.segmentBytes; n++ {
-		bytes += entries[n].entryBytes()
-	}
-	start, t, bulk := g.size, g.table, bytes >= bulkPages*s.pageBytes
-	g.out.uncached = false
-	if bulk {
-		start = g.out.pad(start, s.pageBytes)
-		g.out.uncached = g.out.flush() == nil
-	}
-	end := start
-	for _, e := range entries[:n] {
+	start, end, t := g.size, g.size, g.table
+	write := func(data []byte) { _, _ = g.out.Write(data) } // Flush returns the first error
+	for ; n < len(entries) && end < s.segmentBytes; n++ {
+		e := entries[n]
 		t, end = t.add(&e.header, place{g.salt, end}), end+e.entryBytes()
-		g.out.write(t[int64(len(t))-e.headerBytes():])
-		g.out.write(e.blocks)
-		e.encodeBlocks(0, e.data, g.out.write)
+		write(t[int64(len(t))-e.headerBytes():])
+		write(e.blocks)
+		e.encodeBlocks(0, e.data, write)
 	}
-	if bulk {
-		end = g.out.pad(end, s.pageBytes)
-	}
-	if err = g.out.flush(); err == nil {
+	if err = g.out.Flush(); err == nil {
 		err = g.file.Sync()
 	}
 	if err == nil {
@@ -159,7 +149,7 @@ func (s *Store) startSegment() error {
 	s.mu.Lock()
 	s.index.segments[g.number] = g
 	s.mu.Unlock()
-	s.active = &activeSegment{g, f, newOutput(f, s.pageBytes)}
+	s.active = &activeSegment{g, f, bufio.NewWriterSize(f, outputBytes)}
 	if err = syncPath(s.disk, s.dir); err != nil {
 		s.seal()
 	}

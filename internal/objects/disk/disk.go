@@ -32,18 +32,11 @@ type file interface {
 
 type osDisk struct{}
 
-type osFile struct{ *os.File }
-
 func (osDisk) Create(path string) (file, error) {
-	f, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
-	return osFile{f}, err
+	return os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_TRUNC, 0o600)
 }
 
-func (osDisk) Open(path string) (file, error) {
-	f, err := os.Open(path)
-	return osFile{f}, err
-}
-
+func (osDisk) Open(path string) (file, error)       { return os.Open(path) }
 func (osDisk) Rename(from, to string) error         { return os.Rename(from, to) }
 func (osDisk) Remove(path string) error             { return os.Remove(path) }
 func (osDisk) MakeDir(path string) error            { return os.MkdirAll(path, 0o700) }

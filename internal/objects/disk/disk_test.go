@@ -9,7 +9,6 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -22,8 +21,7 @@ import (
 const (
 	dataDir = "/data"
 	// large is the size from which tests have Write make a file.
-	large    = 10_000
-	testPage = 256
+	large = 10_000
 )
 
 // testDisk is in memory, and can forget what was not synced.
@@ -32,8 +30,6 @@ type testDisk struct {
 	// before runs ahead of every step that changes the disk, and can make it fail.
 	before func(step string) error
 	free   uint64
-	// uncached counts the writes that would pass the page cache.
-	uncached atomic.Int32
 }
 
 func newDisk() *testDisk {
@@ -139,14 +135,6 @@ func (f testFile) Write(p []byte) (int, error) {
 	return f.File.Write(p)
 }
 
-func (f testFile) WriteUncached(p []byte) (int, error) {
-	if size := must(f.Stat()).Size(); size%testPage != 0 || len(p)%testPage != 0 {
-		panic(fmt.Sprintf("%d bytes at %d are no whole pages", len(p), size))
-	}
-	f.disk.uncached.Add(1)
-	return f.Write(p)
-}
-
 func (f testFile) Sync() error {
 	if err := f.disk.before("sync"); err != nil {
 		return err
@@ -186,7 +174,7 @@ func configFor(d disk, c *clock) Config {
 	}
 	return Config{
 		DataDir: dataDir, Cluster: func() string { return "CLUSTER" }, Log: slog.New(slog.DiscardHandler),
-		disk: d, now: func() time.Time { return c.Time }, segmentBytes: 32 << 10, pageBytes: testPage, inlineBytes: large - 1,
+		disk: d, now: func() time.Time { return c.Time }, segmentBytes: 32 << 10, inlineBytes: large - 1,
 	}
 }
 

@@ -121,9 +121,6 @@ func TestPowerLossAtEveryStep(t *testing.T) {
 	check(t, errors.Join(h.run(t, 60)...))
 	check(t, h.verifyAfterPowerLoss(t, 0, 0))
 	t.Log("crashed before", steps)
-	if n := h.disk.uncached.Load(); n < 10 {
-		t.Errorf("only %d writes were padded", n)
-	}
 	if steps["remove"] < 10 || steps["rename"] < 5 {
 		t.Errorf("the run hardly compacted: %v", steps)
 	}

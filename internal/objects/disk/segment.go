@@ -113,7 +113,7 @@ func (s *Store) readSegment(g *segment) ([]byte, error) {
 }
 
 // scan finds the whole entries of a segment, and uses data up. It passes over
-// whatever a crash has torn or the disk has spoiled.
+// whatever a crash has torn or the disk has spoiled, and the zeros with which earlier releases padded a commit.
 func scan(data []byte, salt uint64) (table, error) {
 	t := table{}
 	for offset := int64(0); ; {

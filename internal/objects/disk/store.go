@@ -65,9 +65,9 @@ type Config struct {
 	Cluster func() string
 	Log     *slog.Logger
 
-	disk                    disk
-	now                     func() time.Time
-	segmentBytes, pageBytes int64
+	disk         disk
+	now          func() time.Time
+	segmentBytes int64
 	// inlineBytes is the most that Write puts into a segment.
 	inlineBytes uint64
 }
@@ -109,7 +109,6 @@ func Open(config Config) (*Store, error) {
 		config.now = time.Now
 	}
 	config.segmentBytes, config.inlineBytes = cmp.Or(config.segmentBytes, 64<<20), cmp.Or(config.inlineBytes, SmallObject)
-	config.pageBytes = cmp.Or(config.pageBytes, 4096)
 	s := &Store{Config: config, dir: filepath.Join(config.DataDir, dirName), turn: make(chan struct{}, 1), index: newIndex()}
 	label, err := s.checkLabel()
 	if label.ID == "" && (err == nil || errors.Is(err, ErrGone)) {

@@ -24,7 +24,7 @@ var writeFixture = flag.Bool("write-fixture", false, "create testdata for a new 
 
 func onRealDisk(dir string) Config {
 	config := configFor(nil, nil)
-	config.DataDir, config.segmentBytes, config.inlineBytes, config.pageBytes = dir, 0, 0, 0
+	config.DataDir, config.segmentBytes, config.inlineBytes = dir, 0, 0
 	return config
 }
 

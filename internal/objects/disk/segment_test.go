@@ -8,24 +8,20 @@ import (
 	"testing"
 )
 
-func TestBulkAndSmallCommitsShareASegment(t *testing.T) {
+func TestASegmentThatAnEarlierReleasePaddedIsRead(t *testing.T) {
 	dir := t.TempDir()
 	s := must(Open(onRealDisk(dir)))
 	var all []Object
-	var stored int64
 	for i, sizes := range [][]int{{10}, {200_000}, {70_000, 70_001}, {0, 5000}, {SmallObject, SmallObject, 3}, {1}} {
 		first := len(all)
 		for _, size := range sizes {
 			o := object(fmt.Sprint(len(all)), uint64(i+1), size)
-			all, stored = append(all, o), stored+o.headerBytes()+storedBytes(o.Size)
+			all = append(all, o)
 		}
 		check(t, put(s, all[first:]...))
-		for _, o := range all { // which brings the segment's end into the cache before the next write
-			check(t, holds(s, o))
-		}
-	}
-	if padding := s.active.size - stored; padding <= 0 || padding >= 5*s.pageBytes || must(s.disk.Size(s.active.base+segmentSuffix)) != s.active.size {
-		t.Errorf("the segment has %d bytes of padding", padding)
+		padding := 4096 - s.active.size%4096
+		must(s.active.file.Write(make([]byte, padding)))
+		s.active.size += padding
 	}
 	scanning := must(Open(onRealDisk(dir))) // there is no table yet
 	for _, o := range all {
