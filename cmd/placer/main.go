@@ -33,7 +33,7 @@ func newRootCommand() *cobra.Command {
 	root := &cobra.Command{
 		Use:   "placer",
 		Short: "Decide which storage nodes hold each object, remember it, and keep the nodes equally full",
-		Example: `  placer demo    # the whole story on real files
+		Example: `  placer demo    # store real files on a local cluster
   placer dev     # a local cluster to try placerctl on
   placer serve --data-dir /var/lib/placer --etcd http://etcd1:2379`,
 		Version:       host.Version(),

@@ -1,6 +1,7 @@
 package files
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -52,36 +53,46 @@ func (s *Store) Get(ctx context.Context, f *File, w io.Writer) error {
 	return fmt.Errorf("%q is damaged: %w", f.Name, err)
 }
 
+// stream fetches several batches of chunks at once. Each batch is written when the one before it has been.
 func (s *Store) stream(ctx context.Context, f *File, w io.Writer) error {
 	group, ctx := errgroup.WithContext(ctx)
-	// The fetches run side by side, and their answers queue in the file's order.
-	queue := make(chan chan [][]byte, fetchesInFlight-1)
-	group.Go(func() error {
-		err := s.inBatches(ctx, f, func(refs []ref) error {
-			answer := make(chan [][]byte, 1)
+	group.SetLimit(fetchesInFlight)
+	whole, latest := sha256.New(), make(chan struct{})
+	close(latest)
+	err := s.inBatches(ctx, f, func(refs []ref) error {
+		previous, written := latest, make(chan struct{})
+		latest = written
+		group.Go(func() error {
+			chunks, err := s.fetch(ctx, refs)
+			if err != nil {
+				return err
+			}
 			select {
-			case queue <- answer:
+			case <-previous:
 			case <-ctx.Done():
 				return ctx.Err()
 			}
-			group.Go(func() error {
-				chunks, err := s.fetch(ctx, refs)
-				if err == nil {
-					answer <- chunks
+			for _, data := range chunks {
+				whole.Write(data)
+				if _, err := w.Write(data); err != nil {
+					return err
 				}
-				return err
-			})
+			}
+			close(written)
 			return nil
 		})
-		if err == nil {
-			close(queue)
-		}
-		return err
+		return ctx.Err()
 	})
-	group.Go(func() error { return writeInOrder(ctx, f, queue, w) })
-	return group.Wait()
+	if err := cmp.Or(group.Wait(), err); err != nil {
+		return err
+	}
+	if got := client.Checksum(whole.Sum(nil)); got != f.Checksum {
+		return damaged("its SHA-256 is %s, not %s", got, f.Checksum)
+	}
+	return nil
 }
 
+// inBatches passes a file's chunks to call in order, about fetchBytes at a time.
 func (s *Store) inBatches(ctx context.Context, f *File, call func([]ref) error) error {
 	var refs []ref
 	var sent, total uint64
@@ -108,34 +119,4 @@ func (s *Store) inBatches(ctx context.Context, f *File, call func([]ref) error) 
 	default:
 		return call(refs)
 	}
-}
-
-func writeInOrder(ctx context.Context, f *File, queue <-chan chan [][]byte, w io.Writer) error {
-	whole := sha256.New()
-	for {
-		var answer chan [][]byte
-		select {
-		case answer = <-queue:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-		if answer == nil {
-			break
-		}
-		select {
-		case chunks := <-answer:
-			for _, data := range chunks {
-				whole.Write(data)
-				if _, err := w.Write(data); err != nil {
-					return err
-				}
-			}
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-	if got := client.Checksum(whole.Sum(nil)); got != f.Checksum {
-		return damaged("its SHA-256 is %s, not %s", got, f.Checksum)
-	}
-	return nil
 }

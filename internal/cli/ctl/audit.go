@@ -73,7 +73,7 @@ func runAudit(ctx context.Context, s *session, o fsckOptions) error {
 	if err != nil {
 		return err
 	}
-	mendErr := a.mend(ctx, s, o)
+	mendErr := a.resolve(ctx, s, o)
 	left, err := a.print(s, o.node)
 	if err != nil {
 		return err
@@ -203,7 +203,7 @@ func compareInventory(ctx context.Context, s *session, node string, listing inve
 	return a, nil
 }
 
-func (a *audit) mend(ctx context.Context, s *session, o fsckOptions) error {
+func (a *audit) resolve(ctx context.Context, s *session, o fsckOptions) error {
 	if !o.repair && !o.adopt {
 		return nil
 	}
@@ -216,7 +216,8 @@ func (a *audit) mend(ctx context.Context, s *session, o fsckOptions) error {
 	}
 	if o.repair {
 		outcomes, err := s.client.ReportLost(ctx, s.namespace, o.node, each.Map(a.missing, func(f finding) string { return f.key }))
-		if noteOutcomes(a.missing, outcomes); err != nil {
+		noteOutcomes(a.missing, outcomes)
+		if err != nil {
 			return err
 		}
 	}

@@ -54,7 +54,8 @@ func (a *answers) endLine() {
 		return
 	}
 	if err := a.accept(line); err != nil {
-		if a.junk++; a.junk == 1 {
+		a.junk++
+		if a.junk == 1 {
 			a.firstJunk = fmt.Sprintf("%.100q: %v", line, err)
 		}
 	}

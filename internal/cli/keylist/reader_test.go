@@ -156,6 +156,7 @@ var accepted = []struct {
 	{0, digest + "  my file.txt", digest},
 	{0, "a\t100\tn1,n2", "a"},
 	{0, "KEY  CANDIDATES\na    n1,n2", "a"},
+	{Strict, "key;size\na;65.536", "a"},
 	{0, "key,comment\na,not a size", "a"},
 	{Size, "name 5\nkey 6\nsize 7", "name=5|key=6|size=7"},
 	{Size, strings.ToUpper(digest) + " 65,536", strings.ToUpper(digest) + "=65536"},

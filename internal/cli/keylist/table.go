@@ -83,7 +83,7 @@ func (t *table) read(line string, need Columns, entry *Entry) (err error) {
 	r := row{t.cells, &t.layout}
 	key, size := r.cell(keyRole), r.text(sizeRole)
 	// A size column that holds no size shows that the line does not fit the header.
-	if need&Size == 0 && size != "" && (need&Strict != 0 || t.sep.isBlank()) && !isSize(size) && !key.isDelimited() {
+	if need&Size == 0 && size != "" && (need&Strict != 0 && !startsWithDigit(size) || t.sep.isBlank() && !isSize(size)) && !key.isDelimited() {
 		return errKeyEnd(line)
 	}
 	// du prints the size first, and each folder after its files.
