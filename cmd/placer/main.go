@@ -6,9 +6,6 @@ import (
 	"fmt"
 	"io"
 	"os"
-	"os/signal"
-	"runtime"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -18,15 +15,7 @@ import (
 )
 
 func main() {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	context.AfterFunc(ctx, stop) // a second signal ends the process at once
-
-	// Batches make much garbage, and a young node has a small heap. These pages
-	// are never touched; they only space out collections.
-	heapFloor := make([]byte, 64<<20)
-	code := run(ctx, os.Args[1:], os.Stdout, os.Stderr)
-	runtime.KeepAlive(heapFloor)
-	os.Exit(code)
+	cli.Main(func(ctx context.Context) int { return run(ctx, os.Args[1:], os.Stdout, os.Stderr) })
 }
 
 func newRootCommand() *cobra.Command {

@@ -1,15 +1,33 @@
-// Package cli makes cobra treat bad usage alike in placer and placerctl: it is
+// Package cli has what placer and placerctl share as programs. Bad usage is always
 // named, and never ends in exit code 0.
 package cli
 
 import (
+	"context"
 	"fmt"
+	"os"
+	"os/signal"
+	"runtime"
 	"strings"
+	"syscall"
 
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli/exit"
 )
+
+// Main runs a program with a context that a signal ends, and exits with its code.
+func Main(run func(context.Context) int) {
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	context.AfterFunc(ctx, stop) // a second signal ends the process at once
+
+	// Batches make much garbage on a small heap. These pages are never touched;
+	// they space out collections without multiplying a large heap.
+	heapFloor := make([]byte, 64<<20)
+	code := run(ctx)
+	runtime.KeepAlive(heapFloor)
+	os.Exit(code)
+}
 
 // Group returns a command that only holds others. Left to itself, cobra
 // answers a misspelt subcommand with help and exit code 0.

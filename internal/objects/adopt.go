@@ -60,9 +60,8 @@ func (s *Service) ByStore(ctx context.Context, members []cluster.Member) (with [
 	for i := range members {
 		wg.Go(func() {
 			m := &members[i]
-			if response, err := s.holderOn(m).Describe(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(placement.DefaultNamespace)}); err == nil {
-				answers[i] = response
-			}
+			// A node that fails has a nil answer, and is in neither list.
+			answers[i], _ = s.holderOn(m).Describe(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(placement.DefaultNamespace)})
 		})
 	}
 	wg.Wait()

@@ -213,7 +213,11 @@ func (a *audit) examine(ctx context.Context, suspects []disk.Name) error {
 			a.examined = map[disk.Name]bool{}
 		}
 		a.examined[f.Name] = true
-		a.find(f.kind(), f.Name, status.Convert(rpc.Status(f.cause)).Message(), f.action)
+		kind := "damaged"
+		if errors.Is(f.cause, disk.ErrMissing) {
+			kind = "missing"
+		}
+		a.find(kind, f.Name, status.Convert(rpc.Status(f.cause)).Message(), f.action)
 	})
 }
 

@@ -28,13 +28,6 @@ type fault struct {
 	action string
 }
 
-func (f *fault) kind() string {
-	if errors.Is(f.cause, disk.ErrMissing) {
-		return "missing"
-	}
-	return "damaged"
-}
-
 // recordIsOld reports whether the disk is right and the record old, as after a restore of etcd.
 func (f *fault) recordIsOld() bool {
 	return errors.Is(f.cause, errOtherBytes) && f.seenAt > f.Generation

@@ -89,7 +89,7 @@ func (s *session) copyFile(ctx context.Context, name string, to io.Writer, withB
 	if err != nil {
 		return err
 	}
-	if bar := s.newFileProgress(int64(f.Size)); bar != nil && withBar {
+	if bar := s.newProgressBar(int64(f.Size)); bar != nil && withBar {
 		defer bar.clear()
 		to = &progressWriter{to: to, bar: bar}
 	}

@@ -63,7 +63,7 @@ func runFilePut(ctx context.Context, s *session, path, name string) error {
 			size = info.Size()
 		}
 	}
-	bar := s.newFileProgress(size)
+	bar := s.newProgressBar(size)
 	put, err := s.files().Put(ctx, name, input, bar.showBytes)
 	bar.clear()
 	if err != nil {
@@ -77,14 +77,6 @@ func runFilePut(ctx context.Context, s *session, path, name string) error {
 	out.size(put.NewBytes)
 	out.end()
 	return out.flush()
-}
-
-// newFileProgress is for a transfer that prints nothing to the terminal until it ends.
-func (s *session) newFileProgress(size int64) *progressBar {
-	if !s.stderr.terminal {
-		return nil
-	}
-	return &progressBar{stderr: s.stderr, size: size, started: time.Now()}
 }
 
 func (p *progressBar) showBytes(done uint64) {

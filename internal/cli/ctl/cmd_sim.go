@@ -11,7 +11,6 @@ import (
 	"strconv"
 	"strings"
 	"sync"
-	"time"
 
 	"github.com/spf13/cobra"
 
@@ -98,13 +97,10 @@ func (m simulation[R]) report(ctx context.Context, s *session, o simOptions) err
 
 // showProgress draws a bar on a terminal until stop is called.
 func (s *session) showProgress(progress *sim.Progress) (stop func()) {
-	if !s.stderr.terminal {
-		return func() {}
-	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var drawing sync.WaitGroup
 	drawing.Go(func() {
-		bar := &progressBar{stderr: s.stderr, size: barSteps, started: time.Now()}
+		bar := s.newProgressBar(barSteps)
 		defer bar.clear()
 		for range wait.Every(ctx, shortJob/4) {
 			bar.draw("", int64(progress.Fraction()*barSteps))

@@ -3,7 +3,6 @@ package ctl
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"os"
 	"strconv"
@@ -13,7 +12,6 @@ import (
 	"github.com/placer/placer/internal/cli/exit"
 	"github.com/placer/placer/internal/cli/keylist"
 	"github.com/placer/placer/internal/each"
-	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 )
 
@@ -77,12 +75,6 @@ func (in *input) offset() (offset int64) {
 	return offset
 }
 
-// seek goes to an offset of a regular file.
-func (in *input) seek(offset int64) error {
-	_, err := in.reader.(*os.File).Seek(offset, io.SeekStart)
-	return err
-}
-
 // fault words an error of reading or of a line as bad input.
 func (in *input) fault(err error) error {
 	return exit.Usagef("%s: %w", in.name, err)
@@ -101,7 +93,9 @@ func parseArguments(args []string, need keylist.Columns) ([]keylist.Entry, error
 		return nil, exit.Usagef("give KEY and GENERATION, or -f FILE; got %s", count(len(args), "argument"))
 	case need == keylist.Size:
 		keys = args[:1]
-		entry.Size, err = parseObjectSize(args[1])
+		if entry.Size, err = keylist.ParseSize(args[1]); err != nil {
+			err = exit.Usagef("SIZE: %w", err)
+		}
 	case need == keylist.Generation:
 		keys = args[:1]
 		if entry.Generation, err = strconv.ParseUint(args[1], 10, 64); err != nil {
@@ -124,17 +118,6 @@ func checkKey(text string) error {
 		return exit.Usagef("argument %s: %w", excerpt(text), err)
 	}
 	return nil
-}
-
-func parseObjectSize(text string) (uint64, error) {
-	size, err := units.ParseSize(text)
-	if err == nil && size > placement.MaxSize {
-		err = fmt.Errorf("%s is over the limit of %s for an object", excerpt(text), units.FormatSize(placement.MaxSize))
-	}
-	if err != nil {
-		return 0, exit.Usagef("SIZE: %w", err)
-	}
-	return size, nil
 }
 
 // listPart is some consecutive entries of a list.
@@ -167,7 +150,7 @@ func (in *input) startReading(ctx context.Context, need keylist.Columns) *batche
 	go func() {
 		list := keylist.NewReader(in.reader, need)
 		for p := (listPart{}); p.err == nil; {
-			p = readPart(list, len(p.entries))
+			p = in.readPart(list, len(p.entries))
 			p.offset = in.offset()
 			if p.err != nil && !errors.Is(p.err, io.EOF) {
 				p.err = in.fault(p.err)
@@ -183,10 +166,10 @@ func (in *input) startReading(ctx context.Context, need keylist.Columns) *batche
 }
 
 // readPart stops short rather than wait for input, because the other end of
-// a pipe may be waiting for these answers.
-func readPart(list *keylist.Reader, likelyLength int) listPart {
+// a pipe may be waiting for these answers. A regular file never makes it wait.
+func (in *input) readPart(list *keylist.Reader, likelyLength int) listPart {
 	p := listPart{entries: make([]keylist.Entry, 0, likelyLength)}
-	for len(p.entries) == 0 || len(p.entries) < batchKeys && list.Buffered() {
+	for len(p.entries) == 0 || len(p.entries) < batchKeys && (in.size > 0 || list.Buffered()) {
 		var entry keylist.Entry
 		if entry, p.err = list.Next(); p.err != nil {
 			break

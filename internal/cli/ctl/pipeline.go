@@ -118,7 +118,8 @@ func (job listJob[A]) checkFile(ctx context.Context, s *session, in *input) erro
 		_, err := job.filterBatch(ctx, s, in, list.next(ctx), new(tally))
 		switch {
 		case errors.Is(err, io.EOF):
-			return in.seek(start)
+			_, err = in.reader.(io.Seeker).Seek(start, io.SeekStart)
+			return err
 		case err != nil:
 			return fmt.Errorf("nothing was changed: %w", err)
 		}

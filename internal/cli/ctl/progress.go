@@ -19,12 +19,20 @@ type progressBar struct {
 	bar     *progressbar.ProgressBar
 }
 
-// newListProgress returns nil unless the bar has the terminal to itself.
-func (s *session) newListProgress(size int64) *progressBar {
-	if !s.stderr.terminal || s.stdout.terminal {
+// newProgressBar returns nil unless stderr is a terminal.
+func (s *session) newProgressBar(size int64) *progressBar {
+	if !s.stderr.terminal {
 		return nil
 	}
 	return &progressBar{stderr: s.stderr, size: size, started: time.Now()}
+}
+
+// newListProgress is for a job that prints rows meanwhile, which must not share the terminal with a bar.
+func (s *session) newListProgress(size int64) *progressBar {
+	if s.stdout.terminal {
+		return nil
+	}
+	return s.newProgressBar(size)
 }
 
 func (p *progressBar) show(keys int, offset int64) { p.draw(count(keys, "key"), offset) }

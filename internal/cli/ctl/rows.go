@@ -221,13 +221,12 @@ func (r *rows) flush() error {
 }
 
 func (r *rows) align() []byte {
-	const spaces = "                                "
 	out, start := r.lines[:0], 0
 	for row := range slices.Chunk(r.cells, len(r.columns)) {
 		for column, c := range row {
 			out, start = append(out, r.text[start:c.end]...), c.end
-			for pad := r.widths[column] - c.width + columnGap; pad > 0 && column < len(row)-1; pad -= len(spaces) {
-				out = append(out, spaces[:min(pad, len(spaces))]...)
+			if column < len(row)-1 {
+				out = append(out, strings.Repeat(" ", r.widths[column]-c.width+columnGap)...)
 			}
 		}
 		out = append(out, '\n')

@@ -86,24 +86,17 @@ func cutCell(line string, sep separator) (c cell, rest string, err error) {
 	return c, rest, nil
 }
 
-func cellEnd(line string, sep separator) int {
-	end := -1
-	switch sep {
-	case wholeLine:
-	case padding:
-		end = strings.Index(line, "  ")
-	default:
-		end = strings.IndexByte(line, byte(sep))
-	}
-	if end < 0 {
-		end = len(line)
+// cellEnd returns the length of the unquoted cell that starts text.
+func cellEnd(text string, sep separator) int {
+	if sep == padding {
+		text, _, _ = strings.Cut(text, "  ")
+	} else if end := strings.IndexByte(text, byte(sep)); end >= 0 && sep != wholeLine {
+		text = text[:end]
 	}
 	if sep.isBlank() {
-		if tab := strings.IndexByte(line[:end], '\t'); tab >= 0 {
-			return tab
-		}
+		text, _, _ = strings.Cut(text, "\t")
 	}
-	return end
+	return len(text)
 }
 
 // cutQuoted is cutCell for a cell that starts with a quote.

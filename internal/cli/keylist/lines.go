@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"strings"
 
 	"golang.org/x/text/encoding/unicode"
@@ -26,23 +25,13 @@ var (
 // lineReader cuts UTF-8 or UTF-16 into lines at LF, CRLF or CR. Unlike a
 // bufio.Scanner, it can be asked for a line without the risk of waiting.
 type lineReader struct {
-	input         io.Reader
-	isRegularFile bool  // reading such a file never waits
-	err           error // the error from input, returned once unread is used up
+	input io.Reader
+	err   error // the error from input, returned once unread is used up
 
 	buffer         []byte // nil until the first read
 	unread         string // with every line ending changed to LF
 	number         int    // of the line last returned
 	afterCR, utf16 bool
-}
-
-func newLineReader(input io.Reader) lineReader {
-	l := lineReader{input: input}
-	if file, ok := input.(interface{ Stat() (fs.FileInfo, error) }); ok {
-		info, err := file.Stat()
-		l.isRegularFile = err == nil && info.Mode().IsRegular()
-	}
-	return l
 }
 
 // next returns a line without its ending. If wait is false and no whole line has
@@ -63,7 +52,7 @@ func (l *lineReader) next(wait bool) (string, error) {
 			return strings.TrimPrefix(line, byteOrderMark), nil
 		case l.err != nil:
 			return "", l.err
-		case !wait && !l.isRegularFile:
+		case !wait:
 			return "", errWouldWait
 		case l.buffer == nil:
 			l.start()

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"regexp"
+	"slices"
 	"strings"
 )
 
@@ -106,7 +107,8 @@ func isSepLine(line string) bool {
 func (p *parser) accepts(h *table) bool {
 	switch {
 	case p.table.hasHeader():
-		return p.table.hasNames(h.names) || p.table.sep != wholeLine && h.countKnown(false) > 1
+		repeats := slices.EqualFunc(p.table.names, h.names, func(a, b cell) bool { return a.text == b.text && a.quoted == b.quoted })
+		return repeats || p.table.sep != wholeLine && h.countKnown(false) > 1
 	case p.entries == 0 && (p.titleLines == 0 || len(h.names) > 1):
 		return true
 	case len(h.names) == 1:

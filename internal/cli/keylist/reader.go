@@ -72,7 +72,7 @@ type Reader struct {
 // NewReader returns a reader of entries that have a key and the needed columns.
 // It reads nothing until the first call of a method.
 func NewReader(r io.Reader, need Columns) *Reader {
-	return &Reader{lines: newLineReader(r), parser: parser{need: need, separators: anySeparator}}
+	return &Reader{lines: lineReader{input: r}, parser: parser{need: need, separators: anySeparator}}
 }
 
 // Next returns the next entry. The error is io.EOF at the end, a [*LineError]
@@ -87,8 +87,7 @@ func (r *Reader) Next() (Entry, error) {
 }
 
 // Buffered reports whether Next will return without waiting for input. Blank
-// lines, headers and part of a line do not count as input. A regular file
-// never makes Next wait.
+// lines, headers and part of a line do not count as input.
 func (r *Reader) Buffered() bool {
 	r.advance(false)
 	return r.ready || r.err != nil

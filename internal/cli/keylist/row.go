@@ -77,7 +77,10 @@ func (r row) toEntry(entry *Entry, need Columns) (err error) {
 	}
 	if size != "" {
 		// Even where the command needs no size, the parser uses it to recognize a line of totals.
-		entry.Size, err = parseSize(size, r.text(unitRole))
+		if unit := r.text(unitRole); unit != "" {
+			size += " " + unit
+		}
+		entry.Size, err = ParseSize(size)
 	}
 	if need&Size == 0 {
 		return nil
@@ -130,13 +133,11 @@ func isDigest(text string) bool {
 	return err == nil && key.Binary() != text
 }
 
-func parseSize(text, unit string) (uint64, error) {
-	if unit != "" {
-		text += " " + unit
-	}
+// ParseSize reads the size of an object.
+func ParseSize(text string) (uint64, error) {
 	size, err := units.ParseSize(text)
 	if err == nil && size > placement.MaxSize {
-		return 0, fmt.Errorf("the size %s is over the limit of %s", text, units.FormatSize(placement.MaxSize))
+		return 0, fmt.Errorf("the size %s is over the limit of %s for an object", text, units.FormatSize(placement.MaxSize))
 	}
 	return size, err
 }

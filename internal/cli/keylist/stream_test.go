@@ -3,8 +3,6 @@ package keylist
 import (
 	"errors"
 	"io"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"testing/iotest"
@@ -57,26 +55,6 @@ func TestBufferedHoldsUntilTheLastWholeLine(t *testing.T) {
 	for left := 19; left >= 0; left-- {
 		if _, err := r.Next(); err != nil || r.Buffered() != (left > 0) {
 			t.Fatalf("with %d entries left: %v, and Buffered is %v", left, err, r.Buffered())
-		}
-	}
-}
-
-func TestAFileIsAlwaysAtHand(t *testing.T) {
-	const lines = 3 * bufferSize / len(digest)
-	path := filepath.Join(t.TempDir(), "list")
-	if err := os.WriteFile(path, []byte(strings.Repeat(digest+" 1\n", lines)), 0o600); err != nil {
-		t.Fatal(err)
-	}
-	file, err := os.Open(path)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(func() { _ = file.Close() })
-	r := NewReader(file, Size)
-	for line := 1; line <= lines; line++ {
-		buffered := r.Buffered()
-		if entry, err := r.Next(); !buffered || err != nil || entry.Key != digest || entry.Line != line {
-			t.Fatalf("line %d: %+v, %v, and Buffered was %v", line, entry, err, buffered)
 		}
 	}
 }

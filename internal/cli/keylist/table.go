@@ -21,10 +21,6 @@ type table struct {
 
 func (t *table) hasHeader() bool { return t.names != nil }
 
-func (t *table) hasNames(names []cell) bool {
-	return slices.EqualFunc(t.names, names, func(a, b cell) bool { return a.text == b.text && a.quoted == b.quoted })
-}
-
 // countKnown counts the header's known names. Quoted ones are weaker evidence
 // of a header, because placerctl quotes a key that looks like a column's name.
 func (t *table) countKnown(withQuoted bool) (n int) {

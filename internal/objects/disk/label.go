@@ -114,9 +114,6 @@ func (s *Store) establish() error {
 
 // prepare readies the store for a write outside a segment.
 func (s *Store) prepare() error {
-	if err := s.loaded(); err != nil {
-		return err
-	}
 	s.turn <- struct{}{}
 	defer func() { <-s.turn }()
 	if s.established {
