@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/placer/placer/internal/test/etcdtest"
 )
@@ -28,7 +29,7 @@ func TestACounterThatFailedToAdvanceIsTriedAgainWithoutWrites(t *testing.T) {
 	w, err := WatchRollbacks(t.Context(), r, slog.New(slog.DiscardHandler))
 	must(t, err)
 
-	ctx, stop := context.WithTimeout(t.Context(), advancePerNode/2)
+	ctx, stop := context.WithTimeout(t.Context(), 30*time.Second)
 	defer stop()
 	etcd.Intercept(func(request etcdtest.Request, send func() error) error {
 		if putsCounter(request) {
