@@ -11,6 +11,7 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/test/testproc"
+	"github.com/placer/placer/internal/test/teststore"
 )
 
 func TestEveryNodeGivesTheSameCandidates(t *testing.T) {
@@ -23,7 +24,7 @@ func TestEveryNodeGivesTheSameCandidates(t *testing.T) {
 				c.Join(fmt.Sprintf("--capacity=%dTB", 1+i%3), fmt.Sprint("--zone=z", i%3))
 			}
 			c.AwaitReady()
-			list := keyList(chunks(1, 2000)) + "photos/cat.jpg 1\nκλειδί 2\n"
+			list := teststore.List(chunks(1, 2000)) + "photos/cat.jpg 1\nκλειδί 2\n"
 			ask := func(n *testproc.Node) testproc.Result {
 				return n.Ctl(list, "-o", "json", "candidates", "-f", "-").Want(0)
 			}
@@ -65,7 +66,7 @@ func TestTheFirstMentionInAFileWins(t *testing.T) {
 	for _, o := range objects[len(objects)-100:] {
 		again = append(again, client.Object{Key: strings.ToUpper(o.Key), Size: o.Size + 1})
 	}
-	r := c.Ctl("", "-o", "json", "place", "-f", testproc.TempFile(t, "list", keyList(objects)+keyList(again))).Want(1, "conflict")
+	r := c.Ctl("", "-o", "json", "place", "-f", testproc.TempFile(t, "list", teststore.List(objects)+teststore.List(again))).Want(1, "conflict")
 	answers := testproc.Lines[struct{ Key, Status string }](r)
 	if len(answers) != len(objects)+len(again) {
 		t.Fatalf("got %d answers", len(answers))
@@ -86,7 +87,7 @@ func TestRacingWritersHearTheSameHolders(t *testing.T) {
 	}
 	c := testproc.Start(t, 3, "--replicas=2")
 	objects := chunks(1, scaled(30_000))
-	list := keyList(objects)
+	list := teststore.List(objects)
 	results := make([]testproc.Result, len(c.Nodes))
 	var writers sync.WaitGroup
 	for i, n := range c.Nodes {

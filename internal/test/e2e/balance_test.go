@@ -12,6 +12,7 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/test/testproc"
+	"github.com/placer/placer/internal/test/teststore"
 )
 
 // Under -short the fullest node may be ahead by as many bytes, which are a larger share.
@@ -38,7 +39,7 @@ func TestBalance(t *testing.T) {
 			objects := chunks(1, scaled(500_000))
 			placeThroughAll(t, c, objects)
 
-			records, err := c.Client().Locate(t.Context(), "", keysOf(objects))
+			records, err := c.Client().Locate(t.Context(), "", teststore.Keys(objects))
 			if err != nil {
 				t.Fatal(err)
 			}
@@ -70,7 +71,7 @@ func placeThroughAll(t testing.TB, c *testproc.Cluster, objects []client.Object)
 	for i, n := range c.Nodes {
 		cmd := testproc.CtlCommand(t, []string{n.Addr}, "place", "-f", "-")
 		share := objects[i*len(objects)/len(c.Nodes) : (i+1)*len(objects)/len(c.Nodes)]
-		cmd.Stdin, cmd.Stdout = strings.NewReader(keyList(share)), io.Discard
+		cmd.Stdin, cmd.Stdout = strings.NewReader(teststore.List(share)), io.Discard
 		writers.Go(func() { results[i] = testproc.Run(t, cmd) })
 	}
 	writers.Wait()

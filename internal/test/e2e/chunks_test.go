@@ -10,11 +10,9 @@ import (
 	"math"
 	"math/rand/v2"
 	"slices"
-	"strings"
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/test/testproc"
 )
 
 // chunks returns n objects with digest keys and log-normal sizes, of mean
@@ -29,22 +27,6 @@ func chunks(series, n int) []client.Object {
 		objects[i] = client.Object{Key: hex.EncodeToString(digest[:]), Size: uint64(size)}
 	}
 	return objects
-}
-
-func keyList(objects []client.Object) string {
-	var list strings.Builder
-	for _, o := range objects {
-		fmt.Fprintln(&list, o.Key, o.Size)
-	}
-	return list.String()
-}
-
-func keysOf(objects []client.Object) []string {
-	keys := make([]string, len(objects))
-	for i, o := range objects {
-		keys[i] = o.Key
-	}
-	return keys
 }
 
 func place(t testing.TB, c *client.Client, objects []client.Object) []client.Placement {
@@ -91,29 +73,6 @@ func wantStored(t testing.TB, c *client.Client, placements []client.Placement) {
 			t.Fatalf("the writer was told %+v, and locate gives %+v", p, r)
 		}
 	}
-}
-
-type nodeStatus struct {
-	Name, Zone, Addr string
-	Alive            bool
-	Capacity         uint64
-}
-
-type clusterStatus struct {
-	Objects, Replicas int
-	Nodes             []nodeStatus
-}
-
-func status(t testing.TB, addrs ...string) clusterStatus {
-	t.Helper()
-	return testproc.Lines[clusterStatus](testproc.Ctl(t, addrs, "", "-o", "json", "status").Want(0))[0]
-}
-
-func (s clusterStatus) node(name string) nodeStatus {
-	if i := slices.IndexFunc(s.Nodes, func(n nodeStatus) bool { return n.Name == name }); i >= 0 {
-		return s.Nodes[i]
-	}
-	return nodeStatus{}
 }
 
 // scaled returns full, or a tenth of it under -short.

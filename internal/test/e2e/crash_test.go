@@ -15,8 +15,10 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/testcluster"
 	"github.com/placer/placer/internal/test/testproc"
+	"github.com/placer/placer/internal/test/teststore"
 )
 
 // writers keep a cluster busy, and remember what it has acknowledged.
@@ -78,7 +80,7 @@ func (w *writers) count() int {
 func (w *writers) awaitMore(n int) {
 	w.t.Helper()
 	want := w.count() + n
-	testcluster.Eventually(w.t, func() error {
+	await.Until(w.t, func() error {
 		if got := w.count(); got < want {
 			return fmt.Errorf("only %d of %d writes were acknowledged", got, want)
 		}
@@ -131,9 +133,9 @@ func TestAcknowledgedWritesSurviveKillingEverything(t *testing.T) {
 				all = start()
 				wantStored(t, c.Client(), w.acknowledged)
 			}
-			after := status(t, c.Addrs()...)
+			after := testproc.ReadStatus(t, c.Addrs()...)
 			for _, n := range c.Nodes {
-				if len(after.Nodes) != 3 || after.node(n.Name).Addr != n.Addr {
+				if len(after.Nodes) != 3 || after.Node(n.Name).Addr != n.Addr {
 					t.Errorf("want 3 nodes, with %s at %s, got %+v", n.Name, n.Addr, after.Nodes)
 				}
 			}
@@ -178,7 +180,7 @@ func TestADeadHomeCostsNoWaitForGossip(t *testing.T) {
 		victim.Kill()
 		after := place(t, caller, chunks(2*round+1, 1000))
 		wantStored(t, caller, slices.Concat(before, after))
-		if status(t, entry.Addr).node(victim.Name).Alive {
+		if testproc.ReadStatus(t, entry.Addr).Node(victim.Name).Alive {
 			return
 		}
 		victim.Restart()
@@ -200,12 +202,12 @@ func TestAFrozenHomeWakesToTheTruth(t *testing.T) {
 
 	c.Nodes[2].Pause()
 	placed := place(t, others, chunks(2, 1000))
-	if _, err := others.Delete(t.Context(), "", keysOf(doomed), client.DeleteOptions{NoDrop: true}); err != nil {
+	if _, err := others.Delete(t.Context(), "", teststore.Keys(doomed), client.DeleteOptions{NoDrop: true}); err != nil {
 		t.Fatal(err)
 	}
 	c.Nodes[2].Resume()
 
-	records, err := sleeper.Locate(t.Context(), "", keysOf(doomed))
+	records, err := sleeper.Locate(t.Context(), "", teststore.Keys(doomed))
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -225,7 +227,7 @@ func TestAListCutShortSaysWhereToResume(t *testing.T) {
 		t.Fatal(err)
 	}
 	send := func(objects []client.Object) {
-		if _, err := io.WriteString(stdin, keyList(objects)); err != nil {
+		if _, err := io.WriteString(stdin, teststore.List(objects)); err != nil {
 			t.Fatal(err)
 		}
 	}
@@ -244,6 +246,6 @@ func TestAListCutShortSaysWhereToResume(t *testing.T) {
 
 	c.Etcd.Start()
 	line, _ := strconv.Atoi(said[1])
-	c.Ctl(keyList(objects[line-1:]), "place", "-f", "-").Want(0)
-	c.Ctl(keyList(objects), "locate", "-f", "-").Want(0)
+	c.Ctl(teststore.List(objects[line-1:]), "place", "-f", "-").Want(0)
+	c.Ctl(teststore.List(objects), "locate", "-f", "-").Want(0)
 }

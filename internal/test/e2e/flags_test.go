@@ -10,16 +10,6 @@ import (
 	"github.com/placer/placer/internal/test/testproc"
 )
 
-// wantRefused starts n, and checks that it exits with 2 and the cause.
-func wantRefused(t *testing.T, n *testproc.Node, cause string) {
-	t.Helper()
-	n.Start()
-	n.AwaitLog(cause)
-	if code := n.Wait(); code != 2 {
-		t.Errorf("with %q, want exit 2, got %d", n.Flags, code)
-	}
-}
-
 func TestAFlagBeatsAVariableWhichBeatsTheFile(t *testing.T) {
 	t.Parallel()
 	etcd := testproc.NewEtcd(t)
@@ -36,8 +26,9 @@ etcd:
 	n.Start()
 	n.AwaitReady()
 
-	got := status(t, n.Addr)
-	if want := (nodeStatus{"from-flag", "from-variable", n.Addr, true, 4e12}); got.Nodes[0] != want || got.Replicas != 3 {
+	got := testproc.ReadStatus(t, n.Addr)
+	want := testproc.NodeStatus{Name: "from-flag", Host: n.Name, Zone: "from-variable", Addr: n.Addr, State: "active", Alive: true, Capacity: 4e12}
+	if got.Nodes[0] != want || got.Replicas != 3 {
 		t.Errorf("want %+v with 3 replicas, got %+v", want, got)
 	}
 	if got := n.Ctl("", "config", "get", "down-after").Want(0).Stdout; got != "1m30s\n" {
@@ -89,7 +80,7 @@ func TestBadSettingsAreRefusedBeforeAnythingIsCreated(t *testing.T) {
 			if n.Env = strings.Fields(tc.variable); tc.file != "" {
 				n.Flags = []string{"--config", testproc.TempFile(t, "placer.yaml", tc.file)}
 			}
-			wantRefused(t, n, tc.cause)
+			n.WantRefused(tc.cause)
 			if left, _ := filepath.Glob(filepath.Join(n.DataDir, "*")); len(left) > 0 {
 				t.Errorf("it left %q", left)
 			}
@@ -112,16 +103,16 @@ func TestFlagsThatClashWithTheCluster(t *testing.T) {
 		"--http=" + first.HTTPAddr:     "--http",
 		"--gossip=" + first.GossipAddr: "gossip on " + first.GossipAddr,
 	} {
-		wantRefused(t, c.Add(flag), cause)
+		c.Add(flag).WantRefused(cause)
 	}
-	wantRefused(t, c.Add("--name="+first.Name, "--replace"), "is running")
-	if got := status(t, first.Addr).Nodes; len(got) != 1 {
+	c.Add("--name="+first.Name, "--replace").WantRefused("is running")
+	if got := testproc.ReadStatus(t, first.Addr).Nodes; len(got) != 1 {
 		t.Errorf("refused nodes joined: %+v", got)
 	}
 
 	late := c.Join("--replicas=2")
 	late.AwaitLog("a flag disagrees")
-	if got := status(t, late.Addr).Replicas; got != 1 {
+	if got := testproc.ReadStatus(t, late.Addr).Replicas; got != 1 {
 		t.Errorf("a later flag changed replicas to %d", got)
 	}
 }
@@ -131,7 +122,7 @@ func TestANodeRefusedByTheWrongClusterCanJoinTheRightOne(t *testing.T) {
 	c := testproc.Start(t, 1)
 	place(t, c.Client(), chunks(1, 1000))
 	n := c.Add("--name=node1") // it is refused late, after it has heard the cluster's gossip
-	wantRefused(t, n, "belongs to a node with another data dir")
+	n.WantRefused("belongs to a node with another data dir")
 	n.Flags = append(n.Flags, "--cluster=other")
 	n.Start()
 	n.AwaitReady()

@@ -67,7 +67,7 @@ func TestDevServesUntilInterrupted(t *testing.T) {
 	for _, line := range suggestions {
 		testproc.Ctl(t, []string{addr}, "", strings.Fields(line[1])...).Want(0)
 	}
-	if got := status(t, addr); len(got.Nodes) != 4 || got.Objects != 1 || got.Replicas != 3 {
+	if got := testproc.ReadStatus(t, addr); len(got.Nodes) != 4 || got.Objects != 1 || got.Replicas != 3 {
 		t.Errorf("want 4 nodes, 3 replicas and the suggested object, got %+v", got)
 	}
 	interrupt(t, dev, 0)

@@ -3,11 +3,9 @@
 package e2e
 
 import (
-	"flag"
 	"testing"
+
+	"github.com/placer/placer/internal/test/testproc"
 )
 
-func TestMain(m *testing.M) {
-	_ = flag.Set("test.parallel", "6") // these tests mostly wait
-	m.Run()
-}
+func TestMain(m *testing.M) { testproc.RunInParallel(m, 6) }

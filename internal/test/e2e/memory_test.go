@@ -14,6 +14,7 @@ import (
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/test/testcluster"
 	"github.com/placer/placer/internal/test/testproc"
+	"github.com/placer/placer/internal/test/teststore"
 )
 
 // liveAfterGC finds, in the runtime's trace, the MiB that a collection left.
@@ -22,7 +23,7 @@ var liveAfterGC = regexp.MustCompile(`\d+->\d+->(\d+) MB`)
 // liveHeap keeps a node collecting with small reads, and returns the least that it was left with.
 func liveHeap(b *testing.B, n *testproc.Node) float64 {
 	b.Helper()
-	caller, keys := testcluster.Dial(b, n.Addr), keysOf(chunks(0, 2000))
+	caller, keys := testcluster.Dial(b, n.Addr), teststore.Keys(chunks(0, 2000))
 	from := len(n.Log())
 	var live []float64
 	n.Await(func() error {

@@ -15,6 +15,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/testcluster"
 	"github.com/placer/placer/internal/test/testproc"
 )
@@ -114,7 +115,7 @@ func TestAStreamOutlivesItsHolder(t *testing.T) {
 	c := testproc.Start(t, 4, "--replicas", "2")
 	entry := testcluster.Dial(t, c.Nodes[0].Addr)
 	killHolder := func(key string) {
-		testcluster.Eventually(t, func() error {
+		await.Until(t, func() error {
 			records, err := entry.Locate(t.Context(), "kept", []string{key})
 			if err != nil {
 				return err

@@ -85,7 +85,7 @@ func TestNodesStartTogetherAndBeforeEtcd(t *testing.T) {
 	for _, n := range c.Nodes {
 		wantStored(t, testcluster.Dial(t, n.Addr), placed)
 	}
-	if got := status(t, first.Addr); len(got.Nodes) != 6 || got.Objects != len(placed) {
+	if got := testproc.ReadStatus(t, first.Addr); len(got.Nodes) != 6 || got.Objects != len(placed) {
 		t.Errorf("want 6 nodes and %d objects, got %+v", len(placed), got)
 	}
 

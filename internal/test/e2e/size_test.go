@@ -14,8 +14,9 @@ import (
 	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/internal/node"
 	"github.com/placer/placer/internal/node/local"
-	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/testproc"
+	"github.com/placer/placer/internal/test/teststore"
 )
 
 // liveBytes sums the keys and values that are in etcd now.
@@ -89,13 +90,13 @@ func TestChurnLeavesEtcdBounded(t *testing.T) {
 		if _, err := store(t, caller, objects); err != nil {
 			t.Fatal(err)
 		}
-		if _, err := caller.Delete(t.Context(), "", keysOf(objects), client.DeleteOptions{}); err != nil {
+		if _, err := caller.Delete(t.Context(), "", teststore.Keys(objects), client.DeleteOptions{}); err != nil {
 			t.Fatal(err)
 		}
 		if round%3 < 2 {
 			continue
 		}
-		testcluster.Eventually(t, func() error {
+		await.Until(t, func() error {
 			if live := liveBytes(t, c.Etcd); live > bound {
 				return fmt.Errorf("after round %d, etcd holds %d bytes", round, live)
 			}

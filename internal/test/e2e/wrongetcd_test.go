@@ -5,7 +5,6 @@ package e2e
 import (
 	"fmt"
 	"net/http"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -104,10 +103,7 @@ func TestAnEtcdRestoredToAnEarlierStateIsRefused(t *testing.T) {
 	n := c.Nodes[0]
 	place(t, c.Client(), chunks(1, 1000))
 	c.Etcd.Kill()
-	backup := filepath.Join(t.TempDir(), "etcd")
-	if err := os.CopyFS(backup, os.DirFS(c.Etcd.Dir)); err != nil {
-		t.Fatal(err)
-	}
+	backup := testproc.CopyDir(t, c.Etcd.Dir)
 	c.Etcd.Start()
 	place(t, c.Client(), chunks(2, 1000))
 

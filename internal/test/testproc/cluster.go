@@ -6,6 +6,7 @@ import (
 	"encoding/hex"
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 
 	"github.com/placer/placer/client"
@@ -73,26 +74,8 @@ func (c *Cluster) AwaitReady() {
 		n.AwaitReady()
 	}
 	for _, n := range running {
-		n.Await(func() error { return n.sees(running) })
+		n.AwaitSeeing(running)
 	}
-}
-
-func (n *Node) sees(others []*Node) error {
-	type member struct {
-		Name  string
-		Alive bool
-	}
-	r := n.Ctl("", "-o", "json", "status")
-	if r.Code != 0 {
-		return fmt.Errorf("status of %s: %s", n.Name, r.Stderr)
-	}
-	members := Lines[struct{ Nodes []member }](r)[0].Nodes
-	for _, other := range others {
-		if !slices.Contains(members, member{other.Name, true}) {
-			return fmt.Errorf("%s does not see %s alive", n.Name, other.Name)
-		}
-	}
-	return nil
 }
 
 // Addrs returns the nodes' latest gRPC addresses, those of dead nodes included.
@@ -113,4 +96,22 @@ func (c *Cluster) Ctl(stdin string, args ...string) Result {
 func (c *Cluster) Client() *client.Client {
 	c.t.Helper()
 	return testcluster.Dial(c.t, c.Addrs()...)
+}
+
+// JSON runs placerctl with JSON output against all nodes, on the words of line and then more.
+func (c *Cluster) JSON(line string, more ...string) Result {
+	c.t.Helper()
+	return c.PipeJSON("", line, more...)
+}
+
+// PipeJSON is [Cluster.JSON] with an input.
+func (c *Cluster) PipeJSON(stdin, line string, more ...string) Result {
+	c.t.Helper()
+	return c.Ctl(stdin, slices.Concat([]string{"-o", "json"}, strings.Fields(line), more)...)
+}
+
+// Check ends the cluster's test if there is an error.
+func (c *Cluster) Check(err error) {
+	c.t.Helper()
+	Check(c.t, err)
 }

@@ -8,24 +8,28 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 )
 
-// Holds reports whether a file of the node's store has these bytes.
+// Holds reports whether the node's store has these bytes.
 func (n *Node) Holds(data []byte) bool {
 	n.t.Helper()
-	dir := filepath.Join(n.DataDir, "objects")
-	files, err := os.ReadDir(dir)
-	for _, file := range files {
-		content, readErr := os.ReadFile(filepath.Join(dir, file.Name()))
-		if bytes.Contains(content, data) {
-			return true
+	return bytes.Contains(n.DiskBytes("objects", ""), data)
+}
+
+// DiskBytes joins the files under a folder of the data dir whose names end in suffix.
+func (n *Node) DiskBytes(folder, suffix string) (all []byte) {
+	n.t.Helper()
+	Check(n.t, filepath.WalkDir(filepath.Join(n.DataDir, folder), func(path string, entry fs.DirEntry, err error) error {
+		if err == nil && entry.Type().IsRegular() && strings.HasSuffix(path, suffix) {
+			var data []byte
+			data, err = os.ReadFile(path)
+			all = append(all, data...)
 		}
-		if !errors.Is(readErr, fs.ErrNotExist) { // a running node removes files
-			err = errors.Join(err, readErr)
+		if errors.Is(err, fs.ErrNotExist) {
+			return nil // a running node renames and removes files
 		}
-	}
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
-		n.t.Fatal(err)
-	}
-	return false
+		return err
+	}))
+	return all
 }

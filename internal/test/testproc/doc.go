@@ -6,6 +6,9 @@
 //	c.Ctl("a 1KB\n", "place", "-f", "-").Want(0)
 //	c.Nodes[0].Restart()
 //
+// A suite's own rig has only what is special to that suite. Helpers that two
+// suites need belong here, or in teststore if they stand in for a user's store.
+//
 // Children end with their test, or with the test process if that dies. A test
 // that fails prints the end of their logs. Two variables change what runs:
 //

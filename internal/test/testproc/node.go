@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 )
@@ -71,6 +72,25 @@ func (n *Node) Restart() {
 	n.AwaitReady()
 }
 
+// WantRefused starts a node that must exit with code 2 without joining, and say why.
+func (n *Node) WantRefused(why string) {
+	n.t.Helper()
+	n.Start()
+	n.Await(func() error {
+		running := n.Running()
+		if strings.Contains(n.Log(), "msg=ready") {
+			n.t.Fatalf("%s has joined, and should have said %q", n.Name, why)
+		}
+		if running {
+			return fmt.Errorf("%s is still running", n.Name)
+		}
+		return nil
+	})
+	if code := n.Wait(); code != 2 || !strings.Contains(n.Log(), why) {
+		n.t.Fatalf("with %q, want exit 2 and %q, got exit %d", n.Flags, why, code)
+	}
+}
+
 // AwaitReady waits until /readyz says so.
 func (n *Node) AwaitReady() {
 	n.t.Helper()
@@ -93,6 +113,27 @@ func (n *Node) Get(path string) (code int, body string, err error) {
 	defer func() { _ = response.Body.Close() }() // it was only read
 	data, err := io.ReadAll(response.Body)
 	return response.StatusCode, string(data), err
+}
+
+// Response is the whole of an HTTP answer.
+type Response struct {
+	Code   int
+	Header http.Header
+	Body   []byte
+}
+
+// Request sends path as it is to the node's HTTP server, and follows no redirect.
+// It ends the test unless a whole answer arrives.
+func (n *Node) Request(method, path string, body io.Reader) Response {
+	n.t.Helper()
+	request, err := http.NewRequestWithContext(n.t.Context(), method, "http://"+n.HTTPAddr+path, body)
+	Check(n.t, err)
+	response, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(request)
+	Check(n.t, err)
+	defer func() { _ = response.Body.Close() }() // it was only read
+	data, err := io.ReadAll(response.Body)
+	Check(n.t, err)
+	return Response{response.StatusCode, response.Header, data}
 }
 
 // EmbeddedEtcdURL returns where the node serves etcd if it has no --etcd.

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/await"
 )
 
 const (
@@ -122,7 +122,7 @@ func (p *Process) Wait() int {
 // Await waits until check returns nil. It fails the test at once if the process ends first.
 func (p *Process) Await(check func() error) {
 	p.t.Helper()
-	testcluster.Eventually(p.t, func() error {
+	await.Until(p.t, func() error {
 		running := p.Running()
 		err := check()
 		if err != nil && !running {

@@ -11,7 +11,7 @@ import (
 	"os/exec"
 	"testing"
 
-	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/await"
 )
 
 // StartSeaweed starts SeaweedFS, a peer in benchmarks, from the program weed. It
@@ -30,7 +30,7 @@ func StartSeaweed(t testing.TB, weed string, servers, replicas int) string {
 		spawn("volume", "-dir="+t.TempDir(), "-max=16", "-master="+master+"."+grpcPort)
 	}
 	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
-	testcluster.Eventually(t, func() error {
+	await.Until(t, func() error {
 		response, err := client.Get("http://" + master + "/dir/status")
 		if err != nil {
 			return err

@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/await"
 )
 
 // TestChildrenEndWithAKilledTest runs itself as the test that is killed.
@@ -49,7 +49,7 @@ func TestChildrenEndWithAKilledTest(t *testing.T) {
 	}
 
 	doomed.Kill()
-	testcluster.Eventually(t, func() error {
+	await.Until(t, func() error {
 		if _, err := os.Stat(scratch); err == nil {
 			return fmt.Errorf("%s is still there", scratch)
 		}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"math/rand/v2"
+	"strings"
 
 	"github.com/placer/placer/client"
 )
@@ -29,6 +30,15 @@ func Keys(objects []client.Object) []string {
 		keys[i] = o.Key
 	}
 	return keys
+}
+
+// List returns a line with the key and size of each object, as placerctl reads them.
+func List(objects []client.Object) string {
+	var text strings.Builder
+	for _, o := range objects {
+		fmt.Fprintln(&text, o.Key, o.Size)
+	}
+	return text.String()
 }
 
 // Upload puts a reserved object on its holders.

@@ -5,7 +5,6 @@ package boxes_test
 
 import (
 	"encoding/hex"
-	"flag"
 	"fmt"
 	"path/filepath"
 	"strings"
@@ -15,13 +14,7 @@ import (
 	"github.com/placer/placer/internal/test/testproc"
 )
 
-// TestMain runs more tests at once than there are cores, since they mostly wait for elections.
-func TestMain(m *testing.M) {
-	if err := flag.Set("test.parallel", "8"); err != nil {
-		panic(err)
-	}
-	m.Run()
-}
+func TestMain(m *testing.M) { testproc.RunInParallel(m, 8) }
 
 // boxes is three nodes that each embed an etcd member, and any further ones.
 type boxes struct {
@@ -84,25 +77,8 @@ func (b *boxes) await(nodes ...*testproc.Node) {
 	for _, n := range nodes {
 		n.AwaitLog("msg=ready")
 	}
-	type member struct {
-		Name  string
-		Alive bool
-	}
 	for _, n := range nodes {
-		n.Await(func() error {
-			alive := map[member]bool{}
-			for _, status := range testproc.Lines[struct{ Nodes []member }](n.Ctl("", append([]string{"-ojson", "status"}, b.ctlFlags...)...)) {
-				for _, m := range status.Nodes {
-					alive[m] = true
-				}
-			}
-			for _, other := range nodes {
-				if !alive[member{other.Name, true}] {
-					return fmt.Errorf("%s does not see %s alive", n.Name, other.Name)
-				}
-			}
-			return nil
-		})
+		n.AwaitSeeing(nodes, b.ctlFlags...)
 	}
 }
 
@@ -118,15 +94,6 @@ func (b *boxes) addrs(first int) (addrs []string) {
 func (b *boxes) ctl(first int, args ...string) testproc.Result {
 	b.t.Helper()
 	return testproc.Ctl(b.t, b.addrs(first), "", append(args, b.ctlFlags...)...)
-}
-
-// refused starts a node that must end, and say why.
-func refused(t *testing.T, n *testproc.Node, why string) {
-	t.Helper()
-	n.Start()
-	if code := n.Wait(); code != 2 || !strings.Contains(n.Log(), why) {
-		t.Fatalf("want exit 2 with %q, got exit %d:\n%s", why, code, n.Log())
-	}
 }
 
 func terminate(t *testing.T, n *testproc.Node) {

@@ -15,9 +15,6 @@ func bothWays(t *testing.T, test func(t *testing.T, b *boxes)) {
 	t.Parallel()
 	for _, secured := range []bool{false, true} {
 		t.Run(fmt.Sprintf("secrets=%t", secured), func(t *testing.T) {
-			if testing.Short() {
-				t.Skip("the race detector does not see into other processes")
-			}
 			t.Parallel()
 			test(t, newBoxes(t, secured))
 		})
@@ -48,8 +45,8 @@ func TestADeadBoxIsReplaced(t *testing.T) {
 		old.Kill()
 
 		b.nodes[2] = b.newNode(old.Name, peersFlag(b.peers...))
-		refused(t, b.nodes[2], `the etcd member "box3" has run before`)
-		refused(t, b.newNode("box4", peersFlag(b.peers[0], b.peers[1], "box4="+testproc.FreeAddr(t)), "--replace"), "but the running etcd has")
+		b.nodes[2].WantRefused(`the etcd member "box3" has run before`)
+		b.newNode("box4", peersFlag(b.peers[0], b.peers[1], "box4="+testproc.FreeAddr(t)), "--replace").WantRefused("but the running etcd has")
 		b.nodes[2].Flags = append(b.nodes[2].Flags, "--replace")
 		b.start(b.nodes[2])
 
@@ -60,7 +57,7 @@ func TestADeadBoxIsReplaced(t *testing.T) {
 
 		b.start(b.nodes[0])
 		terminate(t, b.nodes[2])
-		refused(t, old, "once another has replaced it")
+		old.WantRefused("once another has replaced it")
 		b.start(b.nodes[2]) // a --replace that was left in does no harm
 		if strings.Contains(b.nodes[2].Log(), "replaced the etcd member") {
 			t.Error("a member with data replaced itself")
@@ -70,13 +67,10 @@ func TestADeadBoxIsReplaced(t *testing.T) {
 
 func TestAReplacementTakesANewAddress(t *testing.T) {
 	t.Parallel()
-	if testing.Short() {
-		t.Skip("the race detector does not see into other processes")
-	}
 	b := newBoxes(t, false)
 	b.start(b.nodes...)
 	moved := b.newNode("box3", peersFlag(b.peers[0], b.peers[1], "box3="+testproc.FreeAddr(t)), "--replace")
-	refused(t, moved, "the etcd member box3 is running at")
+	moved.WantRefused("the etcd member box3 is running at")
 	b.nodes[2].Kill()
 	b.nodes[2] = moved
 	b.start(moved)
@@ -147,9 +141,9 @@ func TestBoxesWaitForEachOther(t *testing.T) {
 	b.ctl(1, "locate", "key").Want(0)
 
 	first.Flags = b.serveFlags
-	refused(t, first, "cannot run alone")
+	first.WantRefused("cannot run alone")
 	first.Flags = []string{peersFlag("box1="+testproc.FreeAddr(t), b.peers[1], b.peers[2])}
-	refused(t, first, "holds the etcd member box1=http://"+strings.TrimPrefix(b.peers[0], "box1="))
+	first.WantRefused("holds the etcd member box1=http://" + strings.TrimPrefix(b.peers[0], "box1="))
 }
 
 func TestFlagsThatCannotWork(t *testing.T) {
@@ -170,12 +164,12 @@ func TestFlagsThatCannotWork(t *testing.T) {
 		"pass --listen 0.0.0.0:":            {remote, exposed[2]},
 		"lacks --etcd-ca, --etcd-cert and ": append(append(exposed, remote), allButEtcd...),
 	} {
-		refused(t, b.newNode("box1", flags...), why)
+		b.newNode("box1", flags...).WantRefused(why)
 	}
 
 	lone := b.newNode("box1")
 	b.start(lone)
 	terminate(t, lone)
 	lone.Flags = b.nodes[0].Flags
-	refused(t, lone, "holds a lone etcd")
+	lone.WantRefused("holds a lone etcd")
 }

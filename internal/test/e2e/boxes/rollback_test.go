@@ -15,20 +15,13 @@ import (
 	"github.com/placer/placer/internal/test/testproc"
 )
 
-func check(t *testing.T, errs ...error) {
-	t.Helper()
-	if err := errors.Join(errs...); err != nil {
-		t.Fatal(err)
-	}
-}
-
 // putOn stores small files until one has a copy on n's disk. Each file is named as its content.
 func (b *boxes) putOn(n *testproc.Node) (name string) {
 	b.t.Helper()
 	for {
 		name = rand.Text()
 		file := filepath.Join(b.t.TempDir(), "file")
-		check(b.t, os.WriteFile(file, []byte("content of "+name), 0o600))
+		testproc.Check(b.t, os.WriteFile(file, []byte("content of "+name), 0o600))
 		b.ctl(0, "-n", "files", "file", "put", file, "--name", name).Want(0)
 		if n.Holds([]byte("content of " + name)) {
 			return name
@@ -46,7 +39,7 @@ func (b *boxes) wantFile(through int, name string) {
 func identityOf(t *testing.T, n *testproc.Node) string {
 	var identity struct{ Node string }
 	data, err := os.ReadFile(filepath.Join(n.DataDir, "node.json"))
-	if check(t, err, json.Unmarshal(data, &identity)); identity.Node == "" {
+	if testproc.Check(t, err, json.Unmarshal(data, &identity)); identity.Node == "" {
 		t.Fatalf("there is no identity in %s", data)
 	}
 	return identity.Node
@@ -58,18 +51,15 @@ func TestARolledBackBoxIsMended(t *testing.T) {
 		n := b.nodes[2]
 		early, identity := b.putOn(n), identityOf(t, n)
 		terminate(t, n) // so it is not etcd's leader from here on
-		older := os.DirFS(n.DataDir)
-		rollBack := func() {
-			n.DataDir = filepath.Join(t.TempDir(), "data")
-			check(t, os.CopyFS(n.DataDir, older))
-		}
+		older := n.DataDir
+		rollBack := func() { n.DataDir = testproc.CopyDir(t, older) }
 		rollBack()
 		b.start(n)
 		late := b.putOn(n)
 		n.Kill()
 
 		rollBack()
-		refused(t, n, "restored from an older copy")
+		n.WantRefused("restored from an older copy")
 		n.Flags = append(n.Flags, "--replace")
 		b.start(n)
 		if identityOf(t, n) != identity || !n.Holds([]byte("content of "+early)) {
@@ -138,7 +128,7 @@ func TestABoxOnANewDiskFollowsTheRecovery(t *testing.T) {
 	name := b.putOn(b.nodes[2])
 	for _, n := range b.nodes {
 		n.Kill()
-		check(t, os.RemoveAll(filepath.Join(n.DataDir, "etcd")))
+		testproc.Check(t, os.RemoveAll(filepath.Join(n.DataDir, "etcd")))
 	}
 	b.nodes[2] = b.newNode("box3", peersFlag(b.peers...), "--replace")
 	for _, n := range b.nodes {

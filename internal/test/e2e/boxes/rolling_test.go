@@ -19,6 +19,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/testcluster"
 	"github.com/placer/placer/internal/test/testproc"
 )
@@ -144,7 +145,7 @@ func (tr *traffic) flow(t *testing.T) {
 	t.Helper()
 	for i := range tr.rounds {
 		goal := tr.rounds[i].Load() + 2
-		testcluster.Eventually(t, func() error {
+		await.Until(t, func() error {
 			if tr.rounds[i].Load() < goal {
 				return fmt.Errorf("client %d is stuck", i)
 			}
@@ -155,9 +156,6 @@ func (tr *traffic) flow(t *testing.T) {
 
 func TestARollingRestartFailsNoCallAndMovesNoData(t *testing.T) {
 	t.Parallel()
-	if testing.Short() {
-		t.Skip("the race detector does not see into other processes")
-	}
 	b := newBoxes(t, false)
 	b.start(b.nodes...)
 	b.startFurther("box4")
@@ -231,7 +229,7 @@ func TestSIGTERMFinishesAPutInFlight(t *testing.T) {
 	}()
 	_, err := feed.Write(data[:len(data)-1])
 	n.Signal(syscall.SIGTERM)
-	testcluster.Eventually(t, func() error {
+	await.Until(t, func() error {
 		conn, err := net.Dial("tcp", n.Addr)
 		if errors.Is(err, syscall.ECONNREFUSED) {
 			return nil

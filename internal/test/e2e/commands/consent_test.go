@@ -56,7 +56,7 @@ func TestWritingOffLastCopiesNeedsConsent(t *testing.T) {
 	r.store(numbered("k", 12)...)
 	r.ctl("rebalance pause").Want(0)
 	r.Nodes[2].Terminate()
-	r.awaitAlive(2)
+	r.Nodes[0].AwaitAlive(2)
 	r.ctl("node remove --lost node3").Want(0) // each object has another copy
 
 	last := 0
@@ -66,7 +66,7 @@ func TestWritingOffLastCopiesNeedsConsent(t *testing.T) {
 		}
 	}
 	r.Nodes[1].Terminate()
-	r.awaitAlive(1)
+	r.Nodes[0].AwaitAlive(1)
 	r.ctl("node remove --lost node2").Want(2, fmt.Sprintf("leaves %d objects", last), "--yes")
 	if lost := r.ctl("ls --state lost").Want(0).Stdout; lost != "" {
 		t.Fatalf("a refused command lost objects:\n%s", lost)
@@ -77,34 +77,24 @@ func TestWritingOffLastCopiesNeedsConsent(t *testing.T) {
 	}
 }
 
-func (r *rig) awaitAlive(want int) {
-	r.t.Helper()
-	r.Nodes[0].Await(func() error {
-		if status := r.Nodes[0].Ctl("", "-o", "json", "status"); strings.Count(status.Stdout, `"alive":true`) != want {
-			return fmt.Errorf("want %d nodes alive: %s%s", want, status.Stdout, status.Stderr)
-		}
-		return nil
-	})
-}
-
 // onTerminal runs placerctl on a terminal, on which answer is typed.
 func (r *rig) onTerminal(answer, line string, code int, cost string) {
 	r.t.Helper()
 	keyboard, err := os.OpenFile("/dev/ptmx", os.O_RDWR|unix.O_NOCTTY, 0)
-	r.must(err)
+	r.Check(err)
 	defer func() { _ = keyboard.Close() }()
-	r.must(unix.IoctlSetPointerInt(int(keyboard.Fd()), unix.TIOCSPTLCK, 0))
+	r.Check(unix.IoctlSetPointerInt(int(keyboard.Fd()), unix.TIOCSPTLCK, 0))
 	number, err := unix.IoctlGetInt(int(keyboard.Fd()), unix.TIOCGPTN)
-	r.must(err)
+	r.Check(err)
 	terminal, err := os.OpenFile(fmt.Sprint("/dev/pts/", number), os.O_RDWR|unix.O_NOCTTY, 0)
-	r.must(err)
+	r.Check(err)
 	_, err = io.WriteString(keyboard, answer)
-	r.must(err)
+	r.Check(err)
 
 	cmd := testproc.CtlCommand(r.t, r.Addrs(), strings.Fields(line)...)
 	cmd.Stdin, cmd.Stderr = terminal, terminal
 	_ = cmd.Run() // the exit code is checked below
-	r.must(terminal.Close())
+	r.Check(terminal.Close())
 	screen, _ := io.ReadAll(keyboard) // a terminal ends with EIO
 	if got := cmd.ProcessState.ExitCode(); got != code || !strings.Contains(string(screen), cost) || !strings.Contains(string(screen), "[y/N]") {
 		r.t.Fatalf("%s: exit %d, want %d with %q and a question:\n%s", line, got, code, cost, screen)

@@ -13,7 +13,7 @@ import (
 func (r *rig) bothWays(list string, code int, message string, args ...string) {
 	r.t.Helper()
 	text, err := os.ReadFile(list)
-	r.must(err)
+	r.Check(err)
 	r.Ctl("", slices.Concat(args, []string{"-f", list})...).Want(code, message)
 	r.Ctl(string(text), slices.Concat(args, []string{"-f", "-"})...).Want(code, message)
 }
@@ -43,7 +43,7 @@ func TestImportRecordsAListingWholeOrNotAtAll(t *testing.T) {
 	r := newRig(t, 1, 1)
 	keys := []string{"a.jpg", "notes 2023", "sub/my photo.jpg"}
 	for _, key := range keys {
-		r.must(r.writeFile("node1", key, []byte(key)))
+		r.Check(r.files.Write("node1", key, []byte(key)))
 	}
 	for command, message := range map[string]string{
 		"ls -l":                   "ls -l",

@@ -3,8 +3,6 @@
 package commands
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"io/fs"
 	"maps"
@@ -13,68 +11,26 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/test/testproc"
+	"github.com/placer/placer/internal/test/teststore"
 )
 
 // rig is a cluster whose store is a folder for each node, with a mover running.
 type rig struct {
 	*testproc.Cluster
-	t    *testing.T
-	root string
+	t     *testing.T
+	files *teststore.Files
 }
 
 func newRig(t *testing.T, nodes, replicas int) *rig {
-	if testing.Short() {
-		t.Skip("the race detector cannot see into other processes")
-	}
 	t.Parallel()
-	r := &rig{Cluster: testproc.Start(t, nodes, fmt.Sprint("--replicas=", replicas)), t: t, root: t.TempDir()}
+	r := &rig{Cluster: testproc.Start(t, nodes, fmt.Sprint("--replicas=", replicas)), t: t, files: &teststore.Files{Root: t.TempDir()}}
 	r.ctl("config set drop-delay 0s").Want(0)
-	c := r.Client()
-	var mover sync.WaitGroup
-	mover.Go(func() { _ = c.RunMover(t.Context(), r, client.MoverOptions{}) }) // it ends with the test
-	t.Cleanup(mover.Wait)
+	teststore.StartMover(t, r.Client(), r.files)
 	return r
-}
-
-// Move implements client.Mover.
-func (r *rig) Move(_ context.Context, tasks []client.Task) []error {
-	errs := make([]error, len(tasks))
-	for i, task := range tasks {
-		if task.Op == client.Drop {
-			errs[i] = os.RemoveAll(filepath.Join(r.root, task.Node, task.Key))
-			continue
-		}
-		data, err := os.ReadFile(filepath.Join(r.root, task.From, task.Key))
-		switch {
-		case errors.Is(err, fs.ErrNotExist):
-			errs[i] = client.ErrSourceMissing
-		case err != nil:
-			errs[i] = err
-		default:
-			errs[i] = r.writeFile(task.Node, task.Key, data)
-		}
-	}
-	return errs
-}
-
-func (r *rig) writeFile(node, key string, data []byte) error {
-	path := filepath.Join(r.root, node, key)
-	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
-		return err
-	}
-	return os.WriteFile(path, data, 0o600)
-}
-
-func (r *rig) must(err error) {
-	r.t.Helper()
-	if err != nil {
-		r.t.Fatal(err)
-	}
 }
 
 // store writes objects whose bytes are their keys.
@@ -83,12 +39,12 @@ func (r *rig) store(keys ...string) {
 	c := r.Client()
 	for _, key := range keys {
 		placed, err := c.Reserve(r.t.Context(), "default", []client.Object{{Key: key, Size: uint64(len(key))}})
-		r.must(err)
+		r.Check(err)
 		for _, node := range placed[0].Nodes {
-			r.must(r.writeFile(node, key, []byte(key)))
+			r.Check(r.files.Write(node, key, []byte(key)))
 		}
 		_, err = c.Commit(r.t.Context(), "default", []client.Reservation{{Key: key, Generation: placed[0].Generation}})
-		r.must(err)
+		r.Check(err)
 	}
 }
 
@@ -101,9 +57,9 @@ func (r *rig) ctl(line string, more ...string) testproc.Result {
 func (r *rig) listing(command string) string {
 	r.t.Helper()
 	cmd := exec.Command("sh", "-c", command)
-	cmd.Dir, cmd.Env = filepath.Join(r.root, "node1"), []string{"LC_ALL=C"}
+	cmd.Dir, cmd.Env = filepath.Join(r.files.Root, "node1"), []string{"LC_ALL=C"}
 	path := filepath.Join(r.t.TempDir(), "list")
-	r.must(os.WriteFile(path, []byte(testproc.Run(r.t, cmd).Want(0).Stdout), 0o600))
+	r.Check(os.WriteFile(path, []byte(testproc.Run(r.t, cmd).Want(0).Stdout), 0o600))
 	return path
 }
 
@@ -116,12 +72,12 @@ func (r *rig) wantCopies(copies int, keys ...string) {
 	for _, key := range keys {
 		want[key] = copies
 	}
-	r.must(fs.WalkDir(os.DirFS(r.root), ".", func(path string, entry fs.DirEntry, err error) error {
+	r.Check(fs.WalkDir(os.DirFS(r.files.Root), ".", func(path string, entry fs.DirEntry, err error) error {
 		if err != nil || entry.IsDir() {
 			return err
 		}
 		_, key, _ := strings.Cut(path, "/")
-		data, err := os.ReadFile(filepath.Join(r.root, path))
+		data, err := os.ReadFile(filepath.Join(r.files.Root, path))
 		if string(data) == key {
 			onDisks[key]++
 		}

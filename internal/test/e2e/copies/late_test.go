@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/test/teststore"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -20,16 +21,16 @@ func (r *rig) stall(n int, ordered bool) (tasks []*placerv1.Task) {
 	defer cancel()
 	for len(tasks) < n { // a stream holds one batch, so each takes its own
 		stream, err := placerv1.NewRebalanceServiceClient(r.client.Conn()).Move(ctx)
-		r.must(err)
-		r.must(stream.Send(&placerv1.MoveRequest{Ordered: ordered}))
+		r.Check(err)
+		r.Check(stream.Send(&placerv1.MoveRequest{Ordered: ordered}))
 		batch, err := stream.Recv()
-		r.must(err)
+		r.Check(err)
 		tasks = append(tasks, batch.GetTasks()...)
 	}
 	return tasks
 }
 
-func (r *rig) delete(keys []string) { r.pipe(strings.Join(keys, "\n"), "delete -f -").Want(0) }
+func (r *rig) delete(keys []string) { r.PipeJSON(strings.Join(keys, "\n"), "delete -f -").Want(0) }
 
 func TestALateDropIsHarmless(t *testing.T) {
 	r, keys := newRig(t, 3), numbered(0, 20)
@@ -40,7 +41,7 @@ func TestALateDropIsHarmless(t *testing.T) {
 	r.write(keys)
 	r.settle(0)
 	for _, drop := range late {
-		r.must(os.RemoveAll(r.path(drop.GetNode(), drop.GetKey())))
+		r.Check(os.RemoveAll(r.files.Path(drop.GetNode(), drop.GetKey())))
 	}
 	r.wantCopies(keys, 1)
 }
@@ -56,9 +57,9 @@ func TestAKeyReturnsOnTheOperatorsWord(t *testing.T) {
 	r.delete(keys)
 	r.stall(1, false)
 	r.settle(0)
-	r.ctl("reserve "+keys[0]+" 1").Want(3, "rebalance release")
-	r.ctl("rebalance release").Want(2, "--yes")
-	r.ctl("rebalance release --yes").Want(0)
+	r.JSON("reserve "+keys[0]+" 1").Want(3, "rebalance release")
+	r.JSON("rebalance release").Want(2, "--yes")
+	r.JSON("rebalance release --yes").Want(0)
 	r.write(keys)
 	r.wantCopies(keys, 1)
 }
@@ -70,17 +71,17 @@ func TestAHeldKeyThatCannotBeRepairedIsABlocker(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
 	stream, err := placerv1.NewRebalanceServiceClient(r.client.Conn()).Move(ctx)
-	r.must(err)
+	r.Check(err)
 	for batch := new(placerv1.MoveResponse); len(batch.GetTasks()) == 0; {
-		r.must(stream.Send(&placerv1.MoveRequest{Node: "node1"}))
+		r.Check(stream.Send(&placerv1.MoveRequest{Node: "node1"}))
 		batch, err = stream.Recv()
-		r.must(err)
+		r.Check(err)
 	}
 	cancel()
 	r.settle(0)
 	r.write(keys)
-	r.ctl("rebalance wait").Want(1, "rebalance release")
-	r.ctl("rebalance release --yes").Want(0)
+	r.JSON("rebalance wait").Want(1, "rebalance release")
+	r.JSON("rebalance release --yes").Want(0)
 	r.settle(0)
 	r.wantCopies(keys, 2)
 }
@@ -97,34 +98,34 @@ func TestAKeyReturnsAtOnceToAStoreThatGoesByPositions(t *testing.T) {
 
 // held is a mover that waits with its first batch until it is let go.
 type held struct {
-	mover
+	teststore.Files
 	began, letGo chan struct{}
 }
 
 func (h *held) Move(ctx context.Context, tasks []client.Task) []error {
-	if h.drops == 0 {
+	if h.Drops == 0 {
 		close(h.began)
 		<-h.letGo
 	}
-	return h.mover.Move(ctx, tasks)
+	return h.Files.Move(ctx, tasks)
 }
 
 func TestAKeyReturnsAfterItsMoverHasReconnected(t *testing.T) {
 	r, keys := newRig(t, 1), numbered(0, 1)
 	r.write(keys)
 	r.delete(keys)
-	h, ended := &held{mover{rig: r}, make(chan struct{}), make(chan struct{})}, make(chan error)
+	h, ended := &held{teststore.Files{Root: r.files.Root}, make(chan struct{}), make(chan struct{})}, make(chan error)
 	go func() { ended <- r.client.RunMover(t.Context(), h, client.MoverOptions{}) }()
 	t.Cleanup(func() { <-ended })
 	<-h.began
 	r.Nodes[0].Kill()
 	r.start(r.Nodes[0])
 	close(h.letGo)
-	r.ctl("rebalance wait").Want(0)
+	r.JSON("rebalance wait").Want(0)
 	if err := r.reserveOne(keys[0]); err == nil {
 		t.Fatal("the key returned while a request of the first attempt could be on its way")
 	}
-	r.ctl("config set pending-ttl 1s").Want(0)
+	r.JSON("config set pending-ttl 1s").Want(0)
 	r.Nodes[0].Await(func() error { return r.reserveOne(keys[0]) })
 }
 
@@ -142,10 +143,10 @@ func TestDropsAreForgottenOnTheOperatorsWord(t *testing.T) {
 	r, keys := newRig(t, 1), numbered(0, 100)
 	r.write(keys)
 	r.delete(keys[:50])
-	r.ctl("config set keep-drops false").Want(0)
+	r.JSON("config set keep-drops false").Want(0)
 	r.delete(keys[50:])
 	r.Nodes[0].Await(func() error {
-		if left := r.ctl("status").Want(0).Stdout; !strings.Contains(left, `"drops":0`) {
+		if left := r.JSON("status").Want(0).Stdout; !strings.Contains(left, `"drops":0`) {
 			return fmt.Errorf("drops are left: %s", left)
 		}
 		return nil

@@ -40,12 +40,11 @@ func stored(c *testproc.Cluster) (objects int, total uint64) {
 }
 
 func TestAShiftedFileSharesItsChunks(t *testing.T) {
-	skipIfShort(t)
 	t.Parallel()
 	c := testproc.Start(t, 3)
 	original, dir := randomBytes(1, 64<<20), t.TempDir()
 	shifted := append([]byte("12345"), original...)
-	check(t, os.WriteFile(filepath.Join(dir, "original"), original, 0o644))
+	testproc.Check(t, os.WriteFile(filepath.Join(dir, "original"), original, 0o644))
 
 	first := ctlJSON[putJSON](c, nil, "file", "put", filepath.Join(dir, "original"))
 	if first.Name != "original" || first.Size != 64<<20 || first.NewBytes != first.Size || first.NewChunks != first.Chunks {
@@ -174,14 +173,14 @@ func TestAPutFromAPipeOutlivesCollections(t *testing.T) {
 	begin := func(data []byte) (*testproc.Process, *os.File) {
 		before, _ := stored(c)
 		read, write, err := os.Pipe()
-		check(t, err)
+		testproc.Check(t, err)
 		t.Cleanup(func() { _ = write.Close() })
 		cmd := testproc.CtlCommand(t, c.Addrs(), "file", "put", "-", "--name=f")
 		cmd.Stdin = read
 		put := testproc.Spawn(t, "file put", cmd)
-		check(t, read.Close())
+		testproc.Check(t, read.Close())
 		_, err = write.Write(data)
-		check(t, err)
+		testproc.Check(t, err)
 		put.Await(func() error {
 			if now, _ := stored(c); now < before+10 {
 				return fmt.Errorf("there are %d objects", now)
@@ -199,7 +198,7 @@ func TestAPutFromAPipeOutlivesCollections(t *testing.T) {
 		}
 	}
 	c.Ctl("", "file", "get", "f").Want(1, "no such file")
-	if check(t, input.Close()); put.Wait() != 0 {
+	if testproc.Check(t, input.Close()); put.Wait() != 0 {
 		t.Fatal("the put failed")
 	}
 

@@ -23,20 +23,6 @@ func randomBytes(seed byte, n int) []byte {
 	return data
 }
 
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
-
-func skipIfShort(t *testing.T) {
-	t.Helper()
-	if testing.Short() {
-		t.Skip("it is heavy, and its work is done by programs that the race detector does not watch")
-	}
-}
-
 func need(t *testing.T, program string) {
 	t.Helper()
 	if _, err := exec.LookPath(program); err != nil {
@@ -48,9 +34,9 @@ func need(t *testing.T, program string) {
 func writeTree(t *testing.T, root, folder string, seed byte) {
 	t.Helper()
 	dir := filepath.Join(root, folder)
-	check(t, os.MkdirAll(dir, 0o755))
+	testproc.Check(t, os.MkdirAll(dir, 0o755))
 	for i, size := range []int{0, 1, 5000, 300_000, 3 << 20} {
-		check(t, os.WriteFile(filepath.Join(dir, fmt.Sprint("file ", i)), randomBytes(seed+byte(i), size), 0o644))
+		testproc.Check(t, os.WriteFile(filepath.Join(dir, fmt.Sprint("file ", i)), randomBytes(seed+byte(i), size), 0o644))
 	}
 }
 
@@ -58,7 +44,7 @@ func writeTree(t *testing.T, root, folder string, seed byte) {
 func readTree(t *testing.T, root string) map[string][]byte {
 	t.Helper()
 	files := map[string][]byte{}
-	check(t, fs.WalkDir(os.DirFS(root), ".", func(path string, entry fs.DirEntry, err error) error {
+	testproc.Check(t, fs.WalkDir(os.DirFS(root), ".", func(path string, entry fs.DirEntry, err error) error {
 		if err == nil && !entry.IsDir() {
 			files[path], err = os.ReadFile(filepath.Join(root, path))
 		}
@@ -83,16 +69,11 @@ func wantSameTree(t *testing.T, original, restored string) {
 // request sends path as it is, and ends the test unless the answer has that code.
 func request(t *testing.T, n *testproc.Node, code int, method, path string, body io.Reader) (http.Header, []byte) {
 	t.Helper()
-	r, err := http.NewRequestWithContext(t.Context(), method, "http://"+n.HTTPAddr+path, body)
-	check(t, err)
-	response, err := (&http.Transport{DisableKeepAlives: true}).RoundTrip(r)
-	check(t, err)
-	defer func() { _ = response.Body.Close() }()
-	data, err := io.ReadAll(response.Body)
-	if err != nil || response.StatusCode != code {
-		t.Fatalf("%s %s: want %d, got %d %.200q, %v", method, path, code, response.StatusCode, data, err)
+	response := n.Request(method, path, body)
+	if response.Code != code {
+		t.Fatalf("%s %s: want %d, got %d %.200q", method, path, code, response.Code, response.Body)
 	}
-	return response.Header, data
+	return response.Header, response.Body
 }
 
 func wantFile(t *testing.T, c *testproc.Cluster, name string, data []byte) {

@@ -24,7 +24,7 @@ import (
 // before ahead of each put of a manifest, and after once the node has answered that.
 func relay(t *testing.T, n *testproc.Node, before, after func()) (addr string) {
 	conn, err := grpc.NewClient(n.Addr, grpc.WithTransportCredentials(insecure.NewCredentials()))
-	check(t, err)
+	testproc.Check(t, err)
 	server := grpc.NewServer(grpc.UnknownServiceHandler(func(_ any, stream grpc.ServerStream) error {
 		var in, out emptypb.Empty // they keep the fields that they do not know
 		if err := stream.RecvMsg(&in); err != nil {
@@ -42,7 +42,7 @@ func relay(t *testing.T, n *testproc.Node, before, after func()) (addr string) {
 		return stream.SendMsg(&out)
 	}))
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	check(t, err)
+	testproc.Check(t, err)
 	go func() { _ = server.Serve(listener) }() // it ends with Stop
 	t.Cleanup(func() {
 		server.Stop()

@@ -56,7 +56,7 @@ func TestKeysStayText(t *testing.T) {
 	wantFile(t, c, "../../marker", []byte(page))
 
 	// Two levels above the data dir is this test's own folder.
-	check(t, filepath.WalkDir(filepath.Dir(filepath.Dir(n.DataDir)), func(path string, _ fs.DirEntry, _ error) error {
+	testproc.Check(t, filepath.WalkDir(filepath.Dir(filepath.Dir(n.DataDir)), func(path string, _ fs.DirEntry, _ error) error {
 		if strings.Contains(filepath.Base(path), "marker") {
 			return fmt.Errorf("a key or namespace became the path %s", path)
 		}
@@ -69,7 +69,7 @@ func TestAStoppingNodeFinishesItsUploads(t *testing.T) {
 	c := testproc.Start(t, 2)
 	n, data := c.Nodes[0], randomBytes(1, 2<<20)
 	conn, err := net.Dial("tcp", n.HTTPAddr)
-	check(t, err)
+	testproc.Check(t, err)
 	defer func() { _ = conn.Close() }()
 	answers := bufio.NewReader(conn)
 	expect := func(code int) {
@@ -79,7 +79,7 @@ func TestAStoppingNodeFinishesItsUploads(t *testing.T) {
 		}
 	}
 	_, err = fmt.Fprintf(conn, "PUT /objects/web/late HTTP/1.1\r\nHost: localhost\r\nExpect: 100-continue\r\nContent-Length: %d\r\n\r\n", len(data))
-	check(t, err)
+	testproc.Check(t, err)
 	expect(100)
 
 	n.Signal(syscall.SIGTERM)
@@ -90,7 +90,7 @@ func TestAStoppingNodeFinishesItsUploads(t *testing.T) {
 		return nil
 	})
 	_, err = conn.Write(data)
-	check(t, err)
+	testproc.Check(t, err)
 	expect(201)
 	if code := n.Wait(); code != 0 {
 		t.Fatalf("the node exited with %d", code)

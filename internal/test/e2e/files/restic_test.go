@@ -48,7 +48,6 @@ func forward(n *testproc.Node, w http.ResponseWriter, r *http.Request) {
 
 func TestResticTidiesUpAtAnotherNode(t *testing.T) {
 	need(t, "restic")
-	skipIfShort(t)
 	t.Parallel()
 	c, tree := testproc.Start(t, 2), t.TempDir()
 	first, second := c.Nodes[0], c.Nodes[1]
@@ -113,7 +112,6 @@ func TestResticTidiesUpAtAnotherNode(t *testing.T) {
 
 func TestResticMigrateReplacesTheConfig(t *testing.T) {
 	need(t, "restic")
-	skipIfShort(t)
 	t.Parallel()
 	n, dir := testproc.Start(t, 1).Nodes[0], t.TempDir()
 	testproc.Run(t, resticIn(dir, n.HTTPAddr, "init", "--repository-version=1")).Want(0)
@@ -125,7 +123,6 @@ func TestResticMigrateReplacesTheConfig(t *testing.T) {
 
 func TestResticPrunesNothingWhileANodeAwaitsAdoption(t *testing.T) {
 	need(t, "restic")
-	skipIfShort(t)
 	t.Parallel()
 	c, tree := testproc.Start(t, 1, "--replicas=1"), t.TempDir()
 	stays := c.Nodes[0]
@@ -153,7 +150,7 @@ func TestResticPrunesNothingWhileANodeAwaitsAdoption(t *testing.T) {
 
 	away.Terminate()
 	c.Etcd.Kill()
-	check(t, os.RemoveAll(c.Etcd.Dir))
+	testproc.Check(t, os.RemoveAll(c.Etcd.Dir))
 	c.Etcd.Start()
 	stays.AwaitLog("is empty")
 	stays.Ctl("", "recover").Want(0)

@@ -15,7 +15,6 @@ import (
 
 func TestRestic(t *testing.T) {
 	need(t, "restic")
-	skipIfShort(t)
 	t.Parallel()
 	c := testproc.Start(t, 3, "--replicas=2")
 	tree := t.TempDir()
@@ -37,7 +36,7 @@ func TestRestic(t *testing.T) {
 	restic(c.Nodes[1], "backup", ".").Want(0)
 
 	appendOnly := c.Join("--restic-append-only")
-	check(t, os.RemoveAll(filepath.Join(tree, "removed")))
+	testproc.Check(t, os.RemoveAll(filepath.Join(tree, "removed")))
 	writeTree(t, tree, "added", 30)
 	restic(appendOnly, "backup", ".").Want(0)
 	request(t, appendOnly, 403, "DELETE", "/restic/home/config", nil)
@@ -73,7 +72,7 @@ func TestCasync(t *testing.T) {
 		unknownLength := struct{ io.Reader }{bytes.NewReader(data)}
 		request(t, c.Nodes[0], 201, "PUT", "/objects/casync/"+path, unknownLength)
 	}
-	check(t, os.RemoveAll(made))
+	testproc.Check(t, os.RemoveAll(made))
 	url := "http://" + c.Nodes[1].HTTPAddr + "/objects/casync/"
 	testproc.Run(t, exec.Command("casync", "extract", "--store="+url+"store", url+"tree.caidx", restored)).Want(0)
 	wantSameTree(t, tree, restored)

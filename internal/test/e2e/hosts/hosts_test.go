@@ -6,6 +6,8 @@ import (
 	"os"
 	"strings"
 	"testing"
+
+	"github.com/placer/placer/internal/test/testproc"
 )
 
 func TestNodesOfOneHostAreOneZone(t *testing.T) {
@@ -18,11 +20,11 @@ func TestNodesOfOneHostAreOneZone(t *testing.T) {
 	r.put(20)
 	r.settle()
 	r.expectCopies(2, r.disksOf(first, second), r.disksOf(other))
-	r.expectStatus(survives{1, 1, 1}, "nodes node1, node2 share a file system")
+	r.expectStatus(testproc.Survives{Nodes: 1, Hosts: 1, Zones: 1}, "nodes node1, node2 share a file system")
 
 	host, err := os.Hostname()
-	r.must(err)
-	if n := before.Nodes[0]; before.Survives != (survives{Nodes: 1}) || n.Host != host || n.Zone != host {
+	r.Check(err)
+	if n := before.Nodes[0]; before.Survives != (testproc.Survives{Nodes: 1}) || n.Host != host || n.Zone != host {
 		t.Errorf("on the host %s alone, status was %+v", host, before)
 	}
 }
@@ -42,7 +44,7 @@ func TestCopiesInAZoneGoToDistinctHosts(t *testing.T) {
 	r.settle()
 	r.expectCopies(2, r.disksOf(a1, a2), r.disksOf(b))
 	r.ctl("fsck").Want(0)
-	r.expectStatus(survives{Nodes: 1, Hosts: 1}, "only 1 zone", "share a file system")
+	r.expectStatus(testproc.Survives{Nodes: 1, Hosts: 1}, "only 1 zone", "share a file system")
 
 	// Host b has a copy of everything, and a second disk there takes half of those.
 	if got := r.forecast("--add", "node4:1TiB:rack@b").Objects; got < 18 || got > 22 {
@@ -57,7 +59,7 @@ func TestZonesOnOneHostSurviveNoHost(t *testing.T) {
 	r := newRig(t, "--replicas=2")
 	r.joinOn("a", "--zone=east")
 	r.joinOn("a", "--zone=west")
-	r.expectStatus(survives{Nodes: 1, Zones: 1}, "distinct zones are on one host", "share a file system")
+	r.expectStatus(testproc.Survives{Nodes: 1, Zones: 1}, "distinct zones are on one host", "share a file system")
 	r.put(1)
-	r.expectStatus(survives{Nodes: 1, Zones: 1}, "distinct zones are on one host", "share a file system")
+	r.expectStatus(testproc.Survives{Nodes: 1, Zones: 1}, "distinct zones are on one host", "share a file system")
 }

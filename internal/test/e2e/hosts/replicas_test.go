@@ -13,7 +13,7 @@ func TestThreePlainNodesOutliveABox(t *testing.T) {
 	a, b, c := r.joinOn("a"), r.joinOn("b"), r.joinOn("c")
 	r.put(40)
 	r.expectCopies(2, r.disksOf(a), r.disksOf(b), r.disksOf(c))
-	if s := r.expectStatus(survives{1, 1, 1}); s.Replicas != 1 || s.ManagedReplicas != 2 {
+	if s := r.expectStatus(testproc.Survives{Nodes: 1, Hosts: 1, Zones: 1}); s.Replicas != 1 || s.ManagedReplicas != 2 {
 		t.Errorf("status is %+v, want 1 replica, and 2 for managed objects", s)
 	}
 	if got := a.Ctl("", "config", "get", "replicas").Want(0).Stdout; got != "1\n" {
@@ -40,13 +40,13 @@ func TestASecondNodeBringsASecondCopyForGood(t *testing.T) {
 	a := r.joinOn("a")
 	r.put(20)
 	r.settle()
-	r.expectStatus(survives{})
+	r.expectStatus(testproc.Survives{})
 	foreseen := r.forecast("--add", "node2:1TiB")
 
 	b := r.joinOn("b")
 	r.settle()
 	r.expectCopies(2, r.disksOf(a), r.disksOf(b))
-	r.expectStatus(survives{1, 1, 1})
+	r.expectStatus(testproc.Survives{Nodes: 1, Hosts: 1, Zones: 1})
 	if foreseen.Objects != r.objects {
 		t.Errorf("the forecast was of %d copies, and %d were made", foreseen.Objects, r.objects)
 	}
@@ -68,12 +68,12 @@ func TestAnExplicitNumberRulesManagedObjects(t *testing.T) {
 	a, b := r.joinOn("a"), r.joinOn("b")
 	r.put(20)
 	r.expectCopies(1, r.disksOf(a), r.disksOf(b))
-	r.expectStatus(survives{}, "placerctl config set replicas 2")
+	r.expectStatus(testproc.Survives{}, "placerctl config set replicas 2")
 
 	r.ctl("config", "set", "replicas", "auto").Want(0)
 	r.settle()
 	r.expectCopies(2, r.disksOf(a), r.disksOf(b))
-	r.expectStatus(survives{1, 1, 1})
+	r.expectStatus(testproc.Survives{Nodes: 1, Hosts: 1, Zones: 1})
 
 	r.ctl("config", "set", "replicas", "1").Want(2, "20 copies")
 	if s := r.status(); s.ManagedReplicas != 2 {

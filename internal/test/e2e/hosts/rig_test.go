@@ -6,11 +6,7 @@ import (
 	"bytes"
 	"crypto/sha256"
 	"fmt"
-	"io"
-	"io/fs"
 	"net/http"
-	"os"
-	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -44,13 +40,6 @@ func (r *rig) joinOn(host string, flags ...string) *testproc.Node {
 	return n
 }
 
-func (r *rig) must(err error) {
-	r.t.Helper()
-	if err != nil {
-		r.t.Fatal(err)
-	}
-}
-
 func (r *rig) ctl(args ...string) testproc.Result {
 	r.t.Helper()
 	return r.Running()[0].Ctl("", append([]string{"-o", "json"}, args...)...)
@@ -65,15 +54,8 @@ func content(object int) string { return fmt.Sprintf("%x", sha256.Sum256(fmt.App
 
 func (r *rig) request(method string, object int, body string) (code int, answer string) {
 	r.t.Helper()
-	url := fmt.Sprintf("http://%s/objects/%s/%d", r.Running()[0].HTTPAddr, namespace, object)
-	request, err := http.NewRequestWithContext(r.t.Context(), method, url, strings.NewReader(body))
-	r.must(err)
-	response, err := http.DefaultClient.Do(request)
-	r.must(err)
-	defer func() { _ = response.Body.Close() }() // it was only read
-	data, err := io.ReadAll(response.Body)
-	r.must(err)
-	return response.StatusCode, string(data)
+	response := r.Running()[0].Request(method, fmt.Sprintf("/objects/%s/%d", namespace, object), strings.NewReader(body))
+	return response.Code, string(response.Body)
 }
 
 func (r *rig) put(objects int) {
@@ -99,17 +81,7 @@ func (r *rig) readAll() {
 func (r *rig) disksOf(nodes ...*testproc.Node) (all []byte) {
 	r.t.Helper()
 	for _, n := range nodes {
-		r.must(filepath.WalkDir(n.DataDir, func(path string, entry fs.DirEntry, err error) error {
-			if err == nil && entry.Type().IsRegular() {
-				var data []byte
-				data, err = os.ReadFile(path)
-				all = append(all, data...)
-			}
-			if os.IsNotExist(err) {
-				return nil // a running node has just renamed it
-			}
-			return err
-		}))
+		all = append(all, n.DiskBytes(".", "")...)
 	}
 	return all
 }
@@ -129,24 +101,13 @@ func (r *rig) expectCopies(copies int, disks ...[]byte) {
 	}
 }
 
-type survives struct{ Nodes, Hosts, Zones int }
-
-type status struct {
-	Replicas        int
-	ManagedReplicas int `json:"managed_replicas"`
-	Short           int
-	Survives        survives
-	Warnings        []string
-	Nodes           []struct{ Name, Host, Zone string }
-}
-
-func (r *rig) status() status {
+func (r *rig) status() testproc.Status {
 	r.t.Helper()
-	return testproc.Lines[status](r.ctl("status").Want(0))[0]
+	return testproc.ReadStatus(r.t, r.Running()[0].Addr)
 }
 
 // expectStatus checks what the cluster survives, and that it has exactly the warnings that hold these texts.
-func (r *rig) expectStatus(want survives, warnings ...string) status {
+func (r *rig) expectStatus(want testproc.Survives, warnings ...string) testproc.Status {
 	r.t.Helper()
 	s := r.status()
 	if s.Survives != want || !slices.EqualFunc(s.Warnings, warnings, strings.Contains) {

@@ -31,7 +31,7 @@ func TestASecondNodeOnOneStoreIsRefused(t *testing.T) {
 	first := r.joinOn("a", "--store-addr="+store)
 	var list strings.Builder
 	for object := range objects {
-		r.must(os.WriteFile(filepath.Join(store, fmt.Sprint("k", object)), []byte(content(object)), 0o600))
+		r.Check(os.WriteFile(filepath.Join(store, fmt.Sprint("k", object)), []byte(content(object)), 0o600))
 		fmt.Fprintf(&list, `{"key":"k%d","size":%d}`+"\n", object, len(content(object)))
 	}
 	first.Ctl(list.String(), "place", "-f", "-").Want(0)
@@ -69,10 +69,7 @@ func TestALoopbackStoreBelongsToItsHost(t *testing.T) {
 	b := r.joinOn("b", "--store-addr=localhost:9000")
 
 	twin := r.Add("--host=b", "--store-addr=http://127.0.0.1:9000/")
-	twin.Start()
-	if code := twin.Wait(); code != 2 || !strings.Contains(twin.Log(), `names the store of node "node2"`) {
-		t.Fatalf("want exit 2 and the reason, got %d and\n%s", code, twin.Log())
-	}
+	twin.WantRefused(`names the store of node "node2"`)
 
 	b.Kill()
 	heir := r.Add("--host=b", "--store-addr=localhost:9000", "--replace")

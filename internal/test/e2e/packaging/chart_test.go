@@ -73,7 +73,7 @@ func testDefaults(t *testing.T, k kubernetes) {
 	pods[2].Kill()
 	pods[0].ctl("--timeout=3s", "place", "unwritten", "1KB").Want(3)
 	c := pods[0].object.Spec.Containers[0]
-	check(t, pods[0].probe(c.LivenessProbe), pods[0].probe(c.ReadinessProbe))
+	testproc.Check(t, pods[0].probe(c.LivenessProbe), pods[0].probe(c.ReadinessProbe))
 	pods[1].host.newAddress()
 	pods[2].host.newAddress()
 	startPods(pods[1:]...)

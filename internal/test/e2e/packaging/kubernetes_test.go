@@ -13,7 +13,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/testproc"
 )
 
@@ -84,7 +84,7 @@ func (k kubernetes) deploy(values ...string) {
 // get waits for an object.
 func (k kubernetes) get(into any, name string) {
 	k.t.Helper()
-	testcluster.Eventually(k.t, func() error {
+	await.Until(k.t, func() error {
 		r := k.run("kubectl", "get", "-ojson", name)
 		if r.Code != 0 {
 			return errors.New(r.Stderr + k.kubectl("get", "events"))
@@ -109,7 +109,7 @@ func (k kubernetes) files() map[string]map[string][]byte {
 		files := map[string][]byte{}
 		for name, text := range item.Data {
 			if files[name] = []byte(text); item.Kind == "Secret" {
-				files[name] = must(base64.StdEncoding.DecodeString(text))
+				files[name] = testproc.Must(base64.StdEncoding.DecodeString(text))
 			}
 		}
 		all[item.Kind+"/"+item.Metadata.Name] = files

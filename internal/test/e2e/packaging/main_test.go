@@ -24,7 +24,7 @@ var checkout, dist, unpacked string
 var goFlags = "GOFLAGS=" + os.Getenv("GOFLAGS")
 
 func TestMain(m *testing.M) {
-	checkout, dist = must(filepath.Abs("../../../..")), must(os.MkdirTemp("", "placer-dist"))
+	checkout, dist = testproc.Must(filepath.Abs("../../../..")), testproc.Must(os.MkdirTemp("", "placer-dist"))
 	unpacked = filepath.Join(dist, "placer_"+version+"_linux_"+runtime.GOARCH)
 	release := exec.Command("sh", "-ec", `deploy/release/build.sh "$1"; tar -C "$DIST" -xf "$2.tar.gz"`, "sh", "linux/"+runtime.GOARCH, unpacked)
 	release.Dir, release.Env, release.Stderr = checkout, append(os.Environ(), "DIST="+dist, "VERSION=v"+version, goFlags), os.Stderr
@@ -37,20 +37,6 @@ func TestMain(m *testing.M) {
 		fmt.Fprintln(os.Stderr, "the release:", err)
 	}
 	os.Exit(code)
-}
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func check(t *testing.T, errs ...error) {
-	t.Helper()
-	if err := errors.Join(errs...); err != nil {
-		t.Fatal(err)
-	}
 }
 
 // need takes the names of programs, and "root".
@@ -82,7 +68,7 @@ func runIn(t *testing.T, dir string, env []string, command ...string) string {
 
 func write(t *testing.T, path string, data []byte) {
 	t.Helper()
-	check(t, os.MkdirAll(filepath.Dir(path), 0o755), os.WriteFile(path, data, 0o644))
+	testproc.Check(t, os.MkdirAll(filepath.Dir(path), 0o755), os.WriteFile(path, data, 0o644))
 }
 
 func wantIn(t *testing.T, text string, parts ...string) {

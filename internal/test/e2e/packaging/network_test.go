@@ -11,7 +11,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/testproc"
 )
 
@@ -66,9 +66,9 @@ func (n *network) addHost(name string) *host {
 	h := &host{network: n, name: name, namespace: newNamespace(t), root: t.TempDir()}
 	port := fmt.Sprint("port", len(n.hosts))
 	ip(t, n.hub, "link add "+port+" type veth peer name eth0 netns "+h.namespace, "link set "+port+" master bridge0 up")
-	check(t, os.Chmod(h.root, 0o755), os.MkdirAll(h.in("/usr/bin"), 0o755))
+	testproc.Check(t, os.Chmod(h.root, 0o755), os.MkdirAll(h.in("/usr/bin"), 0o755))
 	for _, program := range []string{"placer", "placerctl"} {
-		check(t, os.Link(filepath.Join(unpacked, program), h.in("/usr/bin/"+program)))
+		testproc.Check(t, os.Link(filepath.Join(unpacked, program), h.in("/usr/bin/"+program)))
 	}
 	n.hosts = append(n.hosts, h)
 	h.newDisk()
@@ -80,7 +80,7 @@ func (h *host) in(path string) string { return filepath.Join(h.root, path) }
 
 func (h *host) newDisk() {
 	dir := h.in("/var/lib/placer")
-	check(h.t, os.RemoveAll(dir), os.MkdirAll(dir, 0o755), os.Chown(dir, nonRoot, nonRoot))
+	testproc.Check(h.t, os.RemoveAll(dir), os.MkdirAll(dir, 0o755), os.Chown(dir, nonRoot, nonRoot))
 }
 
 // newAddress tells every host by its /etc/hosts. As on Debian, that gives the host's own name as loopback.
@@ -96,7 +96,7 @@ func (h *host) newAddress() {
 			}
 		}
 		write(h.t, reader.in("/etc/hosts.new"), []byte(text))
-		check(h.t, os.Rename(reader.in("/etc/hosts.new"), reader.in("/etc/hosts")))
+		testproc.Check(h.t, os.Rename(reader.in("/etc/hosts.new"), reader.in("/etc/hosts")))
 	}
 }
 
@@ -110,7 +110,7 @@ func (h *host) command(env []string, command ...string) *exec.Cmd {
 func awaitAlive(t *testing.T, nodes int, ctl func(...string) testproc.Result) map[string]string {
 	t.Helper()
 	zones := map[string]string{}
-	testcluster.Eventually(t, func() error {
+	await.Until(t, func() error {
 		r := ctl("-ojson", "--timeout=5s", "status")
 		clear(zones)
 		for _, status := range testproc.Lines[struct{ Nodes []map[string]any }](r) {

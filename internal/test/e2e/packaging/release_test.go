@@ -50,7 +50,7 @@ func TestDeb(t *testing.T) {
 	}
 
 	unit := filepath.Join(root, "lib/systemd/system/placer.service")
-	write(t, unit, []byte(strings.Replace(string(must(os.ReadFile(unit))), "ExecStart=", "ExecStart="+root, 1)))
+	write(t, unit, []byte(strings.Replace(string(testproc.Must(os.ReadFile(unit))), "ExecStart=", "ExecStart="+root, 1)))
 	verify := exec.Command("systemd-analyze", "verify", unit)
 	verify.Env = []string{"MANPATH=" + root + "/usr/share/man"}
 	// A misspelt setting is only a warning.
@@ -64,12 +64,12 @@ func TestThreeBoxes(t *testing.T) {
 	t.Parallel()
 	n, secrets := newNetwork(t), makeSecrets(t)
 	boxes := []*host{n.addHost("box1"), n.addHost("box2"), n.addHost("box3")}
-	unit, config := must(os.ReadFile(unpacked+"/systemd/placer.service")), must(os.ReadFile(unpacked+"/systemd/placer.yaml"))
+	unit, config := testproc.Must(os.ReadFile(unpacked+"/systemd/placer.service")), testproc.Must(os.ReadFile(unpacked+"/systemd/placer.yaml"))
 	command := strings.Fields(string(regexp.MustCompile(`(?m)^ExecStart=(.*)`).FindSubmatch(unit)[1]))
 	var nodes []*testproc.Process
 	for _, box := range boxes {
 		write(t, box.in("/etc/placer/placer.yaml"), regexp.MustCompile(`(?m)^#(\w)`).ReplaceAll(config, []byte("$1")))
-		check(t, os.CopyFS(box.in("/etc/placer/secrets"), os.DirFS(secrets+"/node")), os.CopyFS(box.in("/admin"), os.DirFS(secrets+"/admin")))
+		testproc.Check(t, os.CopyFS(box.in("/etc/placer/secrets"), os.DirFS(secrets+"/node")), os.CopyFS(box.in("/admin"), os.DirFS(secrets+"/admin")))
 		nodes = append(nodes, testproc.Spawn(t, box.name, box.command([]string{"PLACER_NAME=" + box.name}, command...)))
 	}
 	ctl := func(args ...string) testproc.Result {
@@ -104,7 +104,7 @@ func TestFromAGitURL(t *testing.T) {
 
 	node := testproc.NewNode(t, "box")
 	node.Start()
-	check(t, os.CopyFS(home+"/importer", os.DirFS("testdata/importer")))
+	testproc.Check(t, os.CopyFS(home+"/importer", os.DirFS("testdata/importer")))
 	runIn(t, home+"/importer", env, "go", "mod", "init", "example.com/importer")
 	runIn(t, home+"/importer", env, "go", "get", module+"/client@"+commit)
 	wantIn(t, runIn(t, home+"/importer", env, "go", "run", ".", node.Addr), "[box]")
@@ -125,9 +125,9 @@ func TestImage(t *testing.T) {
 	base := buildah("from", "scratch")
 	tree := buildah("mount", base)
 	write(t, tree+"/etc/ssl/certs/ca-certificates.crt", nil)
-	check(t, os.Mkdir(tree+"/tmp", 0o755))
+	testproc.Check(t, os.Mkdir(tree+"/tmp", 0o755))
 	for _, name := range []string{"bin", "lib", "lib64"} {
-		check(t, os.Symlink("usr/"+name, filepath.Join(tree, name)))
+		testproc.Check(t, os.Symlink("usr/"+name, filepath.Join(tree, name)))
 	}
 	run(t, "go", "mod", "download")
 	paths := strings.Split(run(t, "go", "env", "GOROOT", "GOMODCACHE", "GOCACHE"), "\n")

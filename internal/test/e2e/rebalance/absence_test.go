@@ -10,7 +10,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/internal/host"
-	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/await"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -18,26 +18,26 @@ func TestADeadNodeIsRepairedAfterDownAfterAndItsSurplusDropped(t *testing.T) {
 	r := newRig(t, 2, plain(4)...)
 	r.write("k", 4000)
 	r.settle()
-	held := r.status().node("node3")
+	held := r.Status().Node("node3")
 	r.startMover()
 	r.Nodes[2].Kill()
 	r.awaitNode("node3", func(n *placerv1.Node) bool { return !n.GetAlive() })
-	r.ctl("rebalance wait").Want(0)
+	r.JSON("rebalance wait").Want(0)
 	if moved := r.store.Moved(); moved.Copies+moved.Drops > 0 {
 		t.Fatalf("moved %+v within down-after", moved)
 	}
 
-	r.ctl("config set down-after 1s").Want(0)
+	r.JSON("config set down-after 1s").Want(0)
 	moved := r.settle()
-	if moved.Bytes != held.Bytes || moved.Drops > 0 || r.status().node("node3").State != "down" {
+	if moved.Bytes != held.Bytes || moved.Drops > 0 || r.Status().Node("node3").State != "down" {
 		t.Fatalf("the death of %+v moved %+v", held, moved)
 	}
 
 	r.Nodes[2].Start()
 	r.AwaitReady()
 	moved = r.settle()
-	if moved.Drops != held.Objects || moved.Copies > 0 || moved.Confirmations > held.Objects || r.status().offLevel() > 0.01 {
-		t.Errorf("the return of %+v moved %+v, and left %+v", held, moved, r.status())
+	if moved.Drops != held.Objects || moved.Copies > 0 || moved.Confirmations > held.Objects || offLevel(r.Status()) > 0.01 {
+		t.Errorf("the return of %+v moved %+v, and left %+v", held, moved, r.Status())
 	}
 }
 
@@ -45,7 +45,7 @@ func TestRepairWaitsForAnOperatorWhenAZoneVanishes(t *testing.T) {
 	r := newRig(t, 2, "--zone=a", "--zone=a", "--zone=b", "--zone=b", "--zone=c", "--zone=c")
 	r.write("k", 2000)
 	r.settle()
-	r.ctl("config set down-after 1s").Want(0)
+	r.JSON("config set down-after 1s").Want(0)
 	lost := len(r.held("node1")) + len(r.held("node2"))
 	r.startMover()
 	r.Nodes[0].Kill()
@@ -57,7 +57,7 @@ func TestRepairWaitsForAnOperatorWhenAZoneVanishes(t *testing.T) {
 		t.Fatalf("moved %+v unasked", moved)
 	}
 
-	r.ctl("config set max-down 1").Want(0)
+	r.JSON("config set max-down 1").Want(0)
 	if moved := r.settle(); moved.Copies-moved.Drops != lost {
 		t.Errorf("moved %+v for %d copies", moved, lost)
 	}
@@ -67,9 +67,9 @@ func TestAReplacedDiskIsFilledAgain(t *testing.T) {
 	r := newRig(t, 2, plain(4)...)
 	r.write("k", 4000)
 	r.settle()
-	n, held := r.Nodes[1], r.status().node("node2")
+	n, held := r.Nodes[1], r.Status().Node("node2")
 	n.Terminate()
-	r.must(os.RemoveAll(n.DataDir))
+	r.Check(os.RemoveAll(n.DataDir))
 	r.store.Lose("node2")
 	n.Start()
 	if code := n.Wait(); code == 0 || !strings.Contains(n.Log(), "--replace") {
@@ -79,14 +79,14 @@ func TestAReplacedDiskIsFilledAgain(t *testing.T) {
 	n.Flags = append(n.Flags, "--replace")
 	n.Start()
 	r.AwaitReady()
-	if now := r.status().node("node2"); now.Objects > 0 {
+	if now := r.Status().Node("node2"); now.Objects > 0 {
 		t.Fatalf("the empty disk is credited: %+v", now)
 	}
 	moved := r.settle()
 	cost := float64(moved.Bytes) / float64(held.Bytes)
 	t.Logf("the repair moved %.4f times what was lost, %d of %d copies to the new disk", cost, moved.To["node2"], moved.Copies)
-	if cost > 1.03 || r.status().offLevel() > 0.01 {
-		t.Errorf("replacing %+v moved %+v, and left %+v", held, moved, r.status())
+	if cost > 1.03 || offLevel(r.Status()) > 0.01 {
+		t.Errorf("replacing %+v moved %+v, and left %+v", held, moved, r.Status())
 	}
 
 	n.Restart() // with the flag still there
@@ -106,11 +106,11 @@ func TestAnUnmountedDiskIsNotCredited(t *testing.T) {
 	r.write("k", 300)
 	r.settle()
 	held := len(r.held("node1"))
-	r.must(os.Rename(disk, disk+".away"))
-	r.must(os.Mkdir(disk, 0o700))
+	r.Check(os.Rename(disk, disk+".away"))
+	r.Check(os.Mkdir(disk, 0o700))
 	r.awaitWarning("lost its watched disk")
 	r.write("meanwhile", 50)
-	r.ctl("config set down-after 1s").Want(0)
+	r.JSON("config set down-after 1s").Want(0)
 	if moved := r.settle(); moved.Copies != held || len(r.held("node1")) != held {
 		t.Fatalf("moved %+v for %d copies, and node1 now has %d", moved, held, len(r.held("node1")))
 	}
@@ -121,8 +121,8 @@ func TestAnUnmountedDiskIsNotCredited(t *testing.T) {
 	if code := n.Wait(); code == 0 || !strings.Contains(n.Log(), "mount that disk") {
 		t.Fatalf("without its disk the node ended with %d: %s", code, n.Log())
 	}
-	r.must(os.Remove(disk))
-	r.must(os.Rename(disk+".away", disk))
+	r.Check(os.Remove(disk))
+	r.Check(os.Rename(disk+".away", disk))
 	n.Start()
 	r.AwaitReady()
 	if moved := r.settle(); moved.Drops-moved.Copies != held {
@@ -135,12 +135,12 @@ func TestForeignBytesCountAsLoad(t *testing.T) {
 	r := newRig(t, 1, "--watch-path="+disk, "")
 	r.write("k", 300)
 	space, err := host.SpaceOf(disk)
-	r.must(err)
+	r.Check(err)
 	for _, name := range []string{"node1", "node2"} {
-		r.ctl("node set "+name+" --capacity", strconv.FormatUint(2*space.Total, 10)).Want(0)
+		r.JSON("node set "+name+" --capacity", strconv.FormatUint(2*space.Total, 10)).Want(0)
 	}
 	r.awaitNode("node1", func(n *placerv1.Node) bool { return n.GetForeignBytes() >= space.Total/2 })
-	testcluster.Eventually(t, func() error {
+	await.Until(t, func() error {
 		r.settle()
 		return unless(len(r.held("node1")) == 0, "the half-full disk has %d objects beside an empty one", len(r.held("node1")))
 	})

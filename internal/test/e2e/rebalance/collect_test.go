@@ -11,7 +11,7 @@ import (
 	"testing"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/teststore"
 )
 
@@ -116,7 +116,7 @@ func TestACollectorSparesWhatAWriterHits(t *testing.T) {
 	summary := func() string {
 		return fmt.Sprintf("%d backups, %d of them overtaken by a collection; %d chunks deleted, %d spared", finished.Load(), overtaken.Load(), deleted.Load(), spared.Load())
 	}
-	testcluster.Eventually(t, func() error {
+	await.Until(t, func() error {
 		return unless(finished.Load() >= 100 && overtaken.Load() >= 20 && deleted.Load() >= 500 && spared.Load() >= 200, "too little traffic: %s", summary())
 	})
 	stop()

@@ -23,13 +23,13 @@ func TestThePythonExample(t *testing.T) {
 	}
 	r := newRig(t, 2, plain(4)...)
 	readme, err := os.ReadFile("../../../../examples/dirstore/README.md")
-	r.must(err)
+	r.Check(err)
 	_, script, _ := strings.Cut(string(readme), "```sh\n")
 	script, _, _ = strings.Cut(script, "```")
 	// A smaller file than the README's spares the test some thousands of syncs.
 	content, file := make([]byte, 2<<20), filepath.Join(t.TempDir(), "file")
 	_, _ = rand.NewChaCha8([32]byte{}).Read(content) // it cannot fail
-	r.must(os.WriteFile(file, content, 0o600))
+	r.Check(os.WriteFile(file, content, 0o600))
 	script = strings.ReplaceAll(script, "$(command -v placerctl)", file)
 	drain, collect, found := strings.Cut(script, "$writer rm")
 	if !found {

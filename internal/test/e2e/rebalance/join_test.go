@@ -45,33 +45,33 @@ func TestAJoinAndADrainMoveTheLeastAsForecast(t *testing.T) {
 
 			added := r.Add(last)
 			r.Nodes = r.Nodes[:len(r.Nodes)-1]
-			before := r.status()
+			before := r.Status()
 			forecast := r.plan("--add " + added.Name + ":" + strings.TrimPrefix(last, "--capacity="))
-			if after := r.status(); !slices.Equal(before.Nodes, after.Nodes) {
+			if after := r.Status(); !slices.Equal(before.Nodes, after.Nodes) {
 				t.Fatalf("the forecast changed %+v to %+v", before, after)
 			}
 			r.Join(last)
-			moved, after := r.settle(), r.status()
-			bytes, capacity := after.sums()
-			cost := float64(moved.Bytes) / (bytes * float64(after.node(added.Name).Capacity) / capacity)
-			t.Logf("the join moved %.4f times the minimum, and left nodes up to %.3f%% off level", cost, 100*after.offLevel())
-			if cost > 1.03 || after.offLevel() > 0.01 {
+			moved, after := r.settle(), r.Status()
+			bytes, capacity := sums(after)
+			cost := float64(moved.Bytes) / (bytes * float64(after.Node(added.Name).Capacity) / capacity)
+			t.Logf("the join moved %.4f times the minimum, and left nodes up to %.3f%% off level", cost, 100*offLevel(after))
+			if cost > 1.03 || offLevel(after) > 0.01 {
 				t.Errorf("want at most 1.03 times and 1%%")
 			}
 			r.checkForecast(forecast, moved)
 
-			leaving := after.node("node2")
+			leaving := after.Node("node2")
 			forecast = r.plan("--drain node2")
-			r.ctl("node remove node2").Want(1, "drain it")
-			r.ctl("node drain node2").Want(0)
+			r.JSON("node remove node2").Want(1, "drain it")
+			r.JSON("node drain node2").Want(0)
 			moved = r.settle()
 			cost = float64(moved.Bytes) / float64(leaving.Bytes)
-			t.Logf("the drain moved %.4f times the node's bytes, and left nodes up to %.3f%% off level", cost, 100*r.status().offLevel())
-			if cost > 1+c.levelling || moved.DroppedFrom["node2"] != leaving.Objects || r.status().offLevel() > 0.01 {
+			t.Logf("the drain moved %.4f times the node's bytes, and left nodes up to %.3f%% off level", cost, 100*offLevel(r.Status()))
+			if cost > 1+c.levelling || moved.DroppedFrom["node2"] != leaving.Objects || offLevel(r.Status()) > 0.01 {
 				t.Errorf("draining %+v moved %+v", leaving, moved)
 			}
 			r.checkForecast(forecast, moved)
-			r.ctl("node remove node2").Want(0)
+			r.JSON("node remove node2").Want(0)
 			r.Nodes[1].Terminate()
 			r.settle()
 		})
@@ -87,13 +87,13 @@ func TestZonesThatForbidALevelAreExplained(t *testing.T) {
 	}
 	r.Join("--zone=a")
 	r.checkForecast(forecast, r.settle())
-	s := r.status()
-	if share := float64(s.node("node3").Bytes) / float64(s.node("node2").Bytes); math.Abs(share-0.5) > 0.005 {
+	s := r.Status()
+	if share := float64(s.Node("node3").Bytes) / float64(s.Node("node2").Bytes); math.Abs(share-0.5) > 0.005 {
 		t.Errorf("the new node has %.3f of its zone's bytes", share)
 	}
 
-	r.ctl("node drain node3").Want(0)
-	r.ctl("node undrain node3").Want(0)
+	r.JSON("node drain node3").Want(0)
+	r.JSON("node undrain node3").Want(0)
 	if moved := r.settle(); moved.Copies > 0 {
 		t.Errorf("a drain that was called off moved %+v", moved)
 	}
@@ -106,25 +106,25 @@ func TestAWaitNamesWhatBlocksIt(t *testing.T) {
 	if forecast := r.plan("--drain node1"); !slices.Equal(forecast.Blockers, []blocker{want}) {
 		t.Errorf("the forecast is %+v", forecast)
 	}
-	r.ctl("node drain node1").Want(0)
+	r.JSON("node drain node1").Want(0)
 	r.wantBlocked(want, `100 objects cannot leave node "node1"`)
 
 	r.Join("--capacity=1MiB")
 	r.wantBlocked(blocker{"no-room", "node1"}, "no room")
 
-	r.ctl("rebalance pause").Want(0)
-	r.ctl("node set node3 --capacity 1TiB").Want(0)
+	r.JSON("rebalance pause").Want(0)
+	r.JSON("node set node3 --capacity 1TiB").Want(0)
 	r.wait().Want(1, "paused", "rebalance resume")
-	r.ctl("rebalance resume").Want(0)
-	r.ctl("rebalance wait").Want(1, "no mover")
-	r.ctl("rebalance wait --exec", "echo the disk is on fire >&2; exit 7").Want(1, "stuck", "the disk is on fire")
-	if left := testproc.Lines[report](r.ctl("rebalance status").Want(0))[0]; left.Failing == 0 || left.Failing != left.Objects {
+	r.JSON("rebalance resume").Want(0)
+	r.JSON("rebalance wait").Want(1, "no mover")
+	r.JSON("rebalance wait --exec", "echo the disk is on fire >&2; exit 7").Want(1, "stuck", "the disk is on fire")
+	if left := testproc.Lines[report](r.JSON("rebalance status").Want(0))[0]; left.Failing == 0 || left.Failing != left.Objects {
 		t.Errorf("the status is %+v", left)
 	}
 	r.settle()
 
 	r.Etcd.Kill()
-	r.ctl("rebalance wait --timeout 1s").Want(3)
+	r.JSON("rebalance wait --timeout 1s").Want(3)
 }
 
 func TestAWaitNamesTooFewZones(t *testing.T) {
@@ -134,7 +134,7 @@ func TestAWaitNamesTooFewZones(t *testing.T) {
 	if forecast := r.plan("--drain node3"); !slices.Equal(forecast.Blockers, []blocker{want}) {
 		t.Errorf("the forecast is %+v", forecast)
 	}
-	r.ctl("node drain node3").Want(0)
+	r.JSON("node drain node3").Want(0)
 	r.wantBlocked(want, "too few zones")
 }
 
@@ -142,9 +142,9 @@ func TestAFullClusterGrows(t *testing.T) {
 	r := newRig(t, 1, "--capacity=8MiB", "--capacity=8MiB")
 	r.write("k", 200)
 	r.settle()
-	r.ctl("place too-large 7MiB").Want(3, "add a node")
-	r.must(r.store.Delete(t.Context(), r.client, namespace, []string{"k0"}))
+	r.JSON("place too-large 7MiB").Want(3, "add a node")
+	r.Check(r.store.Delete(t.Context(), r.client, namespace, []string{"k0"}))
 	r.Join("--capacity=64MiB")
 	r.settle()
-	r.ctl("place too-large 7MiB").Want(0)
+	r.JSON("place too-large 7MiB").Want(0)
 }

@@ -93,7 +93,7 @@ func TestKillsDuringAJoinAndADrainLoseNothing(t *testing.T) {
 			random := rand.New(rand.NewPCG(*seed, uint64(100+replicas)))
 			objects := r.write("k", 6000/replicas)
 			// The rate makes the moves last, so that the kills fall among them.
-			r.ctl("config set move-rate 20MB").Want(0)
+			r.JSON("config set move-rate 20MB").Want(0)
 			counts, stopTraffic := r.startTraffic(objects)
 			mover := r.startMover("--batch=128")
 
@@ -114,10 +114,10 @@ func TestKillsDuringAJoinAndADrainLoseNothing(t *testing.T) {
 			}
 			r.Join()
 			killAmongCopies()
-			r.ctl("node drain node2").Want(0)
+			r.JSON("node drain node2").Want(0)
 			killAmongCopies()
-			r.ctl("config set move-rate unlimited").Want(0)
-			r.ctl("config set pending-ttl 5s").Want(0) // for what failed writes have left
+			r.JSON("config set move-rate unlimited").Want(0)
+			r.JSON("config set pending-ttl 5s").Want(0) // for what failed writes have left
 			r.awaitNode("node2", func(n *placerv1.Node) bool { return n.GetObjects() == 0 })
 			stopTraffic()
 

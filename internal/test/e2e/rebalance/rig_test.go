@@ -4,17 +4,15 @@ package rebalance
 
 import (
 	"cmp"
-	"flag"
 	"fmt"
 	"math"
-	"os"
 	"slices"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/testcluster"
 	"github.com/placer/placer/internal/test/testproc"
 	"github.com/placer/placer/internal/test/teststore"
@@ -23,10 +21,7 @@ import (
 
 const namespace = "default"
 
-func TestMain(m *testing.M) {
-	_ = flag.Set("test.parallel", "6") // these tests mostly wait
-	os.Exit(m.Run())
-}
+func TestMain(m *testing.M) { testproc.RunInParallel(m, 6) }
 
 // rig is a cluster of processes, with a store and placerctl.
 type rig struct {
@@ -40,9 +35,6 @@ type rig struct {
 
 // newRig makes the test parallel, and starts a node for each element of nodes, which has its flags.
 func newRig(t *testing.T, replicas int, nodes ...string) *rig {
-	if testing.Short() {
-		t.Skip("the race detector cannot see into other processes")
-	}
 	t.Parallel()
 	return startRig(t, replicas, nodes...)
 }
@@ -55,18 +47,11 @@ func startRig(t testing.TB, replicas int, nodes ...string) *rig {
 	}
 	r.AwaitReady()
 	r.client, r.exec = r.Client(), r.store.Command()
-	r.ctl("config set drop-delay 200ms").Want(0)
+	r.JSON("config set drop-delay 200ms").Want(0)
 	return r
 }
 
 func plain(n int) []string { return make([]string, n) }
-
-func (r *rig) must(err error) {
-	r.t.Helper()
-	if err != nil {
-		r.t.Fatal(err)
-	}
-}
 
 func unless(ok bool, format string, args ...any) error {
 	if ok {
@@ -75,30 +60,14 @@ func unless(ok bool, format string, args ...any) error {
 	return fmt.Errorf(format, args...)
 }
 
-// ctl runs placerctl with JSON output, on the words of line and then more.
-func (r *rig) ctl(line string, more ...string) testproc.Result { return r.pipe("", line, more...) }
-
-func (r *rig) pipe(stdin, line string, more ...string) testproc.Result {
-	r.t.Helper()
-	return r.Ctl(stdin, slices.Concat([]string{"-o", "json"}, strings.Fields(line), more)...)
-}
-
 func (r *rig) write(prefix string, n int) []client.Object {
 	r.t.Helper()
 	objects := teststore.Objects(prefix, n)
-	r.must(r.store.Write(r.t.Context(), r.client, namespace, objects))
+	r.Check(r.store.Write(r.t.Context(), r.client, namespace, objects))
 	return objects
 }
 
 func (r *rig) held(node string) []client.Object { return r.store.Inventory(namespace, node) }
-
-func list(objects []client.Object) string {
-	var text strings.Builder
-	for _, o := range objects {
-		fmt.Fprintln(&text, o.Key, o.Size)
-	}
-	return text.String()
-}
 
 // report has the fields of "rebalance plan", "status" and "wait".
 type report struct {
@@ -114,17 +83,17 @@ type blocker struct{ Kind, Node string }
 
 func (r *rig) plan(flags string) report {
 	r.t.Helper()
-	return testproc.Lines[report](r.ctl("rebalance plan " + flags).Want(0))[0]
+	return testproc.Lines[report](r.JSON("rebalance plan " + flags).Want(0))[0]
 }
 
-func (r *rig) wait() testproc.Result { return r.ctl("rebalance wait --exec", r.exec) }
+func (r *rig) wait() testproc.Result { return r.JSON("rebalance wait --exec", r.exec) }
 
 // settle moves until nothing is left, and checks the store and the directory.
 func (r *rig) settle() teststore.Moved {
 	r.t.Helper()
 	r.wait().Want(0)
-	r.must(r.store.Compare(r.t.Context(), r.client))
-	r.ctl("fsck").Want(0, "nothing wrong")
+	r.Check(r.store.Compare(r.t.Context(), r.client))
+	r.JSON("fsck").Want(0, "nothing wrong")
 	return r.store.TakeMoved()
 }
 
@@ -140,32 +109,9 @@ func (r *rig) startMover(flags ...string) *testproc.Process {
 }
 
 // moveInProcess runs a mover that starts no process for each small batch.
-func (r *rig) moveInProcess() {
-	var running sync.WaitGroup
-	running.Go(func() { _ = r.client.RunMover(r.t.Context(), r.store, client.MoverOptions{}) }) // it ends with the test
-	r.t.Cleanup(running.Wait)
-}
+func (r *rig) moveInProcess() { teststore.StartMover(r.t, r.client, r.store) }
 
-type node struct {
-	Name, State              string
-	Alive                    bool
-	Capacity, Bytes, Objects int
-}
-
-type status struct {
-	Nodes []node
-}
-
-func (r *rig) status() status {
-	r.t.Helper()
-	return testproc.Lines[status](r.ctl("status").Want(0))[0]
-}
-
-func (s status) node(name string) node {
-	return s.Nodes[slices.IndexFunc(s.Nodes, func(n node) bool { return n.Name == name })]
-}
-
-func (s status) sums() (bytes, capacity float64) {
+func sums(s testproc.Status) (bytes, capacity float64) {
 	for _, n := range s.Nodes {
 		if n.State == "active" {
 			bytes, capacity = bytes+float64(n.Bytes), capacity+float64(n.Capacity)
@@ -175,8 +121,8 @@ func (s status) sums() (bytes, capacity float64) {
 }
 
 // offLevel is the greatest distance of an active node's fill from the mean, as a share of it.
-func (s status) offLevel() (worst float64) {
-	bytes, capacity := s.sums()
+func offLevel(s testproc.Status) (worst float64) {
+	bytes, capacity := sums(s)
 	for _, n := range s.Nodes {
 		if n.State == "active" {
 			worst = max(worst, math.Abs(float64(n.Bytes)/float64(n.Capacity)/(bytes/capacity)-1))
@@ -190,7 +136,7 @@ func (r *rig) awaitStatus(c *client.Client, reached func(*placerv1.GetStatusResp
 	r.t.Helper()
 	pace := time.NewTicker(100 * time.Millisecond)
 	defer pace.Stop()
-	testcluster.Eventually(r.t, func() error {
+	await.Until(r.t, func() error {
 		<-pace.C
 		s, err := placerv1.NewPlacerServiceClient(c.Conn()).GetStatus(r.t.Context(), &placerv1.GetStatusRequest{})
 		return cmp.Or(err, unless(reached(s), "the status is {%v}", s))

@@ -24,7 +24,7 @@ func (r *rig) placeChunks(first, n int) {
 		objects[i] = client.Object{Key: hex.EncodeToString(sum[:]), Size: 1 + uint64(binary.BigEndian.Uint16(sum[:]))}
 	}
 	_, err := r.client.Place(r.t.Context(), namespace, objects)
-	r.must(err)
+	r.Check(err)
 }
 
 var plannedLine = regexp.MustCompile(`planned.* took=(\S+)`)
@@ -34,7 +34,7 @@ func (r *rig) planning() (sum time.Duration) {
 	for _, n := range r.Nodes {
 		for _, match := range plannedLine.FindAllStringSubmatch(n.Log(), -1) {
 			took, err := time.ParseDuration(match[1])
-			r.must(err)
+			r.Check(err)
 			sum += took
 		}
 	}
@@ -50,7 +50,7 @@ func BenchmarkLargeCluster(b *testing.B) {
 	for ; placed < *records; placed += batch {
 		r.placeChunks(placed, batch)
 	}
-	if r.ctl("rebalance wait").Want(0); r.planning() == 0 {
+	if r.JSON("rebalance wait").Want(0); r.planning() == 0 {
 		b.Fatal("no node has logged a plan")
 	}
 	for b.Loop() {
@@ -58,7 +58,7 @@ func BenchmarkLargeCluster(b *testing.B) {
 		b.ReportMetric(float64(r.plan("--add node5:1TiB").Objects), "moves")
 		b.ReportMetric(time.Since(began).Seconds(), "s/forecast")
 		began = time.Now()
-		r.ctl("fsck").Want(0)
+		r.JSON("fsck").Want(0)
 		b.ReportMetric(time.Since(began).Seconds(), "s/fsck")
 
 		for _, phase := range []struct {

@@ -18,7 +18,7 @@ import (
 
 func emptyEtcd(t *testing.T, c *testproc.Cluster) {
 	c.Etcd.Kill()
-	check(t, os.RemoveAll(c.Etcd.Dir))
+	testproc.Check(t, os.RemoveAll(c.Etcd.Dir))
 	c.Etcd.Start()
 }
 
@@ -35,7 +35,7 @@ func TestAKeyOnAnUnadoptedNodeIsNeitherMissingNorFree(t *testing.T) {
 	c.Ctl("a file", "file", "put", "-", "--name=f").Want(0)
 	stays, away, kept := c.Nodes[0], c.Join(), blobs("k", 40)
 	c.AwaitReady()
-	must(c.Client().PutBatch(t.Context(), "kept", kept))
+	testproc.Must(c.Client().PutBatch(t.Context(), "kept", kept))
 	here, there := heldBy(t, stays, kept), heldBy(t, away, kept)
 	away.Terminate()
 	emptyEtcd(t, c)
@@ -72,7 +72,7 @@ func TestAKeyOnAnUnadoptedNodeIsNeitherMissingNorFree(t *testing.T) {
 
 	// What is safe goes on.
 	named := client.Blob{Key: fmt.Sprintf("data/%x", sha256.Sum256([]byte("named"))), Data: []byte("named")}
-	check(t, errors.Join(put(named.Key, "named"), put(here.Key, string(here.Data))))
+	testproc.Check(t, errors.Join(put(named.Key, "named"), put(here.Key, string(here.Data))))
 	wantBlobs(t, cl, []client.Blob{here, named})
 	stays.Ctl("", "-n", "external", "place", "k", "1").Want(0)
 	stays.Ctl("", "-n", "external", "locate", "unknown").Want(1)
@@ -89,7 +89,7 @@ func TestAKeyOnAnUnadoptedNodeIsNeitherMissingNorFree(t *testing.T) {
 	c.AwaitReady()
 	wantUnknown("with the node back")
 	stays.Ctl("", "-n", "kept", "locate", "new").Want(1)
-	check(t, put("new", "new"))
+	testproc.Check(t, put("new", "new"))
 	stays.Ctl("", "fsck", "--repair", "--adopt").Want(0)
 	stays.Ctl("", "-n", "kept", "ls").Want(0)
 	wantBlobs(t, cl, kept)
@@ -99,10 +99,10 @@ func TestACollectionFromBeforeARecoveryDeletesNothing(t *testing.T) {
 	t.Parallel()
 	c := testproc.Start(t, 1)
 	cl, kept := c.Client(), blobs("k", 1)
-	must(cl.PutBatch(t.Context(), "kept", kept))
+	testproc.Must(cl.PutBatch(t.Context(), "kept", kept))
 	restore := backUp(t, c.Etcd)
-	epoch := must(cl.BeginCollection(t.Context(), "kept"))
-	must(cl.PutBatch(t.Context(), "kept", kept)) // the restore loses the stamp of this hit
+	epoch := testproc.Must(cl.BeginCollection(t.Context(), "kept"))
+	testproc.Must(cl.PutBatch(t.Context(), "kept", kept)) // the restore loses the stamp of this hit
 	restore()
 	awaitRefusal(c, "is behind")
 	c.Ctl("", "recover").Want(0)
@@ -111,7 +111,7 @@ func TestACollectionFromBeforeARecoveryDeletesNothing(t *testing.T) {
 
 	c.Ctl("", "-n", "kept", "delete", "--unused-since", fmt.Sprint(epoch), kept[0].Key).Want(1, "begin the collection again")
 	wantBlobs(t, cl, kept)
-	epoch = must(cl.BeginCollection(t.Context(), "kept"))
+	epoch = testproc.Must(cl.BeginCollection(t.Context(), "kept"))
 	c.Ctl("", "-n", "kept", "delete", "--unused-since", fmt.Sprint(epoch), kept[0].Key).Want(0)
 }
 
@@ -121,7 +121,7 @@ func TestANodeThatARecoveryLeftOutAwaitsAdoption(t *testing.T) {
 	stale := c.Nodes[0]
 	stale.Terminate()
 	late, kept := c.Join(), blobs("k", 5)
-	must(testcluster.Dial(t, late.Addr).PutBatch(t.Context(), "kept", kept))
+	testproc.Must(testcluster.Dial(t, late.Addr).PutBatch(t.Context(), "kept", kept))
 	late.Terminate()
 	emptyEtcd(t, c)
 	stale.Start()
@@ -143,7 +143,7 @@ func TestGivingUpAnUnadoptedNodeFreesItsKeys(t *testing.T) {
 	t.Parallel()
 	c := testproc.Start(t, 2, "--replicas=1")
 	stays, gone, kept := c.Nodes[0], c.Nodes[1], blobs("k", 20)
-	must(c.Client().PutBatch(t.Context(), "kept", kept))
+	testproc.Must(c.Client().PutBatch(t.Context(), "kept", kept))
 	there := heldBy(t, gone, kept)
 	gone.Terminate()
 	emptyEtcd(t, c)
@@ -155,7 +155,7 @@ func TestGivingUpAnUnadoptedNodeFreesItsKeys(t *testing.T) {
 
 	stays.Ctl("", "-n", "kept", "locate", there.Key).Want(1)
 	cl := testcluster.Dial(t, stays.Addr)
-	must(cl.PutBatch(t.Context(), "kept", kept))
+	testproc.Must(cl.PutBatch(t.Context(), "kept", kept))
 	wantBlobs(t, cl, kept)
 }
 

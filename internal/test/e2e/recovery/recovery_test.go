@@ -16,23 +16,9 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/testproc"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
-
-func check(t *testing.T, err error) {
-	t.Helper()
-	if err != nil {
-		t.Fatal(err)
-	}
-}
 
 func keyList(prefix string, n int) (list string) {
 	for i := range n {
@@ -51,7 +37,7 @@ func blobs(prefix string, n int) (blobs []client.Blob) {
 func wantBlobs(t *testing.T, cl *client.Client, want []client.Blob) {
 	t.Helper()
 	for _, blob := range want {
-		if got := must(cl.GetBatch(t.Context(), "kept", []string{blob.Key}))[0]; string(got.Data) != string(blob.Data) {
+		if got := testproc.Must(cl.GetBatch(t.Context(), "kept", []string{blob.Key}))[0]; string(got.Data) != string(blob.Data) {
 			t.Fatalf("%s reads %q", blob.Key, got.Data)
 		}
 	}
@@ -72,7 +58,7 @@ func backUp(t *testing.T, e *testproc.Etcd) (restore func()) {
 		}
 	}
 	e.Kill()
-	check(t, os.CopyFS(saved, os.DirFS(e.Dir)))
+	saved = testproc.CopyDir(t, e.Dir)
 	e.Start()
 	return func() {
 		e.Kill()
@@ -104,7 +90,7 @@ func TestRestoreFromAnOldSnapshotDeletesNoBytes(t *testing.T) {
 	c := testproc.Start(t, 3, "--replicas=2")
 	c.Ctl("", "config", "set", "tolerance", "1").Want(0) // a move that the restore cut short would leave a surplus copy
 	cl, early, late := c.Client(), blobs("early", 50), blobs("late", 50)
-	must(cl.PutBatch(t.Context(), "kept", early))
+	testproc.Must(cl.PutBatch(t.Context(), "kept", early))
 	c.Ctl(keyList("early", 200), "place", "-f", "-").Want(0)
 	// The snapshot owes drops of "again", and has "slow" as pending.
 	c.Ctl("", "place", "again", "1").Want(0)
@@ -116,7 +102,7 @@ func TestRestoreFromAnOldSnapshotDeletesNoBytes(t *testing.T) {
 	c.Ctl(slow, "commit", "-f", "-").Want(0)
 	c.Ctl("", "place", "again", "1").Want(0)
 	placed := testproc.Lines[location](c.Ctl(keyList("late", 200), "-o", "json", "place", "-f", "-").Want(0))
-	must(cl.PutBatch(t.Context(), "kept", late))
+	testproc.Must(cl.PutBatch(t.Context(), "kept", late))
 	listing := c.Ctl("", "-o", "json", "ls").Want(0).Stdout
 	restore()
 	awaitRefusal(c, "is behind")
@@ -132,7 +118,7 @@ func TestRestoreFromAnOldSnapshotDeletesNoBytes(t *testing.T) {
 		t.Errorf("a collection before the directory is mended: %v", err)
 	}
 	c.Ctl("", "config", "set", "pending-ttl", "1s").Want(0)
-	testcluster.Eventually(t, func() error {
+	await.Until(t, func() error {
 		if status := c.Ctl("", "-o", "json", "status").Want(0).Stdout; !strings.Contains(status, `"pending":0,"drops":0`) || !strings.Contains(status, "paused") {
 			return fmt.Errorf("the restored drops and reservation must go without a task: %s", status)
 		}
@@ -142,7 +128,7 @@ func TestRestoreFromAnOldSnapshotDeletesNoBytes(t *testing.T) {
 	c.Ctl(listing, "import", "-f", "-").Want(0)
 	c.Ctl("", "fsck", "--repair", "--adopt").Want(0)
 	c.Ctl("", "rebalance", "resume").Want(0)
-	must(cl.BeginCollection(t.Context(), "kept"))
+	testproc.Must(cl.BeginCollection(t.Context(), "kept"))
 	if _, err := cl.Stat(t.Context(), "kept", "never"); !errors.Is(err, client.ErrNotFound) {
 		t.Errorf("an unknown key, once the directory is mended: %v", err)
 	}
@@ -161,14 +147,14 @@ func TestKeysPutAgainAfterTheSnapshotKeepTheirLaterBytes(t *testing.T) {
 	t.Parallel()
 	c := testproc.Start(t, 3, "--replicas=2")
 	cl, kept := c.Client(), blobs("k", 20)
-	must(cl.PutBatch(t.Context(), "kept", kept))
+	testproc.Must(cl.PutBatch(t.Context(), "kept", kept))
 	restore := backUp(t, c.Etcd)
 	var keys []string
 	for i := range kept {
 		keys, kept[i].Data = append(keys, kept[i].Key), fmt.Append(nil, "later bytes ", i)
 	}
-	must(cl.Delete(t.Context(), "kept", keys, client.DeleteOptions{}))
-	must(cl.PutBatch(t.Context(), "kept", kept))
+	testproc.Must(cl.Delete(t.Context(), "kept", keys, client.DeleteOptions{}))
+	testproc.Must(cl.PutBatch(t.Context(), "kept", kept))
 	c.Ctl("", "rebalance", "wait").Want(0)
 	restore()
 	awaitRefusal(c, "is behind")
@@ -189,11 +175,11 @@ func TestAnEmptiedEtcdIsRebuiltFromTheDisks(t *testing.T) {
 			t.Parallel()
 			c := testproc.Start(t, 2, "--replicas=2")
 			kept := blobs("k", 50)
-			must(c.Client().PutBatch(t.Context(), "kept", kept))
+			testproc.Must(c.Client().PutBatch(t.Context(), "kept", kept))
 			candidates := c.Ctl("", "candidates", "a", "b", "c").Want(0).Stdout
 			c.Etcd.Kill()
 			c.Ctl("", "--timeout=1s", "fsck").Want(3)
-			check(t, os.RemoveAll(c.Etcd.Dir))
+			testproc.Check(t, os.RemoveAll(c.Etcd.Dir))
 			c.Etcd.Start()
 			for _, n := range c.Nodes {
 				if restart {
@@ -239,9 +225,9 @@ func TestADamagedSegmentIsNamedAndNeverReadAsEmpty(t *testing.T) {
 	c.Ctl(keyList("k", 40), "place", "-f", "-").Want(0)
 	listing := c.Ctl("", "-o", "json", "ls").Want(0).Stdout
 	const partition = "/placer/default/log/0001/"
-	segment := must(c.Etcd.Client.Get(t.Context(), partition+"tail/", clientv3.WithPrefix())).Kvs[0]
+	segment := testproc.Must(c.Etcd.Client.Get(t.Context(), partition+"tail/", clientv3.WithPrefix())).Kvs[0]
 	segment.Value[len(segment.Value)/2] ^= 1
-	must(c.Etcd.Client.Put(t.Context(), string(segment.Key), string(segment.Value)))
+	testproc.Must(c.Etcd.Client.Put(t.Context(), string(segment.Key), string(segment.Value)))
 	if found := c.Ctl("", "fsck").Want(1).Stdout; !strings.Contains(found, string(segment.Key)) {
 		t.Errorf("fsck does not name the segment: %s", found)
 	}
@@ -259,7 +245,7 @@ func TestADamagedSegmentIsNamedAndNeverReadAsEmpty(t *testing.T) {
 		t.Fatalf("one partition must answer and the other not, but the exit codes are %v", codes)
 	}
 
-	must(c.Etcd.Client.Delete(t.Context(), partition, clientv3.WithPrefix()))
+	testproc.Must(c.Etcd.Client.Delete(t.Context(), partition, clientv3.WithPrefix()))
 	c.Ctl("", "recover").Want(0)
 	c.Ctl(listing, "import", "-f", "-").Want(0)
 	if now := c.Ctl("", "-o", "json", "ls").Want(0).Stdout; now != listing {
@@ -277,7 +263,7 @@ func TestStatusSaysWhatTheClusterSurvives(t *testing.T) {
 	c.AwaitReady()
 	await := func(want ...string) {
 		t.Helper()
-		testcluster.Eventually(t, func() error {
+		await.Until(t, func() error {
 			status := c.Ctl("", "-o", "json", "status").Want(0).Stdout
 			if slices.ContainsFunc(want, func(part string) bool { return !strings.Contains(status, part) }) {
 				return fmt.Errorf("want %q in %s", want, status)
@@ -318,7 +304,7 @@ func TestNothingIsCollectedUntilEveryDiskIsAdopted(t *testing.T) {
 	c.Nodes[1].Terminate()
 	c.Nodes[2].Terminate()
 	c.Etcd.Kill()
-	check(t, os.RemoveAll(c.Etcd.Dir))
+	testproc.Check(t, os.RemoveAll(c.Etcd.Dir))
 	c.Etcd.Start()
 	first := c.Nodes[0]
 	first.AwaitLog("is empty")

@@ -17,14 +17,15 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/rpc/line"
-	"github.com/placer/placer/internal/test/testcluster"
+	"github.com/placer/placer/internal/test/await"
+	"github.com/placer/placer/internal/test/testproc"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 // onALine locates in a namespace until that happens on a line, and returns that call's error.
 func onALine(t *testing.T, c *client.Client, namespace string) (verdict error) {
 	t.Helper()
-	testcluster.Eventually(t, func() error {
+	await.Until(t, func() error {
 		for range 10 {
 			var reached peer.Peer
 			_, verdict = placerv1.NewPlacerServiceClient(c.Conn()).Locate(t.Context(), &placerv1.LocateRequest{Namespace: namespace, Keys: []string{"k"}}, grpc.Peer(&reached))
@@ -41,18 +42,18 @@ func TestLinesAreGuardedAsGRPCIs(t *testing.T) {
 	t.Parallel()
 	s := startSecured(t, 2, "--mutual-tls", "--replicas=2")
 	tokens := s.in("node/tokens.yaml")
-	before := string(must(os.ReadFile(tokens)))
+	before := string(testproc.Must(os.ReadFile(tokens)))
 	token := placer(t, "secrets", "token", "backups", "--tokens", tokens, "--role", "write", "-n", "chunks")
 	authority := x509.NewCertPool()
-	authority.AppendCertsFromPEM(must(os.ReadFile(s.in("admin/ca.crt"))))
+	authority.AppendCertsFromPEM(testproc.Must(os.ReadFile(s.in("admin/ca.crt"))))
 	dial := func(token string, own ...tls.Certificate) *client.Client {
-		c := must(client.New([]string{s.nodes[1].Addr}, client.WithToken(token), client.WithTLS(&tls.Config{RootCAs: authority, ServerName: "placer.internal", Certificates: own})))
+		c := testproc.Must(client.New([]string{s.nodes[1].Addr}, client.WithToken(token), client.WithTLS(&tls.Config{RootCAs: authority, ServerName: "placer.internal", Certificates: own})))
 		t.Cleanup(func() { _ = c.Close() })
 		return c
 	}
-	own := must(tls.LoadX509KeyPair(s.in("admin/tls.crt"), s.in("admin/tls.key")))
+	own := testproc.Must(tls.LoadX509KeyPair(s.in("admin/tls.crt"), s.in("admin/tls.key")))
 	c := dial(token, own)
-	testcluster.Eventually(t, func() error { return onALine(t, c, "chunks") })
+	await.Until(t, func() error { return onALine(t, c, "chunks") })
 	for words, err := range map[string]error{
 		`not for namespace "other"`: onALine(t, c, "other"),
 		"needs a token":             onALine(t, dial("", own), "chunks"),
@@ -66,14 +67,14 @@ func TestLinesAreGuardedAsGRPCIs(t *testing.T) {
 	// These keep the nodes busy enough for lines between them. A copy that one refused would be left out.
 	for n := range 100 {
 		key := fmt.Sprint(n)
-		must(c.Put(t.Context(), "chunks", key, strings.NewReader(strings.Repeat(key, 10_000)), client.PutOptions{}))
-		if r := must(c.Locate(t.Context(), "chunks", []string{key}))[0]; len(r.Nodes) != 2 {
+		testproc.Must(c.Put(t.Context(), "chunks", key, strings.NewReader(strings.Repeat(key, 10_000)), client.PutOptions{}))
+		if r := testproc.Must(c.Locate(t.Context(), "chunks", []string{key}))[0]; len(r.Nodes) != 2 {
 			t.Fatalf("got %+v", r)
 		}
 	}
 
 	write(t, tokens, before)
-	testcluster.Eventually(t, func() error {
+	await.Until(t, func() error {
 		if err := onALine(t, c, "chunks"); !errors.Is(err, client.ErrDenied) {
 			return fmt.Errorf("with a revoked token: %w", err)
 		}

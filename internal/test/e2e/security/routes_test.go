@@ -27,13 +27,13 @@ import (
 )
 
 func (s *secured) anonymous() *secrets.TLS {
-	return must(secrets.WatchTLS(secrets.TLSFiles{CA: s.in("admin/ca.crt")}, slog.New(slog.DiscardHandler)))
+	return testproc.Must(secrets.WatchTLS(secrets.TLSFiles{CA: s.in("admin/ca.crt")}, slog.New(slog.DiscardHandler)))
 }
 
 func TestEveryRPCRefusesAStranger(t *testing.T) {
 	t.Parallel()
 	s := startSecured(t, 1)
-	conn := must(grpc.NewClient(s.nodes[0].Addr, grpc.WithTransportCredentials(s.anonymous().Dialing()), grpc.WithNoProxy()))
+	conn := testproc.Must(grpc.NewClient(s.nodes[0].Addr, grpc.WithTransportCredentials(s.anonymous().Dialing()), grpc.WithNoProxy()))
 	defer func() { _ = conn.Close() }()
 	called := 0
 	protoregistry.GlobalFiles.RangeFiles(func(file protoreflect.FileDescriptor) bool {
@@ -56,7 +56,7 @@ func TestEveryRPCRefusesAStranger(t *testing.T) {
 func TestANodeOfAnotherClusterIsTurnedAway(t *testing.T) {
 	t.Parallel()
 	// The Go client would ask again until its time is up.
-	conn := must(grpc.NewClient(testproc.Start(t, 1).Addrs()[0], router.DialOptions()...))
+	conn := testproc.Must(grpc.NewClient(testproc.Start(t, 1).Addrs()[0], router.DialOptions()...))
 	t.Cleanup(func() { _ = conn.Close() })
 	ctx := metadata.AppendToOutgoingContext(t.Context(), router.ClusterHeader, "ANOTHER")
 	for _, method := range []string{peerpb.Peer_Apply_FullMethodName, peerpb.Holder_Describe_FullMethodName} {
@@ -71,7 +71,7 @@ func TestHTTPRoutesGoByTokens(t *testing.T) {
 	dir := t.TempDir()
 	placer(t, "secrets", "init", dir)
 	s := &secured{t: t, dir: dir, flags: []string{"--secrets=" + dir + "/node", "--replicas=2"}}
-	tokens := map[string]string{"nobody": "", "admin": must(secrets.ReadLine(s.in("admin/token")))}
+	tokens := map[string]string{"nobody": "", "admin": testproc.Must(secrets.ReadLine(s.in("admin/token")))}
 	for _, role := range []string{"read", "append", "write"} {
 		tokens[role] = placer(t, "secrets", "token", role, "--tokens", s.in("node/tokens.yaml"), "--role", role, "-n", "own", "-n", "restic.own")
 	}
@@ -111,10 +111,10 @@ func TestHTTPRoutesGoByTokens(t *testing.T) {
 		{"append", "PUT", "/objects/own/k2", 403},
 		{"write", "DELETE", "/restic/own/data/" + sum, 200},
 	} {
-		request := must(http.NewRequestWithContext(t.Context(), c.method, "https://"+s.nodes[0].HTTPAddr+c.path, strings.NewReader("bytes")))
+		request := testproc.Must(http.NewRequestWithContext(t.Context(), c.method, "https://"+s.nodes[0].HTTPAddr+c.path, strings.NewReader("bytes")))
 		request.Header.Set("Authorization", "Bearer "+tokens[c.who])
-		response := must(web.Do(request))
-		if body := must(io.ReadAll(response.Body)); response.StatusCode != c.want || response.Body.Close() != nil {
+		response := testproc.Must(web.Do(request))
+		if body := testproc.Must(io.ReadAll(response.Body)); response.StatusCode != c.want || response.Body.Close() != nil {
 			t.Errorf("%s: %s %s gave %d %s, want %d", c.who, c.method, c.path, response.StatusCode, body, c.want)
 		}
 	}
@@ -151,9 +151,9 @@ func TestAWebPageCannotDriveALoopbackNode(t *testing.T) {
 		{"GET", "/forecast?drain=node1", "", "same-site", "document", 403},
 		{"POST", "/restic/r/config", "", "cross-site", "empty", 403},
 	} {
-		request := must(http.NewRequestWithContext(t.Context(), c.method, "http://"+n.HTTPAddr+c.path, nil))
+		request := testproc.Must(http.NewRequestWithContext(t.Context(), c.method, "http://"+n.HTTPAddr+c.path, nil))
 		request.Host, request.Header = c.host, http.Header{"Sec-Fetch-Site": {c.site}, "Sec-Fetch-Dest": {c.dest}}
-		if response := must(http.DefaultClient.Do(request)); response.Body.Close() != nil || response.StatusCode != c.want {
+		if response := testproc.Must(http.DefaultClient.Do(request)); response.Body.Close() != nil || response.StatusCode != c.want {
 			t.Errorf("%+v gave %d", c, response.StatusCode)
 		}
 	}

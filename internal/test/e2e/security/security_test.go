@@ -19,16 +19,10 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/auth/secrets"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/testcluster"
 	"github.com/placer/placer/internal/test/testproc"
 )
-
-func must[T any](value T, err error) T {
-	if err != nil {
-		panic(err)
-	}
-	return value
-}
 
 func placer(t *testing.T, args ...string) string {
 	t.Helper()
@@ -85,26 +79,21 @@ func (s *secured) admin(node int, args ...string) testproc.Result {
 
 func (s *secured) awaitAlive(want int) {
 	s.t.Helper()
-	testcluster.Eventually(s.t, func() error {
-		if r := s.admin(0, "-o", "json", "status"); strings.Count(r.Stdout, `"alive":true`) != want {
-			return fmt.Errorf("want %d nodes alive: %s%s", want, r.Stdout, r.Stderr)
-		}
-		return nil
-	})
+	s.nodes[0].AwaitAlive(want, "--credentials="+s.in("admin"))
 }
 
 func TestTokensAreCheckedAndReloaded(t *testing.T) {
 	t.Parallel()
 	s := startSecured(t, 2)
 	tokens := s.in("node/tokens.yaml")
-	before := string(must(os.ReadFile(tokens)))
+	before := string(testproc.Must(os.ReadFile(tokens)))
 	token := placer(t, "secrets", "token", "backups", "--tokens", tokens, "--role", "write", "-n", "chunks")
 	file := write(t, s.in("backups"), token)
 	backups := func(args ...string) testproc.Result {
 		return s.nodes[1].Ctl("", append(args, "--tls-ca="+s.in("admin/ca.crt"), "--token-file="+file)...)
 	}
 	awaitCode := func(want int) {
-		testcluster.Eventually(t, func() error {
+		await.Until(t, func() error {
 			if r := backups("-n", "chunks", "place", "k", "1"); r.Code != want {
 				return fmt.Errorf("exit %d, want %d: %s", r.Code, want, r.Stderr)
 			}
@@ -114,8 +103,8 @@ func TestTokensAreCheckedAndReloaded(t *testing.T) {
 	awaitCode(0)
 	backups("-n", "chunks", "ls").Want(0)
 	authority := x509.NewCertPool()
-	authority.AppendCertsFromPEM(must(os.ReadFile(s.in("admin/ca.crt"))))
-	c := must(client.New([]string{s.nodes[1].Addr}, client.WithToken(token), client.WithTLS(&tls.Config{RootCAs: authority, ServerName: "placer.internal"})))
+	authority.AppendCertsFromPEM(testproc.Must(os.ReadFile(s.in("admin/ca.crt"))))
+	c := testproc.Must(client.New([]string{s.nodes[1].Addr}, client.WithToken(token), client.WithTLS(&tls.Config{RootCAs: authority, ServerName: "placer.internal"})))
 	t.Cleanup(func() { _ = c.Close() })
 	if records, err := c.Locate(t.Context(), "chunks", []string{"k"}); err != nil || records[0].State != client.StateStored {
 		t.Errorf("the Go client got %v, %v", records, err)
@@ -137,7 +126,7 @@ func TestTokensAreCheckedAndReloaded(t *testing.T) {
 	printed := s.admin(0, "status").Want(0).Stdout + s.admin(0, "config", "get").Want(0).Stdout +
 		s.admin(1, "-o", "json", "-n", "chunks", "explain", "k").Want(0).Stdout + s.nodes[0].Log() + s.nodes[1].Log()
 	for _, secret := range []string{
-		token, hex.EncodeToString(testcluster.Seed[:]), must(secrets.ReadLine(s.in("admin/token"))), must(secrets.ReadLine(s.in("node/keyring"))),
+		token, hex.EncodeToString(testcluster.Seed[:]), testproc.Must(secrets.ReadLine(s.in("admin/token"))), testproc.Must(secrets.ReadLine(s.in("node/keyring"))),
 	} {
 		if strings.Contains(printed, secret) {
 			t.Errorf("the secret %s was printed", secret)
@@ -156,9 +145,9 @@ func TestMutualTLSAndRenewal(t *testing.T) {
 	s.nodes[0].Ctl("", "status", "--timeout=2s", "--credentials="+filepath.Join(other, "admin")).Want(3, "unknown authority")
 
 	placer(t, "secrets", "renew", s.dir, "--host", "box9")
-	client := must(secrets.WatchTLS(secrets.TLSFiles{CA: s.in("admin/ca.crt")}, slog.New(slog.DiscardHandler)))
+	client := testproc.Must(secrets.WatchTLS(secrets.TLSFiles{CA: s.in("admin/ca.crt")}, slog.New(slog.DiscardHandler)))
 	for _, addr := range []string{s.nodes[0].Addr, s.nodes[0].HTTPAddr} {
-		testcluster.Eventually(t, func() error {
+		await.Until(t, func() error {
 			conn, err := tls.Dial("tcp", addr, client.Client("localhost"))
 			if err != nil {
 				return err
@@ -182,7 +171,7 @@ func TestKeyringRotation(t *testing.T) {
 	t.Parallel()
 	s := startSecured(t, 2)
 	ring := s.in("node/keyring")
-	old, fresh := must(secrets.ReadLine(ring)), placer(t, "secrets", "key")
+	old, fresh := testproc.Must(secrets.ReadLine(ring)), placer(t, "secrets", "key")
 	for step, keys := range [][]string{{old, fresh}, {fresh, old}, {fresh}} {
 		write(t, ring, keys...)
 		for _, n := range s.nodes {
@@ -209,14 +198,14 @@ func TestEtcdUserAndPassword(t *testing.T) {
 	c := testproc.New(t, "--etcd-user=placer", "--etcd-password-file="+write(t, filepath.Join(t.TempDir(), "password"), "open sesame\r"))
 	c.Etcd.Start()
 	ctx, auth := t.Context(), c.Etcd.Client
-	must(auth.RoleAdd(ctx, "root"))
-	must(auth.RoleAdd(ctx, "placer"))
-	must(auth.RoleGrantPermission(ctx, "placer", "/placer/default/", clientv3.GetPrefixRangeEnd("/placer/default/"), clientv3.PermissionType(clientv3.PermReadWrite)))
+	testproc.Must(auth.RoleAdd(ctx, "root"))
+	testproc.Must(auth.RoleAdd(ctx, "placer"))
+	testproc.Must(auth.RoleGrantPermission(ctx, "placer", "/placer/default/", clientv3.GetPrefixRangeEnd("/placer/default/"), clientv3.PermissionType(clientv3.PermReadWrite)))
 	for _, user := range []string{"root", "placer"} {
-		must(auth.UserAdd(ctx, user, "open sesame"))
-		must(auth.UserGrantRole(ctx, user, user))
+		testproc.Must(auth.UserAdd(ctx, user, "open sesame"))
+		testproc.Must(auth.UserGrantRole(ctx, user, user))
 	}
-	must(auth.AuthEnable(ctx))
+	testproc.Must(auth.AuthEnable(ctx))
 
 	// This user may touch nothing outside the cluster's prefix.
 	c.Join().Ctl("", "place", "k", "1").Want(0)

@@ -32,7 +32,7 @@ func TestPlacerctlRefusesAddressesOfTwoClusters(t *testing.T) {
 	t.Parallel()
 	a, b := twoClusters(t)
 	file, data := filepath.Join(t.TempDir(), "file"), []byte(rand.Text())
-	check(t, os.WriteFile(file, data, 0o600))
+	testproc.Check(t, os.WriteFile(file, data, 0o600))
 	for _, addrs := range [][]string{{a.Addr, b.Addr}, {b.Addr, testproc.FreeAddr(t), a.Addr}} {
 		for _, args := range [][]string{{"file", "put", file}, {"place", "key", "1"}, {"ls"}, {"mover", "--exec=cat"}} {
 			testproc.Ctl(t, addrs, "", args...).Want(2, "2 different clusters", a.Addr, b.Addr)
@@ -66,14 +66,14 @@ func TestAClientKeepsToItsCluster(t *testing.T) {
 	own, other := twoClusters(t)
 	other.Kill()
 	c, err := client.New([]string{other.Addr, own.Addr}, client.WithTimeout(time.Minute))
-	check(t, err)
+	testproc.Check(t, err)
 	t.Cleanup(func() { _ = c.Close() })
 	data := []byte(rand.Text())
 	small := func(ctx context.Context) error {
 		_, err := c.PutBatch(ctx, "blobs", []client.Blob{{Key: rand.Text(), Data: data}})
 		return err
 	}
-	check(t, small(t.Context()))
+	testproc.Check(t, small(t.Context()))
 	own.Kill()
 	start(other)
 
@@ -116,7 +116,7 @@ func TestAClientKeepsToItsCluster(t *testing.T) {
 	start(own)
 	data = []byte(rand.Text())
 	for range 100 {
-		check(t, small(t.Context()))
+		testproc.Check(t, small(t.Context()))
 	}
 	if !own.Holds(data) || other.Holds(data) {
 		t.Error("the bytes must be on the first cluster's disk alone")

@@ -21,7 +21,7 @@ func foundBeside(t *testing.T, oldNodesRun bool) (c *testproc.Cluster, written o
 		}
 	}
 	c.Etcd.Kill()
-	check(t, os.RemoveAll(c.Etcd.Dir))
+	testproc.Check(t, os.RemoveAll(c.Etcd.Dir))
 	c.Etcd.Start()
 	founder = c.Join("--watch-path=" + t.TempDir())
 	for _, n := range old {

@@ -49,7 +49,7 @@ func TestReplaceActsOnce(t *testing.T) {
 
 				n.Terminate()
 				mount := unmount(t, path)
-				refused(t, n, step.next)
+				n.WantRefused(step.next)
 				if left, _ := os.ReadDir(path); disk != "data dir" && len(left) > 0 {
 					t.Errorf("the refused node wrote %v to the mount point", left)
 				}
@@ -75,7 +75,7 @@ func TestAReplaceThatWasNeverNeededIsSpentToo(t *testing.T) {
 	written := put(t, n, 3)
 	n.Terminate()
 	mount := unmount(t, filepath.Join(n.DataDir, "objects"))
-	refused(t, n, "--replace=2")
+	n.WantRefused("--replace=2")
 	mount()
 	start(n)
 	written.wantReadable(t, n, n)
