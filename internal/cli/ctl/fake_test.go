@@ -14,6 +14,8 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -45,25 +47,26 @@ func startFakeNode(t testing.TB, progress ...*placerv1.GetProgressResponse) *fak
 
 // Place refuses the key "full", and fails a call that has the key "broken".
 func (f *fakeNode) Place(_ context.Context, request *placerv1.PlaceRequest) (*placerv1.PlaceResponse, error) {
-	if len(request.GetPacked()) > 0 {
-		return new(placerv1.PlaceResponse), nil // as an earlier release does, so the keys come again in a list
-	}
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.callSizes = append(f.callSizes, len(request.GetObjects()))
-	response := new(placerv1.PlaceResponse)
-	nodes, addrs := []string{"node-1"}, []string{""}
-	for _, o := range request.GetObjects() {
-		p := &placerv1.Placement{Key: o.GetKey(), Size: o.GetSize(), Nodes: nodes, Addrs: addrs, Generation: 7, Status: placerv1.Status_STATUS_PLACED}
-		switch o.GetKey() {
-		case "full":
-			p = &placerv1.Placement{Key: o.GetKey(), Status: placerv1.Status_STATUS_FULL, Reason: "no node has room"}
-		case "broken":
-			return nil, status.Error(codes.DataLoss, "the log is damaged")
+	f.callSizes = append(f.callSizes, rpc.CountPacked(request.GetPacked()))
+	c := &placerv1.Columns{Nodes: []string{"node-1"}, Addrs: []string{""}, Reasons: map[uint32]string{}}
+	broken := false
+	err := rpc.Unpack(request.GetPacked(), func(key placement.Key, size uint64) {
+		outcome := placerv1.Status_STATUS_PLACED
+		if key.String() == "full" {
+			outcome, c.Reasons[uint32(len(c.Outcomes))] = placerv1.Status_STATUS_FULL, "no node has room"
+		} else {
+			c.Holders = append(c.Holders, 0)
 		}
-		response.Placements = append(response.Placements, p)
+		broken = broken || key.String() == "broken"
+		c.Outcomes, c.Sizes, c.Generations = append(c.Outcomes, byte(outcome)), append(c.Sizes, size), append(c.Generations, 7)
+		c.HolderEnds = append(c.HolderEnds, uint32(len(c.Holders)))
+	})
+	if broken {
+		return nil, status.Error(codes.DataLoss, "the log is damaged")
 	}
-	return response, nil
+	return &placerv1.PlaceResponse{Columns: c}, err
 }
 
 func (f *fakeNode) GetProgress(context.Context, *placerv1.GetProgressRequest) (*placerv1.GetProgressResponse, error) {
