@@ -70,32 +70,29 @@ func (codec) Marshal(v any) (mem.BufferSlice, error) {
 // returned that error, gRPC would answer the call itself, with INTERNAL.
 type Screened struct {
 	Message any
-	// Screen is also told the size of a line's attachments.
-	Screen  func(message any, encoded []byte, attached int) error
+	Screen  func(message any, encoded []byte) error
 	Refusal error
 }
 
 func (codec) Unmarshal(data mem.BufferSlice, v any) error {
 	whole := data.MaterializeToBuffer(pool{})
 	defer whole.Free()
-	_, err := Decode(whole.ReadOnlyData(), 0, v)
-	return err
+	return Decode(whole.ReadOnlyData(), v)
 }
 
-// Decode fills a message, or one that is [Screened], and returns it unless it was
-// refused. The message shares no memory with encoded.
-func Decode(encoded []byte, attached int, into any) (proto.Message, error) {
+// Decode fills a message, or one that is [Screened]. The message shares no memory with encoded.
+func Decode(encoded []byte, into any) error {
 	if s, screened := into.(*Screened); screened {
-		into, s.Refusal = s.Message, s.Screen(s.Message, encoded, attached)
+		into, s.Refusal = s.Message, s.Screen(s.Message, encoded)
 		if s.Refusal != nil {
-			return nil, nil //nolint:nilerr // the receiver finds it in s
+			return nil //nolint:nilerr // the receiver finds it in s
 		}
 	}
 	message, ok := into.(proto.Message)
 	if !ok {
-		return nil, fmt.Errorf("%T is no protobuf message", into)
+		return fmt.Errorf("%T is no protobuf message", into)
 	}
-	return message, proto.Unmarshal(encoded, message)
+	return proto.Unmarshal(encoded, message)
 }
 
 // NewMessages returns n empty messages, in two allocations instead of n.

@@ -72,15 +72,14 @@ func (c *call) receive(request any, recv func(any) error) error {
 }
 
 // screen checks a request that is still encoded, and takes its weight from the class's bytes.
-func (c *call) screen(request any, encoded []byte, attached int) error {
-	if size := len(encoded) + attached; size > c.class.messageBytes {
-		return rpc.Invalid("a message takes at most %d MiB, not %d bytes; split it", c.class.messageBytes>>20, size)
+func (c *call) screen(request any, encoded []byte) error {
+	if len(encoded) > c.class.messageBytes {
+		return rpc.Invalid("a message takes at most %d MiB, not %d bytes; split it", c.class.messageBytes>>20, len(encoded))
 	}
 	weight, err := weigh(request, encoded)
 	if err != nil || c.class.bytes == nil {
 		return err
 	}
-	weight += int64(attached)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.cut != nil {

@@ -96,8 +96,8 @@ func TestTheGateHoldsOnALine(t *testing.T) {
 		t.Fatal(err)
 	}
 	defer func() { _ = conn.Close() }()
-	put := func(ctx context.Context, size int, want string) error {
-		_, err := v1.NewObjectServiceClient(conn).PutObjects(ctx, &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Key: "k", Data: make([]byte, size)}}})
+	get := func(ctx context.Context, keys int, want string) error {
+		_, err := v1.NewObjectServiceClient(conn).GetObjects(ctx, &v1.GetObjectsRequest{Keys: make([]string, keys)})
 		if err == nil || !strings.Contains(err.Error(), want) {
 			return errors.Join(errors.New("want "+want), err)
 		}
@@ -106,11 +106,11 @@ func TestTheGateHoldsOnALine(t *testing.T) {
 	stranger := metadata.AppendToOutgoingContext(t.Context(), "stranger", "yes")
 	await.Until(t, func() (err error) {
 		for range 16 { // enough to open a line
-			err = put(stranger, 64<<10, "who?")
+			err = get(stranger, 10_000, "who?")
 		}
 		return err
 	})
-	if err := put(t.Context(), messageBytes, "a message takes at most 4 MiB"); err != nil {
+	if err := get(t.Context(), 3*rpc.MaxKeys, "at most 16384 keys"); err != nil {
 		t.Error(err)
 	}
 }

@@ -45,7 +45,7 @@ func BenchmarkAdmittingACall(b *testing.B) {
 			return nil, decode(request)
 		}, (*call).receiveInTime)
 	encoded := []byte("\x12\x01k")
-	decode := func(into any) error { return into.(*rpc.Screened).Screen(request, encoded, 0) }
+	decode := func(into any) error { return into.(*rpc.Screened).Screen(request, encoded) }
 	b.ReportAllocs()
 	for b.Loop() {
 		if _, err := handle(nil, b.Context(), decode, nil); err != nil {

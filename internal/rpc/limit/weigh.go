@@ -30,25 +30,9 @@ func weigh(request any, encoded []byte) (int64, error) {
 	}
 	weight := int64(len(encoded)) + keyWeight*fields
 	if _, reads := request.(*v1.GetObjectsRequest); reads {
-		weight += min(objectWeight*countKeys(encoded), answerWeight)
+		weight += min(objectWeight*fields, answerWeight)
 	}
 	return weight, nil
-}
-
-// countKeys counts the keys of an encoded GetObjectsRequest.
-func countKeys(message []byte) (keys int64) {
-	const keysField = 2
-	for len(message) > 0 {
-		number, _, length := protowire.ConsumeField(message)
-		if length < 0 {
-			break
-		}
-		if number == keysField {
-			keys++
-		}
-		message = message[length:]
-	}
-	return keys
 }
 
 // countFields counts a message's fields, and with nested also the fields inside those. With

@@ -107,7 +107,7 @@ func start(t *testing.T, s setup) *rig {
 	v1.RegisterObjectServiceServer(r.lines, r)
 	go func() { _ = r.server.Serve(listener) }() // until it is stopped
 	conn := must(grpc.NewClient("passthrough:///"+r.addr, append(rpc.DialOptions(),
-		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(answerLimits.envelope)),
+		grpc.WithDefaultCallOptions(grpc.MaxCallRecvMsgSize(maxAnswer)),
 		grpc.WithTransportCredentials(dialing), grpc.WithPerRPCCredentials(token{}), r.pool.DialOption())...))
 	r.client = v1.NewObjectServiceClient(conn)
 	t.Cleanup(func() {
@@ -184,3 +184,6 @@ func (r *rig) dial() conn {
 	}
 	return c
 }
+
+// next reads a frame that a server has sent.
+func (c conn) next() []byte { return must(c.readBody(must(c.readLength(maxAnswer)))) }

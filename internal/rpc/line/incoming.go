@@ -15,6 +15,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/placer/placer/internal/format/varint"
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/buffers"
 )
 
@@ -39,10 +40,9 @@ type request struct {
 	headers metadata.MD
 	// timeout is 0 if the call has no deadline.
 	timeout time.Duration
-	payload payload
-	// attachments is nil until the handler asks for the message. broken is set if they did not arrive.
-	attachments [][]byte
-	broken      error
+	// unread is the length of the message, until the handler asks for that. broken is set if it did not arrive.
+	unread int
+	broken error
 }
 
 func (l *incoming) hangUp() { _ = l.counted.Close() } // whoever uses the line gets an error
@@ -72,48 +72,52 @@ func (l *incoming) serve(ctx context.Context) {
 	// gRPC may still clear the first deadline as it ends the handshake, so a timer stands in for that one.
 	first := time.AfterFunc(serverIdle, l.hangUp)
 	for l.SetDeadline(time.Now().Add(serverIdle)) == nil {
-		envelope, err := l.receive(requestLimits)
+		r, err := l.readRequest()
 		first.Stop()
 		l.counted.NoteProgress()
-		if err != nil || l.serveCall(ctx, envelope) != nil {
+		if err != nil || l.serveCall(ctx, r) != nil {
 			return
 		}
-		buffers.Give(envelope)
 	}
 }
 
-func parseRequest(envelope []byte) (r *request, err error) {
-	in := varint.NewReader(envelope)
+// readRequest reads a request up to its message.
+func (l *incoming) readRequest() (r *request, err error) {
+	length, err := l.readLength(maxHeader)
+	if err != nil {
+		return nil, err
+	}
+	header, err := l.readBody(length)
+	if err != nil {
+		return nil, err
+	}
+	in := varint.NewReader(header)
 	r = &request{method: string(in.Bytes()), timeout: time.Duration(min(in.Uint64(), math.MaxInt64)), headers: metadata.MD{}}
 	for range in.Count() {
 		name := strings.ToLower(string(in.Bytes()))
 		r.headers[name] = append(r.headers[name], string(in.Bytes()))
 	}
-	r.payload, err = readPayload(&in, requestLimits)
+	if in.Err() != nil {
+		return nil, errMalformed
+	}
+	r.unread, err = l.readLength(maxRequest)
 	return r, err
 }
 
 // serveCall returns an error if the line is of no more use.
-func (l *incoming) serveCall(ctx context.Context, envelope []byte) error {
-	r, err := parseRequest(envelope)
-	if err == nil {
-		err = l.setBusy(true)
-	}
-	if err != nil {
+func (l *incoming) serveCall(ctx context.Context, r *request) error {
+	if err := l.setBusy(true); err != nil {
 		return err
 	}
 	answer, err := frameAnswer(l.handle(ctx, r))
 	if err == nil {
 		err = l.SetDeadline(time.Now().Add(serverIdle))
 	}
-	if err == nil && r.attachments == nil && r.broken == nil {
-		_, err = l.in.Discard(r.payload.attached) // the caller reads only once it has sent them all
+	if err == nil {
+		_, err = l.in.Discard(r.unread) // the caller reads only once it has sent everything
 	}
 	if err == nil {
 		err = l.send(answer)
-	}
-	for _, data := range append(r.attachments, answer.attachments...) {
-		buffers.Give(data)
 	}
 	return errors.Join(err, r.broken, l.setBusy(false))
 }
@@ -135,10 +139,13 @@ func (l *incoming) handle(ctx context.Context, r *request) (any, error) {
 	defer func() { stopWatching() }()
 	// The handler asks for its message only once the caller has been let in, so strangers take no memory.
 	receive := func(into any) error {
-		if r.attachments, r.broken = l.receiveAttachments(r.payload); r.broken != nil {
-			return status.Errorf(codes.Unavailable, "the request did not arrive whole: %v", r.broken)
+		message, err := l.readBody(r.unread)
+		defer buffers.Give(message)
+		r.unread, r.broken = 0, err
+		if err != nil {
+			return status.Errorf(codes.Unavailable, "the request did not arrive whole: %v", err)
 		}
-		if err := r.payload.decode(into, r.attachments); err != nil {
+		if err := rpc.Decode(message, into); err != nil {
 			return status.Errorf(codes.Internal, "the request is malformed: %v", err)
 		}
 		stopWatching = l.watch(cancel)
@@ -187,9 +194,10 @@ func (l *incoming) sendHeartbeats(ended <-chan struct{}) {
 	}
 }
 
-func frameAnswer(response any, err error) (frame, error) {
+func frameAnswer(response any, err error) ([]byte, error) {
 	if err == nil {
-		f, marshalErr := newFrame(appendText(nil, ""), response.(proto.Message))
+		message := response.(proto.Message)
+		f, marshalErr := appendFrame(buffers.Take(lengthBytes + 1 + proto.Size(message))[:0], []byte{answerMessage}, message)
 		if marshalErr == nil {
 			return f, nil
 		}
@@ -201,9 +209,5 @@ func frameAnswer(response any, err error) (frame, error) {
 	}
 	encodable := s.Proto()
 	encodable.Message = strings.ToValidUTF8(encodable.GetMessage(), "\uFFFD")
-	failure, err := proto.Marshal(encodable)
-	if err != nil {
-		return frame{}, err
-	}
-	return newFrame(appendText(nil, failure), nil)
+	return appendFrame(nil, []byte{answerStatus}, encodable)
 }

@@ -5,7 +5,6 @@ package line
 import (
 	"bytes"
 	"context"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -22,10 +21,7 @@ import (
 	"google.golang.org/grpc/peer"
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/reflect/protoreflect"
 
-	"github.com/placer/placer/internal/format/varint"
-	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/internal/test/await"
 	v1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -64,7 +60,7 @@ func TestACallKeepsItsHeadersDeadlineAndError(t *testing.T) {
 	})
 }
 
-func TestAttachmentsArriveWholeWhileBuffersAreReused(t *testing.T) {
+func TestMessagesArriveWholeWhileBuffersAreReused(t *testing.T) {
 	plainAndTLS(t, func(t *testing.T, tls bool) {
 		r := start(t, setup{tls: tls, most: mostLines})
 		r.warm()
@@ -94,42 +90,17 @@ func TestAttachmentsArriveWholeWhileBuffersAreReused(t *testing.T) {
 	})
 }
 
-// shallowCopy copies by hand, and would drop a new field.
-func TestShallowCopyKeepsEveryField(t *testing.T) {
-	var fill func(protoreflect.Message)
-	fill = func(m protoreflect.Message) {
-		for i := range m.Descriptor().Fields().Len() {
-			switch field := m.Descriptor().Fields().Get(i); {
-			case field.IsList():
-				fill(m.Mutable(field).List().AppendMutable().Message())
-			case field.Message() != nil:
-				fill(m.Mutable(field).Message())
-			default:
-				m.Set(field, protoreflect.ValueOf(map[protoreflect.Kind]any{
-					protoreflect.StringKind: "a", protoreflect.BytesKind: []byte("b"), protoreflect.Uint64Kind: uint64(1), protoreflect.Fixed32Kind: uint32(1),
-				}[field.Kind()]))
-			}
-		}
-	}
-	for _, request := range []proto.Message{new(v1.PutObjectsRequest), new(peerpb.WriteRequest)} {
-		fill(request.ProtoReflect())
-		if got := shallowCopy(request); !proto.Equal(got, request) || attachmentsOf(got)[0] == attachmentsOf(request)[0] {
-			t.Errorf("%v became %v", request, got)
-		}
-	}
-}
-
 func TestWhatALineCannotDoGoesByGRPC(t *testing.T) {
 	r := start(t, setup{})
 	r.warm()
 	before := r.onLines.Load()
-	must(r.client.StatObject(t.Context(), &v1.StatObjectRequest{Namespace: strings.Repeat("n", requestLimits.envelope)}))
+	must(r.client.StatObject(metadata.AppendToOutgoingContext(t.Context(), "long", strings.Repeat("n", maxHeader)), new(v1.StatObjectRequest)))
 	must(r.client.StatObject(t.Context(), new(v1.StatObjectRequest), grpc.Header(new(metadata.MD))))
 	must(r.client.StatObject(t.Context(), new(v1.StatObjectRequest), grpc.MaxCallRecvMsgSize(100)))
 	if _, err := r.client.StatObject(t.Context(), &v1.StatObjectRequest{Namespace: "\xff"}); status.Code(err) != codes.Internal {
 		t.Errorf("a request that cannot be encoded: %v", err)
 	}
-	if _, err := r.client.PutObjects(t.Context(), &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Data: make([]byte, requestLimits.attachments+1)}}}); status.Code(err) != codes.ResourceExhausted {
+	if _, err := r.client.PutObjects(t.Context(), &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Data: make([]byte, maxRequest+1)}}}); status.Code(err) != codes.ResourceExhausted {
 		t.Errorf("a request over gRPC's own limit: %v", err)
 	}
 	if n := r.onLines.Load() - before; n > 0 {
@@ -198,17 +169,17 @@ func TestALongCallHasAHeartbeatAndLeavesTheLineInUse(t *testing.T) {
 			t.Fatal(err)
 		}
 		for range 3 {
-			if envelope := must(c.receive(answerLimits)); len(envelope) > 0 {
-				t.Fatalf("got %q for a heartbeat", envelope)
+			if frame := c.next(); len(frame) > 0 {
+				t.Fatalf("got %q for a heartbeat", frame)
 			}
 		}
 		answer <- struct{}{}
-		var envelope []byte
-		for len(envelope) == 0 {
-			envelope = must(c.receive(answerLimits))
+		var frame []byte
+		for len(frame) == 0 {
+			frame = c.next()
 		}
-		if !bytes.Contains(envelope, []byte("slow")) {
-			t.Fatalf("got %q for an answer", envelope)
+		if !bytes.Contains(frame, []byte("slow")) {
+			t.Fatalf("got %q for an answer", frame)
 		}
 	}
 }
@@ -260,7 +231,7 @@ func TestStoppingAnswersTheCallInFlight(t *testing.T) {
 }
 
 // A handler that refuses a caller does not ask for the request.
-func TestUnreadAttachmentsAreSkipped(t *testing.T) {
+func TestAnUnreadMessageIsSkipped(t *testing.T) {
 	r := start(t, setup{})
 	c := r.dial()
 	request := &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Key: "k", Data: make([]byte, 1<<20)}}}
@@ -268,30 +239,29 @@ func TestUnreadAttachmentsAreSkipped(t *testing.T) {
 		if err := c.send(must(r.pool.frameRequest(t.Context(), call.method, request))); err != nil {
 			t.Fatal(err)
 		}
-		in := varint.NewReader(must(c.receive(answerLimits)))
-		if got := string(in.Bytes()); !strings.Contains(got, call.failure) || (got == "") != (call.failure == "") {
-			t.Errorf("%s gave %q", call.method, got)
+		if got := c.next(); !bytes.Contains(got, []byte(call.failure)) || (got[0] == answerMessage) != (call.failure == "") {
+			t.Errorf("%s gave %.80q", call.method, got)
 		}
 	}
 }
 
-// FuzzRequests sends any envelope, with some bytes for its attachments. The server must answer or hang up.
+// FuzzRequests sends any bytes. The server must answer or hang up.
 func FuzzRequests(f *testing.F) {
 	pool := NewPool("", Config{Credentials: token{}})
-	whole := must(pool.frameRequest(f.Context(), v1.ObjectService_PutObjects_FullMethodName, &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Key: "k", Data: []byte("abc")}}})).envelope[lengthBytes:]
+	whole := must(pool.frameRequest(f.Context(), v1.ObjectService_PutObjects_FullMethodName, &v1.PutObjectsRequest{Blobs: []*v1.Blob{{Key: "k", Data: []byte("abc")}}}))
 	for n := range len(whole) + 1 {
 		f.Add(whole[:n])
 	}
 	server := NewServer(1)
 	v1.RegisterObjectServiceServer(server, &rig{stat: func(context.Context) error { return nil }})
-	f.Fuzz(func(t *testing.T, envelope []byte) {
+	f.Fuzz(func(t *testing.T, frame []byte) {
 		var out bytes.Buffer
-		in := bytes.NewReader(append(append(binary.LittleEndian.AppendUint32(nil, uint32(len(envelope))), envelope...), "abc"...))
+		in := bytes.NewReader(frame)
 		socket := script{in: in, out: &out}
 		l := &incoming{conn: newConn(socket), counted: uncounted{socket}, server: server}
 		server.add(l)
 		server.serve(l, new(peer.Peer))
-		if echoed := bytes.HasSuffix(out.Bytes(), []byte("abc")); !echoed && bytes.Equal(envelope, whole) || len(server.lines) > 0 {
+		if echoed := bytes.HasSuffix(out.Bytes(), []byte("abc")); !echoed && bytes.Equal(frame, whole) || len(server.lines) > 0 {
 			t.Errorf("the answer is %q, and %d lines are left", &out, len(server.lines))
 		}
 	})
@@ -304,8 +274,9 @@ type script struct {
 	out io.Writer
 }
 
-func (s script) Read(p []byte) (int, error)    { return s.in.Read(p) }
-func (s script) Write(p []byte) (int, error)   { return s.out.Write(p) }
-func (script) Close() error                    { return nil }
-func (script) SetDeadline(time.Time) error     { return nil }
-func (script) SetReadDeadline(time.Time) error { return nil }
+func (s script) Read(p []byte) (int, error)     { return s.in.Read(p) }
+func (s script) Write(p []byte) (int, error)    { return s.out.Write(p) }
+func (script) Close() error                     { return nil }
+func (script) SetDeadline(time.Time) error      { return nil }
+func (script) SetWriteDeadline(time.Time) error { return nil }
+func (script) SetReadDeadline(time.Time) error  { return nil }

@@ -14,9 +14,15 @@ import (
 	"google.golang.org/grpc/status"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/placer/placer/internal/format/varint"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/buffers"
+)
+
+const (
+	// A caller gives up on a server that is silent for this long, as gRPC's keepalive would.
+	silence = 20 * time.Second
+	// Messages get time to cross at 100 kB/s.
+	timePerByte = 10 * time.Microsecond
 )
 
 // DialOption lets a gRPC connection to the pool's address use its lines.
@@ -25,15 +31,15 @@ func (p *Pool) DialOption() grpc.DialOption { return grpc.WithChainUnaryIntercep
 func (p *Pool) intercept(ctx context.Context, method string, request, response any, cc *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
 	in, isIn := request.(proto.Message)
 	out, isOut := response.(proto.Message)
-	if !isIn || !isOut || ctx.Err() != nil || !p.Takes(request) || !supportsAll(opts) || !small(in) {
+	if !isIn || !isOut || ctx.Err() != nil || !p.Takes(request) || !supportsAll(opts) {
 		return invoke(ctx, method, request, response, cc, opts...)
 	}
 	l := p.take()
 	if l == nil {
 		return invoke(ctx, method, request, response, cc, opts...)
 	}
-	f, err := p.frameRequest(ctx, method, in)
-	if err != nil || !f.within(requestLimits) {
+	frames, err := p.frameRequest(ctx, method, in)
+	if err != nil {
 		p.release(l, true)
 		return invoke(ctx, method, request, response, cc, opts...) // gRPC reports any error in its usual words
 	}
@@ -44,10 +50,10 @@ func (p *Pool) intercept(ctx context.Context, method string, request, response a
 	}
 
 	detach := context.AfterFunc(ctx, func() { _ = l.socket.Close() }) // this interrupts the exchange
-	outcome, err := l.exchange(f, out)
+	outcome, err := l.exchange(frames, out)
 	p.release(l, detach() && err == nil)
 	if err != nil && !errors.Is(ctx.Err(), context.Canceled) {
-		p.closeIdle(0) // the other lines are probably broken too, and each would cost a call
+		p.closeIdle() // the other lines are probably broken too, and each would cost a call
 	}
 	switch {
 	case err == nil:
@@ -71,7 +77,7 @@ func supportsAll(opts []grpc.CallOption) bool {
 		case grpc.ForceCodecV2CallOption:
 			fits = rpc.IsOwnCodec(o.CodecV2)
 		case grpc.MaxRecvMsgSizeCallOption:
-			fits = o.MaxRecvMsgSize >= answerLimits.envelope
+			fits = o.MaxRecvMsgSize >= maxAnswer
 		}
 		if !fits {
 			return false
@@ -80,12 +86,7 @@ func supportsAll(opts []grpc.CallOption) bool {
 	return true
 }
 
-// small keeps a large batch from being encoded twice, and from opening lines that it cannot use.
-func small(request proto.Message) bool {
-	return len(attachmentsOf(request)) > 0 || proto.Size(request) < requestLimits.envelope
-}
-
-func (p *Pool) frameRequest(ctx context.Context, method string, request proto.Message) (frame, error) {
+func (p *Pool) frameRequest(ctx context.Context, method string, request proto.Message) ([]byte, error) {
 	var timeout time.Duration
 	if deadline, bounded := ctx.Deadline(); bounded {
 		timeout = max(1, time.Until(deadline))
@@ -94,7 +95,7 @@ func (p *Pool) frameRequest(ctx context.Context, method string, request proto.Me
 	if p.Credentials != nil {
 		given, err := p.Credentials.GetRequestMetadata(ctx)
 		if err != nil {
-			return frame{}, err
+			return nil, err
 		}
 		for name, value := range given {
 			headers = append(headers, name, value)
@@ -111,49 +112,49 @@ func (p *Pool) frameRequest(ctx context.Context, method string, request proto.Me
 	for _, text := range headers {
 		fields = appendText(fields, text)
 	}
-	return newFrame(fields, shallowCopy(request))
+	size := proto.Size(request)
+	if len(fields) > maxHeader || size > maxRequest {
+		return nil, errors.New("the request is too large for a line")
+	}
+	frames := buffers.Take(2*lengthBytes + len(fields) + size)[:0]
+	frames = append(binary.LittleEndian.AppendUint32(frames, uint32(len(fields))), fields...)
+	return appendFrame(frames, nil, request)
 }
 
 // exchange returns the server's status, which is nil for success. After an error the line is of no more use.
-func (l *outgoing) exchange(request frame, response proto.Message) (*status.Status, error) {
-	err := l.extendDeadline(request.attachedBytes())
-	if err == nil {
-		err = l.send(request)
+func (l *outgoing) exchange(request []byte, response proto.Message) (*status.Status, error) {
+	if err := errors.Join(l.extendDeadline(len(request)), l.send(request)); err != nil {
+		return nil, err
 	}
-	var envelope []byte
-	for err == nil && len(envelope) == 0 { // an empty one is a heartbeat
-		envelope, err = l.receive(answerLimits)
-		if err == nil && len(envelope) == 0 {
-			err = l.extendDeadline(0)
-		}
-	}
+	answer, err := l.awaitAnswer()
 	if err != nil {
 		return nil, err
 	}
-	defer buffers.Give(envelope)
-	in := varint.NewReader(envelope)
-	failure := in.Bytes()
-	got, err := readPayload(&in, answerLimits)
-	if err != nil {
-		return nil, err
+	defer buffers.Give(answer)
+	if answer[0] == answerMessage {
+		return nil, proto.Unmarshal(answer[1:], response)
 	}
-	if len(failure) > 0 {
-		outcome := new(spb.Status)
-		if proto.Unmarshal(failure, outcome) != nil || outcome.GetCode() == int32(codes.OK) || len(got.sizes) > 0 {
-			return nil, errMalformed
+	failure := new(spb.Status)
+	if answer[0] != answerStatus || proto.Unmarshal(answer[1:], failure) != nil || failure.GetCode() == int32(codes.OK) {
+		return nil, errMalformed
+	}
+	return status.FromProto(failure), nil
+}
+
+// awaitAnswer returns the next frame that is not a heartbeat.
+func (l *outgoing) awaitAnswer() ([]byte, error) {
+	for {
+		length, err := l.readLength(maxAnswer)
+		if err == nil {
+			err = l.extendDeadline(length)
 		}
-		return status.FromProto(outcome), nil
-	}
-	if got.attached > 0 {
-		if err := l.extendDeadline(got.attached); err != nil {
+		if err != nil {
 			return nil, err
 		}
+		if length > 0 {
+			return l.readBody(length)
+		}
 	}
-	attachments, err := l.receiveAttachments(got)
-	if err != nil {
-		return nil, err
-	}
-	return nil, got.decode(response, attachments)
 }
 
 // extendDeadline allows for the server's silence, and for so many bytes to cross.

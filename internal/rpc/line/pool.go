@@ -20,7 +20,8 @@ const (
 	dialTimeout   = 3 * time.Second
 	// refusedPause follows a failure to open one, as behind a proxy that speaks HTTP/2.
 	refusedPause = time.Minute
-	// keepIdle is shorter than serverIdle, so that a call seldom meets a line as it is being closed.
+	// A line that has been idle for keepIdle is not used again. That is less than serverIdle,
+	// so that a call seldom meets a line as it is being closed.
 	keepIdle = serverIdle / 4
 )
 
@@ -48,7 +49,6 @@ type Pool struct {
 	idle    []*outgoing
 	open    int
 	dialing bool
-	sweeper *time.Timer
 	// misses counts the calls after since that found no idle line. A failure to open one puts since in the future.
 	misses int
 	since  time.Time
@@ -83,7 +83,7 @@ func (p *Pool) take() *outgoing {
 		l := p.idle[len(p.idle)-1]
 		p.idle = slices.Delete(p.idle, len(p.idle)-1, len(p.idle))
 		// A call into a line that the server has closed would look as if it might have been applied.
-		if p.ctx.Err() == nil && quiet(l.socket) {
+		if p.ctx.Err() == nil && time.Since(l.used) < keepIdle && quiet(l.socket) {
 			return l
 		}
 		p.discard(l)
@@ -118,29 +118,15 @@ func (p *Pool) release(l *outgoing, usable bool) {
 		return
 	}
 	l.used, p.idle = time.Now(), append(p.idle, l)
-	if p.sweeper == nil {
-		p.sweeper = time.AfterFunc(keepIdle, p.sweep)
-	}
 }
 
-func (p *Pool) closeIdle(unused time.Duration) {
+func (p *Pool) closeIdle() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for len(p.idle) > 0 && time.Since(p.idle[0].used) >= unused {
-		p.discard(p.idle[0])
-		p.idle = slices.Delete(p.idle, 0, 1)
+	for _, l := range p.idle {
+		p.discard(l)
 	}
-}
-
-func (p *Pool) sweep() {
-	p.closeIdle(keepIdle)
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if len(p.idle) == 0 {
-		p.sweeper = nil
-	} else {
-		p.sweeper.Reset(keepIdle - time.Since(p.idle[0].used))
-	}
+	p.idle = nil
 }
 
 func (p *Pool) add() {
