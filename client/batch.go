@@ -6,7 +6,6 @@ import (
 
 	"google.golang.org/grpc/codes"
 
-	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/rpc"
 )
 
@@ -16,20 +15,14 @@ const (
 	callBytes = 2 << 20
 )
 
-// item is what a method takes many of.
-type item interface {
-	// text returns the key, and about how many bytes the item takes in a call.
-	text() (key string, bytes int)
-}
-
-// inCalls sends items in as few calls as fit, one after another so that the
-// first mention of a key wins.
-func inCalls[In item, Out any](namespace string, items []In, call func([]In) ([]Out, error)) ([]Out, error) {
+// inCalls sends items in as few calls as fit, one after another so that the first
+// mention of a key wins. measure returns an item's key, and about how many more bytes it takes.
+func inCalls[In, Out any](namespace string, items []In, measure func(In) (string, int), call func([]In) ([]Out, error)) ([]Out, error) {
 	if err := checkText(namespace); err != nil {
 		return nil, err
 	}
 	for _, it := range items {
-		key, _ := it.text()
+		key, _ := measure(it)
 		if err := checkText(key); err != nil {
 			return nil, err
 		}
@@ -38,8 +31,8 @@ func inCalls[In item, Out any](namespace string, items []In, call func([]In) ([]
 	for len(items) > 0 {
 		n := 0
 		for total := 0; n < min(len(items), callKeys) && total < callBytes; n++ {
-			_, bytes := items[n].text()
-			total += bytes
+			key, bytes := measure(items[n])
+			total += len(key) + bytes
 		}
 		out, err := call(items[:n])
 		if err == nil && len(out) != n {
@@ -80,25 +73,4 @@ func answersFor[T any](n int, answers []T, err error) ([]T, error) {
 	return answers, err
 }
 
-// messages fills a message for each item.
-func messages[Item, Message any](items []Item, fill func(Item, *Message)) []*Message {
-	all := rpc.NewMessages[Message](len(items))
-	for i, item := range items {
-		fill(item, all[i])
-	}
-	return all
-}
-
-type plainKey string
-
-func (k plainKey) text() (string, int) { return string(k), len(k) }
-
-// keysInCalls is inCalls for bare keys.
-func keysInCalls[Out any](namespace string, keys []string, call func([]string) ([]Out, error)) ([]Out, error) {
-	items := each.Map(keys, func(key string) plainKey { return plainKey(key) })
-	return inCalls(namespace, items, func(batch []plainKey) ([]Out, error) {
-		now := keys[:len(batch)]
-		keys = keys[len(batch):]
-		return call(now)
-	})
-}
+func bareKey(key string) (string, int) { return key, 0 }

@@ -40,10 +40,11 @@ import (
 
 // Client talks to a cluster through any of its nodes. It is safe for concurrent use.
 type Client struct {
-	conn    *failover
-	placer  placerv1.PlacerServiceClient
-	objects placerv1.ObjectServiceClient
-	mergers mergers
+	conn      *failover
+	placer    placerv1.PlacerServiceClient
+	objects   placerv1.ObjectServiceClient
+	rebalance placerv1.RebalanceServiceClient
+	mergers   mergers
 	// noMerging is set by [WithoutMerging].
 	noMerging bool
 }
@@ -111,6 +112,7 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 	}
 	c.placer = placerv1.NewPlacerServiceClient(c.conn)
 	c.objects = placerv1.NewObjectServiceClient(c.conn)
+	c.rebalance = placerv1.NewRebalanceServiceClient(c.conn)
 	return c, nil
 }
 

@@ -40,7 +40,7 @@ func (c *Client) RaiseFence(ctx context.Context, namespace string) error {
 // PutWithinFence puts an object of up to 1 MiB, unless the cluster's fence has risen
 // above fence. Then the status is [Stale], and nothing is stored. A [Conflict] is a result, not an error.
 func (c *Client) PutWithinFence(ctx context.Context, namespace string, blob Blob, fence uint64) (PutResult, error) {
-	results, err := inCalls(namespace, []Blob{blob}, func([]Blob) ([]PutResult, error) {
+	results, err := inCalls(namespace, []Blob{blob}, Blob.measure, func([]Blob) ([]PutResult, error) {
 		response, err := c.objects.PutObjects(ctx, &placerv1.PutObjectsRequest{
 			Namespace: namespace, Blobs: []*placerv1.Blob{{Key: blob.Key, Data: blob.Data}}, BeforeFence: fence + 1,
 		})

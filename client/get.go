@@ -145,7 +145,7 @@ type GetResult struct {
 // [Client.Get] for small ones. One that is certainly not stored is a result,
 // not an error.
 func (c *Client) GetBatch(ctx context.Context, namespace string, keys []string) ([]GetResult, error) {
-	return keysInCalls(namespace, keys, func(batch []string) ([]GetResult, error) {
+	return inCalls(namespace, keys, bareKey, func(batch []string) ([]GetResult, error) {
 		results := make([]GetResult, 0, len(batch))
 		for len(results) < len(batch) {
 			// A call answers a few MiB, so asking for far more is wasted.

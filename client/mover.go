@@ -97,7 +97,7 @@ func (c *Client) feed(ctx context.Context, m Mover, request *placerv1.MoveReques
 	defer cancel()
 	defer context.AfterFunc(ctx, func() { time.AfterFunc(3*time.Second, cancel) })()
 
-	batches, err := placerv1.NewRebalanceServiceClient(c.conn).Move(streamCtx)
+	batches, err := c.rebalance.Move(streamCtx)
 	if err != nil {
 		return err
 	}

@@ -54,13 +54,13 @@ type Fingerprint struct {
 	Checksum Checksum
 }
 
-func (f Fingerprint) text() (string, int) { return f.Key, len(f.Key) + len(f.Checksum) }
+func (f Fingerprint) measure() (string, int) { return f.Key, len(f.Checksum) }
 
 // Have says which managed objects need not be sent: each is [Exists], [Missing]
 // or in [Conflict]. A hit is stamped as by a put, so a running collection spares
 // it. It reserves nothing, and is safe to repeat.
 func (c *Client) Have(ctx context.Context, namespace string, objects []Fingerprint) ([]Outcome, error) {
-	return inCalls(namespace, objects, func(batch []Fingerprint) ([]Outcome, error) {
+	return inCalls(namespace, objects, Fingerprint.measure, func(batch []Fingerprint) ([]Outcome, error) {
 		response, err := c.objects.HaveObjects(ctx, &placerv1.HaveObjectsRequest{
 			Namespace: namespace,
 			Objects: each.Map(batch, func(f Fingerprint) *placerv1.Fingerprint {

@@ -88,18 +88,18 @@ type Blob struct {
 	Data []byte
 }
 
-// text counts a large blob as a full call, so that it is always the last in its batch.
-func (b Blob) text() (string, int) {
+// measure counts a large blob as a full call, so that it is always the last in its batch.
+func (b Blob) measure() (string, int) {
 	if len(b.Data) > smallObject {
 		return b.Key, callBytes
 	}
-	return b.Key, len(b.Key) + len(b.Data) + 16
+	return b.Key, len(b.Data) + 16
 }
 
 // PutBatch is [Client.Put] for many objects, and much faster for small ones.
 // A [Conflict] is a result, not an error.
 func (c *Client) PutBatch(ctx context.Context, namespace string, blobs []Blob) ([]PutResult, error) {
-	return inCalls(namespace, blobs, func(batch []Blob) ([]PutResult, error) {
+	return inCalls(namespace, blobs, Blob.measure, func(batch []Blob) ([]PutResult, error) {
 		last := batch[len(batch)-1]
 		if len(last.Data) <= smallObject {
 			return putResults(putCall(ctx, c.conn, namespace, batch))
@@ -122,7 +122,7 @@ func (c *Client) PutBatch(ctx context.Context, namespace string, blobs []Blob) (
 
 func putCall(ctx context.Context, to grpc.ClientConnInterface, namespace string, batch []Blob) ([]*placerv1.PutResult, error) {
 	response, err := placerv1.NewObjectServiceClient(to).PutObjects(ctx, &placerv1.PutObjectsRequest{
-		Namespace: namespace, Blobs: messages(batch, func(b Blob, m *placerv1.Blob) { m.Key, m.Data = b.Key, b.Data }),
+		Namespace: namespace, Blobs: each.Map(batch, func(b Blob) *placerv1.Blob { return &placerv1.Blob{Key: b.Key, Data: b.Data} }),
 	})
 	return answersFor(len(batch), response.GetResults(), err)
 }

@@ -61,7 +61,7 @@ func record(r *placerv1.Record) Record {
 // Locate says where objects are. An unknown key is [StateMissing]; when the
 // cluster cannot know, the error is [ErrUnavailable].
 func (c *Client) Locate(ctx context.Context, namespace string, keys []string) ([]Record, error) {
-	return keysInCalls(namespace, keys, func(batch []string) ([]Record, error) {
+	return inCalls(namespace, keys, bareKey, func(batch []string) ([]Record, error) {
 		reply, err := merged(ctx, c, &c.mergers.locate, namespace, batch, func(ctx context.Context, conn grpc.ClientConnInterface, all []string) (columns, error) {
 			packed, err := pack(all, func(key string) Object { return Object{Key: key} })
 			if err != nil {
@@ -79,7 +79,7 @@ func (c *Client) Locate(ctx context.Context, namespace string, keys []string) ([
 
 // Candidates returns the names of the nodes that each key hashes to.
 func (c *Client) Candidates(ctx context.Context, namespace string, keys []string) ([][]string, error) {
-	return keysInCalls(namespace, keys, func(batch []string) ([][]string, error) {
+	return inCalls(namespace, keys, bareKey, func(batch []string) ([][]string, error) {
 		response, err := c.placer.Candidates(ctx, &placerv1.CandidatesRequest{Namespace: namespace, Keys: batch})
 		return each.Map(response.GetResults(), (*placerv1.KeyCandidates).GetCandidates), err
 	})

@@ -16,7 +16,7 @@ type Object struct {
 	Size uint64
 }
 
-func (o Object) text() (string, int) { return o.Key, len(o.Key) }
+func (o Object) measure() (string, int) { return o.Key, 0 }
 
 // Placement says where an object goes, or is.
 type Placement struct {
@@ -36,7 +36,7 @@ type Reservation struct {
 	Generation uint64
 }
 
-func (r Reservation) text() (string, int) { return r.Key, len(r.Key) }
+func (r Reservation) measure() (string, int) { return r.Key, 0 }
 
 // Reserve names the holders for objects. Upload each one that is [Reserved] or
 // [Pending] to all its holders, then commit it. [Exists] is a dedup hit.
@@ -51,11 +51,13 @@ func (c *Client) Reserve(ctx context.Context, namespace string, objects []Object
 // Commit marks uploaded objects as stored. For one that is [Stale], start again
 // at Reserve. It is safe to repeat.
 func (c *Client) Commit(ctx context.Context, namespace string, reservations []Reservation) ([]Outcome, error) {
-	return inCalls(namespace, reservations, func(batch []Reservation) ([]Outcome, error) {
+	return inCalls(namespace, reservations, Reservation.measure, func(batch []Reservation) ([]Outcome, error) {
 		reply, err := merged(ctx, c, &c.mergers.commit, namespace, batch, func(ctx context.Context, to grpc.ClientConnInterface, all []Reservation) ([]*placerv1.KeyStatus, error) {
 			response, err := placerv1.NewPlacerServiceClient(to).Commit(ctx, &placerv1.CommitRequest{
-				Namespace:    namespace,
-				Reservations: messages(all, func(r Reservation, m *placerv1.Reservation) { m.Key, m.Generation = r.Key, r.Generation }),
+				Namespace: namespace,
+				Reservations: each.Map(all, func(r Reservation) *placerv1.Reservation {
+					return &placerv1.Reservation{Key: r.Key, Generation: r.Generation}
+				}),
 			})
 			return answersFor(len(all), response.GetResults(), err)
 		})
@@ -79,7 +81,7 @@ func (c *Client) Place(ctx context.Context, namespace string, objects []Object) 
 func (c *Client) placements(ctx context.Context, lanes *coalesce.Lanes[route, Object, columns], namespace string, objects []Object,
 	invoke func(ctx context.Context, to placerv1.PlacerServiceClient, packed []byte) (*placerv1.Columns, error),
 ) ([]Placement, error) {
-	return inCalls(namespace, objects, func(batch []Object) ([]Placement, error) {
+	return inCalls(namespace, objects, Object.measure, func(batch []Object) ([]Placement, error) {
 		reply, err := merged(ctx, c, lanes, namespace, batch, func(ctx context.Context, conn grpc.ClientConnInterface, all []Object) (columns, error) {
 			packed, err := pack(all, func(o Object) Object { return o })
 			if err != nil {
@@ -111,7 +113,7 @@ type DeleteOptions struct {
 // Delete removes records. After [ErrUnavailable] the keys without an answer may
 // or may not be gone, and deleting them again might remove their next life.
 func (c *Client) Delete(ctx context.Context, namespace string, keys []string, opts DeleteOptions) ([]Outcome, error) {
-	return keysInCalls(namespace, keys, func(batch []string) ([]Outcome, error) {
+	return inCalls(namespace, keys, bareKey, func(batch []string) ([]Outcome, error) {
 		response, err := c.placer.Delete(ctx, &placerv1.DeleteRequest{
 			Namespace: namespace, Keys: batch, NoDrop: opts.NoDrop, UnusedSince: opts.UnusedSince, FileChunks: opts.FileChunks,
 		})
@@ -123,7 +125,7 @@ func (c *Client) Delete(ctx context.Context, namespace string, keys []string, op
 // begun another is spared, as [Stale]. So it is safe to repeat, and may then
 // hear [Missing] or Stale about its own work.
 func (c *Client) DeleteGenerations(ctx context.Context, namespace string, lives []Reservation, opts DeleteOptions) ([]Outcome, error) {
-	return inCalls(namespace, lives, func(batch []Reservation) ([]Outcome, error) {
+	return inCalls(namespace, lives, Reservation.measure, func(batch []Reservation) ([]Outcome, error) {
 		request := &placerv1.DeleteRequest{
 			Namespace: namespace, NoDrop: opts.NoDrop, UnusedSince: opts.UnusedSince, FileChunks: opts.FileChunks,
 			Keys:        each.Map(batch, func(r Reservation) string { return r.Key }),
@@ -141,8 +143,8 @@ type Holding struct {
 	Nodes []string
 }
 
-func (h Holding) text() (string, int) {
-	bytes := len(h.Key)
+func (h Holding) measure() (string, int) {
+	bytes := 0
 	for _, name := range h.Nodes {
 		bytes += len(name) + 3
 	}
@@ -161,7 +163,7 @@ type ImportOptions struct {
 // unconfirmed, and stay even if there are more of them than replicas. An object that
 // has moved gains no holder, and is [Stale], since the list may be from before the move.
 func (c *Client) Import(ctx context.Context, namespace string, holdings []Holding, opts ImportOptions) ([]Outcome, error) {
-	return inCalls(namespace, holdings, func(batch []Holding) ([]Outcome, error) {
+	return inCalls(namespace, holdings, Holding.measure, func(batch []Holding) ([]Outcome, error) {
 		response, err := c.placer.Import(ctx, &placerv1.ImportRequest{
 			Namespace: namespace, DryRun: opts.DryRun, Adopt: opts.Adopt,
 			Holdings: each.Map(batch, func(h Holding) *placerv1.Holding {
@@ -175,9 +177,8 @@ func (c *Client) Import(ctx context.Context, namespace string, holdings []Holdin
 // ReportLost says that a node's store no longer has some objects. Their other
 // holders repair them; an object with no other holder becomes lost.
 func (c *Client) ReportLost(ctx context.Context, namespace, node string, keys []string) ([]Outcome, error) {
-	rebalancer := placerv1.NewRebalanceServiceClient(c.conn)
-	return keysInCalls(namespace, keys, func(batch []string) ([]Outcome, error) {
-		response, err := rebalancer.ReportLost(ctx, &placerv1.ReportLostRequest{Namespace: namespace, Node: node, Keys: batch})
+	return inCalls(namespace, keys, bareKey, func(batch []string) ([]Outcome, error) {
+		response, err := c.rebalance.ReportLost(ctx, &placerv1.ReportLostRequest{Namespace: namespace, Node: node, Keys: batch})
 		return outcomes(response.GetResults(), err)
 	})
 }
@@ -192,9 +193,8 @@ type ConfirmOptions struct {
 // ConfirmCopies says that a node's store has some objects. Imported copies
 // count towards what the cluster survives only once they are [Confirmed].
 func (c *Client) ConfirmCopies(ctx context.Context, namespace, node string, keys []string, opts ConfirmOptions) ([]Outcome, error) {
-	rebalancer := placerv1.NewRebalanceServiceClient(c.conn)
-	return keysInCalls(namespace, keys, func(batch []string) ([]Outcome, error) {
-		response, err := rebalancer.ConfirmCopies(ctx, &placerv1.ConfirmCopiesRequest{Namespace: namespace, Node: node, Keys: batch, Fresh: opts.Fresh})
+	return inCalls(namespace, keys, bareKey, func(batch []string) ([]Outcome, error) {
+		response, err := c.rebalance.ConfirmCopies(ctx, &placerv1.ConfirmCopiesRequest{Namespace: namespace, Node: node, Keys: batch, Fresh: opts.Fresh})
 		return outcomes(response.GetResults(), err)
 	})
 }

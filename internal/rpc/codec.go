@@ -95,15 +95,6 @@ func Decode(encoded []byte, into any) error {
 	return proto.Unmarshal(encoded, message)
 }
 
-// NewMessages returns n empty messages, in two allocations instead of n.
-func NewMessages[T any](n int) []*T {
-	block, pointers := make([]T, n), make([]*T, n)
-	for i := range block {
-		pointers[i] = &block[i]
-	}
-	return pointers
-}
-
 // pool need not clear its buffers: the codec fills all that it takes.
 type pool struct{}
 

@@ -39,7 +39,8 @@ func WatchKeyring(path string, log *slog.Logger) (*Watched[Keyring], error) {
 func parseKeyring(text string) (ring Keyring, err error) {
 	for n, line := range strings.Split(strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(text), "\n") {
 		line, _, _ = strings.Cut(line, "#")
-		if line = strings.TrimSpace(line); line == "" {
+		line = strings.TrimSpace(line)
+		if line == "" {
 			continue
 		}
 		key, err := base64.StdEncoding.DecodeString(line)

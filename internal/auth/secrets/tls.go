@@ -65,7 +65,8 @@ func (t *TLS) pool() *x509.CertPool {
 func (t *TLS) Server(protocols ...string) *tls.Config {
 	return &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: protocols, GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) {
 		config := &tls.Config{MinVersion: tls.VersionTLS12, NextProtos: protocols, Certificates: []tls.Certificate{*t.own.Get()}}
-		if config.ClientCAs = t.pool(); config.ClientCAs != nil {
+		config.ClientCAs = t.pool()
+		if config.ClientCAs != nil {
 			config.ClientAuth = tls.VerifyClientCertIfGiven
 		}
 		return config, nil

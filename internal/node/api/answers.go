@@ -32,7 +32,7 @@ var states = [...]placerv1.State{
 	directory.Lost:    placerv1.State_STATE_LOST,
 }
 
-// translate gives the zero value for a status that only a later release knows.
+// translate gives the zero value for a status that the table lacks.
 func translate[T any](table []T, s directory.Status) (public T) {
 	if int(s) < len(table) {
 		public = table[s]
@@ -46,11 +46,9 @@ type namer struct {
 	// away has the nodes to list last. It is nil if the order must not depend on liveness.
 	away    map[placement.NodeID]bool
 	ordered []placement.NodeID
-	// block is cut into the answer's many short lists.
-	block     []string
-	blockSize int
 }
 
+// liveFirst returns a namer that lists live nodes before the others.
 func (b *Backend) liveFirst(view *cluster.View) *namer {
 	n := &namer{view: view, away: map[placement.NodeID]bool{}}
 	for i := range view.Members {
@@ -62,12 +60,6 @@ func (b *Backend) liveFirst(view *cluster.View) *namer {
 }
 
 func (n *namer) holders(ids []placement.NodeID) (names, addrs []string) {
-	count := len(ids)
-	if len(n.block) < 2*count {
-		n.blockSize = max(2*count, min(4*n.blockSize, 512))
-		n.block = make([]string, n.blockSize)
-	}
-	names, addrs, n.block = n.block[:0:count], n.block[count:count:2*count], n.block[2*count:]
 	for _, id := range n.inOrder(ids) {
 		if member := n.view.Member(id); member != nil {
 			names, addrs = append(names, member.Name), append(addrs, member.StoreAddr)
@@ -76,7 +68,7 @@ func (n *namer) holders(ids []placement.NodeID) (names, addrs []string) {
 	return names, addrs
 }
 
-// inOrder puts the nodes that are away last. Its result is valid until the next.
+// inOrder puts the nodes that are away last. Its result is valid until the next call.
 func (n *namer) inOrder(ids []placement.NodeID) []placement.NodeID {
 	if len(n.away) == 0 {
 		return ids
@@ -92,7 +84,7 @@ func (n *namer) inOrder(ids []placement.NodeID) []placement.NodeID {
 	return n.ordered
 }
 
-// inColumns gives results with each status translated by a table.
+// inColumns is the answer to packed keys. outcomes translates each status.
 func inColumns[T ~int32](n *namer, outcomes []T, results []directory.Result) *placerv1.Columns {
 	count := len(results)
 	c := &placerv1.Columns{
@@ -118,7 +110,8 @@ func inColumns[T ~int32](n *namer, outcomes []T, results []directory.Result) *pl
 			}
 			c.Holders = append(c.Holders, listed[id]-1)
 		}
-		if c.HolderEnds[i] = uint32(len(c.Holders)); r.Reason != "" {
+		c.HolderEnds[i] = uint32(len(c.Holders))
+		if r.Reason != "" {
 			c.Reasons[uint32(i)] = r.Reason
 		}
 		if r.Checksum != nil {
@@ -128,8 +121,8 @@ func inColumns[T ~int32](n *namer, outcomes []T, results []directory.Result) *pl
 	return c
 }
 
-// messages allocates n messages in two blocks instead of n.
-func messages[T any](n int) []*T {
+// newMessages returns n empty messages, in two allocations instead of n.
+func newMessages[T any](n int) []*T {
 	block, pointers := make([]T, n), make([]*T, n)
 	for i := range block {
 		pointers[i] = &block[i]

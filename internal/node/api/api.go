@@ -3,6 +3,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"slices"
 
@@ -46,10 +47,17 @@ func parseNamespace(text string) (placement.Namespace, error) {
 	return namespace, nil
 }
 
+func checkCount(keys int) error {
+	if keys > rpc.MaxKeys {
+		return rpc.Invalid("a call takes at most %d keys, not %d", rpc.MaxKeys, keys)
+	}
+	return nil
+}
+
 // newRequest checks a batch. describe returns an element's key, and fills in the rest of its item.
 func newRequest[T any](verb directory.Verb, namespace string, batch []T, describe func(T, *directory.Item) string) (*directory.Request, error) {
-	if len(batch) > rpc.MaxKeys {
-		return nil, rpc.Invalid("a call takes at most %d keys, not %d", rpc.MaxKeys, len(batch))
+	if err := checkCount(len(batch)); err != nil {
+		return nil, err
 	}
 	request := &directory.Request{Verb: verb, Items: make([]directory.Item, len(batch))}
 	var err error
@@ -59,11 +67,9 @@ func newRequest[T any](verb directory.Verb, namespace string, batch []T, describ
 	for i, element := range batch {
 		item := &request.Items[i]
 		text := describe(element, item)
-		if item.Key, err = placement.ParseKey(text); err != nil {
-			return nil, rpc.Invalid("key %d of the call, %.80q: %v", i+1, text, err)
-		}
-		if item.Size > placement.MaxSize {
-			return nil, rpc.Invalid("key %d of the call, %.80q: the size %d is over the limit of 256 TiB", i+1, text, item.Size)
+		item.Key, err = placement.ParseKey(text)
+		if err := cmp.Or(err, rpc.CheckSize(item.Size)); err != nil {
+			return nil, rpc.InvalidKey(i, text, err)
 		}
 	}
 	return request, nil
@@ -72,11 +78,11 @@ func newRequest[T any](verb directory.Verb, namespace string, batch []T, describ
 // addPacked gives a request the keys that have come packed, if any.
 func addPacked(request *directory.Request, packed []byte) error {
 	keys := rpc.CountPacked(packed)
-	switch {
-	case keys > 0 && len(request.Items) > 0:
+	if keys > 0 && len(request.Items) > 0 {
 		return rpc.Invalid("a call has its keys packed or in a list, not both")
-	case keys > rpc.MaxKeys:
-		return rpc.Invalid("a call takes at most %d keys, not %d", rpc.MaxKeys, keys)
+	}
+	if err := checkCount(keys); err != nil {
+		return err
 	}
 	request.Items = slices.Grow(request.Items, keys)
 	err := rpc.Unpack(packed, func(key placement.Key, size uint64) {
@@ -107,4 +113,13 @@ func mustFind(m *cluster.Map, name string) (*cluster.Member, error) {
 		return member, nil
 	}
 	return nil, rpc.Invalid(`there is no node %.300q; "placerctl status" lists the nodes`, name)
+}
+
+// GetCluster implements PlacerService. It needs no etcd, and runs on nodes that have not joined too.
+func (s Placer) GetCluster(context.Context, *placerv1.GetClusterRequest) (*placerv1.GetClusterResponse, error) {
+	answer := &placerv1.GetClusterResponse{Name: s.Cluster}
+	if view := s.Registry.LastKnown(); view != nil {
+		answer.Id = view.ID
+	}
+	return answer, nil
 }

@@ -4,11 +4,53 @@ import (
 	"context"
 	"slices"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/files/chunkkey"
 	"github.com/placer/placer/internal/rpc"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
+
+// Delete implements PlacerService.
+func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placerv1.DeleteResponse, error) {
+	request, err := newRequest(directory.Delete, in.GetNamespace(), in.GetKeys(), bareKey)
+	if err != nil {
+		return nil, err
+	}
+	request.NoDrop, request.UnusedSince = in.GetNoDrop(), in.GetUnusedSince()
+	generations := in.GetGenerations()
+	if len(generations) > 0 && (len(generations) != len(request.Items) || slices.Contains(generations, 0)) {
+		return nil, rpc.Invalid("a delete takes no generations, or one for each key and none of them 0")
+	}
+	for i, generation := range generations {
+		request.Items[i].Generation = record.Position(generation)
+	}
+	// No record is stamped with an epoch that has not begun, so it would spare nothing.
+	if request.UnusedSince > s.Registry.View().Epochs[request.Namespace] {
+		view, err := s.Registry.Refresh(ctx)
+		if err != nil {
+			return nil, rpc.NotApplied(err)
+		}
+		if epoch := view.Epochs[request.Namespace]; request.UnusedSince > epoch {
+			return nil, rpc.Invalid(`namespace %q is at epoch %d, so epoch %d has not begun; use the epoch that "gc begin" gave for this namespace`,
+				request.Namespace, epoch, request.UnusedSince)
+		}
+	}
+	if err := s.checkDelete(ctx, in, request); err != nil {
+		return nil, rpc.NotApplied(err)
+	}
+	if err := s.Home.AdmitDelete(request); err != nil {
+		return nil, rpc.NotApplied(err)
+	}
+	if request.NoDrop || s.Registry.View().Settings.ForgetDrops { // the caller may remove bytes from any node
+		if err := s.Registry.NoteDrops(ctx, func(*cluster.Member) bool { return true }); err != nil {
+			return nil, rpc.NotApplied(err)
+		}
+	}
+	results, err := s.apply(ctx, request)
+	return &placerv1.DeleteResponse{Results: results}, err
+}
 
 // checkDelete refuses a delete that would damage a file, or that rests on a
 // directory which a recovery has left incomplete. It changes nothing.

@@ -22,7 +22,7 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	if err != nil {
 		return nil, err
 	}
-	view, total, err := s.census(ctx)
+	view, total, err := s.tally(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +50,8 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 			continue
 		}
 		v := &placerv1.Verdict{Node: s.describe(view.Member(id), total), Candidate: i < len(candidates), Chosen: slices.Contains(chosen, id)}
-		if out.Verdicts = append(out.Verdicts, v); v.Chosen {
+		out.Verdicts = append(out.Verdicts, v)
+		if v.Chosen {
 			e.chosen = append(e.chosen, v.Node)
 		}
 	}
@@ -95,7 +96,7 @@ func (e explanation) reason(v *placerv1.Verdict) string {
 	}
 }
 
-// whyNot speaks of now: the loads at the time of a write are not recorded.
+// whyNot goes by the present loads, since those at the time of a write are not recorded.
 func (e explanation) whyNot(n *placerv1.Node) string {
 	switch {
 	case n.GetState() != string(placement.Active):

@@ -36,7 +36,7 @@ func (s Rebalance) feedMover(ctx context.Context, stream grpc.BidiStreamingServe
 		return err
 	}
 	node := in.GetNode()
-	filter, err := s.admitMover(ctx, node)
+	filter, err := s.registerMover(ctx, node)
 	if err != nil {
 		return err
 	}
@@ -74,8 +74,8 @@ func (s Rebalance) feedMover(ctx context.Context, stream grpc.BidiStreamingServe
 	return stream.Send(new(placerv1.MoveResponse))
 }
 
-// admitMover also records that the cluster has a mover.
-func (s Rebalance) admitMover(ctx context.Context, node string) (filter rebalance.Filter, err error) {
+// registerMover records that the cluster has a mover, and returns the filter for its tasks.
+func (s Rebalance) registerMover(ctx context.Context, node string) (filter rebalance.Filter, err error) {
 	ctx, cancel := context.WithTimeout(ctx, CallTimeout)
 	defer cancel()
 	_, err = s.Registry.Update(ctx, func(m *cluster.Map) error {

@@ -18,8 +18,10 @@ func (s Rebalance) UpdateNode(ctx context.Context, in *placerv1.UpdateNodeReques
 		if err != nil {
 			return err
 		}
-		if id = member.ID; in.Draining != nil {
-			if member.State = placement.Active; in.GetDraining() {
+		id = member.ID
+		if in.Draining != nil {
+			member.State = placement.Active
+			if in.GetDraining() {
 				member.State = placement.Draining
 			}
 		}
@@ -34,7 +36,7 @@ func (s Rebalance) UpdateNode(ctx context.Context, in *placerv1.UpdateNodeReques
 	if err != nil {
 		return nil, err
 	}
-	view, total, err := s.census(ctx)
+	view, total, err := s.tally(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -85,7 +87,7 @@ func (s Rebalance) seal(ctx context.Context, member *cluster.Member) error {
 }
 
 func (s Rebalance) checkEmpty(ctx context.Context, member *cluster.Member) error {
-	_, total, err := s.census(ctx)
+	_, total, err := s.tally(ctx)
 	if err != nil {
 		return rpc.NotApplied(err)
 	}
@@ -109,7 +111,7 @@ func (s Rebalance) ConfirmCopies(ctx context.Context, in *placerv1.ConfirmCopies
 	return &placerv1.ConfirmCopiesResponse{Results: results}, err
 }
 
-// copiesReport is a store's word on some of one node's copies.
+// copiesReport is what a user's store says about some of one node's copies.
 type copiesReport interface {
 	GetNamespace() string
 	GetNode() string

@@ -78,7 +78,7 @@ func (s Objects) PutObject(stream grpc.ClientStreamingServer[placerv1.PutObjectR
 	if u.Checksum, err = parseChecksum(first.GetSha256()); err != nil {
 		return err
 	}
-	// Better now than when all the bytes have come.
+	// Refuse a stale token now, and not only when all the bytes have come.
 	if _, err := s.Router.CallersFencingToken(stream.Context()); err != nil {
 		return err
 	}
@@ -110,7 +110,8 @@ func (s Objects) PutObjects(ctx context.Context, in *placerv1.PutObjectsRequest)
 	}
 	blobs, total := make([]objects.Blob, len(request.Items)), 0
 	for i, b := range in.GetBlobs() {
-		if total += len(b.GetData()); total > batchBytes || len(b.GetData()) > disk.SmallObject {
+		total += len(b.GetData())
+		if total > batchBytes || len(b.GetData()) > disk.SmallObject {
 			return nil, rpc.Invalid("key %.80q: this call takes objects of up to 1 MiB, and 3 MiB in all; PutObject takes any", b.GetKey())
 		}
 		blobs[i] = objects.Blob{Key: request.Items[i].Key, Data: b.GetData(), BeforeFence: in.GetBeforeFence()}
@@ -119,7 +120,7 @@ func (s Objects) PutObjects(ctx context.Context, in *placerv1.PutObjectsRequest)
 	if err != nil {
 		return nil, err
 	}
-	out := messages[placerv1.PutResult](len(results))
+	out := newMessages[placerv1.PutResult](len(results))
 	for i, r := range results {
 		out[i].Info, out[i].Status, out[i].Reason = resultInfo(blobs[i].Key, r), translate(statuses[:], r.Status), r.Reason
 	}
@@ -199,7 +200,8 @@ func (s Objects) GetObject(in *placerv1.GetObjectRequest, stream grpc.ServerStre
 		if err := stream.Send(out); err != nil {
 			return err
 		}
-		if length -= uint64(len(out.Data)); length == 0 {
+		length -= uint64(len(out.Data))
+		if length == 0 {
 			return nil
 		}
 	}
@@ -221,25 +223,30 @@ func (s Objects) GetObjects(ctx context.Context, in *placerv1.GetObjectsRequest)
 	}
 	var results, toFill []*placerv1.GetResult
 	var toRead []*objects.Object
+	const resultBytes = 80 // what a result takes besides its key and data
 	room := batchBytes
 	for i, o := range found {
 		result := new(placerv1.GetResult)
 		if o != nil {
 			result.Info, result.Omitted = objectInfo(o), o.Size > disk.SmallObject
 		}
-		if room -= len(in.GetKeys()[i]) + 80; o != nil && !result.Omitted {
+		withData := o != nil && !result.Omitted
+		room -= len(in.GetKeys()[i]) + resultBytes
+		if withData {
 			room -= int(o.Size)
 		}
 		if room < 0 {
 			break
 		}
-		if results = append(results, result); o != nil && !result.Omitted {
+		results = append(results, result)
+		if withData {
 			toFill, toRead = append(toFill, result), append(toRead, o)
 		}
 	}
 	data, errs := s.Objects.ReadWhole(ctx, toRead)
 	for i, result := range toFill {
-		if result.Data = data[i]; status.Code(errs[i]) == codes.NotFound {
+		result.Data = data[i]
+		if status.Code(errs[i]) == codes.NotFound {
 			result.Info = nil
 		} else if errs[i] != nil {
 			return nil, errs[i]

@@ -1,6 +1,7 @@
 package api
 
 import (
+	"cmp"
 	"context"
 
 	"google.golang.org/grpc"
@@ -39,7 +40,7 @@ func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placer
 		columns.Unconfirmed = located.Unconfirmed
 		return &placerv1.LocateResponse{Columns: columns}, nil
 	}
-	records := messages[placerv1.Record](len(located.Results))
+	records := newMessages[placerv1.Record](len(located.Results))
 	for i, r := range located.Results {
 		names.fill(records[i], request.Namespace, rpc.Echo(in.GetKeys()[i]), r)
 		records[i].Unconfirmed = located.Unconfirmed
@@ -68,7 +69,7 @@ func (s Placer) Candidates(ctx context.Context, in *placerv1.CandidatesRequest) 
 		return nil, err
 	}
 	names := namer{view: view}
-	results := messages[placerv1.KeyCandidates](len(request.Items))
+	results := newMessages[placerv1.KeyCandidates](len(request.Items))
 	var ids []placement.NodeID
 	for i, item := range request.Items {
 		ids = topology.Candidates(ids[:0], topology.Fingerprint(request.Namespace, item.Key))
@@ -99,7 +100,7 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 		return err
 	}
 	var page []*placerv1.Record
-	// An empty page tells the caller that the listing is getting on.
+	// An empty page tells the caller that the listing is still making progress.
 	send := func() error {
 		records := page
 		page = nil
@@ -110,7 +111,8 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 		if names == nil {
 			names = s.liveFirst(view)
 		}
-		if page = append(page, names.listed(namespace, r)); len(page) < listPage {
+		page = append(page, names.listed(namespace, r))
+		if len(page) < listPage {
 			return nil
 		}
 		return send()
@@ -155,9 +157,7 @@ func (s Placer) listFilter(ctx context.Context, in *placerv1.ListRequest) (f dir
 		if f.AfterKey, err = placement.ParseKey(in.GetAfterKey()); err != nil {
 			return f, rpc.Invalid("after_key: %v", err)
 		}
-		if f.AfterNamespace = placement.Namespace(in.GetAfterNamespace()); f.AfterNamespace == "" {
-			f.AfterNamespace = f.Namespace
-		}
+		f.AfterNamespace = cmp.Or(placement.Namespace(in.GetAfterNamespace()), f.Namespace)
 	}
 	for status, state := range states {
 		if state == in.GetState() {

@@ -56,7 +56,7 @@ func (s Placer) placements(ctx context.Context, verb directory.Verb, in placemen
 	if len(packed) > 0 {
 		return nil, inColumns(names, statuses[:], results), nil
 	}
-	out := messages[placerv1.Placement](len(results))
+	out := newMessages[placerv1.Placement](len(results))
 	for i, r := range results {
 		p := out[i]
 		p.Key, p.Size, p.Generation = rpc.Echo(objects[i].GetKey()), r.Size, uint64(r.Generation)
@@ -77,46 +77,6 @@ func (s Placer) Commit(ctx context.Context, in *placerv1.CommitRequest) (*placer
 	}
 	results, err := s.apply(ctx, request)
 	return &placerv1.CommitResponse{Results: results}, err
-}
-
-// Delete implements PlacerService.
-func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placerv1.DeleteResponse, error) {
-	request, err := newRequest(directory.Delete, in.GetNamespace(), in.GetKeys(), bareKey)
-	if err != nil {
-		return nil, err
-	}
-	request.NoDrop, request.UnusedSince = in.GetNoDrop(), in.GetUnusedSince()
-	generations := in.GetGenerations()
-	if len(generations) > 0 && (len(generations) != len(request.Items) || slices.Contains(generations, 0)) {
-		return nil, rpc.Invalid("a delete takes no generations, or one for each key and none of them 0")
-	}
-	for i, generation := range generations {
-		request.Items[i].Generation = record.Position(generation)
-	}
-	// No record is stamped with an epoch that has not begun, so it would spare nothing.
-	if request.UnusedSince > s.Registry.View().Epochs[request.Namespace] {
-		view, err := s.Registry.Refresh(ctx)
-		if err != nil {
-			return nil, rpc.NotApplied(err)
-		}
-		if epoch := view.Epochs[request.Namespace]; request.UnusedSince > epoch {
-			return nil, rpc.Invalid(`namespace %q is at epoch %d, so epoch %d has not begun; use the epoch that "gc begin" gave for this namespace`,
-				request.Namespace, epoch, request.UnusedSince)
-		}
-	}
-	if err := s.checkDelete(ctx, in, request); err != nil {
-		return nil, rpc.NotApplied(err)
-	}
-	if err := s.Home.AdmitDelete(request); err != nil {
-		return nil, rpc.NotApplied(err)
-	}
-	if request.NoDrop || s.Registry.View().Settings.ForgetDrops { // the caller may remove bytes from any node
-		if err := s.Registry.NoteDrops(ctx, func(*cluster.Member) bool { return true }); err != nil {
-			return nil, rpc.NotApplied(err)
-		}
-	}
-	results, err := s.apply(ctx, request)
-	return &placerv1.DeleteResponse{Results: results}, err
 }
 
 // Import implements PlacerService.
@@ -163,7 +123,7 @@ func (b *Backend) apply(ctx context.Context, request *directory.Request) ([]*pla
 }
 
 func keyStatuses(request *directory.Request, results []directory.Result) []*placerv1.KeyStatus {
-	out := messages[placerv1.KeyStatus](len(results))
+	out := newMessages[placerv1.KeyStatus](len(results))
 	for i, r := range results {
 		out[i].Key, out[i].Status, out[i].Reason = request.Items[i].Key.String(), translate(statuses[:], r.Status), r.Reason
 	}
@@ -176,7 +136,7 @@ func (s Placer) BeginCollection(ctx context.Context, in *placerv1.BeginCollectio
 	if err != nil {
 		return nil, err
 	}
-	var epoch uint64 // not the returned view's, which another collector may have raised again
+	var epoch uint64 // the view that Update returns may have another collector's later epoch
 	_, err = s.Registry.Update(ctx, func(m *cluster.Map) error {
 		if err := s.checkCollectable(ctx, m, namespace); err != nil {
 			return err
