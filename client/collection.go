@@ -41,10 +41,7 @@ func (c *Client) RaiseFence(ctx context.Context, namespace string) error {
 // above fence. Then the status is [Stale], and nothing is stored. A [Conflict] is a result, not an error.
 func (c *Client) PutWithinFence(ctx context.Context, namespace string, blob Blob, fence uint64) (PutResult, error) {
 	results, err := inCalls(namespace, []Blob{blob}, Blob.measure, func([]Blob) ([]PutResult, error) {
-		response, err := c.objects.PutObjects(ctx, &placerv1.PutObjectsRequest{
-			Namespace: namespace, Blobs: []*placerv1.Blob{{Key: blob.Key, Data: blob.Data}}, BeforeFence: fence + 1,
-		})
-		return putResults(answersFor(1, response.GetResults(), err))
+		return putResults(putCall(ctx, c.conn, namespace, []Blob{blob}, fence+1))
 	})
 	if err != nil {
 		return PutResult{}, err

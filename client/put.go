@@ -67,7 +67,7 @@ func (c *Client) putSmall(ctx context.Context, namespace string, blob Blob, opts
 		return PutResult{}, invalid("key %q: the bytes do not have the announced checksum", blob.Key)
 	}
 	reply, err := merged(ctx, c, &c.mergers.put, namespace, []Blob{blob}, func(ctx context.Context, to grpc.ClientConnInterface, all []Blob) ([]*placerv1.PutResult, error) {
-		return putCall(ctx, to, namespace, all)
+		return putCall(ctx, to, namespace, all, 0)
 	})
 	if err != nil {
 		return PutResult{}, err
@@ -102,7 +102,7 @@ func (c *Client) PutBatch(ctx context.Context, namespace string, blobs []Blob) (
 	return inCalls(namespace, blobs, Blob.measure, func(batch []Blob) ([]PutResult, error) {
 		last := batch[len(batch)-1]
 		if len(last.Data) <= smallObject {
-			return putResults(putCall(ctx, c.conn, namespace, batch))
+			return putResults(putCall(ctx, c.conn, namespace, batch, 0))
 		}
 		results, err := c.PutBatch(ctx, namespace, batch[:len(batch)-1])
 		if err != nil {
@@ -120,9 +120,11 @@ func (c *Client) PutBatch(ctx context.Context, namespace string, blobs []Blob) (
 	})
 }
 
-func putCall(ctx context.Context, to grpc.ClientConnInterface, namespace string, batch []Blob) ([]*placerv1.PutResult, error) {
+// putCall is one PutObjects. beforeFence is 0 unless the collection fence applies.
+func putCall(ctx context.Context, to grpc.ClientConnInterface, namespace string, batch []Blob, beforeFence uint64) ([]*placerv1.PutResult, error) {
 	response, err := placerv1.NewObjectServiceClient(to).PutObjects(ctx, &placerv1.PutObjectsRequest{
-		Namespace: namespace, Blobs: each.Map(batch, func(b Blob) *placerv1.Blob { return &placerv1.Blob{Key: b.Key, Data: b.Data} }),
+		Namespace: namespace, BeforeFence: beforeFence,
+		Blobs: each.Map(batch, func(b Blob) *placerv1.Blob { return &placerv1.Blob{Key: b.Key, Data: b.Data} }),
 	})
 	return answersFor(len(batch), response.GetResults(), err)
 }

@@ -103,17 +103,17 @@ type ListOptions struct {
 // error is the last thing yielded.
 func (c *Client) List(ctx context.Context, namespace string, opts ListOptions) iter.Seq2[Record, error] {
 	return func(yield func(Record, error) bool) {
-		request, err := listRequest(namespace, opts)
-		if err == nil {
-			err = c.list(ctx, request, yield)
-		}
-		if err != nil {
+		if err := c.list(ctx, namespace, opts, yield); err != nil {
 			yield(Record{}, err)
 		}
 	}
 }
 
-func (c *Client) list(ctx context.Context, request *placerv1.ListRequest, yield func(Record, error) bool) error {
+func (c *Client) list(ctx context.Context, namespace string, opts ListOptions, yield func(Record, error) bool) error {
+	request, err := listRequest(namespace, opts)
+	if err != nil {
+		return err
+	}
 	pages := resumableStream[placerv1.ListResponse]{
 		conn: c.conn, what: "the listing",
 		open: func(ctx context.Context, n *node) (placerv1.PlacerService_ListClient, error) {

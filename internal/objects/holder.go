@@ -201,14 +201,14 @@ func (h Holder) Read(_ context.Context, in *peerpb.ReadRequest) (*peerpb.ReadRes
 		}
 		room -= r.GetLength()
 		data, err := h.readOwn(name, r)
-		answer := &peerpb.Piece{Data: data, Crc32C: crc32.Checksum(data, castagnoli), Bad: isBad(err)}
+		answer := &peerpb.ReadResult{Data: data, Crc32C: crc32.Checksum(data, castagnoli), Bad: isBad(err)}
 		if err != nil {
 			answer.Failure = status.Convert(rpc.Status(err)).Message()
 		}
 		if answer.Bad {
 			h.suspect(name)
 		}
-		out.Pieces = append(out.Pieces, answer)
+		out.Results = append(out.Results, answer)
 	}
 	return out, nil
 }

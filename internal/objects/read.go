@@ -159,7 +159,7 @@ func (s *Service) fetchFrom(ctx context.Context, m *cluster.Member, reads []*ran
 			return &peerpb.Range{Key: []byte(p.Key.Binary()), Sha256: p.Checksum[:], Offset: p.offset, Length: p.length}
 		}),
 	})
-	if err == nil && len(response.GetPieces()) != len(reads) {
+	if err == nil && len(response.GetResults()) != len(reads) {
 		err = errGarbled
 	}
 	for i, p := range reads {
@@ -167,7 +167,7 @@ func (s *Service) fetchFrom(ctx context.Context, m *cluster.Member, reads []*ran
 			p.fail(m, err, false)
 			continue
 		}
-		switch got := response.GetPieces()[i]; {
+		switch got := response.GetResults()[i]; {
 		case got.GetFailure() != "":
 			p.fail(m, errors.New(got.GetFailure()), got.GetBad())
 		case uint64(len(got.GetData())) != p.length || crc32.Checksum(got.GetData(), castagnoli) != got.GetCrc32C():

@@ -38,7 +38,6 @@ func Take(n int) []byte {
 // Give takes back any slice, to its full capacity, that nothing else refers to.
 // Keeping one instead is always safe.
 func Give(buffer []byte) {
-	spoil(buffer)
 	if cap(buffer) < smallest {
 		return
 	}

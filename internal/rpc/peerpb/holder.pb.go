@@ -454,7 +454,8 @@ func (x *ReadRequest) GetRanges() []*Range {
 	return nil
 }
 
-type Piece struct {
+// ReadResult answers one Range.
+type ReadResult struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Data   []byte                 `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
 	Crc32C uint32                 `protobuf:"fixed32,2,opt,name=crc32c,proto3" json:"crc32c,omitempty"`
@@ -466,20 +467,20 @@ type Piece struct {
 	sizeCache     protoimpl.SizeCache
 }
 
-func (x *Piece) Reset() {
-	*x = Piece{}
+func (x *ReadResult) Reset() {
+	*x = ReadResult{}
 	mi := &file_holder_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
 
-func (x *Piece) String() string {
+func (x *ReadResult) String() string {
 	return protoimpl.X.MessageStringOf(x)
 }
 
-func (*Piece) ProtoMessage() {}
+func (*ReadResult) ProtoMessage() {}
 
-func (x *Piece) ProtoReflect() protoreflect.Message {
+func (x *ReadResult) ProtoReflect() protoreflect.Message {
 	mi := &file_holder_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
@@ -491,33 +492,33 @@ func (x *Piece) ProtoReflect() protoreflect.Message {
 	return mi.MessageOf(x)
 }
 
-// Deprecated: Use Piece.ProtoReflect.Descriptor instead.
-func (*Piece) Descriptor() ([]byte, []int) {
+// Deprecated: Use ReadResult.ProtoReflect.Descriptor instead.
+func (*ReadResult) Descriptor() ([]byte, []int) {
 	return file_holder_proto_rawDescGZIP(), []int{7}
 }
 
-func (x *Piece) GetData() []byte {
+func (x *ReadResult) GetData() []byte {
 	if x != nil {
 		return x.Data
 	}
 	return nil
 }
 
-func (x *Piece) GetCrc32C() uint32 {
+func (x *ReadResult) GetCrc32C() uint32 {
 	if x != nil {
 		return x.Crc32C
 	}
 	return 0
 }
 
-func (x *Piece) GetFailure() string {
+func (x *ReadResult) GetFailure() string {
 	if x != nil {
 		return x.Failure
 	}
 	return ""
 }
 
-func (x *Piece) GetBad() bool {
+func (x *ReadResult) GetBad() bool {
 	if x != nil {
 		return x.Bad
 	}
@@ -526,7 +527,7 @@ func (x *Piece) GetBad() bool {
 
 type ReadResponse struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	Pieces        []*Piece               `protobuf:"bytes,1,rep,name=pieces,proto3" json:"pieces,omitempty"`
+	Results       []*ReadResult          `protobuf:"bytes,1,rep,name=results,proto3" json:"results,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -561,9 +562,9 @@ func (*ReadResponse) Descriptor() ([]byte, []int) {
 	return file_holder_proto_rawDescGZIP(), []int{8}
 }
 
-func (x *ReadResponse) GetPieces() []*Piece {
+func (x *ReadResponse) GetResults() []*ReadResult {
 	if x != nil {
-		return x.Pieces
+		return x.Results
 	}
 	return nil
 }
@@ -876,14 +877,15 @@ const file_holder_proto_rawDesc = "" +
 	"\vReadRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12-\n" +
-	"\x06ranges\x18\x03 \x03(\v2\x15.placer.peer.v1.RangeR\x06ranges\"_\n" +
-	"\x05Piece\x12\x12\n" +
+	"\x06ranges\x18\x03 \x03(\v2\x15.placer.peer.v1.RangeR\x06ranges\"d\n" +
+	"\n" +
+	"ReadResult\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\x12\x16\n" +
 	"\x06crc32c\x18\x02 \x01(\aR\x06crc32c\x12\x18\n" +
 	"\afailure\x18\x03 \x01(\tR\afailure\x12\x10\n" +
-	"\x03bad\x18\x04 \x01(\bR\x03bad\"=\n" +
-	"\fReadResponse\x12-\n" +
-	"\x06pieces\x18\x01 \x03(\v2\x15.placer.peer.v1.PieceR\x06pieces\"_\n" +
+	"\x03bad\x18\x04 \x01(\bR\x03bad\"D\n" +
+	"\fReadResponse\x124\n" +
+	"\aresults\x18\x01 \x03(\v2\x1a.placer.peer.v1.ReadResultR\aresults\"_\n" +
 	"\x0fDescribeRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x12\n" +
@@ -929,7 +931,7 @@ var file_holder_proto_goTypes = []any{
 	(*WriteResponse)(nil),           // 4: placer.peer.v1.WriteResponse
 	(*Range)(nil),                   // 5: placer.peer.v1.Range
 	(*ReadRequest)(nil),             // 6: placer.peer.v1.ReadRequest
-	(*Piece)(nil),                   // 7: placer.peer.v1.Piece
+	(*ReadResult)(nil),              // 7: placer.peer.v1.ReadResult
 	(*ReadResponse)(nil),            // 8: placer.peer.v1.ReadResponse
 	(*DescribeRequest)(nil),         // 9: placer.peer.v1.DescribeRequest
 	(*DescribeResponse)(nil),        // 10: placer.peer.v1.DescribeResponse
@@ -944,7 +946,7 @@ var file_holder_proto_depIdxs = []int32{
 	1,  // 1: placer.peer.v1.WriteRequest.copies:type_name -> placer.peer.v1.SmallCopy
 	0,  // 2: placer.peer.v1.WriteStreamRequest.info:type_name -> placer.peer.v1.CopyInfo
 	5,  // 3: placer.peer.v1.ReadRequest.ranges:type_name -> placer.peer.v1.Range
-	7,  // 4: placer.peer.v1.ReadResponse.pieces:type_name -> placer.peer.v1.Piece
+	7,  // 4: placer.peer.v1.ReadResponse.results:type_name -> placer.peer.v1.ReadResult
 	0,  // 5: placer.peer.v1.DescribeResponse.copies:type_name -> placer.peer.v1.CopyInfo
 	0,  // 6: placer.peer.v1.ConfirmRequest.copies:type_name -> placer.peer.v1.CopyInfo
 	14, // 7: placer.peer.v1.AuditRequest.check:type_name -> placer.v1.CheckObjectsRequest
