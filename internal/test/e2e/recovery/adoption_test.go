@@ -24,6 +24,7 @@ func emptyEtcd(t *testing.T, c *testproc.Cluster) {
 
 // heldBy returns one of some blobs of the namespace "kept" that a node holds.
 func heldBy(t *testing.T, n *testproc.Node, blobs []client.Blob) client.Blob {
+	t.Helper()
 	key := testproc.Lines[location](n.Ctl("", "-o", "json", "-n", "kept", "ls", "--node", n.Name).Want(0))[0].Key
 	return blobs[slices.IndexFunc(blobs, func(b client.Blob) bool { return b.Key == key })]
 }
