@@ -98,9 +98,12 @@ func (s *Service) Locate(ctx context.Context, request *directory.Request) (Locat
 	})
 }
 
+// applyFunc is [Service.apply] or [Service.applyVerified].
+type applyFunc func(context.Context, *directory.Request) ([]directory.Result, *cluster.View, error)
+
 // locate asks all disks at once if thorough, and otherwise the candidates first.
-func (s *Service) locate(ctx context.Context, request *directory.Request, thorough bool) (Located, error) {
-	results, view, away := s.locateInDirectory(ctx, request)
+func (s *Service) locate(ctx context.Context, apply applyFunc, request *directory.Request, thorough bool) (Located, error) {
+	results, view, away := s.locateInDirectory(ctx, apply, request)
 	if away == nil || ctx.Err() != nil {
 		return Located{results, view, false}, away
 	}
@@ -120,7 +123,7 @@ func (s *Service) locate(ctx context.Context, request *directory.Request, thorou
 }
 
 // locateInDirectory fails quickly if etcd is away.
-func (s *Service) locateInDirectory(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
+func (s *Service) locateInDirectory(ctx context.Context, apply applyFunc, request *directory.Request) ([]directory.Result, *cluster.View, error) {
 	if cause := s.outage.Load(); cause != nil {
 		return nil, nil, *cause
 	}
@@ -130,7 +133,7 @@ func (s *Service) locateInDirectory(ctx context.Context, request *directory.Requ
 	asking, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
 	defer time.AfterFunc(probeAfter, func() { s.watchEtcd(asking, cancel) }).Stop()
-	results, view, err := s.applyVerified(asking, request)
+	results, view, err := apply(asking, request)
 	if err != nil && ctx.Err() == nil && asking.Err() != nil {
 		err = context.Cause(asking)
 	}

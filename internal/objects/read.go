@@ -187,7 +187,9 @@ func (p *rangeRead) fail(m *cluster.Member, err error, bad bool) {
 // relocate looks again for an object that no holder gave, since it may have moved.
 func (s *Service) relocate(ctx context.Context, p *rangeRead) error {
 	for attempt := 0; !p.done; attempt++ {
-		located, err := s.locate(ctx, locateRequest(p.Namespace, []placement.Key{p.Key}), true)
+		// The answer is not verified, since the holders are read next. Verifying would also deadlock
+		// a repair: the holders would wait for the lock that the repair has while it reads.
+		located, err := s.locate(ctx, s.apply, locateRequest(p.Namespace, []placement.Key{p.Key}), true)
 		if err != nil {
 			return p.failure(true)
 		}

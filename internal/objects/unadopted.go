@@ -64,7 +64,7 @@ func (s *Service) locateAdopted(ctx context.Context, request *directory.Request,
 		checked = view
 	}
 	for {
-		located, err := s.locate(ctx, request, false)
+		located, err := s.locate(ctx, s.applyVerified, request, false)
 		if err != nil || located.View.Era == 0 || checked != nil && checked.Era == located.View.Era {
 			return located, err
 		}
