@@ -88,7 +88,7 @@ func placerImbalance(ctx context.Context, f filling) (float64, error) {
 	}
 	objects := make([]fleet.Object, 0, f.count)
 	for key, size := range f.chunks() {
-		fingerprint, err := topology.FingerprintText(placement.DefaultNamespace, key)
+		fingerprint, err := topology.In(placement.DefaultNamespace).FingerprintText(key)
 		if err != nil {
 			return 0, err
 		}

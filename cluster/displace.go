@@ -142,7 +142,8 @@ func (r *Registry) copyKeys(ctx context.Context, target string, revision int64, 
 		var puts []clientv3.Op
 		size := 0
 		for _, kv := range page.Kvs {
-			if size += len(kv.Value); size > txnBytes && len(puts) > 0 {
+			size += len(kv.Value)
+			if size > txnBytes && len(puts) > 0 {
 				break
 			}
 			from = string(kv.Key) + "\x00"

@@ -11,7 +11,7 @@ import (
 
 const fencingTokenFormat = 1
 
-// The fencing token has a key of its own, so that nodes which do not know it can still read and write the map.
+// The fencing token is stored beside the map, under its earlier name.
 func (r *Registry) fencingTokenKey() string { return r.Prefix() + "ballot" }
 
 func (r *Registry) decodeFencingToken(encoded []byte) (uint64, error) {
@@ -33,10 +33,10 @@ func (r *Registry) RaiseFencingToken(ctx context.Context, least uint64) error {
 		return nil
 	}
 	// Calls that want the same fencing token queue here, and all but the first find it done.
-	if err := r.takeTurn(ctx); err != nil {
+	if err := r.turn.Acquire(ctx, 1); err != nil {
 		return err
 	}
-	defer r.endTurn()
+	defer r.turn.Release(1)
 	for view := r.View(); view.FencingToken < least; {
 		if err := r.Refusal(); err != nil {
 			return err

@@ -55,7 +55,7 @@ type Gossip struct {
 func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 	view := r.View()
 	g := &Gossip{
-		registry: r, loads: newLoads(view.Partitions, r.dir.positions), log: config.Log,
+		registry: r, loads: newLoads(view.Partitions, r.dir.positions), log: config.Log, keys: config.Keys,
 		processes: map[string]map[string]memberlist.Node{},
 	}
 	c := memberlist.DefaultLANConfig()
@@ -72,7 +72,7 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 	g.hear()
 	c.Logger = log.New(&logWriter{log: config.Log}, "", 0)
 	var err error
-	if g.keys = config.Keys; g.keys != nil {
+	if g.keys != nil {
 		keys := g.keys()
 		if g.keyring, err = memberlist.NewKeyring(keys, keys[0]); err != nil {
 			return nil, fmt.Errorf("the gossip keys: %w", err)

@@ -57,7 +57,7 @@ func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeI
 	_, err := r.Update(ctx, func(m *Map) error {
 		own := r.dir.who()
 		forgotten := m.Era > 0 && own.Cluster == m.ID && m.find(func(m *Member) bool { return m.Identity == own.Node }) == nil
-		member, err := admit(m, own.Node, d)
+		member, err := findOrAdd(m, own.Node, d)
 		if err != nil {
 			return err
 		}
@@ -84,8 +84,8 @@ func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeI
 	return id, nil
 }
 
-// admit finds or makes the entry of the node with an identity.
-func admit(m *Map, identity string, d Declaration) (*Member, error) {
+// findOrAdd finds or makes the entry of the node with an identity.
+func findOrAdd(m *Map, identity string, d Declaration) (*Member, error) {
 	if member := m.find(func(m *Member) bool { return m.Identity == identity && m.State != placement.Removed }); member != nil {
 		return member, nil
 	}

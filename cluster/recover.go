@@ -30,10 +30,10 @@ func (m *Map) follows(other *Map) bool {
 // again. Moves and drops are paused, since the records may now be wrong. After
 // an error that is not [ErrRejected], the era may or may not have begun.
 func (r *Registry) Recover(ctx context.Context) (*View, error) {
-	if err := r.takeTurn(ctx); err != nil {
+	if err := r.turn.Acquire(ctx, 1); err != nil {
 		return nil, err
 	}
-	defer r.endTurn()
+	defer r.turn.Release(1)
 	if r.dir.lastMap == nil {
 		return nil, reject("this node has never seen the cluster's map; ask one that has")
 	}
@@ -50,7 +50,8 @@ func (r *Registry) Recover(ctx context.Context) (*View, error) {
 		if stored.ID != latest.ID {
 			return nil, reject("this etcd holds another cluster named %q, which recovering would destroy; correct --etcd and --cluster", r.name)
 		}
-		if revision, version = kv.ModRevision, max(version, stored.Version); stored.follows(latest) {
+		revision, version = kv.ModRevision, max(version, stored.Version)
+		if stored.follows(latest) {
 			latest = stored.Map
 		}
 	}

@@ -18,6 +18,8 @@ import (
 
 	"github.com/cenkalti/backoff/v5"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/placer/placer/internal/rpc/errkind"
 )
 
@@ -61,7 +63,7 @@ type Registry struct {
 	saved func() *View
 
 	// turn is held while reading or writing the map, so views never go backwards.
-	turn chan struct{}
+	turn *semaphore.Weighted
 
 	// adoptedEra is an era whose list of unadopted nodes was seen empty.
 	adoptedEra atomic.Uint64
@@ -69,9 +71,9 @@ type Registry struct {
 	mu      sync.Mutex
 	view    *View
 	changed chan struct{}
-	// mismatch clears when the right etcd is back. fenced lasts until a restart or
+	// mismatch clears when the right etcd is back. behind lasts until a restart or
 	// a new era, since a log that has gone backwards can grow to look right again.
-	mismatch, fenced error
+	mismatch, behind error
 	// registered is this node's ID, once it has one.
 	registered placement.NodeID
 }
@@ -82,7 +84,7 @@ func NewRegistry(etcd *clientv3.Client, name string, dir *DataDir) (*Registry, e
 	if _, err := placement.ParseNamespace(name); err != nil {
 		return nil, reject(`a cluster's name is 1 to 128 bytes without control characters or "/", not %q`, name)
 	}
-	return &Registry{etcd: etcd, name: name, dir: dir, saved: sync.OnceValue(dir.lastMap.view), turn: make(chan struct{}, 1), changed: make(chan struct{})}, nil
+	return &Registry{etcd: etcd, name: name, dir: dir, saved: sync.OnceValue(dir.lastMap.view), turn: semaphore.NewWeighted(1), changed: make(chan struct{})}, nil
 }
 
 // Prefix starts every etcd key of the cluster.
@@ -121,21 +123,21 @@ func (r *Registry) Refusal() error {
 	if r.mismatch != nil {
 		return r.mismatch
 	}
-	return r.fenced
+	return r.behind
 }
 
-// Fence records that etcd has lost writes which this node saw in an era, and
+// Refuse records that etcd has lost writes which this node saw in an era, and
 // returns the refusal. It lasts until the node restarts or a later era begins.
-func (r *Registry) Fence(era uint64, evidence string) error {
+func (r *Registry) Refuse(era uint64, evidence string) error {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.view != nil && r.view.Era > era {
 		return errors.New("the cluster has just been recovered; try again")
 	}
-	if r.fenced == nil {
-		r.fenced = r.wrongEtcd("is behind what this node has seen (%s), as after a restore from an old snapshot", evidence)
+	if r.behind == nil {
+		r.behind = r.wrongEtcd("is behind what this node has seen (%s), as after a restore from an old snapshot", evidence)
 	}
-	return r.fenced
+	return r.behind
 }
 
 func (r *Registry) wrongEtcd(format string, args ...any) error {
@@ -146,23 +148,12 @@ func (r *Registry) wrongEtcd(format string, args ...any) error {
 
 // Refresh returns a view that is at least as new as the map was when it was called.
 func (r *Registry) Refresh(ctx context.Context) (*View, error) {
-	if err := r.takeTurn(ctx); err != nil {
+	if err := r.turn.Acquire(ctx, 1); err != nil {
 		return nil, err
 	}
-	defer r.endTurn()
+	defer r.turn.Release(1)
 	return r.refresh(ctx)
 }
-
-func (r *Registry) takeTurn(ctx context.Context) error {
-	select {
-	case r.turn <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (r *Registry) endTurn() { <-r.turn }
 
 func (r *Registry) refresh(ctx context.Context) (*View, error) {
 	known := r.View()
@@ -228,7 +219,7 @@ func (r *Registry) accept(encoded []byte, token string, encodedFencingToken []by
 	}
 	last := r.dir.lastMap
 	if last != nil && !stored.follows(last.Map) && stored.Token != last.Token {
-		return r.Fence(last.Era, fmt.Sprintf("its map is version %d, and this node saw a different version %d", stored.Version, last.Version))
+		return r.Refuse(last.Era, fmt.Sprintf("its map is version %d, and this node saw a different version %d", stored.Version, last.Version))
 	}
 	if err := r.checkRemembered(stored.Map); err != nil {
 		return err
@@ -257,7 +248,7 @@ func (r *Registry) accept(encoded []byte, token string, encodedFencingToken []by
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if last != nil && stored.Era > last.Era {
-		r.fenced = nil
+		r.behind = nil
 	}
 	r.view = &View{Map: stored.Map, Topology: topology, FencingToken: fencingToken, OldFormat: stored.Format < mapFormat, token: stored.Token}
 	close(r.changed)

@@ -113,7 +113,7 @@ func (w *RollbackWatch) compare(ctx context.Context) error {
 // leaves a good disk behind. After an error, etcd may or may not have it.
 func (w *RollbackWatch) advance(ctx context.Context) error {
 	r := w.registry
-	if err := r.takeTurn(ctx); err != nil { // reading the map writes the identity too
+	if err := r.turn.Acquire(ctx, 1); err != nil { // reading the map writes the identity too
 		return err
 	}
 	own, err := r.dir.who(), errors.New("the watched disk is not mounted")
@@ -121,7 +121,7 @@ func (w *RollbackWatch) advance(ctx context.Context) error {
 	if r.dir.markerPresent() {
 		err = r.dir.setIdentity(own)
 	}
-	r.endTurn()
+	r.turn.Release(1)
 	if err != nil {
 		return err
 	}

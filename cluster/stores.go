@@ -90,7 +90,8 @@ const loopback = "localhost"
 func plainHost(host string) string {
 	host = strings.TrimSuffix(strings.ToLower(host), ".")
 	ip, err := netip.ParseAddr(host)
-	switch ip = ip.Unmap(); {
+	ip = ip.Unmap()
+	switch {
 	case host == "", err == nil && (ip.IsUnspecified() || ip == netip.IPv6Loopback() || ip.String() == "127.0.0.1"):
 		return loopback
 	case err == nil:

@@ -22,7 +22,8 @@ func (t *Topology) candidates(chosen []uint16, f Fingerprint) []uint16 {
 	if tables := t.tables(); len(tables) <= 2 && t.m.Replicas == 1 {
 		if first, last := tables[0].slots, tables[len(tables)-1].slots; first != nil && last != nil {
 			hash := t.tabulation.Word(1, uint64(f))
-			if chosen = append(chosen, first[uint16(hash)]); len(tables) == 1 {
+			chosen = append(chosen, first[uint16(hash)])
+			if len(tables) == 1 {
 				return chosen
 			}
 			if second := last[uint16(hash>>16)]; second != chosen[0] {

@@ -13,8 +13,8 @@ import (
 var (
 	// ErrFull means that too few nodes have room.
 	ErrFull = errors.New("the cluster is full")
-	// ErrTooFewNodes means that too few nodes could take it even if they had room.
-	ErrTooFewNodes = errors.New("too few nodes can take the object")
+	// errTooFewNodes means that too few nodes could take it even if they had room.
+	errTooFewNodes = errors.New("too few nodes can take the object")
 )
 
 // Load is what is known of a node.
@@ -100,8 +100,8 @@ func (c *Chooser) adopt(t *Topology) {
 // on them. It takes the candidates that would be least full, in distinct zones
 // and then on distinct hosts, with ties to the left. It looks at other nodes only
 // when the candidates fall short. It never takes a node in avoid. If it cannot
-// reach the map's FewestCopies, it counts nothing and returns [ErrFull] or
-// [ErrTooFewNodes].
+// reach the map's FewestCopies, it counts nothing and returns an error, which is
+// [ErrFull] if only room is lacking.
 func (c *Chooser) Choose(dst []NodeID, f Fingerprint, size uint64, avoid []NodeID) ([]NodeID, error) {
 	return c.ChooseReplicas(dst, c.topology.m.Replicas, f, size, avoid)
 }
@@ -213,7 +213,7 @@ func (c *Chooser) refusal(t *Topology, f Fingerprint, size uint64, avoid []NodeI
 		roomy.nodes[i].known, roomy.nodes[i].capacity = 0, math.MaxUint64
 	}
 	if usable := len(roomy.pick(t, nil, f, size, avoid)); usable < need {
-		return fmt.Errorf("%w: it needs %d, and %d in distinct zones are alive and active", ErrTooFewNodes, need, usable)
+		return fmt.Errorf("%w: it needs %d, and %d in distinct zones are alive and active", errTooFewNodes, need, usable)
 	}
 	return fmt.Errorf("%w: an object of %d bytes has room on %d of the %d nodes that it needs", ErrFull, size, found, need)
 }

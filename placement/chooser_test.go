@@ -68,9 +68,9 @@ func TestZonesAndMinReplicas(t *testing.T) {
 		"a full zone":            {zones: 3, full: map[NodeID]uint64{1: 100, 4: 100}, want: []int{1, 1}},
 		"down and draining":      {zones: 3, change: func(n []Node) { n[0].Down, n[3].State = true, Draining }, want: []int{1, 1}},
 		"a removed zone":         {zones: 3, change: func(n []Node) { n[0].State, n[3].State = Removed, Removed }, want: []int{1, 2}},
-		"two dead zones":         {zones: 3, dead: []NodeID{1, 2, 4, 5}, err: ErrTooFewNodes},
+		"two dead zones":         {zones: 3, dead: []NodeID{1, 2, 4, 5}, err: errTooFewNodes},
 		"one copy will do":       {zones: 3, minReplicas: 1, dead: []NodeID{1, 2, 4, 5}, want: []int{1}},
-		"all needed, one dead":   {zones: 3, minReplicas: 3, dead: []NodeID{1, 4}, err: ErrTooFewNodes},
+		"all needed, one dead":   {zones: 3, minReplicas: 3, dead: []NodeID{1, 4}, err: errTooFewNodes},
 		"all needed, a full one": {zones: 3, minReplicas: 3, full: map[NodeID]uint64{1: 100, 4: 100}, err: ErrFull},
 	} {
 		m := mapOf(Shared, 3, 1, c.zones, 100, 100, 100, 100, 100, 100)

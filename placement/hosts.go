@@ -16,7 +16,7 @@ func (t *Topology) onHostOf(node uint16, others []uint16) (n int) {
 // copy could go to an emptier host without crowding a zone. Holders that are
 // down or removed do not count.
 func (t *Topology) CrowdedHost(holders []NodeID) (Node, bool) {
-	var buffer [MaxCopies]uint16
+	var buffer [maxCopies]uint16
 	counted := buffer[:0]
 	for _, id := range holders {
 		if i, known := t.indexOf[id]; known && t.m.Nodes[i].counts() {

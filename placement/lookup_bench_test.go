@@ -35,7 +35,7 @@ func BenchmarkKeyToFingerprint(b *testing.B) {
 		})
 		b.Run(name+"/text", func(b *testing.B) {
 			for i := uint(0); b.Loop(); i++ {
-				if _, err := t.FingerprintText(DefaultNamespace, keys[i%1024]); err != nil {
+				if _, err := t.In(DefaultNamespace).FingerprintText(keys[i%1024]); err != nil {
 					b.Fatal(err)
 				}
 			}

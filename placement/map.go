@@ -11,8 +11,8 @@ import (
 const (
 	// MaxReplicas is the most copies that a map can ask for.
 	MaxReplicas = 8
-	// MaxCopies is the most copies that one object can be kept at. See [Object].
-	MaxCopies = 32
+	// maxCopies is the most copies that one object can be kept at. See [Object].
+	maxCopies = 32
 
 	maxChoices    = 8
 	maxCandidates = MaxReplicas * maxChoices

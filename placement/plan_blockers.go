@@ -106,7 +106,7 @@ func (w *worksheet) blockSurplus(o *Object) {
 
 // blockWithoutTarget reports what is still wrong with w.now, if anything.
 func (w *worksheet) blockWithoutTarget(o *Object) {
-	var buffer [MaxCopies]uint16
+	var buffer [maxCopies]uint16
 	stuck := false
 	for _, node := range w.now {
 		if w.isDraining(node) {

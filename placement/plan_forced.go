@@ -133,7 +133,7 @@ func (w *worksheet) spreadOverHosts(o *Object, candidates []uint16) bool {
 }
 
 func (w *worksheet) replaceHolder(o *Object, candidates []uint16, from uint16, perZone, perHost int) bool {
-	var buffer [MaxCopies]uint16
+	var buffer [maxCopies]uint16
 	to, found := w.forcedTarget(o, candidates, withoutNode(buffer[:0], w.now, from), perZone, perHost)
 	if found {
 		w.removeHolder(o, from)
@@ -204,7 +204,8 @@ func (w *worksheet) forcedTarget(o *Object, candidates, staying []uint16, maxPer
 	for perZone := 1; perZone <= maxPerZone; perZone++ {
 		for perHost := 1; perHost <= min(perZone, maxPerHost, w.t.largestHost); perHost++ {
 			for _, pool := range [][]uint16{candidates, w.all} {
-				if best, found = w.leastPressed(o, pool, staying, perZone, perHost); found {
+				best, found = w.leastPressed(o, pool, staying, perZone, perHost)
+				if found {
 					return best, true
 				}
 			}

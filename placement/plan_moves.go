@@ -80,7 +80,7 @@ func (w *worksheet) safestDrop(leaving, arriving, now []uint16) uint16 {
 	cover := func(node uint16) int {
 		present := w.t.inZoneOf(node, leaving) + w.t.inZoneOf(node, now) - w.t.inZoneOf(node, arriving)
 		onHost := w.t.onHostOf(node, leaving) + w.t.onHostOf(node, now) - w.t.onHostOf(node, arriving)
-		return (present*(MaxCopies+1)-w.t.inZoneOf(node, arriving))*(MaxCopies+1) + onHost
+		return (present*(maxCopies+1)-w.t.inZoneOf(node, arriving))*(maxCopies+1) + onHost
 	}
 	return slices.MaxFunc(leaving, func(a, b uint16) int { return cover(a) - cover(b) })
 }

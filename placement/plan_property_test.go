@@ -92,7 +92,7 @@ func planDrawCluster(t *rapid.T) (*planCluster, *rand.Rand) {
 		m.Nodes[i].Host = planDrawHost(t)
 	}
 	c := planNewCluster(t, m)
-	c.mix = rapid.SliceOfN(rapid.SampledFrom([]int{0, 1, 2, 3, 5, MaxCopies}), 0, 3).Draw(t, "copies")
+	c.mix = rapid.SliceOfN(rapid.SampledFrom([]int{0, 1, 2, 3, 5, maxCopies}), 0, 3).Draw(t, "copies")
 	random := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
 	c.fill(random, rapid.SampledFrom([]int{300, 40, 3, 0}).Draw(t, "objects"), rapid.SampledFrom([]float64{1, 0, 2, 6}).Draw(t, "sigma"))
 	return c, random

@@ -15,7 +15,7 @@ type Object struct {
 	// Holders is as it will be once the moves in flight finish. It may name
 	// nodes that are down or removed, be empty, or be longer than Copies.
 	Holders []NodeID
-	// Copies is the number of copies that the object is kept at, up to [MaxCopies].
+	// Copies is the number of copies that the object is kept at, up to 32.
 	// Zero means the map's Replicas. Its candidates are those of
 	// [Topology.WithReplicas] for that number.
 	Copies int
@@ -141,7 +141,7 @@ type worksheet struct {
 	byID    []uint16 // 1 + index, for small IDs: a map would take most of the time
 	blocked blockerTally
 	outcome Outcome
-	bytesAt [MaxCopies + 1]uint64 // by number of copies
+	bytesAt [maxCopies + 1]uint64 // by number of copies
 	// These are scratch space for the object being read.
 	was, now          []uint16
 	copies, zoneLimit int
@@ -227,7 +227,7 @@ func (w *worksheet) index(id NodeID) (node uint16, known bool) {
 func (w *worksheet) read(o Object) {
 	w.copies = w.t.m.Replicas
 	if o.Copies > 0 {
-		w.copies = min(o.Copies, MaxCopies)
+		w.copies = min(o.Copies, maxCopies)
 	}
 	w.zoneLimit = w.t.zoneLimits[w.copies]
 	w.bytesAt[w.copies] += o.Size

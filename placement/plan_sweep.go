@@ -154,7 +154,7 @@ func (p *planner) try(r Round) (Outcome, error) {
 		}
 	}
 	for copies := range o.Mix {
-		if copies < 1 || copies > MaxCopies {
+		if copies < 1 || copies > maxCopies {
 			return Outcome{}, fmt.Errorf("partition %d has objects that are kept at %d copies", r.Partition, copies)
 		}
 	}
@@ -181,7 +181,8 @@ func (p *planner) firstDraft() (*draft, error) {
 		return nil, err
 	}
 	if found := d.mix(); len(found) > 1 || len(found) == 1 && found[p.t.m.Replicas] == 0 {
-		if mix = found; slices.ContainsFunc(d.outcomes, Outcome.hasMoves) {
+		mix = found
+		if slices.ContainsFunc(d.outcomes, Outcome.hasMoves) {
 			if d, err = p.forcedDraft(mix); err != nil {
 				return nil, err
 			}

@@ -40,7 +40,7 @@ func TestKeyScanningAgreesWithTheStandardLibrary(t *testing.T) {
 						t.Fatalf("decodeDigestPortably(%q) = %v, %x", text, ok, twin)
 					}
 				}
-				got, textErr := topology.FingerprintText("ns", text)
+				got, textErr := topology.In("ns").FingerprintText(text)
 				if (textErr != nil) != (err != nil) || err == nil && got != topology.Fingerprint("ns", key) {
 					t.Fatalf("FingerprintText(%q) = %x, %v", text, got, textErr)
 				}
@@ -53,7 +53,7 @@ func TestFromKeyToCandidatesAllocatesNothing(t *testing.T) {
 	topology, ids := mustTopology(t, mapOf(Shared, 2, 2, 2, 1, 2, 3, 4, 5)), make([]NodeID, 0, 4)
 	for _, text := range []string{"k", "photos/köln.jpg", strings.Repeat("a0", 64)} {
 		if n := testing.AllocsPerRun(10, func() {
-			f, _ := topology.FingerprintText(DefaultNamespace, text)
+			f, _ := topology.In(DefaultNamespace).FingerprintText(text)
 			topology.Candidates(ids, f)
 		}); n > 0 {
 			t.Errorf("%s: %v allocations", text, n)

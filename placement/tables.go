@@ -116,7 +116,8 @@ func newSlotTable(contenders []contender, earlier choiceTable) *slotTable {
 		}
 		// The holder has beaten everybody else who stayed.
 		holder := stayed[earlier.slots[slot]]
-		if table[slot] = holder.index; len(newcomers) > 0 {
+		table[slot] = holder.index
+		if len(newcomers) > 0 {
 			table[slot] = duel(*holder, entrants.winner(slot), slot)
 		}
 	}

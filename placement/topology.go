@@ -31,7 +31,7 @@ type Topology struct {
 	largestHost int // in nodes
 	// zoneLimits has, for each number of copies, the most that one zone may hold:
 	// 1, unless there are fewer zones than copies.
-	zoneLimits                       [MaxCopies + 1]int
+	zoneLimits                       [maxCopies + 1]int
 	active, activeZones, activeHosts int
 
 	lazy     *lazyTables
@@ -89,7 +89,7 @@ func (t *Topology) indexNodes() {
 	}
 	t.zones, t.activeZones = len(zones.sizes), len(zones.active)
 	t.hosts, t.activeHosts = len(hosts.sizes), len(hosts.active)
-	for copies := 1; copies <= MaxCopies; copies++ {
+	for copies := 1; copies <= maxCopies; copies++ {
 		limit := max(t.zoneLimits[copies-1], 1)
 		for limit < copies && zones.room(limit) < copies {
 			limit++
@@ -146,12 +146,6 @@ func (t *Topology) Fingerprint(namespace Namespace, key Key) Fingerprint {
 	return t.In(namespace).Fingerprint(key)
 }
 
-// FingerprintText is [ParseKey] and then [Topology.Fingerprint], for callers
-// who do not keep the key. Unlike those, it never allocates for a valid key.
-func (t *Topology) FingerprintText(namespace Namespace, text string) (Fingerprint, error) {
-	return t.In(namespace).FingerprintText(text)
-}
-
 // Keyspace fingerprints the keys of one namespace, whose name it has hashed once for all.
 type Keyspace struct {
 	reducer *hashing.Reducer
@@ -168,7 +162,8 @@ func (s Keyspace) Fingerprint(key Key) Fingerprint {
 	return Fingerprint(s.reducer.Reduce(s.domain, key.binary))
 }
 
-// FingerprintText is [Topology.FingerprintText].
+// FingerprintText is [ParseKey] and then [Keyspace.Fingerprint], for callers
+// who do not keep the key. Unlike those, it never allocates for a valid key.
 func (s Keyspace) FingerprintText(text string) (Fingerprint, error) {
 	if isDigestLength(len(text)) {
 		var buffer digestBuffer

@@ -11,7 +11,7 @@ import (
 const (
 	// GossipDelay is about how old other homes' loads are, on a busy machine.
 	GossipDelay = 500 * time.Millisecond
-	// loadsFreshFor spares each call of a round its own look at every node.
+	// loadsFreshFor spares each call of a group its own look at every node.
 	loadsFreshFor = 5 * time.Millisecond
 )
 
@@ -71,9 +71,9 @@ func (c *chooser) observe(view *cluster.View) {
 	c.view, c.observed, c.outdated = view, now, false
 }
 
-// settle stops counting a draft as in flight. If it was applied, its partition's
+// finish stops counting a draft as in flight. If it was applied, its partition's
 // tally takes over in the same step, so its bytes never count twice or not at all.
-func (c *chooser) settle(d *Draft, applied bool) {
+func (c *chooser) finish(d *Draft, applied bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if applied {

@@ -21,9 +21,9 @@ import (
 
 const (
 	// etcd allows 128 operations in a txn, and a partition takes two.
-	roundPartitions = 60
-	// A round ends once it is this large. One more call still fits etcd's 1.5 MiB.
-	roundBytes = 256 << 10
+	groupPartitions = 60
+	// A group ends once it is this large. One more call still fits etcd's 1.5 MiB.
+	groupBytes = 256 << 10
 
 	txnTimeout  = 4 * time.Second
 	txnAttempts = 4
@@ -32,11 +32,11 @@ const (
 
 var errOutcomeUnknown = errors.New("another node wrote at the same moment, and the log no longer shows which write won")
 
-// commitRounds is the group commit: it takes whatever calls are waiting, on all
-// partitions, and settles them with one txn.
-func (h *Home) commitRounds(ctx context.Context, loading *sync.WaitGroup) {
+// groupCommit takes whatever calls are waiting, on all partitions, and commits them with
+// one txn. A group has one draft for each of its partitions. It returns when the home stops.
+func (h *Home) groupCommit(ctx context.Context, loading *sync.WaitGroup) {
 	for p := h.nextReady(true); p != nil; p = h.nextReady(true) {
-		var round []*Draft
+		var group []*Draft
 		view, now, bytes := h.Registry.View(), h.Now(), 0
 		for ; p != nil; p = h.nextReady(false) {
 			if h.needsLoad(p, view) {
@@ -45,7 +45,7 @@ func (h *Home) commitRounds(ctx context.Context, loading *sync.WaitGroup) {
 				continue
 			}
 			d := h.newDraft(p, view, now)
-			for bytes+d.bytes < roundBytes {
+			for bytes+d.bytes < groupBytes {
 				c := h.nextCall(p)
 				if c == nil {
 					break
@@ -56,43 +56,43 @@ func (h *Home) commitRounds(ctx context.Context, loading *sync.WaitGroup) {
 				h.release(p, nil)
 				continue
 			}
-			d.seal()
-			round, bytes = append(round, d), bytes+d.bytes
-			if bytes >= roundBytes || len(round) == roundPartitions {
+			d.pack()
+			group, bytes = append(group, d), bytes+d.bytes
+			if bytes >= groupBytes || len(group) == groupPartitions {
 				break
 			}
 		}
 		h.shareWork()
-		if len(round) > 0 {
-			h.commit(ctx, view, round)
+		if len(group) > 0 {
+			h.commit(ctx, view, group)
 		}
 	}
 }
 
-// commit runs a round's txn, answers or requeues its calls, and releases its partitions.
-func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
-	j := h.journals.admit(round, func(p placement.Partition) bool { return slices.Contains(h.ownPartitions(view), p) })
-	if verdict := h.recall(ctx, round); verdict != nil {
-		h.journals.leave(j, false)
-		h.abandon(round, verdict)
+// commit runs a group's txn, answers or requeues its calls, and releases its partitions.
+func (h *Home) commit(ctx context.Context, view *cluster.View, group []*Draft) {
+	j := h.journals.attach(group, func(p placement.Partition) bool { return slices.Contains(h.ownPartitions(view), p) })
+	if verdict := h.flushJournals(ctx, group); verdict != nil {
+		h.journals.detach(j, false)
+		h.abandon(group, verdict)
 		return
 	}
-	t := compose(h.Registry.Guard(view), round, j)
-	response, err := h.send(ctx, round, clientv3.OpTxn(t.guards, t.appends, t.inquiry()))
-	h.journals.leave(j, err == nil && response.Succeeded)
+	t := compose(h.Registry.Guard(view), group, j)
+	response, err := h.send(ctx, group, clientv3.OpTxn(t.guards, t.appends, t.elseOps()))
+	h.journals.detach(j, err == nil && response.Succeeded)
 	if err != nil {
-		h.abandon(round, func(*call) error { return err })
+		h.abandon(group, func(*call) error { return err })
 		return
 	}
 	fate := t.fate(response)
 	if fate == etcdlog.Applied {
-		h.apply(round, t.entry.Key)
+		h.apply(group, t.entry.Key)
 		return
 	}
 
-	h.markStale(ctx, round)
+	h.markStale(ctx, group)
 	_, err = h.refresh(ctx)
-	h.abandon(round, func(c *call) error {
+	h.abandon(group, func(c *call) error {
 		if c.once && fate == etcdlog.Unknown {
 			return errOutcomeUnknown
 		}
@@ -100,13 +100,13 @@ func (h *Home) commit(ctx context.Context, view *cluster.View, round []*Draft) {
 	})
 }
 
-// markStale finds the partitions that have failed a round's compare. Asking in
-// the round's own txn would cost etcd more for every round that succeeds.
-func (h *Home) markStale(ctx context.Context, round []*Draft) {
+// markStale finds the partitions that have failed a group's compare. Asking in
+// the group's own txn would cost etcd more for every group that succeeds.
+func (h *Home) markStale(ctx context.Context, group []*Draft) {
 	ctx, cancel := context.WithTimeout(ctx, txnTimeout)
 	defer cancel()
 	var gets []clientv3.Op
-	for _, d := range round {
+	for _, d := range group {
 		gets = append(gets, d.partition.log.GetHead())
 		if d.partition.contents.lastEntry() != "" {
 			gets = append(gets, etcdlog.CountEntry(d.partition.contents.lastEntry()))
@@ -118,7 +118,7 @@ func (h *Home) markStale(ctx context.Context, round []*Draft) {
 		next++
 		return response.Responses[next-1].GetResponseRange()
 	}
-	for _, d := range round {
+	for _, d := range group {
 		p, c := d.partition, d.partition.contents
 		if err != nil {
 			p.stale = true
@@ -134,17 +134,17 @@ func (h *Home) markStale(ctx context.Context, round []*Draft) {
 	}
 }
 
-// send gets etcd's verdict on a txn. One that timed out may have committed, or
+// send returns etcd's answer to a txn. One that timed out may have committed, or
 // may still, so it is sent again unchanged: its compares let at most one sending
-// through. After an error its fate is unknown, and the next round's compare finds out.
-func (h *Home) send(ctx context.Context, round []*Draft, txn clientv3.Op) (*clientv3.TxnResponse, error) {
+// through. After an error its fate is unknown, and the next group's compare finds out.
+func (h *Home) send(ctx context.Context, group []*Draft, txn clientv3.Op) (*clientv3.TxnResponse, error) {
 	if err := h.Registry.Refusal(); err != nil {
 		return nil, err
 	}
 	var response clientv3.OpResponse
 	err := h.retry(ctx, func(ctx context.Context) (err error) {
 		response, err = h.Etcd.Do(ctx, txn)
-		if err != nil && !slices.ContainsFunc(round, (*Draft).awaited) {
+		if err != nil && !slices.ContainsFunc(group, (*Draft).awaited) {
 			return backoff.Permanent(err)
 		}
 		return err
@@ -173,16 +173,17 @@ func (h *Home) retry(ctx context.Context, write func(context.Context) error) err
 	}
 }
 
+// awaited reports whether any of the draft's callers is still waiting.
 func (d *Draft) awaited() bool {
 	return slices.ContainsFunc(d.calls, func(c *call) bool { return c.ctx.Err() == nil })
 }
 
 // apply changes memory, now that etcd has said yes.
-func (h *Home) apply(round []*Draft, entry string) {
-	for _, d := range round {
+func (h *Home) apply(group []*Draft, entry string) {
+	for _, d := range group {
 		if d.body != nil {
 			c := d.partition.contents
-			for _, s := range d.shelves {
+			for _, s := range d.used {
 				s.kept.Warm(s.hashes) // again, since other work has run meanwhile
 			}
 			if err := c.Apply(d.body); err != nil {
@@ -192,24 +193,24 @@ func (h *Home) apply(round []*Draft, entry string) {
 				c.noteEntry(d.journal, entry)
 			}
 			c.head = d.next
-			h.chooser.settle(d, true)
+			h.chooser.finish(d, true)
 		}
 	}
 	// All answers go out together, so that the callers' next calls share a txn again.
-	for _, d := range round {
+	for _, d := range group {
 		for _, c := range d.calls {
 			c.done <- nil
 		}
 	}
-	for _, d := range round {
+	for _, d := range group {
 		h.release(d.partition, nil)
 	}
 }
 
-// abandon discards a round. A call for which verdict returns nil is planned again.
-func (h *Home) abandon(round []*Draft, verdict func(*call) error) {
-	for _, d := range round {
-		h.chooser.settle(d, false)
+// abandon discards a group. A call for which verdict returns nil is planned again.
+func (h *Home) abandon(group []*Draft, verdict func(*call) error) {
+	for _, d := range group {
+		h.chooser.finish(d, false)
 		var again []*call
 		for _, c := range d.calls {
 			if err := verdict(c); err != nil {

@@ -25,7 +25,7 @@ func TestHomesRaceOnOnePartition(t *testing.T) {
 			for n, key := range keys {
 				results, _, err := h.Apply(t.Context(), request(Reserve, key))
 				if err == nil && n%20 == 5*i {
-					if err = h.Rewrite(t.Context(), 0); errors.Is(err, etcdlog.ErrOvertaken) {
+					if err = h.Checkpoint(t.Context(), 0); errors.Is(err, etcdlog.ErrOvertaken) {
 						err = nil
 					}
 				}
@@ -60,7 +60,7 @@ func TestAHomeNeverAnswersFromOldMemory(t *testing.T) {
 	b.expect(Delete, item("k"), Deleted)
 	a.expect(Reserve, item("k"), Reserved)
 	b.expect(Place, item("k"), Placed)
-	w.check(b.Rewrite(t.Context(), 0))
+	w.check(b.Checkpoint(t.Context(), 0))
 	a.expect(Locate, item("k"), Stored)
 
 	a.link.Intercept(func(etcdtest.Request, func() error) error { return errTimedOut })
@@ -136,7 +136,7 @@ func TestADeleteIsNeverAppliedTwice(t *testing.T) {
 		a.onNextAppend(func(send func() error) error {
 			err := errors.Join(send(), b.failure(Place, item("k")))
 			if rewritten {
-				err = errors.Join(err, b.Rewrite(t.Context(), 0))
+				err = errors.Join(err, b.Checkpoint(t.Context(), 0))
 			}
 			if err != nil {
 				t.Error(err)
@@ -176,7 +176,7 @@ func TestABatchOfLongKeysFitsEtcdsLimits(t *testing.T) {
 	}
 	h := w.home()
 	h.expectOf(request(Place, keys...), Placed)
-	w.check(h.Rewrite(t.Context(), 0))
+	w.check(h.Checkpoint(t.Context(), 0))
 	w.home().expectOf(request(Locate, keys...), Stored)
 }
 

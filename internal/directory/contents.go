@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// leastWaste spares small logs a rewrite after every few writes.
+	// leastWaste spares small logs a checkpoint after every few writes.
 	leastWaste = 32 << 10
 	// partBytes is small because etcd keeps its last few thousand txns in memory.
 	partBytes = 256 << 10
@@ -159,7 +159,8 @@ func (s *Snapshot) Records(keep func(state record.State, busy bool) bool) iter.S
 				if !keep(e.Peek()) {
 					continue
 				}
-				if e.MustDecode(&r); !yield(table.Namespace, &r) {
+				e.MustDecode(&r)
+				if !yield(table.Namespace, &r) {
 					return
 				}
 			}
@@ -170,7 +171,7 @@ func (s *Snapshot) Records(keep func(state record.State, busy bool) bool) iter.S
 // Every keeps every record.
 func Every(record.State, bool) bool { return true }
 
-// bodies yields the parts of a snapshot in etcd.
+// bodies yields the parts of a checkpoint.
 func (s *Snapshot) bodies() iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
 		var body, run []byte

@@ -28,24 +28,24 @@ type Draft struct {
 	// fingerprints has that of the key that is being changed, and then those of the call's other keys.
 	fingerprints []placement.Fingerprint
 	// These are reused from key to key.
-	scratch  []byte
-	readBack record.Record
-	step     step
-	touched  byte
+	scratch   []byte
+	readBack  record.Record
+	operation operation
+	touched   byte
 
 	// placed is what the chooser has counted for this draft.
 	placed   bytesByNode
 	choosing bool // the running call holds the chooser's lock
 
-	// shelves are those that calls have used.
-	shelves []shelf
+	// used has the tables that the calls have read, so that they can be prefetched again.
+	used []namespaceTables
 
-	// unlent is set if a call needs the partition's own log to be whole.
-	unlent bool
+	// needsFlush is set if a call needs the partition's log to have nothing in a journal.
+	needsFlush bool
 	// journal is where the partition's log goes on, if this txn relies on one.
 	journal *journal
 
-	// These are set when the draft is sealed, if it changes anything.
+	// These are set when the draft is packed, if it changes anything.
 	body []byte
 	next etcdlog.Mark
 }
@@ -75,23 +75,23 @@ func (d *Draft) run(c *call) {
 	}
 }
 
-// shelf is one namespace of a draft.
-type shelf struct {
+// namespaceTables has one namespace's records: those that the draft has staged, and those that were committed before.
+type namespaceTables struct {
 	namespace    placement.Namespace
 	staged, kept *record.Table // either may be nil
 	// hashes are those of the keys that the running call is about.
 	hashes []uint32
 }
 
-func (d *Draft) shelf(namespace placement.Namespace, hashes []uint32) shelf {
-	s := shelf{namespace, d.staged[namespace], d.partition.contents.tables[namespace], hashes}
+func (d *Draft) namespaceTables(namespace placement.Namespace, hashes []uint32) namespaceTables {
+	s := namespaceTables{namespace, d.staged[namespace], d.partition.contents.tables[namespace], hashes}
 	s.kept.Warm(hashes)
-	d.shelves = append(d.shelves, s)
+	d.used = append(d.used, s)
 	return s
 }
 
 // get fills r with a key's record, or an Absent one.
-func (s *shelf) get(hash uint32, key placement.Key, r *record.Record) {
+func (s *namespaceTables) get(hash uint32, key placement.Key, r *record.Record) {
 	e := s.staged.Get(hash, key.Binary())
 	if e == nil {
 		e = s.kept.Get(hash, key.Binary())
@@ -103,7 +103,7 @@ func (s *shelf) get(hash uint32, key placement.Key, r *record.Record) {
 	e.MustDecode(r)
 }
 
-func (d *Draft) put(s *shelf, hash uint32, r *record.Record) {
+func (d *Draft) put(s *namespaceTables, hash uint32, r *record.Record) {
 	if s.staged == nil {
 		if d.staged == nil {
 			d.staged = map[placement.Namespace]*record.Table{}
@@ -123,8 +123,8 @@ func (d *Draft) put(s *shelf, hash uint32, r *record.Record) {
 	d.wrote = true
 }
 
-// seal packs the staged records into a segment's body.
-func (d *Draft) seal() {
+// pack writes the staged records into a segment's body.
+func (d *Draft) pack() {
 	for namespace, table := range d.staged {
 		d.body = table.AppendTo(etcdlog.BeginSection(d.body, namespace, table.Bytes()))
 	}

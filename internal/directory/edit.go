@@ -9,7 +9,7 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// A call is cut to this size, so that a round never outgrows an etcd txn.
+// A call is cut to this size, so that a group never outgrows an etcd txn.
 const (
 	callKeys     = 512
 	callKeyBytes = 128 << 10
@@ -105,7 +105,7 @@ func sortByPartition(e *Edit, topology *placement.Topology) (sorted editKeys, en
 func (e *Edit) planFor(k editKeys) func(*Draft) {
 	return func(d *Draft) {
 		var r record.Record
-		s := d.shelf(e.Namespace, k.hashes)
+		s := d.namespaceTables(e.Namespace, k.hashes)
 		// A partition's keys lie scattered over the request. This waits for them all at once.
 		for n, key := range k.keys {
 			binary := key.Binary()
@@ -134,7 +134,7 @@ func (h *Home) Snapshot(ctx context.Context, p placement.Partition, namespace pl
 func (h *Home) snapshot(ctx context.Context, p placement.Partition, namespace placement.Namespace, flushed bool) (*Snapshot, error) {
 	var taken atomic.Pointer[Snapshot]
 	err := h.do(ctx, &call{partition: p, plan: func(d *Draft) {
-		d.unlent = d.unlent || flushed
+		d.needsFlush = d.needsFlush || flushed
 		taken.Store(d.partition.contents.snapshot(d.View, namespace))
 	}})
 	return taken.Load(), err

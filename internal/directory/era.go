@@ -43,7 +43,7 @@ func (h *Home) watchEtcd(ctx context.Context) {
 	}
 }
 
-// CheckHeads fences the node if a log in etcd ends before what it has seen. A
+// CheckHeads makes the node refuse its etcd if a log in etcd ends before what it has seen. A
 // home finds that out for its own partitions only.
 func (h *Home) CheckHeads(ctx context.Context) error {
 	return h.checkHeads(ctx, func(placement.Partition, etcdlog.Loan) bool { return true })
@@ -78,7 +78,7 @@ func (h *Home) checkHeads(ctx context.Context, follow func(placement.Partition, 
 			}
 			// Damage, such as a log without its head, is confined to its partition.
 			if p.log.CheckEnds(ctx) == nil {
-				return h.Registry.Fence(view.Era, fmt.Sprintf("partition %d ends at position %d, and was seen at %d", p.id, head.Position, seen[i]))
+				return h.Registry.Refuse(view.Era, fmt.Sprintf("partition %d ends at position %d, and was seen at %d", p.id, head.Position, seen[i]))
 			}
 		}
 	}

@@ -65,7 +65,7 @@ func TestVersion1Opens(t *testing.T) {
 		r := request(Delete, item("passing"))
 		r.NoDrop = true
 		h.expectOf(r, Deleted)
-		w.check(h.Rewrite(t.Context(), 0))
+		w.check(h.Checkpoint(t.Context(), 0))
 	}
 }
 

@@ -16,7 +16,7 @@ func TestRewritesDoNotGrowAFragmentedFilePastTheQuota(t *testing.T) {
 		s.file.Store(c.file << 20)
 		admitted := false
 		for try := 0; try < 10_000 && !admitted; try++ { // each has a chance of 1 in 32 or better
-			admitted = s.admitRewrite(3 << 20)
+			admitted = s.allowCheckpoint(3 << 20)
 		}
 		if advice := s.above(0); admitted != c.admitted || strings.Contains(advice.Error(), "defragment") != c.advised {
 			t.Errorf("%+v: admitted is %t, and the operator reads %q", c, admitted, advice)

@@ -234,7 +234,7 @@ func (h *testHome) onNextAppend(hook func(send func() error) error) {
 	})
 }
 
-// extends is false of a fold, which deletes too.
+// extends is false of a flush, which deletes too.
 func extends(request etcdtest.Request) bool {
 	return len(request.Deletes) == 0 && (slices.ContainsFunc(request.Puts, isHead) || slices.ContainsFunc(request.Puts, inJournal))
 }

@@ -3,6 +3,12 @@
 // A [Home] is a cache, not an owner. Every answer that it gives rests on one
 // etcd txn, which compares the head of each partition involved and the map's
 // token. So two homes for a partition cost retries, and never a wrong answer.
+//
+// A request goes through these files. request.go and edit.go cut it into calls,
+// each on one partition, and home.go queues those. commit.go takes the waiting
+// calls as one group, and runs them on drafts (draft.go) by the rules in life.go
+// and managed.go. txn.go turns the group into one etcd txn. Once that has
+// succeeded, contents.go changes the records in memory.
 package directory
 
 import (
@@ -62,13 +68,13 @@ type Config struct {
 // Home serves any partition that it is asked for. It is safe for concurrent use.
 type Home struct {
 	Config
-	chooser    chooser
-	space      space
-	deletes    deletePace
-	journals   journals
-	members    atomic.Pointer[etcd.Health]
-	namespaces kindCache
-	loadSlots  chan struct{}
+	chooser   chooser
+	space     space
+	deletes   deleteThrottle
+	journals  journals
+	members   atomic.Pointer[etcd.Health]
+	kinds     sync.Map // from namespaceInEra to kind
+	loadSlots chan struct{}
 
 	mu         sync.Mutex
 	work       *sync.Cond
@@ -101,7 +107,7 @@ type partition struct {
 	forgotAt uint64
 }
 
-// call is one step on one partition.
+// call is some work on one partition.
 type call struct {
 	ctx       context.Context
 	partition placement.Partition
@@ -119,10 +125,9 @@ func New(config Config) *Home {
 		config.Now = time.Now
 	}
 	h := &Home{Config: config, loadSlots: make(chan struct{}, loaders)}
-	h.namespaces.registry = config.Registry
 	h.work = sync.NewCond(&h.mu)
 	h.chooser.home = h
-	h.journals.unfolded = map[etcdlog.Journal]*journal{}
+	h.journals.unflushed = map[etcdlog.Journal]*journal{}
 	h.journals.begin = func() etcdlog.Journal { return etcdlog.NewJournal(config.Etcd, config.Registry.Prefix()) }
 	h.space.partitions = uint64(config.Registry.View().Partitions)
 	for p := range placement.Partition(config.Registry.View().Partitions) {
@@ -133,13 +138,13 @@ func New(config Config) *Home {
 
 // Run commits calls and looks after this node's partitions until ctx ends.
 func (h *Home) Run(ctx context.Context) {
-	h.run(ctx, h.keepUp, h.keepJournals, h.watchSpace, h.watchEtcd)
+	h.run(ctx, h.runUpkeep, h.runFlushes, h.watchSpace, h.watchEtcd)
 }
 
 func (h *Home) run(ctx context.Context, upkeep ...func(context.Context)) {
 	var wg sync.WaitGroup
 	for range committers {
-		wg.Go(func() { h.commitRounds(ctx, &wg) })
+		wg.Go(func() { h.groupCommit(ctx, &wg) })
 	}
 	for _, work := range upkeep {
 		wg.Go(func() { work(ctx) })
@@ -154,9 +159,9 @@ func (h *Home) run(ctx context.Context, upkeep ...func(context.Context)) {
 	for _, p := range h.partitions {
 		h.fail(p, errStopping)
 	}
-	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastFold)
+	last, cancel := context.WithTimeout(context.WithoutCancel(ctx), lastFlush)
 	defer cancel()
-	h.foldAll(last) // or else the next homes do
+	h.flushAll(last) // or else the next homes do
 }
 
 // do runs calls and returns the first error. Calls for one partition run in
@@ -272,7 +277,7 @@ func (h *Home) release(p *partition, again []*call) {
 	}
 }
 
-// shareWork wakes another committer for what a full round has left.
+// shareWork wakes another committer for what a full group has left.
 func (h *Home) shareWork() {
 	h.mu.Lock()
 	defer h.mu.Unlock()

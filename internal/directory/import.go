@@ -9,7 +9,7 @@ import (
 )
 
 // importCopies records copies on a list's word, so they are never confirmed.
-func (s *step) importCopies() Status {
+func (s *operation) importCopies() Status {
 	r, state := s.r, StatusOf(s.r)
 	if state != Missing && r.Size != s.item.Size {
 		return s.conflict()
@@ -50,15 +50,15 @@ func (s *step) importCopies() Status {
 }
 
 // checkImport returns why nodes cannot be added as holders, or 0.
-func (s *step) checkImport(state Status, added []placement.NodeID) Status {
+func (s *operation) checkImport(state Status, added []placement.NodeID) Status {
 	for _, id := range added {
 		switch member := s.View.Member(id); {
 		case member == nil || member.State == placement.Removed:
 			return s.refuse(Unavailable, "one of its nodes has just been removed")
 		case state == Stored && s.r.Moved && !s.request.Fresh:
 			return s.refuse(Stale, `it has moved, so the list may be stale; if %s has a copy, list that node afresh for "placerctl fsck --node %[1]s -f LIST --adopt"`, member.Name)
-		case slices.Contains(s.r.Fenced(), id):
-			return s.refuse(Unavailable, "a mover may still drop its copy on %s; %s", member.Name, seeFences)
+		case slices.Contains(s.r.MustAvoid(), id):
+			return s.refuse(Unavailable, "a mover may still drop its copy on %s; %s", member.Name, seeRelease)
 		}
 	}
 	switch {
@@ -72,7 +72,7 @@ func (s *step) checkImport(state Status, added []placement.NodeID) Status {
 }
 
 // confirm takes an inventory's word that a store has a copy which the record names.
-func (s *step) confirm() Status {
+func (s *operation) confirm() Status {
 	r, node := s.r, s.item.Nodes[0]
 	if r.State != record.Stored || !r.Holds(node) {
 		return Missing

@@ -12,30 +12,30 @@ import (
 
 // A partition in a txn costs etcd a compare and two puts, however few its keys.
 // So a home that is busy with small writes lends its logs to a journal, where a
-// txn is one put, and folds that back into them about once a second.
+// txn is one put, and flushes that back into them about once a second.
 const (
-	// Beyond smallRound bytes, writing them twice costs more than the puts that are spared.
-	smallRound = 32 << 10
-	// busyRounds in a second or two pay for a fold.
-	busyRounds = 16
+	// Beyond smallGroup bytes, writing them twice costs more than the puts that are spared.
+	smallGroup = 32 << 10
+	// A journal is worth its flush once there are busyGroups small groups in a second or two.
+	busyGroups = 16
 )
 
 // journal is one of this home's, or one that it has found in a log and closed.
 type journal struct {
 	etcdlog.Journal
-	// rounds counts those that have been admitted and have not left.
-	rounds sync.WaitGroup
+	// groups counts the groups that are attached to it.
+	groups sync.WaitGroup
 
-	// journals.mu guards changes to these. No second round is admitted until it is opened.
+	// journals.mu guards changes to these. No second group attaches until the first has opened it.
 	opened      bool
 	logs, bytes int
-	// doubtful means that it may have an entry which this home's memory lacks.
-	doubtful bool
+	// uncertain means that it may have an entry which this home's memory lacks.
+	uncertain bool
 
-	// folding guards the rest.
-	folding sync.Mutex
-	folded  bool
-	// obstacle is remembered for a while, so that each round does not try again.
+	// flushing guards the rest.
+	flushing sync.Mutex
+	flushed  bool
+	// obstacle is remembered for a while, so that each group does not try again.
 	obstacle error
 	tried    time.Time
 }
@@ -44,11 +44,11 @@ type journal struct {
 type loan struct {
 	etcdlog.Loan
 	journal *journal
-	// entry is the key of the last that this home wrote. It is empty if the home has read the closed journal instead.
+	// entry is the key of the last entry that this home wrote. It is empty if the home has read the closed journal instead.
 	entry string
 }
 
-// lastEntry is the loan's, if there is one.
+// lastEntry returns the key of the last journal entry that this home wrote for the partition, or "".
 func (c *contents) lastEntry() string {
 	if c.loan == nil {
 		return ""
@@ -67,53 +67,53 @@ func (c *contents) noteEntry(j *journal, entry string) {
 	c.loan.entry = entry
 }
 
-// journals decides which rounds go into a journal. Its choices only save work:
+// journals decides which groups go into a journal. Its choices only save work:
 // a txn's compares are sound whichever it makes.
 type journals struct {
 	begin func() etcdlog.Journal
 
 	mu sync.Mutex
-	// current is the only one that takes rounds. Any other is folded by the next round that meets it, or by upkeep.
-	current  *journal
-	unfolded map[etcdlog.Journal]*journal
-	// These count the small rounds that wrote, in this turn of upkeep and the one before.
+	// current is the only one that takes groups. Any other is flushed by the next group that meets it, or by upkeep.
+	current   *journal
+	unflushed map[etcdlog.Journal]*journal
+	// These count the small groups that wrote, in this turn of upkeep and the one before.
 	small, smallBefore int
 }
 
-// rotate ends the current journal, so that an idle cluster has none. It returns those to fold.
+// rotate ends the current journal, so that an idle cluster has none. It returns those to flush.
 func (js *journals) rotate() []*journal {
 	js.mu.Lock()
 	defer js.mu.Unlock()
 	js.current, js.small, js.smallBefore = nil, 0, js.small
-	return slices.Collect(maps.Values(js.unfolded))
+	return slices.Collect(maps.Values(js.unflushed))
 }
 
 // found returns a journal that a reader has closed.
 func (js *journals) found(closed etcdlog.Journal) *journal {
 	js.mu.Lock()
 	defer js.mu.Unlock()
-	j := js.unfolded[closed]
+	j := js.unflushed[closed]
 	if j == nil {
 		j = &journal{Journal: closed}
-		js.unfolded[closed] = j
+		js.unflushed[closed] = j
 	}
 	js.retire(j)
 	return j
 }
 
-// admit returns the journal that a round relies on, or nil, and gives it to the
-// drafts concerned. The round must then leave.
-func (js *journals) admit(round []*Draft, owns func(placement.Partition) bool) *journal {
-	bytes, unlent := 0, false
-	for _, d := range round {
-		unlent = unlent || d.unlent
+// attach returns the journal that a group relies on, or nil, and gives it to the
+// drafts concerned. The caller must call detach once the txn has ended.
+func (js *journals) attach(group []*Draft, owns func(placement.Partition) bool) *journal {
+	bytes, needsFlush := 0, false
+	for _, d := range group {
+		needsFlush = needsFlush || d.needsFlush
 		if d.body != nil {
-			bytes += etcdlog.PieceCost(d.body)
+			bytes += etcdlog.AppendCost(d.body)
 		}
 	}
 	js.mu.Lock()
 	defer js.mu.Unlock()
-	if bytes > smallRound {
+	if bytes > smallGroup {
 		js.small, js.smallBefore = 0, 0
 		return nil
 	}
@@ -124,25 +124,25 @@ func (js *journals) admit(round []*Draft, owns func(placement.Partition) bool) *
 	if j != nil && j.bytes+bytes > etcdlog.JournalBytes {
 		j, js.current = nil, nil
 	}
-	switch busy := bytes > 0 && js.small+js.smallBefore >= busyRounds; {
-	case unlent, j == nil && !busy:
+	switch busy := bytes > 0 && js.small+js.smallBefore >= busyGroups; {
+	case needsFlush, j == nil && !busy:
 		return nil
 	case j == nil:
 		j = &journal{Journal: js.begin()}
 	case !j.opened: // the txn that opens it is still in flight
 		return nil
 	}
-	if !j.take(round, owns) {
+	if !j.take(group, owns) {
 		return nil
 	}
-	js.current, js.unfolded[j.Journal], j.bytes = j, j, j.bytes+bytes
-	j.rounds.Add(1)
+	js.current, js.unflushed[j.Journal], j.bytes = j, j, j.bytes+bytes
+	j.groups.Add(1)
 	return j
 }
 
 // take reports whether any draft's log is lent to j, or is about to be.
-func (j *journal) take(round []*Draft, owns func(placement.Partition) bool) (taken bool) {
-	for _, d := range round {
+func (j *journal) take(group []*Draft, owns func(placement.Partition) bool) (taken bool) {
+	for _, d := range group {
 		if l := d.partition.contents.loan; l != nil && l.journal == j {
 			d.journal, taken = j, true
 		} else if d.body != nil && j.logs < etcdlog.JournalLogs && owns(d.partition.id) {
@@ -153,25 +153,25 @@ func (j *journal) take(round []*Draft, owns func(placement.Partition) bool) (tak
 	return taken
 }
 
-// leave ends a journal whose txn did not succeed. That txn may yet land, and
-// nothing else may follow the same marks. It also suggests another home, which
-// would close every new journal.
-func (js *journals) leave(j *journal, succeeded bool) {
+// detach follows attach. If the txn did not succeed, the journal is retired, since that txn
+// may yet land and no other may follow the same marks. The home also stops counting as busy:
+// the likely cause is a second home, which would close every new journal.
+func (js *journals) detach(j *journal, succeeded bool) {
 	if j == nil {
 		return
 	}
-	defer j.rounds.Done()
+	defer j.groups.Done()
 	js.mu.Lock()
 	defer js.mu.Unlock()
 	if !succeeded {
 		js.retire(j)
-		j.doubtful, js.small, js.smallBefore = true, 0, 0
+		j.uncertain, js.small, js.smallBefore = true, 0, 0
 	} else if !j.opened {
 		j.opened = true
 	}
 }
 
-// retire needs mu.
+// retire stops new groups from attaching to j. The caller holds mu.
 func (js *journals) retire(j *journal) {
 	if js.current == j {
 		js.current = nil

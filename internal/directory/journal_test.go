@@ -29,7 +29,7 @@ func journalWorld(t *testing.T, partitions int) *world {
 func (h *testHome) becomeBusy() {
 	js := &h.Home.journals
 	js.mu.Lock()
-	js.small = busyRounds
+	js.small = busyGroups
 	js.mu.Unlock()
 	js.rotate()
 }
@@ -83,7 +83,7 @@ func TestABusyHomeWritesOneKeyATxn(t *testing.T) {
 		}
 		return puts[len(puts)-1]
 	}
-	if n := write(busyRounds - 1); n != 16 {
+	if n := write(busyGroups - 1); n != 16 {
 		t.Errorf("before the home was busy, a txn had %d puts", n)
 	}
 	w.expectJournal(false)
@@ -93,7 +93,7 @@ func TestABusyHomeWritesOneKeyATxn(t *testing.T) {
 	w.expectJournal(true)
 
 	h.owner.Store(false) // nobody else may come for them
-	h.foldAll(t.Context())
+	h.flushAll(t.Context())
 	w.expectJournal(false)
 	for key, value := range w.etcd.Dump(testPrefix + "log/") {
 		if isHead(key) && value[0] != 1 {
@@ -180,7 +180,7 @@ func TestAnEntryWhoseAnswerIsLostCountsOnce(t *testing.T) {
 	a, b := w.busyHome(), w.home()
 	meanwhile := map[string]func() error{
 		"nothing":     func() error { return nil },
-		"a fold":      func() error { return b.failure(Locate, digests(1000, 10)...) },
+		"a flush":     func() error { return b.failure(Locate, digests(1000, 10)...) },
 		"a next life": func() error { return b.failure(Place, item("k")) },
 		"a new map":   func() error { return b.Registry.RaiseFencingToken(t.Context(), b.Registry.View().FencingToken+1) },
 	}
@@ -242,7 +242,7 @@ func TestAFoldMayCrashAtAnyStep(t *testing.T) {
 			}
 			return send()
 		})
-		crashed = h.fold(t.Context(), h.Home.journals.current) != nil
+		crashed = h.flush(t.Context(), h.Home.journals.current) != nil
 		w.home().expectOf(request(Locate, keys...), Stored)
 		w.expectJournal(false)
 		h.link.Intercept(nil)
@@ -256,7 +256,7 @@ func TestARewriteOfALentLog(t *testing.T) {
 	for _, key := range keys {
 		h.expect(Place, key, Placed)
 	}
-	w.check(h.Rewrite(t.Context(), 0))
+	w.check(h.Checkpoint(t.Context(), 0))
 	if tail := w.etcd.Dump(testPrefix + "log/0000/tail/"); len(tail) > 0 {
 		t.Errorf("the rewrite left %d segments", len(tail))
 	}
@@ -347,7 +347,7 @@ func TestTheHomeStillServesADamagedJournal(t *testing.T) {
 	h.expectOf(request(Place, shares[0][1], shares[1][0]), Placed)
 	_, err := w.etcd.Delete(t.Context(), first)
 	w.check(err)
-	h.foldAll(t.Context())
+	h.flushAll(t.Context())
 	h.expectOf(request(Locate, shares[0][0], shares[0][1], shares[1][0]), Stored)
 	if err := h.failure(Place, shares[0][2]); !errors.Is(err, etcdlog.ErrDamaged) {
 		t.Errorf("a write to the damaged log: %v", err)
@@ -388,7 +388,7 @@ func TestAJournalIsFoldedOnceHoweverManyLogsLeadToIt(t *testing.T) {
 		return send()
 	})
 	if next.expectOf(request(Locate, keys...), Stored); deletes.Load() != 2 {
-		t.Errorf("closing and folding took %d deletes", deletes.Load())
+		t.Errorf("closing and flushing took %d deletes", deletes.Load())
 	}
 }
 
@@ -399,7 +399,7 @@ func TestVersion2Opens(t *testing.T) {
 	w := newWorld(t, 2, 1)
 	w.etcd.Restore(testPrefix, w.etcd.ReadFixture(version2))
 	w.expectJournal(true)
-	for range 2 { // as it is, and once it has been folded
+	for range 2 { // as it is, and once it has been flushed
 		h := w.home()
 		h.expectOf(request(Locate, digests(0, 2)...), Missing)
 		h.expectOf(request(Locate, digests(2, 14)...), Stored)

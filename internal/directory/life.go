@@ -10,14 +10,14 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-const seeFences = `that ends after pending-ttl if the mover has reported a failure, or see "placerctl rebalance release --help"`
+const seeRelease = `that ends after pending-ttl if the mover has reported a failure, or see "placerctl rebalance release --help"`
 
-func (s *step) reserve() Status {
+func (s *operation) reserve() Status {
 	switch state := StatusOf(s.r); {
 	case state != Missing && s.r.Size != s.item.Size:
 		return s.conflict()
 	case state == Stored && s.r.BestTrust() >= record.Doubted:
-		return s.rewrite()
+		return s.reupload()
 	case state == Stored:
 		s.stamp()
 		return Exists
@@ -33,9 +33,9 @@ func (s *step) reserve() Status {
 	}
 }
 
-// rewrite has the writer upload an object whose every copy is in doubt. The record
+// reupload has the writer upload an object whose every copy is in doubt. The record
 // stays stored, so nothing is dropped if the writer dies.
-func (s *step) rewrite() Status {
+func (s *operation) reupload() Status {
 	if !s.holdersReachable() {
 		return s.refuse(Unavailable, "its copies are in doubt and must be uploaded again, but a holder is not answering")
 	}
@@ -50,7 +50,7 @@ func (s *step) rewrite() Status {
 	return Pending
 }
 
-func (s *step) commit() Status {
+func (s *operation) commit() Status {
 	if !s.r.Live() || s.r.Generation != s.item.Generation || len(s.r.Holders) == 0 {
 		return Stale
 	}
@@ -59,7 +59,7 @@ func (s *step) commit() Status {
 }
 
 // confirmUploads takes a writer's word on the copies that it was told to upload again.
-func (s *step) confirmUploads() {
+func (s *operation) confirmUploads() {
 	for _, id := range s.r.Holders {
 		if s.r.Trust(id) == record.Rewriting {
 			s.r.SetTrust(id, record.Confirmed)
@@ -71,12 +71,12 @@ func (s *step) confirmUploads() {
 	}
 }
 
-func (s *step) place() Status {
+func (s *operation) place() Status {
 	switch state := StatusOf(s.r); {
 	case state != Missing && s.r.Size != s.item.Size:
 		return s.conflict()
 	case state == Stored && s.r.BestTrust() >= record.Doubted:
-		if status := s.rewrite(); status != Pending {
+		if status := s.reupload(); status != Pending {
 			return status
 		}
 		s.store()
@@ -92,7 +92,7 @@ func (s *step) place() Status {
 	}
 }
 
-func (s *step) delete() Status {
+func (s *operation) delete() Status {
 	r := s.r
 	if !r.Live() {
 		// The caller has taken over drops that it first left to a mover.
@@ -123,7 +123,7 @@ func withdrawDrops(r *record.Record) (changed bool) {
 	return len(r.Tasks) < before
 }
 
-func (s *step) forget() Status {
+func (s *operation) forget() Status {
 	if !s.r.RemoveHolder(s.item.Nodes[0]) {
 		return Missing
 	}
@@ -132,23 +132,23 @@ func (s *step) forget() Status {
 	return Forgotten
 }
 
-func (s *step) conflict() Status {
+func (s *operation) conflict() Status {
 	return s.refuse(Conflict, "the key is recorded with size %d, not %d", s.r.Size, s.item.Size)
 }
 
-func (s *step) refuse(status Status, format string, args ...any) Status {
+func (s *operation) refuse(status Status, format string, args ...any) Status {
 	s.reason = fmt.Sprintf(format, args...)
 	return status
 }
 
 // stamp shields the record from a collection that has begun. It writes once an epoch.
-func (s *step) stamp() {
+func (s *operation) stamp() {
 	if epoch := s.View.Epochs[s.request.Namespace]; epoch > s.r.Epoch {
 		s.r.Epoch, s.changed = epoch, true
 	}
 }
 
-func (s *step) store() {
+func (s *operation) store() {
 	s.confirmUploads()
 	s.stamp()
 	if s.r.State != record.Stored {
@@ -157,12 +157,12 @@ func (s *step) store() {
 }
 
 // holdersReachable reports whether a writer could upload to a pending record's holders.
-func (s *step) holdersReachable() bool {
+func (s *operation) holdersReachable() bool {
 	return len(s.r.Holders) > 0 && !slices.ContainsFunc(s.r.Holders, func(id placement.NodeID) bool { return !s.Alive(id) })
 }
 
 // beginLife gives the key new holders under a new generation, or leaves it as it is.
-func (s *step) beginLife(state record.State, success Status) Status {
+func (s *operation) beginLife(state record.State, success Status) Status {
 	if !s.r.Live() {
 		if err := s.roomForRecord(); err != nil {
 			return s.refuse(Full, "%v", err)
@@ -171,7 +171,7 @@ func (s *step) beginLife(state record.State, success Status) Status {
 	// placer's own store goes by positions, so a late task cannot harm a managed object.
 	avoid := s.item.Nodes
 	if !s.request.Managed {
-		avoid = s.r.Fenced()
+		avoid = s.r.MustAvoid()
 	}
 	var buffer [placement.MaxReplicas]placement.NodeID
 	holders, err := s.choose(buffer[:0], s.View.Replicas(s.request.Managed), s.item.Size, avoid)
@@ -181,7 +181,7 @@ func (s *step) beginLife(state record.State, success Status) Status {
 		s.addHolders(holders)
 		return success
 	case len(avoid) > 0 && !s.request.Managed:
-		return s.refuse(Unavailable, "%v, while a mover may still drop the key from %s; %s", err, units.Count(len(avoid), "node", ""), seeFences)
+		return s.refuse(Unavailable, "%v, while a mover may still drop the key from %s; %s", err, units.Count(len(avoid), "node", ""), seeRelease)
 	case errors.Is(err, placement.ErrFull):
 		return s.refuse(Full, "%v; add a node or delete objects", err)
 	default:
@@ -190,7 +190,7 @@ func (s *step) beginLife(state record.State, success Status) Status {
 }
 
 // replaceLife begins a life that has no holders yet.
-func (s *step) replaceLife(state record.State) {
+func (s *operation) replaceLife(state record.State) {
 	r := s.r
 	if r.Live() {
 		s.endLife(r)
@@ -208,7 +208,7 @@ func (s *step) replaceLife(state record.State) {
 }
 
 // addHolders withdraws the nodes' drops, which no mover can have seen.
-func (s *step) addHolders(nodes []placement.NodeID) {
+func (s *operation) addHolders(nodes []placement.NodeID) {
 	for _, id := range nodes {
 		if !s.r.Holds(id) {
 			s.r.AddHolder(id, record.Confirmed)

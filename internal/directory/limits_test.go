@@ -49,7 +49,7 @@ func TestDeletesSlowDownNearTheQuotaButNeverStop(t *testing.T) {
 	admitted := func(percent uint64) (batches int) {
 		h.space.used.Store(quota / 100 * percent)
 		for range 60 {
-			for w.advance(time.Second); batches < 6000 && h.AdmitDelete(batch) == nil; {
+			for w.advance(time.Second); batches < 6000 && h.ThrottleDelete(batch) == nil; {
 				batches++
 			}
 		}

@@ -52,8 +52,8 @@ func (h *Home) load(ctx context.Context, p *partition) {
 	h.fail(p, err)
 }
 
-// read brings c up to the log's head, and fences the node if etcd has lost
-// writes that it has seen.
+// read brings c up to the log's head, and makes the node refuse its etcd
+// if that has lost writes which the node has seen.
 func (h *Home) read(ctx context.Context, view *cluster.View, log etcdlog.Log, c *contents) (err error) {
 	seen := h.Neighbours.Seen(c.partition) // before reading, so that the head cannot rightly be lower
 	var lent etcdlog.Loan
@@ -73,7 +73,7 @@ func (h *Home) read(ctx context.Context, view *cluster.View, log etcdlog.Log, c 
 		if _, err := h.refresh(ctx); err != nil {
 			return err
 		}
-		return h.Registry.Fence(view.Era, fmt.Sprintf("partition %d: %v", c.partition, err))
+		return h.Registry.Refuse(view.Era, fmt.Sprintf("partition %d: %v", c.partition, err))
 	case unreadable(err):
 		return fmt.Errorf("partition %d: %w", c.partition, err)
 	default:

@@ -8,25 +8,25 @@ import (
 )
 
 // managedVerbs are the verbs as they apply to objects whose bytes placer keeps.
-var managedVerbs = [len(verbs)]func(*step) Status{
-	Reserve: (*step).reserveManaged,
-	Commit:  (*step).commitManaged,
-	Import:  (*step).adoptManaged,
-	Forget:  (*step).forgetManaged,
-	Have:    (*step).have,
+var managedVerbs = [len(verbs)]func(*operation) Status{
+	Reserve: (*operation).reserveManaged,
+	Commit:  (*operation).commitManaged,
+	Import:  (*operation).adoptManaged,
+	Forget:  (*operation).forgetManaged,
+	Have:    (*operation).have,
 }
 
-func (s *step) sameBytes() bool {
+func (s *operation) sameBytes() bool {
 	return s.r.Size == s.item.Size && bytes.Equal(s.r.Checksum, s.item.Checksum)
 }
 
-func (s *step) otherBytes() Status {
+func (s *operation) otherBytes() Status {
 	return s.refuse(Conflict, "the key holds other bytes: %d of them, with SHA-256 %x", s.r.Size, s.r.Checksum)
 }
 
 // reserveManaged answers Pending, with the other checksum, while a rival puts
 // other bytes. That is no conflict yet: the rival may have died.
-func (s *step) reserveManaged() Status {
+func (s *operation) reserveManaged() Status {
 	switch pending := s.r.State == record.Pending; {
 	case s.pastFence():
 		return Stale
@@ -41,7 +41,7 @@ func (s *step) reserveManaged() Status {
 	}
 }
 
-func (s *step) commitManaged() Status {
+func (s *operation) commitManaged() Status {
 	if s.pastFence() {
 		return Stale
 	}
@@ -49,11 +49,11 @@ func (s *step) commitManaged() Status {
 }
 
 // pastFence reports whether a put is too late to store its object.
-func (s *step) pastFence() bool {
+func (s *operation) pastFence() bool {
 	return s.item.BeforeFence != 0 && s.View.CollectionFence >= s.item.BeforeFence && StatusOf(s.r) != Stored
 }
 
-func (s *step) have() Status {
+func (s *operation) have() Status {
 	switch {
 	case s.r.State == record.Stored && !s.sameBytes():
 		return s.otherBytes()
@@ -66,7 +66,7 @@ func (s *step) have() Status {
 }
 
 // forgetManaged leaves a later life of the key alone.
-func (s *step) forgetManaged() Status {
+func (s *operation) forgetManaged() Status {
 	if s.r.State != record.Stored || s.r.Generation != s.item.Generation {
 		return Missing
 	}
@@ -76,7 +76,7 @@ func (s *step) forgetManaged() Status {
 // adoptManaged records a copy that one node has found on its disk. The item's
 // generation is the position at which that copy was written. Exists means that
 // the directory accounts for the copy, if only by a task.
-func (s *step) adoptManaged() Status {
+func (s *operation) adoptManaged() Status {
 	r, node := s.r, s.item.Nodes[0]
 	// A put from before etcd was recovered may have been acknowledged.
 	orphaned := r.State == record.Pending && s.sameBytes() && r.Generation.Era() < s.Position().Era()

@@ -127,7 +127,7 @@ func runAgainstAModel(t *testing.T, journals bool) {
 			homes[random.IntN(len(homes))] = w.home()
 		case 1, 2, 3:
 			p := placement.Partition(random.IntN(partitions))
-			if err := h.Rewrite(t.Context(), p); !errors.Is(err, etcdlog.ErrOvertaken) {
+			if err := h.Checkpoint(t.Context(), p); !errors.Is(err, etcdlog.ErrOvertaken) {
 				w.check(err)
 			}
 			rewritten[p] = h.Seen(p)

@@ -3,12 +3,10 @@ package directory
 import (
 	"context"
 	"fmt"
-	"sync"
 	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/internal/rpc/errkind"
 	"github.com/placer/placer/placement"
@@ -34,25 +32,10 @@ const (
 	managed  kind = "managed"
 )
 
-// kindCache has the namespaces known to be registered in this era. A recovered etcd may lack them.
-type kindCache struct {
-	registry *cluster.Registry
-	kinds    sync.Map
-}
-
+// namespaceInEra is the key under which a home caches a namespace's kind. A recovered etcd may lack the namespace.
 type namespaceInEra struct {
 	namespace placement.Namespace
 	era       uint64
-}
-
-func (c *kindCache) Load(namespace placement.Namespace) (k kind, known bool) {
-	stored, _ := c.kinds.Load(namespaceInEra{namespace, c.registry.View().Era})
-	k, known = stored.(kind)
-	return k, known
-}
-
-func (c *kindCache) Store(namespace placement.Namespace, k kind) {
-	c.kinds.Store(namespaceInEra{namespace, c.registry.View().Era}, k)
 }
 
 func (h *Home) namespaceKey(namespace placement.Namespace) string {
@@ -73,7 +56,7 @@ func (h *Home) checkKind(ctx context.Context, request *Request) error {
 	}
 	var actual kind
 	var err error
-	if verb.BeginsLives() && !request.DryRun {
+	if verb.MayCreate() && !request.DryRun {
 		actual, err = h.registerNamespace(ctx, request.Namespace, wanted)
 	} else {
 		actual, err = h.kindOf(ctx, request.Namespace)
@@ -131,8 +114,8 @@ func (h *Home) AwaitManaged(ctx context.Context) bool {
 }
 
 func (h *Home) kindOf(ctx context.Context, namespace placement.Namespace) (kind, error) {
-	if k, known := h.namespaces.Load(namespace); known {
-		return k, nil
+	if k, known := h.kinds.Load(namespaceInEra{namespace, h.Registry.View().Era}); known {
+		return k.(kind), nil
 	}
 	if err := h.Registry.Refusal(); err != nil {
 		return "", err
@@ -198,6 +181,6 @@ func (h *Home) learnKind(namespace placement.Namespace, stored []byte) (kind, er
 	if entry.Kind != external && entry.Kind != managed {
 		return "", fmt.Errorf("namespace %q is of kind %q: %w", namespace, entry.Kind, format.ErrNewer)
 	}
-	h.namespaces.Store(namespace, entry.Kind)
+	h.kinds.Store(namespaceInEra{namespace, h.Registry.View().Era}, entry.Kind)
 	return entry.Kind, nil
 }

@@ -30,8 +30,8 @@ const (
 // Repeatable reports whether a request may be sent again when its fate is unknown.
 func (v Verb) Repeatable() bool { return v != Delete && v != Forget }
 
-// BeginsLives reports whether a late sending of a request could bring a deleted key back.
-func (v Verb) BeginsLives() bool { return v == Reserve || v == Place || v == Import }
+// MayCreate reports whether a late sending of a request could bring a deleted key back.
+func (v Verb) MayCreate() bool { return v == Reserve || v == Place || v == Import }
 
 // Status is the answer for one key. Nodes send the numbers to each other.
 type Status uint8
@@ -102,8 +102,8 @@ type Result struct {
 	Reason string
 }
 
-// step is one verb applied to one record.
-type step struct {
+// operation is one verb applied to one record.
+type operation struct {
 	*Draft
 	request *Request
 	item    *Item
@@ -112,38 +112,38 @@ type step struct {
 	reason  string
 }
 
-var verbs = [...]func(*step) Status{
-	Locate:  func(s *step) Status { return StatusOf(s.r) },
-	Reserve: (*step).reserve,
-	Commit:  (*step).commit,
-	Place:   (*step).place,
-	Delete:  (*step).delete,
-	Import:  (*step).importCopies,
-	Forget:  (*step).forget,
-	Confirm: (*step).confirm,
+var verbs = [...]func(*operation) Status{
+	Locate:  func(s *operation) Status { return StatusOf(s.r) },
+	Reserve: (*operation).reserve,
+	Commit:  (*operation).commit,
+	Place:   (*operation).place,
+	Delete:  (*operation).delete,
+	Import:  (*operation).importCopies,
+	Forget:  (*operation).forget,
+	Confirm: (*operation).confirm,
 }
 
 // Apply runs a request. [Home.Edit] says what mapVersion is, and what holds after an error.
 func (h *Home) Apply(ctx context.Context, request *Request) (results []Result, mapVersion uint64, err error) {
 	results = make([]Result, len(request.Items))
-	if mapVersion, err = h.ApplySome(ctx, request, Places(len(results)), results); err != nil {
+	if mapVersion, err = h.ApplySome(ctx, request, Indexes(len(results)), results); err != nil {
 		return nil, 0, err
 	}
 	return results, mapVersion, nil
 }
 
-// Places returns those of all n items of a request.
-func Places(n int) []int32 {
-	places := make([]int32, n)
-	for i := range places {
-		places[i] = int32(i)
+// Indexes returns the numbers from 0 to n-1, for a caller that wants all of a request's items.
+func Indexes(n int) []int32 {
+	indexes := make([]int32, n)
+	for i := range indexes {
+		indexes[i] = int32(i)
 	}
-	return places
+	return indexes
 }
 
-// ApplySome is [Home.Apply] for the items at some places, whose answers go to
-// the same places. After an error, the caller must leave those alone.
-func (h *Home) ApplySome(ctx context.Context, request *Request, places []int32, answers []Result) (mapVersion uint64, err error) {
+// ApplySome is [Home.Apply] for the items at some indexes, whose answers go to
+// the same indexes. After an error, the caller must leave those alone.
+func (h *Home) ApplySome(ctx context.Context, request *Request, indexes []int32, answers []Result) (mapVersion uint64, err error) {
 	known := &verbs
 	if request.Managed {
 		known = &managedVerbs
@@ -163,23 +163,23 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, places []int32, 
 	}
 	// Each result has its own stretch of one array, enough for the usual holders.
 	room := h.Registry.View().Replicas(true)
-	holders := make([]placement.NodeID, room*len(places))
+	holders := make([]placement.NodeID, room*len(indexes))
 	return h.Edit(ctx, Edit{
 		Namespace: request.Namespace,
-		Keys:      len(places),
-		Key:       func(n int) placement.Key { return request.Items[places[n]].Key },
+		Keys:      len(indexes),
+		Key:       func(n int) placement.Key { return request.Items[indexes[n]].Key },
 		Warm: func(n int) byte {
-			item, answer := &request.Items[places[n]], &answers[places[n]]
+			item, answer := &request.Items[indexes[n]], &answers[indexes[n]]
 			return byte(item.Size) + byte(len(item.Checksum)) + byte(answer.Status) + byte(len(answer.Reason))
 		},
 		Once: !request.Verb.Repeatable(),
 		Change: func(d *Draft, n int, r *record.Record) bool {
-			s, i := &d.step, places[n]
+			s, i := &d.operation, indexes[n]
 			if request.FencingToken != nil && *request.FencingToken < d.View.FencingToken {
 				answers[i] = Result{Status: StaleToken}
 				return false
 			}
-			*s = step{Draft: d, request: request, item: &request.Items[i], r: r}
+			*s = operation{Draft: d, request: request, item: &request.Items[i], r: r}
 			status := known[request.Verb](s)
 			answers[i] = Result{Status: status, Reason: s.reason}
 			if r.Live() && status != Full && status != Unavailable {

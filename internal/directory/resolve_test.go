@@ -33,7 +33,7 @@ func TestAnUpgradeKeepsCopiesThatMayHaveBeenImported(t *testing.T) {
 func TestAnUpgradeAllowsForAMoverThatHoldsATask(t *testing.T) {
 	r := record.Record{State: record.Deleted, Tasks: []record.Task{{Op: record.Drop, Node: 1, Issued: true}, {Op: record.Drop, Node: 2}}}
 	catchUp(&r, &cluster.Map{Clock: 1, ReplicasInFormat1: 1})
-	if r.Tasks = nil; !sameNodes(r.Fenced(), ids{1}) {
-		t.Errorf("once other movers have done the drops, the key stays away from %v", r.Fenced())
+	if r.Tasks = nil; !sameNodes(r.MustAvoid(), ids{1}) {
+		t.Errorf("once other movers have done the drops, the key stays away from %v", r.MustAvoid())
 	}
 }

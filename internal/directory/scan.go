@@ -49,7 +49,8 @@ func (h *Home) Scan(ctx context.Context, p placement.Partition, f Filter) (iter.
 			for n, m := range matches {
 				table.At(m.index).MustDecode(&r)
 				resolve(&r, snapshot.View)
-				if page.Records = record.Append(page.Records, &r); len(page.Records) < pageBytes && n < len(matches)-1 {
+				page.Records = record.Append(page.Records, &r)
+				if len(page.Records) < pageBytes && n < len(matches)-1 {
 					continue
 				}
 				if !yield(page) {

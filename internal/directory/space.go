@@ -13,12 +13,12 @@ import (
 )
 
 // Past its quota etcd refuses every put, and a delete here is a put. So new
-// records stop early, while deletes and rewrites still fit.
+// records stop early, while deletes and checkpoints still fit.
 const (
 	refuseAtPercent = 80
 	// warnPercentEarlier is also when logs begin to be kept lean.
-	warnPercentEarlier = 15
-	rewriteUpToPercent = 95
+	warnPercentEarlier    = 15
+	checkpointUpToPercent = 95
 )
 
 // space is how full etcd was a moment ago.
@@ -27,13 +27,13 @@ type space struct {
 	// file is what etcd holds against its quota: the bytes in use, and the holes between them.
 	file       atomic.Uint64
 	partitions uint64
-	// These are the rewrites admitted since the last look, and before it. A look
+	// These are the checkpoints allowed since the last look, and before it. A look
 	// may have missed those, since etcd's figure lags.
-	admitted, admittedBefore atomic.Uint64
+	allowed, allowedBefore atomic.Uint64
 }
 
 // limit is the percentage at which new records stop. It is lower with few
-// partitions, since a rewrite needs room for a second copy of one.
+// partitions, since a checkpoint needs room for a second copy of one.
 func (s *space) limit() uint64 {
 	return min(refuseAtPercent, (refuseAtPercent+5)*s.partitions/(s.partitions+1))
 }
@@ -52,7 +52,7 @@ func (s *space) above(percent uint64) error {
 }
 
 // fragmented is true of a file near its quota whose free space may be in holes
-// too small for a snapshot's parts. A rewrite may grow it, and raise etcd's
+// too small for a checkpoint's parts. Writing one may grow it, and raise etcd's
 // alarm. An embedded etcd defragments itself whenever this holds.
 func (s *space) fragmented() bool {
 	file, used, quota := s.file.Load(), s.used.Load(), s.quota.Load()
@@ -79,25 +79,25 @@ func (h *Home) Headroom() uint64 {
 // SpaceWarning says so if etcd is filling up.
 func (h *Home) SpaceWarning() error { return h.space.above(h.space.limit() - warnPercentEarlier) }
 
-// admitRewrite reports whether a snapshot of size bytes may be written now, and
+// allowCheckpoint reports whether a checkpoint of size bytes may be written now, and
 // counts it if so. What it replaces stays until etcd compacts, and all partitions
 // tend to be due together, on homes that do not talk. So when there is no room
 // for all, each takes its chance, and together they ask for a quarter of the room.
-func (s *space) admitRewrite(size uint64) bool {
-	admitted := s.admitted.Load() + s.admittedBefore.Load()
-	used := s.used.Load() + admitted
-	ceiling := s.quota.Load() / 100 * rewriteUpToPercent
+func (s *space) allowCheckpoint(size uint64) bool {
+	allowed := s.allowed.Load() + s.allowedBefore.Load()
+	used := s.used.Load() + allowed
+	ceiling := s.quota.Load() / 100 * checkpointUpToPercent
 	if ceiling == 0 || size == 0 {
 		return true
 	}
-	// The file must have room to grow by this snapshot, and by another home's.
-	if (s.fragmented() || admitted > 0) && s.file.Load()+admitted+2*size > s.quota.Load() {
+	// The file must have room to grow by this checkpoint, and by another home's.
+	if (s.fragmented() || allowed > 0) && s.file.Load()+allowed+2*size > s.quota.Load() {
 		return false
 	}
 	if used+size > ceiling || rand.Uint64N(4*size*s.partitions) >= ceiling-used {
 		return false
 	}
-	s.admitted.Add(size)
+	s.allowed.Add(size)
 	return true
 }
 
@@ -123,5 +123,5 @@ func (h *Home) lookAtSpace(ctx context.Context, endpoint string) {
 	h.space.used.Store(uint64(status.DbSizeInUse))
 	h.space.file.Store(uint64(status.DbSize))
 	h.space.quota.Store(quota)
-	h.space.admittedBefore.Store(h.space.admitted.Swap(0))
+	h.space.allowedBefore.Store(h.space.allowed.Swap(0))
 }

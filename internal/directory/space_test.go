@@ -135,7 +135,7 @@ func TestNewRecordsStopWhileThereIsRoomToDelete(t *testing.T) {
 func TestOnePartitionAlwaysHasRoomForItsRewrite(t *testing.T) {
 	for partitions := uint64(1); partitions <= 1024; partitions++ {
 		s := space{partitions: partitions}
-		if limit := s.limit(); limit+limit/partitions > rewriteUpToPercent-5 || limit <= warnPercentEarlier {
+		if limit := s.limit(); limit+limit/partitions > checkpointUpToPercent-5 || limit <= warnPercentEarlier {
 			t.Fatalf("with %d partitions, records stop at %d%%", partitions, limit)
 		}
 	}

@@ -9,12 +9,12 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// A delete makes etcd fuller until its log is rewritten and etcd compacts. Once
+// A delete makes etcd fuller until its log has a new checkpoint and etcd compacts. Once
 // new records have stopped, deletes are slowed so that those two can keep up.
 // They never stop, since they are the way out.
 const (
 	// deleteRoomPercent is above where new records stop. It leaves room for a
-	// rewrite, without which nothing would ever be reclaimed.
+	// checkpoint, without which nothing would ever be reclaimed.
 	deleteRoomPercent = 8
 	// Deletes would take this long to fill what is left of their room.
 	deleteHorizon = 30 * time.Second
@@ -28,14 +28,14 @@ const (
 	longestDeleteDebt = 5 * time.Second
 )
 
-// deletePace is a token bucket that may go into debt, so a call of any size fits.
-type deletePace struct {
+// deleteThrottle is a token bucket that may go into debt, so a call of any size fits.
+type deleteThrottle struct {
 	mu sync.Mutex
 	// paidAt is when the deletes so far are paid for.
 	paidAt time.Time
 }
 
-func (p *deletePace) take(now time.Time, cost time.Duration) bool {
+func (p *deleteThrottle) take(now time.Time, cost time.Duration) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	debt := max(0, p.paidAt.Sub(now))
@@ -46,9 +46,9 @@ func (p *deletePace) take(now time.Time, cost time.Duration) bool {
 	return true
 }
 
-// AdmitDelete says whether a delete must wait. It is for the node that takes a
+// ThrottleDelete says whether a delete must wait. It is for the node that takes a
 // user's call, since only that one can vouch that no part of it was applied.
-func (h *Home) AdmitDelete(request *Request) error {
+func (h *Home) ThrottleDelete(request *Request) error {
 	used, quota := h.space.used.Load(), h.space.quota.Load()
 	if quota == 0 || h.Headroom() > 0 {
 		return nil

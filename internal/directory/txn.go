@@ -8,21 +8,21 @@ import (
 	"github.com/placer/placer/internal/directory/etcdlog"
 )
 
-// txn is what a round asks of etcd.
+// txn is what a group asks of etcd.
 type txn struct {
 	guards  []clientv3.Cmp
 	appends []clientv3.Op
 	// entry has no Key unless some draft goes into the journal.
 	entry etcdlog.Entry
-	// witness is a draft that writes. A txn is atomic, so it speaks for all.
-	witness *Draft
+	// writer is a draft that writes. A txn is atomic, so it speaks for all.
+	writer *Draft
 }
 
-// compose needs every draft's log to be its own, lent to j, or only read.
-func compose(mapGuard clientv3.Cmp, round []*Draft, j *journal) *txn {
+// compose returns a group's txn. No draft that writes may have its log lent to another journal than j.
+func compose(mapGuard clientv3.Cmp, group []*Draft, j *journal) *txn {
 	t := &txn{guards: []clientv3.Cmp{mapGuard}}
 	var entries []string
-	for _, d := range round {
+	for _, d := range group {
 		log, c := d.partition.log, d.partition.contents
 		if c.loan == nil {
 			t.guards = append(t.guards, log.Guard(c.head))
@@ -49,7 +49,7 @@ func compose(mapGuard clientv3.Cmp, round []*Draft, j *journal) *txn {
 
 func (t *txn) add(d *Draft) {
 	log, c := d.partition.log, d.partition.contents
-	t.witness = d
+	t.writer = d
 	if d.journal == nil {
 		t.appends = append(t.appends, log.Append(c.head, d.next, d.body)...)
 		return
@@ -63,12 +63,12 @@ func (t *txn) add(d *Draft) {
 	t.entry.Append(log, c.head, d.next, d.body)
 }
 
-// inquiry is the txn's other branch, which looks for what an earlier sending wrote.
-func (t *txn) inquiry() (ops []clientv3.Op) {
-	if t.witness == nil {
+// elseOps is the txn's other branch, which looks for what an earlier sending wrote.
+func (t *txn) elseOps() (ops []clientv3.Op) {
+	if t.writer == nil {
 		return nil
 	}
-	ops = t.witness.partition.log.Witness(t.witness.next)
+	ops = t.writer.partition.log.AskFate(t.writer.next)
 	if t.entry.Key != "" {
 		ops = append(ops, etcdlog.CountEntry(t.entry.Key))
 	}
@@ -79,9 +79,9 @@ func (t *txn) fate(response *clientv3.TxnResponse) etcdlog.Fate {
 	switch answers := response.Responses; {
 	case response.Succeeded, t.entry.Key != "" && answers[2].GetResponseRange().Count > 0:
 		return etcdlog.Applied
-	case t.witness == nil:
+	case t.writer == nil:
 		return etcdlog.Rejected
 	default:
-		return t.witness.partition.log.FateOf(t.witness.next, answers[0].GetResponseRange().Count, answers[1].GetResponseRange().Kvs)
+		return t.writer.partition.log.FateOf(t.writer.next, answers[0].GetResponseRange().Count, answers[1].GetResponseRange().Kvs)
 	}
 }

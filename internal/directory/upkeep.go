@@ -21,10 +21,10 @@ const (
 	upkeepTimeout = 5 * time.Minute
 )
 
-// keepUp loads the partitions whose home this node is, and does their chores.
+// runUpkeep loads the partitions whose home this node is, and does their chores.
 // Chores are safe on any node and at any time; the home does them only so that
 // they are not done twice.
-func (h *Home) keepUp(ctx context.Context) {
+func (h *Home) runUpkeep(ctx context.Context) {
 	// Nothing in a partition that can expire is from before its horizon.
 	horizons := make([]time.Time, len(h.partitions))
 	for range wait.Every(ctx, upkeepInterval) {
@@ -75,9 +75,9 @@ func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, hor
 			h.partitions[p].forgotAt = view.Version
 		}
 	}
-	if s.wasteful && h.space.admitRewrite(s.liveBytes) {
-		if rewriteErr := h.Rewrite(ctx, p); !errors.Is(rewriteErr, etcdlog.ErrOvertaken) {
-			err = errors.Join(err, rewriteErr)
+	if s.wasteful && h.space.allowCheckpoint(s.liveBytes) {
+		if checkpointErr := h.Checkpoint(ctx, p); !errors.Is(checkpointErr, etcdlog.ErrOvertaken) {
+			err = errors.Join(err, checkpointErr)
 		}
 	}
 	return err
@@ -85,15 +85,9 @@ func (h *Home) chores(ctx context.Context, p placement.Partition, s Summary, hor
 
 // expire ends the reservations and the failed handouts that are older than pending-ttl.
 func (h *Home) expire(ctx context.Context, p placement.Partition, horizon *time.Time) error {
-	oldest := h.Now()
-	snapshot, err := h.Snapshot(ctx, p, "")
-	if err != nil {
-		return err
-	}
-	now, ttl := oldest, snapshot.View.Settings.PendingTTL
-	keys := map[placement.Namespace][]placement.Key{}
-	for namespace, r := range snapshot.Records(func(state record.State, busy bool) bool { return state == record.Pending || busy }) {
-		due := false
+	now, ttl := h.Now(), h.Registry.View().Settings.PendingTTL
+	oldest := now
+	due := func(_ *Snapshot, _ placement.Namespace, r *record.Record) (due bool, err error) {
 		for _, since := range timers(r) {
 			if overdue(*since, now, ttl) || postdated(*since, now, ttl) {
 				due = true
@@ -101,11 +95,11 @@ func (h *Home) expire(ctx context.Context, p placement.Partition, horizon *time.
 				oldest = began
 			}
 		}
-		if due {
-			keys[namespace] = append(keys[namespace], r.Key)
-		}
+		return due, nil
 	}
-	err = h.editAll(ctx, keys, func(d *Draft, r *record.Record) (changed bool) {
+	timed := func(state record.State, busy bool) bool { return state == record.Pending || busy }
+	err := h.sweep(ctx, p, timed, due, func(d *Draft, r *record.Record) (changed bool) {
+		ttl := d.View.Settings.PendingTTL
 		for _, since := range timers(r) {
 			if postdated(*since, d.Now, ttl) {
 				*since, changed = d.UnixNow(), true // or it would stay until then
@@ -148,44 +142,40 @@ func postdated(since uint64, now time.Time, ttl time.Duration) bool {
 
 // forgetDrops gives up the drops of deleted external objects, which the operator has turned keep-drops off for.
 func (h *Home) forgetDrops(ctx context.Context, p placement.Partition) error {
-	snapshot, err := h.Snapshot(ctx, p, "")
-	if err != nil {
-		return err
-	}
-	keys := map[placement.Namespace][]placement.Key{}
-	for namespace, r := range snapshot.Records(func(state record.State, _ bool) bool { return state == record.Deleted }) {
-		keys[namespace] = append(keys[namespace], r.Key)
-	}
-	for namespace := range keys {
+	deleted := func(state record.State, _ bool) bool { return state == record.Deleted }
+	notManaged := func(_ *Snapshot, namespace placement.Namespace, _ *record.Record) (bool, error) {
 		managed, err := h.Managed(ctx, namespace)
-		if err != nil {
-			return err
-		}
-		if managed {
-			delete(keys, namespace)
-		}
+		return !managed, err
 	}
-	return h.editAll(ctx, keys, func(d *Draft, r *record.Record) bool { return d.View.Settings.ForgetDrops && withdrawDrops(r) })
+	return h.sweep(ctx, p, deleted, notManaged, func(d *Draft, r *record.Record) bool { return d.View.Settings.ForgetDrops && withdrawDrops(r) })
 }
 
 // tidy writes down what every read works out anyway: that removed nodes hold
 // nothing, and that the tasks of earlier eras are over.
 func (h *Home) tidy(ctx context.Context, p placement.Partition) error {
+	outdated := func(s *Snapshot, _ placement.Namespace, r *record.Record) (bool, error) {
+		return resolve(r, s.View), nil
+	}
+	return h.sweep(ctx, p, Every, outdated, func(_ *Draft, r *record.Record) bool { return r.State != record.Absent })
+}
+
+// sweep finds the records of a partition that both keep and match accept, and applies
+// change to them. It changes a few at a time, so that users' calls get their turns.
+func (h *Home) sweep(ctx context.Context, p placement.Partition, keep func(record.State, bool) bool,
+	match func(*Snapshot, placement.Namespace, *record.Record) (bool, error), change func(*Draft, *record.Record) bool,
+) error {
 	snapshot, err := h.Snapshot(ctx, p, "")
 	if err != nil {
 		return err
 	}
 	keys := map[placement.Namespace][]placement.Key{}
-	for namespace, r := range snapshot.Records(Every) {
-		if resolve(r, snapshot.View) {
+	for namespace, r := range snapshot.Records(keep) {
+		if matches, err := match(snapshot, namespace, r); err != nil {
+			return err
+		} else if matches {
 			keys[namespace] = append(keys[namespace], r.Key)
 		}
 	}
-	return h.editAll(ctx, keys, func(_ *Draft, r *record.Record) bool { return r.State != record.Absent })
-}
-
-// editAll goes a few keys at a time, so that users' calls get their turns.
-func (h *Home) editAll(ctx context.Context, keys map[placement.Namespace][]placement.Key, change func(*Draft, *record.Record) bool) error {
 	for namespace, all := range keys {
 		for some := range slices.Chunk(all, 4*callKeys) {
 			_, err := h.Edit(ctx, Edit{
@@ -201,15 +191,15 @@ func (h *Home) editAll(ctx context.Context, keys map[placement.Namespace][]place
 	return nil
 }
 
-// Rewrite replaces a partition's log with a snapshot from memory. It holds up no
-// writer, and a failure loses nothing.
-func (h *Home) Rewrite(ctx context.Context, p placement.Partition) error {
+// Checkpoint writes a partition's records from memory to etcd, and deletes the log
+// before them. It holds up no writer, and a failure loses nothing.
+func (h *Home) Checkpoint(ctx context.Context, p placement.Partition) error {
 	snapshot, err := h.snapshot(ctx, p, "", true) // a checkpoint must end where a segment does
 	if err != nil {
 		return err
 	}
 	var written uint64
-	err = h.partitions[p].log.Rewrite(ctx, snapshot.head, func(yield func([]byte) bool) {
+	err = h.partitions[p].log.Checkpoint(ctx, snapshot.head, func(yield func([]byte) bool) {
 		for body := range snapshot.bodies() {
 			written += etcdlog.Cost(body)
 			if !yield(body) {

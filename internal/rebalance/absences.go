@@ -27,9 +27,9 @@ type absences struct {
 	*Rebalancer
 
 	mu sync.Mutex
-	// silent is since when gossip has given each node up, and doubted since when
+	// silent is since when gossip has given each node up, and unanswered since when
 	// one that gossip still believes in has not answered a call.
-	silent, doubted map[placement.NodeID]time.Time
+	silent, unanswered map[placement.NodeID]time.Time
 }
 
 // update returns how long each silent node that is not yet down has been silent.
@@ -101,11 +101,11 @@ func (a *absences) overdue(ctx context.Context, view *cluster.View, away map[pla
 	if len(down) == 0 {
 		return down
 	}
-	mute, gone := a.probe(ctx, view), 0
+	unreachable, gone := a.probe(ctx, view), 0
 	for i := range view.Members {
 		m := &view.Members[i]
 		_, silent := away[m.ID]
-		if diskGone := silent && a.Gossip.Running(m); diskGone || slices.Contains(mute, m.ID) {
+		if diskGone := silent && a.Gossip.Running(m); diskGone || slices.Contains(unreachable, m.ID) {
 			gone++
 		} else {
 			delete(down, m.ID)
@@ -128,15 +128,15 @@ func mayBeAway(view *cluster.View) int {
 }
 
 // probe returns the nodes that count and do not answer a call.
-func (a *absences) probe(ctx context.Context, view *cluster.View) (mute []placement.NodeID) {
+func (a *absences) probe(ctx context.Context, view *cluster.View) (unreachable []placement.NodeID) {
 	asked := slices.DeleteFunc(slices.Clone(view.Members), func(m cluster.Member) bool { return !counts(view.Map, m.ID) })
 	answering := a.Router.Answering(ctx, asked)
 	for _, m := range asked {
 		if !answering[m.ID] {
-			mute = append(mute, m.ID)
+			unreachable = append(unreachable, m.ID)
 		}
 	}
-	return mute
+	return unreachable
 }
 
 // tooMany says so if repair waits for an operator.
@@ -172,16 +172,16 @@ func (r *Rebalancer) Warnings(view *cluster.View) (warnings []string) {
 // worthWaitingFor returns why it is too early to call the cluster settled or
 // stuck: a node has only just gone or come back, or is about to count as down.
 func (a *absences) worthWaitingFor(ctx context.Context, view *cluster.View, heldUp bool) (reasons []string) {
-	mute, away := a.probe(ctx, view), a.update(view)
+	unreachable, away := a.probe(ctx, view), a.update(view)
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	for i := range view.Members {
 		m := &view.Members[i]
 		silence, silent := away[m.ID]
-		if !slices.Contains(mute, m.ID) {
-			delete(a.doubted, m.ID)
-		} else if a.doubted[m.ID].IsZero() {
-			a.doubted[m.ID] = time.Now()
+		if !slices.Contains(unreachable, m.ID) {
+			delete(a.unanswered, m.ID)
+		} else if a.unanswered[m.ID].IsZero() {
+			a.unanswered[m.ID] = time.Now()
 		}
 		switch left := view.Settings.DownAfter - silence; {
 		case m.Down && a.Gossip.Load(m).Alive:
@@ -191,7 +191,7 @@ func (a *absences) worthWaitingFor(ctx context.Context, view *cluster.View, held
 		case silent && left < soon && left > -restartTime && len(away) <= mayBeAway(view):
 			reasons = append(reasons, fmt.Sprintf("Node %q counts as down in %s.", m.Name, max(left, 0).Round(time.Second)))
 		case silent && heldUp && silence < restartTime && len(away) <= mayBeAway(view),
-			!silent && (heldUp || view.Settings.DownAfter < soon) && time.Since(a.doubted[m.ID]) < restartTime:
+			!silent && (heldUp || view.Settings.DownAfter < soon) && time.Since(a.unanswered[m.ID]) < restartTime:
 			reasons = append(reasons, fmt.Sprintf("Node %q has only just stopped answering.", m.Name))
 		}
 	}

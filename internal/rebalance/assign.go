@@ -26,10 +26,10 @@ func urgencyOf(reason placement.Reason) int {
 	}
 }
 
-// movesInWaiting bounds the moves that all homes keep before a mover comes for
+// maxMovesKept bounds the moves that all homes keep before a mover comes for
 // them. Beyond that only their sums are kept, and the round is run again when
 // its turn comes.
-const movesInWaiting = 1 << 17
+const maxMovesKept = 1 << 17
 
 // assignment is one partition's part of a plan.
 type assignment struct {
@@ -136,7 +136,7 @@ func (d *Dispatcher) expand(ctx context.Context, p placement.Partition, keepAll 
 	q.scanning.Lock()
 	defer q.scanning.Unlock()
 	d.mu.Lock()
-	a, room := q.assignment, d.inWaiting/len(d.queues)
+	a, room := q.assignment, d.movesKept/len(d.queues)
 	d.mu.Unlock()
 	if a.round == nil {
 		return nil

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
@@ -12,25 +13,18 @@ import (
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 const findingsPerReport = 512
 
-// Finding is something in the directory that is not as it should be.
-type Finding struct {
-	Kind      string
-	Namespace placement.Namespace
-	Key       string
-	Message   string
-}
-
 // Check reads the directory from etcd, not from any home's memory, and reports
 // findings with the number of records checked since the last report.
-func (r *Rebalancer) Check(ctx context.Context, report func(findings []Finding, records uint64) error) error {
+func (r *Rebalancer) Check(ctx context.Context, report func(*placerv1.CheckResponse) error) error {
 	for _, p := range r.Router.All() {
 		snapshot, err := r.Home.ReadFresh(ctx, p)
 		if errors.Is(err, etcdlog.ErrDamaged) {
-			err = report([]Finding{{Kind: "damaged", Message: err.Error()}}, 0)
+			err = report(&placerv1.CheckResponse{Findings: []*placerv1.Finding{{Kind: "damaged", Message: strings.ToValidUTF8(err.Error(), "?")}}})
 		} else if err == nil {
 			err = checkPartition(snapshot, report)
 		}
@@ -41,28 +35,28 @@ func (r *Rebalancer) Check(ctx context.Context, report func(findings []Finding, 
 	return nil
 }
 
-func checkPartition(s *directory.Snapshot, report func([]Finding, uint64) error) error {
-	var findings []Finding
-	var records uint64
-	zones := countZones(s.View.Members)
+func checkPartition(s *directory.Snapshot, report func(*placerv1.CheckResponse) error) error {
+	page, zones := new(placerv1.CheckResponse), countZones(s.View.Members)
 	for namespace, r := range s.Records(directory.Every) {
-		if s.Resolve(r); r.Live() {
-			records++
+		s.Resolve(r)
+		if r.Live() {
+			page.Records++
 		}
-		if kind, message := checkRecord(s.View.Map, zones, r); kind != "" {
-			findings = append(findings, Finding{kind, namespace, r.Key.String(), message})
-		} else if node, crowded := s.View.Topology.CrowdedHost(r.Holders); crowded && r.State == record.Stored {
-			message := fmt.Sprintf("it has several copies on host %s, and one could be on another", node.HostName())
-			findings = append(findings, Finding{"host", namespace, r.Key.String(), message})
+		kind, message := checkRecord(s.View.Map, zones, r)
+		if node, crowded := s.View.Topology.CrowdedHost(r.Holders); crowded && kind == "" && r.State == record.Stored {
+			kind, message = "host", fmt.Sprintf("it has several copies on host %s, and one could be on another", node.HostName())
 		}
-		if len(findings) == findingsPerReport {
-			if err := report(findings, records); err != nil {
+		if kind != "" {
+			page.Findings = append(page.Findings, &placerv1.Finding{Kind: kind, Namespace: string(namespace), Key: r.Key.String(), Message: message})
+		}
+		if len(page.Findings) == findingsPerReport {
+			if err := report(page); err != nil {
 				return err
 			}
-			findings, records = nil, 0
+			page = new(placerv1.CheckResponse)
 		}
 	}
-	return report(findings, records)
+	return report(page)
 }
 
 func countZones(members []cluster.Member) int {

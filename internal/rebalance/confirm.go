@@ -15,7 +15,7 @@ import (
 // copy onto the holder.
 
 // obstacleToDrop returns why a drop must wait, or "".
-func (m moment) obstacleToDrop(r *record.Record, drop *record.Task) (cause string) {
+func (m stepContext) obstacleToDrop(r *record.Record, drop *record.Task) (cause string) {
 	sharesStore := func(id placement.NodeID) bool { return m.Member(id).SharesStore(m.Member(drop.Node)) }
 	usable := func(id placement.NodeID) bool { return counts(m.Map, id) && m.alive(id) }
 	unchecked := func(id placement.NodeID) bool { return counts(m.Map, id) && m.Member(id).Unchecked() }
@@ -47,7 +47,7 @@ func toConfirm(m *cluster.Map, r *record.Record, drop record.Task) []placement.N
 }
 
 // requestConfirmations logs those that the drop on a node waits for.
-func (m moment) requestConfirmations(r *record.Record, node placement.NodeID) (changed bool) {
+func (m stepContext) requestConfirmations(r *record.Record, node placement.NodeID) (changed bool) {
 	drop := r.TaskOn(node)
 	if drop == nil || !drop.Whole {
 		return false

@@ -129,7 +129,7 @@ func TestAHandoutEndsWithItsOwnAnswer(t *testing.T) {
 	r.HandOut(r.TaskOn(3), working)
 	answer(Done, working)
 	answer(Done, working)
-	if len(r.Tasks) > 0 || !slices.Equal(r.Fenced(), nodes{3}) {
+	if len(r.Tasks) > 0 || !slices.Equal(r.MustAvoid(), nodes{3}) {
 		t.Fatalf("after another mover's answers: %+v", r)
 	}
 	answer(Retry, stalled)

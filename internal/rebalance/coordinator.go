@@ -10,6 +10,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
@@ -17,7 +18,7 @@ import (
 )
 
 const (
-	stepInterval = time.Second
+	passInterval = time.Second
 	askTimeout   = 20 * time.Second
 )
 
@@ -29,7 +30,7 @@ type coordinator struct {
 
 	// These belong to the goroutine in run.
 	current *activePlan
-	missing int64 // copies, at the last step
+	missing int64 // copies, at the last pass
 	shorter bool  // copies have gone missing since the plan
 
 	mu sync.Mutex
@@ -49,7 +50,7 @@ type activePlan struct {
 	began, ended                  time.Time
 }
 
-// report is the outcome of one step.
+// report is the outcome of one pass.
 type report struct {
 	began    time.Time
 	progress *placerv1.GetProgressResponse
@@ -59,7 +60,7 @@ type report struct {
 func (c *coordinator) run(ctx context.Context) {
 	for {
 		select {
-		case <-time.After(stepInterval):
+		case <-time.After(passInterval):
 		case <-c.registry.Changed():
 		case <-c.wake:
 		case <-ctx.Done():
@@ -74,7 +75,7 @@ func (c *coordinator) run(ctx context.Context) {
 			c.observed.Store(nil)
 			continue
 		}
-		r.progress, r.err = c.step(ctx, asked)
+		r.progress, r.err = c.pass(ctx, asked)
 		if r.err != nil && ctx.Err() == nil {
 			c.Log.Debug("cannot plan just now", "error", r.err) // its cause has been logged by whoever met it
 		}
@@ -86,8 +87,8 @@ func (c *coordinator) run(ctx context.Context) {
 	}
 }
 
-// step plans if that is due. If somebody has asked, it says how things stand.
-func (c *coordinator) step(ctx context.Context, asked bool) (*placerv1.GetProgressResponse, error) {
+// pass plans if that is due. If somebody has asked, it says how things stand.
+func (c *coordinator) pass(ctx context.Context, asked bool) (*placerv1.GetProgressResponse, error) {
 	view, b, err := c.observe(ctx)
 	if err != nil {
 		return nil, err
@@ -118,12 +119,7 @@ func (c *coordinator) observe(ctx context.Context) (*cluster.View, *backlog, err
 	if err != nil {
 		return nil, nil, err
 	}
-	missing := int64(replicasOfAll(view.Map, &b.total))
-	for id, n := range b.total.Nodes {
-		if counts(view.Map, placement.NodeID(id)) {
-			missing -= int64(n.Stored.Objects + n.Incoming.Objects - n.Outgoing.Objects)
-		}
-	}
+	missing := missingCopies(view.Map, &b.total, func(n record.NodeTally) uint64 { return n.Stored.Objects + n.Incoming.Objects - n.Outgoing.Objects })
 	c.shorter, c.missing = c.shorter || missing > max(0, c.missing), missing
 	c.remember(view, b)
 	return view, b, nil

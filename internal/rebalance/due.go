@@ -12,8 +12,8 @@ import (
 const (
 	// Planning reads every record, so the coordinator rests for some multiple of
 	// the time that it took: a small one if there is a sign of work.
-	busyRest  = 5
-	quietRest = 100
+	busyRestFactor  = 5
+	quietRestFactor = 100
 )
 
 // isVoid reports whether the plan was for other nodes, or a home has lost its part or kept an older one.
@@ -47,12 +47,12 @@ func (c *coordinator) planIsDue(view *cluster.View, b *backlog, asked bool) bool
 		return false
 	}
 	took := p.ended.Sub(p.began)
-	rest := max(stepInterval, time.Duration(quietRest*float64(took)*growth(p.summaries, summaries)))
+	rest := max(passInterval, time.Duration(quietRestFactor*float64(took)*growth(p.summaries, summaries)))
 	switch {
 	case asked && !b.Active:
 		rest = 0 // the answer would be "settled" or "stuck", which must not be out of date
 	case asked || spent || drifted || c.shorter:
-		rest = busyRest * took
+		rest = busyRestFactor * took
 	}
 	return time.Since(p.ended) >= rest
 }

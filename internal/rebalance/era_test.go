@@ -8,6 +8,7 @@ import (
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 // A recovery voids tasks at once, and upkeep writes that down only later.
@@ -28,9 +29,9 @@ func TestTasksOfAnEarlierEraAreNeitherFoundNorCounted(t *testing.T) {
 	// In its own era the copy that was about to be dropped is a holder again. In the next, nobody knows if it is there.
 	for era, lost := range []int{0, 1} {
 		m.Era = uint64(era)
-		err := checkPartition(s, func(findings []Finding, _ uint64) error {
-			if len(findings) != lost {
-				t.Errorf("in era %d, fsck finds %v", era, findings)
+		err := checkPartition(s, func(page *placerv1.CheckResponse) error {
+			if len(page.GetFindings()) != lost {
+				t.Errorf("in era %d, fsck finds %v", era, page.GetFindings())
 			}
 			return nil
 		})

@@ -1,10 +1,10 @@
 package rebalance
 
-// KeepInWaiting lowers movesInWaiting for this node.
-func (r *Rebalancer) KeepInWaiting(moves int) {
+// LimitMovesKept lowers maxMovesKept for this node.
+func (r *Rebalancer) LimitMovesKept(moves int) {
 	r.Dispatcher.mu.Lock()
 	defer r.Dispatcher.mu.Unlock()
-	r.Dispatcher.inWaiting = moves
+	r.Dispatcher.movesKept = moves
 }
 
 // MovesKept counts the planned moves that this node has in memory.

@@ -241,7 +241,7 @@ func TestAMoverWithOnlyFailingTasksDoesNotHideAMissingOne(t *testing.T) {
 }
 
 func TestALargePlanIsNotKeptInMemory(t *testing.T) {
-	const inWaiting = 64
+	const movesKept = 64
 	r := newRig(t, 2, settings{"move-rate": "1"})
 	for _, space := range []string{namespace, "other"} {
 		r.must(r.store.Write(t.Context(), r.client, space, teststore.Objects("k", 2000)))
@@ -253,11 +253,11 @@ func TestALargePlanIsNotKeptInMemory(t *testing.T) {
 		return n
 	}
 	for _, node := range r.Nodes {
-		node.Backend().Rebalancer.KeepInWaiting(inWaiting)
+		node.Backend().Rebalancer.LimitMovesKept(movesKept)
 	}
 	r.drain("node1", true)
 	planned := int(r.await(func(p *progress) bool { return p.GetObjects() > 0 }).GetObjects())
-	if kept() > inWaiting {
+	if kept() > movesKept {
 		t.Errorf("%d of %d moves are kept before a mover has come", kept(), planned)
 	}
 

@@ -61,7 +61,7 @@ func (d *Dispatcher) Lease(ctx context.Context, in *peerpb.LeaseRequest) (*peerp
 	picks := picker.picks
 	if err = d.noteDrops(ctx, picks); err == nil {
 		err = d.edit(ctx, len(picks), func(i int) object { return picks[i].object },
-			func(m moment, i int, r *record.Record) bool {
+			func(m stepContext, i int, r *record.Record) bool {
 				return picks[i].check(m, r, record.MoverID(in.GetMover()))
 			})
 	}
@@ -87,7 +87,7 @@ func (d *Dispatcher) noteDrops(ctx context.Context, picks []pick) error {
 }
 
 // check logs the pick's intent, or that it was issued, before any mover sees it.
-func (p *pick) check(m moment, r *record.Record, mover record.MoverID) (changed bool) {
+func (p *pick) check(m stepContext, r *record.Record, mover record.MoverID) (changed bool) {
 	p.task, p.issued, p.from, p.cause, p.confirmations = nil, false, 0, "", nil
 	if p.move != nil && !m.Settings.Paused {
 		changed = m.begin(r, *p.move)

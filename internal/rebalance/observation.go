@@ -5,10 +5,11 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// Observation is what the coordinator saw at one of its steps. Nothing in it may be changed.
+// Observation is what the coordinator saw at one of its passes. Nothing in it may be changed.
 type Observation struct {
 	At    time.Time
 	View  *cluster.View
@@ -49,17 +50,17 @@ func (c *coordinator) remember(view *cluster.View, b *backlog) {
 // MissingCopies is how many copies the stored objects lack, those on down nodes
 // included. It goes by sums, so surplus copies of other objects hide as many.
 func (o *Observation) MissingCopies() uint64 {
-	missing := replicasOfAll(o.View.Map, &o.Total)
-	for _, m := range o.View.Members {
-		if counts(o.View.Map, m.ID) {
-			missing -= min(missing, o.Total.Node(m.ID).Stored.Objects)
+	return uint64(max(0, missingCopies(o.View.Map, &o.Total, func(n record.NodeTally) uint64 { return n.Stored.Objects })))
+}
+
+// missingCopies is how many copies the setting asks for, less those that copiesOn finds on the nodes that count.
+func missingCopies(m *cluster.Map, total *record.Tally, copiesOn func(record.NodeTally) uint64) int64 {
+	managed := total.Managed.Objects
+	missing := int64(uint64(m.Replicas(true))*managed + uint64(m.Replicas(false))*(total.Stored.Objects-managed))
+	for id, n := range total.Nodes {
+		if counts(m, placement.NodeID(id)) {
+			missing -= int64(copiesOn(n))
 		}
 	}
 	return missing
-}
-
-// replicasOfAll is how many copies the setting asks for, over all stored objects.
-func replicasOfAll(m *cluster.Map, total *record.Tally) uint64 {
-	managed := total.Managed.Objects
-	return uint64(m.Replicas(true))*managed + uint64(m.Replicas(false))*(total.Stored.Objects-managed)
 }

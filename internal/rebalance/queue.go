@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	firstBackOff   = 500 * time.Millisecond
-	longestBackOff = 30 * time.Second
+	firstBackoff   = 500 * time.Millisecond
+	longestBackoff = 30 * time.Second
 	// A task that has failed this often no longer counts as getting on.
 	stuckAttempts = 4
 	// idleQueue is how long a node keeps a partition's queue once nobody asks about it.
@@ -43,8 +43,8 @@ type Dispatcher struct {
 	budget budget
 	// owed is how much untried work goes before any more retries.
 	owed record.Count
-	// inWaiting is movesInWaiting, except in tests.
-	inWaiting int
+	// movesKept is maxMovesKept, except in tests.
+	movesKept int
 }
 
 // queue is what is to be done in one partition.
@@ -120,7 +120,7 @@ func (e *entry) due(now time.Time, view *cluster.View) bool {
 func (e *entry) fail(cause string, now time.Time) {
 	e.attempts++
 	e.lease, e.cause = nil, cause
-	e.notBefore = now.Add(min(firstBackOff<<min(e.attempts-1, 10), longestBackOff))
+	e.notBefore = now.Add(min(firstBackoff<<min(e.attempts-1, 10), longestBackoff))
 }
 
 func (q *queue) lane(id laneID) *lane {
@@ -176,7 +176,7 @@ func (d *Dispatcher) alive(view *cluster.View, id placement.NodeID) bool {
 }
 
 // edit runs a step on each of n objects. [directory.Edit] has the rules for step.
-func (d *Dispatcher) edit(ctx context.Context, n int, at func(int) object, step func(moment, int, *record.Record) bool) error {
+func (d *Dispatcher) edit(ctx context.Context, n int, at func(int) object, step func(stepContext, int, *record.Record) bool) error {
 	indexes := map[placement.Namespace][]int{}
 	for i := range n {
 		indexes[at(i).namespace] = append(indexes[at(i).namespace], i)
@@ -186,7 +186,7 @@ func (d *Dispatcher) edit(ctx context.Context, n int, at func(int) object, step 
 			Namespace: namespace, Keys: len(some),
 			Key: func(i int) placement.Key { return at(some[i]).key },
 			Change: func(draft *directory.Draft, i int, r *record.Record) bool {
-				changed := step(moment{draft.View.Map, draft.Position(), draft.Alive, draft.UnixNow()}, some[i], r)
+				changed := step(stepContext{draft.View.Map, draft.Position(), draft.Alive, draft.UnixNow()}, some[i], r)
 				r.Resolve(draft.View.Topology) // or the tally would count a drop that no read shows
 				return changed
 			},

@@ -43,12 +43,12 @@ type Rebalancer struct {
 // New returns a rebalancer that serves at once, and coordinates while Run runs.
 func New(config Config) *Rebalancer {
 	r := &Rebalancer{Config: config, registry: config.Home.Registry}
-	r.Dispatcher = &Dispatcher{Rebalancer: r, leases: map[uint64]*lease{}, asked: map[Filter]time.Time{}, inWaiting: movesInWaiting}
+	r.Dispatcher = &Dispatcher{Rebalancer: r, leases: map[uint64]*lease{}, asked: map[Filter]time.Time{}, movesKept: maxMovesKept}
 	for range r.registry.View().Partitions {
 		r.Dispatcher.queues = append(r.Dispatcher.queues, &queue{lanes: map[laneID]*lane{}})
 	}
 	r.coordinator = coordinator{Rebalancer: r, wake: make(chan struct{}, 1), reported: make(chan struct{})}
-	r.absences = absences{Rebalancer: r, silent: map[placement.NodeID]time.Time{}, doubted: map[placement.NodeID]time.Time{}}
+	r.absences = absences{Rebalancer: r, silent: map[placement.NodeID]time.Time{}, unanswered: map[placement.NodeID]time.Time{}}
 	r.survivals.answers = map[placement.Partition]cachedSurvival{}
 	return r
 }

@@ -45,16 +45,16 @@ func (d *Dispatcher) ReleaseHandouts(ctx context.Context, in *peerpb.ReleaseRequ
 		}
 		for namespace, r := range snapshot.Records(isBusy) {
 			snapshot.Resolve(r)
-			if (moment{}).release(r, mover) {
+			if (stepContext{}).release(r, mover) {
 				objects = append(objects, object{namespace, r.Key})
 			}
 		}
 	}
 	return &placerv1.ReleaseKeysResponse{Keys: uint64(len(objects))}, d.edit(ctx, len(objects), func(i int) object { return objects[i] },
-		func(m moment, _ int, r *record.Record) bool { return m.release(r, mover) })
+		func(m stepContext, _ int, r *record.Record) bool { return m.release(r, mover) })
 }
 
-func (m moment) release(r *record.Record, mover record.MoverID) (changed bool) {
+func (m stepContext) release(r *record.Record, mover record.MoverID) (changed bool) {
 	if mover != AllMovers {
 		return r.FailHandouts(m.now, func(h record.Handout) bool { return h.Mover == mover })
 	}

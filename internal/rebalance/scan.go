@@ -34,7 +34,7 @@ type scanMark struct {
 // due reports whether to scan again. Writes alone are no reason to hurry.
 func (s scan) due(mark scanMark, position record.Position, now time.Time) bool {
 	rested := now.Sub(s.ended)
-	return mark != s.scanMark && rested >= scanRest*s.pass || position != s.position && rested >= quietRest*s.pass
+	return mark != s.scanMark && rested >= scanRest*s.pass || position != s.position && rested >= quietRestFactor*s.pass
 }
 
 func hashTasks(tally record.Tally) uint64 {
@@ -108,7 +108,7 @@ func (d *Dispatcher) scanIfChanged(ctx context.Context, p placement.Partition, s
 	d.mu.Unlock()
 
 	return d.edit(ctx, len(outdated), func(i int) object { return outdated[i].object },
-		func(m moment, i int, r *record.Record) bool { return m.review(r, outdated[i].lane.node) })
+		func(m stepContext, i int, r *record.Record) bool { return m.review(r, outdated[i].lane.node) })
 }
 
 type foundTask struct {

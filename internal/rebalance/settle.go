@@ -28,7 +28,7 @@ func (d *Dispatcher) Settle(ctx context.Context, in *peerpb.SettleRequest) (*pee
 		objects[i] = object{a.Namespace, key}
 	}
 	left := make([][]record.Task, len(objects))
-	err := d.edit(ctx, len(objects), func(i int) object { return objects[i] }, func(m moment, i int, r *record.Record) bool {
+	err := d.edit(ctx, len(objects), func(i int) object { return objects[i] }, func(m stepContext, i int, r *record.Record) bool {
 		changed := m.finish(r, answers[i], record.MoverID(in.GetMover()))
 		left[i] = slices.Clone(r.Tasks)
 		return changed

@@ -19,9 +19,9 @@ const (
 	causeUnconfirmed = "the copies that remain have yet to be confirmed"
 )
 
-// moment is what one step of a move may go by. The steps below are the only
+// stepContext is what a step of a move knows besides its record. The steps below are the only
 // changes that rebalancing makes to records.
-type moment struct {
+type stepContext struct {
 	*cluster.Map
 	// position is where the step will stand in the log.
 	position record.Position
@@ -66,7 +66,7 @@ func isShort(m *cluster.Map, r *record.Record, holders []placement.NodeID) bool 
 }
 
 // begin logs a planned move, if the record still calls for it.
-func (m moment) begin(r *record.Record, p plannedMove) (changed bool) {
+func (m stepContext) begin(r *record.Record, p plannedMove) (changed bool) {
 	if r.State != record.Stored || r.Generation != p.generation {
 		return false
 	}
@@ -78,7 +78,7 @@ func (m moment) begin(r *record.Record, p plannedMove) (changed bool) {
 		others := countFunc(r.Holders, func(id placement.NodeID) bool { return id != p.from && counts(m.Map, id) && m.alive(id) })
 		return others >= directory.CopiesWanted(m.Map, r) && m.relieve(r, p.from)
 	}
-	usable := takes(m.Map, p.to) && m.alive(p.to) && !r.Holds(p.to) && r.TaskOn(p.to) == nil && !slices.Contains(r.Fenced(), p.to)
+	usable := takes(m.Map, p.to) && m.alive(p.to) && !r.Holds(p.to) && r.TaskOn(p.to) == nil && !slices.Contains(r.MustAvoid(), p.to)
 	wanted := p.from != 0 || isShort(m.Map, r, future) && len(future) < record.MaxHolders
 	if !usable || !wanted || !slices.ContainsFunc(r.Holders, m.alive) {
 		return false
@@ -88,7 +88,7 @@ func (m moment) begin(r *record.Record, p plannedMove) (changed bool) {
 }
 
 // relieve turns a holder into a node that owes a drop.
-func (m moment) relieve(r *record.Record, node placement.NodeID) (changed bool) {
+func (m stepContext) relieve(r *record.Record, node placement.NodeID) (changed bool) {
 	if !r.RemoveHolder(node) {
 		return false
 	}
@@ -99,7 +99,7 @@ func (m moment) relieve(r *record.Record, node placement.NodeID) (changed bool) 
 }
 
 // review ends the task on a node if the cluster has changed under it.
-func (m moment) review(r *record.Record, node placement.NodeID) (changed bool) {
+func (m stepContext) review(r *record.Record, node placement.NodeID) (changed bool) {
 	switch t := r.TaskOn(node); {
 	case t == nil:
 		return false
@@ -120,7 +120,7 @@ func (m moment) review(r *record.Record, node placement.NodeID) (changed bool) {
 
 // needsAgain reports whether the old copy on a node has become worth keeping: it
 // is the only one in reach, or makes up for a copy that was lost since the move.
-func (m moment) needsAgain(r *record.Record, node placement.NodeID) bool {
+func (m stepContext) needsAgain(r *record.Record, node placement.NodeID) bool {
 	zone, future := m.Member(node).Node().ZoneName(), futureHolders(nil, r)
 	inZone := func(id placement.NodeID) bool { return counts(m.Map, id) && m.Member(id).Node().ZoneName() == zone }
 	return !slices.ContainsFunc(r.Holders, m.alive) || isShort(m.Map, r, future) && !slices.ContainsFunc(future, inZone)
@@ -128,7 +128,7 @@ func (m moment) needsAgain(r *record.Record, node placement.NodeID) bool {
 
 // issue readies t for a mover, or says why it must wait. Each attempt at a copy
 // reads from another source, so that one bad source does not stop it.
-func (m moment) issue(r *record.Record, t *record.Task, attempts int) (from placement.NodeID, cause string) {
+func (m stepContext) issue(r *record.Record, t *record.Task, attempts int) (from placement.NodeID, cause string) {
 	if t.Op == record.Drop {
 		cause = m.obstacleToDrop(r, t)
 	} else if sources := m.sources(r, t); len(sources) == 0 && t.Op == record.Confirm {
@@ -145,7 +145,7 @@ func (m moment) issue(r *record.Record, t *record.Task, attempts int) (from plac
 }
 
 // sources returns the live nodes that a copy or a confirmation can read from, best first.
-func (m moment) sources(r *record.Record, t *record.Task) []placement.NodeID {
+func (m stepContext) sources(r *record.Record, t *record.Task) []placement.NodeID {
 	nodes := slices.DeleteFunc(slices.Clone(r.Holders), func(id placement.NodeID) bool { return id == t.Node })
 	for _, other := range r.Tasks {
 		if t.Op == record.Confirm && other.Whole {
@@ -172,7 +172,7 @@ func (m moment) sources(r *record.Record, t *record.Task) []placement.NodeID {
 }
 
 // finish records a mover's answer. One about a task that is over ends only its handout.
-func (m moment) finish(r *record.Record, a Answer, mover record.MoverID) (changed bool) {
+func (m stepContext) finish(r *record.Record, a Answer, mover record.MoverID) (changed bool) {
 	answered := func(h record.Handout) bool {
 		return h == record.Handout{Node: directory.Successor(m.Map, a.Node), Mover: mover, Position: a.Position}
 	}
@@ -214,7 +214,7 @@ func (m moment) finish(r *record.Record, a Answer, mover record.MoverID) (change
 }
 
 // forgetCopy takes note that a holder, or a node that awaits its drop, does not have the object.
-func (m moment) forgetCopy(r *record.Record, node placement.NodeID) (changed bool) {
+func (m stepContext) forgetCopy(r *record.Record, node placement.NodeID) (changed bool) {
 	if t := r.TaskOn(node); t != nil && t.Whole {
 		r.RemoveTask(node)
 		return true

@@ -28,13 +28,13 @@ const (
 
 type nodes = []placement.NodeID
 
-func testMoment(replicas int) moment {
+func testMoment(replicas int) stepContext {
 	m := &cluster.Map{Settings: cluster.Settings{Replicas: replicas}}
 	for id := range besideOne {
 		m.Members = append(m.Members, cluster.Member{ID: id + 1, Name: fmt.Sprint("n", id+1), Zone: fmt.Sprint("z", id+1), State: placement.Active})
 	}
 	m.Member(draining).State, m.Member(down).Down, m.Member(besideOne).Zone = placement.Draining, true, "z1"
-	return moment{m, now, func(id placement.NodeID) bool { return id != silent && id != down }, 1000}
+	return stepContext{m, now, func(id placement.NodeID) bool { return id != silent && id != down }, 1000}
 }
 
 func stored(holders nodes, tasks ...record.Task) record.Record {

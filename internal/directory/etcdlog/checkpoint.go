@@ -12,10 +12,10 @@ import (
 	"github.com/placer/placer/internal/directory/record"
 )
 
-// ErrOvertaken means that another rewrite of the same log won. Nothing is lost.
-var ErrOvertaken = errors.New("another rewrite overtook this one")
+// ErrOvertaken means that another checkpoint of the same log won. Nothing is lost.
+var ErrOvertaken = errors.New("another checkpoint overtook this one")
 
-// pointer names a log's snapshot. The zero pointer is no snapshot.
+// pointer names a log's checkpoint. The zero pointer is no checkpoint.
 type pointer struct {
 	Mark
 	attempt, parts uint64
@@ -39,17 +39,17 @@ func (l Log) pointsTo(p pointer) clientv3.Cmp {
 	return clientv3.Compare(clientv3.Value(l.pointerKey()), "=", l.pointerValue(p))
 }
 
-// Rewrite replaces the log up to at with a snapshot, whose parts are the given
+// Checkpoint replaces the log up to at with a checkpoint, whose parts are the given
 // bodies. It never touches the head, so appends go on meanwhile.
 //
 // It may fail or crash at any step, and leave a whole log. What it leaves over
-// is at most one attempt's parts and one old tail, which the next rewrite removes.
-func (l Log) Rewrite(ctx context.Context, at Mark, bodies iter.Seq[[]byte]) error {
+// is at most one attempt's parts and one old tail, which the next checkpoint removes.
+func (l Log) Checkpoint(ctx context.Context, at Mark, bodies iter.Seq[[]byte]) error {
 	e, err := l.readEnds(ctx)
 	if err != nil {
 		return err
 	}
-	old := e.snapshot
+	old := e.checkpoint
 	if old.Position >= at.Position {
 		return ErrOvertaken
 	}
@@ -60,9 +60,9 @@ func (l Log) Rewrite(ctx context.Context, at Mark, bodies iter.Seq[[]byte]) erro
 	claimed := clientv3.Compare(clientv3.Value(l.attemptKey()), "=", claim)
 
 	// Taking the claim stops any other attempt, whose parts can then go. So can
-	// the tail that a crash left behind the present snapshot.
+	// the tail that a crash left behind the present checkpoint.
 	kept := l.attemptPrefix(old.attempt)
-	err = l.step(ctx, unchanged,
+	err = l.commit(ctx, unchanged,
 		clientv3.OpPut(l.attemptKey(), claim),
 		l.deleteTail(old.Position),
 		clientv3.OpDelete(l.partsKey(), clientv3.WithRange(kept)),
@@ -75,13 +75,13 @@ func (l Log) Rewrite(ctx context.Context, at Mark, bodies iter.Seq[[]byte]) erro
 	intact := []clientv3.Cmp{claimed}
 	for body := range bodies {
 		key := l.partKey(next.attempt, next.parts)
-		if err := l.step(ctx, intact, clientv3.OpPut(key, l.seal(kindPart, body, next.attempt, next.parts))); err != nil {
+		if err := l.commit(ctx, intact, clientv3.OpPut(key, l.seal(kindPart, body, next.attempt, next.parts))); err != nil {
 			return err
 		}
 		intact = []clientv3.Cmp{claimed, present(key)}
 		next.parts++
 	}
-	err = l.step(ctx, append(unchanged, intact...),
+	err = l.commit(ctx, append(unchanged, intact...),
 		clientv3.OpPut(l.pointerKey(), l.pointerValue(next)),
 		clientv3.OpDelete(l.attemptKey()),
 		clientv3.OpDelete(kept, clientv3.WithPrefix()))
@@ -91,13 +91,13 @@ func (l Log) Rewrite(ctx context.Context, at Mark, bodies iter.Seq[[]byte]) erro
 	return l.trim(ctx, old.Position, next)
 }
 
-// trim deletes the tail up to a snapshot, in steps small enough not to stall etcd.
-func (l Log) trim(ctx context.Context, from record.Position, snapshot pointer) error {
+// trim deletes the tail up to a checkpoint, in steps small enough not to stall etcd.
+func (l Log) trim(ctx context.Context, from record.Position, checkpoint pointer) error {
 	const mostSteps = 1024
-	stride := max(positionsPerPage, (snapshot.Position-from)/mostSteps)
-	for from < snapshot.Position {
-		from = min(from+stride, snapshot.Position)
-		if err := l.step(ctx, []clientv3.Cmp{l.pointsTo(snapshot)}, l.deleteTail(from)); err != nil {
+	stride := max(positionsPerPage, (checkpoint.Position-from)/mostSteps)
+	for from < checkpoint.Position {
+		from = min(from+stride, checkpoint.Position)
+		if err := l.commit(ctx, []clientv3.Cmp{l.pointsTo(checkpoint)}, l.deleteTail(from)); err != nil {
 			return err
 		}
 	}
@@ -108,7 +108,7 @@ func (l Log) deleteTail(upTo record.Position) clientv3.Op {
 	return clientv3.OpDelete(l.tailKey(), clientv3.WithRange(l.tailFrom(upTo+1)))
 }
 
-func (l Log) step(ctx context.Context, guards []clientv3.Cmp, ops ...clientv3.Op) error {
+func (l Log) commit(ctx context.Context, guards []clientv3.Cmp, ops ...clientv3.Op) error {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	response, err := l.etcd.Txn(ctx).If(guards...).Then(ops...).Commit()

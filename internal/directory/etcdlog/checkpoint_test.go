@@ -35,7 +35,7 @@ func TestRewriteCrashesAtEveryStep(t *testing.T) {
 				last = send
 				return errCrash
 			})
-			err := l.through(crashing).Rewrite(t.Context(), l.head, l.parts())
+			err := l.through(crashing).Checkpoint(t.Context(), l.head, l.parts())
 			if step == rewriteSteps {
 				if err != nil {
 					t.Fatalf("a rewrite takes over %d steps, so some are not tested: %v", rewriteSteps, err)
@@ -78,11 +78,11 @@ func TestRacingRewrites(t *testing.T) {
 			})
 			first.Intercept(beforeRequest(step, func() {
 				l.grow(1, 1)
-				if err := l.through(second).Rewrite(t.Context(), l.head, l.parts()); err != nil && !errors.Is(err, errCrash) {
+				if err := l.through(second).Checkpoint(t.Context(), l.head, l.parts()); err != nil && !errors.Is(err, errCrash) {
 					t.Errorf("the rival at step %d: %v", step, err)
 				}
 			}))
-			if err := l.through(first).Rewrite(t.Context(), l.head, l.parts()); err != nil && !errors.Is(err, ErrOvertaken) {
+			if err := l.through(first).Checkpoint(t.Context(), l.head, l.parts()); err != nil && !errors.Is(err, ErrOvertaken) {
 				t.Fatalf("overtaken at step %d: %v", step, err)
 			}
 			l.checkWhole()
@@ -107,7 +107,7 @@ func TestRewriteSurvivesARepeatedRequest(t *testing.T) {
 				sent = append(sent, send)
 				return send()
 			})
-			if err := l.through(repeating).Rewrite(t.Context(), l.head, l.parts()); err != nil && !errors.Is(err, ErrOvertaken) {
+			if err := l.through(repeating).Checkpoint(t.Context(), l.head, l.parts()); err != nil && !errors.Is(err, ErrOvertaken) {
 				t.Fatalf("request %d again before %d: %v", repeated, before, err)
 			}
 			l.checkWhole()
@@ -122,7 +122,7 @@ func TestAppendsGoOnDuringARewrite(t *testing.T) {
 		l.grow(1, 1)
 		return send()
 	})
-	if err := l.through(rewriter).Rewrite(t.Context(), l.head, l.parts()); err != nil {
+	if err := l.through(rewriter).Checkpoint(t.Context(), l.head, l.parts()); err != nil {
 		t.Fatal(err)
 	}
 	l.checkWhole()
@@ -149,7 +149,7 @@ func TestGarbageIsBoundedWhenEveryRewriteCrashes(t *testing.T) {
 				}
 				return send()
 			})
-			if err := l.through(crashing).Rewrite(t.Context(), l.head, snapshot); !errors.Is(err, errCrash) {
+			if err := l.through(crashing).Checkpoint(t.Context(), l.head, snapshot); !errors.Is(err, errCrash) {
 				t.Fatal(err)
 			}
 			if got := l.keys(l.partsKey()); len(got) > 2*parts {
@@ -168,7 +168,7 @@ func TestRewriteToNothing(t *testing.T) {
 	l.rewrite()
 	l.checkWhole()
 	l.checkNoGarbage()
-	if err := l.Rewrite(t.Context(), l.head, l.parts()); !errors.Is(err, ErrOvertaken) {
+	if err := l.Checkpoint(t.Context(), l.head, l.parts()); !errors.Is(err, ErrOvertaken) {
 		t.Fatalf("a second rewrite at the same mark: %v", err)
 	}
 }

@@ -85,7 +85,7 @@ func damaged(format string, args ...any) error {
 }
 
 // AppendSection appends a run of encoded records of one namespace to a body.
-// The bodies of segments and snapshot parts are made of sections.
+// The bodies of segments and checkpoint parts are made of sections.
 func AppendSection(body []byte, namespace placement.Namespace, records []byte) []byte {
 	return append(BeginSection(body, namespace, len(records)), records...)
 }

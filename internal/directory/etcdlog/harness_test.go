@@ -84,7 +84,7 @@ func (l *testLog) parts() iter.Seq[[]byte] {
 
 func (l *testLog) rewrite() {
 	l.t.Helper()
-	if err := l.Rewrite(l.t.Context(), l.head, l.parts()); err != nil {
+	if err := l.Checkpoint(l.t.Context(), l.head, l.parts()); err != nil {
 		l.t.Fatal(err)
 	}
 }

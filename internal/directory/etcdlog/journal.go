@@ -16,7 +16,7 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// A journal is folded in one txn, so its writer must keep it within these.
+// A journal is flushed in one txn, so its writer must keep it within these.
 const (
 	// JournalLogs take three operations each, of the 128 that etcd allows.
 	JournalLogs  = 40
@@ -27,7 +27,7 @@ const (
 //
 // A log is lent to a journal by a head that names it. The writer may add entries
 // while the journal is open. Anybody may close it, for good, and then read it, or
-// fold it into the logs, which gives them back.
+// flush it into the logs, which gives them back.
 type Journal struct {
 	etcd          clientv3.KV
 	clusterPrefix string
@@ -87,8 +87,8 @@ func (j Journal) NewEntry() Entry {
 	return Entry{Key: fmt.Sprintf("%s%016x", j.prefix(), rand.Uint64())}
 }
 
-// PieceCost is at least what an append with this body counts toward [JournalBytes].
-func PieceCost(body []byte) int { return len(body) + 6*binary.MaxVarintLen64 }
+// AppendCost is at least what an append with this body counts toward [JournalBytes].
+func AppendCost(body []byte) int { return len(body) + 6*binary.MaxVarintLen64 }
 
 // Append extends a log that is lent to the entry's journal.
 func (e *Entry) Append(l Log, from, to Mark, body []byte) {
@@ -107,18 +107,18 @@ func (j Journal) Put(e Entry) clientv3.Op {
 // GuardEntry holds while etcd has an entry.
 func GuardEntry(key string) clientv3.Cmp { return present(key) }
 
-// CountEntry returns the operation that finds an entry, which lasts until it is folded.
+// CountEntry returns the operation that finds an entry, which lasts until it is flushed.
 func CountEntry(key string) clientv3.Op { return clientv3.OpGet(key, clientv3.WithCountOnly()) }
 
-// piece is an entry's append to one log.
-type piece struct {
+// logAppend is an entry's append to one log.
+type logAppend struct {
 	from, to Mark
 	body     []byte
 }
 
-// close ends the journal, if guards hold, and returns each log's pieces. It is
+// close ends the journal, if guards hold, and returns each log's appends. It is
 // a delete, so it works in an etcd that is out of space.
-func (j Journal) close(ctx context.Context, guards ...clientv3.Cmp) (pieces map[placement.Partition][]piece, err error) {
+func (j Journal) close(ctx context.Context, guards ...clientv3.Cmp) (appends map[placement.Partition][]logAppend, err error) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	response, err := j.etcd.Txn(ctx).If(guards...).Then(clientv3.OpDelete(j.openKey()), clientv3.OpGet(j.prefix(), clientv3.WithPrefix())).Commit()
@@ -126,18 +126,18 @@ func (j Journal) close(ctx context.Context, guards ...clientv3.Cmp) (pieces map[
 		return nil, err
 	}
 	if !response.Succeeded {
-		return nil, errFolded
+		return nil, errFlushed
 	}
-	pieces = map[placement.Partition][]piece{}
+	appends = map[placement.Partition][]logAppend{}
 	for _, kv := range response.Responses[1].GetResponseRange().Kvs {
-		if err := j.decodeEntry(kv, pieces); err != nil {
+		if err := j.decodeEntry(kv, appends); err != nil {
 			return nil, err
 		}
 	}
-	return pieces, nil
+	return appends, nil
 }
 
-func (j Journal) decodeEntry(kv *mvccpb.KeyValue, into map[placement.Partition][]piece) error {
+func (j Journal) decodeEntry(kv *mvccpb.KeyValue, into map[placement.Partition][]logAppend) error {
 	var id uint64
 	body, err := j.envelope().unseal(kv.Key, kv.Value, kindEntry, &id)
 	if err != nil {
@@ -147,12 +147,13 @@ func (j Journal) decodeEntry(kv *mvccpb.KeyValue, into map[placement.Partition][
 		return damaged("%s holds a value that belongs elsewhere", kv.Key)
 	}
 	for in := varint.NewReader(body); len(in.Rest()) > 0; {
-		var p piece
+		var p logAppend
 		partition := placement.Partition(in.Uint64())
 		for _, field := range [...]*uint64{(*uint64)(&p.from.Position), &p.from.Token, (*uint64)(&p.to.Position), &p.to.Token} {
 			*field = in.Uint64()
 		}
-		if p.body = in.Bytes(); in.Err() != nil {
+		p.body = in.Bytes()
+		if in.Err() != nil {
 			return damaged("%s is cut short", kv.Key)
 		}
 		into[partition] = append(into[partition], p)
@@ -160,38 +161,39 @@ func (j Journal) decodeEntry(kv *mvccpb.KeyValue, into map[placement.Partition][
 	return nil
 }
 
-// chain puts a log's pieces in order, and checks that none is missing between them.
-func (loan Loan) chain(pieces []piece) error {
-	slices.SortFunc(pieces, func(a, b piece) int { return cmp.Compare(a.to.Position, b.to.Position) })
-	at, whole := loan.From, len(pieces) > 0
-	for i := 0; whole && i < len(pieces); i++ {
-		if whole = pieces[i].from == at && pieces[i].to.Position > at.Position; whole {
-			at = pieces[i].to
+// chain puts a log's appends in order, and checks that none is missing between them.
+func (loan Loan) chain(appends []logAppend) error {
+	slices.SortFunc(appends, func(a, b logAppend) int { return cmp.Compare(a.to.Position, b.to.Position) })
+	at := loan.From
+	for i, p := range appends {
+		if p.from != at || p.to.Position <= at.Position {
+			break
 		}
+		if i == len(appends)-1 {
+			return nil
+		}
+		at = p.to
 	}
-	if !whole {
-		return damaged("the entry after position %d is missing from %s", at.Position, loan.Journal.prefix())
-	}
-	return nil
+	return damaged("the entry after position %d is missing from %s", at.Position, loan.Journal.prefix())
 }
 
-// Fold closes the journal, turns its entries into segments, gives the logs back
+// Flush closes the journal, turns its entries into segments, gives the logs back
 // and deletes it. It is safe for anybody, at any time, and may crash at any step.
 // If one log's entries have a gap, it gives the others back and keeps the journal.
-func (j Journal) Fold(ctx context.Context) error {
-	pieces, err := j.close(ctx)
-	for done := len(pieces) == 0; err == nil && !done; {
-		done, err = j.tryFold(ctx, pieces)
+func (j Journal) Flush(ctx context.Context) error {
+	appends, err := j.close(ctx)
+	for done := len(appends) == 0; err == nil && !done; {
+		done, err = j.tryFlush(ctx, appends)
 	}
 	return err
 }
 
-func (j Journal) tryFold(ctx context.Context, pieces map[placement.Partition][]piece) (done bool, err error) {
+func (j Journal) tryFlush(ctx context.Context, appends map[placement.Partition][]logAppend) (done bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	var logs []Log
 	var gets, ops []clientv3.Op
-	for _, p := range slices.Sorted(maps.Keys(pieces)) {
+	for _, p := range slices.Sorted(maps.Keys(appends)) {
 		l := Open(j.etcd, j.clusterPrefix, p)
 		logs, gets = append(logs, l), append(gets, l.GetHead())
 	}
@@ -206,15 +208,15 @@ func (j Journal) tryFold(ctx context.Context, pieces map[placement.Partition][]p
 		if err != nil {
 			return false, err
 		}
-		// Another fold has come first, or an operator has deleted the log.
+		// Another flush has come first, or an operator has deleted the log.
 		if loan.Journal.id != j.id {
 			continue
 		}
-		if err := loan.chain(pieces[l.partition]); err != nil {
+		if err := loan.chain(appends[l.partition]); err != nil {
 			damage = err
 			continue
 		}
-		guards, ops = append(guards, l.GuardLoan(loan)), append(ops, l.takeBack(pieces[l.partition])...)
+		guards, ops = append(guards, l.GuardLoan(loan)), append(ops, l.flushOps(appends[l.partition])...)
 	}
 	if damage == nil {
 		ops = append(ops, clientv3.OpDelete(j.prefix(), clientv3.WithPrefix()))
@@ -228,17 +230,17 @@ func (j Journal) tryFold(ctx context.Context, pieces map[placement.Partition][]p
 	return true, damage
 }
 
-// takeBack gives the last piece a segment of its own: the writer may never have
+// flushOps gives the last append a segment of its own: the writer may never have
 // heard of it, and must be able to read on from the mark before.
-func (l Log) takeBack(pieces []piece) []clientv3.Op {
-	last := pieces[len(pieces)-1]
+func (l Log) flushOps(appends []logAppend) []clientv3.Op {
+	last := appends[len(appends)-1]
 	ops := l.Append(last.from, last.to, last.body)
-	if len(pieces) == 1 {
+	if len(appends) == 1 {
 		return ops
 	}
 	var body []byte
-	for _, p := range pieces[:len(pieces)-1] {
+	for _, p := range appends[:len(appends)-1] {
 		body = append(body, p.body...)
 	}
-	return append(ops, l.putSegment(pieces[0].from, last.from, body))
+	return append(ops, l.putSegment(appends[0].from, last.from, body))
 }

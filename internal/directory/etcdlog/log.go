@@ -1,8 +1,9 @@
 // Package etcdlog keeps one partition's log in etcd.
 //
-// A log is a snapshot, a tail of segments after it, and a head that names the
+// A log is a checkpoint, a tail of segments after it, and a head that names the
 // last segment. Nothing is ever changed in place but the head and the pointer
-// to the snapshot, and those only under a compare. For a while, a log may go on
+// to the checkpoint, and those only under a compare. The pointer's key is
+// named "snapshot". For a while, a log may go on
 // in a [Journal]. docs/formats.md has the layout.
 package etcdlog
 
@@ -27,7 +28,7 @@ var (
 	// ErrDiverged means that the log in etcd does not continue from a mark that it once had.
 	ErrDiverged = errors.New("the log has lost writes")
 
-	errFolded = errors.New("the journal has been folded")
+	errFlushed = errors.New("the journal has been flushed")
 )
 
 const (
@@ -108,7 +109,7 @@ func (l Log) putSegment(from, to Mark, body []byte) clientv3.Op {
 	return clientv3.OpPut(l.segmentKey(to), l.seal(kindSegment, body, uint64(from.Position), from.Token, uint64(to.Position), to.Token))
 }
 
-// Cost is what a segment or a snapshot part with this body takes in etcd.
+// Cost is what a segment or a checkpoint part with this body takes in etcd.
 func Cost(body []byte) uint64 { return uint64(len(body)) + valueOverhead }
 
 // GetHead returns the operation whose result [Log.DecodeHead] reads.
@@ -139,17 +140,17 @@ const (
 	Rejected Fate = iota
 	// Applied: an earlier sending of it took effect.
 	Applied
-	// Unknown: a snapshot has since replaced that stretch of the log.
+	// Unknown: a checkpoint has since replaced that stretch of the log.
 	Unknown
 )
 
-// Witness returns the two operations whose results tell [Log.FateOf] whether the
+// AskFate returns the two operations whose results tell [Log.FateOf] whether the
 // segment that ends at end was ever written.
-func (l Log) Witness(end Mark) []clientv3.Op {
+func (l Log) AskFate(end Mark) []clientv3.Op {
 	return []clientv3.Op{clientv3.OpGet(l.segmentKey(end), clientv3.WithCountOnly()), clientv3.OpGet(l.pointerKey())}
 }
 
-// FateOf reads the results of [Log.Witness].
+// FateOf reads the results of [Log.AskFate].
 func (l Log) FateOf(end Mark, segments int64, pointer []*mvccpb.KeyValue) Fate {
 	p, err := l.decodePointer(pointer)
 	switch {

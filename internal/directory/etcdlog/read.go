@@ -24,7 +24,7 @@ const (
 type Sink interface {
 	// Reset forgets all content; the log is about to be read from its start.
 	Reset()
-	// Apply takes the body of a snapshot part or a segment.
+	// Apply takes the body of a checkpoint part or a segment.
 	Apply(body []byte) error
 }
 
@@ -34,21 +34,23 @@ type Sink interface {
 // empty sink, Read loads the whole log.
 //
 // It pins no revision, so compaction cannot fail it. Each segment names the one
-// before, and a gap means either a rewrite meanwhile or damage.
+// before, and a gap means either a checkpoint meanwhile or damage.
 //
 // If the log is lent, Read closes that journal and returns the loan.
 func (l Log) Read(ctx context.Context, from Mark, sink Sink) (Mark, Loan, error) {
 	e, err := l.readEnds(ctx)
 	for err == nil {
 		var readErr error
-		switch from, readErr = l.readWithin(ctx, e, from, sink); {
+		from, readErr = l.readWithin(ctx, e, from, sink)
+		switch {
 		case readErr == nil:
 			return from, e.loan, nil
-		case !errors.Is(readErr, ErrDamaged) && !errors.Is(readErr, errFolded):
+		case !errors.Is(readErr, ErrDamaged) && !errors.Is(readErr, errFlushed):
 			return from, Loan{}, readErr
 		}
-		previous := e.snapshot
-		if e, err = l.readEnds(ctx); err == nil && e.snapshot == previous && errors.Is(readErr, ErrDamaged) {
+		previous := e.checkpoint
+		e, err = l.readEnds(ctx)
+		if err == nil && e.checkpoint == previous && errors.Is(readErr, ErrDamaged) {
 			err = readErr
 		}
 	}
@@ -56,30 +58,31 @@ func (l Log) Read(ctx context.Context, from Mark, sink Sink) (Mark, Loan, error)
 }
 
 func (l Log) readWithin(ctx context.Context, e ends, from Mark, sink Sink) (at Mark, err error) {
-	var pieces []piece
+	var appends []logAppend
 	if e.loan.Made() {
 		all, err := e.loan.Journal.close(ctx, l.GuardLoan(e.loan))
-		if pieces = all[l.partition]; err == nil {
-			err = e.loan.chain(pieces)
+		appends = all[l.partition]
+		if err == nil {
+			err = e.loan.chain(appends)
 		}
 		if err != nil {
 			return from, err
 		}
 	}
-	known := slices.IndexFunc(pieces, func(p piece) bool { return p.to == from })
+	known := slices.IndexFunc(appends, func(p logAppend) bool { return p.to == from })
 	if known < 0 {
 		if e.head.Position < from.Position || e.head.Position == from.Position && e.head != from {
 			end := e.head
-			if len(pieces) > 0 {
-				end = pieces[len(pieces)-1].to
+			if len(appends) > 0 {
+				end = appends[len(appends)-1].to
 			}
 			return from, fmt.Errorf("%w: it ends at position %d, and this node has it up to a different %d", ErrDiverged, end.Position, from.Position)
 		}
-		if from, err = l.readTo(ctx, from, e.head, e.snapshot, sink); err != nil {
+		if from, err = l.readTo(ctx, from, e.head, e.checkpoint, sink); err != nil {
 			return from, err
 		}
 	}
-	for _, p := range pieces[known+1:] {
+	for _, p := range appends[known+1:] {
 		if err := sink.Apply(p.body); err != nil {
 			return Mark{}, damaged("%s: %v", e.loan.Journal.prefix(), err)
 		}
@@ -99,7 +102,7 @@ type nowhere struct{}
 func (nowhere) Reset()             {}
 func (nowhere) Apply([]byte) error { return nil }
 
-// CheckEnds reports whether the head and the pointer to the snapshot are sound.
+// CheckEnds reports whether the head and the pointer to the checkpoint are sound.
 func (l Log) CheckEnds(ctx context.Context) error {
 	_, err := l.readEnds(ctx)
 	return err
@@ -107,9 +110,9 @@ func (l Log) CheckEnds(ctx context.Context) error {
 
 // ends is a log's two keys that change.
 type ends struct {
-	head     Mark
-	loan     Loan
-	snapshot pointer
+	head       Mark
+	loan       Loan
+	checkpoint pointer
 }
 
 func (l Log) readEnds(ctx context.Context) (e ends, err error) {
@@ -130,32 +133,32 @@ func (l Log) readEnds(ctx context.Context) (e ends, err error) {
 	if e.head, e.loan, err = l.DecodeHead(response.Responses[0].GetResponseRange().Kvs); err != nil {
 		return e, err
 	}
-	e.snapshot, err = l.decodePointer(response.Responses[1].GetResponseRange().Kvs)
-	if err == nil && e.snapshot.Position > e.head.Position {
+	e.checkpoint, err = l.decodePointer(response.Responses[1].GetResponseRange().Kvs)
+	if err == nil && e.checkpoint.Position > e.head.Position {
 		err = damaged("%s is ahead of %s", l.pointerKey(), l.headKey())
 	}
 	return e, err
 }
 
-func (l Log) readTo(ctx context.Context, from, head Mark, snapshot pointer, sink Sink) (Mark, error) {
-	if from == (Mark{}) || from.Position < snapshot.Position {
+func (l Log) readTo(ctx context.Context, from, head Mark, checkpoint pointer, sink Sink) (Mark, error) {
+	if from == (Mark{}) || from.Position < checkpoint.Position {
 		sink.Reset()
-		if err := l.readSnapshot(ctx, snapshot, sink); err != nil {
+		if err := l.readCheckpoint(ctx, checkpoint, sink); err != nil {
 			return Mark{}, err
 		}
-		return l.readTail(ctx, snapshot.Mark, head, false, sink)
+		return l.readTail(ctx, checkpoint.Mark, head, false, sink)
 	}
 	return l.readTail(ctx, from, head, true, sink)
 }
 
-func (l Log) readSnapshot(ctx context.Context, snapshot pointer, sink Sink) error {
-	for next := uint64(0); next < snapshot.parts; {
-		page, err := l.page(ctx, l.partKey(snapshot.attempt, next), l.partKey(snapshot.attempt, next+partsPerPage), partsPerPage)
+func (l Log) readCheckpoint(ctx context.Context, checkpoint pointer, sink Sink) error {
+	for next := uint64(0); next < checkpoint.parts; {
+		page, err := l.page(ctx, l.partKey(checkpoint.attempt, next), l.partKey(checkpoint.attempt, next+partsPerPage), partsPerPage)
 		if err != nil {
 			return err
 		}
 		if len(page) == 0 {
-			return damaged("%s is missing", l.partKey(snapshot.attempt, next))
+			return damaged("%s is missing", l.partKey(checkpoint.attempt, next))
 		}
 		for _, kv := range page {
 			var attempt, index uint64
@@ -163,8 +166,8 @@ func (l Log) readSnapshot(ctx context.Context, snapshot pointer, sink Sink) erro
 			if err != nil {
 				return err
 			}
-			if attempt != snapshot.attempt || index != next {
-				return damaged("%s is missing", l.partKey(snapshot.attempt, next))
+			if attempt != checkpoint.attempt || index != next {
+				return damaged("%s is missing", l.partKey(checkpoint.attempt, next))
 			}
 			if err := sink.Apply(body); err != nil {
 				return damaged("%s: %v", kv.Key, err)

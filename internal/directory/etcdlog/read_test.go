@@ -63,7 +63,7 @@ func TestReadNoticesARestoredLog(t *testing.T) {
 		if l.try(remembered, NewMark(9), "late") {
 			t.Fatalf("with the head at %d, a mark from before the restore could append", l.head.Position)
 		}
-		if err := l.Rewrite(t.Context(), remembered, l.parts()); !errors.Is(err, ErrOvertaken) {
+		if err := l.Checkpoint(t.Context(), remembered, l.parts()); !errors.Is(err, ErrOvertaken) {
 			t.Fatalf("with the head at %d, a rewrite from before the restore: %v", l.head.Position, err)
 		}
 		l.grow(1, 1)
@@ -198,7 +198,7 @@ func TestFateOfAnAppend(t *testing.T) {
 	l := newTestLog(t, etcdtest.Start(t, 0))
 	check := func(when string, end Mark, want Fate) {
 		t.Helper()
-		response, err := l.etcd.Txn(t.Context()).Then(l.Witness(end)...).Commit()
+		response, err := l.etcd.Txn(t.Context()).Then(l.AskFate(end)...).Commit()
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -63,8 +63,8 @@ func (r *Record) FailHandouts(now uint64, match func(Handout) bool) (changed boo
 	return changed
 }
 
-// Fenced returns the nodes that must not be given the key, since a mover may act on it there at any moment.
-func (r *Record) Fenced() (nodes []placement.NodeID) {
+// MustAvoid returns the nodes that must not be given the key, since a mover may act on it there at any moment.
+func (r *Record) MustAvoid() (nodes []placement.NodeID) {
 	for _, t := range r.Tasks {
 		if t.Issued && t.Op != Confirm {
 			nodes = append(nodes, t.Node)

@@ -3,6 +3,7 @@ package router
 import (
 	"context"
 	"errors"
+	"sync"
 	"sync/atomic"
 
 	"github.com/placer/placer/cluster"
@@ -16,87 +17,81 @@ import (
 
 var errRagged = errors.New("the columns of a batch do not match")
 
-// spread is a request on its way to its homes.
-type spread struct {
-	request *directory.Request
-	results []directory.Result
-	// partitions are those that have a key.
+// keysByPartition says which partition each key of a request belongs to.
+type keysByPartition struct {
+	// partitions are those that have a key, and counts has the number of keys in each.
 	partitions  []placement.Partition
+	counts      []int
 	partitionOf []uint16
-	keysIn      []int
-	// newest is the latest version of the map that a home has used.
-	newest atomic.Uint64
 }
 
-func spreadOver(topology *placement.Topology, request *directory.Request) *spread {
-	keyspace, n := topology.In(request.Namespace), len(request.Items)
-	partitionOf, keysIn := make([]uint16, n), make([]int, topology.Map().Partitions)
-	var partitions []placement.Partition
+func partitionKeys(topology *placement.Topology, request *directory.Request) keysByPartition {
+	k := keysByPartition{counts: make([]int, topology.Map().Partitions), partitionOf: make([]uint16, len(request.Items))}
+	keyspace := topology.In(request.Namespace)
 	for i := range request.Items {
 		p, _ := topology.Partition(keyspace.Fingerprint(request.Items[i].Key))
-		if partitionOf[i], keysIn[p] = uint16(p), keysIn[p]+1; keysIn[p] == 1 {
-			partitions = append(partitions, p)
+		if k.counts[p] == 0 {
+			k.partitions = append(k.partitions, p)
 		}
+		k.partitionOf[i], k.counts[p] = uint16(p), k.counts[p]+1
 	}
-	return &spread{request: request, results: make([]directory.Result, n), partitions: partitions, partitionOf: partitionOf, keysIn: keysIn}
+	return k
 }
 
-func (s *spread) noteVersion(version uint64) {
-	for known := s.newest.Load(); known < version && !s.newest.CompareAndSwap(known, version); {
-		known = s.newest.Load()
-	}
-}
-
-// placesIn returns those of the keys in some partitions. They are in the request's order, so that memory is read in order too.
-func (s *spread) placesIn(partitions []placement.Partition) []int32 {
-	wanted, keys := make([]uint8, len(s.keysIn)), 0
+// indexesIn returns the indexes of the keys in some partitions. They ascend, so that memory is read in order.
+func (k keysByPartition) indexesIn(partitions []placement.Partition) []int32 {
+	wanted, keys := make([]uint8, len(k.counts)), 0
 	for _, p := range partitions {
-		wanted[p], keys = 1, keys+s.keysIn[p]
+		wanted[p], keys = 1, keys+k.counts[p]
 	}
-	places, n := make([]int32, keys+1), 0
-	for i, p := range s.partitionOf {
-		places[n] = int32(i)
+	indexes, n := make([]int32, keys+1), 0
+	for i, p := range k.partitionOf {
+		indexes[n] = int32(i)
 		n += int(wanted[p]) // a branch here could not be predicted
 	}
-	return places[:n]
+	return indexes[:n]
 }
 
-// applyOnce runs a request on its keys' homes.
+// applyOnce runs a request on its keys' homes. It sets unanswered if a home may still act on it.
 func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unanswered *atomic.Bool) ([]directory.Result, *cluster.View, error) {
-	s := spreadOver(r.registry.View().Topology, request)
-	err := r.route(ctx, s.partitions, request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) (err error) {
-		places := s.placesIn(t.Partitions)
+	keys, results := partitionKeys(r.registry.View().Topology, request), make([]directory.Result, len(request.Items))
+	var mu sync.Mutex
+	var newest uint64 // the latest version of the map that a home has used
+	err := r.route(ctx, keys.partitions, request.Verb.Repeatable(), nil, func(ctx context.Context, t Target) (err error) {
+		indexes := keys.indexesIn(t.Partitions)
 		var version uint64
 		var earlier error
 		switch {
 		case t.Node == r.self:
-			version, err = r.home.ApplySome(ctx, request, places, s.results)
+			version, err = r.home.ApplySome(ctx, request, indexes, results)
 		case mergeable(request):
-			version, earlier, err = r.merger.forward(ctx, t, request, places, s.results)
+			version, earlier, err = r.merger.forward(ctx, t, request, indexes, results)
 		default:
-			version, err = forward(ctx, t, request, places, s.results)
+			version, err = forward(ctx, t, request, indexes, results)
 		}
 		if _, found := fencing.Unanswered(earlier, err); found {
 			unanswered.Store(true)
 		}
-		s.noteVersion(version)
+		mu.Lock()
+		defer mu.Unlock()
+		newest = max(newest, version)
 		return err
 	})
 	if err != nil {
 		return nil, nil, err
 	}
-	view, err := ViewSince(ctx, r.registry, s.newest.Load())
-	return s.results, view, err
+	view, err := ViewSince(ctx, r.registry, newest)
+	return results, view, err
 }
 
-// forward has another node apply the items at some places, whose answers go to the same places.
-func forward(ctx context.Context, t Target, request *directory.Request, places []int32, results []directory.Result) (mapVersion uint64, err error) {
-	wire := encodeRequest(request, places)
+// forward has another node apply the items at some indexes, whose answers go to the same indexes.
+func forward(ctx context.Context, t Target, request *directory.Request, indexes []int32, results []directory.Result) (mapVersion uint64, err error) {
+	wire := encodeRequest(request, indexes)
 	response, err := t.Apply(ctx, wire)
 	if err != nil {
 		return 0, fencing.Mark(err, wire.GetBallot(), t.sent.Load())
 	}
-	return response.GetMapVersion(), decodeResults(response, places, results)
+	return response.GetMapVersion(), decodeResults(response, indexes, results)
 }
 
 // Apply serves a request from this node's own memory.
@@ -112,16 +107,16 @@ func (s *Service) Apply(ctx context.Context, wire *peerpb.ApplyRequest) (*peerpb
 	return encodeResults(results, version), nil
 }
 
-func encodeRequest(r *directory.Request, places []int32) *peerpb.ApplyRequest {
-	n := len(places)
+func encodeRequest(r *directory.Request, indexes []int32) *peerpb.ApplyRequest {
+	n := len(indexes)
 	wire := &peerpb.ApplyRequest{
 		Verb: uint32(r.Verb), Namespace: string(r.Namespace), NoDrop: r.NoDrop, UnusedSince: r.UnusedSince, DryRun: r.DryRun,
 		Keys: make([]byte, 0, n*33), KeyLengths: make([]uint32, n),
 		Sizes: make([]uint64, n), Generations: make([]uint64, n), NodeCounts: make([]uint32, n),
 	}
 	wire.Managed, wire.Ballot, wire.Fresh = r.Managed, r.FencingToken, r.Fresh
-	for i, place := range places {
-		item := &r.Items[place]
+	for i, index := range indexes {
+		item := &r.Items[index]
 		if r.Managed {
 			wire.Checksums = append(wire.Checksums, item.Checksum)
 		}
@@ -192,18 +187,18 @@ func encodeResults(results []directory.Result, mapVersion uint64) *peerpb.ApplyR
 	return wire
 }
 
-func decodeResults(wire *peerpb.ApplyResponse, places []int32, results []directory.Result) error {
-	n := len(places)
+func decodeResults(wire *peerpb.ApplyResponse, indexes []int32, results []directory.Result) error {
+	n := len(indexes)
 	if len(wire.GetStatuses()) != n || len(wire.GetSizes()) != n || len(wire.GetGenerations()) != n || len(wire.GetNodeCounts()) != n {
 		return errRagged
 	}
 	nodes := appendAs[placement.NodeID](nil, wire.GetNodes())
-	for i, place := range places {
+	for i, index := range indexes {
 		count := wire.NodeCounts[i]
 		if uint64(count) > uint64(len(nodes)) {
 			return errRagged
 		}
-		r := &results[place]
+		r := &results[index]
 		r.Status, r.Size, r.Generation = directory.Status(wire.Statuses[i]), wire.Sizes[i], record.Position(wire.Generations[i])
 		r.Holders, r.Reason, r.Checksum = nodes[:count:count], wire.GetReasons()[uint32(i)], wire.GetChecksums()[uint32(i)]
 		nodes = nodes[count:]

@@ -13,15 +13,15 @@ import (
 	"github.com/placer/placer/internal/rpc/fencing"
 )
 
-// longestRaise keeps a caller from using the fencing tokens up.
-const longestRaise = 1 << 20
+// maxTokenRaise keeps a caller from using the fencing tokens up.
+const maxTokenRaise = 1 << 20
 
 // Apply runs a request on its keys' homes. The view has every node in the
 // results. After an error, any of the keys may have been applied, or may still
 // be. After an answer, no sending of the request has any further effect.
 func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
 	var unanswered atomic.Bool
-	if !request.Verb.BeginsLives() || request.DryRun {
+	if !request.Verb.MayCreate() || request.DryRun {
 		return r.applyOnce(ctx, request, &unanswered)
 	}
 	callers, err := r.CallersFencingToken(ctx)
@@ -29,7 +29,8 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 		return nil, nil, err
 	}
 	sending := *request
-	if sending.FencingToken = callers; callers == nil {
+	sending.FencingToken = callers
+	if callers == nil {
 		sending.FencingToken = new(r.registry.View().FencingToken)
 	}
 	results, view, err := r.applyOnce(ctx, &sending, &unanswered)
@@ -44,15 +45,15 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 		return nil, nil, err
 	}
 
-	var places []int
+	var indexes []int
 	rest := *request
 	rest.Items = nil
 	for i := range results {
 		if results[i].Status == directory.StaleToken {
-			places, rest.Items = append(places, i), append(rest.Items, request.Items[i])
+			indexes, rest.Items = append(indexes, i), append(rest.Items, request.Items[i])
 		}
 	}
-	if len(places) == 0 {
+	if len(indexes) == 0 {
 		return results, view, nil
 	}
 	// Only the caller knows whether it is still waiting, so with its fencing token this ends as a refusal.
@@ -60,8 +61,8 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 	if err != nil {
 		return nil, nil, err
 	}
-	for i, place := range places {
-		results[place] = again[i]
+	for i, index := range indexes {
+		results[index] = again[i]
 	}
 	return results, view, nil
 }
@@ -77,12 +78,12 @@ func (r *Router) CallersFencingToken(ctx context.Context) (*uint64, error) {
 	if *given < current {
 		return nil, fencing.Stale(current)
 	}
-	if *given-current > longestRaise {
+	if *given-current > maxTokenRaise {
 		view, err := r.registry.Refresh(ctx)
 		if err != nil {
 			return nil, rpc.NotApplied(err)
 		}
-		if *given > view.FencingToken && *given-view.FencingToken > longestRaise {
+		if *given > view.FencingToken && *given-view.FencingToken > maxTokenRaise {
 			return nil, rpc.Invalid("the fencing token %d is too far above the cluster's, which is %d", *given, view.FencingToken)
 		}
 	}

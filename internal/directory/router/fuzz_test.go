@@ -25,7 +25,7 @@ func FuzzRequest(f *testing.F) {
 	}
 	items := []directory.Item{{Key: key, Size: 5, Nodes: []placement.NodeID{1, 2}}, {Key: key, Generation: 7, Checksum: make([]byte, 32)}}
 	for _, managed := range []bool{false, true} {
-		wire := encodeRequest(&directory.Request{Verb: directory.Reserve, Namespace: "a", Items: items, Managed: managed}, directory.Places(2))
+		wire := encodeRequest(&directory.Request{Verb: directory.Reserve, Namespace: "a", Items: items, Managed: managed}, directory.Indexes(2))
 		addMessage(f, wire)
 		wire.KeyLengths[1]++
 		addMessage(f, wire)
@@ -39,7 +39,7 @@ func FuzzRequest(f *testing.F) {
 		if err != nil {
 			return
 		}
-		places := directory.Places(len(wire.GetKeyLengths()))
+		places := directory.Indexes(len(wire.GetKeyLengths()))
 		once := encodeRequest(request, places)
 		if again, err := decodeRequest(once); err != nil || !proto.Equal(encodeRequest(again, places), once) {
 			t.Fatalf("%+v reads back as %+v, %v", request, again, err)
@@ -62,11 +62,11 @@ func FuzzResults(f *testing.F) {
 		}
 		n := len(wire.GetStatuses())
 		results, again := make([]directory.Result, n), make([]directory.Result, n)
-		if decodeResults(wire, directory.Places(n), results) != nil {
+		if decodeResults(wire, directory.Indexes(n), results) != nil {
 			return
 		}
 		once := encodeResults(results, 0)
-		if err := decodeResults(once, directory.Places(n), again); err != nil || !proto.Equal(encodeResults(again, 0), once) {
+		if err := decodeResults(once, directory.Indexes(n), again); err != nil || !proto.Equal(encodeResults(again, 0), once) {
 			t.Fatalf("%+v reads back as %+v, %v", results, again, err)
 		}
 	})

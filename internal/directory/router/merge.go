@@ -33,22 +33,22 @@ func mergeable(r *directory.Request) bool {
 }
 
 // forward is like the function of that name. earlier is the error of a merged call that was repeated alone.
-func (m *merger) forward(ctx context.Context, t Target, request *directory.Request, places []int32, results []directory.Result) (mapVersion uint64, earlier, err error) {
-	l, own := lane{home: t.Node, verb: request.Verb, namespace: request.Namespace, managed: request.Managed}, make([]directory.Item, len(places))
+func (m *merger) forward(ctx context.Context, t Target, request *directory.Request, indexes []int32, results []directory.Result) (mapVersion uint64, earlier, err error) {
+	l, own := lane{home: t.Node, verb: request.Verb, namespace: request.Namespace, managed: request.Managed}, make([]directory.Item, len(indexes))
 	if request.FencingToken != nil {
 		l.fencingToken = *request.FencingToken
 	}
-	for i, place := range places {
-		own[i] = request.Items[place]
+	for i, index := range indexes {
+		own[i] = request.Items[index]
 	}
 	reply, err := m.lanes.Do(ctx, l, own, func(ctx context.Context, items []directory.Item) (a answer, err error) {
 		merged := *request
 		merged.Items, a.results = items, make([]directory.Result, len(items))
-		a.mapVersion, err = forward(ctx, t, &merged, directory.Places(len(items)), a.results)
+		a.mapVersion, err = forward(ctx, t, &merged, directory.Indexes(len(items)), a.results)
 		return a, err
 	})
-	for i := 0; err == nil && i < len(places); i++ {
-		results[places[i]] = reply.Answer.results[reply.First+i]
+	for i := 0; err == nil && i < len(indexes); i++ {
+		results[indexes[i]] = reply.Answer.results[reply.First+i]
 	}
 	return reply.Answer.mapVersion, reply.Failed, err
 }

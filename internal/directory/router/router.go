@@ -124,7 +124,7 @@ func (r *Router) route(ctx context.Context, partitions []placement.Partition, re
 		if err == nil {
 			return nil
 		}
-		if ctx.Err() == nil && another(err) && (repeatable || !conn.sent.Load() || rpc.IsNotApplied(err)) {
+		if ctx.Err() == nil && worthFailover(err) && (repeatable || !conn.sent.Load() || rpc.IsNotApplied(err)) {
 			return r.route(ctx, share, repeatable, append(slices.Clip(failed), id), work)
 		}
 		return rpc.FromNode(member.Name, err)
@@ -146,8 +146,8 @@ func (r *Router) Answering(ctx context.Context, members []cluster.Member) map[pl
 	return answering
 }
 
-// another reports whether a different node might do better.
-func another(err error) bool {
+// worthFailover reports whether a different node might do better.
+func worthFailover(err error) bool {
 	switch status.Code(err) {
 	case codes.Unavailable, codes.FailedPrecondition, codes.Canceled, codes.Unauthenticated:
 		return true

@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	tidyInterval = 2 * time.Second
+	reclaimInterval = 2 * time.Second
 	// leastFree spares a small file a defragmentation, which stops the member while it runs.
 	leastFree = 64 << 20
 )
@@ -23,10 +23,10 @@ func worthDefragmenting(size, used, quota int64) bool {
 	return size-used > max(leastFree, 2*used) || host.Crowded(uint64(size), uint64(used), uint64(quota))
 }
 
-// tidy gives free space back, and clears the alarm that a full file raised.
-func (e *Etcd) tidy(ctx context.Context, quota int64, log *slog.Logger) {
+// reclaimSpace gives free space back, and clears the alarm that a full file raised.
+func (e *Etcd) reclaimSpace(ctx context.Context, quota int64, log *slog.Logger) {
 	server := e.etcd.Server
-	for wait.Sleep(ctx, tidyInterval+rand.N(tidyInterval)) { // at random, so that members seldom stop together
+	for wait.Sleep(ctx, reclaimInterval+rand.N(reclaimInterval)) { // at random, so that members seldom stop together
 		if size, used := server.Backend().Size(), server.Backend().SizeInUse(); worthDefragmenting(size, used, quota) {
 			if err := server.Defragment(); err != nil {
 				log.Error("cannot defragment the embedded etcd", "error", err)
@@ -36,7 +36,7 @@ func (e *Etcd) tidy(ctx context.Context, quota int64, log *slog.Logger) {
 		}
 		for _, alarm := range server.Alarms() {
 			if alarm.Alarm == etcdserverpb.AlarmType_NOSPACE && alarm.MemberID == uint64(server.MemberID()) && server.Backend().Size() <= quota/20*19 {
-				attempt, cancel := context.WithTimeout(ctx, tidyInterval)
+				attempt, cancel := context.WithTimeout(ctx, reclaimInterval)
 				_, err := server.Alarm(attempt, &etcdserverpb.AlarmRequest{Action: etcdserverpb.AlarmRequest_DEACTIVATE, MemberID: alarm.MemberID, Alarm: alarm.Alarm})
 				cancel()
 				if err == nil {

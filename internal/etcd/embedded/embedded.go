@@ -48,13 +48,13 @@ func (c Config) Scheme() string {
 type Etcd struct {
 	etcd         *embed.Etcd
 	beginClosing func()
-	tidying      sync.WaitGroup
+	reclaiming   sync.WaitGroup
 }
 
 // Start returns once the etcd serves, for which a member waits for the others. A member
 // that turns out to be outdated cannot be closed, and keeps its ports until the process ends.
 func Start(ctx context.Context, config Config) (*Etcd, error) {
-	if err := config.takeSeat(); err != nil {
+	if err := config.checkMemberFile(); err != nil {
 		return nil, err
 	}
 	if err := config.setAsideIfOutdated(ctx); err != nil {
@@ -91,7 +91,7 @@ func Start(ctx context.Context, config Config) (*Etcd, error) {
 		return nil, fmt.Errorf("starting the embedded etcd on %s: %w", config.Listen, err)
 	}
 	e := &Etcd{etcd: etcd, beginClosing: beginClosing}
-	e.tidying.Go(func() { e.tidy(closing, cmp.Or(c.QuotaBackendBytes, storage.DefaultQuotaBytes), config.Log) })
+	e.reclaiming.Go(func() { e.reclaimSpace(closing, cmp.Or(c.QuotaBackendBytes, storage.DefaultQuotaBytes), config.Log) })
 	if config.Member != nil {
 		config.Member.Waiting(fmt.Errorf("it is waiting for a majority of the etcd members %s", config.listed()))
 	}
@@ -182,7 +182,7 @@ func (e *Etcd) Stopped() <-chan struct{} { return e.etcd.Server.StopNotify() }
 // Close stops the etcd, and a leader first hands over. Its data stays.
 func (e *Etcd) Close() {
 	e.beginClosing() // etcd logs its own closed listeners as errors
-	e.tidying.Wait()
+	e.reclaiming.Wait()
 	select {
 	case <-e.etcd.Server.ReadyNotify():
 	default:

@@ -16,31 +16,31 @@ import (
 )
 
 const (
-	seatFile   = "member.json"
-	seatFormat = 1
+	memberFileName   = "member.json"
+	memberFileFormat = 1
 )
 
-// seat says which member of several a directory holds. Given other flags, etcd
+// memberFile says which member of several a directory holds. Given other flags, etcd
 // itself would ignore them, and wait for ever where nobody looks for it.
-type seat struct {
+type memberFile struct {
 	Format uint64 `json:"format"`
 	Name   string `json:"name"`
 	URL    string `json:"url"`
 }
 
-// wantedSeat is the zero seat for a lone etcd, which has no such file.
-func (c Config) wantedSeat() seat {
+// wantedMemberFile returns the zero value for a lone etcd, which has no such file.
+func (c Config) wantedMemberFile() memberFile {
 	if c.Member == nil {
-		return seat{}
+		return memberFile{}
 	}
-	return seat{seatFormat, c.Member.Self.Name, c.peerURL(c.Member.Self)}
+	return memberFile{memberFileFormat, c.Member.Self.Name, c.peerURL(c.Member.Self)}
 }
 
 func (c Config) hasData() bool { return wal.Exist(datadir.ToWALDir(c.Dir)) }
 
-// takeSeat records the seat in a directory without data, and checks it in one with data.
-func (c Config) takeSeat() error {
-	path, wanted := filepath.Join(c.Dir, seatFile), c.wantedSeat()
+// checkMemberFile writes the file in a directory without data, and checks it in one with data.
+func (c Config) checkMemberFile() error {
+	path, wanted := filepath.Join(c.Dir, memberFileName), c.wantedMemberFile()
 	if !c.hasData() {
 		if c.Member == nil {
 			return os.RemoveAll(path)
@@ -51,19 +51,19 @@ func (c Config) takeSeat() error {
 		}
 		return renameio.WriteFile(path, data, 0o600, renameio.WithTempDir(c.Dir))
 	}
-	var stored seat
+	var stored memberFile
 	data, err := os.ReadFile(path)
 	if err == nil {
-		err = format.DecodeJSON(path, data, seatFormat, &stored)
+		err = format.DecodeJSON(path, data, memberFileFormat, &stored)
 	}
 	switch {
 	case err != nil && !errors.Is(err, fs.ErrNotExist):
 		return err
 	case stored == wanted:
 		return nil
-	case stored == seat{}:
+	case stored == memberFile{}:
 		return fmt.Errorf("%s holds a lone etcd, which cannot become a member of several: leave out --etcd-peers", c.Dir)
-	case wanted == seat{}:
+	case wanted == memberFile{}:
 		return fmt.Errorf("%s holds the etcd member %s=%s, which cannot run alone: pass its --etcd-peers", c.Dir, stored.Name, stored.URL)
 	default:
 		return fmt.Errorf("%s holds the etcd member %s=%s, but --name, --etcd-peers and the TLS flags make this node %s=%s: "+

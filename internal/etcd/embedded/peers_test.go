@@ -83,15 +83,15 @@ func TestAnEmptyMemberDecides(t *testing.T) {
 func TestSeatFormat(t *testing.T) {
 	const version1 = `{"format":1,"name":"c","url":"http://c:1"}`
 	c := memberC(t)
-	path, wal := filepath.Join(c.Dir, seatFile), filepath.Join(c.Dir, "member", "wal")
-	err := c.takeSeat()
+	path, wal := filepath.Join(c.Dir, memberFileName), filepath.Join(c.Dir, "member", "wal")
+	err := c.checkMemberFile()
 	if written, _ := os.ReadFile(path); err != nil || string(written) != version1 {
 		t.Fatalf("wrote %s, %v", written, err)
 	}
-	if err := errors.Join(os.MkdirAll(wal, 0o700), os.WriteFile(filepath.Join(wal, "0.wal"), nil, 0o600), c.takeSeat()); err != nil {
+	if err := errors.Join(os.MkdirAll(wal, 0o700), os.WriteFile(filepath.Join(wal, "0.wal"), nil, 0o600), c.checkMemberFile()); err != nil {
 		t.Fatal(err)
 	}
-	if err := errors.Join(os.WriteFile(path, []byte(`{"format":2}`), 0o600), c.takeSeat()); err == nil || !strings.Contains(err.Error(), "format version 2") {
+	if err := errors.Join(os.WriteFile(path, []byte(`{"format":2}`), 0o600), c.checkMemberFile()); err == nil || !strings.Contains(err.Error(), "format version 2") {
 		t.Errorf("a newer format gives %v", err)
 	}
 }

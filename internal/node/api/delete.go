@@ -40,7 +40,7 @@ func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placer
 	if err := s.checkDelete(ctx, in, request); err != nil {
 		return nil, rpc.NotApplied(err)
 	}
-	if err := s.Home.AdmitDelete(request); err != nil {
+	if err := s.Home.ThrottleDelete(request); err != nil {
 		return nil, rpc.NotApplied(err)
 	}
 	if request.NoDrop || s.Registry.View().Settings.ForgetDrops { // the caller may remove bytes from any node

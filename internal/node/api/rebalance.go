@@ -9,7 +9,6 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -89,13 +88,5 @@ func (s Rebalance) GetProgress(ctx context.Context, _ *placerv1.GetProgressReque
 
 // Check implements RebalanceService.
 func (s Rebalance) Check(_ *placerv1.CheckRequest, stream grpc.ServerStreamingServer[placerv1.CheckResponse]) error {
-	return s.Rebalancer.Check(stream.Context(), func(findings []rebalance.Finding, records uint64) error {
-		out := &placerv1.CheckResponse{Records: records}
-		for _, f := range findings {
-			out.Findings = append(out.Findings, &placerv1.Finding{
-				Kind: f.Kind, Namespace: string(f.Namespace), Key: f.Key, Message: strings.ToValidUTF8(f.Message, "?"),
-			})
-		}
-		return stream.Send(out)
-	})
+	return s.Rebalancer.Check(stream.Context(), stream.Send)
 }

@@ -56,7 +56,7 @@ func rewriteAll(t testing.TB, c *testproc.Cluster) {
 	}
 	for _, p := range node.Backend().Router.All() {
 		// A log that the node's own upkeep rewrites first ends up the same.
-		if err := node.Backend().Home.Rewrite(t.Context(), p); err != nil && !errors.Is(err, etcdlog.ErrOvertaken) {
+		if err := node.Backend().Home.Checkpoint(t.Context(), p); err != nil && !errors.Is(err, etcdlog.ErrOvertaken) {
 			t.Fatal(err)
 		}
 	}

@@ -51,8 +51,8 @@ var (
 		},
 		{
 			name: "acknowledge before etcd has the write",
-			edits: []edit{{"internal/directory/commit.go", "response, err := h.send(ctx, round,", `
-				for _, d := range round {
+			edits: []edit{{"internal/directory/commit.go", "response, err := h.send(ctx, group,", `
+				for _, d := range group {
 					if d.body != nil {
 						for _, c := range d.calls {
 							c.done <- nil
