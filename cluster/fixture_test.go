@@ -33,8 +33,15 @@ func TestVersion1Opens(t *testing.T) {
 	d, err := openFixtures(t, "v1", func(_, content string) string { return content })
 	must(t, err)
 	defer func() { must(t, d.Close()) }()
-	if d.who() != (identity{identityFormat, "NODE", "CLUSTER", true, 0}) || !d.markerPresent() || !slices.Equal(d.positions, []uint64{7, 0, 1<<44 | 1}) {
+	if d.who() != (identity{1, "NODE", "CLUSTER", true, 0}) || !d.markerPresent() || !slices.Equal(d.positions, []uint64{7, 0, 1<<44 | 1}) {
 		t.Errorf("identity %+v, positions %v", d.who(), d.positions)
+	}
+	// The earlier release can still read the identity, until it first changes.
+	changed := d.who()
+	changed.Counter++
+	must(t, d.setIdentity(changed))
+	if counter, mounted := d.counter(); d.who().Format != identityFormat || counter != 1 || !mounted {
+		t.Errorf("after a change, the identity is %+v", d.who())
 	}
 	want := &Map{
 		ID: "CLUSTER", Version: 9, Clock: 1, ReplicasInFormat1: 3, Seed: hashing.Seed{31: 42}, Choices: 2, Layout: placement.Grouped, Partitions: 3,
