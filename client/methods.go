@@ -10,8 +10,8 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// idempotent reads a method's idempotency_level, so the .proto file is the one
-// place that says which calls are safe to repeat.
+// idempotent reads from the .proto file whether a method is safe to repeat.
+// Merged calls and uploads decide that for themselves.
 func idempotent(method string) bool {
 	name := strings.ReplaceAll(strings.TrimPrefix(method, "/"), "/", ".")
 	descriptor, err := protoregistry.GlobalFiles.FindDescriptorByName(protoreflect.FullName(name))

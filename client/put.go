@@ -120,7 +120,8 @@ func (c *Client) PutBatch(ctx context.Context, namespace string, blobs []Blob) (
 	})
 }
 
-// putCall is one PutObjects. beforeFence is 0 unless the collection fence applies.
+// putCall is one PutObjects. If beforeFence is not 0, the put is refused once `file gc` has given
+// up on this writer. That has nothing to do with fencing tokens.
 func putCall(ctx context.Context, to grpc.ClientConnInterface, namespace string, batch []Blob, beforeFence uint64) ([]*placerv1.PutResult, error) {
 	response, err := placerv1.NewObjectServiceClient(to).PutObjects(ctx, &placerv1.PutObjectsRequest{
 		Namespace: namespace, BeforeFence: beforeFence,

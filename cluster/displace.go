@@ -107,9 +107,9 @@ func (r *Registry) setAside(ctx context.Context, other storedMap, newName string
 	if _, err := r.etcd.Txn(ctx).If(claimed).Then(clientv3.OpDelete(target, clientv3.WithPrefix())).Commit(); err != nil {
 		return fmt.Errorf("clearing %s: %w", target, err)
 	}
-	// Every write to a log compares the map's token, so none succeeds without it.
+	// Every write to a log compares the map's nonce, so none succeeds without it.
 	stopped, err := r.etcd.Txn(ctx).If(noKeysUnder(target)).
-		Then(clientv3.OpPut(target+arrivingName, other.ID), clientv3.OpDelete(r.tokenKey())).Commit()
+		Then(clientv3.OpPut(target+arrivingName, other.ID), clientv3.OpDelete(r.nonceKey())).Commit()
 	if err != nil {
 		return fmt.Errorf("claiming %s: %w", target, err)
 	}
@@ -119,12 +119,12 @@ func (r *Registry) setAside(ctx context.Context, other storedMap, newName string
 	if err := r.copyKeys(ctx, target, stopped.Header.Revision, claimed); err != nil {
 		return fmt.Errorf("copying the other cluster to %s: %w", target, err)
 	}
-	encoded, err := encodeMap(other.Map, other.Token)
+	encoded, err := encodeMap(other.Map, other.Nonce)
 	if err != nil {
 		return err
 	}
 	moved, err := r.etcd.Txn(ctx).If(unchanged, claimed).Then(append(r.vacate(other.ID, newName),
-		clientv3.OpPut(target+mapName, string(encoded)), clientv3.OpPut(target+tokenName, other.Token), clientv3.OpDelete(target+arrivingName))...).Commit()
+		clientv3.OpPut(target+mapName, string(encoded)), clientv3.OpPut(target+nonceName, other.Nonce), clientv3.OpDelete(target+arrivingName))...).Commit()
 	if err == nil && !moved.Succeeded {
 		err = errors.New("the other cluster's map changed meanwhile; try again")
 	}

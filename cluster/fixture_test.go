@@ -59,7 +59,7 @@ func TestVersion1Opens(t *testing.T) {
 		},
 		Epochs: map[placement.Namespace]uint64{"chunks": 4},
 	}
-	if d.lastMap.Token != "TOKEN" || !reflect.DeepEqual(d.lastMap.Map, want) {
+	if d.lastMap.Nonce != "TOKEN" || !reflect.DeepEqual(d.lastMap.Map, want) {
 		t.Errorf("map %+v\nwant %+v", d.lastMap.Map, want)
 	}
 }

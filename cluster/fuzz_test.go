@@ -18,11 +18,11 @@ func FuzzMap(f *testing.F) {
 		if err != nil {
 			return
 		}
-		once, err := encodeMap(stored.Map, stored.Token)
+		once, err := encodeMap(stored.Map, stored.Nonce)
 		must(t, err)
 		again, err := decodeMap("the map", once)
 		must(t, err)
-		if twice, err := encodeMap(again.Map, again.Token); err != nil || !bytes.Equal(once, twice) {
+		if twice, err := encodeMap(again.Map, again.Nonce); err != nil || !bytes.Equal(once, twice) {
 			t.Fatalf("%s reads back as %s, %v", once, twice, err)
 		}
 	})

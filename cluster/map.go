@@ -218,14 +218,14 @@ func (m *Map) checkGrowth(next *Map, size int) error {
 // storedMap is the map's form in etcd and in the data dir.
 type storedMap struct {
 	Format uint64 `json:"format"`
-	// Token is new with every version. Comparing it is safe even when a restored
+	// Nonce is new with every version. Comparing it is safe even when a restored
 	// etcd has reached the same version by another road.
-	Token string `json:"token"`
+	Nonce string `json:"token"`
 	*Map
 }
 
-func encodeMap(m *Map, token string) ([]byte, error) {
-	return json.Marshal(storedMap{mapFormat, token, m})
+func encodeMap(m *Map, nonce string) ([]byte, error) {
+	return json.Marshal(storedMap{mapFormat, nonce, m})
 }
 
 func decodeMap(what string, data []byte) (storedMap, error) {
@@ -233,7 +233,7 @@ func decodeMap(what string, data []byte) (storedMap, error) {
 	if err := format.DecodeJSON(what, data, mapFormat, &stored); err != nil {
 		return stored, err
 	}
-	if stored.ID == "" || stored.Token == "" {
+	if stored.ID == "" || stored.Nonce == "" {
 		return stored, fmt.Errorf("%s is damaged: it has no ID or no token", what)
 	}
 	if err := stored.Placement().Validate(); err != nil {

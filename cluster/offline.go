@@ -33,7 +33,7 @@ func (r *Registry) Identity() string { return r.dir.who().Node }
 
 // Ping reports whether etcd has a quorum and answers.
 func (r *Registry) Ping(ctx context.Context) error {
-	if _, err := r.etcd.Get(ctx, r.tokenKey()); err != nil {
+	if _, err := r.etcd.Get(ctx, r.nonceKey()); err != nil {
 		return etcd.NoAnswer(r.etcd, err)
 	}
 	return nil

@@ -50,7 +50,7 @@ type View struct {
 	FencingToken uint64
 	// OldFormat means that an earlier release stored the map, and no node of this release has joined since.
 	OldFormat bool
-	token     string
+	nonce     string
 }
 
 // Registry is a node's access to the map in etcd. It is safe for concurrent use.
@@ -92,10 +92,10 @@ func (r *Registry) Prefix() string { return prefixOf(r.name) }
 
 func prefixOf(cluster string) string { return "/placer/" + cluster + "/" }
 
-const mapName, tokenName = "map", "map-token"
+const mapName, nonceName = "map", "map-token"
 
 func (r *Registry) mapKey() string   { return r.Prefix() + mapName }
-func (r *Registry) tokenKey() string { return r.Prefix() + tokenName }
+func (r *Registry) nonceKey() string { return r.Prefix() + nonceName }
 
 // View returns the latest map that this node has read, or nil before the first.
 func (r *Registry) View() *View {
@@ -113,7 +113,7 @@ func (r *Registry) Changed() <-chan struct{} {
 
 // Guard is an etcd compare that holds only while v is the current map.
 func (r *Registry) Guard(v *View) clientv3.Cmp {
-	return clientv3.Compare(clientv3.Value(r.tokenKey()), "=", v.token)
+	return clientv3.Compare(clientv3.Value(r.nonceKey()), "=", v.nonce)
 }
 
 // Refusal returns why the node must not use etcd, or nil.
@@ -157,7 +157,7 @@ func (r *Registry) Refresh(ctx context.Context) (*View, error) {
 
 func (r *Registry) refresh(ctx context.Context) (*View, error) {
 	known := r.View()
-	read := []clientv3.Op{clientv3.OpGet(r.mapKey()), clientv3.OpGet(r.tokenKey()), clientv3.OpGet(r.fencingTokenKey())}
+	read := []clientv3.Op{clientv3.OpGet(r.mapKey()), clientv3.OpGet(r.nonceKey()), clientv3.OpGet(r.fencingTokenKey())}
 	txn := r.etcd.Txn(ctx).Then(read...)
 	if known != nil {
 		txn = r.etcd.Txn(ctx).If(r.Guard(known)).Else(read...)
@@ -191,7 +191,7 @@ func (r *Registry) refresh(ctx context.Context) (*View, error) {
 }
 
 // accept makes encoded the current map, if it continues what this node knows.
-func (r *Registry) accept(encoded []byte, token string, encodedFencingToken []byte) error {
+func (r *Registry) accept(encoded []byte, nonce string, encodedFencingToken []byte) error {
 	own := r.dir.who()
 	bound := own.Cluster != ""
 	if known := r.View(); known != nil {
@@ -210,15 +210,15 @@ func (r *Registry) accept(encoded []byte, token string, encodedFencingToken []by
 	if own.Cluster != "" && stored.ID != own.Cluster {
 		return r.wrongEtcd("holds another cluster named %q: its ID is %s, and this node belongs to %s", r.name, stored.ID, own.Cluster)
 	}
-	if token != stored.Token { // every guard would fail, and be tried again for ever
-		return r.wrongEtcd("is damaged: %s does not hold the token that is in %s", r.tokenKey(), r.mapKey())
+	if nonce != stored.Nonce { // every guard would fail, and be tried again for ever
+		return r.wrongEtcd("is damaged: %s does not hold the token that is in %s", r.nonceKey(), r.mapKey())
 	}
 	fencingToken, err := r.decodeFencingToken(encodedFencingToken)
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrWrongEtcd, err)
 	}
 	last := r.dir.lastMap
-	if last != nil && !stored.follows(last.Map) && stored.Token != last.Token {
+	if last != nil && !stored.follows(last.Map) && stored.Nonce != last.Nonce {
 		return r.Refuse(last.Era, fmt.Sprintf("its map is version %d, and this node saw a different version %d", stored.Version, last.Version))
 	}
 	if err := r.checkRemembered(stored.Map); err != nil {
@@ -250,7 +250,7 @@ func (r *Registry) accept(encoded []byte, token string, encodedFencingToken []by
 	if last != nil && stored.Era > last.Era {
 		r.behind = nil
 	}
-	r.view = &View{Map: stored.Map, Topology: topology, FencingToken: fencingToken, OldFormat: stored.Format < mapFormat, token: stored.Token}
+	r.view = &View{Map: stored.Map, Topology: topology, FencingToken: fencingToken, OldFormat: stored.Format < mapFormat, nonce: stored.Nonce}
 	close(r.changed)
 	r.changed = make(chan struct{})
 	return nil
@@ -301,13 +301,13 @@ func (r *Registry) store(ctx context.Context, m *Map, guard clientv3.Cmp, also .
 	if err := m.Placement().Validate(); err != nil {
 		return false, rejection{err}
 	}
-	token := rand.Text()
-	encoded, err := encodeMap(m, token)
+	nonce := rand.Text()
+	encoded, err := encodeMap(m, nonce)
 	if err != nil {
 		return false, rejection{err}
 	}
 	response, err := r.etcd.Txn(ctx).If(guard).
-		Then(append(also, clientv3.OpPut(r.mapKey(), string(encoded)), clientv3.OpPut(r.tokenKey(), token))...).Commit()
+		Then(append(also, clientv3.OpPut(r.mapKey(), string(encoded)), clientv3.OpPut(r.nonceKey(), nonce))...).Commit()
 	if err != nil {
 		return false, fmt.Errorf("writing the map: %w", err)
 	}
@@ -319,7 +319,7 @@ func (r *Registry) Follow(ctx context.Context, report func(error)) {
 	// The watch makes changes prompt. Polling finds what a watch cannot: an etcd
 	// that was swapped, or restored to earlier revisions.
 	const interval = 2 * time.Second
-	events := r.etcd.Watch(ctx, r.tokenKey())
+	events := r.etcd.Watch(ctx, r.nonceKey())
 	ticker := time.NewTicker(interval)
 	defer ticker.Stop()
 	for ctx.Err() == nil {
@@ -339,7 +339,7 @@ func (r *Registry) Follow(ctx context.Context, report func(error)) {
 			report(err)
 		}
 		if events == nil && err == nil {
-			events = r.etcd.Watch(ctx, r.tokenKey())
+			events = r.etcd.Watch(ctx, r.nonceKey())
 		}
 	}
 }

@@ -55,7 +55,7 @@ func TestTheWrongEtcdIsRefused(t *testing.T) {
 	etcd := etcdtest.Start(t, 0)
 	join(t, newRegistry(t, etcd, t.TempDir(), DataDirOptions{}), Declaration{Name: "stranger"})
 	foreign := etcd.Dump(testPrefix)
-	const mapKey, tokenKey = testPrefix + "map", testPrefix + "map-token"
+	const mapKey, nonceKey = testPrefix + "map", testPrefix + "map-token"
 	for _, c := range []struct {
 		words   string
 		content func(older, right etcdtest.Content) etcdtest.Content
@@ -66,9 +66,9 @@ func TestTheWrongEtcdIsRefused(t *testing.T) {
 		{"holds another cluster", func(_, _ etcdtest.Content) etcdtest.Content { return foreign }, false},
 		{"is behind", func(older, _ etcdtest.Content) etcdtest.Content { return older }, true},
 		{"does not hold the token", func(_, right etcdtest.Content) etcdtest.Content { return etcdtest.Content{mapKey: right[mapKey]} }, false},
-		{"map is damaged", func(_, _ etcdtest.Content) etcdtest.Content { return etcdtest.Content{mapKey: "{", tokenKey: "x"} }, false},
+		{"map is damaged", func(_, _ etcdtest.Content) etcdtest.Content { return etcdtest.Content{mapKey: "{", nonceKey: "x"} }, false},
 		{"map has format version 99", func(_, right etcdtest.Content) etcdtest.Content {
-			return etcdtest.Content{mapKey: strings.Replace(right[mapKey], `"format":2`, `"format":99`, 1), tokenKey: "x"}
+			return etcdtest.Content{mapKey: strings.Replace(right[mapKey], `"format":2`, `"format":99`, 1), nonceKey: "x"}
 		}, false},
 	} {
 		etcd.Restore(testPrefix, nil)

@@ -64,13 +64,13 @@ func (h *Home) groupCommit(ctx context.Context, loading *sync.WaitGroup) {
 		}
 		h.shareWork()
 		if len(group) > 0 {
-			h.commit(ctx, view, group)
+			h.sendGroup(ctx, view, group)
 		}
 	}
 }
 
-// commit runs a group's txn, answers or requeues its calls, and releases its partitions.
-func (h *Home) commit(ctx context.Context, view *cluster.View, group []*Draft) {
+// sendGroup runs a group's txn, answers or requeues its calls, and releases its partitions.
+func (h *Home) sendGroup(ctx context.Context, view *cluster.View, group []*Draft) {
 	j := h.journals.attach(group, func(p placement.Partition) bool { return slices.Contains(h.ownPartitions(view), p) })
 	if verdict := h.flushJournals(ctx, group); verdict != nil {
 		h.journals.detach(j, false)
@@ -184,7 +184,7 @@ func (h *Home) apply(group []*Draft, entry string) {
 		if d.body != nil {
 			c := d.partition.contents
 			for _, s := range d.used {
-				s.kept.Warm(s.hashes) // again, since other work has run meanwhile
+				s.kept.Prefetch(s.hashes) // again, since other work has run meanwhile
 			}
 			if err := c.Apply(d.body); err != nil {
 				panic(fmt.Sprintf("directory: a segment that this node wrote does not read back: %v", err))

@@ -85,7 +85,7 @@ type namespaceTables struct {
 
 func (d *Draft) namespaceTables(namespace placement.Namespace, hashes []uint32) namespaceTables {
 	s := namespaceTables{namespace, d.staged[namespace], d.partition.contents.tables[namespace], hashes}
-	s.kept.Warm(hashes)
+	s.kept.Prefetch(hashes)
 	d.used = append(d.used, s)
 	return s
 }

@@ -25,8 +25,9 @@ type Edit struct {
 	// and the last call counts. Different keys may be changed concurrently, and
 	// mentions of one key are changed in order. It must not keep r's slices.
 	Change func(d *Draft, i int, r *record.Record) (write bool)
-	// Warm, if set, reads the memory that Change will use for key i. Its result means nothing.
-	Warm func(i int) byte
+	// Prefetch, if set, reads the memory that Change will use for key i. It returns
+	// a byte of that, so that the compiler keeps the read.
+	Prefetch func(i int) byte
 	// Once forbids calling Change again when its first effect may have stood.
 	Once bool
 }
@@ -106,12 +107,12 @@ func (e *Edit) planFor(k editKeys) func(*Draft) {
 	return func(d *Draft) {
 		var r record.Record
 		s := d.namespaceTables(e.Namespace, k.hashes)
-		// A partition's keys lie scattered over the request. This waits for them all at once.
+		// A partition's keys lie scattered over the request. Reading them all now lets the cache misses overlap.
 		for n, key := range k.keys {
 			binary := key.Binary()
 			d.touched += binary[0] + binary[len(binary)-1]
-			if e.Warm != nil {
-				d.touched += e.Warm(int(k.numbers[n]))
+			if e.Prefetch != nil {
+				d.touched += e.Prefetch(int(k.numbers[n]))
 			}
 		}
 		for n, key := range k.keys {

@@ -2,7 +2,7 @@
 //
 // A [Home] is a cache, not an owner. Every answer that it gives rests on one
 // etcd txn, which compares the head of each partition involved and the map's
-// token. So two homes for a partition cost retries, and never a wrong answer.
+// nonce. So two homes for a partition cost retries, and never a wrong answer.
 //
 // A request goes through these files. request.go and edit.go cut it into calls,
 // each on one partition, and home.go queues those. commit.go takes the waiting

@@ -11,8 +11,9 @@ import (
 )
 
 // A partition in a txn costs etcd a compare and two puts, however few its keys.
-// So a home that is busy with small writes lends its logs to a journal, where a
-// txn is one put, and flushes that back into them about once a second.
+// So a home that is busy with small writes points its logs' heads at a journal,
+// where a txn is one put. Such a log is lent. About once a second, the home
+// flushes the journal back into the logs.
 const (
 	// Beyond smallGroup bytes, writing them twice costs more than the puts that are spared.
 	smallGroup = 32 << 10
@@ -153,8 +154,8 @@ func (j *journal) take(group []*Draft, owns func(placement.Partition) bool) (tak
 	return taken
 }
 
-// detach follows attach. If the txn did not succeed, the journal is retired, since that txn
-// may yet land and no other may follow the same marks. The home also stops counting as busy:
+// detach follows attach. A txn that did not succeed may still be applied, so no later one may
+// append at the same positions, and the journal is given up. The home also stops counting as busy:
 // the likely cause is a second home, which would close every new journal.
 func (js *journals) detach(j *journal, succeeded bool) {
 	if j == nil {

@@ -168,7 +168,7 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, indexes []int32,
 		Namespace: request.Namespace,
 		Keys:      len(indexes),
 		Key:       func(n int) placement.Key { return request.Items[indexes[n]].Key },
-		Warm: func(n int) byte {
+		Prefetch: func(n int) byte {
 			item, answer := &request.Items[indexes[n]], &answers[indexes[n]]
 			return byte(item.Size) + byte(len(item.Checksum)) + byte(answer.Status) + byte(len(answer.Reason))
 		},

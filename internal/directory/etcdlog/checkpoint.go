@@ -22,12 +22,12 @@ type pointer struct {
 }
 
 func (l Log) pointerValue(p pointer) string {
-	return l.seal(kindPointer, nil, uint64(p.Position), p.Token, p.attempt, p.parts)
+	return l.seal(kindPointer, nil, uint64(p.Position), p.Nonce, p.attempt, p.parts)
 }
 
 func (l Log) decodePointer(kvs []*mvccpb.KeyValue) (p pointer, err error) {
 	if len(kvs) > 0 {
-		_, err = l.unseal(kvs[0].Key, kvs[0].Value, kindPointer, (*uint64)(&p.Position), &p.Token, &p.attempt, &p.parts)
+		_, err = l.unseal(kvs[0].Key, kvs[0].Value, kindPointer, (*uint64)(&p.Position), &p.Nonce, &p.attempt, &p.parts)
 	}
 	return p, err
 }

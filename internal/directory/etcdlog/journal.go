@@ -63,7 +63,7 @@ type Loan struct {
 func (loan Loan) Made() bool { return loan.Journal.id != 0 }
 
 func (l Log) lentValue(loan Loan) string {
-	return l.sealAs(journalFormat, kindHead, binary.AppendUvarint(nil, loan.Journal.id), uint64(loan.From.Position), loan.From.Token)
+	return l.sealAs(journalFormat, kindHead, binary.AppendUvarint(nil, loan.Journal.id), uint64(loan.From.Position), loan.From.Nonce)
 }
 
 // Lend returns the operation that makes a loan. It must run under Guard(loan.From),
@@ -92,7 +92,7 @@ func AppendCost(body []byte) int { return len(body) + 6*binary.MaxVarintLen64 }
 
 // Append extends a log that is lent to the entry's journal.
 func (e *Entry) Append(l Log, from, to Mark, body []byte) {
-	for _, v := range [...]uint64{uint64(l.partition), uint64(from.Position), from.Token, uint64(to.Position), to.Token, uint64(len(body))} {
+	for _, v := range [...]uint64{uint64(l.partition), uint64(from.Position), from.Nonce, uint64(to.Position), to.Nonce, uint64(len(body))} {
 		e.body = binary.AppendUvarint(e.body, v)
 	}
 	e.body = append(e.body, body...)
@@ -149,7 +149,7 @@ func (j Journal) decodeEntry(kv *mvccpb.KeyValue, into map[placement.Partition][
 	for in := varint.NewReader(body); len(in.Rest()) > 0; {
 		var p logAppend
 		partition := placement.Partition(in.Uint64())
-		for _, field := range [...]*uint64{(*uint64)(&p.from.Position), &p.from.Token, (*uint64)(&p.to.Position), &p.to.Token} {
+		for _, field := range [...]*uint64{(*uint64)(&p.from.Position), &p.from.Nonce, (*uint64)(&p.to.Position), &p.to.Nonce} {
 			*field = in.Uint64()
 		}
 		p.body = in.Bytes()

@@ -39,11 +39,11 @@ const (
 	valueOverhead = 300
 )
 
-// Mark names one state of a log. The token is random, so a log that is restored
+// Mark names one state of a log. The nonce is random, so a log that is restored
 // and grows to the same position has another mark. The zero Mark is an empty log.
 type Mark struct {
 	Position record.Position
-	Token    uint64
+	Nonce    uint64
 }
 
 // NewMark returns a mark for position that no other writer will choose.
@@ -80,12 +80,12 @@ func (l Log) tailFrom(position record.Position) string {
 	return fmt.Sprintf("%s%016x", l.tailKey(), uint64(position))
 }
 
-// segmentKey has the token in it, so its existence proves who wrote it.
+// segmentKey has the nonce in it, so its existence proves who wrote it.
 func (l Log) segmentKey(end Mark) string {
-	return fmt.Sprintf("%s-%016x", l.tailFrom(end.Position), end.Token)
+	return fmt.Sprintf("%s-%016x", l.tailFrom(end.Position), end.Nonce)
 }
 
-func (l Log) headValue(m Mark) string { return l.seal(kindHead, nil, uint64(m.Position), m.Token) }
+func (l Log) headValue(m Mark) string { return l.seal(kindHead, nil, uint64(m.Position), m.Nonce) }
 
 // Guard is a compare that holds only while the log ends at head.
 func (l Log) Guard(head Mark) clientv3.Cmp {
@@ -106,7 +106,7 @@ func (l Log) Append(from, to Mark, body []byte) []clientv3.Op {
 }
 
 func (l Log) putSegment(from, to Mark, body []byte) clientv3.Op {
-	return clientv3.OpPut(l.segmentKey(to), l.seal(kindSegment, body, uint64(from.Position), from.Token, uint64(to.Position), to.Token))
+	return clientv3.OpPut(l.segmentKey(to), l.seal(kindSegment, body, uint64(from.Position), from.Nonce, uint64(to.Position), to.Nonce))
 }
 
 // Cost is what a segment or a checkpoint part with this body takes in etcd.
@@ -120,7 +120,7 @@ func (l Log) DecodeHead(kvs []*mvccpb.KeyValue) (head Mark, loan Loan, err error
 	if len(kvs) == 0 {
 		return head, loan, nil
 	}
-	body, err := l.unseal(kvs[0].Key, kvs[0].Value, kindHead, (*uint64)(&head.Position), &head.Token)
+	body, err := l.unseal(kvs[0].Key, kvs[0].Value, kindHead, (*uint64)(&head.Position), &head.Nonce)
 	if err != nil || len(body) == 0 {
 		return head, loan, err
 	}

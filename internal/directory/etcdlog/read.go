@@ -191,7 +191,7 @@ func (l Log) readTail(ctx context.Context, at, head Mark, remembered bool, sink 
 		}
 		for _, kv := range page {
 			var start, end Mark
-			body, err := l.unseal(kv.Key, kv.Value, kindSegment, (*uint64)(&start.Position), &start.Token, (*uint64)(&end.Position), &end.Token)
+			body, err := l.unseal(kv.Key, kv.Value, kindSegment, (*uint64)(&start.Position), &start.Nonce, (*uint64)(&end.Position), &end.Nonce)
 			switch {
 			case err != nil:
 				return at, err

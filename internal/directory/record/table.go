@@ -137,11 +137,11 @@ func NewTable(records int) *Table {
 	return t
 }
 
-// Warm fetches the memory that looking up some hashes will need. Look-ups wait
+// Prefetch fetches the memory that looking up some hashes will need. Look-ups wait
 // for it one by one, and this waits for all at once. The result means nothing.
 //
 //go:noinline
-func (t *Table) Warm(hashes []uint32) (touched byte) {
+func (t *Table) Prefetch(hashes []uint32) (touched byte) {
 	if t == nil || t.count == 0 {
 		return 0
 	}

@@ -62,7 +62,7 @@ func (r *Router) applyOnce(ctx context.Context, request *directory.Request, unan
 		var version uint64
 		var earlier error
 		switch {
-		case t.Node == r.self:
+		case t.Node == r.self: // spares encoding the keys; rarer calls reach this node through r.loopback
 			version, err = r.home.ApplySome(ctx, request, indexes, results)
 		case mergeable(request):
 			version, earlier, err = r.merger.forward(ctx, t, request, indexes, results)

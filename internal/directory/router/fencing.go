@@ -56,7 +56,8 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 	if len(indexes) == 0 {
 		return results, view, nil
 	}
-	// Only the caller knows whether it is still waiting, so with its fencing token this ends as a refusal.
+	// Send the refused keys again. If the token was this node's, that takes the new one. If it
+	// was the caller's, it fails as stale, and the caller sends them again if it is still waiting.
 	again, view, err := r.Apply(ctx, &rest)
 	if err != nil {
 		return nil, nil, err

@@ -26,13 +26,14 @@ type answer struct {
 	mapVersion uint64
 }
 
-// mergeable is true of a small request that is safe to repeat, and that its lane and items describe in full.
+// mergeable is true of a small request that is safe to repeat, and has no options beyond those in a lane.
 func mergeable(r *directory.Request) bool {
 	plain := r.Verb == directory.Locate || r.Verb == directory.Reserve || r.Verb == directory.Commit || r.Verb == directory.Place
 	return plain && len(r.Items) <= coalesce.SmallCall
 }
 
-// forward is like the function of that name. earlier is the error of a merged call that was repeated alone.
+// forward sends the keys to a home, together with other callers' keys. If that
+// call fails, it sends them again alone, and returns the first error as earlier.
 func (m *merger) forward(ctx context.Context, t Target, request *directory.Request, indexes []int32, results []directory.Result) (mapVersion uint64, earlier, err error) {
 	l, own := lane{home: t.Node, verb: request.Verb, namespace: request.Namespace, managed: request.Managed}, make([]directory.Item, len(indexes))
 	if request.FencingToken != nil {

@@ -33,10 +33,10 @@ type activeSegment struct {
 	out  *bufio.Writer
 }
 
-// commit returns once the entries are synced and in the index. It is a group commit:
+// appendAndSync returns once the entries are synced and in the index. It is a group commit:
 // whoever has the turn writes for all who are waiting, so they share one sync. After an error,
 // any of the entries may still appear at the next start.
-func (s *Store) commit(entries []entry) error {
+func (s *Store) appendAndSync(entries []entry) error {
 	r := &request{entries, make(chan error, 1)}
 	s.queueMu.Lock()
 	s.queue = append(s.queue, r)

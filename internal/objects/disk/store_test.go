@@ -280,7 +280,7 @@ func TestFormat1StaysReadable(t *testing.T) {
 		check(t, errors.Join(put(s, objects[0], objects[1], text("dropped", 3, "gone")), s.Close()))
 		s = must(Open(onRealDisk(fixture)))
 		e := []entry{{header: header{Info: objects[3].Info, kind: inline}}}
-		check(t, errors.Join(put(s, objects[2]), drop(s, "dropped", 4), s.writeLarge(&e[0].header, bytes.NewReader(objects[3].Data)), s.commit(e)))
+		check(t, errors.Join(put(s, objects[2]), drop(s, "dropped", 4), s.writeLarge(&e[0].header, bytes.NewReader(objects[3].Data)), s.appendAndSync(e)))
 	}
 	dir := t.TempDir()
 	check(t, os.CopyFS(dir, os.DirFS(fixture)))

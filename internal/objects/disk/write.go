@@ -34,7 +34,7 @@ func (s *Store) Put(objects []Object) (superseded []bool, err error) {
 	if err := s.checkWritable(total); err != nil {
 		return nil, err
 	}
-	if err := s.commit(entries); err != nil {
+	if err := s.appendAndSync(entries); err != nil {
 		return nil, err
 	}
 	superseded = make([]bool, len(entries))
@@ -73,7 +73,7 @@ func (s *Store) Write(info Info, r io.Reader) error {
 	} else if err := s.writeLarge(&e[0].header, r); err != nil {
 		return writeError(err)
 	}
-	err := s.commit(e)
+	err := s.appendAndSync(e)
 	if err == nil && e[0].void {
 		err = ErrSuperseded
 	}
@@ -169,7 +169,7 @@ func (s *Store) Drop(drops []Drop) error {
 	for i, d := range drops {
 		entries[i].header = header{Info: Info{Name: d.Name, Position: d.Position}, kind: marker, extra: now}
 	}
-	return s.commit(entries)
+	return s.appendAndSync(entries)
 }
 
 // Spool is a scratch file for bytes on their way to other nodes. Nothing of it

@@ -71,7 +71,7 @@ func (u unanswered) Unwrap() error              { return u.error }
 // act on the attempt, it wraps the error so that [Unanswered] recognises it.
 func Mark(err error, token uint64, sent bool) error {
 	switch status.Code(err) {
-	case codes.DeadlineExceeded: // also if it was not sent: a merged call may have had its keys
+	case codes.DeadlineExceeded: // even if this attempt was not sent: an earlier merged call may have carried its keys
 		return unanswered{err, token}
 	case codes.Unavailable, codes.Canceled, codes.Internal, codes.Unknown:
 		// gRPC makes these codes too. Only an ErrorInfo shows that the node itself has answered.
