@@ -4,6 +4,7 @@ package faults
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -77,8 +78,9 @@ func (r *run) checkHolders(record client.Record, asked time.Time, promised bool)
 }
 
 // countRealCopies notes how many holders each committed chunk really has, for
-// checkCopiesLeft. It returns the chunks' records.
-func (r *run) countRealCopies() (records []client.Record) {
+// checkCopiesLeft. It returns the chunks' records. If a record does not yet name one of
+// the copies in destroyed, it counts one less: a mover has made that copy, and may still say so.
+func (r *run) countRealCopies(destroyed map[copyName]bool) (records []client.Record) {
 	r.await("counting real copies", func(ctx context.Context) (err error) {
 		asked := time.Now()
 		records, err = r.list(ctx, chunks, client.ListOptions{State: client.StateStored})
@@ -89,8 +91,14 @@ func (r *run) countRealCopies() (records []client.Record) {
 					copies++
 				}
 			}
+			copies = min(copies, r.plan.replicas)
+			for _, node := range r.nodes {
+				if destroyed[copyName{record.Key, node.name}] && !slices.Contains(record.Nodes, node.name) {
+					copies = max(0, copies-1)
+				}
+			}
 			if r.commits.before(record, asked) {
-				r.commits.setCopies(record, min(copies, r.plan.replicas))
+				r.commits.setCopies(record, copies)
 			}
 		}
 		return err

@@ -43,7 +43,7 @@ func importStaleLists(_ context.Context, r *run, b blow) string {
 		return nil
 	})
 	r.counts.include(did)
-	r.countRealCopies()
+	r.countRealCopies(nil)
 	r.await("trimming", r.trim)
 	return b.fault
 }

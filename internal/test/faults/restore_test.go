@@ -14,6 +14,7 @@ import (
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 
 	"github.com/placer/placer/client"
+	placercluster "github.com/placer/placer/cluster"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -54,20 +55,32 @@ func restoreNode(_ context.Context, r *run, b blow) string {
 	r.await("restoring "+node.name, func(context.Context) error {
 		r.await("the wait for the backup to age", func(ctx context.Context) error { return r.checkOutdated(ctx, saved, dataDir) })
 		var lostChunks, lostObjects []client.Record
+		var lastRollback uint64
+		r.await("reading the map", func(ctx context.Context) (err error) {
+			lastRollback, err = r.rolledBackAt(ctx, node.name)
+			return err
+		})
 		node.whileDown(func() {
 			if b.fault == restoreAfterRepair && r.awaitRepair(saved) {
 				did = restoreAfterRepair
 			}
 			r.backup.Store(saved)
 			r.replaceDir(dataDir, saved.dir)
-			r.store.restore(node.name, saved.chunks)
-			lostChunks = saved.lacks(r.countRealCopies())
+			lostChunks = saved.lacks(r.countRealCopies(r.store.restore(node.name, saved.chunks)))
 			r.await("listing objects", func(ctx context.Context) error {
 				records, err := r.list(ctx, objects, client.ListOptions{State: client.StateStored})
 				lostObjects = saved.lacks(records)
 				return err
 			})
 		})
+		// Until the node has started, nothing can know that a copy which a mover really made has gone. From then on there is no excuse.
+		r.await("the wait for placer to notice the restore", func(ctx context.Context) error {
+			if at, err := r.rolledBackAt(ctx, node.name); err != nil || at == lastRollback {
+				return errors.Join(errors.New("the map does not say that the disk has gone back in time"), err)
+			}
+			return nil
+		})
+		r.countRealCopies(nil)
 		r.counts.add("restores: chunks lost", len(lostChunks))
 		r.counts.add("restores: managed copies lost", len(lostObjects))
 		r.counts.add(repairedChunksLost, r.countRepaired(lostChunks))
@@ -127,18 +140,35 @@ func readIdentity(dataDir string) (id identity, _ error) {
 }
 
 func (r *run) recordedCounter(ctx context.Context, node string) (uint64, error) {
+	var recorded identity
+	err := r.readEtcd(ctx, "disks/"+node, &recorded)
+	return recorded.Counter, err
+}
+
+func (r *run) rolledBackAt(ctx context.Context, node string) (uint64, error) {
+	var m placercluster.Map
+	err := r.readEtcd(ctx, "map", &m)
+	for _, member := range m.Members {
+		if member.Name == node {
+			return member.RolledBackAt, nil
+		}
+	}
+	return 0, errors.Join(fmt.Errorf("the map lacks %s", node), err)
+}
+
+// readEtcd decodes the JSON under one of the cluster's keys, if it exists.
+func (r *run) readEtcd(ctx context.Context, key string, into any) error {
 	ctx, cancel := context.WithTimeout(ctx, chance)
 	defer cancel()
 	leader := slices.Index(r.members, r.leader(ctx))
 	if leader < 0 {
-		return 0, errors.New("etcd has no leader")
+		return errors.New("etcd has no leader")
 	}
-	response, err := etcdserverpb.NewKVClient(r.etcd[leader]).Range(ctx, &etcdserverpb.RangeRequest{Key: []byte("/placer/default/disks/" + node)})
-	var recorded identity
+	response, err := etcdserverpb.NewKVClient(r.etcd[leader]).Range(ctx, &etcdserverpb.RangeRequest{Key: []byte("/placer/default/" + key)})
 	for _, kv := range response.GetKvs() {
-		err = json.Unmarshal(kv.Value, &recorded)
+		err = json.Unmarshal(kv.Value, into)
 	}
-	return recorded.Counter, err
+	return err
 }
 
 // awaitRepair reports whether the node was marked down, and chunks that the backup lacks were repaired, before its chance passed.

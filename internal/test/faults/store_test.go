@@ -137,15 +137,18 @@ func (s *modelStore) do(t client.Task) (e effect) {
 	return e
 }
 
-// restore gives a node the copies that it had when held returned sizes.
-func (s *modelStore) restore(node string, sizes map[copyName]uint64) {
+// restore gives a node the copies that it had when held returned sizes. It returns those that the node loses.
+func (s *modelStore) restore(node string, sizes map[copyName]uint64) (destroyed map[copyName]bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	destroyed = map[copyName]bool{}
 	for name, c := range s.copies {
 		if name.node == node && c.size != sizes[name] {
+			destroyed[name] = c.size != 0
 			c.setSize(sizes[name])
 			c.misreported, c.stray = true, c.size != 0
 			s.copies[name] = c
 		}
 	}
+	return destroyed
 }
