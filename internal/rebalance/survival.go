@@ -20,8 +20,12 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// survivalRest keeps a caller that asks all the time to 2% of a core, while records change.
-const survivalRest = 50
+// While records change, a large partition's answer is reused, so that a caller that asks all the time
+// takes a few percent of a core. This goes by size, since a timed scan would mistake a busy CPU for it.
+const (
+	alwaysScanned = 4096
+	restPerRecord = 5 * time.Microsecond
+)
 
 // Survival is how well the worst-off stored objects are kept, on nodes that are alive.
 type Survival = peerpb.Survival
@@ -133,10 +137,9 @@ func (d *Dispatcher) GetSurvival(ctx context.Context, in *peerpb.SurvivalRequest
 			if err != nil {
 				return all, err
 			}
-			start := time.Now()
 			c = cachedSurvival{Survival: survivalIn(snapshot, in), asked: in, position: summaries[i].Position}
-			// A partition that takes under a millisecond is always read again.
-			c.until = start.Add((time.Since(start) - time.Millisecond) * survivalRest * time.Duration(len(d.queues)))
+			beyond := time.Duration(summaries[i].Tally.Stored.Objects) - alwaysScanned
+			c.until = time.Now().Add(beyond * restPerRecord * time.Duration(len(d.queues)))
 			cache.answers[p] = c
 		}
 		addSurvival(all, c.Survival)
