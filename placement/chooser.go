@@ -22,6 +22,8 @@ type Load struct {
 	// Bytes is the node's recorded bytes plus any foreign ones.
 	Bytes uint64
 	Alive bool
+	// Sick means that the node is slow, or its store is failing. It takes no new copies.
+	Sick bool
 }
 
 // Chooser picks holders on behalf of one home. It is not safe for concurrent use.
@@ -76,7 +78,7 @@ func (c *Chooser) Observe(t *Topology, load func(NodeID) Load, share float64, el
 			known:    l.Bytes,
 			capacity: n.Capacity,
 			lately:   c.nodes[i].lately * decay,
-			usable:   l.Alive && n.State == Active && !n.Down,
+			usable:   l.Alive && !l.Sick && n.State == Active && !n.Down,
 		}
 	}
 }

@@ -63,6 +63,8 @@ func (b *Backend) describe(m *cluster.Member, tally *record.Tally) *placerv1.Nod
 		Capacity: m.Capacity, Bytes: held.Bytes, Objects: held.Objects, ForeignBytes: b.Gossip.Foreign(m),
 		Addr: m.Addr, StoreAddr: m.StoreAddr,
 	}
+	health := b.Gossip.Health(m)
+	node.Health, node.HealthReason = health.State(), health.Reason
 	if m.Down {
 		node.State = "down"
 	}

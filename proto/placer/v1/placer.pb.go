@@ -2408,7 +2408,11 @@ type Node struct {
 	Addr      string `protobuf:"bytes,9,opt,name=addr,proto3" json:"addr,omitempty"`
 	StoreAddr string `protobuf:"bytes,10,opt,name=store_addr,json=storeAddr,proto3" json:"store_addr,omitempty"`
 	// Its machine.
-	Host          string `protobuf:"bytes,20,opt,name=host,proto3" json:"host,omitempty"`
+	Host string `protobuf:"bytes,20,opt,name=host,proto3" json:"host,omitempty"`
+	// "healthy", "sick" if it runs but its store or process is in trouble, or "silent" if it does not answer.
+	Health string `protobuf:"bytes,40,opt,name=health,proto3" json:"health,omitempty"`
+	// Why it is sick.
+	HealthReason  string `protobuf:"bytes,41,opt,name=health_reason,json=healthReason,proto3" json:"health_reason,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2523,6 +2527,20 @@ func (x *Node) GetStoreAddr() string {
 func (x *Node) GetHost() string {
 	if x != nil {
 		return x.Host
+	}
+	return ""
+}
+
+func (x *Node) GetHealth() string {
+	if x != nil {
+		return x.Health
+	}
+	return ""
+}
+
+func (x *Node) GetHealthReason() string {
+	if x != nil {
+		return x.HealthReason
 	}
 	return ""
 }
@@ -3535,7 +3553,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\">\n" +
 	"\x10GetEpochResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05fence\x18\x02 \x01(\x04R\x05fence\"\xb0\x02\n" +
+	"\x05fence\x18\x02 \x01(\x04R\x05fence\"\xed\x02\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04zone\x18\x02 \x01(\tR\x04zone\x12\x14\n" +
@@ -3550,7 +3568,9 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\n" +
 	"store_addr\x18\n" +
 	" \x01(\tR\tstoreAddr\x12\x12\n" +
-	"\x04host\x18\x14 \x01(\tR\x04host\"\x12\n" +
+	"\x04host\x18\x14 \x01(\tR\x04host\x12\x16\n" +
+	"\x06health\x18( \x01(\tR\x06health\x12#\n" +
+	"\rhealth_reason\x18) \x01(\tR\fhealthReason\"\x12\n" +
 	"\x10GetStatusRequest\"\xdb\x04\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
