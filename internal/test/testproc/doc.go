@@ -6,6 +6,9 @@
 //	c.Ctl("a 1KB\n", "place", "-f", "-").Want(0)
 //	c.Nodes[0].Restart()
 //
+// A node can be made sick. [Node.OwnDisk] gives it a disk that can hang or fill up,
+// and [Process.Crawl] makes it slow.
+//
 // A suite's own rig has only what is special to that suite. Helpers that two
 // suites need belong here, or in teststore if they stand in for a user's store.
 //

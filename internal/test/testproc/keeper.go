@@ -13,9 +13,14 @@ import (
 )
 
 // keeperScript waits for its stdin to close, which happens however the test
-// process ends. It then kills the process group that holds every child, and
+// process ends. It then thaws every [Disk], since a process that hangs on one cannot
+// die. It kills the process group that holds every child, unmounts the disks, and
 // removes the scratch directory.
-const keeperScript = `read -r _; kill -s KILL -- "-$1"; rm -rf "$2"`
+const keeperScript = `read -r _
+for disk in "$2"/disk-*/mount; do mountpoint -q "$disk" && fsfreeze --unfreeze "$disk"; done
+kill -s KILL -- "-$1"
+for disk in "$2"/disk-*/mount; do mountpoint -q "$disk" && umount --lazy "$disk"; done
+rm -rf "$2"`
 
 // keeper cleans up after this process.
 type keeper struct {

@@ -98,6 +98,38 @@ func (p *Process) Pause() { p.Signal(syscall.SIGSTOP) }
 // Resume undoes Pause.
 func (p *Process) Resume() { p.Signal(syscall.SIGCONT) }
 
+// Crawl lets the process run for only 0.1 s in every 1.5 s, until stop is called or the
+// process ends. It begins with a pause, and the process runs freely once stop returns.
+func (p *Process) Crawl() (stop func()) {
+	const runs, pauses = 100 * time.Millisecond, 1400 * time.Millisecond
+	stopping, stopped := make(chan struct{}), make(chan struct{})
+	lasts := func(d time.Duration) bool {
+		select {
+		case <-time.After(d):
+			return true
+		case <-stopping:
+		case <-p.done:
+		}
+		return false
+	}
+	p.Pause()
+	go func() {
+		defer close(stopped)
+		defer p.Resume()
+		for lasts(pauses) {
+			p.Resume()
+			if !lasts(runs) {
+				return
+			}
+			p.Pause()
+		}
+	}()
+	return sync.OnceFunc(func() {
+		close(stopping)
+		<-stopped
+	})
+}
+
 // Terminate sends SIGTERM and waits for the exit code.
 func (p *Process) Terminate() int {
 	p.t.Helper()
