@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"bytes"
 	"crypto/rand"
 	"encoding/json"
 	"errors"
@@ -9,11 +10,13 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
+	"time"
 
 	"github.com/gofrs/flock"
 	"github.com/google/renameio/v2"
 
 	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/internal/host"
 )
 
 const (
@@ -24,6 +27,8 @@ const (
 
 	identityFormat  = 2
 	positionsFormat = 1
+
+	saveMapTimeout = time.Second
 )
 
 // identity says whose data a directory holds. The data dir has one, and so has
@@ -58,6 +63,9 @@ type DataDir struct {
 	identity identity
 	// diskGone is set while the watched disk lacks the marker that it was given.
 	diskGone bool
+	// unsavedMap is the latest map while one is being written.
+	unsavedMap []byte
+	saving     sync.WaitGroup
 }
 
 // DataDirOptions are the optional parts of [OpenDataDir].
@@ -92,7 +100,10 @@ func OpenDataDir(path string, opts DataDirOptions) (*DataDir, error) {
 }
 
 // Close releases the lock.
-func (d *DataDir) Close() error { return d.lock.Unlock() }
+func (d *DataDir) Close() error {
+	d.saving.Wait()
+	return d.lock.Unlock()
+}
 
 func (d *DataDir) loadIdentity(replace bool) error {
 	if err := readJSON(filepath.Join(d.path, identityFile), identityFormat, &d.identity); err != nil {
@@ -135,12 +146,12 @@ func (d *DataDir) loadIdentity(replace bool) error {
 }
 
 // setIdentity writes the marker before it records that there is one, so a
-// crash between the two never makes a good disk look like a missing one.
+// crash between the two never makes a good disk look like a missing one. Calls must
+// not overlap. It holds no lock while it writes, so that a hung disk stops no reader.
 func (d *DataDir) setIdentity(id identity) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	id.Format, id.Marked = d.identity.Format, id.Marked || d.watchPath != "" && id.Cluster != ""
-	if id == d.identity {
+	old := d.who()
+	id.Format, id.Marked = old.Format, id.Marked || d.watchPath != "" && id.Cluster != ""
+	if id == old {
 		return nil // in its old format too, so a node that is refused can go back to the earlier release
 	}
 	id.Format = identityFormat
@@ -152,6 +163,8 @@ func (d *DataDir) setIdentity(id identity) error {
 	if err := writeJSON(filepath.Join(d.path, identityFile), id); err != nil {
 		return err
 	}
+	d.mu.Lock()
+	defer d.mu.Unlock()
 	d.identity = id
 	return nil
 }
@@ -167,6 +180,7 @@ func (d *DataDir) DiskGone() bool {
 // Forget makes the data dir that of a node which has never joined. Only Close may
 // follow. If it is cut short, the node still knows its cluster, and can forget it again.
 func (d *DataDir) Forget() error {
+	d.saving.Wait()
 	paths := []string{filepath.Join(d.path, positionsFile)}
 	if d.watchPath != "" {
 		// Without the marker, a node.json that says there is one would mean a lost disk.
@@ -246,8 +260,44 @@ func (d *DataDir) loadMemories() error {
 	return err
 }
 
-func (d *DataDir) saveMap(encoded []byte) error {
-	return writeFile(filepath.Join(d.path, mapFile), encoded)
+// saveMap saves the map if the disk allows. A full or hung disk must not stop a node
+// from following the map, since that is how it gets drained.
+func (d *DataDir) saveMap(encoded []byte) {
+	d.mu.Lock()
+	stuck := d.unsavedMap != nil
+	d.unsavedMap = encoded
+	d.mu.Unlock()
+	if stuck {
+		return // that writer saves this version next
+	}
+	saved := make(chan struct{})
+	d.saving.Go(func() {
+		defer close(saved)
+		for next := encoded; next != nil; {
+			_ = writeFile(filepath.Join(d.path, mapFile), next) // the next version is saved again
+			d.mu.Lock()
+			if bytes.Equal(next, d.unsavedMap) {
+				d.unsavedMap = nil
+			}
+			next = d.unsavedMap
+			d.mu.Unlock()
+		}
+	})
+	select {
+	case <-saved:
+	case <-time.After(saveMapTimeout):
+	}
+}
+
+// probe writes to the data dir's disk and the watched one, and waits for them.
+func (d *DataDir) probe() error {
+	if err := host.Touch(d.lock.Path()); err != nil || d.watchPath == "" {
+		return err
+	}
+	if err := host.Touch(filepath.Join(d.watchPath, markerFile)); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	return nil // watchDisk reports a missing marker
 }
 
 func (d *DataDir) savePositions(positions []uint64) error {

@@ -28,10 +28,12 @@ type GossipConfig struct {
 	Advertise netip.AddrPort
 	// Keys, if set, returns the AES keys of the moment. The first encrypts, and any decrypts.
 	Keys func() [][]byte
-	Log  *slog.Logger
+	// ProbeStore, if set, writes to the disk of the node's own store, and waits for it.
+	ProbeStore func() error
+	Log        *slog.Logger
 }
 
-// Gossip knows which nodes are alive and how loaded they are, a moment ago.
+// Gossip knows which nodes are alive, and how healthy and loaded they are, a moment ago.
 // What it says may propose a change, never permit one. It is safe for concurrent use.
 type Gossip struct {
 	registry *Registry
@@ -44,11 +46,16 @@ type Gossip struct {
 	self     atomic.Uint32 // the node's ID, once it has one
 	heard    atomic.Pointer[time.Time]
 
+	check      selfCheck
+	probeStore func() error
+
 	mu sync.Mutex
 	// processes has the live processes of each identity, by memberlist name. A
 	// restarted node has two until the old one is found dead.
 	processes map[string]map[string]memberlist.Node
-	homes     homes
+	// homes and latest are worked out from processes when they are first needed.
+	homes  homes
+	latest map[string]bulletin
 }
 
 // StartGossip starts to listen. r must have been opened.
@@ -57,6 +64,7 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 	g := &Gossip{
 		registry: r, loads: newLoads(view.Partitions, r.dir.positions), log: config.Log, keys: config.Keys,
 		processes: map[string]map[string]memberlist.Node{},
+		check:     selfCheck{symptoms: newSymptoms(), reportedAt: map[string]time.Time{}}, probeStore: config.ProbeStore,
 	}
 	c := memberlist.DefaultLANConfig()
 	// memberlist refuses a known name at a new address, so each start has its own.
@@ -138,12 +146,6 @@ func (g *Gossip) Seen(p placement.Partition) uint64 {
 	return g.loads.seen[p]
 }
 
-// Load returns a member's load. A node whose watched disk has gone is not alive.
-func (g *Gossip) Load(m *Member) placement.Load {
-	recorded, foreign, diskGone := g.loads.of(m)
-	return placement.Load{Bytes: recorded + foreign, Alive: !diskGone && g.Running(m)}
-}
-
 // Foreign returns how much of a member's capacity other things take up.
 func (g *Gossip) Foreign(m *Member) uint64 {
 	_, foreign, _ := g.loads.of(m)
@@ -194,12 +196,13 @@ func (g *Gossip) processesOf(m *Member) (processes []memberlist.Node) {
 // delegate is memberlist's side of a Gossip. Its methods must not block.
 type delegate struct{ g *Gossip }
 
-func (delegate) NodeMeta(int) []byte             { return nil }
+func (d delegate) NodeMeta(int) []byte           { return d.g.check.bulletin().encode() }
 func (delegate) GetBroadcasts(int, int) [][]byte { return nil }
-func (delegate) NotifyUpdate(*memberlist.Node)   {}
 
 func (d delegate) NotifyMsg(message []byte) {
-	if err := d.g.loads.receive(message); err != nil {
+	if bytes.Equal(message, reportMessage) {
+		d.g.check.note(func(s *symptoms) { s.noteReport(time.Now()) })
+	} else if err := d.g.loads.receive(message); err != nil {
 		d.g.log.Warn("ignoring gossip", "error", err)
 	}
 }
@@ -212,15 +215,19 @@ func (d delegate) LocalState(bool) []byte {
 func (d delegate) MergeRemoteState(message []byte, _ bool) { d.NotifyMsg(message) }
 
 func (d delegate) NotifyJoin(n *memberlist.Node) {
-	identity, _, _ := strings.Cut(n.Name, "/")
 	d.g.hear()
+	d.NotifyUpdate(n)
+}
+
+func (d delegate) NotifyUpdate(n *memberlist.Node) {
+	identity, _, _ := strings.Cut(n.Name, "/")
 	d.g.mu.Lock()
 	defer d.g.mu.Unlock()
 	if d.g.processes[identity] == nil {
 		d.g.processes[identity] = map[string]memberlist.Node{}
 	}
 	d.g.processes[identity][n.Name] = *n
-	d.g.homes = homes{}
+	d.g.homes.view, d.g.latest = nil, nil
 }
 
 func (d delegate) NotifyLeave(n *memberlist.Node) {
@@ -228,7 +235,7 @@ func (d delegate) NotifyLeave(n *memberlist.Node) {
 	d.g.mu.Lock()
 	defer d.g.mu.Unlock()
 	delete(d.g.processes[identity], n.Name)
-	d.g.homes = homes{}
+	d.g.homes.view, d.g.latest = nil, nil
 }
 
 // logWriter demotes memberlist's log, which calls a dead peer an error. A

@@ -23,7 +23,7 @@ const (
 	largestDatagram = 1200
 )
 
-// Run spreads this node's loads, and looks for absent members, until ctx ends.
+// Run spreads this node's loads and health, and looks for absent members, until ctx ends.
 func (g *Gossip) Run(ctx context.Context, self placement.NodeID) {
 	g.self.Store(uint32(self))
 	var wg sync.WaitGroup
@@ -34,6 +34,9 @@ func (g *Gossip) Run(ctx context.Context, self placement.NodeID) {
 			g.Meet()
 		}
 	})
+	wg.Go(func() { g.probeDisks(ctx) })
+	wg.Go(func() { g.checkSelf(ctx) })
+	wg.Go(func() { g.logHealth(ctx) })
 	var saved []uint64
 	wg.Go(func() {
 		for range wait.Every(ctx, time.Second) {

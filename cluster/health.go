@@ -1,5 +1,25 @@
 package cluster
 
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"strings"
+	"time"
+
+	"github.com/placer/placer/internal/format/varint"
+	"github.com/placer/placer/internal/wait"
+	"github.com/placer/placer/placement"
+)
+
+const (
+	// healthPoll is how often a call that takes long looks at its peer's health.
+	healthPoll = 250 * time.Millisecond
+	// longestReason keeps a node's metadata under memberlist's 512 bytes.
+	longestReason = 400
+)
+
 // Ailment is what is wrong with a node. Nodes send the numbers to each other.
 type Ailment uint8
 
@@ -39,6 +59,60 @@ func (h Health) State() string {
 	}
 }
 
+// Responsive reports whether calls to the node can be expected to come back soon.
+func (h Health) Responsive() bool { return h.Ailment < Slow }
+
+// bulletin is what a node tells all others about itself, as its metadata in memberlist.
+type bulletin struct {
+	Health
+	// delay is about the longest that its process or disk has lately kept anything waiting.
+	delay time.Duration
+}
+
+func (b bulletin) encode() []byte {
+	meta := binary.AppendUvarint(binary.AppendUvarint(nil, uint64(b.Ailment)), uint64(b.delay.Milliseconds()))
+	return append(meta, b.Reason[:min(len(b.Reason), longestReason)]...)
+}
+
+// decodeBulletin takes a node that says nothing readable to be healthy.
+func decodeBulletin(meta []byte) bulletin {
+	r := varint.NewReader(meta)
+	ailment, delay := r.Uint32(), time.Duration(r.Uint32())*time.Millisecond
+	reason := strings.ToValidUTF8(string(r.Rest()), "")
+	if ailment > uint32(Failed) {
+		return bulletin{}
+	}
+	return bulletin{Health{Ailment(ailment), reason}, delay}
+}
+
+// bulletins returns each running node's, by identity. If most nodes are slow or
+// reported, the cause is a common one, and none of them counts as sick. The caller
+// must hold g.mu, and must not change the result.
+func (g *Gossip) bulletins() map[string]bulletin {
+	if g.latest != nil {
+		return g.latest
+	}
+	g.latest = map[string]bulletin{}
+	var ailing []string
+	for identity, processes := range g.processes {
+		for _, process := range processes {
+			// The process from before a restart may have been sick.
+			if b, known := g.latest[identity]; !known || decodeBulletin(process.Meta).Ailment < b.Ailment {
+				g.latest[identity] = decodeBulletin(process.Meta)
+			}
+		}
+		if ailment := g.latest[identity].Ailment; ailment == Slow || ailment == Reported {
+			ailing = append(ailing, identity)
+		}
+	}
+	if 2*len(ailing) > len(g.latest) {
+		for _, identity := range ailing {
+			g.latest[identity] = bulletin{delay: g.latest[identity].delay}
+		}
+	}
+	return g.latest
+}
+
 // Health returns how a member is doing.
 func (g *Gossip) Health(m *Member) Health {
 	if !g.Running(m) {
@@ -47,5 +121,32 @@ func (g *Gossip) Health(m *Member) Health {
 	if _, _, diskGone := g.loads.of(m); diskGone {
 		return Health{Failed, "it has lost its watched disk"}
 	}
-	return Health{}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.bulletins()[m.Identity].Health
+}
+
+// Load returns a member's load, and whether it can take more.
+func (g *Gossip) Load(m *Member) placement.Load {
+	recorded, foreign, _ := g.loads.of(m)
+	health := g.Health(m)
+	return placement.Load{Bytes: recorded + foreign, Alive: health.Ailment < Failed, Sick: health.Sick()}
+}
+
+// WhileResponsive returns a context for a call to a member that another node could
+// take over. If the call lasts, and the member is or becomes slow, failed or silent,
+// the context ends with the reason as its cause.
+func (g *Gossip) WhileResponsive(ctx context.Context, m *Member) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(ctx)
+	watch := time.AfterFunc(healthPoll, func() {
+		for range wait.Every(ctx, healthPoll) {
+			if health := g.Health(m); !health.Responsive() {
+				cancel(errors.New(cmp.Or(health.Reason, "it has stopped answering")))
+			}
+		}
+	})
+	return ctx, func() {
+		watch.Stop()
+		cancel(nil)
+	}
 }

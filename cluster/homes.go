@@ -11,27 +11,40 @@ import (
 // homesRanked is a home and the nodes to try if it does not answer.
 const homesRanked = 3
 
-// homes caches a ranking until the map or liveness changes.
+// homes caches a ranking until the map or the nodes that may serve change.
 type homes struct {
-	view  *View
-	ranks [][]placement.NodeID
+	// view is nil when gossip has news.
+	view     *View
+	topology *placement.Topology
+	serving  []placement.NodeID
+	ranks    [][]placement.NodeID
 }
 
-// Homes returns, for each partition, the running nodes that should serve it,
-// best first. Nodes that disagree cost each other retries and nothing more. The
-// caller must not change the result.
+// Homes returns, for each partition, the running nodes that should serve it, best
+// first. A node that is not responsive serves only if no other runs. Nodes that disagree
+// cost each other retries and nothing more. The caller must not change the result.
 func (g *Gossip) Homes(v *View) [][]placement.NodeID {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.homes.view != v {
-		var running []placement.NodeID
-		for i := range v.Members {
-			if g.running(&v.Members[i]) {
-				running = append(running, v.Members[i].ID)
+	if g.homes.view == v {
+		return g.homes.ranks
+	}
+	var running, serving []placement.NodeID
+	for i := range v.Members {
+		if m := &v.Members[i]; g.running(m) {
+			running = append(running, m.ID)
+			if g.bulletins()[m.Identity].Responsive() {
+				serving = append(serving, m.ID)
 			}
 		}
-		g.homes = homes{v, rankHomes(v.Topology, running)}
 	}
+	if len(serving) == 0 {
+		serving = running
+	}
+	if g.homes.topology != v.Topology || !slices.Equal(g.homes.serving, serving) {
+		g.homes = homes{topology: v.Topology, serving: serving, ranks: rankHomes(v.Topology, serving)}
+	}
+	g.homes.view = v
 	return g.homes.ranks
 }
 

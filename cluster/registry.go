@@ -234,14 +234,14 @@ func (r *Registry) accept(encoded []byte, nonce string, encodedFencingToken []by
 
 	// A data dir belongs to a cluster only once the map names it, so a new node
 	// that one cluster turns away can still join another.
-	if bound || stored.find(func(m *Member) bool { return m.Identity == own.Node }) != nil {
-		own.Cluster = stored.ID
+	if !bound && stored.find(func(m *Member) bool { return m.Identity == own.Node }) != nil {
+		own.Cluster, bound = stored.ID, true
 		if err := r.dir.setIdentity(own); err != nil {
 			return fmt.Errorf("recording the cluster in the data dir: %w", err)
 		}
-		// A full disk must not stop a node from following the map: that is how it
-		// gets drained. The next version is saved again.
-		_ = r.dir.saveMap(encoded)
+	}
+	if bound {
+		r.dir.saveMap(encoded)
 	}
 	r.dir.lastMap = &stored
 

@@ -113,16 +113,12 @@ func (w *RollbackWatch) compare(ctx context.Context) error {
 // leaves a good disk behind. After an error, etcd may or may not have it.
 func (w *RollbackWatch) advance(ctx context.Context) error {
 	r := w.registry
-	if err := r.turn.Acquire(ctx, 1); err != nil { // reading the map writes the identity too
-		return err
+	if !r.dir.markerPresent() {
+		return errors.New("the watched disk is not mounted")
 	}
-	own, err := r.dir.who(), errors.New("the watched disk is not mounted")
+	own := r.dir.who()
 	own.Counter = max(own.Counter, w.recorded) + 1
-	if r.dir.markerPresent() {
-		err = r.dir.setIdentity(own)
-	}
-	r.turn.Release(1)
-	if err != nil {
+	if err := r.dir.setIdentity(own); err != nil {
 		return err
 	}
 	w.recorded = own.Counter

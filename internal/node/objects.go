@@ -42,6 +42,7 @@ func (n *Node) openObjects(ctx context.Context, dir *cluster.DataDir) error {
 		return err
 	}
 	n.onClose(store.Close)
+	n.gossip.ProbeStore = store.Probe
 	if dir.DiskGone() {
 		if err := n.renew(ctx, dir); err != nil {
 			return err

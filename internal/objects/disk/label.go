@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 
 	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/internal/host"
 )
 
 const (
@@ -120,4 +121,12 @@ func (s *Store) prepare() error {
 		return nil
 	}
 	return writeError(s.establish())
+}
+
+// Probe writes to the store's disk and waits for it, if there is a store. It takes no lock.
+func (s *Store) Probe() error {
+	if !s.Exists() {
+		return nil
+	}
+	return host.Touch(s.path(labelName))
 }

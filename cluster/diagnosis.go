@@ -1,0 +1,123 @@
+package cluster
+
+import (
+	"cmp"
+	"fmt"
+	"math/bits"
+	"slices"
+	"time"
+)
+
+const (
+	// A node is slow if the median of its last slowSamples is over slowFloor, and
+	// slowFactor times what most other nodes have lately had at worst.
+	slowSamples = 5
+	slowFloor   = 300 * time.Millisecond
+	slowFactor  = 4
+	// recentSamples is how far back "lately" goes. It is longer than slowSamples, so
+	// that in a busy cluster the others' figures rise sooner and fall later than one's own.
+	recentSamples = 15
+	// slowHold keeps a node that recovers as soon as it is spared from coming and going.
+	slowHold = 30 * time.Second
+
+	// A disk has failed once a probe has hung for hungAfter, or failedProbes in a row gave errors.
+	hungAfter    = 10 * time.Second
+	failedProbes = 3
+
+	// A node is reported once writers' uploads have failed in reportsNeeded distinct seconds
+	// within reportWindow. It then takes no copies, so reports stop, and after reportHold it is tried again.
+	reportsNeeded = 3
+	reportWindow  = 5 * time.Minute
+	reportHold    = time.Minute
+)
+
+// sample is the longest waits in about one second.
+type sample struct {
+	// pause is how late the process woke from a sleep, and disk how long a probe took.
+	pause, disk time.Duration
+}
+
+func (s sample) delay() time.Duration { return max(s.pause, s.disk) }
+
+// symptoms are what a node knows about itself. It does no I/O, and reads no clock.
+type symptoms struct {
+	// samples has the newest last, and the newest is still being taken.
+	samples []sample
+	// hanging is how long the process has run while the present probe has not returned.
+	hanging time.Duration
+	// probeErrors counts the probes in a row that have failed, and probeErr is the latest.
+	probeErrors int
+	probeErr    error
+	// reports are the times of writers' latest reports.
+	reports []time.Time
+
+	slowUntil  time.Time
+	slowReason string
+}
+
+func newSymptoms() symptoms { return symptoms{samples: make([]sample, recentSamples)} }
+
+func (s *symptoms) current() *sample { return &s.samples[len(s.samples)-1] }
+
+func (s *symptoms) beginSample() { s.samples = append(s.samples[1:], sample{}) }
+
+func (s *symptoms) notePause(pause time.Duration) { s.current().pause = max(s.current().pause, pause) }
+
+// noteHanging adds running time to the probe that is under way.
+func (s *symptoms) noteHanging(more time.Duration) {
+	s.hanging += more
+	s.current().disk = max(s.current().disk, s.hanging)
+}
+
+func (s *symptoms) noteProbe(err error) {
+	s.hanging, s.probeErr = 0, err
+	s.probeErrors++
+	if err == nil {
+		s.probeErrors = 0
+	}
+}
+
+func (s *symptoms) noteReport(now time.Time) {
+	if len(s.reports) == 0 || now.Sub(s.reports[len(s.reports)-1]) >= time.Second {
+		s.reports = append(s.reports[max(0, len(s.reports)+1-reportsNeeded):], now)
+	}
+}
+
+// diagnose returns what the node should say about itself. others has each other node's delay.
+func (s *symptoms) diagnose(now time.Time, others []time.Duration) bulletin {
+	s.compare(now, others)
+	b := bulletin{delay: coarse(slices.MaxFunc(s.samples, byDelay).delay())}
+	switch {
+	case s.hanging >= hungAfter:
+		b.Health = Health{Failed, "its disk has hung"}
+	case s.probeErrors >= failedProbes:
+		b.Health = Health{Failed, fmt.Sprintf("its disk is failing (%v)", s.probeErr)}
+	case now.Before(s.slowUntil):
+		b.Health = Health{Slow, s.slowReason}
+	case len(s.reports) == reportsNeeded && now.Sub(s.reports[reportsNeeded-1]) < reportHold &&
+		s.reports[reportsNeeded-1].Sub(s.reports[0]) < reportWindow:
+		b.Health = Health{Reported, "writers report that uploads to its store fail"}
+	}
+	return b
+}
+
+func (s *symptoms) compare(now time.Time, others []time.Duration) {
+	median := slices.SortedFunc(slices.Values(s.samples[len(s.samples)-slowSamples:]), byDelay)[slowSamples/2]
+	if len(others) == 0 || median.delay() < max(slowFloor, slowFactor*slices.Sorted(slices.Values(others))[len(others)/2]) {
+		return
+	}
+	s.slowUntil, s.slowReason = now.Add(slowHold), "its disk is far slower than most nodes' disks"
+	if median.pause > median.disk {
+		s.slowReason = "its process keeps pausing, as on a machine that swaps or is short of CPU"
+	}
+}
+
+func byDelay(a, b sample) int { return cmp.Compare(a.delay(), b.delay()) }
+
+// coarse rounds down to a power of two, and a short delay to 0, since each change is broadcast to all nodes.
+func coarse(delay time.Duration) time.Duration {
+	if delay < slowFloor/slowFactor {
+		return 0
+	}
+	return time.Millisecond << (bits.Len64(uint64(delay.Milliseconds())) - 1)
+}
