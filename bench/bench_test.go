@@ -37,8 +37,14 @@ func TestEverySuiteRuns(t *testing.T) {
 					t.Skipf("%s is not installed", program)
 				}
 			}
+			if s.goesBy("sick") {
+				t.Parallel() // they mostly wait for servers to start
+			}
 			var out strings.Builder
 			err := (&bench{out: &out, quick: true, scale: 1}).run(t.Context(), []string{s.name})
+			if err == nil && strings.HasPrefix(out.String(), s.name+": skipped") {
+				t.Skip(&out)
+			}
 			if text := "\n" + out.String(); err != nil || !strings.Contains(text, "\nplacer") || strings.Contains(text, "NaN") {
 				t.Errorf("%v:\n%s", err, text)
 			}

@@ -4,12 +4,14 @@ package main
 
 import (
 	"context"
+	"errors"
 	"flag"
 	"fmt"
 	"io"
 	"os"
 	"os/signal"
 	"slices"
+	"strings"
 	"syscall"
 )
 
@@ -18,6 +20,9 @@ type suite struct {
 	name, summary string
 	run           func(context.Context, *bench) error
 }
+
+// goesBy reports whether name picks the suite. "sick" picks "sick/disk" and its like.
+func (s suite) goesBy(name string) bool { return strings.HasPrefix(s.name+"/", name+"/") }
 
 // suites lists them in the order in which they run. Each has a file of its own.
 var suites = []suite{
@@ -40,7 +45,7 @@ func main() {
 	flag.Usage = func() {
 		fmt.Fprintln(os.Stderr, "Usage: go run . [FLAGS] [SUITE...]\n\nSuites, all by default:")
 		for _, s := range suites {
-			fmt.Fprintf(os.Stderr, "  %-12s%s\n", s.name, s.summary)
+			fmt.Fprintf(os.Stderr, "  %-19s%s\n", s.name, s.summary)
 		}
 		fmt.Fprintln(os.Stderr, "\nFlags:")
 		flag.PrintDefaults()
@@ -70,15 +75,17 @@ func (b *bench) run(ctx context.Context, names []string) error {
 		return fmt.Errorf("-scale must be from 0.01 to 4, not %v", b.scale)
 	}
 	for _, name := range names {
-		if !slices.ContainsFunc(suites, func(s suite) bool { return s.name == name }) {
+		if !slices.ContainsFunc(suites, func(s suite) bool { return s.goesBy(name) }) {
 			return fmt.Errorf("there is no suite %q; -help lists them, and flags go first", name)
 		}
 	}
 	for _, s := range suites {
-		if len(names) > 0 && !slices.Contains(names, s.name) {
+		if len(names) > 0 && !slices.ContainsFunc(names, s.goesBy) {
 			continue
 		}
-		if err := s.run(ctx, b); err != nil {
+		if err := s.run(ctx, b); errors.Is(err, errSkipped) {
+			b.printf("%s: %v\n", s.name, err)
+		} else if err != nil {
 			return fmt.Errorf("%s: %w", s.name, err)
 		}
 	}

@@ -13,16 +13,19 @@ import (
 // It has the methods that package testproc uses, for one goroutine.
 type scope struct {
 	testing.TB
-	ctx      context.Context
-	err      error
-	cleanups []func()
+	// ctx ends before the cleanups run, as a test's does. outer ends when the run is interrupted.
+	ctx, outer context.Context
+	err        error
+	cleanups   []func()
 }
 
 // within runs work, and then ends all that it started.
 func within(ctx context.Context, work func(*scope) error) (err error) {
-	s := &scope{ctx: ctx}
+	inner, end := context.WithCancel(ctx)
+	s := &scope{ctx: inner, outer: ctx}
 	defer func() {
 		cause := recover()
+		end()
 		for _, cleanup := range slices.Backward(s.cleanups) {
 			cleanup()
 		}
@@ -36,10 +39,12 @@ func within(ctx context.Context, work func(*scope) error) (err error) {
 
 func (s *scope) fail(err error) { s.err = errors.Join(s.err, err) }
 
-func (s *scope) Helper()                           {}
-func (s *scope) Context() context.Context          { return s.ctx }
-func (s *scope) Cleanup(f func())                  { s.cleanups = append(s.cleanups, f) }
-func (s *scope) Failed() bool                      { return s.err != nil && s.ctx.Err() == nil }
+func (s *scope) Helper()                  {}
+func (s *scope) Context() context.Context { return s.ctx }
+func (s *scope) Cleanup(f func())         { s.cleanups = append(s.cleanups, f) }
+func (s *scope) Failed() bool {
+	return s.err != nil && s.outer.Err() == nil && !errors.Is(s.err, errSkipped)
+}
 func (s *scope) Logf(format string, args ...any)   { fmt.Fprintf(os.Stderr, format+"\n", args...) }
 func (s *scope) Error(args ...any)                 { s.fail(errors.New(fmt.Sprint(args...))) }
 func (s *scope) Errorf(format string, args ...any) { s.fail(fmt.Errorf(format, args...)) }
@@ -49,6 +54,11 @@ func (s *scope) Fatalf(format string, args ...any) {
 	s.Errorf(format, args...)
 	panic(s)
 }
+
+// errSkipped ends a suite that this machine cannot run. The other suites go on.
+var errSkipped = errors.New("skipped")
+
+func (s *scope) Skip(args ...any) { s.Fatalf("%w: %s", errSkipped, fmt.Sprint(args...)) }
 
 func (s *scope) TempDir() string {
 	dir, err := os.MkdirTemp("", "placer-bench-")
