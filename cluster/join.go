@@ -36,6 +36,8 @@ type Declaration struct {
 	Name string
 	// Host is the machine that the node runs on, and FileSystem tells apart those that it has.
 	Host, FileSystem string
+	// EtcdMember means that a member of etcd runs in the node's process.
+	EtcdMember bool
 	// Zone and Capacity take effect when they differ from the last declared
 	// ones. Left empty, they keep what the map has.
 	Zone     string
@@ -68,7 +70,7 @@ func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeI
 		if d.Zone != "" && d.Zone != member.DeclaredZone {
 			member.Zone, member.DeclaredZone = d.Zone, d.Zone
 		}
-		member.Host, member.FileSystem = d.Host, d.FileSystem
+		member.Host, member.FileSystem, member.EtcdMember = d.Host, d.FileSystem, d.EtcdMember
 		member.Addr, member.GossipAddr, member.HTTPAddr, member.StoreAddr = d.Addr, d.GossipAddr, d.HTTPAddr, d.StoreAddr
 		member.Replace, member.Etcd = d.Replace, r.etcdDigest()
 		member.Starts++

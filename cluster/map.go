@@ -105,6 +105,8 @@ type Member struct {
 	StoreAddr  string `json:"store_addr,omitempty"`
 	// FileSystem tells the file system that holds the node's bytes from the others of its host.
 	FileSystem string `json:"file_system,omitempty"`
+	// EtcdMember means that a member of etcd runs in the node's process.
+	EtcdMember bool `json:"etcd_member,omitempty"`
 
 	// Rejoined marks a node that a recovery left out of the map, until its objects are adopted.
 	Rejoined bool `json:"rejoined,omitempty"`

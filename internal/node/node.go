@@ -107,7 +107,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 		return err
 	}
 	n.declaration = cluster.Declaration{
-		Host: c.Host, FileSystem: fileSystem,
+		Host: c.Host, FileSystem: fileSystem, EtcdMember: len(c.Etcd) == 0,
 		Name: c.Name, Zone: c.Zone, Capacity: c.Capacity, DefaultCapacity: cmp.Or(c.Capacity, space.Total),
 		StoreAddr: c.StoreAddr, Replace: c.Replace,
 	}

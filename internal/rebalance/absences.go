@@ -155,20 +155,6 @@ func (a *absences) tooMany(view *cluster.View) []*placerv1.Blocker {
 		len(names), strings.Join(names, ", "))}}
 }
 
-// Warnings returns sentences for the cluster's status.
-func (r *Rebalancer) Warnings(view *cluster.View) (warnings []string) {
-	for _, b := range r.absences.tooMany(view) {
-		warnings = append(warnings, b.GetMessage())
-	}
-	if view.Recovering {
-		warnings = append(warnings, `etcd has been recovered, and the directory may lack objects; see "placerctl recover --help"`)
-	}
-	if view.Settings.Paused {
-		warnings = append(warnings, `rebalancing is paused, repairs too; see "placerctl rebalance resume"`)
-	}
-	return warnings
-}
-
 // worthWaitingFor returns why it is too early to call the cluster settled or
 // stuck: a node has only just gone or come back, or is about to count as down.
 func (a *absences) worthWaitingFor(ctx context.Context, view *cluster.View, heldUp bool) (reasons []string) {

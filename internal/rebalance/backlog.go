@@ -33,12 +33,14 @@ type backlog struct {
 	failing uint64
 }
 
+func (b *backlog) moverConnected() bool { return b.Attended || b.Listening && !b.Active }
+
 // gatherBacklog asks every home.
-func (r *Rebalancer) gatherBacklog(ctx context.Context) (*backlog, error) {
+func (r *Rebalancer) gatherBacklog(ctx context.Context, ask func(context.Context, router.Target, *peerpb.Partitions) (*peerpb.Backlog, error)) (*backlog, error) {
 	b := new(backlog)
 	var mu sync.Mutex
 	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t router.Target) error {
-		some, err := t.GetBacklog(ctx, &peerpb.Partitions{Partitions: t.Numbers()})
+		some, err := ask(ctx, t, &peerpb.Partitions{Partitions: t.Numbers()})
 		mu.Lock()
 		defer mu.Unlock()
 		proto.Merge(&b.Backlog, some) // a flag is set if any home has set it
@@ -68,6 +70,10 @@ func (d *Dispatcher) GetBacklog(ctx context.Context, in *peerpb.Partitions) (*pe
 	if err != nil {
 		return nil, err
 	}
+	return d.backlogOf(partitions, summaries), nil
+}
+
+func (d *Dispatcher) backlogOf(partitions []placement.Partition, summaries []directory.Summary) *peerpb.Backlog {
 	b := &peerpb.Backlog{Partitions: map[uint32]*peerpb.Backlog_Partition{}}
 	view, now := d.registry.View(), time.Now()
 	d.mu.Lock()
@@ -83,7 +89,7 @@ func (d *Dispatcher) GetBacklog(ctx context.Context, in *peerpb.Partitions) (*pe
 		}
 		b.Active = b.Active || d.hasUntracked(q, summaries[i].Tally, view)
 	}
-	return b, nil
+	return b
 }
 
 func (d *Dispatcher) addLane(b *peerpb.Backlog, p placement.Partition, id laneID, l *lane, view *cluster.View, now time.Time) {
@@ -103,6 +109,7 @@ func (d *Dispatcher) addLane(b *peerpb.Backlog, p placement.Partition, id laneID
 	if !d.alive(view, id.node) {
 		return
 	}
+	b.External = b.External || !id.managed && planned.tasks()+uint64(len(l.entries)) > 0
 	active := planned.tasks() > 0 && len(l.entries) < d.laneLimit()
 	for o, e := range l.entries {
 		inHand := e.lease.live(now)

@@ -111,7 +111,9 @@ func (c *coordinator) pass(ctx context.Context, asked bool) (*placerv1.GetProgre
 func (c *coordinator) observe(ctx context.Context) (*cluster.View, *backlog, error) {
 	ctx, cancel := context.WithTimeout(ctx, askTimeout)
 	defer cancel()
-	b, err := c.gatherBacklog(ctx)
+	b, err := c.gatherBacklog(ctx, func(ctx context.Context, t router.Target, in *peerpb.Partitions) (*peerpb.Backlog, error) {
+		return t.GetBacklog(ctx, in)
+	})
 	if err != nil {
 		return nil, nil, err
 	}

@@ -19,6 +19,10 @@ type Observation struct {
 	Drops, Failing uint64
 	// Blockers are those of the current plan.
 	Blockers []*placerv1.Blocker
+
+	// planBlockers are those that the planner found, for the map whose digest is plannedFor.
+	planBlockers []*placerv1.Blocker
+	plannedFor   uint64
 }
 
 // Observed returns the coordinator's latest observation, without asking anybody.
@@ -42,7 +46,8 @@ func (c *coordinator) remember(view *cluster.View, b *backlog) {
 		}
 	}
 	if c.current != nil {
-		o.Blockers = append(o.Blockers, blockersOf(view.Map, c.current.Plan)...)
+		o.planBlockers, o.plannedFor = blockersOf(view.Map, c.current.Plan), c.current.mapDigest
+		o.Blockers = append(o.Blockers, o.planBlockers...)
 	}
 	c.observed.Store(o)
 }

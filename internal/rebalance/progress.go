@@ -81,7 +81,7 @@ func (c *coordinator) describe(ctx context.Context, view *cluster.View, b *backl
 	}
 	p.Blockers = append(p.Blockers, c.absences.tooMany(view)...)
 	left := p.Objects+p.Drops > 0
-	p.MoverConnected = b.Attended || b.Listening && !b.Active
+	p.MoverConnected = b.moverConnected()
 
 	if p.Paused && left {
 		p.Stuck = true

@@ -34,6 +34,10 @@ func addSurvival(s, other *Survival) {
 	s.Copies, s.Hosts, s.Zones = min(s.Copies, other.Copies), min(s.Hosts, other.Hosts), min(s.Zones, other.Zones)
 	s.Unreadable, s.Short = s.Unreadable+other.Unreadable, s.Short+other.Short
 	s.Unconfirmed, s.Doubted, s.Extra = s.Unconfirmed+other.Unconfirmed, s.Doubted+other.Doubted, s.Extra+other.Extra
+	s.Lost, s.Missing = s.Lost+other.Lost, s.Missing+other.Missing
+	for id, objects := range other.Stranded {
+		s.Stranded[id] += objects
+	}
 }
 
 // sites numbers the host and the zone of each live node, from 1. Both are indexed by node ID, and are 0 for any other node.
@@ -100,7 +104,7 @@ func (r *Rebalancer) Survival(ctx context.Context, view *cluster.View) (*Surviva
 }
 
 func unharmed() *Survival {
-	return &Survival{Copies: math.MaxInt32, Hosts: math.MaxInt32, Zones: math.MaxInt32}
+	return &Survival{Copies: math.MaxInt32, Hosts: math.MaxInt32, Zones: math.MaxInt32, Stranded: map[uint32]uint64{}}
 }
 
 // survivalCache is the last answer for each partition.
@@ -153,7 +157,7 @@ func survivalIn(s *directory.Snapshot, in *peerpb.SurvivalRequest) *Survival {
 	for _, r := range s.Records(isStored) {
 		s.Resolve(r)
 		var one Survival
-		copies := 0
+		copies, wanted := 0, directory.CopiesWanted(s.View.Map, r)
 		hosts, zones = hosts[:0], zones[:0]
 		for _, id := range r.Holders {
 			joining := int(id) >= len(in.Hosts) // it may be on any host
@@ -173,10 +177,19 @@ func survivalIn(s *directory.Snapshot, in *peerpb.SurvivalRequest) *Survival {
 		}
 		one.Copies, one.Hosts, one.Zones = int32(copies)-int32(one.Unconfirmed), int32(len(hosts)), int32(len(zones))
 		one.Extra = uint64(max(0, min(len(r.Holders), r.Keep)-s.View.Replicas(false)))
-		if copies == 0 {
+		switch {
+		case len(r.Holders) == 0:
+			one.Unreadable, one.Lost = 1, 1
+		case copies == 0:
 			one.Unreadable = 1
-		} else if copies < directory.CopiesWanted(s.View.Map, r) {
+			for _, id := range r.Holders {
+				all.Stranded[uint32(id)]++
+			}
+		case copies < wanted:
 			one.Short = 1
+		}
+		if copies < wanted {
+			one.Missing = uint64(max(0, wanted-countFunc(r.Holders, func(id placement.NodeID) bool { return counts(s.View.Map, id) })))
 		}
 		addSurvival(all, &one)
 	}

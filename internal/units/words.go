@@ -2,6 +2,9 @@ package units
 
 import (
 	"fmt"
+	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/dustin/go-humanize"
 	"github.com/dustin/go-humanize/english"
@@ -10,6 +13,14 @@ import (
 // Count gives "1 copy" or "2,048 copies". With an empty many, the plural is the regular one.
 func Count[N int | uint32 | uint64](n N, one, many string) string {
 	return humanize.Comma(int64(n)) + " " + english.PluralWord(int(min(n, 2)), one, many)
+}
+
+// Sentence gives a message its capital and its full stop.
+func Sentence(text string) string {
+	if first, size := utf8.DecodeRuneInString(text); size > 0 && !strings.HasPrefix(text, "etcd") {
+		text = string(unicode.ToUpper(first)) + text[size:]
+	}
+	return strings.TrimSuffix(text, ".") + "."
 }
 
 // Percent keeps two digits of a small fraction, so that the nodes of a new cluster can be compared.

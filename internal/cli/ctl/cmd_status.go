@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
@@ -25,6 +26,10 @@ type statusJSON struct {
 	Nodes     []nodeJSON `json:"nodes"`
 	Warnings  []string   `json:"warnings"`
 
+	Headline   string          `json:"headline"`
+	Severity   string          `json:"severity"`
+	Conditions []conditionJSON `json:"conditions"`
+
 	ManagedReplicas uint32 `json:"managed_replicas"`
 	ManagedObjects  uint64 `json:"managed_objects"`
 	ManagedBytes    uint64 `json:"managed_bytes"`
@@ -36,6 +41,18 @@ type statusJSON struct {
 	Held        uint64       `json:"held"`
 	Survives    survivesJSON `json:"survives"`
 	Etcd        etcdJSON     `json:"etcd"`
+}
+
+type conditionJSON struct {
+	Kind     string `json:"kind"`
+	Severity string `json:"severity"`
+	Node     string `json:"node"`
+	Message  string `json:"message"`
+	Next     string `json:"next"`
+}
+
+func newConditionJSON(c *placerv1.Condition) conditionJSON {
+	return conditionJSON{c.GetKind(), c.GetSeverity(), c.GetNode(), c.GetMessage(), c.GetNext()}
 }
 
 type survivesJSON struct {
@@ -77,16 +94,18 @@ func runStatus(ctx context.Context, s *session) error {
 			Pending: status.GetPending(), Drops: status.GetDrops(), Replicas: status.GetReplicas(),
 			ManagedReplicas: status.GetManagedReplicas(), ManagedObjects: status.GetManagedObjects(), ManagedBytes: status.GetManagedBytes(),
 			Nodes: each.Map(status.GetNodes(), newNodeJSON), Warnings: neverNull(status.GetWarnings()),
+			Headline: status.GetHeadline(), Severity: status.GetSeverity(), Conditions: each.Map(status.GetConditions(), newConditionJSON),
 			Unreadable: status.GetUnreadable(), Short: status.GetShort(), Unconfirmed: status.GetUnconfirmed(), Extra: status.GetExtra(),
 			Held:     status.GetHeld(),
 			Survives: survivesJSON{survives.GetNodes(), survives.GetHosts(), survives.GetZones(), survives.GetEtcdMembers()},
 			Etcd:     etcdJSON{etcd.GetUsedBytes(), etcd.GetQuotaBytes(), etcd.GetMembers(), etcd.GetAnswering()},
 		})
 	}
+	s.printf("%s\n", printable(status.GetHeadline()))
 	s.printf("Cluster %s: %s, %s, %s, imbalance %.4f", status.GetCluster(), count(status.GetObjects(), "object"),
 		units.FormatSize(status.GetBytes()), describeReplicas(status), status.GetImbalance())
-	s.printf("Survives the loss of %s, %s or %s, and of %s", count(survives.GetNodes(), "node"), count(survives.GetHosts(), "host"),
-		count(survives.GetZones(), "zone"), count(survives.GetEtcdMembers(), "etcd member"))
+	s.printf("Survives the loss of %s, %s or %s, and of %s%s", count(survives.GetNodes(), "node"), count(survives.GetHosts(), "host"),
+		count(survives.GetZones(), "zone"), count(survives.GetEtcdMembers(), "etcd member"), describeOnlyEtcd(status))
 	if etcd.GetQuotaBytes() > 0 {
 		s.printf("etcd holds %s of its %s quota", units.FormatSize(etcd.GetUsedBytes()), units.FormatSize(etcd.GetQuotaBytes()))
 	}
@@ -109,8 +128,24 @@ func runStatus(ctx context.Context, s *session) error {
 	if err := printNodes(s, status.GetNodes()); err != nil {
 		return err
 	}
-	printSentences(s, "Warning", status.GetWarnings())
+	printConditions(s, status.GetConditions())
 	return nil
+}
+
+// describeOnlyEtcd names the node whose loss the cluster does not survive, however many copies there are.
+func describeOnlyEtcd(status *placerv1.GetStatusResponse) string {
+	for _, c := range status.GetConditions() {
+		if c.GetKind() == "one-etcd" {
+			return ", but not of " + c.GetNode() + ", which holds the only etcd"
+		}
+	}
+	return ""
+}
+
+func printConditions(s *session, conditions []*placerv1.Condition) {
+	for _, c := range conditions {
+		s.printf("\n%s: %s (%s)\n  %s", strings.TrimSuffix(units.Sentence(c.GetSeverity()), "."), printable(c.GetMessage()), c.GetKind(), printable(c.GetNext()))
+	}
 }
 
 func describeReplicas(status *placerv1.GetStatusResponse) string {
@@ -127,6 +162,10 @@ func printNodes(s *session, nodes []*placerv1.Node) error {
 	if foreign {
 		columns = slices.Insert(columns, slices.Index(columns, "capacity"), "foreign")
 	}
+	sick := slices.ContainsFunc(nodes, func(n *placerv1.Node) bool { return n.GetHealth() == "sick" })
+	if sick {
+		columns = slices.Insert(columns, slices.Index(columns, "objects"), "health")
+	}
 	hosts := slices.ContainsFunc(nodes, func(n *placerv1.Node) bool { return n.GetHost() != n.GetName() })
 	if hosts {
 		columns = slices.Insert(columns, 1, "host")
@@ -140,6 +179,9 @@ func printNodes(s *session, nodes []*placerv1.Node) error {
 		out.name(n.GetZone())
 		out.name(n.GetState())
 		out.name(yesNo(n.GetAlive()))
+		if sick {
+			out.name(n.GetHealth())
+		}
 		out.prose(humanize.Comma(int64(n.GetObjects())))
 		out.prose(units.FormatSize(n.GetBytes()))
 		if foreign {

@@ -70,12 +70,16 @@ type nodeJSON struct {
 	ForeignBytes uint64 `json:"foreign_bytes"`
 	Addr         string `json:"addr"`
 	StoreAddr    string `json:"store_addr"`
+	Health       string `json:"health"`
+	HealthReason string `json:"health_reason"`
+	EtcdMember   bool   `json:"etcd_member"`
 }
 
 func newNodeJSON(n *placerv1.Node) nodeJSON {
 	return nodeJSON{
 		Name: n.GetName(), Host: n.GetHost(), Zone: n.GetZone(), State: n.GetState(), Alive: n.GetAlive(), Capacity: n.GetCapacity(),
 		Bytes: n.GetBytes(), Objects: n.GetObjects(), ForeignBytes: n.GetForeignBytes(), Addr: n.GetAddr(), StoreAddr: n.GetStoreAddr(),
+		Health: n.GetHealth(), HealthReason: n.GetHealthReason(), EtcdMember: n.GetEtcdMember(),
 	}
 }
 

@@ -83,15 +83,14 @@ func (s Placer) checkCollectable(ctx context.Context, m *cluster.Map, namespace 
 	return s.checkAdopted(ctx, m)
 }
 
-// showUnadopted marks the nodes that await adoption, and warns of them.
-func (s Placer) showUnadopted(ctx context.Context, view *cluster.View, out *placerv1.GetStatusResponse) error {
-	members, err := s.Objects.Unadopted(ctx, view, "")
+// markUnadopted marks the nodes that await adoption.
+func (b *Backend) markUnadopted(ctx context.Context, view *cluster.View, out *placerv1.GetStatusResponse) error {
+	members, err := b.Objects.Unadopted(ctx, view, "")
 	if err != nil || len(members) == 0 {
 		return err
 	}
 	for _, node := range out.GetNodes() {
 		node.Unadopted = slices.ContainsFunc(members, func(m cluster.Member) bool { return m.Name == node.GetName() })
 	}
-	out.Warnings = append(out.Warnings, "managed objects may be unavailable, and none can be collected, because "+objects.NotAdopted(members))
 	return nil
 }

@@ -7,43 +7,64 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/node/conditions"
+	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 // GetStatus implements PlacerService.
 func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*placerv1.GetStatusResponse, error) {
-	view, total, err := s.tally(ctx)
+	facts, err := s.Facts(ctx)
 	if err != nil {
 		return nil, err
 	}
+	conditions.Describe(facts)
+	return facts.Status, nil
+}
+
+// Facts asks every home for what the cluster's conditions are found in.
+func (b *Backend) Facts(ctx context.Context) (f conditions.Facts, err error) {
+	if f.Work, f.Total, err = b.Rebalancer.Glance(ctx); err != nil {
+		return f, err
+	}
+	view, err := b.Registry.Refresh(ctx)
+	if err != nil {
+		return f, err
+	}
+	if f.Survival, err = b.Rebalancer.Survival(ctx, view); err != nil {
+		return f, err
+	}
+	f.Map, f.Status = view.Map, b.figures(view, &f.Total, f.Survival)
+	f.Away, f.TooManyAway = b.Rebalancer.Away(view)
+	f.Health = map[string]cluster.Health{}
+	for _, n := range f.Status.GetNodes() {
+		f.Health[n.GetName()] = b.Gossip.Health(view.Named(n.GetName()))
+	}
+	f.EtcdSpace, f.EtcdFull = b.Home.SpaceWarning(), b.Home.Headroom() == 0
+	return f, b.markUnadopted(ctx, view, f.Status)
+}
+
+func (b *Backend) figures(view *cluster.View, total *record.Tally, survival *rebalance.Survival) *placerv1.GetStatusResponse {
 	out := &placerv1.GetStatusResponse{
-		Cluster: s.Cluster, Pending: total.Pending.Objects, Held: total.Handouts,
+		Cluster: b.Cluster, Pending: total.Pending.Objects, Held: total.Handouts,
 		Replicas: uint32(view.Replicas(false)), ManagedReplicas: uint32(view.Replicas(true)),
 		ManagedObjects: total.Managed.Objects, ManagedBytes: total.Managed.Bytes,
 		Objects: total.Stored.Objects + total.Pending.Objects, Bytes: total.Stored.Bytes + total.Pending.Bytes,
 	}
-	out.Nodes, out.Imbalance = s.DescribeNodes(view, total)
+	out.Nodes, out.Imbalance = b.DescribeNodes(view, total)
 	for _, n := range out.Nodes {
 		out.Drops += total.Node(view.Named(n.GetName()).ID).Drops.Objects
 	}
 	slices.SortFunc(out.Nodes, func(a, b *placerv1.Node) int { return strings.Compare(a.GetName(), b.GetName()) })
-	survival, err := s.Rebalancer.Survival(ctx, view)
-	if err != nil {
-		return nil, err
-	}
-	etcd := s.Home.EtcdHealth()
+	etcd := b.Home.EtcdHealth()
 	out.Unreadable, out.Short, out.Unconfirmed, out.Extra = survival.Unreadable, survival.Short, survival.Unconfirmed, survival.Extra
 	out.Survives = &placerv1.Survives{
 		Nodes: uint32(max(0, survival.Copies-1)), Hosts: uint32(max(0, survival.Hosts-1)), Zones: uint32(max(0, survival.Zones-1)),
 		EtcdMembers: uint32(etcd.Losses()),
 	}
 	out.Etcd = &placerv1.Etcd{UsedBytes: etcd.Used, QuotaBytes: etcd.Quota, Members: uint32(etcd.Members), Answering: uint32(etcd.Answering)}
-	out.Warnings = append(s.warnings(view, total, survival, out), layoutWarnings(view.Map, total, survival)...)
-	if err := s.showUnadopted(ctx, view, out); err != nil {
-		return nil, err
-	}
-	return out, nil
+	return out
 }
 
 // tally returns the current map and the exact sum of all records.
@@ -61,7 +82,7 @@ func (b *Backend) describe(m *cluster.Member, tally *record.Tally) *placerv1.Nod
 	node := &placerv1.Node{
 		Name: m.Name, Host: m.Node().HostName(), Zone: m.Node().ZoneName(), State: string(m.State), Alive: b.Gossip.Load(m).Alive,
 		Capacity: m.Capacity, Bytes: held.Bytes, Objects: held.Objects, ForeignBytes: b.Gossip.Foreign(m),
-		Addr: m.Addr, StoreAddr: m.StoreAddr,
+		Addr: m.Addr, StoreAddr: m.StoreAddr, EtcdMember: m.EtcdMember,
 	}
 	health := b.Gossip.Health(m)
 	node.Health, node.HealthReason = health.State(), health.Reason

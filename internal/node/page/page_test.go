@@ -44,7 +44,8 @@ func (f *fake) GetStatus(context.Context, *placerv1.GetStatusRequest) (*placerv1
 	if f.away.Load() {
 		return nil, errors.New("etcd is away")
 	}
-	s := &placerv1.GetStatusResponse{Objects: 40e6, Bytes: 150 << 40, Replicas: 3, Imbalance: 1.6, Warnings: []string{"node store-8 is 95% full"}}
+	s := &placerv1.GetStatusResponse{Objects: 40e6, Bytes: 150 << 40, Replicas: 3, Imbalance: 1.6, Severity: "warning", Headline: "Node store-8 is 95% full."}
+	s.Conditions = []*placerv1.Condition{{Message: s.GetHeadline(), Next: "Add a node."}}
 	for i := range f.nodes {
 		s.Nodes = append(s.Nodes, &placerv1.Node{
 			Name: fmt.Sprint("store-", i+1), Zone: fmt.Sprint("rack-", i%4+1), State: "active", Alive: i != 13,

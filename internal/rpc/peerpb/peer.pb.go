@@ -1444,8 +1444,12 @@ type Backlog struct {
 	// A mover is connected for some of that work.
 	Attended bool `protobuf:"varint,3,opt,name=attended,proto3" json:"attended,omitempty"`
 	// A user's mover is connected, with work or without, or placer's own is connected for work that is stuck.
-	Listening     bool              `protobuf:"varint,4,opt,name=listening,proto3" json:"listening,omitempty"`
-	Failures      []*v1.FailingTask `protobuf:"bytes,5,rep,name=failures,proto3" json:"failures,omitempty"`
+	Listening bool              `protobuf:"varint,4,opt,name=listening,proto3" json:"listening,omitempty"`
+	Failures  []*v1.FailingTask `protobuf:"bytes,5,rep,name=failures,proto3" json:"failures,omitempty"`
+	// Some of the work on live nodes is for a user's mover.
+	External bool `protobuf:"varint,60,opt,name=external,proto3" json:"external,omitempty"`
+	// Only PeekBacklog sets these.
+	Blockers      []*v1.Blocker `protobuf:"bytes,61,rep,name=blockers,proto3" json:"blockers,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1511,6 +1515,20 @@ func (x *Backlog) GetListening() bool {
 func (x *Backlog) GetFailures() []*v1.FailingTask {
 	if x != nil {
 		return x.Failures
+	}
+	return nil
+}
+
+func (x *Backlog) GetExternal() bool {
+	if x != nil {
+		return x.External
+	}
+	return false
+}
+
+func (x *Backlog) GetBlockers() []*v1.Blocker {
+	if x != nil {
+		return x.Blockers
 	}
 	return nil
 }
@@ -1598,7 +1616,12 @@ type Survival struct {
 	Unconfirmed uint64 `protobuf:"varint,6,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
 	Doubted     uint64 `protobuf:"varint,7,opt,name=doubted,proto3" json:"doubted,omitempty"`
 	// Imported copies that are kept beyond the replicas.
-	Extra         uint64 `protobuf:"varint,8,opt,name=extra,proto3" json:"extra,omitempty"`
+	Extra uint64 `protobuf:"varint,8,opt,name=extra,proto3" json:"extra,omitempty"`
+	// The unreadable objects that have no holder at all, and the others by each holder's ID.
+	Lost     uint64            `protobuf:"varint,60,opt,name=lost,proto3" json:"lost,omitempty"`
+	Stranded map[uint32]uint64 `protobuf:"bytes,61,rep,name=stranded,proto3" json:"stranded,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// Copies that objects lack on nodes that are not down.
+	Missing       uint64 `protobuf:"varint,62,opt,name=missing,proto3" json:"missing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1685,6 +1708,27 @@ func (x *Survival) GetDoubted() uint64 {
 func (x *Survival) GetExtra() uint64 {
 	if x != nil {
 		return x.Extra
+	}
+	return 0
+}
+
+func (x *Survival) GetLost() uint64 {
+	if x != nil {
+		return x.Lost
+	}
+	return 0
+}
+
+func (x *Survival) GetStranded() map[uint32]uint64 {
+	if x != nil {
+		return x.Stranded
+	}
+	return nil
+}
+
+func (x *Survival) GetMissing() uint64 {
+	if x != nil {
+		return x.Missing
 	}
 	return 0
 }
@@ -2427,7 +2471,7 @@ const file_peer_proto_rawDesc = "" +
 	"\n" +
 	"partitions\x18\x01 \x03(\rR\n" +
 	"partitions\x12\x14\n" +
-	"\x05mover\x18\x02 \x01(\x06R\x05mover\"\x9c\x04\n" +
+	"\x05mover\x18\x02 \x01(\x06R\x05mover\"\xe8\x04\n" +
 	"\aBacklog\x12G\n" +
 	"\n" +
 	"partitions\x18\x01 \x03(\v2'.placer.peer.v1.Backlog.PartitionsEntryR\n" +
@@ -2435,7 +2479,9 @@ const file_peer_proto_rawDesc = "" +
 	"\x06active\x18\x02 \x01(\bR\x06active\x12\x1a\n" +
 	"\battended\x18\x03 \x01(\bR\battended\x12\x1c\n" +
 	"\tlistening\x18\x04 \x01(\bR\tlistening\x122\n" +
-	"\bfailures\x18\x05 \x03(\v2\x16.placer.v1.FailingTaskR\bfailures\x1a\xdf\x01\n" +
+	"\bfailures\x18\x05 \x03(\v2\x16.placer.v1.FailingTaskR\bfailures\x12\x1a\n" +
+	"\bexternal\x18< \x01(\bR\bexternal\x12.\n" +
+	"\bblockers\x18= \x03(\v2\x12.placer.v1.BlockerR\bblockers\x1a\xdf\x01\n" +
 	"\tPartition\x121\n" +
 	"\asummary\x18\x01 \x01(\v2\x17.placer.peer.v1.SummaryR\asummary\x12\x12\n" +
 	"\x04plan\x18\x02 \x01(\x06R\x04plan\x12'\n" +
@@ -2453,7 +2499,7 @@ const file_peer_proto_rawDesc = "" +
 	"\vmap_version\x18\x02 \x01(\x04R\n" +
 	"mapVersion\x12\x14\n" +
 	"\x05hosts\x18\x03 \x03(\x05R\x05hosts\x12\x14\n" +
-	"\x05zones\x18\x04 \x03(\x05R\x05zones\"\xd6\x01\n" +
+	"\x05zones\x18\x04 \x03(\x05R\x05zones\"\x85\x03\n" +
 	"\bSurvival\x12\x16\n" +
 	"\x06copies\x18\x01 \x01(\x05R\x06copies\x12\x14\n" +
 	"\x05hosts\x18\x02 \x01(\x05R\x05hosts\x12\x14\n" +
@@ -2464,7 +2510,13 @@ const file_peer_proto_rawDesc = "" +
 	"\x05short\x18\x05 \x01(\x04R\x05short\x12 \n" +
 	"\vunconfirmed\x18\x06 \x01(\x04R\vunconfirmed\x12\x18\n" +
 	"\adoubted\x18\a \x01(\x04R\adoubted\x12\x14\n" +
-	"\x05extra\x18\b \x01(\x04R\x05extra2\x8f\x06\n" +
+	"\x05extra\x18\b \x01(\x04R\x05extra\x12\x12\n" +
+	"\x04lost\x18< \x01(\x04R\x04lost\x12B\n" +
+	"\bstranded\x18= \x03(\v2&.placer.peer.v1.Survival.StrandedEntryR\bstranded\x12\x18\n" +
+	"\amissing\x18> \x01(\x04R\amissing\x1a;\n" +
+	"\rStrandedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x012\xd3\x06\n" +
 	"\x04Peer\x12D\n" +
 	"\x05Apply\x12\x1c.placer.peer.v1.ApplyRequest\x1a\x1d.placer.peer.v1.ApplyResponse\x12C\n" +
 	"\x04Scan\x12\x1b.placer.peer.v1.ScanRequest\x1a\x1c.placer.peer.v1.ScanResponse0\x01\x12B\n" +
@@ -2475,7 +2527,8 @@ const file_peer_proto_rawDesc = "" +
 	"\x06Settle\x12\x1d.placer.peer.v1.SettleRequest\x1a\x17.placer.peer.v1.Nothing\x12Q\n" +
 	"\x0fReleaseHandouts\x12\x1e.placer.peer.v1.ReleaseRequest\x1a\x1e.placer.v1.ReleaseKeysResponse\x12A\n" +
 	"\n" +
-	"GetBacklog\x12\x1a.placer.peer.v1.Partitions\x1a\x17.placer.peer.v1.Backlog\x12F\n" +
+	"GetBacklog\x12\x1a.placer.peer.v1.Partitions\x1a\x17.placer.peer.v1.Backlog\x12B\n" +
+	"\vPeekBacklog\x12\x1a.placer.peer.v1.Partitions\x1a\x17.placer.peer.v1.Backlog\x12F\n" +
 	"\vGetProgress\x12\x17.placer.peer.v1.Nothing\x1a\x1e.placer.v1.GetProgressResponse\x12H\n" +
 	"\vGetSurvival\x12\x1f.placer.peer.v1.SurvivalRequest\x1a\x18.placer.peer.v1.SurvivalB5Z3github.com/placer/placer/internal/rpc/peerpbb\x06proto3"
 
@@ -2491,7 +2544,7 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
 var file_peer_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: placer.peer.v1.ApplyRequest
 	(*ApplyResponse)(nil),          // 1: placer.peer.v1.ApplyResponse
@@ -2527,9 +2580,11 @@ var file_peer_proto_goTypes = []any{
 	(*SettleRequest_Answer)(nil),   // 31: placer.peer.v1.SettleRequest.Answer
 	(*Backlog_Partition)(nil),      // 32: placer.peer.v1.Backlog.Partition
 	nil,                            // 33: placer.peer.v1.Backlog.PartitionsEntry
-	(*v1.FailingTask)(nil),         // 34: placer.v1.FailingTask
-	(*v1.ReleaseKeysResponse)(nil), // 35: placer.v1.ReleaseKeysResponse
-	(*v1.GetProgressResponse)(nil), // 36: placer.v1.GetProgressResponse
+	nil,                            // 34: placer.peer.v1.Survival.StrandedEntry
+	(*v1.FailingTask)(nil),         // 35: placer.v1.FailingTask
+	(*v1.Blocker)(nil),             // 36: placer.v1.Blocker
+	(*v1.ReleaseKeysResponse)(nil), // 37: placer.v1.ReleaseKeysResponse
+	(*v1.GetProgressResponse)(nil), // 38: placer.v1.GetProgressResponse
 }
 var file_peer_proto_depIdxs = []int32{
 	21, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
@@ -2550,44 +2605,48 @@ var file_peer_proto_depIdxs = []int32{
 	13, // 15: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
 	31, // 16: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
 	33, // 17: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
-	34, // 18: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
-	8,  // 19: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
-	8,  // 20: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
-	8,  // 21: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
-	8,  // 22: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
-	8,  // 23: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
-	8,  // 24: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
-	9,  // 25: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
-	13, // 26: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
-	7,  // 27: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
-	32, // 28: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
-	0,  // 29: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 30: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	5,  // 31: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
-	10, // 32: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
-	12, // 33: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
-	14, // 34: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
-	16, // 35: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
-	17, // 36: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
-	5,  // 37: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
-	4,  // 38: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
-	19, // 39: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
-	1,  // 40: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 41: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	6,  // 42: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	11, // 43: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
-	4,  // 44: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
-	15, // 45: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
-	4,  // 46: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
-	35, // 47: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
-	18, // 48: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
-	36, // 49: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
-	20, // 50: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
-	40, // [40:51] is the sub-list for method output_type
-	29, // [29:40] is the sub-list for method input_type
-	29, // [29:29] is the sub-list for extension type_name
-	29, // [29:29] is the sub-list for extension extendee
-	0,  // [0:29] is the sub-list for field type_name
+	35, // 18: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
+	36, // 19: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
+	34, // 20: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
+	8,  // 21: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
+	8,  // 22: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
+	8,  // 23: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
+	8,  // 24: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
+	8,  // 25: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
+	8,  // 26: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
+	9,  // 27: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
+	13, // 28: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
+	7,  // 29: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
+	32, // 30: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
+	0,  // 31: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 32: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	5,  // 33: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
+	10, // 34: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
+	12, // 35: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
+	14, // 36: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
+	16, // 37: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
+	17, // 38: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
+	5,  // 39: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
+	5,  // 40: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
+	4,  // 41: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
+	19, // 42: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
+	1,  // 43: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 44: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	6,  // 45: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	11, // 46: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
+	4,  // 47: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
+	15, // 48: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
+	4,  // 49: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
+	37, // 50: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
+	18, // 51: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
+	18, // 52: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
+	38, // 53: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
+	20, // 54: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
+	43, // [43:55] is the sub-list for method output_type
+	31, // [31:43] is the sub-list for method input_type
+	31, // [31:31] is the sub-list for extension type_name
+	31, // [31:31] is the sub-list for extension extendee
+	0,  // [0:31] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -2602,7 +2661,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   34,
+			NumMessages:   35,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

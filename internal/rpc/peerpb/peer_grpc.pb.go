@@ -29,6 +29,7 @@ const (
 	Peer_Settle_FullMethodName          = "/placer.peer.v1.Peer/Settle"
 	Peer_ReleaseHandouts_FullMethodName = "/placer.peer.v1.Peer/ReleaseHandouts"
 	Peer_GetBacklog_FullMethodName      = "/placer.peer.v1.Peer/GetBacklog"
+	Peer_PeekBacklog_FullMethodName     = "/placer.peer.v1.Peer/PeekBacklog"
 	Peer_GetProgress_FullMethodName     = "/placer.peer.v1.Peer/GetProgress"
 	Peer_GetSurvival_FullMethodName     = "/placer.peer.v1.Peer/GetSurvival"
 )
@@ -50,6 +51,7 @@ type PeerClient interface {
 	Settle(ctx context.Context, in *SettleRequest, opts ...grpc.CallOption) (*Nothing, error)
 	ReleaseHandouts(ctx context.Context, in *ReleaseRequest, opts ...grpc.CallOption) (*v1.ReleaseKeysResponse, error)
 	GetBacklog(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*Backlog, error)
+	PeekBacklog(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*Backlog, error)
 	GetProgress(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (*v1.GetProgressResponse, error)
 	GetSurvival(ctx context.Context, in *SurvivalRequest, opts ...grpc.CallOption) (*Survival, error)
 }
@@ -161,6 +163,16 @@ func (c *peerClient) GetBacklog(ctx context.Context, in *Partitions, opts ...grp
 	return out, nil
 }
 
+func (c *peerClient) PeekBacklog(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*Backlog, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(Backlog)
+	err := c.cc.Invoke(ctx, Peer_PeekBacklog_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *peerClient) GetProgress(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (*v1.GetProgressResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(v1.GetProgressResponse)
@@ -198,6 +210,7 @@ type PeerServer interface {
 	Settle(context.Context, *SettleRequest) (*Nothing, error)
 	ReleaseHandouts(context.Context, *ReleaseRequest) (*v1.ReleaseKeysResponse, error)
 	GetBacklog(context.Context, *Partitions) (*Backlog, error)
+	PeekBacklog(context.Context, *Partitions) (*Backlog, error)
 	GetProgress(context.Context, *Nothing) (*v1.GetProgressResponse, error)
 	GetSurvival(context.Context, *SurvivalRequest) (*Survival, error)
 	mustEmbedUnimplementedPeerServer()
@@ -236,6 +249,9 @@ func (UnimplementedPeerServer) ReleaseHandouts(context.Context, *ReleaseRequest)
 }
 func (UnimplementedPeerServer) GetBacklog(context.Context, *Partitions) (*Backlog, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetBacklog not implemented")
+}
+func (UnimplementedPeerServer) PeekBacklog(context.Context, *Partitions) (*Backlog, error) {
+	return nil, status.Error(codes.Unimplemented, "method PeekBacklog not implemented")
 }
 func (UnimplementedPeerServer) GetProgress(context.Context, *Nothing) (*v1.GetProgressResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method GetProgress not implemented")
@@ -419,6 +435,24 @@ func _Peer_GetBacklog_Handler(srv interface{}, ctx context.Context, dec func(int
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Peer_PeekBacklog_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Partitions)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).PeekBacklog(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_PeekBacklog_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).PeekBacklog(ctx, req.(*Partitions))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Peer_GetProgress_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(Nothing)
 	if err := dec(in); err != nil {
@@ -493,6 +527,10 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "GetBacklog",
 			Handler:    _Peer_GetBacklog_Handler,
+		},
+		{
+			MethodName: "PeekBacklog",
+			Handler:    _Peer_PeekBacklog_Handler,
 		},
 		{
 			MethodName: "GetProgress",

@@ -22,7 +22,7 @@ var layers = [][]string{
 	{"internal/node"},
 	{"internal/node/metrics", "internal/node/page"},
 	{"internal/node/api", "internal/node/gateway"},
-	{"internal/objects"},
+	{"internal/objects", "internal/node/conditions"},
 	{"internal/rebalance"},
 	{"internal/directory/router"},
 	{"internal/directory", "internal/objects/disk"},

@@ -2409,6 +2409,8 @@ type Node struct {
 	StoreAddr string `protobuf:"bytes,10,opt,name=store_addr,json=storeAddr,proto3" json:"store_addr,omitempty"`
 	// Its machine.
 	Host string `protobuf:"bytes,20,opt,name=host,proto3" json:"host,omitempty"`
+	// A member of etcd runs in its process.
+	EtcdMember bool `protobuf:"varint,60,opt,name=etcd_member,json=etcdMember,proto3" json:"etcd_member,omitempty"`
 	// "healthy", "sick" if it runs but its store or process is in trouble, or "silent" if it does not answer.
 	Health string `protobuf:"bytes,40,opt,name=health,proto3" json:"health,omitempty"`
 	// Why it is sick.
@@ -2531,6 +2533,13 @@ func (x *Node) GetHost() string {
 	return ""
 }
 
+func (x *Node) GetEtcdMember() bool {
+	if x != nil {
+		return x.EtcdMember
+	}
+	return false
+}
+
 func (x *Node) GetHealth() string {
 	if x != nil {
 		return x.Health
@@ -2596,7 +2605,7 @@ type GetStatusResponse struct {
 	Drops uint64 `protobuf:"varint,7,opt,name=drops,proto3" json:"drops,omitempty"`
 	// The copies that an external object should have.
 	Replicas uint32 `protobuf:"varint,8,opt,name=replicas,proto3" json:"replicas,omitempty"`
-	// Sentences about things that need an operator.
+	// The conditions that are no mere notices, each on one line.
 	Warnings []string  `protobuf:"bytes,9,rep,name=warnings,proto3" json:"warnings,omitempty"`
 	Survives *Survives `protobuf:"bytes,10,opt,name=survives,proto3" json:"survives,omitempty"`
 	Etcd     *Etcd     `protobuf:"bytes,11,opt,name=etcd,proto3" json:"etcd,omitempty"`
@@ -2615,8 +2624,14 @@ type GetStatusResponse struct {
 	// How many of the objects are managed and stored, and their size.
 	ManagedObjects uint64 `protobuf:"varint,21,opt,name=managed_objects,json=managedObjects,proto3" json:"managed_objects,omitempty"`
 	ManagedBytes   uint64 `protobuf:"varint,22,opt,name=managed_bytes,json=managedBytes,proto3" json:"managed_bytes,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	// All that an operator should know, the worst first.
+	Conditions []*Condition `protobuf:"bytes,60,rep,name=conditions,proto3" json:"conditions,omitempty"`
+	// A sentence: the worst condition or, if all is well, what the cluster would outlive.
+	Headline string `protobuf:"bytes,61,opt,name=headline,proto3" json:"headline,omitempty"`
+	// The headline's: "critical", "warning" or "ok".
+	Severity      string `protobuf:"bytes,62,opt,name=severity,proto3" json:"severity,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *GetStatusResponse) Reset() {
@@ -2782,6 +2797,108 @@ func (x *GetStatusResponse) GetManagedBytes() uint64 {
 	return 0
 }
 
+func (x *GetStatusResponse) GetConditions() []*Condition {
+	if x != nil {
+		return x.Conditions
+	}
+	return nil
+}
+
+func (x *GetStatusResponse) GetHeadline() string {
+	if x != nil {
+		return x.Headline
+	}
+	return ""
+}
+
+func (x *GetStatusResponse) GetSeverity() string {
+	if x != nil {
+		return x.Severity
+	}
+	return ""
+}
+
+// Condition is one thing that is true of the cluster, and what to do about it.
+type Condition struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A name that never changes, such as "node-silent".
+	Kind string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	// "critical", "warning" or "notice".
+	Severity string `protobuf:"bytes,2,opt,name=severity,proto3" json:"severity,omitempty"`
+	// The node that it is about, if it is about one.
+	Node string `protobuf:"bytes,3,opt,name=node,proto3" json:"node,omitempty"`
+	// Sentences for people, which may change.
+	Message       string `protobuf:"bytes,4,opt,name=message,proto3" json:"message,omitempty"`
+	Next          string `protobuf:"bytes,5,opt,name=next,proto3" json:"next,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Condition) Reset() {
+	*x = Condition{}
+	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Condition) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Condition) ProtoMessage() {}
+
+func (x *Condition) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Condition.ProtoReflect.Descriptor instead.
+func (*Condition) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{36}
+}
+
+func (x *Condition) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *Condition) GetSeverity() string {
+	if x != nil {
+		return x.Severity
+	}
+	return ""
+}
+
+func (x *Condition) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *Condition) GetMessage() string {
+	if x != nil {
+		return x.Message
+	}
+	return ""
+}
+
+func (x *Condition) GetNext() string {
+	if x != nil {
+		return x.Next
+	}
+	return ""
+}
+
 // Survives is how many more of each may be lost, whichever they are.
 type Survives struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -2797,7 +2914,7 @@ type Survives struct {
 
 func (x *Survives) Reset() {
 	*x = Survives{}
-	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	mi := &file_placer_v1_placer_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2809,7 +2926,7 @@ func (x *Survives) String() string {
 func (*Survives) ProtoMessage() {}
 
 func (x *Survives) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	mi := &file_placer_v1_placer_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2822,7 +2939,7 @@ func (x *Survives) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Survives.ProtoReflect.Descriptor instead.
 func (*Survives) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{36}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{37}
 }
 
 func (x *Survives) GetNodes() uint32 {
@@ -2866,7 +2983,7 @@ type Etcd struct {
 
 func (x *Etcd) Reset() {
 	*x = Etcd{}
-	mi := &file_placer_v1_placer_proto_msgTypes[37]
+	mi := &file_placer_v1_placer_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2878,7 +2995,7 @@ func (x *Etcd) String() string {
 func (*Etcd) ProtoMessage() {}
 
 func (x *Etcd) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[37]
+	mi := &file_placer_v1_placer_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2891,7 +3008,7 @@ func (x *Etcd) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Etcd.ProtoReflect.Descriptor instead.
 func (*Etcd) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{37}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *Etcd) GetUsedBytes() uint64 {
@@ -2930,7 +3047,7 @@ type GetClusterRequest struct {
 
 func (x *GetClusterRequest) Reset() {
 	*x = GetClusterRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	mi := &file_placer_v1_placer_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2942,7 +3059,7 @@ func (x *GetClusterRequest) String() string {
 func (*GetClusterRequest) ProtoMessage() {}
 
 func (x *GetClusterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	mi := &file_placer_v1_placer_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2955,7 +3072,7 @@ func (x *GetClusterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetClusterRequest.ProtoReflect.Descriptor instead.
 func (*GetClusterRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{38}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{39}
 }
 
 type GetClusterResponse struct {
@@ -2969,7 +3086,7 @@ type GetClusterResponse struct {
 
 func (x *GetClusterResponse) Reset() {
 	*x = GetClusterResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	mi := &file_placer_v1_placer_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2981,7 +3098,7 @@ func (x *GetClusterResponse) String() string {
 func (*GetClusterResponse) ProtoMessage() {}
 
 func (x *GetClusterResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	mi := &file_placer_v1_placer_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2994,7 +3111,7 @@ func (x *GetClusterResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetClusterResponse.ProtoReflect.Descriptor instead.
 func (*GetClusterResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{39}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *GetClusterResponse) GetId() string {
@@ -3023,7 +3140,7 @@ type RecoverRequest struct {
 
 func (x *RecoverRequest) Reset() {
 	*x = RecoverRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[40]
+	mi := &file_placer_v1_placer_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3035,7 +3152,7 @@ func (x *RecoverRequest) String() string {
 func (*RecoverRequest) ProtoMessage() {}
 
 func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[40]
+	mi := &file_placer_v1_placer_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3048,7 +3165,7 @@ func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverRequest.ProtoReflect.Descriptor instead.
 func (*RecoverRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{40}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *RecoverRequest) GetForce() bool {
@@ -3074,7 +3191,7 @@ type RecoverResponse struct {
 
 func (x *RecoverResponse) Reset() {
 	*x = RecoverResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[41]
+	mi := &file_placer_v1_placer_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3086,7 +3203,7 @@ func (x *RecoverResponse) String() string {
 func (*RecoverResponse) ProtoMessage() {}
 
 func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[41]
+	mi := &file_placer_v1_placer_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3099,7 +3216,7 @@ func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverResponse.ProtoReflect.Descriptor instead.
 func (*RecoverResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{41}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{42}
 }
 
 func (x *RecoverResponse) GetEra() uint64 {
@@ -3124,7 +3241,7 @@ type Setting struct {
 
 func (x *Setting) Reset() {
 	*x = Setting{}
-	mi := &file_placer_v1_placer_proto_msgTypes[42]
+	mi := &file_placer_v1_placer_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3136,7 +3253,7 @@ func (x *Setting) String() string {
 func (*Setting) ProtoMessage() {}
 
 func (x *Setting) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[42]
+	mi := &file_placer_v1_placer_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3149,7 +3266,7 @@ func (x *Setting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Setting.ProtoReflect.Descriptor instead.
 func (*Setting) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{42}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *Setting) GetName() string {
@@ -3197,7 +3314,7 @@ type GetConfigRequest struct {
 
 func (x *GetConfigRequest) Reset() {
 	*x = GetConfigRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[43]
+	mi := &file_placer_v1_placer_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3209,7 +3326,7 @@ func (x *GetConfigRequest) String() string {
 func (*GetConfigRequest) ProtoMessage() {}
 
 func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[43]
+	mi := &file_placer_v1_placer_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3222,7 +3339,7 @@ func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigRequest.ProtoReflect.Descriptor instead.
 func (*GetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{43}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *GetConfigRequest) GetName() string {
@@ -3241,7 +3358,7 @@ type GetConfigResponse struct {
 
 func (x *GetConfigResponse) Reset() {
 	*x = GetConfigResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[44]
+	mi := &file_placer_v1_placer_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3253,7 +3370,7 @@ func (x *GetConfigResponse) String() string {
 func (*GetConfigResponse) ProtoMessage() {}
 
 func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[44]
+	mi := &file_placer_v1_placer_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3266,7 +3383,7 @@ func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigResponse.ProtoReflect.Descriptor instead.
 func (*GetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{44}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *GetConfigResponse) GetSettings() []*Setting {
@@ -3288,7 +3405,7 @@ type SetConfigRequest struct {
 
 func (x *SetConfigRequest) Reset() {
 	*x = SetConfigRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[45]
+	mi := &file_placer_v1_placer_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3300,7 +3417,7 @@ func (x *SetConfigRequest) String() string {
 func (*SetConfigRequest) ProtoMessage() {}
 
 func (x *SetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[45]
+	mi := &file_placer_v1_placer_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3313,7 +3430,7 @@ func (x *SetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetConfigRequest.ProtoReflect.Descriptor instead.
 func (*SetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{45}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *SetConfigRequest) GetName() string {
@@ -3346,7 +3463,7 @@ type SetConfigResponse struct {
 
 func (x *SetConfigResponse) Reset() {
 	*x = SetConfigResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[46]
+	mi := &file_placer_v1_placer_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3358,7 +3475,7 @@ func (x *SetConfigResponse) String() string {
 func (*SetConfigResponse) ProtoMessage() {}
 
 func (x *SetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[46]
+	mi := &file_placer_v1_placer_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3371,7 +3488,7 @@ func (x *SetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetConfigResponse.ProtoReflect.Descriptor instead.
 func (*SetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{46}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *SetConfigResponse) GetSetting() *Setting {
@@ -3553,7 +3670,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\">\n" +
 	"\x10GetEpochResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05fence\x18\x02 \x01(\x04R\x05fence\"\xed\x02\n" +
+	"\x05fence\x18\x02 \x01(\x04R\x05fence\"\x8e\x03\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04zone\x18\x02 \x01(\tR\x04zone\x12\x14\n" +
@@ -3568,10 +3685,12 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\n" +
 	"store_addr\x18\n" +
 	" \x01(\tR\tstoreAddr\x12\x12\n" +
-	"\x04host\x18\x14 \x01(\tR\x04host\x12\x16\n" +
+	"\x04host\x18\x14 \x01(\tR\x04host\x12\x1f\n" +
+	"\vetcd_member\x18< \x01(\bR\n" +
+	"etcdMember\x12\x16\n" +
 	"\x06health\x18( \x01(\tR\x06health\x12#\n" +
 	"\rhealth_reason\x18) \x01(\tR\fhealthReason\"\x12\n" +
-	"\x10GetStatusRequest\"\xdb\x04\n" +
+	"\x10GetStatusRequest\"\xc9\x05\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
 	"\aobjects\x18\x02 \x01(\x04R\aobjects\x12\x14\n" +
@@ -3594,7 +3713,18 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x04held\x18\x10 \x01(\x04R\x04held\x12)\n" +
 	"\x10managed_replicas\x18\x14 \x01(\rR\x0fmanagedReplicas\x12'\n" +
 	"\x0fmanaged_objects\x18\x15 \x01(\x04R\x0emanagedObjects\x12#\n" +
-	"\rmanaged_bytes\x18\x16 \x01(\x04R\fmanagedBytes\"o\n" +
+	"\rmanaged_bytes\x18\x16 \x01(\x04R\fmanagedBytes\x124\n" +
+	"\n" +
+	"conditions\x18< \x03(\v2\x14.placer.v1.ConditionR\n" +
+	"conditions\x12\x1a\n" +
+	"\bheadline\x18= \x01(\tR\bheadline\x12\x1a\n" +
+	"\bseverity\x18> \x01(\tR\bseverity\"}\n" +
+	"\tCondition\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x1a\n" +
+	"\bseverity\x18\x02 \x01(\tR\bseverity\x12\x12\n" +
+	"\x04node\x18\x03 \x01(\tR\x04node\x12\x18\n" +
+	"\amessage\x18\x04 \x01(\tR\amessage\x12\x12\n" +
+	"\x04next\x18\x05 \x01(\tR\x04next\"o\n" +
 	"\bSurvives\x12\x14\n" +
 	"\x05nodes\x18\x01 \x01(\rR\x05nodes\x12\x14\n" +
 	"\x05zones\x18\x02 \x01(\rR\x05zones\x12\x14\n" +
@@ -3691,7 +3821,7 @@ func file_placer_v1_placer_proto_rawDescGZIP() []byte {
 }
 
 var file_placer_v1_placer_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_placer_v1_placer_proto_msgTypes = make([]protoimpl.MessageInfo, 49)
+var file_placer_v1_placer_proto_msgTypes = make([]protoimpl.MessageInfo, 50)
 var file_placer_v1_placer_proto_goTypes = []any{
 	(Status)(0),                     // 0: placer.v1.Status
 	(State)(0),                      // 1: placer.v1.State
@@ -3731,26 +3861,27 @@ var file_placer_v1_placer_proto_goTypes = []any{
 	(*Node)(nil),                    // 35: placer.v1.Node
 	(*GetStatusRequest)(nil),        // 36: placer.v1.GetStatusRequest
 	(*GetStatusResponse)(nil),       // 37: placer.v1.GetStatusResponse
-	(*Survives)(nil),                // 38: placer.v1.Survives
-	(*Etcd)(nil),                    // 39: placer.v1.Etcd
-	(*GetClusterRequest)(nil),       // 40: placer.v1.GetClusterRequest
-	(*GetClusterResponse)(nil),      // 41: placer.v1.GetClusterResponse
-	(*RecoverRequest)(nil),          // 42: placer.v1.RecoverRequest
-	(*RecoverResponse)(nil),         // 43: placer.v1.RecoverResponse
-	(*Setting)(nil),                 // 44: placer.v1.Setting
-	(*GetConfigRequest)(nil),        // 45: placer.v1.GetConfigRequest
-	(*GetConfigResponse)(nil),       // 46: placer.v1.GetConfigResponse
-	(*SetConfigRequest)(nil),        // 47: placer.v1.SetConfigRequest
-	(*SetConfigResponse)(nil),       // 48: placer.v1.SetConfigResponse
-	nil,                             // 49: placer.v1.Columns.ReasonsEntry
-	nil,                             // 50: placer.v1.Columns.Sha256Entry
+	(*Condition)(nil),               // 38: placer.v1.Condition
+	(*Survives)(nil),                // 39: placer.v1.Survives
+	(*Etcd)(nil),                    // 40: placer.v1.Etcd
+	(*GetClusterRequest)(nil),       // 41: placer.v1.GetClusterRequest
+	(*GetClusterResponse)(nil),      // 42: placer.v1.GetClusterResponse
+	(*RecoverRequest)(nil),          // 43: placer.v1.RecoverRequest
+	(*RecoverResponse)(nil),         // 44: placer.v1.RecoverResponse
+	(*Setting)(nil),                 // 45: placer.v1.Setting
+	(*GetConfigRequest)(nil),        // 46: placer.v1.GetConfigRequest
+	(*GetConfigResponse)(nil),       // 47: placer.v1.GetConfigResponse
+	(*SetConfigRequest)(nil),        // 48: placer.v1.SetConfigRequest
+	(*SetConfigResponse)(nil),       // 49: placer.v1.SetConfigResponse
+	nil,                             // 50: placer.v1.Columns.ReasonsEntry
+	nil,                             // 51: placer.v1.Columns.Sha256Entry
 }
 var file_placer_v1_placer_proto_depIdxs = []int32{
 	0,  // 0: placer.v1.Placement.status:type_name -> placer.v1.Status
 	1,  // 1: placer.v1.Record.state:type_name -> placer.v1.State
 	0,  // 2: placer.v1.KeyStatus.status:type_name -> placer.v1.Status
-	49, // 3: placer.v1.Columns.reasons:type_name -> placer.v1.Columns.ReasonsEntry
-	50, // 4: placer.v1.Columns.sha256:type_name -> placer.v1.Columns.Sha256Entry
+	50, // 3: placer.v1.Columns.reasons:type_name -> placer.v1.Columns.ReasonsEntry
+	51, // 4: placer.v1.Columns.sha256:type_name -> placer.v1.Columns.Sha256Entry
 	2,  // 5: placer.v1.ReserveRequest.objects:type_name -> placer.v1.Object
 	3,  // 6: placer.v1.ReserveResponse.placements:type_name -> placer.v1.Placement
 	6,  // 7: placer.v1.ReserveResponse.columns:type_name -> placer.v1.Columns
@@ -3781,49 +3912,50 @@ var file_placer_v1_placer_proto_depIdxs = []int32{
 	4,  // 32: placer.v1.ExplainResponse.record:type_name -> placer.v1.Record
 	29, // 33: placer.v1.ExplainResponse.verdicts:type_name -> placer.v1.Verdict
 	35, // 34: placer.v1.GetStatusResponse.nodes:type_name -> placer.v1.Node
-	38, // 35: placer.v1.GetStatusResponse.survives:type_name -> placer.v1.Survives
-	39, // 36: placer.v1.GetStatusResponse.etcd:type_name -> placer.v1.Etcd
-	44, // 37: placer.v1.GetConfigResponse.settings:type_name -> placer.v1.Setting
-	44, // 38: placer.v1.SetConfigResponse.setting:type_name -> placer.v1.Setting
-	7,  // 39: placer.v1.PlacerService.Reserve:input_type -> placer.v1.ReserveRequest
-	10, // 40: placer.v1.PlacerService.Commit:input_type -> placer.v1.CommitRequest
-	12, // 41: placer.v1.PlacerService.Place:input_type -> placer.v1.PlaceRequest
-	14, // 42: placer.v1.PlacerService.Delete:input_type -> placer.v1.DeleteRequest
-	16, // 43: placer.v1.PlacerService.Locate:input_type -> placer.v1.LocateRequest
-	18, // 44: placer.v1.PlacerService.Batch:input_type -> placer.v1.BatchRequest
-	20, // 45: placer.v1.PlacerService.List:input_type -> placer.v1.ListRequest
-	23, // 46: placer.v1.PlacerService.Import:input_type -> placer.v1.ImportRequest
-	25, // 47: placer.v1.PlacerService.Candidates:input_type -> placer.v1.CandidatesRequest
-	28, // 48: placer.v1.PlacerService.Explain:input_type -> placer.v1.ExplainRequest
-	31, // 49: placer.v1.PlacerService.BeginCollection:input_type -> placer.v1.BeginCollectionRequest
-	33, // 50: placer.v1.PlacerService.GetEpoch:input_type -> placer.v1.GetEpochRequest
-	36, // 51: placer.v1.PlacerService.GetStatus:input_type -> placer.v1.GetStatusRequest
-	40, // 52: placer.v1.PlacerService.GetCluster:input_type -> placer.v1.GetClusterRequest
-	45, // 53: placer.v1.PlacerService.GetConfig:input_type -> placer.v1.GetConfigRequest
-	47, // 54: placer.v1.PlacerService.SetConfig:input_type -> placer.v1.SetConfigRequest
-	42, // 55: placer.v1.PlacerService.Recover:input_type -> placer.v1.RecoverRequest
-	8,  // 56: placer.v1.PlacerService.Reserve:output_type -> placer.v1.ReserveResponse
-	11, // 57: placer.v1.PlacerService.Commit:output_type -> placer.v1.CommitResponse
-	13, // 58: placer.v1.PlacerService.Place:output_type -> placer.v1.PlaceResponse
-	15, // 59: placer.v1.PlacerService.Delete:output_type -> placer.v1.DeleteResponse
-	17, // 60: placer.v1.PlacerService.Locate:output_type -> placer.v1.LocateResponse
-	19, // 61: placer.v1.PlacerService.Batch:output_type -> placer.v1.BatchResponse
-	21, // 62: placer.v1.PlacerService.List:output_type -> placer.v1.ListResponse
-	24, // 63: placer.v1.PlacerService.Import:output_type -> placer.v1.ImportResponse
-	27, // 64: placer.v1.PlacerService.Candidates:output_type -> placer.v1.CandidatesResponse
-	30, // 65: placer.v1.PlacerService.Explain:output_type -> placer.v1.ExplainResponse
-	32, // 66: placer.v1.PlacerService.BeginCollection:output_type -> placer.v1.BeginCollectionResponse
-	34, // 67: placer.v1.PlacerService.GetEpoch:output_type -> placer.v1.GetEpochResponse
-	37, // 68: placer.v1.PlacerService.GetStatus:output_type -> placer.v1.GetStatusResponse
-	41, // 69: placer.v1.PlacerService.GetCluster:output_type -> placer.v1.GetClusterResponse
-	46, // 70: placer.v1.PlacerService.GetConfig:output_type -> placer.v1.GetConfigResponse
-	48, // 71: placer.v1.PlacerService.SetConfig:output_type -> placer.v1.SetConfigResponse
-	43, // 72: placer.v1.PlacerService.Recover:output_type -> placer.v1.RecoverResponse
-	56, // [56:73] is the sub-list for method output_type
-	39, // [39:56] is the sub-list for method input_type
-	39, // [39:39] is the sub-list for extension type_name
-	39, // [39:39] is the sub-list for extension extendee
-	0,  // [0:39] is the sub-list for field type_name
+	39, // 35: placer.v1.GetStatusResponse.survives:type_name -> placer.v1.Survives
+	40, // 36: placer.v1.GetStatusResponse.etcd:type_name -> placer.v1.Etcd
+	38, // 37: placer.v1.GetStatusResponse.conditions:type_name -> placer.v1.Condition
+	45, // 38: placer.v1.GetConfigResponse.settings:type_name -> placer.v1.Setting
+	45, // 39: placer.v1.SetConfigResponse.setting:type_name -> placer.v1.Setting
+	7,  // 40: placer.v1.PlacerService.Reserve:input_type -> placer.v1.ReserveRequest
+	10, // 41: placer.v1.PlacerService.Commit:input_type -> placer.v1.CommitRequest
+	12, // 42: placer.v1.PlacerService.Place:input_type -> placer.v1.PlaceRequest
+	14, // 43: placer.v1.PlacerService.Delete:input_type -> placer.v1.DeleteRequest
+	16, // 44: placer.v1.PlacerService.Locate:input_type -> placer.v1.LocateRequest
+	18, // 45: placer.v1.PlacerService.Batch:input_type -> placer.v1.BatchRequest
+	20, // 46: placer.v1.PlacerService.List:input_type -> placer.v1.ListRequest
+	23, // 47: placer.v1.PlacerService.Import:input_type -> placer.v1.ImportRequest
+	25, // 48: placer.v1.PlacerService.Candidates:input_type -> placer.v1.CandidatesRequest
+	28, // 49: placer.v1.PlacerService.Explain:input_type -> placer.v1.ExplainRequest
+	31, // 50: placer.v1.PlacerService.BeginCollection:input_type -> placer.v1.BeginCollectionRequest
+	33, // 51: placer.v1.PlacerService.GetEpoch:input_type -> placer.v1.GetEpochRequest
+	36, // 52: placer.v1.PlacerService.GetStatus:input_type -> placer.v1.GetStatusRequest
+	41, // 53: placer.v1.PlacerService.GetCluster:input_type -> placer.v1.GetClusterRequest
+	46, // 54: placer.v1.PlacerService.GetConfig:input_type -> placer.v1.GetConfigRequest
+	48, // 55: placer.v1.PlacerService.SetConfig:input_type -> placer.v1.SetConfigRequest
+	43, // 56: placer.v1.PlacerService.Recover:input_type -> placer.v1.RecoverRequest
+	8,  // 57: placer.v1.PlacerService.Reserve:output_type -> placer.v1.ReserveResponse
+	11, // 58: placer.v1.PlacerService.Commit:output_type -> placer.v1.CommitResponse
+	13, // 59: placer.v1.PlacerService.Place:output_type -> placer.v1.PlaceResponse
+	15, // 60: placer.v1.PlacerService.Delete:output_type -> placer.v1.DeleteResponse
+	17, // 61: placer.v1.PlacerService.Locate:output_type -> placer.v1.LocateResponse
+	19, // 62: placer.v1.PlacerService.Batch:output_type -> placer.v1.BatchResponse
+	21, // 63: placer.v1.PlacerService.List:output_type -> placer.v1.ListResponse
+	24, // 64: placer.v1.PlacerService.Import:output_type -> placer.v1.ImportResponse
+	27, // 65: placer.v1.PlacerService.Candidates:output_type -> placer.v1.CandidatesResponse
+	30, // 66: placer.v1.PlacerService.Explain:output_type -> placer.v1.ExplainResponse
+	32, // 67: placer.v1.PlacerService.BeginCollection:output_type -> placer.v1.BeginCollectionResponse
+	34, // 68: placer.v1.PlacerService.GetEpoch:output_type -> placer.v1.GetEpochResponse
+	37, // 69: placer.v1.PlacerService.GetStatus:output_type -> placer.v1.GetStatusResponse
+	42, // 70: placer.v1.PlacerService.GetCluster:output_type -> placer.v1.GetClusterResponse
+	47, // 71: placer.v1.PlacerService.GetConfig:output_type -> placer.v1.GetConfigResponse
+	49, // 72: placer.v1.PlacerService.SetConfig:output_type -> placer.v1.SetConfigResponse
+	44, // 73: placer.v1.PlacerService.Recover:output_type -> placer.v1.RecoverResponse
+	57, // [57:74] is the sub-list for method output_type
+	40, // [40:57] is the sub-list for method input_type
+	40, // [40:40] is the sub-list for extension type_name
+	40, // [40:40] is the sub-list for extension extendee
+	0,  // [0:40] is the sub-list for field type_name
 }
 
 func init() { file_placer_v1_placer_proto_init() }
@@ -3851,7 +3983,7 @@ func file_placer_v1_placer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_placer_v1_placer_proto_rawDesc), len(file_placer_v1_placer_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   49,
+			NumMessages:   50,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

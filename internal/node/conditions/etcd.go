@@ -1,0 +1,28 @@
+package conditions
+
+import (
+	"fmt"
+	"strings"
+
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+func (l *List) findInEtcd(f Facts) {
+	etcd := f.Status.GetEtcd()
+	if etcd.GetAnswering() < etcd.GetMembers() {
+		l.add(EtcdMemberDown, "", fmt.Sprintf("only %d of etcd's %d members answer", etcd.GetAnswering(), etcd.GetMembers()),
+			"bring the others back, since everything stops once half are gone")
+	}
+	if f.EtcdSpace != nil {
+		kind := EtcdFilling
+		if f.EtcdFull {
+			kind = EtcdFull
+		}
+		problem, next, _ := strings.Cut(f.EtcdSpace.Error(), ": ")
+		l.add(kind, "", problem, next)
+	}
+	if holders := f.namesOf((*placerv1.Node).GetEtcdMember); len(holders) == 1 && etcd.GetMembers() <= 1 && len(f.Status.GetNodes()) > 1 {
+		l.add(OneEtcd, holders[0], "node "+holders[0]+" holds the only etcd, so the cluster stops without it, and the records are lost with its disk",
+			"take snapshots of etcd, or run three members with --etcd-peers")
+	}
+}

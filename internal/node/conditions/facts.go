@@ -1,0 +1,49 @@
+package conditions
+
+import (
+	"time"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/rebalance"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// Facts is all that the conditions are found in.
+type Facts struct {
+	// Status has the nodes and the figures.
+	Status   *placerv1.GetStatusResponse
+	Map      *cluster.Map
+	Total    record.Tally
+	Survival *rebalance.Survival
+	Work     rebalance.Work
+
+	// Away is how long each node has been away, by name, until it is marked as down.
+	Away map[string]time.Duration
+	// TooManyAway means that repair waits for an operator.
+	TooManyAway bool
+	// Health is each node's, by name.
+	Health map[string]cluster.Health
+
+	// EtcdSpace says so if etcd is filling up, and EtcdFull is set once it takes no new records.
+	EtcdSpace error
+	EtcdFull  bool
+}
+
+func (f Facts) tallyOf(n *placerv1.Node) record.NodeTally {
+	return f.Total.Node(f.Map.Named(n.GetName()).ID)
+}
+
+// stranded counts the objects that a node holds, and no live node does.
+func (f Facts) stranded(n *placerv1.Node) uint64 {
+	return f.Survival.GetStranded()[uint32(f.Map.Named(n.GetName()).ID)]
+}
+
+func (f Facts) namesOf(match func(*placerv1.Node) bool) (names []string) {
+	for _, n := range f.Status.GetNodes() {
+		if match(n) {
+			names = append(names, n.GetName())
+		}
+	}
+	return names
+}

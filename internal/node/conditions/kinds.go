@@ -1,0 +1,114 @@
+package conditions
+
+import "slices"
+
+// Severity says how soon an operator is needed.
+type Severity string
+
+// The severities.
+const (
+	// Critical means that objects cannot be read or written.
+	Critical Severity = "critical"
+	// Warning means that the cluster works, and needs attention.
+	Warning Severity = "warning"
+	// Notice is worth knowing, and is no fault.
+	Notice Severity = "notice"
+	// OK is the severity of a cluster that has only notices, or nothing.
+	OK Severity = "ok"
+)
+
+// Kind names a condition. Scripts and alerts match on it, so it never changes.
+type Kind string
+
+// The kinds. docs/monitoring.md says what each means.
+const (
+	EtcdRefused       Kind = "etcd-refused"
+	EtcdUnreachable   Kind = "etcd-unreachable"
+	ObjectsLost       Kind = "objects-lost"
+	ObjectsUnreadable Kind = "objects-unreadable"
+	EtcdFull          Kind = "etcd-full"
+
+	NotJoined        Kind = "not-joined"
+	TooManyDown      Kind = "too-many-down"
+	NodeSick         Kind = "node-sick"
+	NodeSilent       Kind = "node-silent"
+	RebalanceBlocked Kind = "rebalance-blocked"
+	TasksFailing     Kind = "tasks-failing"
+	NoMover          Kind = "no-mover"
+	NodeDown         Kind = "node-down"
+	ObjectsShort     Kind = "objects-short"
+	CopiesDoubted    Kind = "copies-doubted"
+	Unadopted        Kind = "unadopted"
+	Recovering       Kind = "recovering"
+	EtcdMemberDown   Kind = "etcd-member-down"
+	EtcdFilling      Kind = "etcd-filling"
+	NodeNearlyFull   Kind = "node-nearly-full"
+	Paused           Kind = "paused"
+	DropsWaiting     Kind = "drops-waiting"
+	TooFewZones      Kind = "too-few-zones"
+	OneCopy          Kind = "one-copy"
+	ZonesShareHost   Kind = "zones-share-host"
+	SharedFileSystem Kind = "shared-file-system"
+
+	NodeDrained  Kind = "node-drained"
+	NodeDraining Kind = "node-draining"
+	MovesWaiting Kind = "moves-waiting"
+	OneEtcd      Kind = "one-etcd"
+)
+
+// Each of these has the worst first, and a cause before its effects.
+var (
+	critical = []Kind{
+		EtcdRefused,
+		EtcdUnreachable,
+		ObjectsLost,
+		ObjectsUnreadable,
+		EtcdFull,
+	}
+	warnings = []Kind{
+		NotJoined,
+		TooManyDown,
+		NodeSick,
+		NodeSilent,
+		RebalanceBlocked,
+		TasksFailing,
+		NoMover,
+		NodeDown,
+		ObjectsShort,
+		CopiesDoubted,
+		Unadopted,
+		Recovering,
+		EtcdMemberDown,
+		EtcdFilling,
+		NodeNearlyFull,
+		Paused,
+		DropsWaiting,
+		TooFewZones,
+		OneCopy,
+		ZonesShareHost,
+		SharedFileSystem,
+	}
+	notices = []Kind{
+		NodeDrained,
+		NodeDraining,
+		MovesWaiting,
+		OneEtcd,
+	}
+)
+
+// Kinds has every kind, the worst first.
+var Kinds = slices.Concat(critical, warnings, notices)
+
+func (k Kind) rank() int { return slices.Index(Kinds, k) }
+
+// Severity is fixed for each kind.
+func (k Kind) Severity() Severity {
+	switch {
+	case slices.Contains(critical, k):
+		return Critical
+	case slices.Contains(notices, k):
+		return Notice
+	default:
+		return Warning
+	}
+}
