@@ -20,6 +20,7 @@ import (
 
 	"golang.org/x/sync/semaphore"
 
+	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/rpc/errkind"
 )
 
@@ -90,7 +91,7 @@ func NewRegistry(etcd *clientv3.Client, name string, dir *DataDir) (*Registry, e
 // Prefix starts every etcd key of the cluster.
 func (r *Registry) Prefix() string { return prefixOf(r.name) }
 
-func prefixOf(cluster string) string { return "/placer/" + cluster + "/" }
+func prefixOf(cluster string) string { return etcd.Prefix + cluster + "/" }
 
 const mapName, nonceName = "map", "map-token"
 

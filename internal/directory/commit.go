@@ -16,6 +16,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/etcdlog"
+	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/placement"
 )
 
@@ -158,7 +159,7 @@ func (h *Home) retry(ctx context.Context, write func(context.Context) error) err
 		ctx, cancel := context.WithTimeout(ctx, txnTimeout)
 		defer cancel()
 		err := write(ctx)
-		if errors.Is(err, rpctypes.ErrNoSpace) || unreadable(err) {
+		if errors.Is(err, rpctypes.ErrNoSpace) || errors.Is(err, etcd.ErrLowLimit) || unreadable(err) {
 			return nil, backoff.Permanent(err)
 		}
 		return nil, err

@@ -228,7 +228,11 @@ func (h *Home) enqueue(ctx context.Context, calls []*call, done chan<- error) er
 
 func (h *Home) etcdError(cause error) error {
 	if errors.Is(cause, rpctypes.ErrNoSpace) {
-		return fmt.Errorf("%w: compact and defragment it or raise its quota, then clear its NOSPACE alarm", ErrNoSpace)
+		err := fmt.Errorf("%w: compact and defragment it or raise its quota, then clear its NOSPACE alarm", ErrNoSpace)
+		if errors.Is(cause, etcd.ErrOld) {
+			return fmt.Errorf("%w; %w", err, etcd.ErrOld)
+		}
+		return err
 	}
 	return etcd.NoAnswer(h.Etcd, cause)
 }

@@ -27,7 +27,7 @@ func (n *Node) connectEtcd(ctx context.Context) (err error) {
 		}
 		endpoints = []string{server.URL()}
 	}
-	config := etcd.Config{Endpoints: endpoints, User: c.Security.EtcdUser, Password: n.credentials.etcdPassword}
+	config := etcd.Config{Endpoints: endpoints, User: c.Security.EtcdUser, Password: n.credentials.etcdPassword, Others: n.otherMembers, Log: c.Log}
 	switch plain := slices.ContainsFunc(endpoints, func(url string) bool { return strings.HasPrefix(url, "http://") }); {
 	case plain && n.credentials.etcdTLS != nil && c.Security.Dir == "":
 		return errors.New("--etcd-ca and --etcd-cert have no effect on an http:// etcd; use https://, or give all three files for an embedded one")

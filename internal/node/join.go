@@ -176,6 +176,7 @@ func (n *Node) run(self placement.NodeID, rollbacks *cluster.RollbackWatch) {
 		b.Gossip.Leave()
 	}
 	n.onStop(background(b.Home.Run))
+	n.onStop(background(n.leadOnlyWhileHealthy))
 	n.onStop(background(func(ctx context.Context) { b.Registry.Follow(ctx, n.etcdReporter()) }))
 }
 

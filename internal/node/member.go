@@ -8,12 +8,15 @@ import (
 	"slices"
 	"time"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/etcd/embedded"
 	"github.com/placer/placer/internal/wait"
 )
 
 // reportWaitAfter keeps the log quiet while members that start together find each other.
 const reportWaitAfter = 3 * time.Second
+
+const handOverInterval = time.Second
 
 // ownPeer returns this node's entry in --etcd-peers.
 func (c Config) ownPeer() (p embedded.Peer, found bool) {
@@ -80,6 +83,7 @@ func (n *Node) prepareMember() (url string) {
 		if err != nil {
 			return err
 		}
+		n.member.Store(member)
 		stopWatching := background(func(ctx context.Context) {
 			select {
 			case <-member.Stopped():
@@ -94,6 +98,37 @@ func (n *Node) prepareMember() (url string) {
 		return nil
 	}
 	return config.MemberURL()
+}
+
+// otherMembers lets a node of --etcd-peers go on when its own member does not serve.
+func (n *Node) otherMembers() []string {
+	if member := n.member.Load(); member != nil {
+		return member.OtherURLs()
+	}
+	return nil
+}
+
+// leadOnlyWhileHealthy hands etcd's leadership to a healthy node whenever this one is sick, until ctx ends.
+func (n *Node) leadOnlyWhileHealthy(ctx context.Context) {
+	member, b := n.member.Load(), &n.backend
+	if member == nil {
+		return
+	}
+	for range wait.Every(ctx, handOverInterval) {
+		view := b.Registry.View()
+		self := view.Member(b.Home.Self)
+		// What writers report is about the user's store, which etcd does not use.
+		if self == nil || !slices.Contains([]cluster.Ailment{cluster.Slow, cluster.Failed}, b.Gossip.Health(self).Ailment) {
+			continue
+		}
+		healthy := func(name string) bool {
+			other := view.Named(name)
+			return other != nil && b.Gossip.Health(other).Ailment == cluster.Healthy
+		}
+		if successor := member.HandOver(ctx, healthy); successor != "" {
+			n.config.Log.Warn("this node is sick, so it has handed over etcd's leadership", "to", successor)
+		}
+	}
 }
 
 // reportWait logs each obstacle that lasts, and lets the disks answer reads meanwhile.

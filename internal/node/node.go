@@ -14,6 +14,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/etcd/embedded"
 	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/internal/node/api"
 	"github.com/placer/placer/internal/node/metrics"
@@ -31,6 +32,8 @@ type Node struct {
 	metrics     *metrics.Metrics
 	// startMember starts the node's member of --etcd-peers, if it has one that is not running yet.
 	startMember func(context.Context) error
+	// member is that member, once it runs.
+	member atomic.Pointer[embedded.Etcd]
 
 	// backend's Registry is set from the start. The rest is set before ready closes.
 	backend api.Backend

@@ -41,6 +41,10 @@ type Member struct {
 	Name, Addr, PeerAddr string
 	// AdvertisedPeerAddr is where the others reach PeerAddr. It may be changed until any member starts.
 	AdvertisedPeerAddr string
+	// Settings has further lines for etcd's configuration file.
+	Settings string
+	// ElectionMs is 1000 unless it is changed.
+	ElectionMs int
 
 	t   testing.TB
 	dir string
@@ -53,10 +57,13 @@ func NewMembers(t testing.TB, n int) []*Member {
 	all := make([]*Member, n)
 	for i := range all {
 		peer := FreeAddr(t)
-		all[i] = &Member{Name: fmt.Sprint("etcd", i+1), Addr: FreeAddr(t), PeerAddr: peer, AdvertisedPeerAddr: peer, t: t, dir: t.TempDir(), all: all}
+		all[i] = &Member{Name: fmt.Sprint("etcd", i+1), Addr: FreeAddr(t), PeerAddr: peer, AdvertisedPeerAddr: peer, ElectionMs: 1000, t: t, dir: t.TempDir(), all: all}
 	}
 	return all
 }
+
+// URL returns the address for clients.
+func (m *Member) URL() string { return "http://" + m.Addr }
 
 // Start starts the process, and does not wait for it.
 func (m *Member) Start() {
@@ -74,12 +81,13 @@ listen-peer-urls: http://%s
 initial-advertise-peer-urls: http://%s
 initial-cluster: %s
 heartbeat-interval: 200
-election-timeout: 1000
+election-timeout: %d
 pre-vote: true
 enable-grpc-gateway: false
 logger: zap
 log-level: error
-`, m.Name, filepath.Join(m.dir, "data"), m.Addr, m.PeerAddr, m.AdvertisedPeerAddr, strings.Join(peers, ","))
+%s
+`, m.Name, filepath.Join(m.dir, "data"), m.Addr, m.PeerAddr, m.AdvertisedPeerAddr, strings.Join(peers, ","), m.ElectionMs, m.Settings)
 	self, err := os.Executable()
 	if err == nil {
 		err = os.WriteFile(file, config, 0o600)
