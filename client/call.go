@@ -92,8 +92,12 @@ func (c *call) round(ctx context.Context, try attempt) error {
 		}
 		i := (first + step) % len(nodes)
 		attemptCtx, cancel := context.WithTimeout(ctx, c.timeForAttempt())
+		began := time.Now()
 		repeatable, err := try(attemptCtx, nodes[i])
 		cancel()
+		if err == nil && time.Since(began) > slowAttempt {
+			c.conn.leaveIfSick(i)
+		}
 		if _, permanent := errors.AsType[*backoff.PermanentError](err); err == nil || permanent {
 			return err
 		}

@@ -7,10 +7,14 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/internal/rpc"
 )
+
+// slowAttempt is how long an answer may take before the client asks whether its node is sick.
+const slowAttempt = 300 * time.Millisecond
 
 // failover is a gRPC connection to whichever of several nodes answers.
 type failover struct {
@@ -67,8 +71,28 @@ func (f *failover) NewStream(ctx context.Context, desc *grpc.StreamDesc, method 
 func (f *failover) noteFailure(n *node, err error) *failure {
 	failed := failureAt(n.addr, err)
 	if failed.worthFailover() {
-		i := slices.Index(f.nodes, n)
-		f.current.CompareAndSwap(int32(i), int32((i+1)%len(f.nodes)))
+		f.leave(slices.Index(f.nodes, n))
 	}
 	return failed
 }
+
+// leaveIfSick asks a node that has answered slowly how it is, in the background. If it says
+// that it is sick, later calls start after it. A call may also be slow because it is large.
+func (f *failover) leaveIfSick(i int) {
+	n := f.nodes[i]
+	if len(f.nodes) == 1 || !n.checking.CompareAndSwap(false, true) {
+		return
+	}
+	go func() {
+		defer n.checking.Store(false)
+		ctx, cancel := context.WithTimeout(context.Background(), f.timeout)
+		defer cancel()
+		health, _ := grpc_health_v1.NewHealthClient(n.ClientConn).Check(ctx, new(grpc_health_v1.HealthCheckRequest))
+		if health.GetStatus() == grpc_health_v1.HealthCheckResponse_NOT_SERVING {
+			f.leave(i)
+		}
+	}()
+}
+
+// leave has later calls start after a node, unless they have left it already.
+func (f *failover) leave(i int) { f.current.CompareAndSwap(int32(i), int32((i+1)%len(f.nodes))) }

@@ -31,7 +31,7 @@ type mergers struct {
 }
 
 // merged makes a call that may travel with others. Only an attempt is shared, so
-// time-outs and failover stay each caller's own.
+// time-outs and failover stay each caller's own. With nil lanes it travels alone.
 func merged[In, Out any](ctx context.Context, c *Client, lanes *coalesce.Lanes[route, In, Out], namespace string, items []In,
 	invoke func(context.Context, grpc.ClientConnInterface, []In) (Out, error),
 ) (reply coalesce.Reply[Out], err error) {
@@ -39,7 +39,7 @@ func merged[In, Out any](ctx context.Context, c *Client, lanes *coalesce.Lanes[r
 	call := c.conn.newUnaryCall(ctx, namespace)
 	err = call.run(ctx, func(ctx context.Context, n *node) (repeatable bool, err error) {
 		send := func(ctx context.Context, items []In) (Out, error) { return invoke(ctx, n, items) }
-		if c.noMerging || hasOwnHeaders {
+		if lanes == nil || c.noMerging || hasOwnHeaders {
 			reply.Answer, err = send(ctx, items)
 			return true, err
 		}

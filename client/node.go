@@ -8,6 +8,7 @@ import (
 	"net"
 	"slices"
 	"strconv"
+	"sync/atomic"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/peer"
@@ -23,6 +24,8 @@ type node struct {
 	addr  string
 	lines *line.Pool
 	token *fencingToken
+	// checking is set while a health check is under way.
+	checking atomic.Bool
 }
 
 func (f *failover) dial(addr string, o options) (*node, error) {

@@ -42,8 +42,22 @@ func (r Reservation) measure() (string, int) { return r.Key, 0 }
 // [Pending] to all its holders, then commit it. [Exists] is a dedup hit.
 // It is safe to repeat, and may then hear Pending or Exists about its own write.
 func (c *Client) Reserve(ctx context.Context, namespace string, objects []Object) ([]Placement, error) {
-	return c.placements(ctx, &c.mergers.reserve, namespace, objects, func(ctx context.Context, to placerv1.PlacerServiceClient, packed []byte) (*placerv1.Columns, error) {
-		response, err := to.Reserve(ctx, &placerv1.ReserveRequest{Namespace: namespace, Packed: packed})
+	return c.ReserveAvoiding(ctx, namespace, objects, nil)
+}
+
+// ReserveAvoiding is [Client.Reserve] for a writer whose uploads to some nodes have just failed.
+// No new key goes to those, and a pending key that has one gets other holders and a new generation.
+// A node that writers keep reporting counts as sick.
+func (c *Client) ReserveAvoiding(ctx context.Context, namespace string, objects []Object, failedNodes []string) ([]Placement, error) {
+	if err := checkText(failedNodes...); err != nil {
+		return nil, err
+	}
+	lanes := &c.mergers.reserve
+	if len(failedNodes) > 0 {
+		lanes = nil // other callers' keys must not avoid them
+	}
+	return c.placements(ctx, lanes, namespace, objects, func(ctx context.Context, to placerv1.PlacerServiceClient, packed []byte) (*placerv1.Columns, error) {
+		response, err := to.Reserve(ctx, &placerv1.ReserveRequest{Namespace: namespace, Packed: packed, FailedNodes: failedNodes})
 		return response.GetColumns(), err
 	})
 }

@@ -31,18 +31,18 @@ const (
 	reportHold    = time.Minute
 )
 
-// sample is the longest waits in about one second.
-type sample struct {
+// delaySample is the longest waits in about one second.
+type delaySample struct {
 	// pause is how late the process woke from a sleep, and disk how long a probe took.
 	pause, disk time.Duration
 }
 
-func (s sample) delay() time.Duration { return max(s.pause, s.disk) }
+func (s delaySample) delay() time.Duration { return max(s.pause, s.disk) }
 
 // symptoms are what a node knows about itself. It does no I/O, and reads no clock.
 type symptoms struct {
 	// samples has the newest last, and the newest is still being taken.
-	samples []sample
+	samples []delaySample
 	// hanging is how long the process has run while the present probe has not returned.
 	hanging time.Duration
 	// probeErrors counts the probes in a row that have failed, and probeErr is the latest.
@@ -55,11 +55,11 @@ type symptoms struct {
 	slowReason string
 }
 
-func newSymptoms() symptoms { return symptoms{samples: make([]sample, recentSamples)} }
+func newSymptoms() symptoms { return symptoms{samples: make([]delaySample, recentSamples)} }
 
-func (s *symptoms) current() *sample { return &s.samples[len(s.samples)-1] }
+func (s *symptoms) current() *delaySample { return &s.samples[len(s.samples)-1] }
 
-func (s *symptoms) beginSample() { s.samples = append(s.samples[1:], sample{}) }
+func (s *symptoms) beginSample() { s.samples = append(s.samples[1:], delaySample{}) }
 
 func (s *symptoms) notePause(pause time.Duration) { s.current().pause = max(s.current().pause, pause) }
 
@@ -112,7 +112,7 @@ func (s *symptoms) compare(now time.Time, others []time.Duration) {
 	}
 }
 
-func byDelay(a, b sample) int { return cmp.Compare(a.delay(), b.delay()) }
+func byDelay(a, b delaySample) int { return cmp.Compare(a.delay(), b.delay()) }
 
 // coarse rounds down to a power of two, and a short delay to 0, since each change is broadcast to all nodes.
 func coarse(delay time.Duration) time.Duration {

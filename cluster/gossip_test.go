@@ -106,7 +106,7 @@ func TestAMissingDiskIsForgottenWhenItIsNoLongerWatched(t *testing.T) {
 	b := startGossiper(t, newRegistry(t, etcd, t.TempDir(), DataDirOptions{WatchPath: disk}), "b")
 	a.awaitLoad(t, b.member, placement.Load{Alive: true})
 	must(t, os.Remove(filepath.Join(disk, markerFile)))
-	a.awaitLoad(t, b.member, placement.Load{})
+	a.awaitLoad(t, b.member, placement.Load{Sick: true})
 
 	b.crash()
 	must(t, b.registry.dir.Close())

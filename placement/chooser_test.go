@@ -11,7 +11,7 @@ import (
 
 func chooserWith(t *Topology, bytes map[NodeID]uint64, dead ...NodeID) *Chooser {
 	c := NewChooser(t, time.Second)
-	c.Observe(t, func(id NodeID) Load { return Load{bytes[id], !slices.Contains(dead, id)} }, 1, 0)
+	c.Observe(t, func(id NodeID) Load { return Load{Bytes: bytes[id], Alive: !slices.Contains(dead, id)} }, 1, 0)
 	return c
 }
 
@@ -137,7 +137,7 @@ func herd(t *testing.T, seed uint64, choices int, share float64) (worst float64)
 				for _, other := range gossiped {
 					bytes += other[id]
 				}
-				return Load{bytes, true}
+				return Load{Bytes: bytes, Alive: true}
 			}, share, time.Second/ticksPerDelay)
 			for range perTick {
 				holders, err := c.Choose(nil, Fingerprint(random.Uint64()), 1, nil)

@@ -29,6 +29,8 @@ type NodeSurvey struct {
 	// Pending takes up room, but is not load.
 	Pending uint64
 	Alive   bool
+	// Sick keeps new copies away from a node that is alive. It can still be a source.
+	Sick bool
 }
 
 // Plan is a forecast of a rebalance, and the means to carry it out.
@@ -134,7 +136,7 @@ func (p *planner) climb() (*draft, error) {
 		return nil, err
 	}
 	best := d.clone()
-	if len(p.silentNodes()) > 0 {
+	if len(p.reasonsToWait()) > 0 {
 		return best, nil
 	}
 	for effort := effortDirect; effort <= effortEven && !p.isLevel(best); effort++ {
@@ -148,14 +150,18 @@ func (p *planner) climb() (*draft, error) {
 	return best, nil
 }
 
-// silentNodes are those that do not answer but are not yet given up on.
-func (p *planner) silentNodes() (silent []Node) {
+// reasonsToWait names the nodes that hold up levelling: those that are sick, or silent and not yet given up on.
+func (p *planner) reasonsToWait() (reasons []string) {
 	for i, n := range p.t.m.Nodes {
-		if n.counts() && !p.nodes[i].Alive {
-			silent = append(silent, n)
+		switch s := p.nodes[i]; {
+		case !n.counts():
+		case s.Sick && n.keeps():
+			reasons = append(reasons, fmt.Sprintf("Node %q is sick, so levelling waits until it is healthy, drained or down.", n.Name))
+		case !s.Alive:
+			reasons = append(reasons, fmt.Sprintf("Node %q does not answer, so levelling waits until it is back or counts as down.", n.Name))
 		}
 	}
-	return silent
+	return reasons
 }
 
 // counts reports whether the node's copies count as copies.

@@ -30,6 +30,8 @@ const (
 	Lost BlockerKind = "lost"
 	// Unreachable objects wait for a node that is not alive.
 	Unreachable BlockerKind = "unreachable"
+	// Sick objects could get a copy only on a node that is sick.
+	Sick BlockerKind = "sick"
 	// NoRoom means that the nodes that could take a copy are full.
 	NoRoom BlockerKind = "no room"
 	// TooFewZones means that a copy would exceed a zone's limit.
@@ -126,7 +128,7 @@ func (w *worksheet) blockWithoutTarget(o *Object) {
 // easiest to mend.
 func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
 	var spare, full bool
-	var silent NodeID
+	var silent, sick NodeID
 	for _, node := range w.all {
 		if slices.Contains(w.now, node) {
 			continue
@@ -134,10 +136,12 @@ func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
 		switch n := &w.nodes[node]; {
 		case w.t.inZoneOf(node, staying) >= w.zoneLimit:
 			spare = true
-		case !n.hasRoom(o.Size) && n.Alive:
-			full = true
 		case !n.Alive:
 			silent = cmp.Or(silent, w.t.m.Nodes[node].ID)
+		case n.Sick:
+			sick = cmp.Or(sick, w.t.m.Nodes[node].ID)
+		case !n.hasRoom(o.Size):
+			full = true
 		case o.Held:
 			w.block(o, Held, draining)
 			return
@@ -149,6 +153,8 @@ func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
 	switch {
 	case silent != 0:
 		w.block(o, Unreachable, silent)
+	case sick != 0:
+		w.block(o, Sick, sick)
 	case full:
 		w.block(o, NoRoom, draining)
 	case spare || w.t.zonesBind(w.copies):
@@ -184,6 +190,8 @@ func (t *Topology) advice(b Blocker) string {
 	case Unreachable:
 		return fmt.Sprintf("Node %q does not answer, which holds up %s: bring it back, or remove it and give up its copies.",
 			node.Name, objects)
+	case Sick:
+		return fmt.Sprintf("Node %q is sick and takes no copies, which holds up %s: mend it, or add a node.", node.Name, objects)
 	case NoRoom:
 		return problem + ", as there is no room: add a node, raise a capacity or delete objects."
 	case TooFewZones:

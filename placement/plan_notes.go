@@ -13,11 +13,8 @@ func (p *planner) notes(d *draft) (notes []string) {
 	if waiting > 0 {
 		notes = append(notes, fmt.Sprintf("Moves or drops in flight keep %s out of this plan.", countOf(waiting, "object")))
 	}
-	if silent := p.silentNodes(); len(silent) > 0 {
-		for _, n := range silent {
-			notes = append(notes, fmt.Sprintf("Node %q does not answer, so levelling waits until it is back or counts as down.", n.Name))
-		}
-		return notes
+	if reasons := p.reasonsToWait(); len(reasons) > 0 {
+		return append(notes, reasons...)
 	}
 	notes = append(notes, p.targetNotes(d)...)
 	if !p.isLevel(d) {

@@ -40,8 +40,8 @@ type Round struct {
 
 // Quota is what a round may do to a node, in bytes.
 type Quota struct {
-	Node  NodeID
-	Alive bool
+	Node        NodeID
+	Alive, Sick bool
 	// Room is the most that may be copied to the node.
 	Room uint64
 	// Need is the net change that would bring it to its target.
@@ -202,7 +202,7 @@ func (t *Topology) newWorksheet(r Round) *worksheet {
 	}
 	for i, node := range t.m.Nodes {
 		n := &w.nodes[i]
-		n.counts, n.draining, n.open = node.counts(), node.State == Draining, node.keeps() && n.Alive
+		n.counts, n.draining, n.open = node.counts(), node.State == Draining, node.keeps() && n.Alive && !n.Sick
 		n.perCapacity = 1 / float64(node.Capacity)
 		if node.keeps() {
 			w.all = append(w.all, uint16(i))

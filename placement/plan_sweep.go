@@ -134,6 +134,7 @@ func (p *planner) round(d *draft, partition Partition, effort int) Round {
 		r.Quotas = append(r.Quotas, Quota{
 			Node:  n.ID,
 			Alive: s.Alive,
+			Sick:  s.Sick,
 			Room:  n.Capacity - min(n.Capacity, used),
 			Need:  need,
 			Want:  need,

@@ -63,6 +63,12 @@ func (d *Draft) Alive(id placement.NodeID) bool {
 	return member != nil && d.home.Neighbours.Load(member).Alive
 }
 
+// Sick reports whether gossip says that a node should be spared.
+func (d *Draft) Sick(id placement.NodeID) bool {
+	member := d.View.Member(id)
+	return member != nil && d.home.Neighbours.Load(member).Sick
+}
+
 func (d *Draft) run(c *call) {
 	c.plan(d)
 	d.calls = append(d.calls, c)

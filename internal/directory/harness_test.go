@@ -87,6 +87,8 @@ func (h *testHome) Publish(p placement.Partition, position uint64, _ []uint64) {
 	h.seen[p].Store(max(position, h.seen[p].Load()))
 }
 
+func (h *testHome) ReportFailure(*cluster.Member) {}
+
 func (h *testHome) Seen(p placement.Partition) uint64 { return h.seen[p].Load() }
 
 // home starts a home with nothing in memory.

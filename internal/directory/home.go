@@ -48,6 +48,7 @@ const (
 type Neighbours interface {
 	Load(*cluster.Member) placement.Load
 	Homes(*cluster.View) [][]placement.NodeID
+	ReportFailure(*cluster.Member)
 	Publish(p placement.Partition, position uint64, bytes []uint64)
 	Seen(placement.Partition) uint64
 }

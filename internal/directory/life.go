@@ -21,7 +21,7 @@ func (s *operation) reserve() Status {
 	case state == Stored:
 		s.stamp()
 		return Exists
-	case state == Pending && s.holdersReachable():
+	case state == Pending && s.holdersUsable():
 		s.stamp()
 		// This writer needs time to upload too.
 		if now := s.UnixNow(); now > s.r.ReservedAt+uint64(s.View.Settings.PendingTTL.Seconds()/4) {
@@ -36,7 +36,7 @@ func (s *operation) reserve() Status {
 // reupload has the writer upload an object whose every copy is in doubt. The record
 // stays stored, so nothing is dropped if the writer dies.
 func (s *operation) reupload() Status {
-	if !s.holdersReachable() {
+	if s.holderHasFailed() || slices.ContainsFunc(s.r.Holders, func(id placement.NodeID) bool { return !s.Alive(id) }) {
 		return s.refuse(Unavailable, "its copies are in doubt and must be uploaded again, but a holder is not answering")
 	}
 	if s.r.BestTrust() != record.Rewriting {
@@ -156,9 +156,25 @@ func (s *operation) store() {
 	}
 }
 
-// holdersReachable reports whether a writer could upload to a pending record's holders.
-func (s *operation) holdersReachable() bool {
-	return len(s.r.Holders) > 0 && !slices.ContainsFunc(s.r.Holders, func(id placement.NodeID) bool { return !s.Alive(id) })
+// holdersUsable reports whether a writer should upload to a pending record's holders.
+func (s *operation) holdersUsable() bool {
+	return len(s.r.Holders) > 0 && !s.holderHasFailed() && !slices.ContainsFunc(s.r.Holders, func(id placement.NodeID) bool {
+		return !s.Alive(id) || s.Sick(id) || s.View.Member(id).State != placement.Active
+	})
+}
+
+// holderHasFailed reports whether the writer has found one of the holders broken, and passes that on
+// to gossip. Failures of managed writes are not passed on, since a node checks its own store.
+func (s *operation) holderHasFailed() (failed bool) {
+	for _, id := range s.item.Nodes {
+		if member := s.View.Member(id); member != nil && s.r.Holds(id) {
+			failed = true
+			if !s.request.Managed {
+				s.home.Neighbours.ReportFailure(member)
+			}
+		}
+	}
+	return failed
 }
 
 // beginLife gives the key new holders under a new generation, or leaves it as it is.
@@ -169,10 +185,11 @@ func (s *operation) beginLife(state record.State, success Status) Status {
 		}
 	}
 	// placer's own store goes by positions, so a late task cannot harm a managed object.
-	avoid := s.item.Nodes
+	var held []placement.NodeID
 	if !s.request.Managed {
-		avoid = s.r.MustAvoid()
+		held = s.r.MustAvoid()
 	}
+	avoid := append(slices.Clip(held), s.item.Nodes...)
 	var buffer [placement.MaxReplicas]placement.NodeID
 	holders, err := s.choose(buffer[:0], s.View.Replicas(s.request.Managed), s.item.Size, avoid)
 	switch {
@@ -180,8 +197,10 @@ func (s *operation) beginLife(state record.State, success Status) Status {
 		s.replaceLife(state)
 		s.addHolders(holders)
 		return success
+	case len(held) > 0:
+		return s.refuse(Unavailable, "%v, while a mover may still drop the key from %s; %s", err, units.Count(len(held), "node", ""), seeRelease)
 	case len(avoid) > 0 && !s.request.Managed:
-		return s.refuse(Unavailable, "%v, while a mover may still drop the key from %s; %s", err, units.Count(len(avoid), "node", ""), seeRelease)
+		return s.refuse(Unavailable, "%v, without the %s that failed this writer", err, units.Count(len(avoid), "node", ""))
 	case errors.Is(err, placement.ErrFull):
 		return s.refuse(Full, "%v; add a node or delete objects", err)
 	default:

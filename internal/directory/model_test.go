@@ -33,9 +33,13 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 		if got.Generation <= m.generation || verb == Import && !sameNodes(got.Holders, it.Nodes) || verb != Import && len(got.Holders) != 2 {
 			return 0, errors.New("a new life needs a new generation and the right holders")
 		}
+		if verb == Reserve && slices.Contains(got.Holders, it.Nodes[0]) {
+			return 0, errors.New("a new life is on the node that failed its writer")
+		}
 		*m = modelKey{state, it.Size, got.Generation, slices.Clone(got.Holders), false, map[placement.NodeID]record.Trust{}}
 		return answer, nil
 	}
+	holderFailed := verb == Reserve && slices.Contains(m.holders, it.Nodes[0])
 	writes := verb == Reserve || verb == Place || verb == Import
 	switch {
 	case verb == Locate:
@@ -54,6 +58,9 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 		m.status, m.holders = Stored, append(m.holders, it.Nodes[0])
 		return Imported, nil
 	case writes && verb != Import && m.status == Stored && m.trust[m.holders[0]] != record.Confirmed: // it was lost, so that is its one holder
+		if holderFailed {
+			return Unavailable, nil
+		}
 		if m.trust[m.holders[0]] == record.Doubted {
 			if got.Generation <= m.generation {
 				return 0, errors.New("another upload needs a new generation")
@@ -67,7 +74,7 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 		return Pending, nil
 	case writes && m.status == Stored:
 		return Exists, nil
-	case verb == Reserve && len(m.holders) == 0:
+	case verb == Reserve && (len(m.holders) == 0 || holderFailed):
 		return begin(Pending, Reserved)
 	case verb == Reserve:
 		return Pending, nil
@@ -159,6 +166,9 @@ func runAgainstAModel(t *testing.T, journals bool) {
 		for i, got := range results {
 			m := &model[keys[i]]
 			want, err := m.apply(r.Verb, r.Items[i], got)
+			if want == Unavailable && got.Status == want {
+				continue // a refusal names no holders
+			}
 			if err != nil || got.Status != want || !sameNodes(got.Holders, m.holders) || m.status != Missing && (got.Generation != m.generation || got.Size != m.size) {
 				t.Fatalf("step %d: verb %d on %+v gave %+v; want status %d and %+v (%v)", step, r.Verb, r.Items[i], got, want, *m, err)
 			}

@@ -82,9 +82,9 @@ type Item struct {
 	Key        placement.Key
 	Size       uint64
 	Generation record.Position
-	Nodes      []placement.NodeID
-	// Checksum is for managed objects. To reserve one, Generation may name a
-	// pending life to give up, and Nodes those to avoid.
+	// Nodes, in a Reserve, are those that have failed the writer.
+	Nodes []placement.NodeID
+	// Checksum is for managed objects. To reserve one, Generation may name a pending life to give up.
 	Checksum []byte
 	// BeforeFence, if not 0, makes a managed reserve or commit Stale once the map's collection fence has reached it.
 	BeforeFence uint64

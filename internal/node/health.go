@@ -2,10 +2,17 @@ package node
 
 import (
 	"context"
+	"time"
 
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
+
+	"github.com/placer/placer/internal/wait"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
+
+const sicknessInterval = 250 * time.Millisecond
 
 // healthService ends its watches when the node stops. They never end by
 // themselves, and would use up the time that is meant for calls in flight.
@@ -32,4 +39,18 @@ func (h healthService) Watch(in *grpc_health_v1.HealthCheckRequest, stream grpc_
 		}
 	}()
 	return h.Server.Watch(in, healthWatch{stream, ctx})
+}
+
+// followSickness has gRPC's health service say NOT_SERVING while the node is slow or its disk
+// has failed, so that clients and proxies prefer other nodes. It still answers every call.
+func (n *Node) followSickness(ctx context.Context, self placement.NodeID) {
+	for range wait.Every(ctx, sicknessInterval) {
+		status := grpc_health_v1.HealthCheckResponse_SERVING
+		if !n.backend.Gossip.Health(n.backend.Registry.View().Member(self)).Responsive() {
+			status = grpc_health_v1.HealthCheckResponse_NOT_SERVING
+		}
+		for _, service := range []string{"", placerv1.PlacerService_ServiceDesc.ServiceName} {
+			n.front.health.SetServingStatus(service, status)
+		}
+	}
 }

@@ -177,6 +177,7 @@ func (n *Node) run(self placement.NodeID, rollbacks *cluster.RollbackWatch) {
 	}
 	n.onStop(background(b.Home.Run))
 	n.onStop(background(n.leadOnlyWhileHealthy))
+	n.onStop(background(func(ctx context.Context) { n.followSickness(ctx, self) }))
 	n.onStop(background(func(ctx context.Context) { b.Registry.Follow(ctx, n.etcdReporter()) }))
 }
 

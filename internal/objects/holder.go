@@ -45,19 +45,50 @@ type holder interface {
 type ownHolder struct{ h Holder }
 
 func (o ownHolder) Write(ctx context.Context, in *peerpb.WriteRequest, _ ...grpc.CallOption) (*peerpb.WriteResponse, error) {
-	return o.h.Write(ctx, in)
+	return untilDone(ctx, o.h.Write, in)
 }
 
 func (o ownHolder) Read(ctx context.Context, in *peerpb.ReadRequest, _ ...grpc.CallOption) (*peerpb.ReadResponse, error) {
-	return o.h.Read(ctx, in)
+	return untilDone(ctx, o.h.Read, in)
 }
 
 func (o ownHolder) Describe(ctx context.Context, in *peerpb.DescribeRequest, _ ...grpc.CallOption) (*peerpb.DescribeResponse, error) {
-	return o.h.Describe(ctx, in)
+	return untilDone(ctx, o.h.Describe, in)
 }
 
 func (o ownHolder) Confirm(ctx context.Context, in *peerpb.ConfirmRequest, _ ...grpc.CallOption) (*peerpb.ConfirmResponse, error) {
-	return o.h.Confirm(ctx, in)
+	return untilDone(ctx, o.h.Confirm, in)
+}
+
+// untilDone returns when ctx ends, as a call to another node does. Nothing can interrupt a
+// system call on a hung disk, so the call itself may still take effect later.
+func untilDone[In, Out any](ctx context.Context, call func(context.Context, In) (*Out, error), in In) (*Out, error) {
+	var out *Out
+	done := make(chan error, 1)
+	go func() {
+		var err error
+		out, err = call(ctx, in)
+		done <- err
+	}()
+	select {
+	case err := <-done:
+		return out, err
+	case <-ctx.Done():
+		return nil, context.Cause(ctx)
+	}
+}
+
+// whileResponsive returns the context for a write to a holder, which ends if that node turns out to be sick.
+func (s *Service) whileResponsive(ctx context.Context, m *cluster.Member) (context.Context, context.CancelFunc) {
+	return s.joined.Load().Gossip.WhileResponsive(ctx, m)
+}
+
+// causeOf puts the reason why ctx has ended in place of a bare "context canceled".
+func causeOf(ctx context.Context, err error) error {
+	if err != nil && ctx.Err() != nil {
+		return context.Cause(ctx)
+	}
+	return err
 }
 
 func (s *Service) isSelf(m *cluster.Member) bool { return m.Identity == s.Registry.Identity() }

@@ -2,7 +2,8 @@
 // joins the directory, which knows where each object is, to the nodes' disks.
 //
 // A put is in put.go, and upload.go adds streams. A read is in read.go, after
-// locate.go has found the holders. holder.go is the other end of both. mover.go
+// locate.go has found the holders, and fetch.go asks them in the order that speeds.go gives.
+// holder.go is the other end of both. mover.go
 // does the rebalancer's tasks. audit.go, scrub.go and confirm.go compare a disk with
 // the directory, and repair.go and adopt.go act on what they find.
 package objects
@@ -64,6 +65,7 @@ type Service struct {
 	Config
 	// links are the service's own, so that objects do not queue ahead of directory calls.
 	links  *router.Links
+	speeds speeds
 	joined atomic.Pointer[Coordinator]
 	// outage is why etcd is away, or nil. With it, only the first reads wait to find that out.
 	outage atomic.Pointer[error]

@@ -157,6 +157,8 @@ func (s *Service) writeSmall(ctx context.Context, view *cluster.View, namespace 
 	var mu sync.Mutex
 	byNode(shares, func(id placement.NodeID, share []int) {
 		m := view.Member(id)
+		ctx, cancel := s.whileResponsive(ctx, m)
+		defer cancel()
 		response, err := s.holderOn(m).Write(ctx, &peerpb.WriteRequest{
 			Identity: m.Identity, Namespace: string(namespace), Copies: each.Map(share, func(i int) *peerpb.SmallCopy { return copies[i] }),
 		})
@@ -166,7 +168,7 @@ func (s *Service) writeSmall(ctx context.Context, view *cluster.View, namespace 
 		mu.Lock()
 		defer mu.Unlock()
 		for n, i := range share {
-			puts[i].noteWrite(m, err == nil && response.GetSuperseded()[n], err)
+			puts[i].noteWrite(m, err == nil && response.GetSuperseded()[n], causeOf(ctx, err))
 		}
 	})
 }

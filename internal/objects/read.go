@@ -3,9 +3,7 @@ package objects
 import (
 	"bytes"
 	"context"
-	"errors"
 	"fmt"
-	"hash/crc32"
 	"io"
 	"slices"
 	"strings"
@@ -18,7 +16,6 @@ import (
 	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rpc"
-	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
 
@@ -76,20 +73,8 @@ func (s *Service) objectAt(name disk.Name, r directory.Result, view *cluster.Vie
 	o := &Object{view: view, holders: slices.Clone(r.Holders), Info: disk.Info{
 		Name: name, Size: r.Size, Checksum: disk.Checksum(r.Checksum), Generation: uint64(r.Generation),
 	}}
-	slices.SortStableFunc(o.holders, func(a, b placement.NodeID) int { return s.distance(view.Member(a)) - s.distance(view.Member(b)) })
+	s.sortHolders(view, o.holders)
 	return o, nil
-}
-
-// distance puts this node first, and those that seem dead last.
-func (s *Service) distance(m *cluster.Member) int {
-	switch c := s.joined.Load(); {
-	case s.isSelf(m):
-		return 0
-	case c == nil || c.Gossip.Running(m):
-		return 1
-	default:
-		return 2
-	}
 }
 
 // NotFound is the error for an object that is certainly not stored.
@@ -104,6 +89,8 @@ type rangeRead struct {
 
 	data []byte
 	done bool
+	// unasked has the holders that this fetch has yet to ask.
+	unasked []placement.NodeID
 	// failures has what each holder tried has said. retryable is set if asking again might help.
 	failures  []string
 	retryable bool
@@ -136,54 +123,6 @@ func (s *Service) Stream(ctx context.Context, o *Object, offset, length uint64) 
 	}
 }
 
-// fetch asks each read's holders in turn, with one call for each node and round.
-func (s *Service) fetch(ctx context.Context, reads []*rangeRead) {
-	for ctx.Err() == nil {
-		shares := map[placement.NodeID][]*rangeRead{}
-		for _, p := range reads {
-			if !p.done && len(p.failures) < len(p.holders) {
-				shares[p.holders[0]] = append(shares[p.holders[0]], p)
-			}
-		}
-		if len(shares) == 0 {
-			return
-		}
-		byNode(shares, func(id placement.NodeID, share []*rangeRead) { s.fetchFrom(ctx, share[0].view.Member(id), share) })
-	}
-}
-
-func (s *Service) fetchFrom(ctx context.Context, m *cluster.Member, reads []*rangeRead) {
-	response, err := s.holderOn(m).Read(ctx, &peerpb.ReadRequest{
-		Identity: m.Identity, Namespace: string(reads[0].Namespace),
-		Ranges: each.Map(reads, func(p *rangeRead) *peerpb.Range {
-			return &peerpb.Range{Key: []byte(p.Key.Binary()), Sha256: p.Checksum[:], Offset: p.offset, Length: p.length}
-		}),
-	})
-	if err == nil && len(response.GetResults()) != len(reads) {
-		err = errGarbled
-	}
-	for i, p := range reads {
-		if err != nil {
-			p.fail(m, err, false)
-			continue
-		}
-		switch got := response.GetResults()[i]; {
-		case got.GetFailure() != "":
-			p.fail(m, errors.New(got.GetFailure()), got.GetBad())
-		case uint64(len(got.GetData())) != p.length || crc32.Checksum(got.GetData(), castagnoli) != got.GetCrc32C():
-			p.fail(m, errGarbled, false)
-		default:
-			p.data, p.done = got.GetData(), true
-		}
-	}
-}
-
-// fail moves the first holder to the back of the list, for the object's later ranges too.
-func (p *rangeRead) fail(m *cluster.Member, err error, bad bool) {
-	p.failures, p.retryable = append(p.failures, status.Convert(errorOn(m, err)).Message()), p.retryable || !bad
-	p.holders = append(p.holders[1:], m.ID)
-}
-
 // relocate looks again for an object that no holder gave, since it may have moved.
 func (s *Service) relocate(ctx context.Context, p *rangeRead) error {
 	for attempt := 0; !p.done; attempt++ {
@@ -209,6 +148,7 @@ func (s *Service) relocate(ctx context.Context, p *rangeRead) error {
 			return p.failure(p.retryable || moved)
 		}
 		p.view, p.holders, p.failures, p.retryable = located.View, slices.Clone(now.Holders), nil, false
+		s.sortHolders(p.view, p.holders)
 		s.fetch(ctx, []*rangeRead{p})
 	}
 	return nil

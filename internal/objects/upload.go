@@ -157,7 +157,10 @@ func (s *Service) writeLarge(ctx context.Context, view *cluster.View, info disk.
 	defer cancel()
 	var sinks []sink
 	for _, id := range p.result.Holders {
-		if m := view.Member(id); s.isSelf(m) {
+		m := view.Member(id)
+		ctx, cancel := s.whileResponsive(ctx, m)
+		defer cancel()
+		if s.isSelf(m) {
 			sinks = append(sinks, s.ownSink(ctx, m, info))
 		} else {
 			sinks = append(sinks, s.remoteSink(ctx, m, info))
@@ -204,10 +207,15 @@ func (s *Service) ownSink(ctx context.Context, m *cluster.Member, info disk.Info
 	}
 	return sink{m, send, func() (bool, error) {
 		_ = in.Close() // it cannot fail
-		if err := <-done; !errors.Is(err, disk.ErrSuperseded) {
-			return false, storeError(err)
+		select {
+		case err := <-done:
+			if errors.Is(err, disk.ErrSuperseded) {
+				return true, nil
+			}
+			return false, causeOf(ctx, storeError(err))
+		case <-ctx.Done(): // the disk may have hung
+			return false, context.Cause(ctx)
 		}
-		return true, nil
 	}}
 }
 
@@ -221,9 +229,9 @@ func (s *Service) remoteSink(ctx context.Context, m *cluster.Member, info disk.I
 	}
 	return sink{m, send, func() (bool, error) {
 		if err != nil {
-			return false, err
+			return false, causeOf(ctx, err)
 		}
 		response, err := stream.CloseAndRecv()
-		return slices.Contains(response.GetSuperseded(), true), err
+		return slices.Contains(response.GetSuperseded(), true), causeOf(ctx, err)
 	}}
 }

@@ -30,7 +30,11 @@ func (c *coordinator) isVoid(view *cluster.View, b *backlog) bool {
 			return true
 		}
 	}
-	return slices.ContainsFunc(p.survey.Nodes, func(n placement.NodeSurvey) bool { return n.Alive != c.Dispatcher.alive(view, n.ID) }) ||
+	healthChanged := func(n placement.NodeSurvey) bool {
+		now := c.Gossip.Load(view.Member(n.ID))
+		return n.Alive != now.Alive || n.Sick != now.Sick
+	}
+	return slices.ContainsFunc(p.survey.Nodes, healthChanged) ||
 		slices.ContainsFunc(p.Rounds, func(r placement.Round) bool { return b.Partitions[uint32(r.Partition)].GetPlan() != p.id })
 }
 

@@ -1,6 +1,7 @@
 package rebalance
 
 import (
+	"math"
 	"slices"
 
 	"github.com/placer/placer/cluster"
@@ -24,8 +25,8 @@ const (
 type stepContext struct {
 	*cluster.Map
 	// position is where the step will stand in the log.
-	position record.Position
-	alive    func(placement.NodeID) bool
+	position    record.Position
+	alive, sick func(placement.NodeID) bool
 	// now is in Unix seconds.
 	now uint64
 }
@@ -162,6 +163,9 @@ func (m stepContext) sources(r *record.Record, t *record.Task) []placement.NodeI
 	// Among the rest, reading one that stays confirms it at no cost.
 	rank := func(id placement.NodeID) int {
 		trust := r.Trust(id)
+		if m.sick(id) {
+			return math.MaxInt8
+		}
 		if (id == t.Replaces) == (trust == record.Confirmed) {
 			return 2 * int(trust)
 		}

@@ -18,10 +18,10 @@ func (r *Rebalancer) survey(view *cluster.View, summaries []directory.Summary) p
 	}
 	for i := range view.Members {
 		m := &view.Members[i]
-		n, foreign := total.Node(m.ID), r.Gossip.Foreign(m)
+		n, foreign, load := total.Node(m.ID), r.Gossip.Foreign(m), r.Gossip.Load(m)
 		// Copies that await their drop take room, and look foreign on a watched disk, but will go.
 		survey.Nodes = append(survey.Nodes, placement.NodeSurvey{
-			ID: m.ID, Alive: r.Gossip.Load(m).Alive, Stored: n.Stored.Bytes + n.Incoming.Bytes - n.Outgoing.Bytes,
+			ID: m.ID, Alive: load.Alive, Sick: load.Sick, Stored: n.Stored.Bytes + n.Incoming.Bytes - n.Outgoing.Bytes,
 			Fixed: foreign - min(foreign, n.Drops.Bytes), Pending: n.Pending.Bytes + n.Outgoing.Bytes + n.Drops.Bytes,
 		})
 	}

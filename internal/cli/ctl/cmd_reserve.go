@@ -13,6 +13,7 @@ import (
 
 func newReserveCommand(s *session) *cobra.Command {
 	var keys keyOptions
+	var failed []string
 	cmd := &cobra.Command{
 		Use:   "reserve {KEY SIZE | -f FILE}",
 		Short: "Choose the nodes for objects, before you upload them",
@@ -23,14 +24,19 @@ func newReserveCommand(s *session) *cobra.Command {
   exists    stored already: a dedup hit
   conflict  known with another size, which is shown (exit code 1)
 
-It is safe to repeat.`,
+If an upload to a node fails, reserve those keys again with --failed NODE. They get other
+nodes at once. It is safe to repeat.`,
 		Example: `  placerctl reserve photos/cat.jpg 2MiB
-  placerctl -o json reserve -f chunks.txt > reserved.json`,
+  placerctl -o json reserve -f chunks.txt > reserved.json
+  placerctl reserve --failed node2 photos/cat.jpg 2MiB`,
 		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
 			keys.args = args
-			return runPlacement(cmd.Context(), s, keys, s.client.Reserve)
+			return runPlacement(cmd.Context(), s, keys, func(ctx context.Context, namespace string, objects []client.Object) ([]client.Placement, error) {
+				return s.client.ReserveAvoiding(ctx, namespace, objects, failed)
+			})
 		}),
 	}
+	cmd.Flags().StringSliceVar(&failed, "failed", nil, "avoid this `NODE`, since your upload to it has failed; repeat it for several")
 	keys.addFlag(cmd, "keys and sizes")
 	return cmd
 }

@@ -97,7 +97,7 @@ func (r *Router) shares(view *cluster.View, partitions []placement.Partition, fa
 }
 
 // ToHomes calls work, concurrently, for each home of the partitions. When a home
-// does not answer, its partitions go straight to the next in rank, and at last
+// does not answer or falls sick, its partitions go straight to the next in rank, and at last
 // to this node: any node can serve any partition, so nobody waits for gossip.
 // work must be safe to repeat.
 func (r *Router) ToHomes(ctx context.Context, partitions []placement.Partition, work func(context.Context, Target) error) error {
@@ -120,11 +120,17 @@ func (r *Router) route(ctx context.Context, partitions []placement.Partition, re
 		}
 		member := view.Member(id)
 		conn := &attempt{links: r.links, addr: member.Addr, cluster: view.ID}
-		err := work(ctx, Target{peerpb.NewPeerClient(conn), id, share, &conn.sent})
+		asking := ctx
+		if repeatable {
+			var cancel context.CancelFunc
+			asking, cancel = r.gossip.WhileResponsive(ctx, member)
+			defer cancel()
+		}
+		err := work(asking, Target{peerpb.NewPeerClient(conn), id, share, &conn.sent})
 		if err == nil {
 			return nil
 		}
-		if ctx.Err() == nil && worthFailover(err) && (repeatable || !conn.sent.Load() || rpc.IsNotApplied(err)) {
+		if ctx.Err() == nil && (worthFailover(err) || asking.Err() != nil) && (repeatable || !conn.sent.Load() || rpc.IsNotApplied(err)) {
 			return r.route(ctx, share, repeatable, append(slices.Clip(failed), id), work)
 		}
 		return rpc.FromNode(member.Name, err)

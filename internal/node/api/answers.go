@@ -1,6 +1,11 @@
 package api
 
 import (
+	"cmp"
+	"slices"
+
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/placement"
@@ -43,24 +48,26 @@ func translate[T any](table []T, s directory.Status) (public T) {
 // namer turns node IDs into names and store addresses, for one answer.
 type namer struct {
 	view *cluster.View
-	// away has the nodes to list last. It is nil if the order must not depend on liveness.
-	away    map[placement.NodeID]bool
-	ordered []placement.NodeID
+	// ailments has the nodes to list last. It is nil if the order must not depend on health.
+	ailments map[placement.NodeID]cluster.Ailment
+	ordered  []placement.NodeID
 }
 
-// liveFirst returns a namer that lists live nodes before the others.
-func (b *Backend) liveFirst(view *cluster.View) *namer {
-	n := &namer{view: view, away: map[placement.NodeID]bool{}}
+// healthyFirst returns a namer that lists healthy nodes, then sick ones, and then silent ones.
+func (b *Backend) healthyFirst(view *cluster.View) *namer {
+	n := &namer{view: view, ailments: map[placement.NodeID]cluster.Ailment{}}
 	for i := range view.Members {
-		if m := &view.Members[i]; !b.Gossip.Load(m).Alive {
-			n.away[m.ID] = true
+		if m := &view.Members[i]; m.State != placement.Removed {
+			if ailment := b.Gossip.Health(m).Ailment; ailment != cluster.Healthy {
+				n.ailments[m.ID] = ailment
+			}
 		}
 	}
 	return n
 }
 
-func (n *namer) holders(ids []placement.NodeID) (names, addrs []string) {
-	for _, id := range n.inOrder(ids) {
+func (n *namer) names(ids []placement.NodeID) (names, addrs []string) {
+	for _, id := range ids {
 		if member := n.view.Member(id); member != nil {
 			names, addrs = append(names, member.Name), append(addrs, member.StoreAddr)
 		}
@@ -68,24 +75,23 @@ func (n *namer) holders(ids []placement.NodeID) (names, addrs []string) {
 	return names, addrs
 }
 
-// inOrder puts the nodes that are away last. Its result is valid until the next call.
-func (n *namer) inOrder(ids []placement.NodeID) []placement.NodeID {
-	if len(n.away) == 0 {
+// inOrder returns a key's holders in the order for readers to try. The key's hash picks the
+// first, since a record's own order favours the nodes that were imported or filled first.
+// The result is valid until the next call.
+func (n *namer) inOrder(key placement.Key, ids []placement.NodeID) []placement.NodeID {
+	if len(ids) < 2 {
 		return ids
 	}
-	n.ordered = n.ordered[:0]
-	for _, away := range [...]bool{false, true} {
-		for _, id := range ids {
-			if n.away[id] == away {
-				n.ordered = append(n.ordered, id)
-			}
-		}
+	first := xxhash.Sum64String(key.Binary()) % uint64(len(ids))
+	n.ordered = append(append(n.ordered[:0], ids[first:]...), ids[:first]...)
+	if len(n.ailments) > 0 {
+		slices.SortStableFunc(n.ordered, func(a, b placement.NodeID) int { return cmp.Compare(n.ailments[a], n.ailments[b]) })
 	}
 	return n.ordered
 }
 
 // inColumns is the answer to packed keys. outcomes translates each status.
-func inColumns[T ~int32](n *namer, outcomes []T, results []directory.Result) *placerv1.Columns {
+func inColumns[T ~int32](n *namer, outcomes []T, items []directory.Item, results []directory.Result) *placerv1.Columns {
 	count := len(results)
 	c := &placerv1.Columns{
 		Outcomes: make([]byte, count), Sizes: make([]uint64, count), Generations: make([]uint64, count),
@@ -96,7 +102,7 @@ func inColumns[T ~int32](n *namer, outcomes []T, results []directory.Result) *pl
 	for i := range results {
 		r := &results[i]
 		c.Outcomes[i], c.Sizes[i], c.Generations[i] = byte(translate(outcomes, r.Status)), r.Size, uint64(r.Generation)
-		for _, id := range n.inOrder(r.Holders) {
+		for _, id := range n.inOrder(items[i].Key, r.Holders) {
 			if missing := int(id) + 1 - len(listed); missing > 0 {
 				listed = append(listed, make([]uint32, missing)...)
 			}

@@ -34,7 +34,7 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	fingerprint := topology.Fingerprint(request.Namespace, key)
 	partition, _ := topology.Partition(fingerprint)
 	out := &placerv1.ExplainResponse{Record: new(placerv1.Record), Partition: uint32(partition)}
-	s.liveFirst(view).fill(out.Record, request.Namespace, key.String(), result)
+	s.healthyFirst(view).fill(out.Record, request.Namespace, key, result)
 	if home := view.Member(s.Router.HomeOf(partition)); home != nil {
 		out.Home = home.Name
 	}

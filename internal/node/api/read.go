@@ -33,25 +33,25 @@ func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placer
 	}
 	names := &namer{view: located.View} // nodes that have just answered are alive
 	if !located.Unconfirmed {
-		names = s.liveFirst(located.View)
+		names = s.healthyFirst(located.View)
 	}
 	if len(packed) > 0 {
-		columns := inColumns(names, states[:], located.Results)
+		columns := inColumns(names, states[:], request.Items, located.Results)
 		columns.Unconfirmed = located.Unconfirmed
 		return &placerv1.LocateResponse{Columns: columns}, nil
 	}
 	records := newMessages[placerv1.Record](len(located.Results))
 	for i, r := range located.Results {
-		names.fill(records[i], request.Namespace, rpc.Echo(in.GetKeys()[i]), r)
+		names.fill(records[i], request.Namespace, request.Items[i].Key, r)
 		records[i].Unconfirmed = located.Unconfirmed
 	}
 	return &placerv1.LocateResponse{Records: records}, nil
 }
 
-func (n *namer) fill(out *placerv1.Record, namespace placement.Namespace, key string, r directory.Result) {
-	out.Namespace, out.Key, out.Size, out.Generation = string(namespace), key, r.Size, uint64(r.Generation)
+func (n *namer) fill(out *placerv1.Record, namespace placement.Namespace, key placement.Key, r directory.Result) {
+	out.Namespace, out.Key, out.Size, out.Generation = string(namespace), key.String(), r.Size, uint64(r.Generation)
 	out.State, out.Sha256 = translate(states[:], r.Status), r.Checksum
-	out.Nodes, out.Addrs = n.holders(r.Holders)
+	out.Nodes, out.Addrs = n.names(n.inOrder(key, r.Holders))
 }
 
 // Candidates implements PlacerService.
@@ -74,7 +74,7 @@ func (s Placer) Candidates(ctx context.Context, in *placerv1.CandidatesRequest) 
 	for i, item := range request.Items {
 		ids = topology.Candidates(ids[:0], topology.Fingerprint(request.Namespace, item.Key))
 		results[i].Key = item.Key.String()
-		results[i].Candidates, _ = names.holders(ids)
+		results[i].Candidates, _ = names.names(ids)
 	}
 	return &placerv1.CandidatesResponse{Results: results}, nil
 }
@@ -109,7 +109,7 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 	var names *namer
 	err = s.Router.List(stream.Context(), filter, send, func(view *cluster.View, namespace placement.Namespace, r *record.Record) error {
 		if names == nil {
-			names = s.liveFirst(view)
+			names = s.healthyFirst(view)
 		}
 		page = append(page, names.listed(namespace, r))
 		if len(page) < listPage {
@@ -129,9 +129,9 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 
 func (n *namer) listed(namespace placement.Namespace, r *record.Record) *placerv1.Record {
 	out := new(placerv1.Record)
-	n.fill(out, namespace, r.Key.String(), directory.Result{Status: directory.StatusOf(r), Size: r.Size, Generation: r.Generation, Holders: r.Holders, Checksum: r.Checksum})
+	n.fill(out, namespace, r.Key, directory.Result{Status: directory.StatusOf(r), Size: r.Size, Generation: r.Generation, Holders: r.Holders, Checksum: r.Checksum})
 	for _, task := range r.Tasks {
-		name, _ := n.holders([]placement.NodeID{task.Node})
+		name, _ := n.names([]placement.NodeID{task.Node})
 		switch task.Op {
 		case record.Copy:
 			out.CopyingTo = append(out.CopyingTo, name...)

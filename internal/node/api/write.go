@@ -17,15 +17,39 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
+// maxFailedNodes bounds a list that travels with every key of its call.
+const maxFailedNodes = 32
+
 // Reserve implements PlacerService.
 func (s Placer) Reserve(ctx context.Context, in *placerv1.ReserveRequest) (*placerv1.ReserveResponse, error) {
-	rows, columns, err := s.placements(ctx, directory.Reserve, in)
+	failed, err := s.failedNodes(ctx, in.GetFailedNodes())
+	if err != nil {
+		return nil, err
+	}
+	rows, columns, err := s.placements(ctx, directory.Reserve, in, failed)
 	return &placerv1.ReserveResponse{Placements: rows, Columns: columns}, err
+}
+
+// failedNodes leaves out a node that has been removed since it failed the writer.
+func (s Placer) failedNodes(ctx context.Context, names []string) (ids []placement.NodeID, err error) {
+	names = slices.Compact(slices.Sorted(slices.Values(names)))
+	if len(names) > maxFailedNodes {
+		return nil, rpc.Invalid("a reserve names at most %d failed nodes", maxFailedNodes)
+	}
+	for _, name := range names {
+		member, err := s.memberNamed(ctx, name)
+		if err == nil {
+			ids = append(ids, member.ID)
+		} else if !slices.ContainsFunc(s.Registry.View().Members, func(m cluster.Member) bool { return m.Name == name }) {
+			return nil, err
+		}
+	}
+	return ids, nil
 }
 
 // Place implements PlacerService.
 func (s Placer) Place(ctx context.Context, in *placerv1.PlaceRequest) (*placerv1.PlaceResponse, error) {
-	rows, columns, err := s.placements(ctx, directory.Place, in)
+	rows, columns, err := s.placements(ctx, directory.Place, in, nil)
 	return &placerv1.PlaceResponse{Placements: rows, Columns: columns}, err
 }
 
@@ -35,7 +59,7 @@ type placementRequest interface {
 	GetPacked() []byte
 }
 
-func (s Placer) placements(ctx context.Context, verb directory.Verb, in placementRequest) ([]*placerv1.Placement, *placerv1.Columns, error) {
+func (s Placer) placements(ctx context.Context, verb directory.Verb, in placementRequest, failed []placement.NodeID) ([]*placerv1.Placement, *placerv1.Columns, error) {
 	objects := in.GetObjects()
 	request, err := newRequest(verb, in.GetNamespace(), objects, func(o *placerv1.Object, item *directory.Item) string {
 		item.Size = o.GetSize()
@@ -48,20 +72,23 @@ func (s Placer) placements(ctx context.Context, verb directory.Verb, in placemen
 	if err != nil {
 		return nil, nil, err
 	}
+	for i := 0; len(failed) > 0 && i < len(request.Items); i++ {
+		request.Items[i].Nodes = failed
+	}
 	results, view, err := s.Router.Apply(ctx, request)
 	if err != nil {
 		return nil, nil, err
 	}
 	names := &namer{view: view} // racing writers must hear the same list
 	if len(packed) > 0 {
-		return nil, inColumns(names, statuses[:], results), nil
+		return nil, inColumns(names, statuses[:], request.Items, results), nil
 	}
 	out := newMessages[placerv1.Placement](len(results))
 	for i, r := range results {
 		p := out[i]
 		p.Key, p.Size, p.Generation = rpc.Echo(objects[i].GetKey()), r.Size, uint64(r.Generation)
 		p.Status, p.Reason = translate(statuses[:], r.Status), r.Reason
-		p.Nodes, p.Addrs = names.holders(r.Holders)
+		p.Nodes, p.Addrs = names.names(names.inOrder(request.Items[i].Key, r.Holders))
 	}
 	return out, nil, nil
 }

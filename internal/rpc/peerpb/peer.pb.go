@@ -1825,6 +1825,7 @@ type Round_Quota struct {
 	Need          int64                  `protobuf:"varint,4,opt,name=need,proto3" json:"need,omitempty"`
 	Want          int64                  `protobuf:"varint,5,opt,name=want,proto3" json:"want,omitempty"`
 	Slack         uint64                 `protobuf:"varint,6,opt,name=slack,proto3" json:"slack,omitempty"`
+	Sick          bool                   `protobuf:"varint,40,opt,name=sick,proto3" json:"sick,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1899,6 +1900,13 @@ func (x *Round_Quota) GetSlack() uint64 {
 		return x.Slack
 	}
 	return 0
+}
+
+func (x *Round_Quota) GetSick() bool {
+	if x != nil {
+		return x.Sick
+	}
+	return false
 }
 
 type PlanRoundRequest_Node struct {
@@ -2369,18 +2377,19 @@ const file_peer_proto_rawDesc = "" +
 	"\bconfirms\x18\x06 \x01(\v2\x15.placer.peer.v1.CountR\bconfirms\"7\n" +
 	"\x05Count\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x04R\aobjects\x12\x14\n" +
-	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\"\xf8\x01\n" +
+	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\"\x8c\x02\n" +
 	"\x05Round\x12\x1c\n" +
 	"\tpartition\x18\x01 \x01(\rR\tpartition\x12\x16\n" +
 	"\x06effort\x18\x02 \x01(\x05R\x06effort\x123\n" +
-	"\x06quotas\x18\x03 \x03(\v2\x1b.placer.peer.v1.Round.QuotaR\x06quotas\x1a\x83\x01\n" +
+	"\x06quotas\x18\x03 \x03(\v2\x1b.placer.peer.v1.Round.QuotaR\x06quotas\x1a\x97\x01\n" +
 	"\x05Quota\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\rR\x04node\x12\x14\n" +
 	"\x05alive\x18\x02 \x01(\bR\x05alive\x12\x12\n" +
 	"\x04room\x18\x03 \x01(\x04R\x04room\x12\x12\n" +
 	"\x04need\x18\x04 \x01(\x03R\x04need\x12\x12\n" +
 	"\x04want\x18\x05 \x01(\x03R\x04want\x12\x14\n" +
-	"\x05slack\x18\x06 \x01(\x04R\x05slack\"\xac\x03\n" +
+	"\x05slack\x18\x06 \x01(\x04R\x05slack\x12\x12\n" +
+	"\x04sick\x18( \x01(\bR\x04sick\"\xac\x03\n" +
 	"\x10PlanRoundRequest\x12+\n" +
 	"\x05round\x18\x01 \x01(\v2\x15.placer.peer.v1.RoundR\x05round\x12;\n" +
 	"\x05nodes\x18\x02 \x03(\v2%.placer.peer.v1.PlanRoundRequest.NodeR\x05nodes\x12\x1a\n" +

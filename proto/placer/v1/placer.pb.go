@@ -651,7 +651,10 @@ type ReserveRequest struct {
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Objects   []*Object              `protobuf:"bytes,2,rep,name=objects,proto3" json:"objects,omitempty"`
 	// Instead of objects; see Columns.
-	Packed        []byte `protobuf:"bytes,3,opt,name=packed,proto3" json:"packed,omitempty"`
+	Packed []byte `protobuf:"bytes,3,opt,name=packed,proto3" json:"packed,omitempty"`
+	// The names of nodes to which this writer has just failed to upload. No new key
+	// goes to them, and a pending key that has one gets other holders and a new generation.
+	FailedNodes   []string `protobuf:"bytes,4,rep,name=failed_nodes,json=failedNodes,proto3" json:"failed_nodes,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -703,6 +706,13 @@ func (x *ReserveRequest) GetObjects() []*Object {
 func (x *ReserveRequest) GetPacked() []byte {
 	if x != nil {
 		return x.Packed
+	}
+	return nil
+}
+
+func (x *ReserveRequest) GetFailedNodes() []string {
+	if x != nil {
+		return x.FailedNodes
 	}
 	return nil
 }
@@ -3554,11 +3564,12 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a9\n" +
 	"\vSha256Entry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"s\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"\x96\x01\n" +
 	"\x0eReserveRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12+\n" +
 	"\aobjects\x18\x02 \x03(\v2\x11.placer.v1.ObjectR\aobjects\x12\x16\n" +
-	"\x06packed\x18\x03 \x01(\fR\x06packed\"u\n" +
+	"\x06packed\x18\x03 \x01(\fR\x06packed\x12!\n" +
+	"\ffailed_nodes\x18\x04 \x03(\tR\vfailedNodes\"u\n" +
 	"\x0fReserveResponse\x124\n" +
 	"\n" +
 	"placements\x18\x01 \x03(\v2\x14.placer.v1.PlacementR\n" +
