@@ -95,18 +95,24 @@ func narrow(need Need, request any) Need {
 	return need
 }
 
-func (g *Guard) checkCall(ctx context.Context, method string, request any) error {
-	var c caller
+// callerOf returns what came with a gRPC call, or with the request of [WithRequest].
+func callerOf(ctx context.Context) caller {
+	c, _ := ctx.Value(callerKey{}).(caller)
 	if p, known := peer.FromContext(ctx); known {
 		if info, secure := p.AuthInfo.(credentials.TLSInfo); secure {
 			c.connection = &info.State
 		}
 	}
+	if values := metadata.ValueFromIncomingContext(ctx, "authorization"); len(values) > 0 {
+		c.authorization = values[0]
+	}
+	return c
+}
+
+func (g *Guard) checkCall(ctx context.Context, method string, request any) error {
+	c := callerOf(ctx)
 	switch need, listed := needs[method]; {
 	case listed:
-		if values := metadata.ValueFromIncomingContext(ctx, "authorization"); len(values) > 0 {
-			c.authorization = values[0]
-		}
 		return g.check(c, narrow(need, request))
 	case strings.HasPrefix(method, "/grpc.health."):
 		return nil

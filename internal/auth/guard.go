@@ -2,6 +2,7 @@
 package auth
 
 import (
+	"context"
 	"crypto/tls"
 	"encoding/base64"
 	"slices"
@@ -83,4 +84,23 @@ func (g *Guard) check(c caller, need Need) error {
 	default:
 		return nil
 	}
+}
+
+// Check returns why the caller of a gRPC call, or of [WithRequest], does not meet a need.
+func (g *Guard) Check(ctx context.Context, need Need) error { return g.check(callerOf(ctx), need) }
+
+// Readable returns the namespaces that a caller may read, or else that it may read all.
+func (g *Guard) Readable(ctx context.Context) (namespaces []placement.Namespace, all bool) {
+	c := callerOf(ctx)
+	if g.check(c, read) != nil {
+		return nil, false
+	}
+	if g.Tokens == nil {
+		return nil, true
+	}
+	grant := g.Tokens.Get().Find(c.token())
+	if grant == nil { // it has just been revoked
+		return nil, false
+	}
+	return slices.Clone(grant.Namespaces), grant.Namespaces == nil
 }

@@ -1,11 +1,19 @@
 package auth
 
 import (
+	"context"
 	"net/http"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 )
+
+type callerKey struct{}
+
+// WithRequest returns a request's context, with its credentials for [Guard.Check] and [Guard.Readable].
+func WithRequest(r *http.Request) context.Context {
+	return context.WithValue(r.Context(), callerKey{}, caller{r.Header.Get("Authorization"), r.TLS})
+}
 
 // Allow reports whether a request meets a need. If it does not, Allow has answered it.
 func (g *Guard) Allow(w http.ResponseWriter, r *http.Request, need Need) bool {

@@ -83,6 +83,19 @@ func (h *Home) External(ctx context.Context, namespace placement.Namespace) (boo
 	return k == external, err
 }
 
+// Namespaces returns the first of the namespaces that have had a write, in order.
+func (h *Home) Namespaces(ctx context.Context, limit int) (namespaces []placement.Namespace, err error) {
+	prefix := h.namespaceKey("")
+	response, err := h.Etcd.Get(ctx, prefix, clientv3.WithPrefix(), clientv3.WithKeysOnly(), clientv3.WithLimit(int64(limit)))
+	if err != nil {
+		return nil, h.etcdError(err)
+	}
+	for _, kv := range response.Kvs {
+		namespaces = append(namespaces, placement.Namespace(kv.Key[len(prefix):]))
+	}
+	return namespaces, nil
+}
+
 // AnyManaged reports whether the cluster has ever had a managed namespace.
 func (h *Home) AnyManaged(ctx context.Context) (bool, error) {
 	response, err := h.Etcd.Get(ctx, h.anyManagedKey())

@@ -21,8 +21,6 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/internal/node"
-	"github.com/placer/placer/internal/test/testcluster"
 )
 
 // bench is a namespace on a real cluster.
@@ -32,8 +30,8 @@ type bench struct {
 	addrs []string
 }
 
-func TestStore(t *testing.T) {
-	c := testcluster.Start(t, 2, node.Config{})
+// RunStoreTests is for TestStore, which has to start the cluster from outside this package, since a node imports it.
+func RunStoreTests(t *testing.T, addrs []string, dial func() *client.Client) {
 	for name, test := range map[string]func(bench){
 		"files of any size and name come back":      testRoundTrip,
 		"a put may die at any call":                 testDeathAtEveryCall,
@@ -49,8 +47,9 @@ func TestStore(t *testing.T) {
 		"others' objects are not collected":         testForeignObjects,
 		"an unreadable file stops a collection":     testUnreadable,
 		"similarity is within its error":            testSimilarity,
+		"a layout names what is gone":               testLayout,
 	} {
-		t.Run(name, func(t *testing.T) { test(bench{t, New(c.Client(), name), c.Addrs()}) })
+		t.Run(name, func(t *testing.T) { test(bench{t, New(dial(), name), addrs}) })
 	}
 }
 

@@ -29,6 +29,7 @@ func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
 		return nil, err
 	}
 	n.onClose(c.Close)
+	n.backend.Guard, n.backend.Self = &n.credentials.guard, c
 	options := gateway.Options{AppendOnly: n.config.ResticAppendOnly, Unready: n.unready, Allow: n.allowObject, Hosts: n.httpHosts()}
 	objects, others := n.metrics.Measure("gateway", gateway.New(c, options)), n.probes()
 	return &http.Server{

@@ -2,27 +2,53 @@ package ctl
 
 import (
 	"context"
+	"fmt"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 type explainJSON struct {
-	Namespace  string        `json:"namespace"`
-	Key        string        `json:"key"`
-	Size       uint64        `json:"size"`
-	State      string        `json:"state"`
-	Generation uint64        `json:"generation"`
-	Nodes      []string      `json:"nodes"`
-	Addrs      []string      `json:"addrs"`
-	Candidates []string      `json:"candidates"`
-	Verdicts   []verdictJSON `json:"verdicts"`
-	Partition  uint32        `json:"partition"`
-	Home       string        `json:"home"`
+	Namespace  string          `json:"namespace"`
+	Key        string          `json:"key"`
+	Size       uint64          `json:"size"`
+	State      string          `json:"state"`
+	Generation uint64          `json:"generation"`
+	Nodes      []string        `json:"nodes"`
+	Addrs      []string        `json:"addrs"`
+	Candidates []string        `json:"candidates"`
+	Verdicts   []verdictJSON   `json:"verdicts"`
+	Partition  uint32          `json:"partition"`
+	Home       string          `json:"home"`
+	Problem    string          `json:"problem"`
+	File       *fileLayoutJSON `json:"file,omitempty"`
+	Elsewhere  []elsewhereJSON `json:"elsewhere"`
+}
+
+type fileLayoutJSON struct {
+	Namespace string          `json:"namespace"`
+	Size      uint64          `json:"size"`
+	Chunks    uint64          `json:"chunks"`
+	Located   uint64          `json:"located"`
+	Problem   string          `json:"problem"`
+	Shares    []fileShareJSON `json:"shares"`
+}
+
+type fileShareJSON struct {
+	Node   string `json:"node"`
+	Alive  bool   `json:"alive"`
+	Chunks uint64 `json:"chunks"`
+	Bytes  uint64 `json:"bytes"`
+}
+
+type elsewhereJSON struct {
+	Namespace string `json:"namespace"`
+	File      bool   `json:"file"`
 }
 
 type verdictJSON struct {
@@ -30,17 +56,22 @@ type verdictJSON struct {
 	Candidate bool   `json:"candidate"`
 	Chosen    bool   `json:"chosen"`
 	Reason    string `json:"reason"`
+	Trust     string `json:"trust"`
+	Held      bool   `json:"held"`
 }
 
 func newExplainCommand(s *session) *cobra.Command {
 	return &cobra.Command{
 		Use:   "explain KEY",
-		Short: "Say why an object is where it is, or where it would go",
-		Long: `Show a key's candidates with their load and state, its holders, and why any
-candidate was not chosen. For a key that is not there, show where it would go now.`,
-		Example: `  placerctl explain photos/cat.jpg`,
-		Args:    cli.Takes("KEY"),
-		RunE:    s.withClient(func(cmd *cobra.Command, args []string) error { return runExplain(cmd.Context(), s, args[0]) }),
+		Short: "Say where an object or a file is, or where it would go",
+		Long: `Show a key's candidates with their load and state, its holders, how far each copy
+is trusted, and whether it can be read now. For a key that is not there, show where
+it would go now, and name other namespaces that have it. For the name of a file
+from 'file put', show which nodes have its chunks.`,
+		Example: `  placerctl explain photos/cat.jpg
+  placerctl explain monday.tar`,
+		Args: cli.Takes("KEY"),
+		RunE: s.withClient(func(cmd *cobra.Command, args []string) error { return runExplain(cmd.Context(), s, args[0]) }),
 	}
 }
 
@@ -55,15 +86,70 @@ func runExplain(ctx context.Context, s *session, key string) error {
 	if s.json() {
 		return writeJSON(s.stdout, newExplainJSON(answer))
 	}
+	if answer.GetFile() != nil {
+		err = printFileLayout(s, key, answer.GetFile())
+	} else {
+		err = printExplanation(s, answer)
+	}
+	printSentences(s, "Hint", each.Map(answer.GetElsewhere(), func(e *placerv1.Elsewhere) string {
+		what := "this key"
+		if e.GetFile() {
+			what = "a file of this name"
+		}
+		return fmt.Sprintf("namespace %s has %s; add -n %[1]s", e.GetNamespace(), what)
+	}))
+	return err
+}
+
+func printFileLayout(s *session, name string, f *placerv1.FileLayout) error {
+	s.printf("File       %s, in namespace %s", name, f.GetNamespace())
+	if f.GetProblem() != "" {
+		s.printf("State      cannot be read now: %s", f.GetProblem())
+	} else {
+		s.printf("State      stored")
+	}
+	if f.GetProblem() == "" || f.GetChunks() > 0 {
+		s.printf("Size       %s in %s", units.FormatSize(f.GetSize()), count(f.GetChunks(), "chunk"))
+	}
+	if f.GetLocated() < f.GetChunks() {
+		s.printf("Looked up  only %s; 'placerctl file check' looks at all", count(f.GetLocated(), "chunk"))
+	}
+	if len(f.GetShares()) > 0 {
+		s.printf("")
+	}
+	out := s.newRows("node", "zone", "state", "alive", "chunks", "size")
+	for _, share := range f.GetShares() {
+		node := share.GetNode()
+		out.name(node.GetName())
+		out.name(node.GetZone())
+		out.name(node.GetState())
+		out.name(yesNo(node.GetAlive()))
+		out.number(share.GetChunks())
+		out.prose(units.FormatSize(share.GetBytes()))
+		out.end()
+	}
+	return out.flush()
+}
+
+func printExplanation(s *session, answer *placerv1.ExplainResponse) error {
 	record := answer.GetRecord()
 	s.printf("Key        %s, in namespace %s", record.GetKey(), record.GetNamespace())
+	state, holders := wireName(record.GetState()), "Holders "
+	if record.GetState() == placerv1.State_STATE_STORED && answer.GetProblem() != "" {
+		state = "cannot be read now"
+	} else if record.GetState() == placerv1.State_STATE_PENDING {
+		holders = "Reserved"
+	}
 	if record.GetState() == placerv1.State_STATE_MISSING {
 		s.printf("State      missing")
 	} else {
-		s.printf("State      %s, %s, generation %d", wireName(record.GetState()), units.FormatSize(record.GetSize()), record.GetGeneration())
+		s.printf("State      %s, %s, generation %d", state, units.FormatSize(record.GetSize()), record.GetGeneration())
+	}
+	if answer.GetProblem() != "" {
+		s.printf("Problem    %s", answer.GetProblem())
 	}
 	if len(record.GetNodes()) > 0 {
-		s.printf("Holders    %s", strings.Join(record.GetNodes(), ", "))
+		s.printf("%s   %s", holders, strings.Join(record.GetNodes(), ", "))
 	}
 	s.printf("Partition  %d, served by %s", answer.GetPartition(), answer.GetHome())
 	s.printf("")
@@ -89,9 +175,17 @@ func newExplainJSON(answer *placerv1.ExplainResponse) explainJSON {
 		Namespace: record.GetNamespace(), Key: record.GetKey(), Size: record.GetSize(), State: wireName(record.GetState()),
 		Generation: record.GetGeneration(), Nodes: neverNull(record.GetNodes()), Addrs: neverNull(record.GetAddrs()),
 		Candidates: []string{}, Verdicts: []verdictJSON{}, Partition: answer.GetPartition(), Home: answer.GetHome(),
+		Problem:   answer.GetProblem(),
+		Elsewhere: each.Map(answer.GetElsewhere(), func(e *placerv1.Elsewhere) elsewhereJSON { return elsewhereJSON{e.GetNamespace(), e.GetFile()} }),
+	}
+	if f := answer.GetFile(); f != nil {
+		shares := each.Map(f.GetShares(), func(s *placerv1.FileShare) fileShareJSON {
+			return fileShareJSON{s.GetNode().GetName(), s.GetNode().GetAlive(), s.GetChunks(), s.GetBytes()}
+		})
+		out.File = &fileLayoutJSON{f.GetNamespace(), f.GetSize(), f.GetChunks(), f.GetLocated(), f.GetProblem(), shares}
 	}
 	for _, v := range answer.GetVerdicts() {
-		out.Verdicts = append(out.Verdicts, verdictJSON{newNodeJSON(v.GetNode()), v.GetCandidate(), v.GetChosen(), v.GetReason()})
+		out.Verdicts = append(out.Verdicts, verdictJSON{newNodeJSON(v.GetNode()), v.GetCandidate(), v.GetChosen(), v.GetReason(), v.GetTrust(), v.GetHeld()})
 		if v.GetCandidate() {
 			out.Candidates = append(out.Candidates, v.GetNode().GetName())
 		}

@@ -32,6 +32,8 @@ type nodeForecastJSON struct {
 	Capacity    uint64 `json:"capacity"`
 	BytesBefore uint64 `json:"bytes_before"`
 	BytesAfter  uint64 `json:"bytes_after"`
+	UsedBefore  uint64 `json:"used_before"`
+	UsedAfter   uint64 `json:"used_after"`
 }
 
 func newPlanCommand(s *session) *cobra.Command {
@@ -40,8 +42,9 @@ func newPlanCommand(s *session) *cobra.Command {
 		Use:   "plan",
 		Short: "Forecast the moves, as if nodes were added or drained",
 		Long: `Forecast the moves, as if nodes were added or drained. It runs the real planner
-and changes nothing. Blockers, such as no room or too few zones, are part of the
-forecast and leave the exit code 0. A large cluster may need a longer --timeout.`,
+and changes nothing. Blockers, such as no room or too few zones, come first and
+leave the exit code 0. A node's fill includes its foreign bytes, as in 'status'.
+A large cluster may need a longer --timeout.`,
 		Example: `  placerctl rebalance plan --add node-5:4TB:rack-b
   placerctl rebalance plan --add box1-disk2:4TB@box1
   placerctl rebalance plan --drain node-2 --drain node-3`,
@@ -100,32 +103,38 @@ func runPlan(ctx context.Context, s *session, o planOptions) error {
 		ImbalanceBefore: plan.GetImbalanceBefore(), ImbalanceAfter: plan.GetImbalanceAfter(),
 		Blockers: each.Map(plan.GetBlockers(), newBlockerJSON), Notes: neverNull(plan.GetNotes()),
 		Nodes: each.Map(plan.GetNodes(), func(n *placerv1.NodeForecast) nodeForecastJSON {
-			return nodeForecastJSON{n.GetName(), n.GetCapacity(), n.GetBytesBefore(), n.GetBytesAfter()}
+			return nodeForecastJSON{n.GetName(), n.GetCapacity(), n.GetBytesBefore(), n.GetBytesAfter(), n.GetUsedBefore(), n.GetUsedAfter()}
 		}),
 	})
 }
 
 func printPlan(s *session, plan *placerv1.ForecastResponse) error {
+	for _, b := range plan.GetBlockers() {
+		s.printf("Blocked: %s", describeBlocker(b))
+	}
+	if len(plan.GetBlockers()) > 0 {
+		s.printf("")
+		s.printf("Apart from what is blocked:")
+	}
 	s.printf("To copy    %s, %s", count(plan.GetObjects(), "object"), units.FormatSize(plan.GetBytes()))
 	if plan.GetSurplus() > 0 {
 		s.printf("Surplus    %s to drop", count(plan.GetSurplus(), "copy"))
 	}
 	s.printf("Imbalance  %.4f before, %.4f after", plan.GetImbalanceBefore(), plan.GetImbalanceAfter())
 	s.printf("")
-	out := s.newRows("node", "capacity", "before", "after", "fill before", "fill after")
+	out := s.newRows("node", "capacity", "used before", "used after", "fill before", "fill after")
 	for _, n := range plan.GetNodes() {
 		out.name(n.GetName())
 		out.prose(units.FormatSize(n.GetCapacity()))
-		out.prose(units.FormatSize(n.GetBytesBefore()))
-		out.prose(units.FormatSize(n.GetBytesAfter()))
-		out.prose(units.Percent(fill(n.GetBytesBefore(), n.GetCapacity())))
-		out.prose(fillBar(fill(n.GetBytesAfter(), n.GetCapacity())))
+		out.prose(units.FormatSize(n.GetUsedBefore()))
+		out.prose(units.FormatSize(n.GetUsedAfter()))
+		out.prose(units.Percent(fill(n.GetUsedBefore(), n.GetCapacity())))
+		out.prose(fillBar(fill(n.GetUsedAfter(), n.GetCapacity())))
 		out.end()
 	}
 	if err := out.flush(); err != nil {
 		return err
 	}
-	printSentences(s, "Blocked", each.Map(plan.GetBlockers(), describeBlocker))
 	printSentences(s, "Note", plan.GetNotes())
 	return nil
 }

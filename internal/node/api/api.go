@@ -7,7 +7,9 @@ import (
 	"context"
 	"slices"
 
+	"github.com/placer/placer/client"
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/auth"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/internal/objects"
@@ -28,6 +30,9 @@ type Backend struct {
 	Router     *router.Router
 	Rebalancer *rebalance.Rebalancer
 	Objects    *objects.Service
+	Guard      *auth.Guard
+	// Self calls this node without credentials, so its user must check the caller's.
+	Self *client.Client
 }
 
 // Placer implements placer.v1.PlacerService.

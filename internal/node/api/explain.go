@@ -2,7 +2,6 @@ package api
 
 import (
 	"context"
-	"fmt"
 	"slices"
 
 	"github.com/placer/placer/cluster"
@@ -18,7 +17,12 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	if err != nil {
 		return nil, err
 	}
-	located, err := s.Objects.Locate(ctx, request)
+	// Locate fails if nobody can say whether the key exists, which its record alone does not show.
+	if _, err := s.Objects.Locate(ctx, request); err != nil {
+		return nil, err
+	}
+	namespace, key := request.Namespace, request.Items[0].Key
+	r, err := s.Router.Inspect(ctx, namespace, key)
 	if err != nil {
 		return nil, err
 	}
@@ -26,108 +30,67 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	if err != nil {
 		return nil, err
 	}
-	topology, err := s.topologyOf(ctx, view, request.Namespace)
+	topology, err := s.topologyOf(ctx, view, namespace)
 	if err != nil {
 		return nil, err
 	}
-	key, result := request.Items[0].Key, located.Results[0]
-	fingerprint := topology.Fingerprint(request.Namespace, key)
+	managed, err := s.Home.Managed(ctx, namespace)
+	if err != nil {
+		return nil, err
+	}
+
+	fingerprint := topology.Fingerprint(namespace, key)
 	partition, _ := topology.Partition(fingerprint)
-	out := &placerv1.ExplainResponse{Record: new(placerv1.Record), Partition: uint32(partition)}
-	s.healthyFirst(view).fill(out.Record, request.Namespace, key, result)
+	out := &placerv1.ExplainResponse{Record: s.healthyFirst(view).listed(namespace, r), Partition: uint32(partition)}
 	if home := view.Member(s.Router.HomeOf(partition)); home != nil {
 		out.Home = home.Name
 	}
-
-	e := explanation{size: result.Size, placed: len(result.Holders) > 0}
-	chosen := result.Holders
-	if !e.placed {
-		chosen = s.wouldChoose(view, topology, total, fingerprint, result.Size)
+	e := explanation{Record: r, view: view, candidates: topology.Candidates(nil, fingerprint), chosen: r.Holders}
+	if !managed { // placer's own store goes by positions, so no late task can harm it
+		e.held = r.MustAvoid()
 	}
-	candidates := topology.Candidates(nil, fingerprint)
-	for i, id := range slices.Concat(candidates, chosen) {
-		if i >= len(candidates) && slices.Contains(candidates, id) {
-			continue
-		}
-		v := &placerv1.Verdict{Node: s.describe(view.Member(id), total), Candidate: i < len(candidates), Chosen: slices.Contains(chosen, id)}
-		out.Verdicts = append(out.Verdicts, v)
-		if v.Chosen {
-			e.chosen = append(e.chosen, v.Node)
-		}
+	if !e.placed() {
+		e.chosen = s.wouldChoose(view, topology, total, fingerprint, r.Size, e.held)
 	}
-	for _, v := range out.Verdicts {
-		v.Reason = e.reason(v)
+	e.nodes = map[placement.NodeID]*placerv1.Node{}
+	for _, id := range e.concerned() {
+		e.nodes[id] = s.describe(view.Member(id), total)
 	}
-	return out, nil
+	for _, id := range e.concerned() {
+		out.Verdicts = append(out.Verdicts, e.verdict(id))
+	}
+	out.Problem = e.problem()
+	if !r.Live() {
+		err = s.lookElsewhere(ctx, view, total, namespace, in.GetKey(), out)
+	}
+	return out, err
 }
 
 // wouldChoose runs the real choice on exact loads. It returns nothing if that would refuse.
 func (s Placer) wouldChoose(view *cluster.View, topology *placement.Topology, total *record.Tally,
-	f placement.Fingerprint, size uint64,
+	f placement.Fingerprint, size uint64, avoid []placement.NodeID,
 ) []placement.NodeID {
 	chooser := placement.NewChooser(topology, 0)
 	chooser.Observe(topology, func(id placement.NodeID) placement.Load {
-		node := s.describe(view.Member(id), total)
-		return placement.Load{Bytes: node.GetBytes() + node.GetForeignBytes(), Alive: node.GetAlive()}
+		m := view.Member(id)
+		load := s.Gossip.Load(m)
+		load.Bytes = total.Node(id).Held().Bytes + s.Gossip.Foreign(m)
+		return load
 	}, 1, 0)
-	holders, _ := chooser.Choose(nil, f, size, nil)
+	holders, _ := chooser.Choose(nil, f, size, avoid)
 	return holders
 }
 
-type explanation struct {
-	size uint64
-	// placed says that chosen holds the object, and is not a forecast.
-	placed bool
-	chosen []*placerv1.Node
-}
-
-func (e explanation) reason(v *placerv1.Verdict) string {
-	switch {
-	case !v.GetChosen():
-		return "passed over: " + e.whyNot(v.GetNode())
-	case e.placed && v.GetCandidate():
-		return "holds it"
-	case e.placed:
-		return "holds it, though not a candidate: it was imported, the candidates could not take it, or the nodes have changed since"
-	case v.GetCandidate():
-		return "would get it: among the least full"
-	default:
-		return "would get it, though not a candidate: the candidates cannot take it"
+// concerned returns the candidates in order, and then every other node that the key has to do with.
+func (e explanation) concerned() (ids []placement.NodeID) {
+	all := slices.Concat(e.candidates, e.chosen, e.held)
+	for _, task := range e.Tasks {
+		all = append(all, task.Node)
 	}
-}
-
-// whyNot goes by the present loads, since those at the time of a write are not recorded.
-func (e explanation) whyNot(n *placerv1.Node) string {
-	switch {
-	case n.GetState() != string(placement.Active):
-		return "it is " + n.GetState()
-	case !n.GetAlive():
-		return "it is not answering"
-	case n.GetBytes()+n.GetForeignBytes()+e.size > n.GetCapacity():
-		return "it has no room"
-	case len(e.chosen) == 0:
-		return "too few other nodes can take a copy"
-	}
-	for _, other := range e.chosen {
-		if other.GetHost() == n.GetHost() && other.GetZone() == n.GetZone() {
-			return fmt.Sprintf("host %s has its copy on %s", n.GetHost(), other.GetName())
+	for _, id := range all {
+		if m := e.view.Member(id); m != nil && !slices.Contains(ids, id) && (m.State != placement.Removed || e.Holds(id)) {
+			ids = append(ids, id)
 		}
 	}
-	rival := e.chosen[0]
-	for _, other := range e.chosen {
-		if other.GetZone() == n.GetZone() {
-			return fmt.Sprintf("zone %s has its copy on %s", n.GetZone(), other.GetName())
-		}
-		if fill(other) > fill(rival) {
-			rival = other
-		}
-	}
-	switch {
-	case fill(n) > fill(rival):
-		return "it is fuller than " + rival.GetName()
-	case e.placed:
-		return fmt.Sprintf("it is no fuller than %s now, but was not the better choice when the object was placed", rival.GetName())
-	default:
-		return fmt.Sprintf("it would be no emptier than %s, and ties go left", rival.GetName())
-	}
+	return ids
 }

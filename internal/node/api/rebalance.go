@@ -31,15 +31,24 @@ func (s Rebalance) Forecast(ctx context.Context, in *placerv1.ForecastRequest) (
 	underWay, _ := f.Now.Tasks()
 	out := &placerv1.ForecastResponse{
 		Objects: f.Plan.Objects + underWay.Objects, Bytes: f.Plan.Bytes + underWay.Bytes, Surplus: f.Plan.Drops,
-		ImbalanceBefore: f.Plan.ImbalanceBefore, ImbalanceAfter: f.Plan.ImbalanceAfter,
 		Blockers: f.Blockers, Notes: append(f.Plan.Notes, hostNotes(f.Map, in)...),
 	}
-	for _, after := range f.Plan.After {
-		m := f.Map.Member(after.Node)
-		out.Nodes = append(out.Nodes, &placerv1.NodeForecast{
-			Name: m.Name, Capacity: m.Capacity, BytesBefore: f.Now.Node(m.ID).Stored.Bytes, BytesAfter: after.Bytes,
-		})
+	// The plan's own imbalances would not do: both are of the changed map, and leave out pending copies.
+	_, out.ImbalanceBefore = s.DescribeNodes(f.View, &f.Now)
+	staying := map[placement.NodeID]uint64{}
+	for _, n := range f.Survey.Nodes {
+		staying[n.ID] = n.Fixed
 	}
+	var later []*placerv1.Node
+	for _, after := range f.Plan.After {
+		n, now := s.describe(f.Map.Member(after.Node), &f.Now), f.Now.Node(after.Node)
+		forecast := &placerv1.NodeForecast{Name: n.Name, Capacity: n.Capacity, BytesBefore: now.Stored.Bytes, BytesAfter: after.Bytes}
+		forecast.UsedBefore = n.Bytes + n.ForeignBytes
+		n.Bytes, n.ForeignBytes = after.Bytes+now.Pending.Bytes, staying[after.Node]
+		forecast.UsedAfter = n.Bytes + n.ForeignBytes
+		out.Nodes, later = append(out.Nodes, forecast), append(later, n)
+	}
+	out.ImbalanceAfter = imbalance(later)
 	slices.SortFunc(out.Nodes, func(a, b *placerv1.NodeForecast) int { return strings.Compare(a.GetName(), b.GetName()) })
 	return out, nil
 }

@@ -454,6 +454,103 @@ func (x *ScanResponse) GetMapVersion() uint64 {
 	return 0
 }
 
+type InspectRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Namespace     string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	Key           []byte                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *InspectRequest) Reset() {
+	*x = InspectRequest{}
+	mi := &file_peer_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *InspectRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*InspectRequest) ProtoMessage() {}
+
+func (x *InspectRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use InspectRequest.ProtoReflect.Descriptor instead.
+func (*InspectRequest) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *InspectRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *InspectRequest) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+type InspectResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The whole record, as a segment holds it.
+	Record        []byte `protobuf:"bytes,1,opt,name=record,proto3" json:"record,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *InspectResponse) Reset() {
+	*x = InspectResponse{}
+	mi := &file_peer_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *InspectResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*InspectResponse) ProtoMessage() {}
+
+func (x *InspectResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use InspectResponse.ProtoReflect.Descriptor instead.
+func (*InspectResponse) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *InspectResponse) GetRecord() []byte {
+	if x != nil {
+		return x.Record
+	}
+	return nil
+}
+
 type Nothing struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -462,7 +559,7 @@ type Nothing struct {
 
 func (x *Nothing) Reset() {
 	*x = Nothing{}
-	mi := &file_peer_proto_msgTypes[4]
+	mi := &file_peer_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -474,7 +571,7 @@ func (x *Nothing) String() string {
 func (*Nothing) ProtoMessage() {}
 
 func (x *Nothing) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[4]
+	mi := &file_peer_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -487,7 +584,7 @@ func (x *Nothing) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Nothing.ProtoReflect.Descriptor instead.
 func (*Nothing) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{4}
+	return file_peer_proto_rawDescGZIP(), []int{6}
 }
 
 type Partitions struct {
@@ -499,7 +596,7 @@ type Partitions struct {
 
 func (x *Partitions) Reset() {
 	*x = Partitions{}
-	mi := &file_peer_proto_msgTypes[5]
+	mi := &file_peer_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -511,7 +608,7 @@ func (x *Partitions) String() string {
 func (*Partitions) ProtoMessage() {}
 
 func (x *Partitions) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[5]
+	mi := &file_peer_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -524,7 +621,7 @@ func (x *Partitions) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Partitions.ProtoReflect.Descriptor instead.
 func (*Partitions) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{5}
+	return file_peer_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Partitions) GetPartitions() []uint32 {
@@ -544,7 +641,7 @@ type TallyResponse struct {
 
 func (x *TallyResponse) Reset() {
 	*x = TallyResponse{}
-	mi := &file_peer_proto_msgTypes[6]
+	mi := &file_peer_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -556,7 +653,7 @@ func (x *TallyResponse) String() string {
 func (*TallyResponse) ProtoMessage() {}
 
 func (x *TallyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[6]
+	mi := &file_peer_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -569,7 +666,7 @@ func (x *TallyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TallyResponse.ProtoReflect.Descriptor instead.
 func (*TallyResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{6}
+	return file_peer_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *TallyResponse) GetSummaries() []*Summary {
@@ -595,7 +692,7 @@ type Summary struct {
 
 func (x *Summary) Reset() {
 	*x = Summary{}
-	mi := &file_peer_proto_msgTypes[7]
+	mi := &file_peer_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -607,7 +704,7 @@ func (x *Summary) String() string {
 func (*Summary) ProtoMessage() {}
 
 func (x *Summary) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[7]
+	mi := &file_peer_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -620,7 +717,7 @@ func (x *Summary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Summary.ProtoReflect.Descriptor instead.
 func (*Summary) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{7}
+	return file_peer_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Summary) GetPosition() uint64 {
@@ -682,7 +779,7 @@ type Count struct {
 
 func (x *Count) Reset() {
 	*x = Count{}
-	mi := &file_peer_proto_msgTypes[8]
+	mi := &file_peer_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -694,7 +791,7 @@ func (x *Count) String() string {
 func (*Count) ProtoMessage() {}
 
 func (x *Count) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[8]
+	mi := &file_peer_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -707,7 +804,7 @@ func (x *Count) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Count.ProtoReflect.Descriptor instead.
 func (*Count) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{8}
+	return file_peer_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Count) GetObjects() uint64 {
@@ -736,7 +833,7 @@ type Round struct {
 
 func (x *Round) Reset() {
 	*x = Round{}
-	mi := &file_peer_proto_msgTypes[9]
+	mi := &file_peer_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -748,7 +845,7 @@ func (x *Round) String() string {
 func (*Round) ProtoMessage() {}
 
 func (x *Round) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[9]
+	mi := &file_peer_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -761,7 +858,7 @@ func (x *Round) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Round.ProtoReflect.Descriptor instead.
 func (*Round) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{9}
+	return file_peer_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Round) GetPartition() uint32 {
@@ -800,7 +897,7 @@ type PlanRoundRequest struct {
 
 func (x *PlanRoundRequest) Reset() {
 	*x = PlanRoundRequest{}
-	mi := &file_peer_proto_msgTypes[10]
+	mi := &file_peer_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -812,7 +909,7 @@ func (x *PlanRoundRequest) String() string {
 func (*PlanRoundRequest) ProtoMessage() {}
 
 func (x *PlanRoundRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[10]
+	mi := &file_peer_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -825,7 +922,7 @@ func (x *PlanRoundRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlanRoundRequest.ProtoReflect.Descriptor instead.
 func (*PlanRoundRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{10}
+	return file_peer_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *PlanRoundRequest) GetRound() *Round {
@@ -887,7 +984,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_peer_proto_msgTypes[11]
+	mi := &file_peer_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -899,7 +996,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[11]
+	mi := &file_peer_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -912,7 +1009,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{11}
+	return file_peer_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Outcome) GetObjects() uint64 {
@@ -986,7 +1083,7 @@ type AssignRequest struct {
 
 func (x *AssignRequest) Reset() {
 	*x = AssignRequest{}
-	mi := &file_peer_proto_msgTypes[12]
+	mi := &file_peer_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -998,7 +1095,7 @@ func (x *AssignRequest) String() string {
 func (*AssignRequest) ProtoMessage() {}
 
 func (x *AssignRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[12]
+	mi := &file_peer_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1011,7 +1108,7 @@ func (x *AssignRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AssignRequest.ProtoReflect.Descriptor instead.
 func (*AssignRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{12}
+	return file_peer_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *AssignRequest) GetPartitions() []uint32 {
@@ -1067,7 +1164,7 @@ type Task struct {
 
 func (x *Task) Reset() {
 	*x = Task{}
-	mi := &file_peer_proto_msgTypes[13]
+	mi := &file_peer_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1079,7 +1176,7 @@ func (x *Task) String() string {
 func (*Task) ProtoMessage() {}
 
 func (x *Task) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[13]
+	mi := &file_peer_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1092,7 +1189,7 @@ func (x *Task) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Task.ProtoReflect.Descriptor instead.
 func (*Task) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{13}
+	return file_peer_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Task) GetOp() uint32 {
@@ -1176,7 +1273,7 @@ type LeaseRequest struct {
 
 func (x *LeaseRequest) Reset() {
 	*x = LeaseRequest{}
-	mi := &file_peer_proto_msgTypes[14]
+	mi := &file_peer_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1188,7 +1285,7 @@ func (x *LeaseRequest) String() string {
 func (*LeaseRequest) ProtoMessage() {}
 
 func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[14]
+	mi := &file_peer_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1201,7 +1298,7 @@ func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
 func (*LeaseRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{14}
+	return file_peer_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *LeaseRequest) GetPartitions() []uint32 {
@@ -1265,7 +1362,7 @@ type LeaseResponse struct {
 
 func (x *LeaseResponse) Reset() {
 	*x = LeaseResponse{}
-	mi := &file_peer_proto_msgTypes[15]
+	mi := &file_peer_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1277,7 +1374,7 @@ func (x *LeaseResponse) String() string {
 func (*LeaseResponse) ProtoMessage() {}
 
 func (x *LeaseResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[15]
+	mi := &file_peer_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1290,7 +1387,7 @@ func (x *LeaseResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseResponse.ProtoReflect.Descriptor instead.
 func (*LeaseResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{15}
+	return file_peer_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *LeaseResponse) GetTasks() []*Task {
@@ -1327,7 +1424,7 @@ type SettleRequest struct {
 
 func (x *SettleRequest) Reset() {
 	*x = SettleRequest{}
-	mi := &file_peer_proto_msgTypes[16]
+	mi := &file_peer_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1339,7 +1436,7 @@ func (x *SettleRequest) String() string {
 func (*SettleRequest) ProtoMessage() {}
 
 func (x *SettleRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[16]
+	mi := &file_peer_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1352,7 +1449,7 @@ func (x *SettleRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SettleRequest.ProtoReflect.Descriptor instead.
 func (*SettleRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{16}
+	return file_peer_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *SettleRequest) GetBatch() uint64 {
@@ -1393,7 +1490,7 @@ type ReleaseRequest struct {
 
 func (x *ReleaseRequest) Reset() {
 	*x = ReleaseRequest{}
-	mi := &file_peer_proto_msgTypes[17]
+	mi := &file_peer_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1405,7 +1502,7 @@ func (x *ReleaseRequest) String() string {
 func (*ReleaseRequest) ProtoMessage() {}
 
 func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[17]
+	mi := &file_peer_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1418,7 +1515,7 @@ func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{17}
+	return file_peer_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *ReleaseRequest) GetPartitions() []uint32 {
@@ -1456,7 +1553,7 @@ type Backlog struct {
 
 func (x *Backlog) Reset() {
 	*x = Backlog{}
-	mi := &file_peer_proto_msgTypes[18]
+	mi := &file_peer_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1468,7 +1565,7 @@ func (x *Backlog) String() string {
 func (*Backlog) ProtoMessage() {}
 
 func (x *Backlog) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[18]
+	mi := &file_peer_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1481,7 +1578,7 @@ func (x *Backlog) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backlog.ProtoReflect.Descriptor instead.
 func (*Backlog) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{18}
+	return file_peer_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Backlog) GetPartitions() map[uint32]*Backlog_Partition {
@@ -1546,7 +1643,7 @@ type SurvivalRequest struct {
 
 func (x *SurvivalRequest) Reset() {
 	*x = SurvivalRequest{}
-	mi := &file_peer_proto_msgTypes[19]
+	mi := &file_peer_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1558,7 +1655,7 @@ func (x *SurvivalRequest) String() string {
 func (*SurvivalRequest) ProtoMessage() {}
 
 func (x *SurvivalRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[19]
+	mi := &file_peer_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1571,7 +1668,7 @@ func (x *SurvivalRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SurvivalRequest.ProtoReflect.Descriptor instead.
 func (*SurvivalRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{19}
+	return file_peer_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *SurvivalRequest) GetPartitions() []uint32 {
@@ -1628,7 +1725,7 @@ type Survival struct {
 
 func (x *Survival) Reset() {
 	*x = Survival{}
-	mi := &file_peer_proto_msgTypes[20]
+	mi := &file_peer_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1640,7 +1737,7 @@ func (x *Survival) String() string {
 func (*Survival) ProtoMessage() {}
 
 func (x *Survival) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[20]
+	mi := &file_peer_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1653,7 +1750,7 @@ func (x *Survival) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Survival.ProtoReflect.Descriptor instead.
 func (*Survival) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{20}
+	return file_peer_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Survival) GetCopies() int32 {
@@ -1747,7 +1844,7 @@ type Summary_Node struct {
 
 func (x *Summary_Node) Reset() {
 	*x = Summary_Node{}
-	mi := &file_peer_proto_msgTypes[24]
+	mi := &file_peer_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1759,7 +1856,7 @@ func (x *Summary_Node) String() string {
 func (*Summary_Node) ProtoMessage() {}
 
 func (x *Summary_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[24]
+	mi := &file_peer_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1772,7 +1869,7 @@ func (x *Summary_Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Summary_Node.ProtoReflect.Descriptor instead.
 func (*Summary_Node) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{7, 0}
+	return file_peer_proto_rawDescGZIP(), []int{9, 0}
 }
 
 func (x *Summary_Node) GetStored() *Count {
@@ -1832,7 +1929,7 @@ type Round_Quota struct {
 
 func (x *Round_Quota) Reset() {
 	*x = Round_Quota{}
-	mi := &file_peer_proto_msgTypes[25]
+	mi := &file_peer_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1844,7 +1941,7 @@ func (x *Round_Quota) String() string {
 func (*Round_Quota) ProtoMessage() {}
 
 func (x *Round_Quota) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[25]
+	mi := &file_peer_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1857,7 +1954,7 @@ func (x *Round_Quota) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Round_Quota.ProtoReflect.Descriptor instead.
 func (*Round_Quota) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{9, 0}
+	return file_peer_proto_rawDescGZIP(), []int{11, 0}
 }
 
 func (x *Round_Quota) GetNode() uint32 {
@@ -1925,7 +2022,7 @@ type PlanRoundRequest_Node struct {
 
 func (x *PlanRoundRequest_Node) Reset() {
 	*x = PlanRoundRequest_Node{}
-	mi := &file_peer_proto_msgTypes[26]
+	mi := &file_peer_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1937,7 +2034,7 @@ func (x *PlanRoundRequest_Node) String() string {
 func (*PlanRoundRequest_Node) ProtoMessage() {}
 
 func (x *PlanRoundRequest_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[26]
+	mi := &file_peer_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1950,7 +2047,7 @@ func (x *PlanRoundRequest_Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlanRoundRequest_Node.ProtoReflect.Descriptor instead.
 func (*PlanRoundRequest_Node) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{10, 0}
+	return file_peer_proto_rawDescGZIP(), []int{12, 0}
 }
 
 func (x *PlanRoundRequest_Node) GetId() uint32 {
@@ -2020,7 +2117,7 @@ type Outcome_Change struct {
 
 func (x *Outcome_Change) Reset() {
 	*x = Outcome_Change{}
-	mi := &file_peer_proto_msgTypes[27]
+	mi := &file_peer_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2032,7 +2129,7 @@ func (x *Outcome_Change) String() string {
 func (*Outcome_Change) ProtoMessage() {}
 
 func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[27]
+	mi := &file_peer_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2045,7 +2142,7 @@ func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Change.ProtoReflect.Descriptor instead.
 func (*Outcome_Change) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{11, 0}
+	return file_peer_proto_rawDescGZIP(), []int{13, 0}
 }
 
 func (x *Outcome_Change) GetNode() uint32 {
@@ -2082,7 +2179,7 @@ type Outcome_Blocker struct {
 
 func (x *Outcome_Blocker) Reset() {
 	*x = Outcome_Blocker{}
-	mi := &file_peer_proto_msgTypes[28]
+	mi := &file_peer_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2094,7 +2191,7 @@ func (x *Outcome_Blocker) String() string {
 func (*Outcome_Blocker) ProtoMessage() {}
 
 func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[28]
+	mi := &file_peer_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2107,7 +2204,7 @@ func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Blocker.ProtoReflect.Descriptor instead.
 func (*Outcome_Blocker) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{11, 1}
+	return file_peer_proto_rawDescGZIP(), []int{13, 1}
 }
 
 func (x *Outcome_Blocker) GetKind() string {
@@ -2156,7 +2253,7 @@ type SettleRequest_Answer struct {
 
 func (x *SettleRequest_Answer) Reset() {
 	*x = SettleRequest_Answer{}
-	mi := &file_peer_proto_msgTypes[31]
+	mi := &file_peer_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2168,7 +2265,7 @@ func (x *SettleRequest_Answer) String() string {
 func (*SettleRequest_Answer) ProtoMessage() {}
 
 func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[31]
+	mi := &file_peer_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2181,7 +2278,7 @@ func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SettleRequest_Answer.ProtoReflect.Descriptor instead.
 func (*SettleRequest_Answer) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{16, 0}
+	return file_peer_proto_rawDescGZIP(), []int{18, 0}
 }
 
 func (x *SettleRequest_Answer) GetTask() *Task {
@@ -2220,7 +2317,7 @@ type Backlog_Partition struct {
 
 func (x *Backlog_Partition) Reset() {
 	*x = Backlog_Partition{}
-	mi := &file_peer_proto_msgTypes[32]
+	mi := &file_peer_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2232,7 +2329,7 @@ func (x *Backlog_Partition) String() string {
 func (*Backlog_Partition) ProtoMessage() {}
 
 func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[32]
+	mi := &file_peer_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2245,7 +2342,7 @@ func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backlog_Partition.ProtoReflect.Descriptor instead.
 func (*Backlog_Partition) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{18, 0}
+	return file_peer_proto_rawDescGZIP(), []int{20, 0}
 }
 
 func (x *Backlog_Partition) GetSummary() *Summary {
@@ -2351,7 +2448,12 @@ const file_peer_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x18\n" +
 	"\arecords\x18\x02 \x01(\fR\arecords\x12\x1f\n" +
 	"\vmap_version\x18\x03 \x01(\x04R\n" +
-	"mapVersion\"\t\n" +
+	"mapVersion\"@\n" +
+	"\x0eInspectRequest\x12\x1c\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\fR\x03key\")\n" +
+	"\x0fInspectResponse\x12\x16\n" +
+	"\x06record\x18\x01 \x01(\fR\x06record\"\t\n" +
 	"\aNothing\",\n" +
 	"\n" +
 	"Partitions\x12\x1e\n" +
@@ -2525,10 +2627,11 @@ const file_peer_proto_rawDesc = "" +
 	"\amissing\x18> \x01(\x04R\amissing\x1a;\n" +
 	"\rStrandedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x012\xd3\x06\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x012\x9f\a\n" +
 	"\x04Peer\x12D\n" +
 	"\x05Apply\x12\x1c.placer.peer.v1.ApplyRequest\x1a\x1d.placer.peer.v1.ApplyResponse\x12C\n" +
-	"\x04Scan\x12\x1b.placer.peer.v1.ScanRequest\x1a\x1c.placer.peer.v1.ScanResponse0\x01\x12B\n" +
+	"\x04Scan\x12\x1b.placer.peer.v1.ScanRequest\x1a\x1c.placer.peer.v1.ScanResponse0\x01\x12J\n" +
+	"\aInspect\x12\x1e.placer.peer.v1.InspectRequest\x1a\x1f.placer.peer.v1.InspectResponse\x12B\n" +
 	"\x05Tally\x12\x1a.placer.peer.v1.Partitions\x1a\x1d.placer.peer.v1.TallyResponse\x12F\n" +
 	"\tPlanRound\x12 .placer.peer.v1.PlanRoundRequest\x1a\x17.placer.peer.v1.Outcome\x12@\n" +
 	"\x06Assign\x12\x1d.placer.peer.v1.AssignRequest\x1a\x17.placer.peer.v1.Nothing\x12D\n" +
@@ -2553,106 +2656,110 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 35)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
 var file_peer_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: placer.peer.v1.ApplyRequest
 	(*ApplyResponse)(nil),          // 1: placer.peer.v1.ApplyResponse
 	(*ScanRequest)(nil),            // 2: placer.peer.v1.ScanRequest
 	(*ScanResponse)(nil),           // 3: placer.peer.v1.ScanResponse
-	(*Nothing)(nil),                // 4: placer.peer.v1.Nothing
-	(*Partitions)(nil),             // 5: placer.peer.v1.Partitions
-	(*TallyResponse)(nil),          // 6: placer.peer.v1.TallyResponse
-	(*Summary)(nil),                // 7: placer.peer.v1.Summary
-	(*Count)(nil),                  // 8: placer.peer.v1.Count
-	(*Round)(nil),                  // 9: placer.peer.v1.Round
-	(*PlanRoundRequest)(nil),       // 10: placer.peer.v1.PlanRoundRequest
-	(*Outcome)(nil),                // 11: placer.peer.v1.Outcome
-	(*AssignRequest)(nil),          // 12: placer.peer.v1.AssignRequest
-	(*Task)(nil),                   // 13: placer.peer.v1.Task
-	(*LeaseRequest)(nil),           // 14: placer.peer.v1.LeaseRequest
-	(*LeaseResponse)(nil),          // 15: placer.peer.v1.LeaseResponse
-	(*SettleRequest)(nil),          // 16: placer.peer.v1.SettleRequest
-	(*ReleaseRequest)(nil),         // 17: placer.peer.v1.ReleaseRequest
-	(*Backlog)(nil),                // 18: placer.peer.v1.Backlog
-	(*SurvivalRequest)(nil),        // 19: placer.peer.v1.SurvivalRequest
-	(*Survival)(nil),               // 20: placer.peer.v1.Survival
-	nil,                            // 21: placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	nil,                            // 22: placer.peer.v1.ApplyResponse.ReasonsEntry
-	nil,                            // 23: placer.peer.v1.ApplyResponse.ChecksumsEntry
-	(*Summary_Node)(nil),           // 24: placer.peer.v1.Summary.Node
-	(*Round_Quota)(nil),            // 25: placer.peer.v1.Round.Quota
-	(*PlanRoundRequest_Node)(nil),  // 26: placer.peer.v1.PlanRoundRequest.Node
-	(*Outcome_Change)(nil),         // 27: placer.peer.v1.Outcome.Change
-	(*Outcome_Blocker)(nil),        // 28: placer.peer.v1.Outcome.Blocker
-	nil,                            // 29: placer.peer.v1.Outcome.MixEntry
-	nil,                            // 30: placer.peer.v1.AssignRequest.RoundsEntry
-	(*SettleRequest_Answer)(nil),   // 31: placer.peer.v1.SettleRequest.Answer
-	(*Backlog_Partition)(nil),      // 32: placer.peer.v1.Backlog.Partition
-	nil,                            // 33: placer.peer.v1.Backlog.PartitionsEntry
-	nil,                            // 34: placer.peer.v1.Survival.StrandedEntry
-	(*v1.FailingTask)(nil),         // 35: placer.v1.FailingTask
-	(*v1.Blocker)(nil),             // 36: placer.v1.Blocker
-	(*v1.ReleaseKeysResponse)(nil), // 37: placer.v1.ReleaseKeysResponse
-	(*v1.GetProgressResponse)(nil), // 38: placer.v1.GetProgressResponse
+	(*InspectRequest)(nil),         // 4: placer.peer.v1.InspectRequest
+	(*InspectResponse)(nil),        // 5: placer.peer.v1.InspectResponse
+	(*Nothing)(nil),                // 6: placer.peer.v1.Nothing
+	(*Partitions)(nil),             // 7: placer.peer.v1.Partitions
+	(*TallyResponse)(nil),          // 8: placer.peer.v1.TallyResponse
+	(*Summary)(nil),                // 9: placer.peer.v1.Summary
+	(*Count)(nil),                  // 10: placer.peer.v1.Count
+	(*Round)(nil),                  // 11: placer.peer.v1.Round
+	(*PlanRoundRequest)(nil),       // 12: placer.peer.v1.PlanRoundRequest
+	(*Outcome)(nil),                // 13: placer.peer.v1.Outcome
+	(*AssignRequest)(nil),          // 14: placer.peer.v1.AssignRequest
+	(*Task)(nil),                   // 15: placer.peer.v1.Task
+	(*LeaseRequest)(nil),           // 16: placer.peer.v1.LeaseRequest
+	(*LeaseResponse)(nil),          // 17: placer.peer.v1.LeaseResponse
+	(*SettleRequest)(nil),          // 18: placer.peer.v1.SettleRequest
+	(*ReleaseRequest)(nil),         // 19: placer.peer.v1.ReleaseRequest
+	(*Backlog)(nil),                // 20: placer.peer.v1.Backlog
+	(*SurvivalRequest)(nil),        // 21: placer.peer.v1.SurvivalRequest
+	(*Survival)(nil),               // 22: placer.peer.v1.Survival
+	nil,                            // 23: placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	nil,                            // 24: placer.peer.v1.ApplyResponse.ReasonsEntry
+	nil,                            // 25: placer.peer.v1.ApplyResponse.ChecksumsEntry
+	(*Summary_Node)(nil),           // 26: placer.peer.v1.Summary.Node
+	(*Round_Quota)(nil),            // 27: placer.peer.v1.Round.Quota
+	(*PlanRoundRequest_Node)(nil),  // 28: placer.peer.v1.PlanRoundRequest.Node
+	(*Outcome_Change)(nil),         // 29: placer.peer.v1.Outcome.Change
+	(*Outcome_Blocker)(nil),        // 30: placer.peer.v1.Outcome.Blocker
+	nil,                            // 31: placer.peer.v1.Outcome.MixEntry
+	nil,                            // 32: placer.peer.v1.AssignRequest.RoundsEntry
+	(*SettleRequest_Answer)(nil),   // 33: placer.peer.v1.SettleRequest.Answer
+	(*Backlog_Partition)(nil),      // 34: placer.peer.v1.Backlog.Partition
+	nil,                            // 35: placer.peer.v1.Backlog.PartitionsEntry
+	nil,                            // 36: placer.peer.v1.Survival.StrandedEntry
+	(*v1.FailingTask)(nil),         // 37: placer.v1.FailingTask
+	(*v1.Blocker)(nil),             // 38: placer.v1.Blocker
+	(*v1.ReleaseKeysResponse)(nil), // 39: placer.v1.ReleaseKeysResponse
+	(*v1.GetProgressResponse)(nil), // 40: placer.v1.GetProgressResponse
 }
 var file_peer_proto_depIdxs = []int32{
-	21, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	22, // 1: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
-	23, // 2: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
-	7,  // 3: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
-	8,  // 4: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
-	8,  // 5: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
-	8,  // 6: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
-	24, // 7: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
-	25, // 8: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
-	9,  // 9: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
-	26, // 10: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
-	29, // 11: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.MixEntry
-	27, // 12: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
-	28, // 13: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
-	30, // 14: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
-	13, // 15: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
-	31, // 16: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
-	33, // 17: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
-	35, // 18: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
-	36, // 19: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
-	34, // 20: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
-	8,  // 21: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
-	8,  // 22: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
-	8,  // 23: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
-	8,  // 24: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
-	8,  // 25: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
-	8,  // 26: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
-	9,  // 27: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
-	13, // 28: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
-	7,  // 29: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
-	32, // 30: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
+	23, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	24, // 1: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
+	25, // 2: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
+	9,  // 3: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
+	10, // 4: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
+	10, // 5: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
+	10, // 6: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
+	26, // 7: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
+	27, // 8: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
+	11, // 9: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
+	28, // 10: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
+	31, // 11: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.MixEntry
+	29, // 12: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
+	30, // 13: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
+	32, // 14: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
+	15, // 15: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
+	33, // 16: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
+	35, // 17: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
+	37, // 18: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
+	38, // 19: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
+	36, // 20: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
+	10, // 21: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
+	10, // 22: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
+	10, // 23: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
+	10, // 24: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
+	10, // 25: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
+	10, // 26: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
+	11, // 27: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
+	15, // 28: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
+	9,  // 29: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
+	34, // 30: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
 	0,  // 31: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
 	2,  // 32: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	5,  // 33: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
-	10, // 34: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
-	12, // 35: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
-	14, // 36: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
-	16, // 37: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
-	17, // 38: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
-	5,  // 39: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
-	5,  // 40: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
-	4,  // 41: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
-	19, // 42: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
-	1,  // 43: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 44: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	6,  // 45: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	11, // 46: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
-	4,  // 47: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
-	15, // 48: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
-	4,  // 49: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
-	37, // 50: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
-	18, // 51: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
-	18, // 52: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
-	38, // 53: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
-	20, // 54: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
-	43, // [43:55] is the sub-list for method output_type
-	31, // [31:43] is the sub-list for method input_type
+	4,  // 33: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
+	7,  // 34: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
+	12, // 35: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
+	14, // 36: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
+	16, // 37: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
+	18, // 38: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
+	19, // 39: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
+	7,  // 40: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
+	7,  // 41: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
+	6,  // 42: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
+	21, // 43: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
+	1,  // 44: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 45: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 46: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
+	8,  // 47: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	13, // 48: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
+	6,  // 49: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
+	17, // 50: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
+	6,  // 51: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
+	39, // 52: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
+	20, // 53: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
+	20, // 54: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
+	40, // 55: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
+	22, // 56: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
+	44, // [44:57] is the sub-list for method output_type
+	31, // [31:44] is the sub-list for method input_type
 	31, // [31:31] is the sub-list for extension type_name
 	31, // [31:31] is the sub-list for extension extendee
 	0,  // [0:31] is the sub-list for field type_name
@@ -2670,7 +2777,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   35,
+			NumMessages:   37,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -22,6 +22,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	Peer_Apply_FullMethodName           = "/placer.peer.v1.Peer/Apply"
 	Peer_Scan_FullMethodName            = "/placer.peer.v1.Peer/Scan"
+	Peer_Inspect_FullMethodName         = "/placer.peer.v1.Peer/Inspect"
 	Peer_Tally_FullMethodName           = "/placer.peer.v1.Peer/Tally"
 	Peer_PlanRound_FullMethodName       = "/placer.peer.v1.Peer/PlanRound"
 	Peer_Assign_FullMethodName          = "/placer.peer.v1.Peer/Assign"
@@ -43,6 +44,7 @@ const (
 type PeerClient interface {
 	Apply(ctx context.Context, in *ApplyRequest, opts ...grpc.CallOption) (*ApplyResponse, error)
 	Scan(ctx context.Context, in *ScanRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ScanResponse], error)
+	Inspect(ctx context.Context, in *InspectRequest, opts ...grpc.CallOption) (*InspectResponse, error)
 	Tally(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*TallyResponse, error)
 	// The methods of rebalance.Dispatcher say what these do.
 	PlanRound(ctx context.Context, in *PlanRoundRequest, opts ...grpc.CallOption) (*Outcome, error)
@@ -92,6 +94,16 @@ func (c *peerClient) Scan(ctx context.Context, in *ScanRequest, opts ...grpc.Cal
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Peer_ScanClient = grpc.ServerStreamingClient[ScanResponse]
+
+func (c *peerClient) Inspect(ctx context.Context, in *InspectRequest, opts ...grpc.CallOption) (*InspectResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(InspectResponse)
+	err := c.cc.Invoke(ctx, Peer_Inspect_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
 
 func (c *peerClient) Tally(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*TallyResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
@@ -202,6 +214,7 @@ func (c *peerClient) GetSurvival(ctx context.Context, in *SurvivalRequest, opts 
 type PeerServer interface {
 	Apply(context.Context, *ApplyRequest) (*ApplyResponse, error)
 	Scan(*ScanRequest, grpc.ServerStreamingServer[ScanResponse]) error
+	Inspect(context.Context, *InspectRequest) (*InspectResponse, error)
 	Tally(context.Context, *Partitions) (*TallyResponse, error)
 	// The methods of rebalance.Dispatcher say what these do.
 	PlanRound(context.Context, *PlanRoundRequest) (*Outcome, error)
@@ -228,6 +241,9 @@ func (UnimplementedPeerServer) Apply(context.Context, *ApplyRequest) (*ApplyResp
 }
 func (UnimplementedPeerServer) Scan(*ScanRequest, grpc.ServerStreamingServer[ScanResponse]) error {
 	return status.Error(codes.Unimplemented, "method Scan not implemented")
+}
+func (UnimplementedPeerServer) Inspect(context.Context, *InspectRequest) (*InspectResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Inspect not implemented")
 }
 func (UnimplementedPeerServer) Tally(context.Context, *Partitions) (*TallyResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Tally not implemented")
@@ -308,6 +324,24 @@ func _Peer_Scan_Handler(srv interface{}, stream grpc.ServerStream) error {
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Peer_ScanServer = grpc.ServerStreamingServer[ScanResponse]
+
+func _Peer_Inspect_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(InspectRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).Inspect(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_Inspect_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).Inspect(ctx, req.(*InspectRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
 
 func _Peer_Tally_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(Partitions)
@@ -499,6 +533,10 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Apply",
 			Handler:    _Peer_Apply_Handler,
+		},
+		{
+			MethodName: "Inspect",
+			Handler:    _Peer_Inspect_Handler,
 		},
 		{
 			MethodName: "Tally",

@@ -339,9 +339,9 @@ type Record struct {
 	Addrs      []string `protobuf:"bytes,5,rep,name=addrs,proto3" json:"addrs,omitempty"`
 	State      State    `protobuf:"varint,6,opt,name=state,proto3,enum=placer.v1.State" json:"state,omitempty"`
 	Generation uint64   `protobuf:"varint,7,opt,name=generation,proto3" json:"generation,omitempty"`
-	// In a listing: nodes to which a copy is under way. They are not holders yet.
+	// In a listing or from Explain: nodes to which a copy is under way. They are not holders yet.
 	CopyingTo []string `protobuf:"bytes,8,rep,name=copying_to,json=copyingTo,proto3" json:"copying_to,omitempty"`
-	// In a listing: nodes that have yet to drop their copy. They are holders no more.
+	// In a listing or from Explain: nodes that have yet to drop their copy. They are holders no more.
 	DroppingFrom []string `protobuf:"bytes,9,rep,name=dropping_from,json=droppingFrom,proto3" json:"dropping_from,omitempty"`
 	// The directory could not be asked, so this is what the nodes' disks hold.
 	// Only managed objects are found that way.
@@ -2069,10 +2069,14 @@ type Verdict struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Node      *Node                  `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
 	Candidate bool                   `protobuf:"varint,2,opt,name=candidate,proto3" json:"candidate,omitempty"`
-	// It holds the object or, for a missing key, would get it now.
+	// The record names it as a holder or, for a key without holders, it would get the key now.
 	Chosen bool `protobuf:"varint,3,opt,name=chosen,proto3" json:"chosen,omitempty"`
 	// A sentence for people.
-	Reason        string `protobuf:"bytes,4,opt,name=reason,proto3" json:"reason,omitempty"`
+	Reason string `protobuf:"bytes,4,opt,name=reason,proto3" json:"reason,omitempty"`
+	// For a holder of a stored object: "confirmed", "unconfirmed" or "doubted".
+	Trust string `protobuf:"bytes,70,opt,name=trust,proto3" json:"trust,omitempty"`
+	// The key stays away from this node, since a mover's task there may still be running.
+	Held          bool `protobuf:"varint,71,opt,name=held,proto3" json:"held,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2135,14 +2139,35 @@ func (x *Verdict) GetReason() string {
 	return ""
 }
 
+func (x *Verdict) GetTrust() string {
+	if x != nil {
+		return x.Trust
+	}
+	return ""
+}
+
+func (x *Verdict) GetHeld() bool {
+	if x != nil {
+		return x.Held
+	}
+	return false
+}
+
 type ExplainResponse struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Record *Record                `protobuf:"bytes,1,opt,name=record,proto3" json:"record,omitempty"`
-	// The candidates in order, then any chosen nodes that are not candidates.
+	// The candidates in order, then any other nodes that are chosen, have a task or are held.
 	Verdicts  []*Verdict `protobuf:"bytes,2,rep,name=verdicts,proto3" json:"verdicts,omitempty"`
 	Partition uint32     `protobuf:"varint,3,opt,name=partition,proto3" json:"partition,omitempty"`
 	// The node that serves the partition just now.
-	Home          string `protobuf:"bytes,4,opt,name=home,proto3" json:"home,omitempty"`
+	Home string `protobuf:"bytes,4,opt,name=home,proto3" json:"home,omitempty"`
+	// Why a stored or lost object cannot be read now. It is empty if a holder answers.
+	Problem string `protobuf:"bytes,70,opt,name=problem,proto3" json:"problem,omitempty"`
+	// For a missing key: the file of that name, in the same namespace. A request
+	// for "default" also finds one in "files", if the caller may read that.
+	File *FileLayout `protobuf:"bytes,71,opt,name=file,proto3" json:"file,omitempty"`
+	// For a missing key: some other namespaces that have it, of those that the caller may read.
+	Elsewhere     []*Elsewhere `protobuf:"bytes,72,rep,name=elsewhere,proto3" json:"elsewhere,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2205,6 +2230,231 @@ func (x *ExplainResponse) GetHome() string {
 	return ""
 }
 
+func (x *ExplainResponse) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+func (x *ExplainResponse) GetFile() *FileLayout {
+	if x != nil {
+		return x.File
+	}
+	return nil
+}
+
+func (x *ExplainResponse) GetElsewhere() []*Elsewhere {
+	if x != nil {
+		return x.Elsewhere
+	}
+	return nil
+}
+
+// FileLayout says where the chunks of a file from "placerctl file put" are. A
+// chunk counts as often as it occurs in the file.
+type FileLayout struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	// Both are 0 if the file's manifest cannot be read.
+	Size   uint64 `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
+	Chunks uint64 `protobuf:"varint,3,opt,name=chunks,proto3" json:"chunks,omitempty"`
+	// How many chunks were looked up. That is fewer than all if the file is very
+	// large, or if a part of its index cannot be read.
+	Located uint64 `protobuf:"varint,4,opt,name=located,proto3" json:"located,omitempty"`
+	// The nodes that hold any of those.
+	Shares []*FileShare `protobuf:"bytes,5,rep,name=shares,proto3" json:"shares,omitempty"`
+	// Why the file cannot be read now. It is empty if nothing was found wrong.
+	Problem       string `protobuf:"bytes,6,opt,name=problem,proto3" json:"problem,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FileLayout) Reset() {
+	*x = FileLayout{}
+	mi := &file_placer_v1_placer_proto_msgTypes[29]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FileLayout) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FileLayout) ProtoMessage() {}
+
+func (x *FileLayout) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[29]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FileLayout.ProtoReflect.Descriptor instead.
+func (*FileLayout) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{29}
+}
+
+func (x *FileLayout) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *FileLayout) GetSize() uint64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+func (x *FileLayout) GetChunks() uint64 {
+	if x != nil {
+		return x.Chunks
+	}
+	return 0
+}
+
+func (x *FileLayout) GetLocated() uint64 {
+	if x != nil {
+		return x.Located
+	}
+	return 0
+}
+
+func (x *FileLayout) GetShares() []*FileShare {
+	if x != nil {
+		return x.Shares
+	}
+	return nil
+}
+
+func (x *FileLayout) GetProblem() string {
+	if x != nil {
+		return x.Problem
+	}
+	return ""
+}
+
+type FileShare struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Node          *Node                  `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	Chunks        uint64                 `protobuf:"varint,2,opt,name=chunks,proto3" json:"chunks,omitempty"`
+	Bytes         uint64                 `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FileShare) Reset() {
+	*x = FileShare{}
+	mi := &file_placer_v1_placer_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FileShare) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FileShare) ProtoMessage() {}
+
+func (x *FileShare) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FileShare.ProtoReflect.Descriptor instead.
+func (*FileShare) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{30}
+}
+
+func (x *FileShare) GetNode() *Node {
+	if x != nil {
+		return x.Node
+	}
+	return nil
+}
+
+func (x *FileShare) GetChunks() uint64 {
+	if x != nil {
+		return x.Chunks
+	}
+	return 0
+}
+
+func (x *FileShare) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+type Elsewhere struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	// It has a file of that name, and no such key.
+	File          bool `protobuf:"varint,2,opt,name=file,proto3" json:"file,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Elsewhere) Reset() {
+	*x = Elsewhere{}
+	mi := &file_placer_v1_placer_proto_msgTypes[31]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Elsewhere) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Elsewhere) ProtoMessage() {}
+
+func (x *Elsewhere) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_placer_proto_msgTypes[31]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Elsewhere.ProtoReflect.Descriptor instead.
+func (*Elsewhere) Descriptor() ([]byte, []int) {
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{31}
+}
+
+func (x *Elsewhere) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *Elsewhere) GetFile() bool {
+	if x != nil {
+		return x.File
+	}
+	return false
+}
+
 type BeginCollectionRequest struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
@@ -2216,7 +2466,7 @@ type BeginCollectionRequest struct {
 
 func (x *BeginCollectionRequest) Reset() {
 	*x = BeginCollectionRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[29]
+	mi := &file_placer_v1_placer_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2228,7 +2478,7 @@ func (x *BeginCollectionRequest) String() string {
 func (*BeginCollectionRequest) ProtoMessage() {}
 
 func (x *BeginCollectionRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[29]
+	mi := &file_placer_v1_placer_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2241,7 +2491,7 @@ func (x *BeginCollectionRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BeginCollectionRequest.ProtoReflect.Descriptor instead.
 func (*BeginCollectionRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{29}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *BeginCollectionRequest) GetNamespace() string {
@@ -2267,7 +2517,7 @@ type BeginCollectionResponse struct {
 
 func (x *BeginCollectionResponse) Reset() {
 	*x = BeginCollectionResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[30]
+	mi := &file_placer_v1_placer_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2279,7 +2529,7 @@ func (x *BeginCollectionResponse) String() string {
 func (*BeginCollectionResponse) ProtoMessage() {}
 
 func (x *BeginCollectionResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[30]
+	mi := &file_placer_v1_placer_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2292,7 +2542,7 @@ func (x *BeginCollectionResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BeginCollectionResponse.ProtoReflect.Descriptor instead.
 func (*BeginCollectionResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{30}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{33}
 }
 
 func (x *BeginCollectionResponse) GetEpoch() uint64 {
@@ -2311,7 +2561,7 @@ type GetEpochRequest struct {
 
 func (x *GetEpochRequest) Reset() {
 	*x = GetEpochRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[31]
+	mi := &file_placer_v1_placer_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2323,7 +2573,7 @@ func (x *GetEpochRequest) String() string {
 func (*GetEpochRequest) ProtoMessage() {}
 
 func (x *GetEpochRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[31]
+	mi := &file_placer_v1_placer_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2336,7 +2586,7 @@ func (x *GetEpochRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEpochRequest.ProtoReflect.Descriptor instead.
 func (*GetEpochRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{31}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{34}
 }
 
 func (x *GetEpochRequest) GetNamespace() string {
@@ -2357,7 +2607,7 @@ type GetEpochResponse struct {
 
 func (x *GetEpochResponse) Reset() {
 	*x = GetEpochResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[32]
+	mi := &file_placer_v1_placer_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2369,7 +2619,7 @@ func (x *GetEpochResponse) String() string {
 func (*GetEpochResponse) ProtoMessage() {}
 
 func (x *GetEpochResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[32]
+	mi := &file_placer_v1_placer_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2382,7 +2632,7 @@ func (x *GetEpochResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetEpochResponse.ProtoReflect.Descriptor instead.
 func (*GetEpochResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{32}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{35}
 }
 
 func (x *GetEpochResponse) GetEpoch() uint64 {
@@ -2431,7 +2681,7 @@ type Node struct {
 
 func (x *Node) Reset() {
 	*x = Node{}
-	mi := &file_placer_v1_placer_proto_msgTypes[33]
+	mi := &file_placer_v1_placer_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2443,7 +2693,7 @@ func (x *Node) String() string {
 func (*Node) ProtoMessage() {}
 
 func (x *Node) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[33]
+	mi := &file_placer_v1_placer_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2456,7 +2706,7 @@ func (x *Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Node.ProtoReflect.Descriptor instead.
 func (*Node) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{33}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{36}
 }
 
 func (x *Node) GetName() string {
@@ -2572,7 +2822,7 @@ type GetStatusRequest struct {
 
 func (x *GetStatusRequest) Reset() {
 	*x = GetStatusRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[34]
+	mi := &file_placer_v1_placer_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2584,7 +2834,7 @@ func (x *GetStatusRequest) String() string {
 func (*GetStatusRequest) ProtoMessage() {}
 
 func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[34]
+	mi := &file_placer_v1_placer_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2597,7 +2847,7 @@ func (x *GetStatusRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusRequest.ProtoReflect.Descriptor instead.
 func (*GetStatusRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{34}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{37}
 }
 
 type GetStatusResponse struct {
@@ -2646,7 +2896,7 @@ type GetStatusResponse struct {
 
 func (x *GetStatusResponse) Reset() {
 	*x = GetStatusResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[35]
+	mi := &file_placer_v1_placer_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2658,7 +2908,7 @@ func (x *GetStatusResponse) String() string {
 func (*GetStatusResponse) ProtoMessage() {}
 
 func (x *GetStatusResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[35]
+	mi := &file_placer_v1_placer_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2671,7 +2921,7 @@ func (x *GetStatusResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetStatusResponse.ProtoReflect.Descriptor instead.
 func (*GetStatusResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{35}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{38}
 }
 
 func (x *GetStatusResponse) GetCluster() string {
@@ -2846,7 +3096,7 @@ type Condition struct {
 
 func (x *Condition) Reset() {
 	*x = Condition{}
-	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	mi := &file_placer_v1_placer_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2858,7 +3108,7 @@ func (x *Condition) String() string {
 func (*Condition) ProtoMessage() {}
 
 func (x *Condition) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[36]
+	mi := &file_placer_v1_placer_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2871,7 +3121,7 @@ func (x *Condition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Condition.ProtoReflect.Descriptor instead.
 func (*Condition) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{36}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{39}
 }
 
 func (x *Condition) GetKind() string {
@@ -2924,7 +3174,7 @@ type Survives struct {
 
 func (x *Survives) Reset() {
 	*x = Survives{}
-	mi := &file_placer_v1_placer_proto_msgTypes[37]
+	mi := &file_placer_v1_placer_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2936,7 +3186,7 @@ func (x *Survives) String() string {
 func (*Survives) ProtoMessage() {}
 
 func (x *Survives) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[37]
+	mi := &file_placer_v1_placer_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2949,7 +3199,7 @@ func (x *Survives) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Survives.ProtoReflect.Descriptor instead.
 func (*Survives) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{37}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{40}
 }
 
 func (x *Survives) GetNodes() uint32 {
@@ -2993,7 +3243,7 @@ type Etcd struct {
 
 func (x *Etcd) Reset() {
 	*x = Etcd{}
-	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	mi := &file_placer_v1_placer_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3005,7 +3255,7 @@ func (x *Etcd) String() string {
 func (*Etcd) ProtoMessage() {}
 
 func (x *Etcd) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[38]
+	mi := &file_placer_v1_placer_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3018,7 +3268,7 @@ func (x *Etcd) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Etcd.ProtoReflect.Descriptor instead.
 func (*Etcd) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{38}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{41}
 }
 
 func (x *Etcd) GetUsedBytes() uint64 {
@@ -3057,7 +3307,7 @@ type GetClusterRequest struct {
 
 func (x *GetClusterRequest) Reset() {
 	*x = GetClusterRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	mi := &file_placer_v1_placer_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3069,7 +3319,7 @@ func (x *GetClusterRequest) String() string {
 func (*GetClusterRequest) ProtoMessage() {}
 
 func (x *GetClusterRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[39]
+	mi := &file_placer_v1_placer_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3082,7 +3332,7 @@ func (x *GetClusterRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetClusterRequest.ProtoReflect.Descriptor instead.
 func (*GetClusterRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{39}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{42}
 }
 
 type GetClusterResponse struct {
@@ -3096,7 +3346,7 @@ type GetClusterResponse struct {
 
 func (x *GetClusterResponse) Reset() {
 	*x = GetClusterResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[40]
+	mi := &file_placer_v1_placer_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3108,7 +3358,7 @@ func (x *GetClusterResponse) String() string {
 func (*GetClusterResponse) ProtoMessage() {}
 
 func (x *GetClusterResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[40]
+	mi := &file_placer_v1_placer_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3121,7 +3371,7 @@ func (x *GetClusterResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetClusterResponse.ProtoReflect.Descriptor instead.
 func (*GetClusterResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{40}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{43}
 }
 
 func (x *GetClusterResponse) GetId() string {
@@ -3150,7 +3400,7 @@ type RecoverRequest struct {
 
 func (x *RecoverRequest) Reset() {
 	*x = RecoverRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[41]
+	mi := &file_placer_v1_placer_proto_msgTypes[44]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3162,7 +3412,7 @@ func (x *RecoverRequest) String() string {
 func (*RecoverRequest) ProtoMessage() {}
 
 func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[41]
+	mi := &file_placer_v1_placer_proto_msgTypes[44]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3175,7 +3425,7 @@ func (x *RecoverRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverRequest.ProtoReflect.Descriptor instead.
 func (*RecoverRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{41}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{44}
 }
 
 func (x *RecoverRequest) GetForce() bool {
@@ -3201,7 +3451,7 @@ type RecoverResponse struct {
 
 func (x *RecoverResponse) Reset() {
 	*x = RecoverResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[42]
+	mi := &file_placer_v1_placer_proto_msgTypes[45]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3213,7 +3463,7 @@ func (x *RecoverResponse) String() string {
 func (*RecoverResponse) ProtoMessage() {}
 
 func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[42]
+	mi := &file_placer_v1_placer_proto_msgTypes[45]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3226,7 +3476,7 @@ func (x *RecoverResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RecoverResponse.ProtoReflect.Descriptor instead.
 func (*RecoverResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{42}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{45}
 }
 
 func (x *RecoverResponse) GetEra() uint64 {
@@ -3251,7 +3501,7 @@ type Setting struct {
 
 func (x *Setting) Reset() {
 	*x = Setting{}
-	mi := &file_placer_v1_placer_proto_msgTypes[43]
+	mi := &file_placer_v1_placer_proto_msgTypes[46]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3263,7 +3513,7 @@ func (x *Setting) String() string {
 func (*Setting) ProtoMessage() {}
 
 func (x *Setting) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[43]
+	mi := &file_placer_v1_placer_proto_msgTypes[46]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3276,7 +3526,7 @@ func (x *Setting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Setting.ProtoReflect.Descriptor instead.
 func (*Setting) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{43}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{46}
 }
 
 func (x *Setting) GetName() string {
@@ -3324,7 +3574,7 @@ type GetConfigRequest struct {
 
 func (x *GetConfigRequest) Reset() {
 	*x = GetConfigRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[44]
+	mi := &file_placer_v1_placer_proto_msgTypes[47]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3336,7 +3586,7 @@ func (x *GetConfigRequest) String() string {
 func (*GetConfigRequest) ProtoMessage() {}
 
 func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[44]
+	mi := &file_placer_v1_placer_proto_msgTypes[47]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3349,7 +3599,7 @@ func (x *GetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigRequest.ProtoReflect.Descriptor instead.
 func (*GetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{44}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{47}
 }
 
 func (x *GetConfigRequest) GetName() string {
@@ -3368,7 +3618,7 @@ type GetConfigResponse struct {
 
 func (x *GetConfigResponse) Reset() {
 	*x = GetConfigResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[45]
+	mi := &file_placer_v1_placer_proto_msgTypes[48]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3380,7 +3630,7 @@ func (x *GetConfigResponse) String() string {
 func (*GetConfigResponse) ProtoMessage() {}
 
 func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[45]
+	mi := &file_placer_v1_placer_proto_msgTypes[48]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3393,7 +3643,7 @@ func (x *GetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use GetConfigResponse.ProtoReflect.Descriptor instead.
 func (*GetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{45}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{48}
 }
 
 func (x *GetConfigResponse) GetSettings() []*Setting {
@@ -3415,7 +3665,7 @@ type SetConfigRequest struct {
 
 func (x *SetConfigRequest) Reset() {
 	*x = SetConfigRequest{}
-	mi := &file_placer_v1_placer_proto_msgTypes[46]
+	mi := &file_placer_v1_placer_proto_msgTypes[49]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3427,7 +3677,7 @@ func (x *SetConfigRequest) String() string {
 func (*SetConfigRequest) ProtoMessage() {}
 
 func (x *SetConfigRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[46]
+	mi := &file_placer_v1_placer_proto_msgTypes[49]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3440,7 +3690,7 @@ func (x *SetConfigRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetConfigRequest.ProtoReflect.Descriptor instead.
 func (*SetConfigRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{46}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{49}
 }
 
 func (x *SetConfigRequest) GetName() string {
@@ -3473,7 +3723,7 @@ type SetConfigResponse struct {
 
 func (x *SetConfigResponse) Reset() {
 	*x = SetConfigResponse{}
-	mi := &file_placer_v1_placer_proto_msgTypes[47]
+	mi := &file_placer_v1_placer_proto_msgTypes[50]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -3485,7 +3735,7 @@ func (x *SetConfigResponse) String() string {
 func (*SetConfigResponse) ProtoMessage() {}
 
 func (x *SetConfigResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_placer_proto_msgTypes[47]
+	mi := &file_placer_v1_placer_proto_msgTypes[50]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -3498,7 +3748,7 @@ func (x *SetConfigResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SetConfigResponse.ProtoReflect.Descriptor instead.
 func (*SetConfigResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_placer_proto_rawDescGZIP(), []int{47}
+	return file_placer_v1_placer_proto_rawDescGZIP(), []int{50}
 }
 
 func (x *SetConfigResponse) GetSetting() *Setting {
@@ -3660,17 +3910,37 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\aresults\x18\x01 \x03(\v2\x18.placer.v1.KeyCandidatesR\aresults\"@\n" +
 	"\x0eExplainRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
-	"\x03key\x18\x02 \x01(\tR\x03key\"|\n" +
+	"\x03key\x18\x02 \x01(\tR\x03key\"\xa6\x01\n" +
 	"\aVerdict\x12#\n" +
 	"\x04node\x18\x01 \x01(\v2\x0f.placer.v1.NodeR\x04node\x12\x1c\n" +
 	"\tcandidate\x18\x02 \x01(\bR\tcandidate\x12\x16\n" +
 	"\x06chosen\x18\x03 \x01(\bR\x06chosen\x12\x16\n" +
-	"\x06reason\x18\x04 \x01(\tR\x06reason\"\x9e\x01\n" +
+	"\x06reason\x18\x04 \x01(\tR\x06reason\x12\x14\n" +
+	"\x05trust\x18F \x01(\tR\x05trust\x12\x12\n" +
+	"\x04held\x18G \x01(\bR\x04held\"\x97\x02\n" +
 	"\x0fExplainResponse\x12)\n" +
 	"\x06record\x18\x01 \x01(\v2\x11.placer.v1.RecordR\x06record\x12.\n" +
 	"\bverdicts\x18\x02 \x03(\v2\x12.placer.v1.VerdictR\bverdicts\x12\x1c\n" +
 	"\tpartition\x18\x03 \x01(\rR\tpartition\x12\x12\n" +
-	"\x04home\x18\x04 \x01(\tR\x04home\"W\n" +
+	"\x04home\x18\x04 \x01(\tR\x04home\x12\x18\n" +
+	"\aproblem\x18F \x01(\tR\aproblem\x12)\n" +
+	"\x04file\x18G \x01(\v2\x15.placer.v1.FileLayoutR\x04file\x122\n" +
+	"\telsewhere\x18H \x03(\v2\x14.placer.v1.ElsewhereR\telsewhere\"\xb8\x01\n" +
+	"\n" +
+	"FileLayout\x12\x1c\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
+	"\x04size\x18\x02 \x01(\x04R\x04size\x12\x16\n" +
+	"\x06chunks\x18\x03 \x01(\x04R\x06chunks\x12\x18\n" +
+	"\alocated\x18\x04 \x01(\x04R\alocated\x12,\n" +
+	"\x06shares\x18\x05 \x03(\v2\x14.placer.v1.FileShareR\x06shares\x12\x18\n" +
+	"\aproblem\x18\x06 \x01(\tR\aproblem\"^\n" +
+	"\tFileShare\x12#\n" +
+	"\x04node\x18\x01 \x01(\v2\x0f.placer.v1.NodeR\x04node\x12\x16\n" +
+	"\x06chunks\x18\x02 \x01(\x04R\x06chunks\x12\x14\n" +
+	"\x05bytes\x18\x03 \x01(\x04R\x05bytes\"=\n" +
+	"\tElsewhere\x12\x1c\n" +
+	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
+	"\x04file\x18\x02 \x01(\bR\x04file\"W\n" +
 	"\x16BeginCollectionRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x1f\n" +
 	"\vraise_fence\x18\x02 \x01(\bR\n" +
@@ -3832,7 +4102,7 @@ func file_placer_v1_placer_proto_rawDescGZIP() []byte {
 }
 
 var file_placer_v1_placer_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_placer_v1_placer_proto_msgTypes = make([]protoimpl.MessageInfo, 50)
+var file_placer_v1_placer_proto_msgTypes = make([]protoimpl.MessageInfo, 53)
 var file_placer_v1_placer_proto_goTypes = []any{
 	(Status)(0),                     // 0: placer.v1.Status
 	(State)(0),                      // 1: placer.v1.State
@@ -3865,34 +4135,37 @@ var file_placer_v1_placer_proto_goTypes = []any{
 	(*ExplainRequest)(nil),          // 28: placer.v1.ExplainRequest
 	(*Verdict)(nil),                 // 29: placer.v1.Verdict
 	(*ExplainResponse)(nil),         // 30: placer.v1.ExplainResponse
-	(*BeginCollectionRequest)(nil),  // 31: placer.v1.BeginCollectionRequest
-	(*BeginCollectionResponse)(nil), // 32: placer.v1.BeginCollectionResponse
-	(*GetEpochRequest)(nil),         // 33: placer.v1.GetEpochRequest
-	(*GetEpochResponse)(nil),        // 34: placer.v1.GetEpochResponse
-	(*Node)(nil),                    // 35: placer.v1.Node
-	(*GetStatusRequest)(nil),        // 36: placer.v1.GetStatusRequest
-	(*GetStatusResponse)(nil),       // 37: placer.v1.GetStatusResponse
-	(*Condition)(nil),               // 38: placer.v1.Condition
-	(*Survives)(nil),                // 39: placer.v1.Survives
-	(*Etcd)(nil),                    // 40: placer.v1.Etcd
-	(*GetClusterRequest)(nil),       // 41: placer.v1.GetClusterRequest
-	(*GetClusterResponse)(nil),      // 42: placer.v1.GetClusterResponse
-	(*RecoverRequest)(nil),          // 43: placer.v1.RecoverRequest
-	(*RecoverResponse)(nil),         // 44: placer.v1.RecoverResponse
-	(*Setting)(nil),                 // 45: placer.v1.Setting
-	(*GetConfigRequest)(nil),        // 46: placer.v1.GetConfigRequest
-	(*GetConfigResponse)(nil),       // 47: placer.v1.GetConfigResponse
-	(*SetConfigRequest)(nil),        // 48: placer.v1.SetConfigRequest
-	(*SetConfigResponse)(nil),       // 49: placer.v1.SetConfigResponse
-	nil,                             // 50: placer.v1.Columns.ReasonsEntry
-	nil,                             // 51: placer.v1.Columns.Sha256Entry
+	(*FileLayout)(nil),              // 31: placer.v1.FileLayout
+	(*FileShare)(nil),               // 32: placer.v1.FileShare
+	(*Elsewhere)(nil),               // 33: placer.v1.Elsewhere
+	(*BeginCollectionRequest)(nil),  // 34: placer.v1.BeginCollectionRequest
+	(*BeginCollectionResponse)(nil), // 35: placer.v1.BeginCollectionResponse
+	(*GetEpochRequest)(nil),         // 36: placer.v1.GetEpochRequest
+	(*GetEpochResponse)(nil),        // 37: placer.v1.GetEpochResponse
+	(*Node)(nil),                    // 38: placer.v1.Node
+	(*GetStatusRequest)(nil),        // 39: placer.v1.GetStatusRequest
+	(*GetStatusResponse)(nil),       // 40: placer.v1.GetStatusResponse
+	(*Condition)(nil),               // 41: placer.v1.Condition
+	(*Survives)(nil),                // 42: placer.v1.Survives
+	(*Etcd)(nil),                    // 43: placer.v1.Etcd
+	(*GetClusterRequest)(nil),       // 44: placer.v1.GetClusterRequest
+	(*GetClusterResponse)(nil),      // 45: placer.v1.GetClusterResponse
+	(*RecoverRequest)(nil),          // 46: placer.v1.RecoverRequest
+	(*RecoverResponse)(nil),         // 47: placer.v1.RecoverResponse
+	(*Setting)(nil),                 // 48: placer.v1.Setting
+	(*GetConfigRequest)(nil),        // 49: placer.v1.GetConfigRequest
+	(*GetConfigResponse)(nil),       // 50: placer.v1.GetConfigResponse
+	(*SetConfigRequest)(nil),        // 51: placer.v1.SetConfigRequest
+	(*SetConfigResponse)(nil),       // 52: placer.v1.SetConfigResponse
+	nil,                             // 53: placer.v1.Columns.ReasonsEntry
+	nil,                             // 54: placer.v1.Columns.Sha256Entry
 }
 var file_placer_v1_placer_proto_depIdxs = []int32{
 	0,  // 0: placer.v1.Placement.status:type_name -> placer.v1.Status
 	1,  // 1: placer.v1.Record.state:type_name -> placer.v1.State
 	0,  // 2: placer.v1.KeyStatus.status:type_name -> placer.v1.Status
-	50, // 3: placer.v1.Columns.reasons:type_name -> placer.v1.Columns.ReasonsEntry
-	51, // 4: placer.v1.Columns.sha256:type_name -> placer.v1.Columns.Sha256Entry
+	53, // 3: placer.v1.Columns.reasons:type_name -> placer.v1.Columns.ReasonsEntry
+	54, // 4: placer.v1.Columns.sha256:type_name -> placer.v1.Columns.Sha256Entry
 	2,  // 5: placer.v1.ReserveRequest.objects:type_name -> placer.v1.Object
 	3,  // 6: placer.v1.ReserveResponse.placements:type_name -> placer.v1.Placement
 	6,  // 7: placer.v1.ReserveResponse.columns:type_name -> placer.v1.Columns
@@ -3919,54 +4192,58 @@ var file_placer_v1_placer_proto_depIdxs = []int32{
 	22, // 28: placer.v1.ImportRequest.holdings:type_name -> placer.v1.Holding
 	5,  // 29: placer.v1.ImportResponse.results:type_name -> placer.v1.KeyStatus
 	26, // 30: placer.v1.CandidatesResponse.results:type_name -> placer.v1.KeyCandidates
-	35, // 31: placer.v1.Verdict.node:type_name -> placer.v1.Node
+	38, // 31: placer.v1.Verdict.node:type_name -> placer.v1.Node
 	4,  // 32: placer.v1.ExplainResponse.record:type_name -> placer.v1.Record
 	29, // 33: placer.v1.ExplainResponse.verdicts:type_name -> placer.v1.Verdict
-	35, // 34: placer.v1.GetStatusResponse.nodes:type_name -> placer.v1.Node
-	39, // 35: placer.v1.GetStatusResponse.survives:type_name -> placer.v1.Survives
-	40, // 36: placer.v1.GetStatusResponse.etcd:type_name -> placer.v1.Etcd
-	38, // 37: placer.v1.GetStatusResponse.conditions:type_name -> placer.v1.Condition
-	45, // 38: placer.v1.GetConfigResponse.settings:type_name -> placer.v1.Setting
-	45, // 39: placer.v1.SetConfigResponse.setting:type_name -> placer.v1.Setting
-	7,  // 40: placer.v1.PlacerService.Reserve:input_type -> placer.v1.ReserveRequest
-	10, // 41: placer.v1.PlacerService.Commit:input_type -> placer.v1.CommitRequest
-	12, // 42: placer.v1.PlacerService.Place:input_type -> placer.v1.PlaceRequest
-	14, // 43: placer.v1.PlacerService.Delete:input_type -> placer.v1.DeleteRequest
-	16, // 44: placer.v1.PlacerService.Locate:input_type -> placer.v1.LocateRequest
-	18, // 45: placer.v1.PlacerService.Batch:input_type -> placer.v1.BatchRequest
-	20, // 46: placer.v1.PlacerService.List:input_type -> placer.v1.ListRequest
-	23, // 47: placer.v1.PlacerService.Import:input_type -> placer.v1.ImportRequest
-	25, // 48: placer.v1.PlacerService.Candidates:input_type -> placer.v1.CandidatesRequest
-	28, // 49: placer.v1.PlacerService.Explain:input_type -> placer.v1.ExplainRequest
-	31, // 50: placer.v1.PlacerService.BeginCollection:input_type -> placer.v1.BeginCollectionRequest
-	33, // 51: placer.v1.PlacerService.GetEpoch:input_type -> placer.v1.GetEpochRequest
-	36, // 52: placer.v1.PlacerService.GetStatus:input_type -> placer.v1.GetStatusRequest
-	41, // 53: placer.v1.PlacerService.GetCluster:input_type -> placer.v1.GetClusterRequest
-	46, // 54: placer.v1.PlacerService.GetConfig:input_type -> placer.v1.GetConfigRequest
-	48, // 55: placer.v1.PlacerService.SetConfig:input_type -> placer.v1.SetConfigRequest
-	43, // 56: placer.v1.PlacerService.Recover:input_type -> placer.v1.RecoverRequest
-	8,  // 57: placer.v1.PlacerService.Reserve:output_type -> placer.v1.ReserveResponse
-	11, // 58: placer.v1.PlacerService.Commit:output_type -> placer.v1.CommitResponse
-	13, // 59: placer.v1.PlacerService.Place:output_type -> placer.v1.PlaceResponse
-	15, // 60: placer.v1.PlacerService.Delete:output_type -> placer.v1.DeleteResponse
-	17, // 61: placer.v1.PlacerService.Locate:output_type -> placer.v1.LocateResponse
-	19, // 62: placer.v1.PlacerService.Batch:output_type -> placer.v1.BatchResponse
-	21, // 63: placer.v1.PlacerService.List:output_type -> placer.v1.ListResponse
-	24, // 64: placer.v1.PlacerService.Import:output_type -> placer.v1.ImportResponse
-	27, // 65: placer.v1.PlacerService.Candidates:output_type -> placer.v1.CandidatesResponse
-	30, // 66: placer.v1.PlacerService.Explain:output_type -> placer.v1.ExplainResponse
-	32, // 67: placer.v1.PlacerService.BeginCollection:output_type -> placer.v1.BeginCollectionResponse
-	34, // 68: placer.v1.PlacerService.GetEpoch:output_type -> placer.v1.GetEpochResponse
-	37, // 69: placer.v1.PlacerService.GetStatus:output_type -> placer.v1.GetStatusResponse
-	42, // 70: placer.v1.PlacerService.GetCluster:output_type -> placer.v1.GetClusterResponse
-	47, // 71: placer.v1.PlacerService.GetConfig:output_type -> placer.v1.GetConfigResponse
-	49, // 72: placer.v1.PlacerService.SetConfig:output_type -> placer.v1.SetConfigResponse
-	44, // 73: placer.v1.PlacerService.Recover:output_type -> placer.v1.RecoverResponse
-	57, // [57:74] is the sub-list for method output_type
-	40, // [40:57] is the sub-list for method input_type
-	40, // [40:40] is the sub-list for extension type_name
-	40, // [40:40] is the sub-list for extension extendee
-	0,  // [0:40] is the sub-list for field type_name
+	31, // 34: placer.v1.ExplainResponse.file:type_name -> placer.v1.FileLayout
+	33, // 35: placer.v1.ExplainResponse.elsewhere:type_name -> placer.v1.Elsewhere
+	32, // 36: placer.v1.FileLayout.shares:type_name -> placer.v1.FileShare
+	38, // 37: placer.v1.FileShare.node:type_name -> placer.v1.Node
+	38, // 38: placer.v1.GetStatusResponse.nodes:type_name -> placer.v1.Node
+	42, // 39: placer.v1.GetStatusResponse.survives:type_name -> placer.v1.Survives
+	43, // 40: placer.v1.GetStatusResponse.etcd:type_name -> placer.v1.Etcd
+	41, // 41: placer.v1.GetStatusResponse.conditions:type_name -> placer.v1.Condition
+	48, // 42: placer.v1.GetConfigResponse.settings:type_name -> placer.v1.Setting
+	48, // 43: placer.v1.SetConfigResponse.setting:type_name -> placer.v1.Setting
+	7,  // 44: placer.v1.PlacerService.Reserve:input_type -> placer.v1.ReserveRequest
+	10, // 45: placer.v1.PlacerService.Commit:input_type -> placer.v1.CommitRequest
+	12, // 46: placer.v1.PlacerService.Place:input_type -> placer.v1.PlaceRequest
+	14, // 47: placer.v1.PlacerService.Delete:input_type -> placer.v1.DeleteRequest
+	16, // 48: placer.v1.PlacerService.Locate:input_type -> placer.v1.LocateRequest
+	18, // 49: placer.v1.PlacerService.Batch:input_type -> placer.v1.BatchRequest
+	20, // 50: placer.v1.PlacerService.List:input_type -> placer.v1.ListRequest
+	23, // 51: placer.v1.PlacerService.Import:input_type -> placer.v1.ImportRequest
+	25, // 52: placer.v1.PlacerService.Candidates:input_type -> placer.v1.CandidatesRequest
+	28, // 53: placer.v1.PlacerService.Explain:input_type -> placer.v1.ExplainRequest
+	34, // 54: placer.v1.PlacerService.BeginCollection:input_type -> placer.v1.BeginCollectionRequest
+	36, // 55: placer.v1.PlacerService.GetEpoch:input_type -> placer.v1.GetEpochRequest
+	39, // 56: placer.v1.PlacerService.GetStatus:input_type -> placer.v1.GetStatusRequest
+	44, // 57: placer.v1.PlacerService.GetCluster:input_type -> placer.v1.GetClusterRequest
+	49, // 58: placer.v1.PlacerService.GetConfig:input_type -> placer.v1.GetConfigRequest
+	51, // 59: placer.v1.PlacerService.SetConfig:input_type -> placer.v1.SetConfigRequest
+	46, // 60: placer.v1.PlacerService.Recover:input_type -> placer.v1.RecoverRequest
+	8,  // 61: placer.v1.PlacerService.Reserve:output_type -> placer.v1.ReserveResponse
+	11, // 62: placer.v1.PlacerService.Commit:output_type -> placer.v1.CommitResponse
+	13, // 63: placer.v1.PlacerService.Place:output_type -> placer.v1.PlaceResponse
+	15, // 64: placer.v1.PlacerService.Delete:output_type -> placer.v1.DeleteResponse
+	17, // 65: placer.v1.PlacerService.Locate:output_type -> placer.v1.LocateResponse
+	19, // 66: placer.v1.PlacerService.Batch:output_type -> placer.v1.BatchResponse
+	21, // 67: placer.v1.PlacerService.List:output_type -> placer.v1.ListResponse
+	24, // 68: placer.v1.PlacerService.Import:output_type -> placer.v1.ImportResponse
+	27, // 69: placer.v1.PlacerService.Candidates:output_type -> placer.v1.CandidatesResponse
+	30, // 70: placer.v1.PlacerService.Explain:output_type -> placer.v1.ExplainResponse
+	35, // 71: placer.v1.PlacerService.BeginCollection:output_type -> placer.v1.BeginCollectionResponse
+	37, // 72: placer.v1.PlacerService.GetEpoch:output_type -> placer.v1.GetEpochResponse
+	40, // 73: placer.v1.PlacerService.GetStatus:output_type -> placer.v1.GetStatusResponse
+	45, // 74: placer.v1.PlacerService.GetCluster:output_type -> placer.v1.GetClusterResponse
+	50, // 75: placer.v1.PlacerService.GetConfig:output_type -> placer.v1.GetConfigResponse
+	52, // 76: placer.v1.PlacerService.SetConfig:output_type -> placer.v1.SetConfigResponse
+	47, // 77: placer.v1.PlacerService.Recover:output_type -> placer.v1.RecoverResponse
+	61, // [61:78] is the sub-list for method output_type
+	44, // [44:61] is the sub-list for method input_type
+	44, // [44:44] is the sub-list for extension type_name
+	44, // [44:44] is the sub-list for extension extendee
+	0,  // [0:44] is the sub-list for field type_name
 }
 
 func init() { file_placer_v1_placer_proto_init() }
@@ -3994,7 +4271,7 @@ func file_placer_v1_placer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_placer_v1_placer_proto_rawDesc), len(file_placer_v1_placer_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   50,
+			NumMessages:   53,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

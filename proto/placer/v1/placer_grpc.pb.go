@@ -90,7 +90,7 @@ type PlacerServiceClient interface {
 	Import(ctx context.Context, in *ImportRequest, opts ...grpc.CallOption) (*ImportResponse, error)
 	// Candidates gives the nodes that keys hash to.
 	Candidates(ctx context.Context, in *CandidatesRequest, opts ...grpc.CallOption) (*CandidatesResponse, error)
-	// Explain says why an object is where it is, or where it would go.
+	// Explain says where an object or a file is and whether it can be read, or where a key would go.
 	Explain(ctx context.Context, in *ExplainRequest, opts ...grpc.CallOption) (*ExplainResponse, error)
 	// BeginCollection raises a namespace's epoch. From then on, writes and dedup
 	// hits stamp their records, which DeleteRequest.unused_since spares.
@@ -355,7 +355,7 @@ type PlacerServiceServer interface {
 	Import(context.Context, *ImportRequest) (*ImportResponse, error)
 	// Candidates gives the nodes that keys hash to.
 	Candidates(context.Context, *CandidatesRequest) (*CandidatesResponse, error)
-	// Explain says why an object is where it is, or where it would go.
+	// Explain says where an object or a file is and whether it can be read, or where a key would go.
 	Explain(context.Context, *ExplainRequest) (*ExplainResponse, error)
 	// BeginCollection raises a namespace's epoch. From then on, writes and dedup
 	// hits stamp their records, which DeleteRequest.unused_since spares.

@@ -330,11 +330,15 @@ func (x *Blocker) GetMessage() string {
 }
 
 type NodeForecast struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Capacity      uint64                 `protobuf:"varint,2,opt,name=capacity,proto3" json:"capacity,omitempty"`
-	BytesBefore   uint64                 `protobuf:"varint,3,opt,name=bytes_before,json=bytesBefore,proto3" json:"bytes_before,omitempty"`
-	BytesAfter    uint64                 `protobuf:"varint,4,opt,name=bytes_after,json=bytesAfter,proto3" json:"bytes_after,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Name     string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Capacity uint64                 `protobuf:"varint,2,opt,name=capacity,proto3" json:"capacity,omitempty"`
+	// Its copies of stored objects.
+	BytesBefore uint64 `protobuf:"varint,3,opt,name=bytes_before,json=bytesBefore,proto3" json:"bytes_before,omitempty"`
+	BytesAfter  uint64 `protobuf:"varint,4,opt,name=bytes_after,json=bytesAfter,proto3" json:"bytes_after,omitempty"`
+	// All that takes up its capacity: those copies, pending ones and foreign bytes.
+	UsedBefore    uint64 `protobuf:"varint,70,opt,name=used_before,json=usedBefore,proto3" json:"used_before,omitempty"`
+	UsedAfter     uint64 `protobuf:"varint,71,opt,name=used_after,json=usedAfter,proto3" json:"used_after,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -397,13 +401,28 @@ func (x *NodeForecast) GetBytesAfter() uint64 {
 	return 0
 }
 
+func (x *NodeForecast) GetUsedBefore() uint64 {
+	if x != nil {
+		return x.UsedBefore
+	}
+	return 0
+}
+
+func (x *NodeForecast) GetUsedAfter() uint64 {
+	if x != nil {
+		return x.UsedAfter
+	}
+	return 0
+}
+
 type ForecastResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Copies to make, and their size.
 	Objects uint64 `protobuf:"varint,1,opt,name=objects,proto3" json:"objects,omitempty"`
 	Bytes   uint64 `protobuf:"varint,2,opt,name=bytes,proto3" json:"bytes,omitempty"`
 	// Surplus copies to drop.
-	Surplus         uint64     `protobuf:"varint,3,opt,name=surplus,proto3" json:"surplus,omitempty"`
+	Surplus uint64 `protobuf:"varint,3,opt,name=surplus,proto3" json:"surplus,omitempty"`
+	// As GetStatus gives it now, without the change, and as it would afterwards.
 	ImbalanceBefore float64    `protobuf:"fixed64,4,opt,name=imbalance_before,json=imbalanceBefore,proto3" json:"imbalance_before,omitempty"`
 	ImbalanceAfter  float64    `protobuf:"fixed64,5,opt,name=imbalance_after,json=imbalanceAfter,proto3" json:"imbalance_after,omitempty"`
 	Blockers        []*Blocker `protobuf:"bytes,6,rep,name=blockers,proto3" json:"blockers,omitempty"`
@@ -1728,13 +1747,17 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x18\n" +
 	"\aobjects\x18\x03 \x01(\x04R\aobjects\x12\x14\n" +
 	"\x05bytes\x18\x04 \x01(\x04R\x05bytes\x12\x18\n" +
-	"\amessage\x18\x05 \x01(\tR\amessage\"\x82\x01\n" +
+	"\amessage\x18\x05 \x01(\tR\amessage\"\xc2\x01\n" +
 	"\fNodeForecast\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\bcapacity\x18\x02 \x01(\x04R\bcapacity\x12!\n" +
 	"\fbytes_before\x18\x03 \x01(\x04R\vbytesBefore\x12\x1f\n" +
 	"\vbytes_after\x18\x04 \x01(\x04R\n" +
-	"bytesAfter\"\xa5\x02\n" +
+	"bytesAfter\x12\x1f\n" +
+	"\vused_before\x18F \x01(\x04R\n" +
+	"usedBefore\x12\x1d\n" +
+	"\n" +
+	"used_after\x18G \x01(\x04R\tusedAfter\"\xa5\x02\n" +
 	"\x10ForecastResponse\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x04R\aobjects\x12\x14\n" +
 	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\x12\x18\n" +
