@@ -15,7 +15,7 @@ import (
 // mountMonitoring adds /metrics and the status page, behind the guard.
 func (n *Node) mountMonitoring(mux *http.ServeMux) {
 	routes := page.Routes(page.Config{
-		Cluster: n.config.Cluster, Node: n.config.Name, Unready: n.unready,
+		Cluster: n.config.Cluster, Node: n.config.Name, Unready: n.unready, Guard: &n.credentials.guard,
 		Placer: api.Placer{Backend: &n.backend}, Rebalance: api.Rebalance{Backend: &n.backend},
 	})
 	hosts := n.httpHosts()
@@ -23,7 +23,7 @@ func (n *Node) mountMonitoring(mux *http.ServeMux) {
 		mux.Handle(route.Pattern, n.metrics.Measure(label, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			if err := cmp.Or(gateway.CheckHost(r, hosts), checkSite(r)); err != nil {
 				http.Error(w, err.Error(), http.StatusForbidden)
-			} else if n.credentials.guard.Allow(w, r, route.Need(r)) {
+			} else {
 				route.Handler.ServeHTTP(w, r)
 			}
 		})))
@@ -31,7 +31,11 @@ func (n *Node) mountMonitoring(mux *http.ServeMux) {
 	for _, route := range routes {
 		mount("page", route)
 	}
-	mount("metrics", page.Route{Pattern: "GET /metrics", Need: func(*http.Request) auth.Need { return auth.Need{Role: secrets.Read} }, Handler: n.metrics})
+	mount("metrics", page.Route{Pattern: "GET /metrics", Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if n.credentials.guard.Allow(w, r, auth.Need{Role: secrets.Read}) {
+			n.metrics.ServeHTTP(w, r)
+		}
+	})})
 }
 
 // checkSite lets other sites link to the page, and no more: a forecast is work for the whole cluster.

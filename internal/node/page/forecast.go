@@ -21,20 +21,26 @@ type forecast struct {
 	Add, Capacity, Host, Zone, Drain string
 
 	Err error
-	// Change is what was supposed, as the start of a sentence.
+	// Change is what was supposed, such as "draining node3".
 	Change  string
 	Answer  *placerv1.ForecastResponse
 	Nodes   []change
 	Omitted uint64
 }
 
-// change is a node's recorded bytes before and after.
+// Opening is Change as the start of a sentence.
+func (f forecast) Opening() string { return strings.ToUpper(f.Change[:1]) + f.Change[1:] }
+
+// change is a node's space before and after. Foreign is all but its stored copies.
 type change struct {
 	Name          string
 	Before, After usage
 }
 
 func (c change) Grows() bool { return c.After.Recorded > c.Before.Recorded }
+
+// ForeignFill is drawn first in the bar, so that the part that changes is at its end.
+func (c change) ForeignFill() float64 { return c.After.share(c.After.Foreign) }
 
 func (c change) Bytes() uint64 {
 	return max(c.Before.Recorded, c.After.Recorded) - min(c.Before.Recorded, c.After.Recorded)
@@ -45,13 +51,15 @@ func (p *page) serveForecast(w http.ResponseWriter, r *http.Request) {
 	f := &d.Forecast
 	*f = forecast{Add: q.Get("add"), Capacity: q.Get("capacity"), Host: q.Get("host"), Zone: q.Get("zone"), Drain: q.Get("drain")}
 	request, err := f.request()
-	f.Err = cmp.Or(err, d.Overview.err)
+	f.Err = cmp.Or(p.Guard.Check(r.Context(), readAll), err, d.Overview.err)
 	if f.Err == nil {
 		f.Answer, f.Err = ask(r.Context(), p, planTimeout, p.forecastInTurn, request)
 	}
 	for _, n := range f.Answer.GetNodes() {
-		before, after := usage{Recorded: n.GetBytesBefore(), Capacity: n.GetCapacity()}, usage{Recorded: n.GetBytesAfter(), Capacity: n.GetCapacity()}
-		if before != after {
+		before := usage{n.GetBytesBefore(), n.GetUsedBefore() - n.GetBytesBefore(), n.GetCapacity()}
+		after := usage{n.GetBytesAfter(), n.GetUsedAfter() - n.GetBytesAfter(), n.GetCapacity()}
+		// A node whose drain is blocked does not change, and is the one to see.
+		if before.Recorded != after.Recorded || n.GetName() == f.Drain || n.GetName() == f.Add {
 			f.Nodes = append(f.Nodes, change{n.GetName(), before, after})
 		}
 	}
@@ -92,6 +100,5 @@ func (f *forecast) request() (*placerv1.ForecastRequest, error) {
 		return nil, rpc.Invalid("name a node to add or to drain")
 	}
 	f.Change = strings.Join(changes, " and ")
-	f.Change = strings.ToUpper(f.Change[:1]) + f.Change[1:]
 	return request, nil
 }

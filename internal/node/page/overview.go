@@ -69,15 +69,22 @@ type node struct {
 	// Trouble is a word or two, or empty. Tone is its class.
 	Trouble string
 	Tone    tone
+	// Ailment says why the node is sick, if it is.
+	Ailment string
 	// Level is the whole cluster's fill, or 0 to leave that mark out.
 	Level float64
 }
 
 func newNode(n *placerv1.Node) node {
 	out := node{Name: n.GetName(), Host: n.GetHost(), Zone: n.GetZone(), Copies: n.GetObjects(), usage: usage{n.GetBytes(), n.GetForeignBytes(), n.GetCapacity()}}
-	switch {
+	out.Ailment = n.GetHealthReason()
+	switch sick := n.GetHealth() == "sick"; {
 	case n.GetState() == "down":
 		out.Trouble, out.Tone = "down", bad
+	case sick && !n.GetAlive():
+		out.Trouble, out.Tone = "sick", bad
+	case sick:
+		out.Trouble, out.Tone = "sick", warning
 	case !n.GetAlive():
 		out.Trouble, out.Tone = "not answering", bad
 	case n.GetState() != string(placement.Active):

@@ -25,8 +25,13 @@ import (
 const (
 	// answerTimeout is how long a cluster may take before the page calls it unavailable.
 	answerTimeout = 5 * time.Second
+	// searchTimeout leaves time to read a file's index.
+	searchTimeout = 15 * time.Second
 	// planTimeout bounds what needs the planner.
 	planTimeout = 45 * time.Second
+
+	// pollHeader marks the requests of live.js.
+	pollHeader = "Placer-Poll"
 
 	policy = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; " +
 		"form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
@@ -36,6 +41,9 @@ var (
 	//go:embed assets templates
 	files     embed.FS
 	templates = template.Must(template.New("").Funcs(words).ParseFS(files, "templates/*.html"))
+
+	read    = auth.Need{Role: secrets.Read}
+	readAll = auth.Need{Role: secrets.Read, Everywhere: true}
 )
 
 // Config is what the page needs of its node.
@@ -43,15 +51,15 @@ type Config struct {
 	Cluster, Node string
 	Placer        placerv1.PlacerServiceServer
 	Rebalance     placerv1.RebalanceServiceServer
+	Guard         *auth.Guard
 	// Unready returns why the services must not be called, or nil.
 	Unready func() error
 }
 
-// Route is one of the page's handlers. It checks no credentials: whoever mounts it must.
+// Route is one of the page's handlers. It checks the caller's credentials.
 type Route struct {
 	// Pattern is for an http.ServeMux.
 	Pattern string
-	Need    func(*http.Request) auth.Need
 	Handler http.Handler
 }
 
@@ -65,18 +73,13 @@ type page struct {
 // Routes returns the page. None of them changes anything.
 func Routes(config Config) []Route {
 	p := &page{Config: config, progress: progressCache{turn: make(chan struct{}, 1)}, forecasting: make(chan struct{}, 1)}
-	read := func(*http.Request) auth.Need { return auth.Need{Role: secrets.Read} }
-	readAll := func(*http.Request) auth.Need { return auth.Need{Role: secrets.Read, Everywhere: true} }
-	readNamespace := func(r *http.Request) auth.Need {
-		return auth.Need{Role: secrets.Read, Namespace: placement.Namespace(namespaceOf(r))}
-	}
 	return []Route{
-		{"GET /{$}", read, confined(p.serveHome)},
-		{"GET /key", readNamespace, confined(p.serveKey)},
-		{"GET /forecast", readAll, confined(p.serveForecast)},
-		{"GET /live/status", read, confined(p.serveStatus)},
-		{"GET /live/progress", readAll, confined(p.serveProgress)},
-		{"GET /assets/{file}", read, confined(serveAsset)},
+		{"GET /{$}", p.forReaders(p.serveHome)},
+		{"GET /key", p.forReaders(p.serveKey)},
+		{"GET /forecast", p.forReaders(p.serveForecast)},
+		{"GET /live/status", p.forReaders(p.serveStatus)},
+		{"GET /live/progress", p.forReaders(p.serveProgress)},
+		{"GET /assets/{file}", p.forReaders(serveAsset)},
 	}
 }
 
@@ -84,8 +87,19 @@ func namespaceOf(r *http.Request) string {
 	return cmp.Or(r.URL.Query().Get("namespace"), string(placement.DefaultNamespace))
 }
 
-func confined(next http.HandlerFunc) http.Handler {
+// forReaders lets in any token that may read. A handler that needs more checks that
+// itself, so that it can refuse within the page.
+func (p *page) forReaders(next http.HandlerFunc) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		r = r.WithContext(auth.WithRequest(r))
+		// After a 401 a browser forgets its token, and would ask for one at every poll.
+		if err := p.Guard.Check(r.Context(), read); err != nil && r.Header.Get(pollHeader) != "" {
+			http.Error(w, status.Convert(err).Message(), http.StatusForbidden)
+			return
+		}
+		if !p.Guard.Allow(w, r, read) {
+			return
+		}
 		h := w.Header()
 		h.Set("Content-Security-Policy", policy)
 		h.Set("X-Content-Type-Options", "nosniff")
@@ -105,10 +119,18 @@ type document struct {
 	Overview               *overview
 	Search                 search
 	Forecast               forecast
+	// Namespaces is nil unless the reader's token is limited to them.
+	Namespaces []placement.Namespace
+	// At is when the page was asked for. A search or a forecast is not updated afterwards.
+	At time.Time
 }
 
 func (p *page) document(ctx context.Context) *document {
-	d := &document{Cluster: p.Cluster, Node: p.Node, Version: host.Version()}
+	d := &document{Cluster: p.Cluster, Node: p.Node, Version: host.Version(), At: time.Now().UTC()}
+	d.Namespaces, _ = p.Guard.Readable(ctx)
+	if len(d.Namespaces) > 0 {
+		d.Search.Namespace = string(d.Namespaces[0])
+	}
 	s, err := ask(ctx, p, answerTimeout, p.Placer.GetStatus, &placerv1.GetStatusRequest{})
 	if err != nil {
 		d.Overview = unavailable(err)
@@ -150,6 +172,8 @@ func render(w http.ResponseWriter, name string, data any, failure error) {
 	case codes.OK:
 	case codes.InvalidArgument:
 		w.WriteHeader(http.StatusBadRequest)
+	case codes.PermissionDenied, codes.Unauthenticated:
+		w.WriteHeader(http.StatusForbidden)
 	default:
 		w.WriteHeader(http.StatusServiceUnavailable)
 	}

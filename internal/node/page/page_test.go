@@ -13,6 +13,7 @@ import (
 	"sync/atomic"
 	"testing"
 
+	"github.com/placer/placer/internal/auth"
 	"github.com/placer/placer/internal/auth/secrets"
 	"github.com/placer/placer/internal/node"
 	"github.com/placer/placer/internal/node/page"
@@ -26,16 +27,24 @@ type fake struct {
 	*httptest.Server
 	placerv1.UnimplementedPlacerServiceServer
 	placerv1.UnimplementedRebalanceServiceServer
-	nodes int
-	away  atomic.Bool
+	nodes      int
+	away, sick atomic.Bool
+	// refusing stands for a proxy whose own session has ended.
+	refusing atomic.Bool
 }
 
 func startFake(t *testing.T, nodes int) *fake {
 	f, mux := &fake{nodes: nodes}, http.NewServeMux()
-	for _, route := range page.Routes(page.Config{Cluster: "large", Node: "store-1", Placer: f, Rebalance: f, Unready: func() error { return nil }}) {
+	for _, route := range page.Routes(page.Config{Cluster: "large", Node: "store-1", Placer: f, Rebalance: f, Guard: new(auth.Guard), Unready: func() error { return nil }}) {
 		mux.Handle(route.Pattern, route.Handler)
 	}
-	f.Server = httptest.NewServer(mux)
+	f.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if f.refusing.Load() {
+			http.Error(w, "the session has ended", http.StatusUnauthorized)
+			return
+		}
+		mux.ServeHTTP(w, r)
+	}))
 	t.Cleanup(f.Close)
 	return f
 }
@@ -53,6 +62,9 @@ func (f *fake) GetStatus(context.Context, *placerv1.GetStatusRequest) (*placerv1
 		})
 	}
 	s.Nodes[7].ForeignBytes, s.Nodes[20].State = 3200<<30, "draining"
+	if f.sick.Load() {
+		s.Nodes[0].Health, s.Nodes[0].HealthReason = "sick", "its disk is <u>slow</u>"
+	}
 	return s, nil
 }
 

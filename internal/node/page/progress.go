@@ -42,6 +42,10 @@ type progressCache struct {
 }
 
 func (p *page) serveProgress(w http.ResponseWriter, r *http.Request) {
+	if err := p.Guard.Check(r.Context(), readAll); err != nil {
+		render(w, "no-progress", nil, err)
+		return
+	}
 	current := p.progress.get(r.Context(), func(ctx context.Context) (*placerv1.GetProgressResponse, error) {
 		return ask(ctx, p, 3*answerTimeout, p.Rebalance.GetProgress, &placerv1.GetProgressRequest{})
 	})

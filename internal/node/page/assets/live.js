@@ -21,19 +21,31 @@ async function visible() {
 }
 
 /**
- * Replaces the content of each part that has changed, unless the reader has selected some of it.
- * @param {string} html
+ * Makes old equal to fresh. It touches only what differs, so a selection in the rest stays.
+ * @param {ChildNode} old
+ * @param {ChildNode} fresh
  */
-function swap(html) {
-  for (const fresh of [...new DOMParser().parseFromString(html, "text/html").body.children]) {
-    const old = part(fresh.id);
-    const selection = getSelection();
-    const selected = selection?.type === "Range" && old.contains(selection.anchorNode);
-    if (!old.isEqualNode(fresh) && !(selected && old.className === fresh.className)) {
-      old.className = fresh.className;
-      old.replaceChildren(...fresh.childNodes);
-    }
+function patch(old, fresh) {
+  if (old.isEqualNode(fresh)) return;
+  if (!(old instanceof Element && fresh instanceof Element && old.tagName === fresh.tagName)) {
+    old.replaceWith(fresh);
+    return;
   }
+  for (const name of old.getAttributeNames()) {
+    if (!fresh.hasAttribute(name)) old.removeAttribute(name);
+  }
+  for (const { name, value } of [...fresh.attributes]) old.setAttribute(name, value);
+  const [olds, freshes] = [[...old.childNodes], [...fresh.childNodes]];
+  for (const [i, child] of olds.entries()) {
+    if (i < freshes.length) patch(child, freshes[i]);
+    else child.remove();
+  }
+  old.append(...freshes.slice(olds.length));
+}
+
+/** @param {string} html has parts of the page, each with its id */
+function swap(html) {
+  for (const fresh of [...new DOMParser().parseFromString(html, "text/html").body.children]) patch(part(fresh.id), fresh);
 }
 
 /**
@@ -47,7 +59,7 @@ const element = (tag, text) => Object.assign(document.createElement(tag), { text
  * Fetches path again and again, one request at a time, and none from a hidden tab.
  * @param {string} path
  * @param {{interval: number, timeout: number}} pace in milliseconds
- * @param {(ok: boolean, excuse?: string) => void} report hears an excuse if there was nothing to swap in
+ * @param {(ok: boolean, excuse?: string, advice?: string) => void} report hears an excuse if there was nothing to swap in
  */
 async function follow(path, pace, report) {
   // fetch refuses a relative path on a page whose address has a password, which location leaves out.
@@ -55,15 +67,14 @@ async function follow(path, pace, report) {
   for (;;) {
     await visible();
     try {
-      const response = await fetch(url, { signal: AbortSignal.timeout(pace.timeout) });
+      const response = await fetch(url, { headers: { "Placer-Poll": "1" }, signal: AbortSignal.timeout(pace.timeout) });
       const text = await response.text();
       // Only the page's own handlers send a policy: a proxy's error page is not for swapping in.
       if (response.headers.has("Content-Security-Policy") && text.startsWith("<div id=")) {
         swap(text);
         report(response.ok);
       } else if (response.status === 401 || response.status === 403) {
-        report(false, `Not allowed: ${text.trim()}.`);
-        return;
+        report(false, `Not allowed: ${text.trim()}.`, "Reload the page to give another token.");
       } else {
         report(false, `This node answers with HTTP ${response.status}.`);
       }
@@ -74,19 +85,21 @@ async function follow(path, pace, report) {
   }
 }
 
-follow("live/status", { interval: 2000, timeout: 15000 }, (ok, excuse) => {
+follow("live/status", { interval: 2000, timeout: 15000 }, (ok, excuse, advice = "Any other node serves this page too.") => {
   document.body.classList.toggle("stale", !ok);
   if (ok) part("updated").textContent = ` · Updated ${new Date().toLocaleTimeString()}`;
   if (excuse && part("headline").textContent !== excuse) {
     part("headline").className = "bad";
     part("headline").replaceChildren(element("h1", excuse));
-    part("details").replaceChildren(element("p", "The figures below are the last that came. Any other node serves this page too."));
+    part("details").replaceChildren(element("p", `The figures below are the last that came. ${advice}`));
   }
 });
 
 follow("live/progress", { interval: 5000, timeout: 70000 }, (_ok, excuse) => {
   if (excuse) part("progress").replaceChildren(element("p", excuse));
 });
+
+for (const time of document.querySelectorAll("time")) time.textContent = new Date(time.dateTime).toLocaleTimeString();
 
 document.addEventListener("keydown", (event) => {
   const box = part("find").querySelector("input");
