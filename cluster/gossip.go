@@ -17,6 +17,7 @@ import (
 
 	"github.com/hashicorp/memberlist"
 
+	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 )
 
@@ -75,7 +76,7 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 	if c.AdvertisePort == 0 {
 		c.AdvertisePort = c.BindPort
 	}
-	c.TCPTimeout = 2 * time.Second
+	c.TCPTimeout = rpc.ConnectTimeout
 	c.Delegate, c.Events, c.Ping = delegate{g}, delegate{g}, delegate{g}
 	g.hear()
 	c.Logger = log.New(&logWriter{log: config.Log}, "", 0)
@@ -171,7 +172,7 @@ func (g *Gossip) running(m *Member) bool {
 // member, it looks for another process with the same identity.
 func (g *Gossip) Answers(m *Member) bool {
 	if m.Identity == g.registry.Identity() && m.GossipAddr != g.addr && m.GossipAddr != "" {
-		_, _ = g.list.Join([]string{m.GossipAddr}) // Meet passes it over; no answer is the usual case
+		g.meet(m.GossipAddr) // Meet passes it over
 	}
 	for _, process := range g.processesOf(m) {
 		if process.Name == g.list.LocalNode().Name {

@@ -17,6 +17,8 @@ const (
 	// Every so many sends repeat what has not changed, since datagrams get lost.
 	sendsPerRepeat = 10
 	meetInterval   = 2 * time.Second
+	// meetPatience keeps a node that is gone from holding up a start or a stop. A slower meeting goes on by itself.
+	meetPatience = 3 * time.Second
 	// meetAtOnce bounds the dialling of absent nodes in a large cluster.
 	meetAtOnce = 16
 	// largestDatagram leaves room for memberlist's own headers.
@@ -72,11 +74,24 @@ func (g *Gossip) Meet() {
 		}
 	}
 	rand.Shuffle(len(absent), func(i, j int) { absent[i], absent[j] = absent[j], absent[i] })
-	var wg sync.WaitGroup
-	for _, addr := range absent[:min(len(absent), meetAtOnce)] {
-		wg.Go(func() { _, _ = g.list.Join([]string{addr}) }) // no answer is what absent nodes give
+	g.meet(absent[:min(len(absent), meetAtOnce)]...)
+}
+
+func (g *Gossip) meet(absent ...string) {
+	ended, enough := make(chan struct{}, len(absent)), time.After(meetPatience)
+	for _, addr := range absent {
+		go func() {
+			_, _ = g.list.Join([]string{addr}) // no answer is what absent nodes give
+			ended <- struct{}{}
+		}()
 	}
-	wg.Wait()
+	for range absent {
+		select {
+		case <-ended:
+		case <-enough:
+			return
+		}
+	}
 }
 
 func (g *Gossip) watchDisk(self placement.NodeID) {

@@ -11,7 +11,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"go.etcd.io/etcd/api/v3/etcdserverpb"
 	"go.etcd.io/etcd/server/v3/storage/datadir"
@@ -19,6 +18,8 @@ import (
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 	"google.golang.org/protobuf/proto"
+
+	"github.com/placer/placer/internal/rpc"
 )
 
 // A member is outdated if its data dir was restored from an older copy: it lacks
@@ -30,7 +31,7 @@ var errOutdated = errors.New("this node's etcd member has lost entries that it h
 	"it then fetches the directory anew, and keeps its objects")
 
 // outdatedTimeout is how long a member with data waits for a majority without it.
-const outdatedTimeout = 5 * time.Second
+const outdatedTimeout = rpc.ConnectTimeout
 
 // raftHalt is the logger's panic hook. Raft panics when the leader's heartbeat shows
 // that the member is outdated. Then the hook closes the channel, and halts raft instead.

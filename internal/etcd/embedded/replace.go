@@ -3,7 +3,6 @@ package embedded
 import (
 	"context"
 	"fmt"
-	"time"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
@@ -11,9 +10,10 @@ import (
 
 	"github.com/placer/placer/internal/auth/secrets"
 	"github.com/placer/placer/internal/etcd"
+	"github.com/placer/placer/internal/rpc"
 )
 
-const replaceTimeout = 10 * time.Second
+const replaceTimeout = 2 * rpc.ConnectTimeout
 
 // replace removes the member that has this one's name, and adds this one under
 // a new ID. It may fail or crash at any step, and be run again. Even when it

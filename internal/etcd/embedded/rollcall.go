@@ -8,10 +8,11 @@ import (
 	"io"
 	"log/slog"
 	"net/http"
-	"time"
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
 	"go.etcd.io/etcd/server/v3/etcdserver/api/membership"
+
+	"github.com/placer/placer/internal/rpc"
 )
 
 const (
@@ -19,7 +20,7 @@ const (
 	membersPath = "/members"
 	// emptyHeader marks the answer of a member that has no data and has not started.
 	emptyHeader = "Placer-Empty-Member"
-	askTimeout  = 3 * time.Second
+	askTimeout  = rpc.ConnectTimeout
 )
 
 // answer is what one member says. Exactly one of its fields is set.

@@ -11,13 +11,14 @@ import (
 
 	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/credentials/insecure"
+
+	"github.com/placer/placer/internal/rpc"
 )
 
 const (
 	mostLines = 8
 	// A line is opened after this many calls within a second have found none, so a short program opens none.
 	missesPerLine = 8
-	dialTimeout   = 3 * time.Second
 	// refusedPause follows a failure to open one, as behind a proxy that speaks HTTP/2.
 	refusedPause = time.Minute
 	// A line that has been idle for keepIdle is not used again. That is less than serverIdle,
@@ -130,7 +131,7 @@ func (p *Pool) closeIdle() {
 }
 
 func (p *Pool) add() {
-	ctx, cancel := context.WithTimeout(p.ctx, dialTimeout)
+	ctx, cancel := context.WithTimeout(p.ctx, rpc.ConnectTimeout)
 	defer cancel()
 	pause := time.Second // it may be restarting
 	socket, err := new(net.Dialer).DialContext(ctx, "tcp", p.addr)
