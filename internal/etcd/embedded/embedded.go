@@ -57,6 +57,13 @@ func Start(ctx context.Context, config Config) (*Etcd, error) {
 	if err := config.checkMemberFile(); err != nil {
 		return nil, err
 	}
+	// Members reach each other with Go's HTTP client, which obeys HTTP_PROXY, and etcd has no setting for that.
+	// Go reads the variables at the process's first request, and a node makes no other.
+	if config.Member != nil {
+		if err := os.Setenv("NO_PROXY", "*"); err != nil {
+			return nil, err
+		}
+	}
 	if err := config.setAsideIfOutdated(ctx); err != nil {
 		return nil, err
 	}
