@@ -2,6 +2,7 @@ package directory
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -51,8 +52,20 @@ func (h *Home) CheckHeads(ctx context.Context) error {
 
 // checkHeads follows a lent log to its end only if it is told to, since that closes the journal.
 func (h *Home) checkHeads(ctx context.Context, follow func(placement.Partition, etcdlog.Loan) bool) error {
+	err := h.checkHeadsUnder(ctx, h.Registry.View(), follow)
+	for errors.Is(err, errMapChanged) {
+		var view *cluster.View
+		if view, err = h.Registry.Refresh(ctx); err == nil {
+			err = h.checkHeadsUnder(ctx, view, follow)
+		}
+	}
+	return err
+}
+
+var errMapChanged = errors.New("the map has changed")
+
+func (h *Home) checkHeadsUnder(ctx context.Context, view *cluster.View, follow func(placement.Partition, etcdlog.Loan) bool) error {
 	const headsPerTxn = 100
-	view := h.Registry.View()
 	for some := range slices.Chunk(h.partitions, headsPerTxn) {
 		var seen []uint64 // before reading, so that no head can rightly be lower
 		var gets []clientv3.Op
@@ -62,6 +75,9 @@ func (h *Home) checkHeads(ctx context.Context, follow func(placement.Partition, 
 		response, err := h.Etcd.Txn(ctx).If(h.Registry.Guard(view)).Then(gets...).Commit()
 		if err != nil {
 			return h.etcdError(err)
+		}
+		if !response.Succeeded {
+			return errMapChanged
 		}
 		for i, answer := range response.Responses {
 			p := some[i]
