@@ -55,6 +55,20 @@ func statusOf(err error) int {
 	}
 }
 
+// finalForRestic turns the codes that no retry can cure into 403. restic would try any of them for 15 minutes.
+// 404 would stop it too, but would tell it that a lost file never existed. A POST's 400 stays, since the
+// bytes may have been damaged on the way, and so does a DELETE's 409, which asks to be repeated.
+func finalForRestic(r *http.Request, err error, code int) int {
+	if tree, _, _ := splitPath(r.URL); tree != "restic" {
+		return code
+	}
+	reading := r.Method == http.MethodGet || r.Method == http.MethodHead
+	if code == http.StatusInternalServerError || code == http.StatusBadRequest && reading || errors.Is(err, client.ErrConflict) {
+		return http.StatusForbidden
+	}
+	return code
+}
+
 // fail answers with err, or breaks the connection if an answer has begun, so
 // that nobody takes a part for the whole.
 func (x *exchange) fail(err error) {
@@ -65,7 +79,7 @@ func (x *exchange) fail(err error) {
 	if errors.As(err, &refused) && refused.header != "" {
 		x.w.Header().Set(refused.header, refused.value)
 	}
-	code := statusOf(err)
+	code := finalForRestic(x.r, err, statusOf(err))
 	if code == http.StatusServiceUnavailable {
 		x.w.Header().Set("Retry-After", "1")
 	}

@@ -190,7 +190,11 @@ func testBadRequests(s site) {
 		"PUT /objects/ns/" + strings.Repeat("k", 1025): "1024", "PUT /objects/external/b": "external", "DELETE /objects/external/a": "external",
 		"GET /restic/": "REPO is missing", "GET /restic/a/b/keys/": "no slash", "POST /restic/a/data/../config": "64 hex digits", "POST /restic/a/": "create=true",
 	} {
-		if got := s.want(400, line, "x"); !strings.Contains(got.body, cause) {
+		code := 400
+		if strings.HasPrefix(line, "GET /restic/") {
+			code = 403 // or restic would try again
+		}
+		if got := s.want(code, line, "x"); !strings.Contains(got.body, cause) {
 			s.Errorf("%.50s: want %q, got %q", line, cause, got.body)
 		}
 	}
@@ -251,14 +255,14 @@ func testRestic(s site) {
 	// A second "restic init" is stopped, or else tidies up after its failed POST.
 	s.want(200, "POST "+repo+"config", "first")
 	s.want(409, "POST "+repo+"?create=true", "")
-	s.want(409, "POST "+repo+"config", "second")
+	s.want(403, "POST "+repo+"config", "second")
 	s.want(403, "DELETE "+repo+"config", "")
 	s.holds(repo+"config", "first")
 	// Each failed POST spares the config once, even beside a backup's lock.
 	lock := repo + "locks/" + digest("a")
 	s.want(200, "POST "+lock, "a")
-	s.want(409, "POST "+repo+"config", "second")
-	s.want(409, "POST "+repo+"config", "third")
+	s.want(403, "POST "+repo+"config", "second")
+	s.want(403, "POST "+repo+"config", "third")
 	s.with(gateway.Options{}).want(409, "DELETE "+repo+"config", "")
 	s.want(409, "DELETE "+repo+"config", "")
 	s.holds(repo+"config", "first")
