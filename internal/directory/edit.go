@@ -143,10 +143,10 @@ func (h *Home) snapshot(ctx context.Context, p placement.Partition, namespace pl
 
 // Summary is a partition's sum at one position.
 type Summary struct {
-	Position  record.Position
-	Tally     record.Tally
-	wasteful  bool
-	liveBytes uint64
+	Position            record.Position
+	Tally               record.Tally
+	wasteful            bool
+	liveBytes, logBytes uint64
 }
 
 // Summaries returns the partitions' exact sums, in the order asked.
@@ -157,7 +157,7 @@ func (h *Home) Summaries(ctx context.Context, partitions []placement.Partition) 
 	for i, p := range partitions {
 		calls[i] = &call{partition: p, plan: func(d *Draft) {
 			c := d.partition.contents
-			summaries[i] = Summary{c.head.Position, c.tally.Clone(), c.wasteful(tight), c.liveBytes}
+			summaries[i] = Summary{c.head.Position, c.tally.Clone(), c.wasteful(tight), c.liveBytes, c.logBytes}
 		}}
 	}
 	if err := h.do(ctx, calls...); err != nil {

@@ -57,7 +57,9 @@ type Neighbours interface {
 type Config struct {
 	Etcd *clientv3.Client
 	// EtcdQuota is used if etcd does not report its own.
-	EtcdQuota  uint64
+	EtcdQuota uint64
+	// Compactor is nil for an embedded etcd, which compacts itself.
+	Compactor  *etcd.Compactor
 	Registry   *cluster.Registry
 	Neighbours Neighbours
 	Self       placement.NodeID
@@ -130,6 +132,7 @@ func New(config Config) *Home {
 	h.chooser.home = h
 	h.journals.unflushed = map[etcdlog.Journal]*journal{}
 	h.journals.begin = func() etcdlog.Journal { return etcdlog.NewJournal(config.Etcd, config.Registry.Prefix()) }
+	h.space.compactor = config.Compactor
 	h.space.partitions = uint64(config.Registry.View().Partitions)
 	for p := range placement.Partition(config.Registry.View().Partitions) {
 		h.partitions = append(h.partitions, &partition{id: p, log: etcdlog.Open(config.Etcd, config.Registry.Prefix(), p)})

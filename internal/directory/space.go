@@ -27,6 +27,11 @@ type space struct {
 	// file is what etcd holds against its quota: the bytes in use, and the holes between them.
 	file       atomic.Uint64
 	partitions uint64
+	// logs is about how much of used is this cluster's logs. It is 0 if that is unknown.
+	logs      atomic.Uint64
+	compactor *etcd.Compactor
+	// hidden means that etcd will not tell its size to this user.
+	hidden atomic.Bool
 	// These are the checkpoints allowed since the last look, and before it. A look
 	// may have missed those, since etcd's figure lags.
 	allowed, allowedBefore atomic.Uint64
@@ -43,12 +48,34 @@ func (s *space) above(percent uint64) error {
 	if quota == 0 || used*100 < quota*percent {
 		return nil
 	}
-	advice := "delete objects, compact etcd's history, or raise its quota"
+	advice := s.advice(used)
 	if s.fragmented() {
 		advice = "its file is near the quota and has many holes, so defragment it; then " + advice
 	}
 	return fmt.Errorf("etcd holds %s of its %s quota, and takes no new records past %d%%: %s",
 		units.FormatSize(used), units.FormatSize(quota), s.limit(), advice)
+}
+
+// advice tells records from history, since deleting objects only adds to that.
+func (s *space) advice(used uint64) string {
+	switch logs := s.logs.Load(); {
+	case s.compactor.History().Reason == "":
+		return "delete objects, or raise its quota"
+	case logs > 0 && logs < used/2:
+		return fmt.Sprintf("this cluster's records take only about %s, and the rest is history that has not been compacted, or other programs' keys, so %s",
+			units.FormatSize(logs), etcd.CompactAdvice)
+	default:
+		return "compact its history, delete objects, or raise its quota"
+	}
+}
+
+// noteLogs takes some partitions for all, since keys spread evenly.
+func (s *space) noteLogs(some []Summary) {
+	var sum uint64
+	for _, summary := range some {
+		sum += max(1, summary.logBytes)
+	}
+	s.logs.Store(sum * s.partitions / uint64(max(1, len(some))))
 }
 
 // fragmented is true of a file near its quota whose free space may be in holes
@@ -67,6 +94,7 @@ func (h *Home) EtcdHealth() (health etcd.Health) {
 		health = *counted
 	}
 	health.Used, health.Quota = h.space.used.Load(), h.space.quota.Load()
+	health.SizeHidden, health.History = h.space.hidden.Load(), h.Compactor.History()
 	return health
 }
 
@@ -113,6 +141,9 @@ func (h *Home) lookAtSpace(ctx context.Context, endpoint string) {
 	ctx, cancel := context.WithTimeout(ctx, upkeepInterval)
 	defer cancel()
 	status, err := h.Etcd.Status(ctx, endpoint)
+	if err == nil || etcd.Denied(err) {
+		h.space.hidden.Store(err != nil)
+	}
 	if err != nil {
 		return
 	}

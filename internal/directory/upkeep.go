@@ -36,6 +36,9 @@ func (h *Home) runUpkeep(ctx context.Context) {
 		}
 		// One txn for all, if all are well. Callers report the failures that matter.
 		summaries, err := h.Summaries(ctx, own)
+		if err == nil {
+			h.space.noteLogs(summaries)
+		}
 		for i, p := range own {
 			summary := Summary{}
 			if err == nil {

@@ -22,6 +22,9 @@ type Health struct {
 	Members, Answering int
 	// Silent names the members that do not serve this node.
 	Silent []string
+	// SizeHidden means that etcd refuses to tell its size to this user.
+	SizeHidden bool
+	History    History
 }
 
 // Losses is how many more members may fail before etcd stops.

@@ -32,6 +32,8 @@ type Config struct {
 	Etcd       []string
 	EtcdListen string
 	EtcdQuota  uint64
+	// EtcdKeepHistory keeps this node from compacting the etcd that Etcd names.
+	EtcdKeepHistory bool
 	// EtcdPeers makes the embedded etcd one of these members, the one with this node's name.
 	EtcdPeers []embedded.Peer
 

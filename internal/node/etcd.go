@@ -61,3 +61,14 @@ func (n *Node) embedEtcd(ctx context.Context) (*embedded.Etcd, error) {
 	}
 	return server, err
 }
+
+// startCompactor returns nil if the etcd is embedded.
+func (n *Node) startCompactor() *etcd.Compactor {
+	c, registry := n.config, n.backend.Registry
+	if len(c.Etcd) == 0 {
+		return nil
+	}
+	compactor := &etcd.Compactor{Client: n.etcd, Key: registry.Prefix(), KeepHistory: c.EtcdKeepHistory, Refusal: registry.Refusal, Log: c.Log}
+	n.onStop(background(compactor.Run))
+	return compactor
+}

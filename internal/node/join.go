@@ -156,7 +156,7 @@ func (n *Node) persist(ctx context.Context, attempt func(context.Context) error)
 func (n *Node) run(self placement.NodeID, rollbacks *cluster.RollbackWatch) {
 	b, c := &n.backend, n.config
 	b.Home = directory.New(directory.Config{
-		Etcd: n.etcd, EtcdQuota: cmp.Or(c.EtcdQuota, DefaultEtcdQuota), Registry: b.Registry, Neighbours: b.Gossip, Self: self, Log: c.Log,
+		Compactor: n.startCompactor(), Etcd: n.etcd, EtcdQuota: cmp.Or(c.EtcdQuota, DefaultEtcdQuota), Registry: b.Registry, Neighbours: b.Gossip, Self: self, Log: c.Log,
 	})
 	b.Router = router.NewRouter(b.Home, b.Gossip, n.front.loopback, n.credentials.forPeers())
 	n.onClose(b.Router.Close)

@@ -41,6 +41,7 @@ func (b *Backend) Facts(ctx context.Context) (f conditions.Facts, err error) {
 	for _, n := range f.Status.GetNodes() {
 		f.Health[n.GetName()] = b.Gossip.Health(view.Named(n.GetName()))
 	}
+	f.Etcd = b.Home.EtcdHealth()
 	f.EtcdSpace, f.EtcdFull = b.Home.SpaceWarning(), b.Home.Headroom() == 0
 	return f, b.markUnadopted(ctx, view, f.Status)
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/rebalance"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -25,6 +26,7 @@ type Facts struct {
 	// Health is each node's, by name.
 	Health map[string]cluster.Health
 
+	Etcd etcd.Health
 	// EtcdSpace says so if etcd is filling up, and EtcdFull is set once it takes no new records.
 	EtcdSpace error
 	EtcdFull  bool

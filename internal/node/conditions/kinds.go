@@ -42,6 +42,7 @@ const (
 	Recovering       Kind = "recovering"
 	EtcdMemberDown   Kind = "etcd-member-down"
 	EtcdFilling      Kind = "etcd-filling"
+	EtcdHistory      Kind = "etcd-history"
 	NodeNearlyFull   Kind = "node-nearly-full"
 	Paused           Kind = "paused"
 	DropsWaiting     Kind = "drops-waiting"
@@ -50,10 +51,11 @@ const (
 	ZonesShareHost   Kind = "zones-share-host"
 	SharedFileSystem Kind = "shared-file-system"
 
-	NodeDrained  Kind = "node-drained"
-	NodeDraining Kind = "node-draining"
-	MovesWaiting Kind = "moves-waiting"
-	OneEtcd      Kind = "one-etcd"
+	NodeDrained    Kind = "node-drained"
+	NodeDraining   Kind = "node-draining"
+	MovesWaiting   Kind = "moves-waiting"
+	OneEtcd        Kind = "one-etcd"
+	EtcdSizeHidden Kind = "etcd-size-hidden"
 )
 
 // Each of these has the worst first, and a cause before its effects.
@@ -80,6 +82,7 @@ var (
 		Recovering,
 		EtcdMemberDown,
 		EtcdFilling,
+		EtcdHistory,
 		NodeNearlyFull,
 		Paused,
 		DropsWaiting,
@@ -93,6 +96,7 @@ var (
 		NodeDraining,
 		MovesWaiting,
 		OneEtcd,
+		EtcdSizeHidden,
 	}
 )
 
