@@ -25,10 +25,15 @@ type gossiper struct {
 
 func startGossiper(t *testing.T, r *Registry, name string) gossiper {
 	t.Helper()
+	return startProbingGossiper(t, r, name, nil)
+}
+
+func startProbingGossiper(t *testing.T, r *Registry, name string, probeStore func() error) gossiper {
+	t.Helper()
 	_, err := r.Open(t.Context(), firstMap())
 	must(t, err)
 	anyPort := netip.MustParseAddrPort("127.0.0.1:0")
-	g, err := StartGossip(r, GossipConfig{Bind: anyPort, Advertise: anyPort, Log: slog.New(slog.DiscardHandler)})
+	g, err := StartGossip(r, GossipConfig{Bind: anyPort, Advertise: anyPort, ProbeStore: probeStore, Log: slog.New(slog.DiscardHandler)})
 	must(t, err)
 	member := join(t, r, Declaration{Name: name, GossipAddr: g.Addr()})
 	ctx, stop := context.WithCancel(t.Context())

@@ -34,38 +34,47 @@ def manifest_path(root: Path, name: str) -> Path:
     return root / ".manifests" / file_name(name)
 
 
-def upload(root: Path, row: Row, source: Path, offset: int) -> bool:
+def upload(root: Path, row: Row, source: Path, offset: int, failed: set[str]) -> bool:
     with source.open("rb") as file:
         file.seek(offset)
         data = file.read(row["size"])
     if sha256(data) != row["key"]:
         raise StoreError(f"{source} changed while it was being stored")
-    # The generation is a position: it orders this write among the mover's tasks.
-    return all(
-        Node(root, name).put(NAMESPACE, row["key"], row["generation"], data)
-        for name in row["nodes"]
-    )
+    for name in row["nodes"]:
+        try:
+            # The generation is a position: it orders this write among the mover's tasks.
+            if name in failed or not Node(root, name).put(
+                NAMESPACE, row["key"], row["generation"], data
+            ):
+                return False
+        except (OSError, StoreError) as error:
+            print(f"writer.py: going around node {name}: {error}", file=sys.stderr)
+            failed.add(name)
+            return False
+    return True
 
 
 def write_chunks(root: Path, source: Path, chunks: list[Row]) -> None:
     """Reserve, upload and commit, until every chunk is stored."""
     offsets = {chunk["key"]: i * CHUNK_SIZE for i, chunk in enumerate(chunks)}
     wanted = {chunk["key"]: chunk for chunk in chunks}
+    failed: set[str] = set()
     for _ in range(ATTEMPTS):
         uploaded = []
-        for row in placerctl("reserve", "-f", "-", rows=wanted.values()):
+        avoid = [f"--failed={name}" for name in failed]
+        for row in placerctl("reserve", *avoid, "-f", "-", rows=wanted.values()):
             if row["status"] == "exists":
                 del wanted[row["key"]]
             elif row["status"] == "conflict":
                 raise StoreError(f"chunk {row['key']} is known with another size")
-            elif upload(root, row, source, offsets[row["key"]]):
+            elif upload(root, row, source, offsets[row["key"]], failed):
                 uploaded.append(row)
         for row in placerctl("commit", "-f", "-", rows=uploaded):
             if row["status"] == "committed":
                 del wanted[row["key"]]
         if not wanted:
             return
-    raise StoreError(f"{len(wanted)} chunks were still stale after {ATTEMPTS} attempts")
+    raise StoreError(f"{len(wanted)} chunks were not stored in {ATTEMPTS} attempts")
 
 
 def put(root: Path, name: str, source: Path) -> None:
