@@ -21,7 +21,8 @@ func (s *operation) reserve() Status {
 	case state == Stored:
 		s.stamp()
 		return Exists
-	case state == Pending && s.holdersUsable():
+	// A life that began in this very call stays. Another would share its generation, and so its writer's commit.
+	case state == Pending && (s.r.Generation == s.Position() || s.holdersUsable()):
 		s.stamp()
 		// This writer needs time to upload too.
 		if now := s.UnixNow(); now > s.r.ReservedAt+uint64(s.View.Settings.PendingTTL.Seconds()/4) {

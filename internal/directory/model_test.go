@@ -27,8 +27,8 @@ type modelKey struct {
 	trust map[placement.NodeID]record.Trust
 }
 
-// apply returns the status that the directory should have given.
-func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
+// apply returns the status that the directory should have given. beforeCall is the key's generation when the call began.
+func (m *modelKey) apply(verb Verb, it Item, beforeCall record.Position, got Result) (Status, error) {
 	begin := func(state, answer Status) (Status, error) {
 		if got.Generation <= m.generation || verb == Import && !sameNodes(got.Holders, it.Nodes) || verb != Import && len(got.Holders) != 2 {
 			return 0, errors.New("a new life needs a new generation and the right holders")
@@ -74,7 +74,7 @@ func (m *modelKey) apply(verb Verb, it Item, got Result) (Status, error) {
 		return Pending, nil
 	case writes && m.status == Stored:
 		return Exists, nil
-	case verb == Reserve && (len(m.holders) == 0 || holderFailed):
+	case verb == Reserve && (len(m.holders) == 0 || holderFailed && m.generation == beforeCall):
 		return begin(Pending, Reserved)
 	case verb == Reserve:
 		return Pending, nil
@@ -163,9 +163,10 @@ func runAgainstAModel(t *testing.T, journals bool) {
 		if len(w.journalKeys()) > 0 {
 			lent++
 		}
+		before := slices.Clone(model)
 		for i, got := range results {
 			m := &model[keys[i]]
-			want, err := m.apply(r.Verb, r.Items[i], got)
+			want, err := m.apply(r.Verb, r.Items[i], before[keys[i]].generation, got)
 			if want == Unavailable && got.Status == want {
 				continue // a refusal names no holders
 			}
