@@ -188,7 +188,8 @@ func (t *Topology) advice(b Blocker) string {
 	case Lost:
 		return fmt.Sprintf("No copy is left of %s: write them again, delete them, or adopt a copy that a store still has.", objects)
 	case Unreachable:
-		return fmt.Sprintf("Node %q does not answer, which holds up %s: bring it back, or remove it and give up its copies.",
+		return fmt.Sprintf("Node %q does not answer, which holds up %s: bring it back. Removing it is the last resort, "+
+			"since that loses each object whose only copy it has.",
 			node.Name, objects)
 	case Sick:
 		return fmt.Sprintf("Node %q is sick and takes no copies, which holds up %s: mend it, or add a node.", node.Name, objects)

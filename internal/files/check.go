@@ -10,11 +10,15 @@ import (
 )
 
 // Check looks for files with a prefix that could not be read: those whose
-// manifest, index or chunks the directory lacks, or has no copy of. With deep it
+// manifest, index or chunks the directory lacks, or has no live copy of. With deep it
 // reads every byte instead. It changes nothing, and may run beside writers.
 //
 // report is called for each file, one call at a time, with what is wrong with it or nil.
 func (s *Store) Check(ctx context.Context, prefix string, deep bool, report func(name string, problem error) error) error {
+	s, err := s.knowingAway(ctx)
+	if err != nil {
+		return err
+	}
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(walksAtOnce)
 	var mu sync.Mutex
@@ -23,7 +27,7 @@ func (s *Store) Check(ctx context.Context, prefix string, deep bool, report func
 			problem := entry.Err
 			if err == nil && problem == nil {
 				problem = s.checkFile(ctx, entry.File, deep)
-				if !isDamage(problem) {
+				if !isDamage(problem) && !errors.Is(problem, ErrUnreadable) {
 					err = problem
 				}
 			}

@@ -31,6 +31,8 @@ type Store struct {
 	client    *client.Client
 	namespace string
 	now       func() time.Time
+	// away has the nodes that are known not to answer. Only a check looks them up.
+	away []string
 }
 
 // New returns the files of a namespace.

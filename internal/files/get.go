@@ -23,6 +23,9 @@ const (
 // fetch reads chunks, and checks each against its reference.
 func (s *Store) fetch(ctx context.Context, refs []ref) ([][]byte, error) {
 	keys := each.Map(refs, ref.key)
+	if err := s.checkChunksReadable(ctx, keys); err != nil {
+		return nil, err
+	}
 	results, err := s.client.GetBatch(ctx, s.namespace, keys)
 	if err != nil {
 		return nil, err

@@ -30,7 +30,7 @@ func (s *Store) listSlots(ctx context.Context, prefix string, names map[string]l
 		}
 		if written(r) && strings.HasPrefix(name, prefix) {
 			listed := names[name]
-			listed[slot] = client.Record{Key: r.Key, State: r.State, Generation: r.Generation}
+			listed[slot] = client.Record{Key: r.Key, State: r.State, Generation: r.Generation, Nodes: r.Nodes}
 			names[name] = listed
 		}
 	}
@@ -91,7 +91,9 @@ func (s *Store) describe(ctx context.Context, names []string, listed map[string]
 		}
 		if err != nil {
 			entries = append(entries, Entry{Name: name, Err: err})
-		} else if v, err := s.visibleVersion(ctx, name, p); err != nil {
+		} else if v, err := s.visibleVersion(ctx, name, p); errors.Is(err, ErrUnreadable) {
+			entries = append(entries, Entry{Name: name, Err: err})
+		} else if err != nil {
 			return entries, err
 		} else if v != nil {
 			entries = append(entries, Entry{Name: name, File: v.File})
@@ -113,6 +115,8 @@ func (s *Store) readListed(ctx context.Context, names []string, listed map[strin
 		for _, r := range listed[name] {
 			if r.State == client.StateLost {
 				read[i].err = damaged("no copy is left of the manifest of %q", name)
+			} else if err := s.checkReadable(r, "the manifest"); err != nil {
+				read[i].err = err
 			} else if r.Key != "" {
 				keys = append(keys, r.Key)
 			}

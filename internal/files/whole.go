@@ -63,6 +63,9 @@ func (s *Store) locateChunks(ctx context.Context, f *File) error {
 			case r.Checksum != refs[i].sum:
 				return damaged("the chunk %s holds other bytes", keys[i])
 			}
+			if err := s.checkReadable(r, "the chunk "+keys[i]); err != nil {
+				return err
+			}
 		}
 		return err
 	})

@@ -61,7 +61,7 @@ func (n *Node) probes() http.Handler {
 		}
 	}
 	mux.Handle("GET /healthz", answer(func() error { return nil }))
-	mux.Handle("GET /readyz", answer(n.unready))
+	mux.Handle("GET /readyz", answer(func() error { return n.self().Unready() }))
 	n.mountMonitoring(mux)
 	return mux
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/placer/placer/internal/auth"
 	"github.com/placer/placer/internal/auth/secrets"
 	"github.com/placer/placer/internal/node/api"
+	"github.com/placer/placer/internal/node/conditions"
 	"github.com/placer/placer/internal/node/gateway"
 	"github.com/placer/placer/internal/node/page"
 )
@@ -36,6 +37,31 @@ func (n *Node) mountMonitoring(mux *http.ServeMux) {
 			n.metrics.ServeHTTP(w, r)
 		}
 	})})
+}
+
+// self gathers what /readyz and the metrics say of this node. It reads only memory.
+func (n *Node) self() conditions.Self {
+	s := conditions.Self{Name: n.config.Name, Refusal: n.unready(), EtcdAnswers: n.etcdAnswers.Load()}
+	select {
+	case <-n.ready:
+	default:
+		return s
+	}
+	members := n.backend.Registry.View().Members
+	for i := range members {
+		m := &members[i]
+		health := n.backend.Gossip.Health(m)
+		if m.ID == n.backend.Home.Self {
+			s.Name, s.Health = m.Name, health
+		}
+		if n.backend.Gossip.Running(m) {
+			s.Running++
+		}
+		if health.Sick() {
+			s.Sick++
+		}
+	}
+	return s
 }
 
 // checkSite lets other sites link to the page, and no more: a forecast is work for the whole cluster.

@@ -127,7 +127,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if err := n.resolveGossip(); err != nil {
 		return err
 	}
-	n.metrics = metrics.New(metrics.Node{Backend: &n.backend, Joined: n.ready, Unready: n.unready, EtcdAnswers: n.etcdAnswers.Load})
+	n.metrics = metrics.New(metrics.Node{Backend: &n.backend, Joined: n.ready, Self: n.self})
 	n.front, err = n.listen()
 	return err
 }
@@ -213,6 +213,9 @@ func (n *Node) shutDown() error {
 	n.stopJoining()
 	n.joining.Wait()
 	var errs []error
+	if n.metrics != nil {
+		n.metrics.Stop()
+	}
 	if n.leave != nil {
 		n.leave()
 	}

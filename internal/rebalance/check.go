@@ -11,6 +11,7 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -26,7 +27,7 @@ func (r *Rebalancer) Check(ctx context.Context, report func(*placerv1.CheckRespo
 		if errors.Is(err, etcdlog.ErrDamaged) {
 			err = report(&placerv1.CheckResponse{Findings: []*placerv1.Finding{{Kind: "damaged", Message: strings.ToValidUTF8(err.Error(), "?")}}})
 		} else if err == nil {
-			err = checkPartition(snapshot, report)
+			err = checkPartition(snapshot, r.silent(snapshot.View), report)
 		}
 		if err != nil {
 			return err
@@ -35,14 +36,25 @@ func (r *Rebalancer) Check(ctx context.Context, report func(*placerv1.CheckRespo
 	return nil
 }
 
-func checkPartition(s *directory.Snapshot, report func(*placerv1.CheckResponse) error) error {
+// silent returns the nodes that are not alive.
+func (r *Rebalancer) silent(view *cluster.View) map[placement.NodeID]bool {
+	silent := map[placement.NodeID]bool{}
+	for i := range view.Members {
+		if m := &view.Members[i]; !r.Gossip.Load(m).Alive {
+			silent[m.ID] = true
+		}
+	}
+	return silent
+}
+
+func checkPartition(s *directory.Snapshot, silent map[placement.NodeID]bool, report func(*placerv1.CheckResponse) error) error {
 	page, zones := new(placerv1.CheckResponse), countZones(s.View.Members)
 	for namespace, r := range s.Records(directory.Every) {
 		s.Resolve(r)
 		if r.Live() {
 			page.Records++
 		}
-		kind, message := checkRecord(s.View.Map, zones, r)
+		kind, message := checkRecord(s.View.Map, zones, silent, r)
 		if node, crowded := s.View.Topology.CrowdedHost(r.Holders); crowded && kind == "" && r.State == record.Stored {
 			kind, message = "host", fmt.Sprintf("it has several copies on host %s, and one could be on another", node.HostName())
 		}
@@ -70,7 +82,7 @@ func countZones(members []cluster.Member) int {
 }
 
 // checkRecord returns the worst that can be said of a resolved record, if anything.
-func checkRecord(m *cluster.Map, zones int, r *record.Record) (kind, message string) {
+func checkRecord(m *cluster.Map, zones int, silent map[placement.NodeID]bool, r *record.Record) (kind, message string) {
 	named := slices.Clone(r.Holders)
 	for _, t := range r.Tasks {
 		if t.Op != record.Confirm {
@@ -90,13 +102,19 @@ func checkRecord(m *cluster.Map, zones int, r *record.Record) (kind, message str
 			holders = append(holders, holder)
 		}
 	}
+	live := countFunc(r.Holders, func(id placement.NodeID) bool { return !silent[id] })
 	switch replicas := directory.CopiesWanted(m, r); {
 	case r.State != record.Stored:
 		return "", ""
 	case len(r.Holders) == 0:
 		return "lost", "no copy is left; write it again, import a copy, or delete it"
+	case live == 0:
+		names := each.Map(r.Holders, func(id placement.NodeID) string { return m.Member(id).Name })
+		return "unreadable", "no live node has a copy; bring back " + strings.Join(names, " or ")
 	case len(holders) < replicas:
 		return "short", fmt.Sprintf("it has %d of %d copies on nodes that are not down", len(holders), replicas)
+	case live < replicas:
+		return "short", fmt.Sprintf("it has %d of %d copies on live nodes", live, replicas)
 	case len(holders) > replicas:
 		return "surplus", fmt.Sprintf("it has %d copies, and needs %d", len(holders), replicas)
 	case countZones(holders) < min(replicas, zones):

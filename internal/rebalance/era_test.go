@@ -29,7 +29,7 @@ func TestTasksOfAnEarlierEraAreNeitherFoundNorCounted(t *testing.T) {
 	// In its own era the copy that was about to be dropped is a holder again. In the next, nobody knows if it is there.
 	for era, lost := range []int{0, 1} {
 		m.Era = uint64(era)
-		err := checkPartition(s, func(page *placerv1.CheckResponse) error {
+		err := checkPartition(s, nil, func(page *placerv1.CheckResponse) error {
 			if len(page.GetFindings()) != lost {
 				t.Errorf("in era %d, fsck finds %v", era, page.GetFindings())
 			}

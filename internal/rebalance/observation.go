@@ -52,12 +52,6 @@ func (c *coordinator) remember(view *cluster.View, b *backlog) {
 	c.observed.Store(o)
 }
 
-// MissingCopies is how many copies the stored objects lack, those on down nodes
-// included. It goes by sums, so surplus copies of other objects hide as many.
-func (o *Observation) MissingCopies() uint64 {
-	return uint64(max(0, missingCopies(o.View.Map, &o.Total, func(n record.NodeTally) uint64 { return n.Stored.Objects })))
-}
-
 // missingCopies is how many copies the setting asks for, less those that copiesOn finds on the nodes that count.
 func missingCopies(m *cluster.Map, total *record.Tally, copiesOn func(record.NodeTally) uint64) int64 {
 	managed := total.Managed.Objects

@@ -122,7 +122,7 @@ func (c *coordinator) describeNode(p *placerv1.GetProgressResponse, m *cluster.M
 	if !c.Gossip.Load(m).Alive && !named && (tasks > 0 || uneven) {
 		p.Blockers = append(p.Blockers, &placerv1.Blocker{
 			Kind: string(placement.Unreachable), Node: m.Name, Objects: tasks, Bytes: n.Incoming.Bytes + n.Drops.Bytes,
-			Message: fmt.Sprintf("Node %q does not answer, and moves wait for it: bring it back, wait for down-after (%s), or remove it with --lost.",
+			Message: fmt.Sprintf("Node %q does not answer, and moves wait for it: bring it back, or wait for down-after (%s).",
 				m.Name, view.Settings.DownAfter),
 		})
 	}

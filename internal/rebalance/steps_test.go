@@ -210,7 +210,7 @@ func TestCheckRecord(t *testing.T) {
 		"invalid": stored(nodes{1, 2}, copyTo(2, 1)),
 	} {
 		m := testMoment(2).Map
-		if kind, _ := checkRecord(m, countZones(m.Members), &r); kind != want {
+		if kind, _ := checkRecord(m, countZones(m.Members), nil, &r); kind != want {
 			t.Errorf("%s is %q, want %q", show(r), kind, want)
 		}
 	}

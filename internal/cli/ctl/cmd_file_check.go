@@ -2,11 +2,13 @@ package ctl
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
+	"github.com/placer/placer/internal/files"
 )
 
 func newFileCheckCommand(s *session) *cobra.Command {
@@ -15,7 +17,8 @@ func newFileCheckCommand(s *session) *cobra.Command {
 		Use:   "check [PREFIX]",
 		Short: "Find files that lack a chunk",
 		Long: `Find files that could not be read, because a chunk, an index page or the manifest
-is deleted, lost or damaged. Any such file is exit code 1. Put it again to repair it.
+is deleted, lost or damaged. Put such a file again to repair it. It also lists the
+files that need a node that is away. Any listed file is exit code 1.
 
 It changes nothing. Without --deep it trusts the directory, which 'placerctl fsck'
 compares with the disks.`,
@@ -32,13 +35,18 @@ compares with the disks.`,
 
 func runFileCheck(ctx context.Context, s *session, prefix string, deep bool) error {
 	out, bar := s.newRows("name", "message"), s.newListProgress(0)
-	files, damaged := 0, 0
+	var checked int
+	var found tally
 	err := s.files().Check(ctx, prefix, deep, func(name string, harm error) error {
-		files++
-		if bar.show(files, 0); harm == nil {
+		checked++
+		if bar.show(checked, 0); harm == nil {
 			return nil
 		}
-		damaged++
+		if errors.Is(harm, files.ErrUnreadable) {
+			found.add("unreadable")
+		} else {
+			found.add("damaged")
+		}
 		out.key(name)
 		out.prose(harm.Error())
 		out.end()
@@ -47,12 +55,13 @@ func runFileCheck(ctx context.Context, s *session, prefix string, deep bool) err
 	switch bar.clear(); {
 	case err != nil:
 		return err
-	case damaged > 0:
-		return fmt.Errorf("checked %s, and found %d damaged", count(files, "file"), damaged)
-	case files == 0:
+	case found.total > 0:
+		noteWorstCondition(ctx, s)
+		return fmt.Errorf("checked %s, and found %v", count(checked, "file"), &found)
+	case checked == 0:
 		s.notef("there is no file to check")
 		return nil
 	}
-	s.notef("checked %s, and found nothing wrong", count(files, "file"))
+	s.notef("checked %s, and found nothing wrong", count(checked, "file"))
 	return nil
 }

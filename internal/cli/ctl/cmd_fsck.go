@@ -25,7 +25,8 @@ func newFsckCommand(s *session) *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "fsck [--deep] [--repair] [--adopt] [--node NODE -f INVENTORY]",
 		Short: "Check the directory, and compare it with the disks or a store's listing",
-		Long: `Check the whole directory against placer's invariants. Any finding is exit code 1.
+		Long: `Check the whole directory against placer's invariants. Any finding is exit code 1,
+such as an object that is short of copies on live nodes, or unreadable as it has none.
 
 Where placer keeps the bytes, each node first compares its disk with the
 directory, for all namespaces or the one of -n. That is safe beside writers, and
@@ -119,6 +120,7 @@ func runFsck(ctx context.Context, s *session, o fsckOptions) error {
 	if !errors.Is(err, io.EOF) {
 		return err
 	}
+	noteWorstCondition(ctx, s)
 	checked := count(records, "record")
 	if copies > 0 {
 		checked += " and " + count(copies, "copy")
@@ -134,6 +136,14 @@ func runFsck(ctx context.Context, s *session, o fsckOptions) error {
 		s.notef("checked %s, and found nothing wrong", checked)
 	}
 	return nil
+}
+
+// noteWorstCondition keeps a check from passing for a clean bill of health, and says what to do about its findings.
+func noteWorstCondition(ctx context.Context, s *session) {
+	status, _ := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{}) // the check stands, whether or not the cluster can say more
+	if warnings := status.GetWarnings(); len(warnings) > 0 {
+		s.notef("%s: %s", status.GetSeverity(), printable(warnings[0]))
+	}
 }
 
 // checkDisks audits managed objects, and adds what it does not repair to left.

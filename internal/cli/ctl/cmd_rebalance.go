@@ -25,6 +25,8 @@ type progressJSON struct {
 	FailingTasks   []failingTaskJSON `json:"failing_tasks"`
 	Blockers       []blockerJSON     `json:"blockers"`
 	Notes          []string          `json:"notes"`
+	Degraded       bool              `json:"degraded"`
+	Conditions     []conditionJSON   `json:"conditions"`
 }
 
 type failingTaskJSON struct {
@@ -55,6 +57,7 @@ func newProgressJSON(p *placerv1.GetProgressResponse) progressJSON {
 			return failingTaskJSON{wireName(t.GetOp()), t.GetNamespace(), t.GetKey(), t.GetSize(), t.GetNode(), t.GetFrom(), f.GetAttempts(), f.GetCause()}
 		}),
 		Blockers: each.Map(p.GetBlockers(), newBlockerJSON), Notes: neverNull(p.GetNotes()),
+		Degraded: p.GetDegraded(), Conditions: each.Map(p.GetConditions(), newConditionJSON),
 	}
 }
 
@@ -124,6 +127,7 @@ func runRebalanceStatus(ctx context.Context, s *session) error {
 	printSentences(s, "Failing", each.Map(p.GetFailingTasks(), describeFailingTask))
 	printSentences(s, "Blocked", each.Map(p.GetBlockers(), describeBlocker))
 	printSentences(s, "Note", p.GetNotes())
+	printConditions(s, p.GetConditions())
 	return nil
 }
 
@@ -133,6 +137,8 @@ func rebalanceState(p *placerv1.GetProgressResponse) string {
 		return "paused"
 	case p.GetSettled() && len(p.GetBlockers()) > 0:
 		return "blocked"
+	case p.GetDegraded() && p.GetObjects()+p.GetDrops() == 0:
+		return "degraded"
 	case p.GetSettled():
 		return "settled"
 	case p.GetStuck():

@@ -42,7 +42,8 @@ func newWaitCommand(s *session) *cobra.Command {
 
 Rather than hang, it exits with 1 and the cause when moves are blocked, paused
 or failing, or no mover is there to do them. It waits through an outage that is
-shorter than --timeout.`,
+shorter than --timeout. It does not wait out a long down-after: it then says that
+objects are short of copies, and when repair starts.`,
 		Example: `  placerctl rebalance wait
   placerctl rebalance wait --exec 'python3 examples/dirstore/mover.py /srv/store'`,
 		Args: cli.Takes(),
@@ -85,13 +86,16 @@ func runWait(ctx context.Context, s *session, o moverOptions) error {
 	if s.json() {
 		return cmp.Or(writeJSON(s.stdout, waitJSON{newProgressJSON(last), done, took.Round(time.Millisecond).Seconds()}), err)
 	}
-	if err == nil {
+	if err == nil && last.GetDegraded() {
+		s.printf("Nothing can move yet, and objects are short of copies.")
+	} else if err == nil {
 		s.printf("Nothing is left to move, after %s.", took.Round(100*time.Millisecond))
 	}
 	if o.command != "" {
 		s.printf("This mover %v.", done)
 	}
 	printSentences(s, "Note", last.GetNotes())
+	printConditions(s, last.GetConditions())
 	return err
 }
 

@@ -90,11 +90,6 @@ func hostNotes(m *cluster.Map, in *placerv1.ForecastRequest) (notes []string) {
 	return notes
 }
 
-// GetProgress implements RebalanceService.
-func (s Rebalance) GetProgress(ctx context.Context, _ *placerv1.GetProgressRequest) (*placerv1.GetProgressResponse, error) {
-	return s.Rebalancer.Progress(ctx)
-}
-
 // Check implements RebalanceService.
 func (s Rebalance) Check(_ *placerv1.CheckRequest, stream grpc.ServerStreamingServer[placerv1.CheckResponse]) error {
 	return s.Rebalancer.Check(stream.Context(), stream.Send)

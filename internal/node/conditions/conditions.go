@@ -11,6 +11,9 @@ import (
 	"fmt"
 	"slices"
 
+	"google.golang.org/protobuf/proto"
+
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -27,11 +30,6 @@ type Condition struct {
 
 // String gives the problem and what to do, on one line.
 func (c Condition) String() string { return c.Problem + "; " + c.Next }
-
-// Sentences is String for a place of its own.
-func (c Condition) Sentences() string {
-	return units.Sentence(c.Problem) + " " + units.Sentence(c.Next)
-}
 
 // List has the worst condition first.
 type List []Condition
@@ -65,6 +63,19 @@ func Describe(f Facts) {
 	if len(s.Warnings) > 0 {
 		s.Severity, s.Headline = s.Conditions[0].GetSeverity(), s.Conditions[0].GetMessage()
 	}
+}
+
+// AddToProgress returns p with the conditions that say why objects lack copies, when repair starts, and which nodes can go.
+func AddToProgress(f Facts, p *placerv1.GetProgressResponse) *placerv1.GetProgressResponse {
+	p = proto.CloneOf(p) // the coordinator gives all who ask the same one
+	p.Degraded = f.Status.GetShort()+f.Status.GetUnreadable() > 0
+	for _, c := range Of(f) {
+		absent := c.Kind == NodeSick && f.Health[c.Node].Ailment == cluster.Failed
+		if absent || slices.Contains([]Kind{ObjectsUnreadable, NodeSilent, NodeDown, ObjectsShort, NodeDrained}, c.Kind) {
+			p.Conditions = append(p.Conditions, c.message())
+		}
+	}
+	return p
 }
 
 func (c Condition) message() *placerv1.Condition {

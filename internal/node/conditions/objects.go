@@ -17,7 +17,7 @@ func (l *List) findInObjects(f Facts) {
 		l.addUnreadable(f, stranded)
 	}
 	if short := f.Status.GetShort(); short > 0 {
-		l.add(ObjectsShort, "", "live nodes are short of copies of "+units.Count(short, "object", ""), "follow the repair with "+command("rebalance status"))
+		l.add(ObjectsShort, "", "live nodes are short of copies of "+units.Count(short, "object", ""), "bring back any node that is away, or let the repair run")
 	}
 	if doubted := f.Survival.GetDoubted(); doubted > 0 {
 		l.add(CopiesDoubted, "", units.Count(doubted, "copy", "copies")+" may be gone, since a disk or etcd has gone back in time, or a list may have been stale",

@@ -8,8 +8,10 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/placer/placer/internal/rpc/fencing"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -26,10 +28,10 @@ func newCalls(factory promauto.Factory) calls {
 	c := calls{
 		ended: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "placer_grpc_calls_total", Help: "gRPC calls and streams that have ended on this node.",
-		}, []string{"service", "method", "code"}),
+		}, []string{"api", "service", "method", "code"}),
 		seconds: factory.NewHistogramVec(prometheus.HistogramOpts{
 			Name: "placer_grpc_call_duration_seconds", Help: "Time to answer a gRPC call that is not a stream.", Buckets: latencyBuckets,
-		}, []string{"service", "method"}),
+		}, []string{"api", "service", "method"}),
 		located: factory.NewCounter(prometheus.CounterOpts{Name: "placer_located_keys_total", Help: "Keys that callers have located through this node."}),
 		written: make([]prometheus.Counter, len(placerv1.Status_name)),
 	}
@@ -50,9 +52,9 @@ func (m *Metrics) Interceptors() (grpc.UnaryServerInterceptor, grpc.StreamServer
 func (c *calls) unary(ctx context.Context, in any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (any, error) {
 	start := time.Now()
 	out, err := handle(ctx, in)
-	service, method := splitMethod(info.FullMethod)
-	c.seconds.WithLabelValues(service, method).Observe(time.Since(start).Seconds())
-	c.ended.WithLabelValues(service, method, status.Code(err).String()).Inc()
+	api, service, method := splitMethod(info.FullMethod)
+	c.seconds.WithLabelValues(api, service, method).Observe(time.Since(start).Seconds())
+	c.ended.WithLabelValues(api, service, method, codeOf(err)).Inc()
 	if err == nil {
 		c.countKeys(out)
 	}
@@ -61,19 +63,40 @@ func (c *calls) unary(ctx context.Context, in any, info *grpc.UnaryServerInfo, h
 
 func (c *calls) stream(server any, stream grpc.ServerStream, info *grpc.StreamServerInfo, handle grpc.StreamHandler) error {
 	err := handle(server, keyCountingStream{stream, c})
-	code := status.Code(err)
+	code := codeOf(err)
 	// A caller that hangs up, as every mover does in the end, is no fault of the cluster's.
 	if gone := stream.Context().Err(); err != nil && gone != nil {
-		code = status.FromContextError(gone).Code()
+		code = status.FromContextError(gone).Code().String()
 	}
-	service, method := splitMethod(info.FullMethod)
-	c.ended.WithLabelValues(service, method, code.String()).Inc()
+	api, service, method := splitMethod(info.FullMethod)
+	c.ended.WithLabelValues(api, service, method, code).Inc()
 	return err
 }
 
-func splitMethod(full string) (service, method string) {
+// codeOf sets apart the answer that tells a caller the current fencing token. It is UNAVAILABLE so that
+// the caller tries again, and is no failure: every new client hears it once the token has risen.
+func codeOf(err error) string {
+	code := status.Code(err)
+	if code == codes.Unavailable {
+		if _, stale := fencing.Current(err); stale {
+			return "StaleToken"
+		}
+	}
+	return code.String()
+}
+
+// splitMethod also says whose API the method is in. Queries go by that, since
+// prometheus-operator overwrites the label "service" with a Kubernetes Service's name.
+func splitMethod(full string) (api, service, method string) {
 	service, method, _ = strings.Cut(strings.TrimPrefix(full, "/"), "/")
-	return service, method
+	switch {
+	case strings.HasPrefix(service, "placer.v1."):
+		return "public", service, method
+	case strings.HasPrefix(service, "placer.peer."):
+		return "peer", service, method
+	default:
+		return "other", service, method
+	}
 }
 
 type keyCountingStream struct {

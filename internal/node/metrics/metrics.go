@@ -1,8 +1,8 @@
 // Package metrics gives a node's figures to Prometheus.
 //
-// A scrape reads only the node's memory, so it is cheap, and answers whatever
-// else is broken. Figures of the whole cluster come from the coordinator alone,
-// which gathers them every second anyway.
+// A scrape answers from the node's memory, whatever else is broken. Figures of
+// the whole cluster come from the coordinator alone. It gathers most of them every
+// second anyway, and the cluster's conditions when it is scraped.
 package metrics
 
 import (
@@ -23,6 +23,9 @@ var latencyBuckets = []float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25
 // handler it serves a scrape, to anybody. It is safe for concurrent use.
 type Metrics struct {
 	http.Handler
+	// Stop ends the work that scrapes have begun.
+	Stop func()
+
 	calls          calls
 	requests       *prometheus.CounterVec
 	requestSeconds *prometheus.HistogramVec
@@ -33,13 +36,15 @@ func New(node Node) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	own := prometheus.WrapRegistererWith(prometheus.Labels{"cluster": node.Backend.Cluster}, registry)
-	own.MustRegister(state{node})
+	facts, stop := newFactsCache(node.Backend.Facts)
+	own.MustRegister(state{node, facts})
 	factory := promauto.With(own)
 	factory.NewGauge(prometheus.GaugeOpts{
 		Name: "placer_build_info", Help: "Always 1. The label is this node's release.", ConstLabels: prometheus.Labels{"version": host.Version()},
 	}).Set(1)
 	return &Metrics{
 		Handler: promhttp.HandlerFor(registry, promhttp.HandlerOpts{}),
+		Stop:    stop,
 		calls:   newCalls(factory),
 		requests: factory.NewCounterVec(prometheus.CounterOpts{
 			Name: "placer_http_requests_total", Help: "HTTP requests that this node has answered.",

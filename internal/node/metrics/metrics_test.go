@@ -145,6 +145,7 @@ func TestFiguresFollowACluster(t *testing.T) {
 	await(t, want{
 		"cluster_missing_copies": 4, "rebalance_blocked_objects kind=lost": 1,
 		"rebalance_backlog_copies": 2, "rebalance_backlog_bytes": 2000, "rebalance_failing_tasks": 2,
+		"condition kind=objects-lost severity=critical": 1, "condition kind=tasks-failing": 1, "condition kind=objects-short": 1, "condition": 3,
 	}, c.Nodes...)
 	stop()
 	<-stopped
@@ -156,7 +157,7 @@ func TestFiguresFollowACluster(t *testing.T) {
 	if err := c.Nodes[1].Close(); err != nil {
 		t.Fatal(err)
 	}
-	await(t, want{"coordinator": 1, "node_alive node=node2": 0, "node_alive node=node1": 1}, c.Nodes[0])
+	await(t, want{"coordinator": 1, "node_alive node=node2": 0, "node_alive node=node1": 1, "condition kind=node-silent node=node2": 1}, c.Nodes[0])
 	testcluster.Eventually(t, func() error {
 		samples, _ := scrape(t, c.Nodes[0])
 		if age, _ := sum(samples, "gossip_age_seconds"); age < 2 {
@@ -164,6 +165,31 @@ func TestFiguresFollowACluster(t *testing.T) {
 		}
 		return nil
 	})
+}
+
+func TestExtraCopiesDoNotHideMissingOnes(t *testing.T) {
+	t.Parallel()
+	c := testcluster.Start(t, 3, node.Config{Settings: map[string]string{"replicas": "2"}})
+	must(c.Client().Import(t.Context(), "default", []client.Holding{
+		{Key: "extra", Size: 1, Nodes: []string{"node1", "node2", "node3"}}, {Key: "short", Size: 1, Nodes: []string{"node1"}},
+	}, client.ImportOptions{}))
+	await(t, want{"cluster_objects state=stored": 2, "node_copies": 4, "cluster_missing_copies": 1}, c.Nodes...)
+}
+
+func TestLearningTheFencingTokenIsNoFailure(t *testing.T) {
+	t.Parallel()
+	ctx, c := t.Context(), testcluster.Start(t, 1, node.Config{})
+	if err := c.Nodes[0].Backend().Registry.RaiseFencingToken(ctx, 1); err != nil {
+		t.Fatal(err)
+	}
+	must(c.Client().Place(ctx, "default", objects(1, 1)))
+	must(c.Client().Put(ctx, "files", "small", strings.NewReader("content"), client.PutOptions{}))
+	must(c.Client().Put(ctx, "files", "streamed", bytes.NewReader(make([]byte, 3<<20)), client.PutOptions{}))
+	await(t, want{"grpc_calls_total api=public code=StaleToken": 3}, c.Nodes...)
+	samples, _ := scrape(t, c.Nodes...)
+	if failed, _ := sum(samples, "grpc_calls_total code=Unavailable"); failed > 0 {
+		t.Errorf("%v calls count as unavailable", failed)
+	}
 }
 
 func TestScrapesOutlastEtcd(t *testing.T) {
@@ -180,14 +206,14 @@ func TestScrapesOutlastEtcd(t *testing.T) {
 		Name: "late", Cluster: "other", DataDir: t.TempDir(), Etcd: []string{url}, Log: quiet,
 		Listen: local.AnyPort, Gossip: local.AnyPort, HTTP: local.AnyPort,
 	}))
-	await(t, want{"ready": 0, "etcd_up": 0, "etcd_refused": 0}, late)
+	await(t, want{"ready": 0, "etcd_up": 0, "etcd_refused": 0, "condition kind=not-joined": 1}, late)
 	if err := late.Close(); err != nil {
 		t.Fatal(err)
 	}
-	await(t, want{"ready": 1, "etcd_up": 0, "etcd_refused": 0, "node_alive": 1}, n)
+	await(t, want{"ready": 1, "etcd_up": 0, "etcd_refused": 0, "node_alive": 1, "condition kind=etcd-unreachable": 1}, n)
 
 	c.Etcd = must(embedded.Start(t.Context(), embedded.Config{Dir: t.TempDir(), Listen: strings.TrimPrefix(url, "http://"), Log: quiet}))
-	await(t, want{"ready": 0, "etcd_refused": 1}, n)
+	await(t, want{"ready": 0, "etcd_refused": 1, "condition kind=etcd-refused": 1}, n)
 }
 
 func TestLogsAreQuietWhenAllIsWell(t *testing.T) {

@@ -15,6 +15,8 @@ import (
 	dto "github.com/prometheus/client_model/go"
 	"github.com/prometheus/common/model"
 	"go.yaml.in/yaml/v3"
+
+	"github.com/placer/placer/internal/node/conditions"
 )
 
 const (
@@ -29,6 +31,9 @@ var (
 	matcherPattern  = regexp.MustCompile(`(\w+)(=|!=|=~|!~)"([^"]*)"`)
 	groupingPattern = regexp.MustCompile(`by \(([^)]*)\)`)
 )
+
+// operatorsLabels are those that a ServiceMonitor gives each target, besides job and instance.
+var operatorsLabels = []string{"namespace", "service", "pod", "container", "endpoint"}
 
 // valuesOf collects a key's strings from anywhere in a YAML or JSON file.
 func valuesOf(t *testing.T, file, key string) (values []string) {
@@ -54,7 +59,7 @@ func valuesOf(t *testing.T, file, key string) (values []string) {
 // faults says where a query names a metric or a label that the samples lack.
 // Values are checked too, but for codes: few of those have occurred.
 func faults(query string, samples model.Vector) (found []string) {
-	known := []string{"job"}
+	known := []string{"job", "instance"}
 	selectors := selectorPattern.FindAllStringSubmatch(query, -1)
 	if len(selectors) == 0 {
 		return []string{"it names no metric of placer's"}
@@ -69,6 +74,9 @@ func faults(query string, samples model.Vector) (found []string) {
 		}
 		for _, m := range matcherPattern.FindAllStringSubmatch(selector[2], -1) {
 			label, pattern := m[1], regexp.MustCompile("^(?:"+m[3]+")$")
+			if slices.Contains(operatorsLabels, label) {
+				found = append(found, "prometheus-operator overwrites the label "+label)
+			}
 			if label == "code" || strings.HasPrefix(m[3], "$") {
 				pattern = regexp.MustCompile(".")
 			}
@@ -88,12 +96,18 @@ func faults(query string, samples model.Vector) (found []string) {
 }
 
 func checkQueries(t *testing.T, samples model.Vector) {
+	for _, kind := range conditions.Kinds { // few of them hold in any one cluster
+		samples = append(samples, &model.Sample{Metric: model.Metric{
+			model.MetricNameLabel: "placer_condition", "cluster": "c", "kind": model.LabelValue(kind), "severity": model.LabelValue(kind.Severity()), "node": "n",
+		}})
+	}
 	for _, query := range slices.Concat(valuesOf(t, alertsFile, "expr"), valuesOf(t, dashboardFile, "expr")) {
 		for _, fault := range faults(query, samples) {
 			t.Errorf("%s: %s", query, fault)
 		}
 	}
-	for _, wrong := range []string{`up`, `placer_redy`, `placer_ready{code="OK"}`, `placer_node_state{state="gone"}`, `sum by (zone) (placer_ready)`} {
+	for _, wrong := range []string{`up`, `placer_redy`, `placer_ready{code="OK"}`, `placer_node_state{state="gone"}`, `sum by (zone) (placer_ready)`,
+		`placer_grpc_calls_total{service="placer.v1.PlacerService"}`} {
 		if len(faults(wrong, samples)) != 1 {
 			t.Errorf("%s has the faults %q", wrong, faults(wrong, samples))
 		}
@@ -118,6 +132,31 @@ func TestEveryAlertIsTestedAndDocumented(t *testing.T) {
 	for _, alert := range valuesOf(t, alertsFile, "alert") {
 		if !slices.Contains(tested, alert) || !strings.Contains(manual, "`"+alert+"`") {
 			t.Errorf("%s is not in both %s and %s", alert, alertTestFile, manualFile)
+		}
+	}
+}
+
+func TestEachConditionIsDocumentedAndRaisesOneAlertOfItsSeverity(t *testing.T) {
+	queries, severities, manual := valuesOf(t, alertsFile, "expr"), valuesOf(t, alertsFile, "severity"), string(must(os.ReadFile(manualFile)))
+	for _, kind := range conditions.Kinds {
+		labels := map[string]string{"kind": string(kind), "severity": string(kind.Severity())}
+		misses := func(m []string) bool {
+			return regexp.MustCompile("^(?:"+m[3]+")$").MatchString(labels[m[1]]) == strings.HasPrefix(m[2], "!")
+		}
+		var raised, want []string
+		for i, query := range queries {
+			if strings.Contains(query, "placer_condition") && !slices.ContainsFunc(matcherPattern.FindAllStringSubmatch(query, -1), misses) {
+				raised = append(raised, severities[i])
+			}
+		}
+		if kind.Severity() != conditions.Notice {
+			want = []string{labels["severity"]}
+		}
+		if !slices.Equal(raised, want) {
+			t.Errorf("%s raises alerts of the severities %q, want %q", kind, raised, want)
+		}
+		if !strings.Contains(manual, "| `"+string(kind)+"` | "+labels["severity"]+" |") {
+			t.Errorf("%s lacks a row for %s, which is a %s", manualFile, kind, kind.Severity())
 		}
 	}
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/node/api"
+	"github.com/placer/placer/internal/node/conditions"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/placement"
 )
@@ -17,10 +18,7 @@ type Node struct {
 	// Backend has only its Cluster and Registry until Joined is closed.
 	Backend *api.Backend
 	Joined  <-chan struct{}
-	// Unready returns why the node takes no calls, or nil.
-	Unready func() error
-	// EtcdAnswers says how the node's last look at etcd went.
-	EtcdAnswers func() bool
+	Self    func() conditions.Self
 }
 
 var gauges []*prometheus.Desc
@@ -33,7 +31,8 @@ func gauge(name, help string, labels ...string) *prometheus.Desc {
 
 // Every node reports these.
 var (
-	ready         = gauge("placer_ready", "1 if this node takes calls.")
+	ready         = gauge("placer_ready", "1 if /readyz passes.")
+	condition     = gauge("placer_condition", "1 while a condition holds. Each node reports its own, and the coordinator the cluster's too.", "kind", "severity", "node")
 	etcdUp        = gauge("placer_etcd_up", "1 if etcd answered this node's last look at it.")
 	etcdRefused   = gauge("placer_etcd_refused", "1 if this node refuses its etcd, as empty, another cluster's, or behind.")
 	etcdUsed      = gauge("placer_etcd_used_bytes", "Bytes in use in etcd.")
@@ -53,7 +52,7 @@ var (
 	replicas        = gauge("placer_cluster_replicas", "The copies that each external object should have.")
 	managedReplicas = gauge("placer_cluster_managed_replicas", "The copies that each managed object should have.")
 	imbalance       = gauge("placer_cluster_imbalance", "The fullest active node's fill over the cluster's; 1 is perfect.")
-	missingCopies   = gauge("placer_cluster_missing_copies", "Copies that stored objects lack, at least. Those on down nodes count as missing.")
+	missingCopies   = gauge("placer_cluster_missing_copies", "Copies that stored objects lack. Those on down nodes count as missing.")
 
 	nodeCapacity = gauge("placer_node_capacity_bytes", "What a node may hold.", "node", "zone")
 	nodeRecorded = gauge("placer_node_recorded_bytes", "The size of a node's copies, pending ones included.", "node", "zone")
@@ -72,7 +71,10 @@ var (
 )
 
 // state reads the gauges at each scrape.
-type state struct{ Node }
+type state struct {
+	Node
+	facts *factsCache
+}
 
 // Describe implements prometheus.Collector.
 func (state) Describe(out chan<- *prometheus.Desc) {
@@ -83,15 +85,27 @@ func (state) Describe(out chan<- *prometheus.Desc) {
 
 // Collect implements prometheus.Collector.
 func (s state) Collect(metrics chan<- prometheus.Metric) {
-	out, unready := scrape(metrics), s.Unready()
-	out.flag(ready, unready == nil)
-	out.flag(etcdRefused, errors.Is(unready, cluster.ErrWrongEtcd))
-	out.flag(etcdUp, s.EtcdAnswers())
+	out, self := scrape(metrics), s.Self()
+	out.flag(ready, self.Unready() == nil)
+	out.flag(etcdRefused, errors.Is(self.Refusal, cluster.ErrWrongEtcd))
+	out.flag(etcdUp, self.EtcdAnswers)
+	found := self.Conditions()
 	select {
 	case <-s.Joined:
+		found = append(found, s.collectJoined(out)...)
 	default:
-		return
 	}
+	seen := map[conditions.Condition]bool{}
+	for _, c := range found {
+		if series := (conditions.Condition{Kind: c.Kind, Node: c.Node}); !seen[series] {
+			seen[series] = true
+			out.set(condition, 1, string(c.Kind), string(c.Kind.Severity()), c.Node)
+		}
+	}
+}
+
+// collectJoined returns the cluster's conditions, if this node is the one to report them.
+func (s state) collectJoined(out scrape) conditions.List {
 	out.set(gossipAge, s.Backend.Gossip.Silence().Seconds())
 	etcd := s.Backend.Home.EtcdHealth()
 	if etcd.Quota > 0 {
@@ -104,21 +118,27 @@ func (s state) Collect(metrics chan<- prometheus.Metric) {
 		out.set(etcdAnswering, float64(etcd.Answering))
 	}
 	o := s.Backend.Rebalancer.Observed()
-	if out.flag(coordinator, o != nil); o != nil {
-		s.collectCluster(out, o)
-		collectBacklog(out, o)
+	if out.flag(coordinator, o != nil); o == nil {
+		return nil
 	}
+	s.collectCluster(out, o)
+	collectBacklog(out, o)
+	facts, at, found := s.facts.get()
+	if !found {
+		return nil
+	}
+	out.set(figuresAge, max(time.Since(o.At), time.Since(at)).Seconds())
+	out.count(missingCopies, facts.Survival.GetMissing())
+	return conditions.Of(facts)
 }
 
 func (s state) collectCluster(out scrape, o *rebalance.Observation) {
-	out.set(figuresAge, time.Since(o.At).Seconds())
 	out.count(objects, o.Total.Stored.Objects, "stored")
 	out.count(objects, o.Total.Pending.Objects, "pending")
 	out.count(objectBytes, o.Total.Stored.Bytes, "stored")
 	out.count(objectBytes, o.Total.Pending.Bytes, "pending")
 	out.set(replicas, float64(o.View.Replicas(false)))
 	out.set(managedReplicas, float64(o.View.Replicas(true)))
-	out.count(missingCopies, o.MissingCopies())
 	nodes, ratio := s.Backend.DescribeNodes(o.View, &o.Total)
 	out.set(imbalance, ratio)
 	for _, n := range nodes {

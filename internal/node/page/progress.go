@@ -136,6 +136,8 @@ func (p progress) Verdict() (v verdict) {
 		v.Word, v.Tone, v.Meaning = "Stuck", bad, "All that is left is blocked, or has failed several times."
 	case a.GetSettled() && len(a.GetBlockers()) > 0:
 		v.Word, v.Tone, v.Meaning = "Blocked", warning, "Nothing more can move until something changes."
+	case a.GetDegraded() && !p.Left():
+		v.Word, v.Tone, v.Meaning = "Degraded", warning, "Objects are short of copies, and nothing can move yet."
 	case a.GetSettled():
 		v.Word, v.Tone, v.Meaning = "Settled", good, "Nothing is left to move."
 	case !p.Left():

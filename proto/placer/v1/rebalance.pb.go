@@ -633,7 +633,11 @@ type GetProgressResponse struct {
 	Blockers     []*Blocker     `protobuf:"bytes,9,rep,name=blockers,proto3" json:"blockers,omitempty"`
 	Notes        []string       `protobuf:"bytes,10,rep,name=notes,proto3" json:"notes,omitempty"`
 	// Work is left, but all of it is paused, blocked, or has failed several times.
-	Stuck         bool `protobuf:"varint,11,opt,name=stuck,proto3" json:"stuck,omitempty"`
+	Stuck bool `protobuf:"varint,11,opt,name=stuck,proto3" json:"stuck,omitempty"`
+	// Once nothing moves: the conditions of GetStatus that are about absent or drained nodes, and missing copies.
+	Conditions []*Condition `protobuf:"bytes,60,rep,name=conditions,proto3" json:"conditions,omitempty"`
+	// Among them is that objects lack copies on live nodes. So even if it is settled, a repair is yet to come.
+	Degraded      bool `protobuf:"varint,61,opt,name=degraded,proto3" json:"degraded,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -741,6 +745,20 @@ func (x *GetProgressResponse) GetNotes() []string {
 func (x *GetProgressResponse) GetStuck() bool {
 	if x != nil {
 		return x.Stuck
+	}
+	return false
+}
+
+func (x *GetProgressResponse) GetConditions() []*Condition {
+	if x != nil {
+		return x.Conditions
+	}
+	return nil
+}
+
+func (x *GetProgressResponse) GetDegraded() bool {
+	if x != nil {
+		return x.Degraded
 	}
 	return false
 }
@@ -1609,7 +1627,7 @@ func (*CheckRequest) Descriptor() ([]byte, []int) {
 
 type Finding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "lost", "short", "surplus", "zone", "host", "invalid" or "damaged".
+	// "lost", "unreadable", "short", "surplus", "zone", "host", "invalid" or "damaged".
 	Kind          string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
 	Namespace     string `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Key           string `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
@@ -1771,7 +1789,7 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\vFailingTask\x12#\n" +
 	"\x04task\x18\x01 \x01(\v2\x0f.placer.v1.TaskR\x04task\x12\x1a\n" +
 	"\battempts\x18\x02 \x01(\rR\battempts\x12\x14\n" +
-	"\x05cause\x18\x03 \x01(\tR\x05cause\"\xe9\x02\n" +
+	"\x05cause\x18\x03 \x01(\tR\x05cause\"\xbb\x03\n" +
 	"\x13GetProgressResponse\x12\x18\n" +
 	"\asettled\x18\x01 \x01(\bR\asettled\x12\x16\n" +
 	"\x06paused\x18\x02 \x01(\bR\x06paused\x12\x18\n" +
@@ -1784,7 +1802,11 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\bblockers\x18\t \x03(\v2\x12.placer.v1.BlockerR\bblockers\x12\x14\n" +
 	"\x05notes\x18\n" +
 	" \x03(\tR\x05notes\x12\x14\n" +
-	"\x05stuck\x18\v \x01(\bR\x05stuck\"\xf7\x01\n" +
+	"\x05stuck\x18\v \x01(\bR\x05stuck\x124\n" +
+	"\n" +
+	"conditions\x18< \x03(\v2\x14.placer.v1.ConditionR\n" +
+	"conditions\x12\x1a\n" +
+	"\bdegraded\x18= \x01(\bR\bdegraded\"\xf7\x01\n" +
 	"\x04Task\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\x04R\x02id\x12\x1d\n" +
 	"\x02op\x18\x02 \x01(\x0e2\r.placer.v1.OpR\x02op\x12\x1c\n" +
@@ -1916,8 +1938,9 @@ var file_placer_v1_rebalance_proto_goTypes = []any{
 	(*CheckRequest)(nil),          // 24: placer.v1.CheckRequest
 	(*Finding)(nil),               // 25: placer.v1.Finding
 	(*CheckResponse)(nil),         // 26: placer.v1.CheckResponse
-	(*Node)(nil),                  // 27: placer.v1.Node
-	(*KeyStatus)(nil),             // 28: placer.v1.KeyStatus
+	(*Condition)(nil),             // 27: placer.v1.Condition
+	(*Node)(nil),                  // 28: placer.v1.Node
+	(*KeyStatus)(nil),             // 29: placer.v1.KeyStatus
 }
 var file_placer_v1_rebalance_proto_depIdxs = []int32{
 	2,  // 0: placer.v1.ForecastRequest.add:type_name -> placer.v1.NewNode
@@ -1926,37 +1949,38 @@ var file_placer_v1_rebalance_proto_depIdxs = []int32{
 	10, // 3: placer.v1.FailingTask.task:type_name -> placer.v1.Task
 	8,  // 4: placer.v1.GetProgressResponse.failing_tasks:type_name -> placer.v1.FailingTask
 	4,  // 5: placer.v1.GetProgressResponse.blockers:type_name -> placer.v1.Blocker
-	0,  // 6: placer.v1.Task.op:type_name -> placer.v1.Op
-	1,  // 7: placer.v1.TaskResult.result:type_name -> placer.v1.Result
-	11, // 8: placer.v1.MoveRequest.results:type_name -> placer.v1.TaskResult
-	10, // 9: placer.v1.MoveResponse.tasks:type_name -> placer.v1.Task
-	27, // 10: placer.v1.UpdateNodeResponse.node:type_name -> placer.v1.Node
-	28, // 11: placer.v1.ReportLostResponse.results:type_name -> placer.v1.KeyStatus
-	28, // 12: placer.v1.ConfirmCopiesResponse.results:type_name -> placer.v1.KeyStatus
-	25, // 13: placer.v1.CheckResponse.findings:type_name -> placer.v1.Finding
-	3,  // 14: placer.v1.RebalanceService.Forecast:input_type -> placer.v1.ForecastRequest
-	7,  // 15: placer.v1.RebalanceService.GetProgress:input_type -> placer.v1.GetProgressRequest
-	12, // 16: placer.v1.RebalanceService.Move:input_type -> placer.v1.MoveRequest
-	13, // 17: placer.v1.RebalanceService.ReleaseKeys:input_type -> placer.v1.ReleaseKeysRequest
-	16, // 18: placer.v1.RebalanceService.UpdateNode:input_type -> placer.v1.UpdateNodeRequest
-	18, // 19: placer.v1.RebalanceService.RemoveNode:input_type -> placer.v1.RemoveNodeRequest
-	20, // 20: placer.v1.RebalanceService.ReportLost:input_type -> placer.v1.ReportLostRequest
-	22, // 21: placer.v1.RebalanceService.ConfirmCopies:input_type -> placer.v1.ConfirmCopiesRequest
-	24, // 22: placer.v1.RebalanceService.Check:input_type -> placer.v1.CheckRequest
-	6,  // 23: placer.v1.RebalanceService.Forecast:output_type -> placer.v1.ForecastResponse
-	9,  // 24: placer.v1.RebalanceService.GetProgress:output_type -> placer.v1.GetProgressResponse
-	15, // 25: placer.v1.RebalanceService.Move:output_type -> placer.v1.MoveResponse
-	14, // 26: placer.v1.RebalanceService.ReleaseKeys:output_type -> placer.v1.ReleaseKeysResponse
-	17, // 27: placer.v1.RebalanceService.UpdateNode:output_type -> placer.v1.UpdateNodeResponse
-	19, // 28: placer.v1.RebalanceService.RemoveNode:output_type -> placer.v1.RemoveNodeResponse
-	21, // 29: placer.v1.RebalanceService.ReportLost:output_type -> placer.v1.ReportLostResponse
-	23, // 30: placer.v1.RebalanceService.ConfirmCopies:output_type -> placer.v1.ConfirmCopiesResponse
-	26, // 31: placer.v1.RebalanceService.Check:output_type -> placer.v1.CheckResponse
-	23, // [23:32] is the sub-list for method output_type
-	14, // [14:23] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	27, // 6: placer.v1.GetProgressResponse.conditions:type_name -> placer.v1.Condition
+	0,  // 7: placer.v1.Task.op:type_name -> placer.v1.Op
+	1,  // 8: placer.v1.TaskResult.result:type_name -> placer.v1.Result
+	11, // 9: placer.v1.MoveRequest.results:type_name -> placer.v1.TaskResult
+	10, // 10: placer.v1.MoveResponse.tasks:type_name -> placer.v1.Task
+	28, // 11: placer.v1.UpdateNodeResponse.node:type_name -> placer.v1.Node
+	29, // 12: placer.v1.ReportLostResponse.results:type_name -> placer.v1.KeyStatus
+	29, // 13: placer.v1.ConfirmCopiesResponse.results:type_name -> placer.v1.KeyStatus
+	25, // 14: placer.v1.CheckResponse.findings:type_name -> placer.v1.Finding
+	3,  // 15: placer.v1.RebalanceService.Forecast:input_type -> placer.v1.ForecastRequest
+	7,  // 16: placer.v1.RebalanceService.GetProgress:input_type -> placer.v1.GetProgressRequest
+	12, // 17: placer.v1.RebalanceService.Move:input_type -> placer.v1.MoveRequest
+	13, // 18: placer.v1.RebalanceService.ReleaseKeys:input_type -> placer.v1.ReleaseKeysRequest
+	16, // 19: placer.v1.RebalanceService.UpdateNode:input_type -> placer.v1.UpdateNodeRequest
+	18, // 20: placer.v1.RebalanceService.RemoveNode:input_type -> placer.v1.RemoveNodeRequest
+	20, // 21: placer.v1.RebalanceService.ReportLost:input_type -> placer.v1.ReportLostRequest
+	22, // 22: placer.v1.RebalanceService.ConfirmCopies:input_type -> placer.v1.ConfirmCopiesRequest
+	24, // 23: placer.v1.RebalanceService.Check:input_type -> placer.v1.CheckRequest
+	6,  // 24: placer.v1.RebalanceService.Forecast:output_type -> placer.v1.ForecastResponse
+	9,  // 25: placer.v1.RebalanceService.GetProgress:output_type -> placer.v1.GetProgressResponse
+	15, // 26: placer.v1.RebalanceService.Move:output_type -> placer.v1.MoveResponse
+	14, // 27: placer.v1.RebalanceService.ReleaseKeys:output_type -> placer.v1.ReleaseKeysResponse
+	17, // 28: placer.v1.RebalanceService.UpdateNode:output_type -> placer.v1.UpdateNodeResponse
+	19, // 29: placer.v1.RebalanceService.RemoveNode:output_type -> placer.v1.RemoveNodeResponse
+	21, // 30: placer.v1.RebalanceService.ReportLost:output_type -> placer.v1.ReportLostResponse
+	23, // 31: placer.v1.RebalanceService.ConfirmCopies:output_type -> placer.v1.ConfirmCopiesResponse
+	26, // 32: placer.v1.RebalanceService.Check:output_type -> placer.v1.CheckResponse
+	24, // [24:33] is the sub-list for method output_type
+	15, // [15:24] is the sub-list for method input_type
+	15, // [15:15] is the sub-list for extension type_name
+	15, // [15:15] is the sub-list for extension extendee
+	0,  // [0:15] is the sub-list for field type_name
 }
 
 func init() { file_placer_v1_rebalance_proto_init() }
