@@ -13,10 +13,12 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/hashicorp/memberlist"
 
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 )
@@ -27,6 +29,8 @@ type GossipConfig struct {
 	Bind netip.AddrPort
 	// Advertise is where other nodes reach it. Port 0 means the bound one.
 	Advertise netip.AddrPort
+	// MeasureDisk, if set, says how much room the data dir's disk has.
+	MeasureDisk func() (room.Disk, error)
 	// Keys, if set, returns the AES keys of the moment. The first encrypts, and any decrypts.
 	Keys func() [][]byte
 	// ProbeStore, if set, writes to the disk of the node's own store, and waits for it.
@@ -47,6 +51,10 @@ type Gossip struct {
 	self     atomic.Uint32 // the node's ID, once it has one
 	heard    atomic.Pointer[time.Time]
 
+	measureDisk func() (room.Disk, error)
+	// news is how many of the next sends go to every node.
+	news atomic.Int32
+
 	check      selfCheck
 	probeStore func() error
 
@@ -64,8 +72,9 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 	view := r.View()
 	g := &Gossip{
 		registry: r, loads: newLoads(view.Partitions, r.dir.positions), log: config.Log, keys: config.Keys,
-		processes: map[string]map[string]memberlist.Node{},
-		check:     selfCheck{symptoms: newSymptoms(), reportedAt: map[string]time.Time{}}, probeStore: config.ProbeStore,
+		measureDisk: config.MeasureDisk,
+		processes:   map[string]map[string]memberlist.Node{},
+		check:       selfCheck{symptoms: newSymptoms(), reportedAt: map[string]time.Time{}}, probeStore: config.ProbeStore,
 	}
 	c := memberlist.DefaultLANConfig()
 	// memberlist refuses a known name at a new address, so each start has its own.
@@ -130,7 +139,11 @@ func (g *Gossip) Close() error {
 	if g.registry.dir.who().Cluster == "" {
 		return g.list.Shutdown() // it never joined, and the positions would mislead it in another cluster
 	}
-	return errors.Join(g.list.Shutdown(), g.registry.dir.savePositions(g.loads.positions()))
+	err := g.registry.dir.savePositions(g.loads.positions())
+	if errors.Is(err, syscall.ENOSPC) {
+		err = nil // the earlier ones stay, as after a crash
+	}
+	return errors.Join(g.list.Shutdown(), err)
 }
 
 // Publish records a partition's exact bytes on each node, indexed by node ID,

@@ -97,7 +97,7 @@ func (g *Gossip) meet(absent ...string) {
 func (g *Gossip) watchDisk(self placement.NodeID) {
 	dir := g.registry.dir
 	if dir.watchPath == "" {
-		g.loads.setDisk(disk{node: self}) // others may remember a disk from before a restart
+		g.setOwnDisk(disk{node: self}) // others may remember a disk from before a restart
 		return
 	}
 	space, err := host.SpaceOf(dir.watchPath)
@@ -109,12 +109,12 @@ func (g *Gossip) watchDisk(self placement.NodeID) {
 	if missing {
 		state = diskMissing
 	}
-	g.loads.setDisk(disk{node: self, free: space.Free, state: state})
+	g.setOwnDisk(disk{node: self, free: space.Free, state: state})
 }
 
 // send gives loads to those who choose with them: each partition's home, and
 // the node that would take over. memberlist's broadcasts carry too little for
-// this, and its push/pull tells everybody else in time.
+// this, and its push/pull tells everybody else in time. Only news of a full disk goes to all.
 func (g *Gossip) send(wg *sync.WaitGroup, sending *sync.Map, self placement.NodeID, repeat bool) {
 	view := g.registry.View()
 	ranks := g.Homes(view)
@@ -123,6 +123,13 @@ func (g *Gossip) send(wg *sync.WaitGroup, sending *sync.Map, self placement.Node
 		*unsent = false
 		return include
 	})
+	if g.news.Load() > 0 {
+		g.news.Add(-1)
+		repeat, ranks = true, slices.Clip(ranks)
+		for i := range view.Members {
+			ranks = append(ranks, []placement.NodeID{view.Members[i].ID})
+		}
+	}
 	if tallies == 0 && !repeat {
 		return
 	}

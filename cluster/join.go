@@ -57,33 +57,45 @@ type Declaration struct {
 func (r *Registry) Register(ctx context.Context, d Declaration) (placement.NodeID, error) {
 	var id placement.NodeID
 	_, err := r.Update(ctx, func(m *Map) error {
-		own := r.dir.who()
-		forgotten := m.Era > 0 && own.Cluster == m.ID && m.find(func(m *Member) bool { return m.Identity == own.Node }) == nil
-		member, err := findOrAdd(m, own.Node, d)
-		if err != nil {
-			return err
+		member, err := r.declare(m, d)
+		if err == nil {
+			member.Starts++
+			id = member.ID
 		}
-		member.Rejoined = member.Rejoined || forgotten && !r.dir.renewed
-		if d.Capacity != 0 && d.Capacity != member.DeclaredCapacity {
-			member.Capacity, member.DeclaredCapacity = d.Capacity, d.Capacity
-		}
-		if d.Zone != "" && d.Zone != member.DeclaredZone {
-			member.Zone, member.DeclaredZone = d.Zone, d.Zone
-		}
-		member.Host, member.FileSystem, member.EtcdMember = d.Host, d.FileSystem, d.EtcdMember
-		member.Addr, member.GossipAddr, member.HTTPAddr, member.StoreAddr = d.Addr, d.GossipAddr, d.HTTPAddr, d.StoreAddr
-		member.Replace, member.Etcd = d.Replace, r.etcdDigest()
-		member.Starts++
-		id = member.ID
-		return m.checkOwnStore(member)
+		return err
 	})
 	if err != nil {
 		return 0, fmt.Errorf("joining cluster %q: %w", r.name, err)
 	}
+	r.setRegistered(id)
+	return id, nil
+}
+
+func (r *Registry) setRegistered(id placement.NodeID) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.registered = id
-	return id, nil
+}
+
+// declare makes this node's entry in m agree with d.
+func (r *Registry) declare(m *Map, d Declaration) (*Member, error) {
+	own := r.dir.who()
+	forgotten := m.Era > 0 && own.Cluster == m.ID && m.find(func(m *Member) bool { return m.Identity == own.Node }) == nil
+	member, err := findOrAdd(m, own.Node, d)
+	if err != nil {
+		return nil, err
+	}
+	member.Rejoined = member.Rejoined || forgotten && !r.dir.renewed
+	if d.Capacity != 0 && d.Capacity != member.DeclaredCapacity {
+		member.Capacity, member.DeclaredCapacity = d.Capacity, d.Capacity
+	}
+	if d.Zone != "" && d.Zone != member.DeclaredZone {
+		member.Zone, member.DeclaredZone = d.Zone, d.Zone
+	}
+	member.Host, member.FileSystem, member.EtcdMember = d.Host, d.FileSystem, d.EtcdMember
+	member.Addr, member.GossipAddr, member.HTTPAddr, member.StoreAddr = d.Addr, d.GossipAddr, d.HTTPAddr, d.StoreAddr
+	member.Replace, member.Etcd = d.Replace, r.etcdDigest()
+	return member, m.checkOwnStore(member)
 }
 
 // findOrAdd finds or makes the entry of the node with an identity.

@@ -7,6 +7,7 @@ import (
 
 	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/internal/format/varint"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/placement"
 )
 
@@ -29,13 +30,49 @@ const (
 	diskMissing
 )
 
-// disk is what a node sees of the disk it watches.
+// ownDiskFollows is added to the state in a message that has the figures of the data dir's disk.
+const ownDiskFollows = 4
+
+// disk is what a node sees of the disk it watches, and of its own.
 type disk struct {
 	node  placement.NodeID
 	free  uint64
 	state diskState
 	// recorded is the node's recorded bytes when the figure came. It is not sent.
 	recorded uint64
+	// own is the data dir's disk, if that has been measured.
+	own      room.Disk
+	measured bool
+}
+
+func (d disk) append(message []byte) []byte {
+	fields := []uint64{uint64(d.node), d.free, uint64(d.state)}
+	if d.measured {
+		var inUse uint64
+		if d.own.InUse {
+			inUse = 1
+		}
+		fields[2] += ownDiskFollows
+		fields = append(append(fields, inUse), d.own.Room[:]...)
+	}
+	for _, v := range fields {
+		message = binary.AppendUvarint(message, v)
+	}
+	return message
+}
+
+func readDisk(r *varint.Reader) disk {
+	d := disk{node: placement.NodeID(r.Uint32()), free: r.Uint64(), state: diskState(r.Uint64())}
+	if d.state >= ownDiskFollows {
+		d.state, d.measured, d.own.InUse = d.state-ownDiskFollows, true, r.Uint64() != 0
+		for i := range d.own.Room {
+			d.own.Room[i] = r.Uint64()
+		}
+	}
+	if d.state > diskMissing {
+		r.Fail()
+	}
+	return d
 }
 
 // loads is the gossiped state.
@@ -123,11 +160,7 @@ func (l *loads) positions() []uint64 {
 func (l *loads) encode(self placement.NodeID, include func(p placement.Partition, unsent *bool) bool) (message []byte, tallies int) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	message = binary.AppendUvarint(nil, gossipFormat)
-	d := l.disks[self]
-	for _, v := range []uint64{uint64(d.node), d.free, uint64(d.state)} {
-		message = binary.AppendUvarint(message, v)
-	}
+	message = l.disks[self].append(binary.AppendUvarint(nil, gossipFormat))
 	for p, t := range l.tallies {
 		if !include(placement.Partition(p), &l.unsent[p]) || t.position == 0 {
 			continue
@@ -146,10 +179,7 @@ func (l *loads) receive(message []byte) error {
 	if err := format.Check("a gossip message", r.Uint64(), gossipFormat); err != nil {
 		return err
 	}
-	d := disk{node: placement.NodeID(r.Uint32()), free: r.Uint64(), state: diskState(r.Uint64())}
-	if d.state > diskMissing {
-		r.Fail()
-	}
+	d := readDisk(&r)
 	var tallies []tally
 	for len(r.Rest()) > 0 {
 		t := tally{partition: placement.Partition(r.Uint32()), position: r.Uint64()}

@@ -1,6 +1,7 @@
 package placement
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -24,6 +25,11 @@ type Load struct {
 	Alive bool
 	// Sick means that the node is slow, or its store is failing. It takes no new copies.
 	Sick bool
+	// Limit, if not 0, takes the place of the capacity in saying whether an object
+	// fits. It has no part in ranking the nodes.
+	Limit uint64
+	// Full means that the node has no room at all.
+	Full bool
 }
 
 // Chooser picks holders on behalf of one home. It is not safe for concurrent use.
@@ -47,9 +53,9 @@ type Chooser struct {
 }
 
 type chooserNode struct {
-	known, capacity uint64
-	lately          float64
-	usable          bool
+	known, capacity, limit uint64
+	lately                 float64
+	usable, full           bool
 }
 
 // NewChooser returns a chooser that takes every node for empty and alive until
@@ -77,6 +83,8 @@ func (c *Chooser) Observe(t *Topology, load func(NodeID) Load, share float64, el
 		c.nodes[i] = chooserNode{
 			known:    l.Bytes,
 			capacity: n.Capacity,
+			limit:    cmp.Or(l.Limit, n.Capacity),
+			full:     l.Full,
 			lately:   c.nodes[i].lately * decay,
 			usable:   l.Alive && !l.Sick && n.State == Active && !n.Down,
 		}
@@ -122,6 +130,14 @@ func (c *Chooser) ChooseReplicas(dst []NodeID, replicas int, f Fingerprint, size
 		dst = append(dst, c.topology.ids[node])
 	}
 	return dst, nil
+}
+
+// Withdraw stops counting an object that has just been given these holders.
+func (c *Chooser) Withdraw(holders []NodeID, size uint64) {
+	for _, id := range holders {
+		n := &c.nodes[c.topology.indexOf[id]]
+		n.known, n.lately = n.known-size, max(0, n.lately-float64(size))
+	}
 }
 
 // Expect fetches the memory that choosing for some objects will need. Choose
@@ -192,7 +208,7 @@ func (c *Chooser) onePerZone(holders, candidates []uint16, replicas int, size ui
 func (c *Chooser) fill(node uint16, size uint64) float64 {
 	n := &c.nodes[node]
 	// The estimate only ranks. Whether there is room is for known bytes to say.
-	if !n.usable || size > n.capacity || n.known > n.capacity-size {
+	if !n.usable || n.full || size > n.limit || n.known > n.limit-size {
 		return math.Inf(1)
 	}
 	return (float64(n.known+size) + c.others*n.lately) / float64(n.capacity)
@@ -212,7 +228,7 @@ func (c *Chooser) leastFull(pool, holders []uint16, perZone, perHost int, size u
 func (c *Chooser) refusal(t *Topology, f Fingerprint, size uint64, avoid []NodeID, found, need int) error {
 	roomy := Chooser{topology: c.topology, all: c.all, nodes: slices.Clone(c.nodes)}
 	for i := range roomy.nodes {
-		roomy.nodes[i].known, roomy.nodes[i].capacity = 0, math.MaxUint64
+		roomy.nodes[i].known, roomy.nodes[i].limit, roomy.nodes[i].full = 0, math.MaxUint64, false
 	}
 	if usable := len(roomy.pick(t, nil, f, size, avoid)); usable < need {
 		return fmt.Errorf("%w: it needs %d, and %d in distinct zones are alive and active", errTooFewNodes, need, usable)

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/placement"
 )
 
@@ -24,8 +25,17 @@ type chooser struct {
 	view     *cluster.View
 	observed time.Time
 	outdated bool
+	// kind is what the loads were observed for.
+	kind   writeKind
+	shares shares
 	// inFlight is what drafts have placed that no tally has yet, by node.
 	inFlight bytesByNode
+}
+
+// writeKind decides how much room a write finds on a node.
+type writeKind struct {
+	managed  bool
+	priority room.Priority
 }
 
 // bytesByNode is indexed by node ID.
@@ -39,36 +49,53 @@ func (b *bytesByNode) at(id placement.NodeID) *uint64 {
 }
 
 // choose appends holders for a new object to dst.
-func (d *Draft) choose(dst []placement.NodeID, replicas int, size uint64, avoid []placement.NodeID) ([]placement.NodeID, error) {
-	c := &d.home.chooser
+func (d *Draft) choose(dst []placement.NodeID, kind writeKind, size uint64, avoid []placement.NodeID) ([]placement.NodeID, error) {
+	c, replicas := &d.home.chooser, d.View.Replicas(kind.managed)
 	if !d.choosing {
 		c.mu.Lock() // until the call ends
 		d.choosing = true
-		c.observe(d.View)
+		c.observe(d.View, kind)
 		c.choice.Expect(replicas, d.fingerprints)
+	} else if kind != c.kind {
+		c.observe(d.View, kind)
 	}
 	holders, err := c.choice.ChooseReplicas(dst, replicas, d.fingerprints[0], size, avoid)
-	for _, id := range holders[len(dst):] {
+	chosen := holders[len(dst):]
+	if kind.priority == room.Ordinary && !c.shares.admit(chosen, size) {
+		c.choice.Withdraw(chosen, size)
+		return dst, errOverShare
+	}
+	for _, id := range chosen {
 		*d.placed.at(id) += size
-		*c.inFlight.at(id) += size
+		c.inFlight[id] += size
+		c.shares.unheard[id] += size
 	}
 	return holders, err
 }
 
-func (c *chooser) observe(view *cluster.View) {
+func (c *chooser) observe(view *cluster.View, kind writeKind) {
 	now := time.Now()
 	if c.choice == nil {
 		c.choice = placement.NewChooser(view.Topology, GossipDelay)
-	} else if view == c.view && !c.outdated && now.Sub(c.observed) < loadsFreshFor {
+	} else if view == c.view && kind == c.kind && !c.outdated && now.Sub(c.observed) < loadsFreshFor {
 		return
 	}
+	neighbours := c.home.Neighbours
 	share := float64(max(1, len(c.home.ownPartitions(view)))) / float64(view.Partitions)
+	c.shares.advance(now, c.home.Self, neighbours.Homes(view))
 	c.choice.Observe(view.Topology, func(id placement.NodeID) placement.Load {
-		load := c.home.Neighbours.Load(view.Member(id))
+		m := view.Member(id)
+		load := neighbours.Load(m)
 		load.Bytes += *c.inFlight.at(id)
+		c.shares.allow(m, load.Bytes, share)
+		if kind.managed {
+			// The disk only limits. If it ranked too, nodes that share one, or have much else on theirs, would look uneven.
+			left, limit := neighbours.Room(m, kind.priority), kind.priority.Limit(m.Capacity)
+			load.Limit, load.Full = min(limit, load.Bytes+min(left, limit)), left == 0
+		}
 		return load
 	}, share, now.Sub(c.observed))
-	c.view, c.observed, c.outdated = view, now, false
+	c.view, c.kind, c.observed, c.outdated = view, kind, now, false
 }
 
 // finish stops counting a draft as in flight. If it was applied, its partition's
@@ -78,6 +105,9 @@ func (c *chooser) finish(d *Draft, applied bool) {
 	defer c.mu.Unlock()
 	if applied {
 		c.home.Neighbours.Publish(d.partition.id, uint64(d.next.Position), d.partition.contents.nodeBytes())
+		c.shares.publish(d.placed, time.Now())
+	} else {
+		c.shares.forget(d.placed)
 	}
 	for id, bytes := range d.placed {
 		c.inFlight[id] -= bytes

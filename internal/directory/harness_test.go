@@ -14,6 +14,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/test/etcdtest"
 	"github.com/placer/placer/placement"
 )
@@ -88,6 +89,8 @@ func (h *testHome) Publish(p placement.Partition, position uint64, _ []uint64) {
 }
 
 func (h *testHome) ReportFailure(*cluster.Member) {}
+
+func (h *testHome) Room(*cluster.Member, room.Priority) uint64 { return 1 << 60 }
 
 func (h *testHome) Seen(p placement.Partition) uint64 { return h.seen[p].Load() }
 

@@ -27,6 +27,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/internal/etcd"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc/errkind"
 	"github.com/placer/placer/placement"
 )
@@ -47,6 +48,7 @@ const (
 // Neighbours is what a home hears from, and tells, the other nodes.
 type Neighbours interface {
 	Load(*cluster.Member) placement.Load
+	Room(*cluster.Member, room.Priority) uint64
 	Homes(*cluster.View) [][]placement.NodeID
 	ReportFailure(*cluster.Member)
 	Publish(p placement.Partition, position uint64, bytes []uint64)

@@ -192,12 +192,14 @@ func (s *operation) beginLife(state record.State, success Status) Status {
 	}
 	avoid := append(slices.Clip(held), s.item.Nodes...)
 	var buffer [placement.MaxReplicas]placement.NodeID
-	holders, err := s.choose(buffer[:0], s.View.Replicas(s.request.Managed), s.item.Size, avoid)
+	holders, err := s.choose(buffer[:0], writeKind{s.request.Managed, s.item.Priority}, s.item.Size, avoid)
 	switch {
 	case err == nil:
 		s.replaceLife(state)
 		s.addHolders(holders)
 		return success
+	case errors.Is(err, errOverShare):
+		return s.refuse(OverShare, "%v", err)
 	case len(held) > 0:
 		return s.refuse(Unavailable, "%v, while a mover may still drop the key from %s; %s", err, units.Count(len(held), "node", ""), seeRelease)
 	case len(avoid) > 0 && !s.request.Managed:
@@ -262,9 +264,9 @@ func (d *Draft) endLife(r *record.Record) {
 // UnixNow is the time as records hold it.
 func (d *Draft) UnixNow() uint64 { return uint64(max(0, d.Now.Unix())) }
 
-func (d *Draft) roomForRecord() error {
-	if d.partition.contents.liveBytes > record.MaxTableBytes {
-		return fmt.Errorf("partition %d holds as many records as one partition can", d.partition.id)
+func (s *operation) roomForRecord() error {
+	if s.partition.contents.liveBytes > record.MaxTableBytes {
+		return fmt.Errorf("partition %d holds as many records as one partition can", s.partition.id)
 	}
-	return d.home.space.refusal()
+	return s.home.space.refusal(s.item.Priority)
 }

@@ -8,12 +8,13 @@ import (
 )
 
 // managedVerbs are the verbs as they apply to objects whose bytes placer keeps.
-var managedVerbs = [len(verbs)]func(*operation) Status{
+var managedVerbs = [...]func(*operation) Status{
 	Reserve: (*operation).reserveManaged,
 	Commit:  (*operation).commitManaged,
 	Import:  (*operation).adoptManaged,
 	Forget:  (*operation).forgetManaged,
 	Have:    (*operation).have,
+	Release: (*operation).release,
 }
 
 func (s *operation) sameBytes() bool {
@@ -46,6 +47,15 @@ func (s *operation) commitManaged() Status {
 		return Stale
 	}
 	return s.commit()
+}
+
+func (s *operation) release() Status {
+	if s.r.State != record.Pending || s.r.Generation != s.item.Generation {
+		return Stale
+	}
+	s.endLife(s.r)
+	s.changed = true
+	return Deleted
 }
 
 // pastFence reports whether a put is too late to store its object.

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/placement"
 )
 
@@ -25,6 +26,8 @@ const (
 	Have
 	// Confirm says that a holder's store has the copy. It is for external objects.
 	Confirm
+	// Release deletes a managed record if it is still pending under the item's generation.
+	Release
 )
 
 // Repeatable reports whether a request may be sent again when its fate is unknown.
@@ -57,6 +60,9 @@ const (
 	// StaleToken means that nothing was done, since the request's fencing token is too low.
 	StaleToken
 	Confirmed
+	// OverShare means that nothing was done, since the home has used its share of a
+	// holder's room. The same request will get another answer in a moment.
+	OverShare
 )
 
 // Request is one verb for many keys of a namespace.
@@ -88,6 +94,8 @@ type Item struct {
 	Checksum []byte
 	// BeforeFence, if not 0, makes a managed reserve or commit Stale once the map's collection fence has reached it.
 	BeforeFence uint64
+	// Priority is for a managed reserve.
+	Priority room.Priority
 }
 
 // Result is the answer for one item.
@@ -144,9 +152,9 @@ func Indexes(n int) []int32 {
 // ApplySome is [Home.Apply] for the items at some indexes, whose answers go to
 // the same indexes. After an error, the caller must leave those alone.
 func (h *Home) ApplySome(ctx context.Context, request *Request, indexes []int32, answers []Result) (mapVersion uint64, err error) {
-	known := &verbs
+	known := verbs[:]
 	if request.Managed {
-		known = &managedVerbs
+		known = managedVerbs[:]
 	}
 	if int(request.Verb) >= len(known) || known[request.Verb] == nil {
 		return 0, fmt.Errorf("this release does not know verb %d", request.Verb)
@@ -162,8 +170,8 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, indexes []int32,
 		return 0, err
 	}
 	// Each result has its own stretch of one array, enough for the usual holders.
-	room := h.Registry.View().Replicas(true)
-	holders := make([]placement.NodeID, room*len(indexes))
+	width := h.Registry.View().Replicas(true)
+	holders := make([]placement.NodeID, width*len(indexes))
 	return h.Edit(ctx, Edit{
 		Namespace: request.Namespace,
 		Keys:      len(indexes),
@@ -182,9 +190,9 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, indexes []int32,
 			*s = operation{Draft: d, request: request, item: &request.Items[i], r: r}
 			status := known[request.Verb](s)
 			answers[i] = Result{Status: status, Reason: s.reason}
-			if r.Live() && status != Full && status != Unavailable {
+			if r.Live() && status != Full && status != Unavailable && status != OverShare {
 				answers[i].Size, answers[i].Generation, answers[i].Checksum = r.Size, r.Generation, bytes.Clone(r.Checksum)
-				answers[i].Holders = append(holders[n*room:n*room:(n+1)*room], r.Holders...)
+				answers[i].Holders = append(holders[n*width:n*width:(n+1)*width], r.Holders...)
 			}
 			return s.changed && !request.DryRun
 		},

@@ -8,6 +8,7 @@ import (
 
 	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/host"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/internal/wait"
 )
@@ -86,7 +87,8 @@ func (s *space) fragmented() bool {
 	return host.Crowded(file, used, quota) && file-used < quota/4
 }
 
-func (s *space) refusal() error { return s.above(s.limit()) }
+// refusal leaves each priority one more percent, since those writes lead to deletes.
+func (s *space) refusal(priority room.Priority) error { return s.above(s.limit() + uint64(priority)) }
 
 // EtcdHealth returns what this node last saw of etcd. It does not contact etcd.
 func (h *Home) EtcdHealth() (health etcd.Health) {

@@ -10,6 +10,7 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/etcdtest"
 )
@@ -95,7 +96,7 @@ func TestNewRecordsStopWhileThereIsRoomToDelete(t *testing.T) {
 		h.lookAtSpace(context.WithValue(t.Context(), ownLook{}, true), endpoint)
 	}
 	var placed []Item
-	for look(); h.space.refusal() == nil; look() {
+	for look(); h.space.refusal(room.Ordinary) == nil; look() {
 		var batch []Item
 		for i := range 400 {
 			batch = append(batch, item(fmt.Sprintf("%01000d", len(placed)+i)))
@@ -126,7 +127,7 @@ func TestNewRecordsStopWhileThereIsRoomToDelete(t *testing.T) {
 		look()
 		h.doChores()
 		look()
-		return h.space.refusal()
+		return h.space.refusal(room.Ordinary)
 	})
 	h.expect(Place, item("new"), Placed)
 	w.home().expectOf(request(Locate, placed...), Stored)

@@ -16,7 +16,11 @@ func SpaceOf(path string) (Space, error) {
 	if err := syscall.Statfs(path, &stat); err != nil {
 		return Space{}, &fs.PathError{Op: "statfs", Path: path, Err: err}
 	}
-	return Space{Total: stat.Blocks * uint64(stat.Bsize), Free: stat.Bavail * uint64(stat.Bsize)}, nil
+	return spaceIn(&stat), nil
+}
+
+func spaceIn(stat *syscall.Statfs_t) Space {
+	return Space{Total: stat.Blocks * blockSize(stat), Free: stat.Bavail * blockSize(stat)}
 }
 
 // Crowded reports whether a file, and not the used bytes in it, is about to reach its quota.

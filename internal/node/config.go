@@ -36,6 +36,8 @@ type Config struct {
 	EtcdKeepHistory bool
 	// EtcdPeers makes the embedded etcd one of these members, the one with this node's name.
 	EtcdPeers []embedded.Peer
+	// EtcdOnDisk is an etcd of this process that is not the node's own, but shares its disk.
+	EtcdOnDisk *embedded.Etcd
 
 	Listen, Gossip, HTTP                      string
 	Advertise, AdvertiseGossip, AdvertiseHTTP string

@@ -1,6 +1,7 @@
 package node
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -41,6 +42,14 @@ func (n *Node) connectEtcd(ctx context.Context) (err error) {
 	return nil
 }
 
+// etcdRoom returns how much of the data dir's disk an etcd may still need.
+func (n *Node) etcdRoom() uint64 {
+	if server := cmp.Or(n.ownEtcd.Load(), n.config.EtcdOnDisk); server != nil {
+		return server.KeepFree()
+	}
+	return 0
+}
+
 func (c Config) embedded() embedded.Config {
 	addr, _ := resolve(c.EtcdListen) // checked already
 	config := embedded.Config{Dir: filepath.Join(c.DataDir, "etcd"), Listen: addr.String(), Quota: c.EtcdQuota, Log: c.Log}
@@ -57,6 +66,7 @@ func (n *Node) embedEtcd(ctx context.Context) (*embedded.Etcd, error) {
 		return nil, fmt.Errorf("%w; to join the etcd that is there, pass --etcd %s://%s", err, config.Scheme(), c.EtcdListen)
 	}
 	if err == nil {
+		n.ownEtcd.Store(server)
 		n.onStop(server.Close)
 	}
 	return server, err

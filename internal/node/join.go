@@ -11,12 +11,14 @@ import (
 	"time"
 
 	"github.com/cenkalti/backoff/v5"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/internal/objects"
 	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
 
@@ -56,8 +58,16 @@ func (n *Node) join(ctx context.Context) error {
 	declaration.GossipAddr = b.Gossip.Addr()
 	var self placement.NodeID
 	var rollbacks *cluster.RollbackWatch
+	var resumed bool
 	err = n.persist(ctx, func(ctx context.Context) (err error) {
-		if self, err = b.Registry.Register(ctx, declaration); err == nil {
+		self, err = b.Registry.Register(ctx, declaration)
+		if resumed = errors.Is(err, rpctypes.ErrNoSpace); resumed {
+			full := err
+			if self, err = b.Registry.Resume(ctx, declaration); err != nil {
+				return fmt.Errorf("%w; %w", full, err)
+			}
+		}
+		if err == nil {
 			rollbacks, err = cluster.WatchRollbacks(ctx, b.Registry, c.Log)
 		}
 		return err
@@ -79,6 +89,23 @@ func (n *Node) join(ctx context.Context) error {
 	close(n.ready)
 	n.triedEtcd.Store(true)
 	n.front.health.Resume()
+	if resumed {
+		return n.registerLater(ctx, declaration)
+	}
+	return nil
+}
+
+// registerLater registers a node that has joined while etcd was out of space.
+func (n *Node) registerLater(ctx context.Context, declaration cluster.Declaration) error {
+	n.config.Log.Warn("etcd is out of space, so this node serves only reads until it has room")
+	for wait.Sleep(ctx, joinBackoff) {
+		bounded, cancel := context.WithTimeout(ctx, joinAttempt)
+		_, err := n.backend.Registry.Register(bounded, declaration)
+		cancel()
+		if err == nil || errors.Is(err, cluster.ErrRejected) {
+			return err
+		}
+	}
 	return nil
 }
 

@@ -84,6 +84,7 @@ func (n *Node) prepareMember() (url string) {
 			return err
 		}
 		n.member.Store(member)
+		n.ownEtcd.Store(member)
 		stopWatching := background(func(ctx context.Context) {
 			select {
 			case <-member.Stopped():

@@ -35,6 +35,9 @@ type Node struct {
 	// member is that member, once it runs.
 	member atomic.Pointer[embedded.Etcd]
 
+	// ownEtcd is the node's embedded etcd, once that has started.
+	ownEtcd atomic.Pointer[embedded.Etcd]
+
 	// backend's Registry is set from the start. The rest is set before ready closes.
 	backend api.Backend
 	ready   chan struct{}

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/node/gateway"
 	"github.com/placer/placer/internal/objects"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rpc/peerpb"
@@ -28,7 +29,7 @@ var diskReads = []string{
 // openObjects opens the node's store, which costs nothing until it has an object.
 func (n *Node) openObjects(ctx context.Context, dir *cluster.DataDir) error {
 	c, registry := n.config, n.backend.Registry
-	config := disk.Config{DataDir: c.DataDir, Log: c.Log, Cluster: func() string { return registry.LastKnown().ID }}
+	config := disk.Config{DataDir: c.DataDir, Log: c.Log, KeepFree: n.etcdRoom, Cluster: func() string { return registry.LastKnown().ID }}
 	store, err := disk.Open(config)
 	if errors.Is(err, disk.ErrGone) && c.Replace > 0 {
 		if err = n.renew(ctx, dir); err == nil {
@@ -42,6 +43,7 @@ func (n *Node) openObjects(ctx context.Context, dir *cluster.DataDir) error {
 		return err
 	}
 	n.onClose(store.Close)
+	n.gossip.MeasureDisk = store.Room
 	n.gossip.ProbeStore = store.Probe
 	if dir.DiskGone() {
 		if err := n.renew(ctx, dir); err != nil {
@@ -50,6 +52,7 @@ func (n *Node) openObjects(ctx context.Context, dir *cluster.DataDir) error {
 	}
 	n.backend.Objects = objects.New(objects.Config{
 		Store: store, Registry: registry, Log: c.Log, Credentials: n.credentials.forPeers(), Unready: n.unready, ScrubRate: c.ScrubRate, ScrubInterval: c.ScrubInterval,
+		Priority: gateway.Priority,
 	})
 	n.onClose(n.backend.Objects.Close)
 	return nil

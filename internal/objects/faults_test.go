@@ -53,7 +53,7 @@ func (s *site) files(node string) []string {
 }
 
 func (s *site) used() (bytes int64) {
-	for _, path := range must(filepath.Glob(filepath.Join(s.dir, "*", "objects", "*"))) {
+	for _, path := range must(filepath.Glob(filepath.Join(s.dir, "*", "objects", "*.*"))) { // not the ballast
 		if info, err := os.Stat(path); err == nil {
 			bytes += info.Size()
 		}

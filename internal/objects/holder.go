@@ -13,6 +13,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
@@ -167,7 +168,7 @@ func (h Holder) Write(_ context.Context, in *peerpb.WriteRequest) (*peerpb.Write
 			return nil, errGarbled
 		}
 	}
-	superseded, err := h.Store.Put(objects)
+	superseded, err := h.Store.Put(objects, room.PriorityOf(in.GetPriority()))
 	return &peerpb.WriteResponse{Superseded: superseded}, storeError(err)
 }
 
@@ -188,7 +189,7 @@ func (h Holder) WriteStream(stream grpc.ClientStreamingServer[peerpb.WriteStream
 	err = h.Store.Write(info, &StreamReader{Rest: first.GetData(), Next: func() ([]byte, error) {
 		in, err := stream.Recv()
 		return in.GetData(), err
-	}})
+	}}, room.PriorityOf(first.GetPriority()))
 	if err != nil && !errors.Is(err, disk.ErrSuperseded) {
 		return storeError(err)
 	}

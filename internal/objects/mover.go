@@ -14,6 +14,7 @@ import (
 	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
@@ -140,7 +141,7 @@ func (s *Service) transfer(ctx context.Context, transfers []transfer) {
 	for _, t := range transfers {
 		if t.Size > disk.SmallObject {
 			group.Go(func() error {
-				t.done(s.Store.Write(t.Info, &StreamReader{Next: s.Stream(ctx, t.Object, 0, t.Size)}))
+				t.done(s.Store.Write(t.Info, &StreamReader{Next: s.Stream(ctx, t.Object, 0, t.Size)}, room.Ordinary))
 				return nil
 			})
 			continue
@@ -171,7 +172,7 @@ func (s *Service) transferSmall(ctx context.Context, transfers []transfer) {
 	if len(objects) == 0 {
 		return
 	}
-	superseded, err := s.Store.Put(objects)
+	superseded, err := s.Store.Put(objects, room.Ordinary)
 	for i, t := range arrived {
 		if err == nil && superseded[i] {
 			t.done(disk.ErrSuperseded)

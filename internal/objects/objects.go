@@ -21,6 +21,7 @@ import (
 	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )
@@ -45,6 +46,9 @@ type Config struct {
 	Credentials router.Credentials
 	// Unready returns why the node cannot use the directory, or nil.
 	Unready func() error
+	// Priority, if set, is asked about each put that finds the cluster full. stored
+	// reports whether the namespace has a key.
+	Priority func(namespace placement.Namespace, key string, size uint64, stored func(key string) bool) room.Priority
 	// ScrubRate is in bytes a second; 0 turns the scrub off.
 	ScrubRate uint64
 	// ScrubInterval is the least time from one pass to the next. The default is a day.

@@ -16,8 +16,10 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
@@ -40,6 +42,8 @@ type put struct {
 	data []byte
 	// result is the directory's latest answer.
 	result directory.Result
+	// reservation is the latest that this put has made itself, and not just joined.
+	reservation record.Position
 
 	attempts int
 	// failed is set if some holder lacks this attempt's bytes. cause is the latest reason.
@@ -72,7 +76,14 @@ func (s *Service) Put(ctx context.Context, namespace placement.Namespace, blobs 
 		}
 	}
 	err := s.runPuts(ctx, namespace, distinct, func(view *cluster.View, puts []*put) error {
-		s.writeSmall(ctx, view, namespace, puts)
+		// A call to a holder has one priority.
+		var groups [room.Priorities][]*put
+		for _, p := range puts {
+			groups[p.item.Priority] = append(groups[p.item.Priority], p)
+		}
+		for _, group := range groups {
+			s.writeSmall(ctx, view, namespace, group)
+		}
 		return nil
 	})
 	if err != nil {
@@ -102,6 +113,7 @@ func (s *Service) runPuts(ctx context.Context, namespace placement.Namespace, op
 	if err := s.checkFree(ctx, namespace, open); err != nil {
 		return err
 	}
+	defer s.release(ctx, namespace, open)
 	for len(open) > 0 {
 		view, reserved, waiting, err := s.reserve(ctx, namespace, open)
 		if err != nil {
@@ -123,17 +135,28 @@ func (s *Service) runPuts(ctx context.Context, namespace placement.Namespace, op
 	return nil
 }
 
-// reserve returns the puts that may write now, and those that wait for a rival.
-// The others have their final result.
+// reserve returns the puts that may write now, and those that must ask again, as after
+// waiting for a rival. The others have their final result.
 func (s *Service) reserve(ctx context.Context, namespace placement.Namespace, puts []*put) (view *cluster.View, reserved, waiting []*put, err error) {
-	view, err = s.askDirectory(ctx, directory.Reserve, namespace, puts, func(p *put) directory.Item { return p.item })
+	if err := ctx.Err(); err != nil {
+		return nil, nil, nil, err
+	}
+	longer, cancel := lingering(ctx)
+	defer cancel()
+	view, err = s.askDirectory(longer, directory.Reserve, namespace, puts, func(p *put) directory.Item { return p.item })
 	if err != nil {
 		return nil, nil, nil, err
 	}
 	for _, p := range puts {
+		if p.result.Status == directory.Reserved {
+			p.reservation = p.result.Generation
+		}
 		switch {
 		case p.result.Status != directory.Reserved && p.result.Status != directory.Pending:
 			p.explain()
+			if p.result.Status == directory.Full && s.raisePriority(ctx, namespace, p) {
+				waiting = append(waiting, p)
+			}
 		case p.result.Size != p.item.Size || !bytes.Equal(p.result.Checksum, p.item.Checksum):
 			p.noteRival()
 			waiting = append(waiting, p)
@@ -142,7 +165,24 @@ func (s *Service) reserve(ctx context.Context, namespace placement.Namespace, pu
 			reserved = append(reserved, p)
 		}
 	}
-	return view, reserved, waiting, nil
+	return view, reserved, waiting, ctx.Err()
+}
+
+// raisePriority reports whether a put that has found the cluster full may start again with a higher priority.
+func (s *Service) raisePriority(ctx context.Context, namespace placement.Namespace, p *put) bool {
+	if s.Priority == nil || p.item.Priority != room.Ordinary {
+		return false
+	}
+	p.item.Priority = s.Priority(namespace, p.item.Key.String(), p.item.Size, func(text string) bool {
+		key, err := placement.ParseKey(text)
+		if err != nil {
+			return false
+		}
+		results, _, err := s.apply(ctx, locateRequest(namespace, []placement.Key{key}))
+		return err == nil && results[0].Status == directory.Stored
+	})
+	p.item.Nodes = nil // their disks may take it now
+	return p.item.Priority != room.Ordinary
 }
 
 // writeSmall sends each holder all of its copies in one call.
@@ -161,6 +201,7 @@ func (s *Service) writeSmall(ctx context.Context, view *cluster.View, namespace 
 		defer cancel()
 		response, err := s.holderOn(m).Write(ctx, &peerpb.WriteRequest{
 			Identity: m.Identity, Namespace: string(namespace), Copies: each.Map(share, func(i int) *peerpb.SmallCopy { return copies[i] }),
+			Priority: uint32(puts[0].item.Priority),
 		})
 		if err == nil && len(response.GetSuperseded()) != len(share) {
 			err = errGarbled

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"errors"
-	"fmt"
 	"io"
 	"slices"
 	"sync"
@@ -16,6 +15,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
 )
@@ -44,7 +44,7 @@ func (u *Upload) check(size uint64, checksum []byte) error {
 
 // PutStream is [Service.Put] for one object, in bounded memory.
 func (s *Service) PutStream(ctx context.Context, u Upload) (directory.Result, error) {
-	body := &rewindable{store: s.Store, source: u.Body}
+	body := &rewindable{spools: s.spools(ctx), source: u.Body}
 	defer body.close()
 	p := &put{item: directory.Item{Key: u.Key, Checksum: u.Checksum}}
 	if u.Size != nil {
@@ -89,59 +89,6 @@ func (s *Service) putSmall(ctx context.Context, u Upload, data []byte) (director
 	return results[0], nil
 }
 
-// rewindable keeps a stream's bytes on this node's disk as they pass, so that they
-// can go to another holder when one fails. A put can succeed without it.
-type rewindable struct {
-	store  *disk.Store
-	source io.Reader
-	spool  *disk.Spool
-	kept   int64
-	// spoolErr is why the bytes so far are not all in the spool.
-	spoolErr error
-}
-
-func (r *rewindable) Read(p []byte) (int, error) {
-	n, err := r.source.Read(p)
-	if n > 0 && r.spool == nil && r.spoolErr == nil {
-		r.spool, r.spoolErr = r.store.NewSpool()
-	}
-	if n > 0 && r.spoolErr == nil {
-		_, r.spoolErr = r.spool.Write(p[:n])
-		r.kept += int64(n)
-	}
-	return n, err
-}
-
-func (r *rewindable) fromStart() (io.Reader, error) {
-	if r.spoolErr != nil {
-		return nil, storeError(fmt.Errorf("the receiving node cannot keep the object on its way: %w", r.spoolErr))
-	}
-	if r.spool == nil {
-		return r, nil
-	}
-	return io.MultiReader(io.NewSectionReader(r.spool, 0, r.kept), r), nil
-}
-
-// measure reads the stream to its end, and returns its size and SHA-256.
-func (r *rewindable) measure() (size uint64, checksum []byte, err error) {
-	hash, buffer := sha256.New(), make([]byte, bufferBytes)
-	for err == nil && r.spoolErr == nil {
-		var n int
-		n, err = r.Read(buffer)
-		hash.Write(buffer[:n])
-	}
-	if err == nil || errors.Is(err, io.EOF) {
-		_, err = r.fromStart()
-	}
-	return uint64(r.kept), hash.Sum(nil), err
-}
-
-func (r *rewindable) close() {
-	if r.spool != nil {
-		_ = r.spool.Close() // or else the next start removes it
-	}
-}
-
 // sink is a stream of bytes to one holder.
 type sink struct {
 	member *cluster.Member
@@ -161,9 +108,9 @@ func (s *Service) writeLarge(ctx context.Context, view *cluster.View, info disk.
 		ctx, cancel := s.whileResponsive(ctx, m)
 		defer cancel()
 		if s.isSelf(m) {
-			sinks = append(sinks, s.ownSink(ctx, m, info))
+			sinks = append(sinks, s.ownSink(ctx, m, info, p.item.Priority))
 		} else {
-			sinks = append(sinks, s.remoteSink(ctx, m, info))
+			sinks = append(sinks, s.remoteSink(ctx, m, info, p.item.Priority))
 		}
 	}
 	buffer := make([]byte, bufferBytes)
@@ -193,12 +140,12 @@ func (s *Service) writeLarge(ctx context.Context, view *cluster.View, info disk.
 	return nil
 }
 
-func (s *Service) ownSink(ctx context.Context, m *cluster.Member, info disk.Info) sink {
+func (s *Service) ownSink(ctx context.Context, m *cluster.Member, info disk.Info, priority room.Priority) sink {
 	out, in := io.Pipe()
 	context.AfterFunc(ctx, func() { in.CloseWithError(ctx.Err()) })
 	done := make(chan error, 1)
 	go func() {
-		done <- s.Store.Write(info, out)
+		done <- s.Store.Write(info, out, priority)
 		_ = out.Close() // it cannot fail
 	}()
 	send := func(data []byte) bool {
@@ -219,9 +166,9 @@ func (s *Service) ownSink(ctx context.Context, m *cluster.Member, info disk.Info
 	}}
 }
 
-func (s *Service) remoteSink(ctx context.Context, m *cluster.Member, info disk.Info) sink {
+func (s *Service) remoteSink(ctx context.Context, m *cluster.Member, info disk.Info, priority room.Priority) sink {
 	stream, err := s.remote(m).WriteStream(ctx)
-	next := &peerpb.WriteStreamRequest{Identity: m.Identity, Namespace: string(info.Namespace), Info: encodeInfo(info)}
+	next := &peerpb.WriteStreamRequest{Identity: m.Identity, Namespace: string(info.Namespace), Info: encodeInfo(info), Priority: uint32(priority)}
 	send := func(data []byte) bool {
 		request := next
 		request.Data, next = data, new(peerpb.WriteStreamRequest)

@@ -47,6 +47,7 @@ type activePlan struct {
 	id, mapDigest, settingsDigest uint64
 	survey                        placement.Survey
 	summaries                     []directory.Summary
+	rooms                         []uint64 // of the members' disks
 	began, ended                  time.Time
 }
 
@@ -141,6 +142,7 @@ func (c *coordinator) replan(ctx context.Context, view *cluster.View, b *backlog
 	if p.summaries, _, err = c.Router.Summaries(ctx); err != nil {
 		return err
 	}
+	p.rooms = c.diskRooms(view, &b.total)
 	p.survey = c.survey(view, p.summaries)
 	if p.Plan, err = c.plan(ctx, view, p.survey); err != nil {
 		return err

@@ -25,6 +25,9 @@ func (c *coordinator) isVoid(view *cluster.View, b *backlog) bool {
 	if !view.Settings.Paused && p.settingsDigest != settingsDigest(view.Settings) {
 		return true
 	}
+	if p.roomHasChanged(c.diskRooms(view, &b.total)) {
+		return true
+	}
 	for _, part := range b.Partitions {
 		if plannedIn(part).tasks() > 0 && part.GetPlan() != p.id {
 			return true

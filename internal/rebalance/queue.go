@@ -11,6 +11,7 @@ import (
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 )
@@ -175,6 +176,10 @@ func (d *Dispatcher) alive(view *cluster.View, id placement.NodeID) bool {
 	return member != nil && d.Gossip.Load(member).Alive
 }
 
+func (d *Dispatcher) roomOn(id placement.NodeID) uint64 {
+	return d.Gossip.Room(&cluster.Member{ID: id}, room.Ordinary)
+}
+
 // edit runs a step on each of n objects. [directory.Edit] has the rules for step.
 func (d *Dispatcher) edit(ctx context.Context, n int, at func(int) object, step func(stepContext, int, *record.Record) bool) error {
 	indexes := map[placement.Namespace][]int{}
@@ -186,7 +191,7 @@ func (d *Dispatcher) edit(ctx context.Context, n int, at func(int) object, step 
 			Namespace: namespace, Keys: len(some),
 			Key: func(i int) placement.Key { return at(some[i]).key },
 			Change: func(draft *directory.Draft, i int, r *record.Record) bool {
-				changed := step(stepContext{draft.View.Map, draft.Position(), draft.Alive, draft.Sick, draft.UnixNow()}, some[i], r)
+				changed := step(stepContext{draft.View.Map, draft.Position(), draft.Alive, draft.Sick, draft.UnixNow(), d.roomOn}, some[i], r)
 				r.Resolve(draft.View.Topology) // or the tally would count a drop that no read shows
 				return changed
 			},

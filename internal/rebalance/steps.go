@@ -29,6 +29,13 @@ type stepContext struct {
 	alive, sick func(placement.NodeID) bool
 	// now is in Unix seconds.
 	now uint64
+	// diskRoom is how many more bytes of managed objects a node's disk takes.
+	diskRoom func(placement.NodeID) uint64
+}
+
+// fits reports whether a node's disk has room for a copy of r, if that is where it would go.
+func (m stepContext) fits(r *record.Record, id placement.NodeID) bool {
+	return r.Checksum == nil || m.diskRoom(id) >= max(r.Size, 1)
 }
 
 // counts reports whether a node's copies count towards the replicas.
@@ -79,7 +86,7 @@ func (m stepContext) begin(r *record.Record, p plannedMove) (changed bool) {
 		others := countFunc(r.Holders, func(id placement.NodeID) bool { return id != p.from && counts(m.Map, id) && m.alive(id) })
 		return others >= directory.CopiesWanted(m.Map, r) && m.relieve(r, p.from)
 	}
-	usable := takes(m.Map, p.to) && m.alive(p.to) && !r.Holds(p.to) && r.TaskOn(p.to) == nil && !slices.Contains(r.MustAvoid(), p.to)
+	usable := takes(m.Map, p.to) && m.fits(r, p.to) && m.alive(p.to) && !r.Holds(p.to) && r.TaskOn(p.to) == nil && !slices.Contains(r.MustAvoid(), p.to)
 	wanted := p.from != 0 || isShort(m.Map, r, future) && len(future) < record.MaxHolders
 	if !usable || !wanted || !slices.ContainsFunc(r.Holders, m.alive) {
 		return false
@@ -107,7 +114,7 @@ func (m stepContext) review(r *record.Record, node placement.NodeID) (changed bo
 	case t.Op == record.Copy && len(r.Holders) == 0:
 		// No drop: an unacknowledged copy may be all that is left, for an operator to adopt.
 		r.RemoveTask(node)
-	case t.Op == record.Copy && !takes(m.Map, node):
+	case t.Op == record.Copy && (!takes(m.Map, node) || !m.fits(r, node)):
 		t.Op, t.Position, t.Replaces = record.Drop, m.position, 0
 	case t.Op == record.Confirm && !confirmationWanted(m.Map, r, node):
 		r.RemoveTask(node)

@@ -34,7 +34,7 @@ func testMoment(replicas int) stepContext {
 		m.Members = append(m.Members, cluster.Member{ID: id + 1, Name: fmt.Sprint("n", id+1), Zone: fmt.Sprint("z", id+1), State: placement.Active})
 	}
 	m.Member(draining).State, m.Member(down).Down, m.Member(besideOne).Zone = placement.Draining, true, "z1"
-	return stepContext{m, now, func(id placement.NodeID) bool { return id != silent && id != down }, func(placement.NodeID) bool { return false }, 1000}
+	return stepContext{m, now, func(id placement.NodeID) bool { return id != silent && id != down }, func(placement.NodeID) bool { return false }, 1000, func(placement.NodeID) uint64 { return 1 << 40 }}
 }
 
 func stored(holders nodes, tasks ...record.Task) record.Record {

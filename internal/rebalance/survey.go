@@ -6,6 +6,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/placement"
 )
 
@@ -20,10 +21,14 @@ func (r *Rebalancer) survey(view *cluster.View, summaries []directory.Summary) p
 		m := &view.Members[i]
 		n, foreign, load := total.Node(m.ID), r.Gossip.Foreign(m), r.Gossip.Load(m)
 		// Copies that await their drop take room, and look foreign on a watched disk, but will go.
-		survey.Nodes = append(survey.Nodes, placement.NodeSurvey{
+		node := placement.NodeSurvey{
 			ID: m.ID, Alive: load.Alive, Sick: load.Sick, Stored: n.Stored.Bytes + n.Incoming.Bytes - n.Outgoing.Bytes,
 			Fixed: foreign - min(foreign, n.Drops.Bytes), Pending: n.Pending.Bytes + n.Outgoing.Bytes + n.Drops.Bytes,
-		})
+		}
+		// Capacity that the disk lacks is no load, or copies would flee from every disk that has something else on it.
+		left := room.Less(r.diskRoom(m, &total), n.Incoming.Bytes)
+		node.Pending = max(node.Pending, room.Less(room.Less(m.Capacity, left), node.Stored+node.Fixed))
+		survey.Nodes = append(survey.Nodes, node)
 	}
 	return survey
 }

@@ -59,26 +59,29 @@ func (names nodeNames) check(name string) error {
 
 // nodeJSON is a node in the output of status, explain and the node commands.
 type nodeJSON struct {
-	Name         string `json:"name"`
-	Host         string `json:"host"`
-	Zone         string `json:"zone"`
-	State        string `json:"state"`
-	Alive        bool   `json:"alive"`
-	Capacity     uint64 `json:"capacity"`
-	Bytes        uint64 `json:"bytes"`
-	Objects      uint64 `json:"objects"`
-	ForeignBytes uint64 `json:"foreign_bytes"`
-	Addr         string `json:"addr"`
-	StoreAddr    string `json:"store_addr"`
-	Health       string `json:"health"`
-	HealthReason string `json:"health_reason"`
-	EtcdMember   bool   `json:"etcd_member"`
+	Name         string  `json:"name"`
+	Host         string  `json:"host"`
+	Zone         string  `json:"zone"`
+	State        string  `json:"state"`
+	Alive        bool    `json:"alive"`
+	Capacity     uint64  `json:"capacity"`
+	Bytes        uint64  `json:"bytes"`
+	Objects      uint64  `json:"objects"`
+	ForeignBytes uint64  `json:"foreign_bytes"`
+	DiskRoom     *uint64 `json:"disk_room,omitempty"`
+	DiskFull     bool    `json:"disk_full"`
+	Addr         string  `json:"addr"`
+	StoreAddr    string  `json:"store_addr"`
+	Health       string  `json:"health"`
+	HealthReason string  `json:"health_reason"`
+	EtcdMember   bool    `json:"etcd_member"`
 }
 
 func newNodeJSON(n *placerv1.Node) nodeJSON {
 	return nodeJSON{
 		Name: n.GetName(), Host: n.GetHost(), Zone: n.GetZone(), State: n.GetState(), Alive: n.GetAlive(), Capacity: n.GetCapacity(),
 		Bytes: n.GetBytes(), Objects: n.GetObjects(), ForeignBytes: n.GetForeignBytes(), Addr: n.GetAddr(), StoreAddr: n.GetStoreAddr(),
+		DiskRoom: n.DiskRoom, DiskFull: n.GetDiskFull(),
 		Health: n.GetHealth(), HealthReason: n.GetHealthReason(), EtcdMember: n.GetEtcdMember(),
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/fencing"
 	"github.com/placer/placer/internal/rpc/peerpb"
@@ -126,6 +127,12 @@ func encodeRequest(r *directory.Request, indexes []int32) *peerpb.ApplyRequest {
 			}
 			wire.BeforeFences[uint32(i)] = item.BeforeFence
 		}
+		if item.Priority != room.Ordinary {
+			if wire.Priorities == nil {
+				wire.Priorities = map[uint32]uint32{}
+			}
+			wire.Priorities[uint32(i)] = uint32(item.Priority)
+		}
 		wire.Keys = append(wire.Keys, item.Key.Binary()...)
 		wire.KeyLengths[i], wire.Sizes[i], wire.Generations[i] = uint32(len(item.Key.Binary())), item.Size, uint64(item.Generation)
 		wire.NodeCounts[i], wire.Nodes = uint32(len(item.Nodes)), appendAs(wire.Nodes, item.Nodes)
@@ -161,6 +168,7 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 		r.Items[i] = directory.Item{Key: key, Size: wire.Sizes[i], Generation: record.Position(wire.Generations[i]), Nodes: nodes[:count]}
 		if r.Managed {
 			r.Items[i].Checksum, r.Items[i].BeforeFence = wire.Checksums[i], wire.GetBeforeFences()[uint32(i)]
+			r.Items[i].Priority = room.PriorityOf(wire.GetPriorities()[uint32(i)])
 		}
 		keys, nodes = keys[length:], nodes[count:]
 	}

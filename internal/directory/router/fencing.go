@@ -16,10 +16,8 @@ import (
 // maxTokenRaise keeps a caller from using the fencing tokens up.
 const maxTokenRaise = 1 << 20
 
-// Apply runs a request on its keys' homes. The view has every node in the
-// results. After an error, any of the keys may have been applied, or may still
-// be. After an answer, no sending of the request has any further effect.
-func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
+// applyFenced sends a request with a fencing token, if it needs one.
+func (r *Router) applyFenced(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
 	var unanswered atomic.Bool
 	if !request.Verb.MayCreate() || request.DryRun {
 		return r.applyOnce(ctx, request, &unanswered)
@@ -45,20 +43,13 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 		return nil, nil, err
 	}
 
-	var indexes []int
-	rest := *request
-	rest.Items = nil
-	for i := range results {
-		if results[i].Status == directory.StaleToken {
-			indexes, rest.Items = append(indexes, i), append(rest.Items, request.Items[i])
-		}
-	}
+	indexes, rest := itemsWith(directory.StaleToken, request, results)
 	if len(indexes) == 0 {
 		return results, view, nil
 	}
 	// Send the refused keys again. If the token was this node's, that takes the new one. If it
 	// was the caller's, it fails as stale, and the caller sends them again if it is still waiting.
-	again, view, err := r.Apply(ctx, &rest)
+	again, view, err := r.applyFenced(ctx, rest)
 	if err != nil {
 		return nil, nil, err
 	}

@@ -27,7 +27,7 @@ func worthDefragmenting(size, used, quota int64) bool {
 func (e *Etcd) reclaimSpace(ctx context.Context, quota int64, log *slog.Logger) {
 	server := e.etcd.Server
 	for wait.Sleep(ctx, reclaimInterval+rand.N(reclaimInterval)) { // at random, so that members seldom stop together
-		if size, used := server.Backend().Size(), server.Backend().SizeInUse(); worthDefragmenting(size, used, quota) {
+		if size, used := server.Backend().Size(), server.Backend().SizeInUse(); worthDefragmenting(size, used, quota) && e.keeper.fits(used) {
 			if err := server.Defragment(); err != nil {
 				log.Error("cannot defragment the embedded etcd", "error", err)
 				continue

@@ -2,7 +2,6 @@
 package embedded
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -14,7 +13,6 @@ import (
 
 	"go.etcd.io/etcd/client/pkg/v3/transport"
 	"go.etcd.io/etcd/server/v3/embed"
-	"go.etcd.io/etcd/server/v3/storage"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
 	"google.golang.org/grpc"
@@ -27,7 +25,7 @@ type Config struct {
 	Dir string
 	// Listen is HOST:PORT. Port 0 picks a free port.
 	Listen string
-	// Quota is in bytes; 0 is etcd's default.
+	// Quota is in bytes; 0 is etcd's default, or less on a small disk.
 	Quota uint64
 	// TLS, if set, has all three files, and every client must show a certificate.
 	TLS secrets.TLSFiles
@@ -47,6 +45,7 @@ func (c Config) Scheme() string {
 // Etcd is a running etcd, alone or a member of several.
 type Etcd struct {
 	etcd         *embed.Etcd
+	keeper       *keeper
 	beginClosing func()
 	reclaiming   sync.WaitGroup
 }
@@ -54,6 +53,10 @@ type Etcd struct {
 // Start returns once the etcd serves, for which a member waits for the others. A member
 // that turns out to be outdated cannot be closed, and keeps its ports until the process ends.
 func Start(ctx context.Context, config Config) (*Etcd, error) {
+	keeper, err := newKeeper(config)
+	if err != nil {
+		return nil, fmt.Errorf("making room for the embedded etcd: %w", err)
+	}
 	if err := config.checkMemberFile(); err != nil {
 		return nil, err
 	}
@@ -75,7 +78,8 @@ func Start(ctx context.Context, config Config) (*Etcd, error) {
 	}
 	c.AdvertiseClientUrls = c.ListenClientUrls
 	c.EnableGRPCGateway = false
-	c.QuotaBackendBytes = int64(config.Quota)
+	c.QuotaBackendBytes = int64(keeper.quota)
+	c.MaxWalFiles = 1 // besides those that it still needs
 	// Logs are read without pinning a revision, so old ones are of no use.
 	c.AutoCompactionMode, c.AutoCompactionRetention = embed.CompactorModePeriodic, "5s"
 	// Raft keeps these entries in memory, and ours are large.
@@ -97,8 +101,9 @@ func Start(ctx context.Context, config Config) (*Etcd, error) {
 		beginClosing()
 		return nil, fmt.Errorf("starting the embedded etcd on %s: %w", config.Listen, err)
 	}
-	e := &Etcd{etcd: etcd, beginClosing: beginClosing}
-	e.reclaiming.Go(func() { e.reclaimSpace(closing, cmp.Or(c.QuotaBackendBytes, storage.DefaultQuotaBytes), config.Log) })
+	e := &Etcd{etcd: etcd, keeper: keeper, beginClosing: beginClosing}
+	e.reclaiming.Go(func() { e.reclaimSpace(closing, c.QuotaBackendBytes, config.Log) })
+	e.reclaiming.Go(func() { keeper.run(closing, func() int64 { return etcd.Server.Backend().Size() }) })
 	if config.Member != nil {
 		config.Member.Waiting(fmt.Errorf("it is waiting for a majority of the etcd members %s", config.listed()))
 	}

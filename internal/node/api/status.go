@@ -9,6 +9,7 @@ import (
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/node/conditions"
 	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -85,12 +86,30 @@ func (b *Backend) describe(m *cluster.Member, tally *record.Tally) *placerv1.Nod
 		Capacity: m.Capacity, Bytes: held.Bytes, Objects: held.Objects, ForeignBytes: b.Gossip.Foreign(m),
 		Addr: m.Addr, StoreAddr: m.StoreAddr, EtcdMember: m.EtcdMember,
 	}
+	b.describeDisk(m, tally, node)
 	health := b.Gossip.Health(m)
 	node.Health, node.HealthReason = health.State(), health.Reason
 	if m.Down {
 		node.State = "down"
 	}
 	return node
+}
+
+// describeDisk says how much room the node's data dir has, unless nothing is kept there.
+func (b *Backend) describeDisk(m *cluster.Member, tally *record.Tally, node *placerv1.Node) {
+	disk, known := b.Gossip.Disk(m)
+	if !known || !b.Gossip.Running(m) {
+		return
+	}
+	anyManaged := tally.Managed.Objects > 0
+	node.DiskFull = disk.Full() && (disk.InUse || anyManaged)
+	if anyManaged {
+		node.DiskRoom = new(disk.Room[room.Ordinary])
+	}
+	// With external objects, the rest of the capacity may be on another disk.
+	if node.DiskFull && anyManaged && tally.Managed.Bytes >= tally.Stored.Bytes {
+		node.ForeignBytes = room.Less(node.Capacity, node.Bytes)
+	}
 }
 
 func fill(n *placerv1.Node) float64 {

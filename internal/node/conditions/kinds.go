@@ -43,6 +43,7 @@ const (
 	EtcdMemberDown   Kind = "etcd-member-down"
 	EtcdFilling      Kind = "etcd-filling"
 	EtcdHistory      Kind = "etcd-history"
+	DiskFull         Kind = "disk-full"
 	NodeNearlyFull   Kind = "node-nearly-full"
 	Paused           Kind = "paused"
 	DropsWaiting     Kind = "drops-waiting"
@@ -83,6 +84,7 @@ var (
 		EtcdMemberDown,
 		EtcdFilling,
 		EtcdHistory,
+		DiskFull,
 		NodeNearlyFull,
 		Paused,
 		DropsWaiting,

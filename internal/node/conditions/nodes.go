@@ -22,7 +22,7 @@ func (l *List) findInNodes(f Facts) {
 	for _, n := range f.Status.GetNodes() {
 		l.findAbsence(f, n)
 		l.findDrain(f, n)
-		l.findLackOfRoom(n)
+		l.findLackOfRoom(f, n)
 	}
 }
 
@@ -107,9 +107,22 @@ func (l *List) findDrain(f Facts, n *placerv1.Node) {
 	}
 }
 
-func (l *List) findLackOfRoom(n *placerv1.Node) {
-	if fill := float64(n.GetBytes()+n.GetForeignBytes()) / float64(n.GetCapacity()); n.GetAlive() && fill >= nearlyFull {
-		l.add(NodeNearlyFull, n.GetName(), fmt.Sprintf("node %s is %.0f%% full", n.GetName(), 100*fill), "add a node, raise its capacity, or delete objects")
+func (l *List) findLackOfRoom(f Facts, n *placerv1.Node) {
+	name, bytes := n.GetName(), float64(n.GetBytes())
+	fill := (bytes + float64(n.GetForeignBytes())) / float64(n.GetCapacity())
+	// Only managed objects are in the data dir.
+	managed := min(bytes, float64(f.Status.GetManagedBytes()))
+	switch {
+	case !n.GetAlive():
+	case n.GetDiskFull() && n.DiskRoom == nil:
+		l.add(DiskFull, name, "the disk of node "+name+"'s data dir is full", "free space on that disk")
+	case n.GetDiskFull():
+		l.add(DiskFull, name, "the disk of node "+name+" is full, so it takes no more managed objects", "free space on that disk, delete objects, or add a node")
+	case fill >= nearlyFull:
+		l.add(NodeNearlyFull, name, fmt.Sprintf("node %s is %.0f%% full", name, 100*fill), "add a node, raise its capacity, or delete objects")
+	case n.DiskRoom != nil && managed >= nearlyFull*(managed+float64(n.GetDiskRoom())):
+		l.add(NodeNearlyFull, name, fmt.Sprintf("the disk of node %s has room for only %s more", name, units.FormatSize(n.GetDiskRoom())),
+			"free space on that disk, delete objects, or add a node")
 	}
 }
 

@@ -123,9 +123,8 @@ func (g *Gateway) sweepNotes(x *exchange) {
 	}
 }
 
-// endPartialListing is called when a whole listing shows no lock. Then no client is left that acts on a partial one.
-func (g *Gateway) endPartialListing(x *exchange) error {
-	record, err := g.locate(x, partialListing.Key)
+func (g *Gateway) deleteNote(x *exchange, note client.Blob) error {
+	record, err := g.locate(x, note.Key)
 	if err != nil || record.Generation == 0 {
 		return err
 	}

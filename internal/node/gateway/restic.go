@@ -18,6 +18,9 @@ const (
 	repositoryPrefix = "restic."
 	resticConfig     = "config"
 	resticLocks      = "locks/"
+	resticData       = "data/"
+	resticIndex      = "index/"
+	resticSnapshots  = "snapshots/"
 	listingV1        = "application/vnd.x.restic.rest.v1"
 	listingV2        = "application/vnd.x.restic.rest.v2"
 )
@@ -117,7 +120,9 @@ func (g *Gateway) deleteRestic(x *exchange) (err error) {
 		record, err = g.deletable(x)
 	}
 	if err == nil && record.Generation != 0 {
-		err = g.delete(x, record)
+		if err = g.delete(x, record); err == nil {
+			g.notePruning(x)
+		}
 	}
 	if err == nil {
 		x.w.WriteHeader(http.StatusOK)
@@ -161,7 +166,7 @@ func (g *Gateway) listRestic(x *exchange) error {
 		// Backups and restores can go on, as long as nothing is deleted on this listing's word.
 		_, err = g.putNote(x.r.Context(), x.target, partialListing)
 	} else if x.key == resticLocks && separator == "[" {
-		err = g.endPartialListing(x)
+		err = g.deleteNote(x, partialListing) // without a lock, no client is left that acts on a partial listing
 	}
 	if err == nil {
 		_, err = io.WriteString(x.w, strings.TrimSuffix(separator, ",")+"]\n")

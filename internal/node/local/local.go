@@ -50,6 +50,7 @@ func (c *Cluster) Add(ctx context.Context, config node.Config) (*node.Node, erro
 	config.Cluster = cmp.Or(config.Cluster, "default")
 	config.Listen, config.Gossip, config.HTTP = cmp.Or(config.Listen, AnyPort), cmp.Or(config.Gossip, AnyPort), cmp.Or(config.HTTP, AnyPort)
 	config.Etcd, config.Log = []string{c.Etcd.URL()}, c.log.With("on", config.Name)
+	config.EtcdOnDisk = c.Etcd
 	node, err := node.Start(ctx, config)
 	if err != nil {
 		return nil, err

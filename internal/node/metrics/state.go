@@ -56,6 +56,8 @@ var (
 
 	nodeCapacity = gauge("placer_node_capacity_bytes", "What a node may hold.", "node", "zone")
 	nodeRecorded = gauge("placer_node_recorded_bytes", "The size of a node's copies, pending ones included.", "node", "zone")
+	nodeDiskRoom = gauge("placer_node_disk_room_bytes", "How many more bytes of managed objects a node's disk takes. Absent while there are no managed objects.", "node", "zone")
+	nodeDiskFull = gauge("placer_node_disk_full", "1 if the disk of a node's data dir is full, and the node keeps something there.", "node", "zone")
 	nodeForeign  = gauge("placer_node_foreign_bytes", "Capacity that other things take up on a node's watched disk.", "node", "zone")
 	nodeCopies   = gauge("placer_node_copies", "A node's copies, pending ones included.", "node", "zone")
 	nodeAlive    = gauge("placer_node_alive", "1 if a node answers gossip and has its disk.", "node", "zone")
@@ -148,6 +150,10 @@ func (s state) collectCluster(out scrape, o *rebalance.Observation) {
 		out.count(nodeForeign, n.GetForeignBytes(), name, zone)
 		out.count(nodeCopies, n.GetObjects(), name, zone)
 		out.set(nodeInfo, 1, name, zone, n.GetHost())
+		out.flag(nodeDiskFull, n.GetDiskFull(), name, zone)
+		if n.DiskRoom != nil {
+			out.count(nodeDiskRoom, n.GetDiskRoom(), name, zone)
+		}
 		out.flag(nodeAlive, n.GetAlive(), name, zone)
 		for _, one := range [...]string{string(placement.Active), string(placement.Draining), "down"} {
 			out.flag(nodeState, n.GetState() == one, name, zone, one)

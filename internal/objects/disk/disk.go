@@ -113,21 +113,6 @@ func writeBytes(d disk, path string, data []byte) error {
 	})
 }
 
-// headroom is kept free of objects, so that a full node can still drop, compact
-// and run its etcd.
-const headroom = 256 << 20
-
-func (s *Store) checkRoom(bytes uint64) error {
-	space, err := s.disk.Space(s.dir)
-	if err != nil {
-		return err
-	}
-	if kept := min(headroom, space.Total/10); space.Free < bytes+kept {
-		return fmt.Errorf("%w: it has %d bytes free, and keeps the last %d for upkeep", ErrFull, space.Free, kept)
-	}
-	return nil
-}
-
 func writeError(err error) error {
 	if (errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT)) && !errors.Is(err, ErrFull) {
 		return fmt.Errorf("%w: %w", ErrFull, err)

@@ -15,6 +15,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/placer/placer/internal/host"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/placement"
 )
 
@@ -195,7 +196,7 @@ func object(key string, position uint64, size int) Object {
 }
 
 func put(s *Store, objects ...Object) error {
-	superseded, err := s.Put(objects)
+	superseded, err := s.Put(objects, room.Ordinary)
 	if err == nil && superseded[0] {
 		return ErrSuperseded
 	}

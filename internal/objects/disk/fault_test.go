@@ -11,6 +11,8 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/placer/placer/internal/room"
 )
 
 const workloadSeed = 1
@@ -55,7 +57,7 @@ func (h *history) run(t *testing.T, steps uint64) (failures []error) {
 		switch {
 		case position%7 == 3:
 			o := object(key, position, large)
-			err = h.change(map[Name]*Object{o.Name: &o}, func() error { return h.store.Write(o.Info, bytes.NewReader(o.Data)) })
+			err = h.change(map[Name]*Object{o.Name: &o}, func() error { return h.store.Write(o.Info, bytes.NewReader(o.Data), room.Ordinary) })
 		case position%23 == 0:
 			check(t, h.store.Close())
 			h.store = must(Open(configFor(h.disk, &h.clock)))
@@ -177,7 +179,7 @@ func TestFlippedBitAnywhere(t *testing.T) {
 		d := newDisk()
 		s := open(d)
 		objects := []Object{object("a", 1, 20), object("b", 2, 0), object("c", 3, 30), object("large", 4, large)}
-		check(t, errors.Join(put(s, objects[:3]...), s.Write(objects[3].Info, bytes.NewReader(objects[3].Data))))
+		check(t, errors.Join(put(s, objects[:3]...), s.Write(objects[3].Info, bytes.NewReader(objects[3].Data), room.Ordinary)))
 		if closed {
 			check(t, s.Close())
 		}

@@ -18,14 +18,17 @@ const (
 	moveBytes = 2 << 20
 )
 
-// wasteful reports whether over a quarter of a segment is dead entries. The active one
-// must also waste enough to be worth ending.
-func (s *Store) wasteful(g *segment) bool {
-	dead := g.size - g.live
-	if !g.sealed {
-		return 4*dead > g.size && dead > s.segmentBytes/64
+// wasteful reports whether over a quarter of a segment is dead entries, or a twentieth on
+// a full disk. The active one must also waste enough to be worth ending.
+func (s *Store) wasteful(g *segment, full bool) bool {
+	dead, tolerated := g.size-g.live, g.size/4
+	if full {
+		tolerated = g.size / 20
 	}
-	return 4*dead > g.size || g.live == 0
+	if !g.sealed {
+		return dead > tolerated && dead > s.segmentBytes/64
+	}
+	return dead > tolerated || g.live == 0
 }
 
 // Reclaim gives the space of dropped objects back. It is cheap when there is
@@ -36,7 +39,7 @@ func (s *Store) Reclaim(ctx context.Context) error {
 	}
 	s.reclaiming.Lock()
 	defer s.reclaiming.Unlock()
-	return writeError(s.reclaim(ctx))
+	return writeError(errors.Join(s.reclaim(ctx), s.fillBallast()))
 }
 
 func (s *Store) reclaim(ctx context.Context) error {
@@ -48,7 +51,11 @@ func (s *Store) reclaim(ctx context.Context) error {
 	if err := s.emptyTrash(); err != nil {
 		return err
 	}
-	segments := s.segmentsWhere(s.wasteful)
+	d, err := s.Room()
+	if err != nil {
+		return err
+	}
+	segments := s.segmentsWhere(func(g *segment) bool { return s.wasteful(g, d.Full()) })
 	// The emptiest first: on a full disk they make room for the rest.
 	s.mu.RLock()
 	slices.SortFunc(segments, func(a, b *segment) int { return cmp.Compare(a.live, b.live) })
@@ -58,7 +65,10 @@ func (s *Store) reclaim(ctx context.Context) error {
 			return err
 		}
 	}
-	return s.writeTables()
+	if err := s.writeTables(); !errors.Is(writeError(err), ErrFull) { // tables only speed up a start
+		return err
+	}
+	return nil
 }
 
 func (s *Store) emptyTrash() error {
@@ -106,12 +116,14 @@ func (s *Store) compact(ctx context.Context, g *segment) error {
 	}
 	for live := s.latestOf(g, entries); len(live) > 0; {
 		n := 0
-		for bytes := int64(0); n < len(live) && bytes < moveBytes; n++ {
+		var bytes int64
+		for ; n < len(live) && bytes < moveBytes; n++ {
 			bytes += live[n].entryBytes()
 		}
 		if err := ctx.Err(); err != nil {
 			return err
 		}
+		s.makeRoom(uint64(bytes))
 		if err := s.move(g, live[:n]); err != nil {
 			return err
 		}

@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/placement"
 )
 
@@ -63,7 +64,9 @@ type Config struct {
 	// Cluster returns the cluster's ID, without which positions mean nothing. It
 	// is called when the store is first used.
 	Cluster func() string
-	Log     *slog.Logger
+	// KeepFree returns how many bytes of the disk the node's etcd may still need.
+	KeepFree func() uint64
+	Log      *slog.Logger
 
 	disk         disk
 	now          func() time.Time
@@ -80,6 +83,10 @@ type Store struct {
 	exists atomic.Bool
 	// indexed is set once the index has been built.
 	indexed atomic.Bool
+
+	ballast *room.Ballast
+	// claimed is the sum of all claims.
+	claimed atomic.Uint64
 
 	// turn is held by the one goroutine that appends. It guards the next four.
 	turn        chan struct{}
@@ -102,20 +109,26 @@ type Store struct {
 // Open checks that the store is the one this data dir had, if it had one. The
 // index is read on first use, and nothing is created before the first write.
 func Open(config Config) (*Store, error) {
+	var ballast *room.Ballast
 	if config.disk == nil {
-		config.disk = osDisk{}
+		config.disk, ballast = osDisk{}, room.OpenBallast(filepath.Join(config.DataDir, dirName, ballastName))
+	}
+	if config.KeepFree == nil {
+		config.KeepFree = func() uint64 { return 0 }
 	}
 	if config.now == nil {
 		config.now = time.Now
 	}
-	config.segmentBytes, config.inlineBytes = cmp.Or(config.segmentBytes, 64<<20), cmp.Or(config.inlineBytes, SmallObject)
-	s := &Store{Config: config, dir: filepath.Join(config.DataDir, dirName), turn: make(chan struct{}, 1), index: newIndex()}
+	config.inlineBytes = cmp.Or(config.inlineBytes, SmallObject)
+	s := &Store{Config: config, dir: filepath.Join(config.DataDir, dirName), turn: make(chan struct{}, 1), index: newIndex(), ballast: ballast}
 	label, err := s.checkLabel()
 	if label.ID == "" && (err == nil || errors.Is(err, ErrGone)) {
 		err = cmp.Or(s.checkUnused(), err)
 	}
 	s.exists.Store(label.ID != "")
-	return s, err
+	space, spaceErr := s.space()
+	s.segmentBytes = cmp.Or(s.segmentBytes, segmentBytesOn(space))
+	return s, cmp.Or(err, spaceErr)
 }
 
 // Exists reports whether the store has ever been written to.

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/internal/format"
+	"github.com/placer/placer/internal/room"
 )
 
 var writeFixture = flag.Bool("write-fixture", false, "create testdata for a new format")
@@ -28,7 +29,7 @@ func onRealDisk(dir string) Config {
 	return config
 }
 
-func write(s *Store, o Object) error { return s.Write(o.Info, bytes.NewReader(o.Data)) }
+func write(s *Store, o Object) error { return s.Write(o.Info, bytes.NewReader(o.Data), room.Ordinary) }
 
 func TestTheLaterPositionWinsInAnyOrder(t *testing.T) {
 	for _, size := range []int{10, SmallObject + 1} {
@@ -56,7 +57,7 @@ func TestWriteRefusesOtherBytes(t *testing.T) {
 		d := newDisk()
 		s, o := open(d), object("k", 1, size)
 		for _, data := range [][]byte{noise()[1:][:size+1], noise()[2:][:max(size, 1)], noise()[1:][:max(size-1, 1)]} {
-			if err := s.Write(o.Info, bytes.NewReader(data)); !errors.Is(err, ErrMismatch) {
+			if err := s.Write(o.Info, bytes.NewReader(data), room.Ordinary); !errors.Is(err, ErrMismatch) {
 				t.Errorf("%d other bytes for %d: %v", len(data), size, err)
 			}
 		}
@@ -257,7 +258,7 @@ func TestALargeWriteTakesNoMoreMemory(t *testing.T) {
 	must(io.CopyN(hash, zeros{}, size))
 	var before, after runtime.MemStats
 	runtime.ReadMemStats(&before)
-	check(t, s.Write(Info{Name: name("k"), Size: size, Checksum: Checksum(hash.Sum(nil))}, io.LimitReader(zeros{}, size)))
+	check(t, s.Write(Info{Name: name("k"), Size: size, Checksum: Checksum(hash.Sum(nil))}, io.LimitReader(zeros{}, size), room.Ordinary))
 	runtime.ReadMemStats(&after)
 	if allocated := after.TotalAlloc - before.TotalAlloc; allocated > 4<<20 {
 		t.Errorf("writing 32 MiB allocated %d bytes", allocated)
@@ -280,7 +281,7 @@ func TestFormat1StaysReadable(t *testing.T) {
 		check(t, errors.Join(put(s, objects[0], objects[1], text("dropped", 3, "gone")), s.Close()))
 		s = must(Open(onRealDisk(fixture)))
 		e := []entry{{header: header{Info: objects[3].Info, kind: inline}}}
-		check(t, errors.Join(put(s, objects[2]), drop(s, "dropped", 4), s.writeLarge(&e[0].header, bytes.NewReader(objects[3].Data)), s.appendAndSync(e)))
+		check(t, errors.Join(put(s, objects[2]), drop(s, "dropped", 4), s.writeLarge(&e[0].header, bytes.NewReader(objects[3].Data), &claim{store: s}), s.appendAndSync(e)))
 	}
 	dir := t.TempDir()
 	check(t, os.CopyFS(dir, os.DirFS(fixture)))

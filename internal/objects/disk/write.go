@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+
+	"github.com/placer/placer/internal/room"
 )
 
 // bufferBytes is how much of a large object is in memory at a time.
@@ -21,7 +23,7 @@ type Object struct {
 // Put stores small objects and syncs them. It takes their checksums on trust.
 // superseded marks those that a later write or drop of their key made void. It
 // is safe to repeat, and writing again at the same position mends a damaged copy.
-func (s *Store) Put(objects []Object) (superseded []bool, err error) {
+func (s *Store) Put(objects []Object, priority room.Priority) (superseded []bool, err error) {
 	entries := make([]entry, len(objects))
 	var total uint64
 	for i, o := range objects {
@@ -31,9 +33,11 @@ func (s *Store) Put(objects []Object) (superseded []bool, err error) {
 		entries[i] = entry{header: header{Info: o.Info, kind: inline}, data: o.Data}
 		total += uint64(entries[i].entryBytes())
 	}
-	if err := s.checkWritable(total); err != nil {
+	c, err := s.beginWrite(total, priority)
+	if err != nil {
 		return nil, err
 	}
+	defer c.release()
 	if err := s.appendAndSync(entries); err != nil {
 		return nil, err
 	}
@@ -44,24 +48,26 @@ func (s *Store) Put(objects []Object) (superseded []bool, err error) {
 	return superseded, nil
 }
 
-// checkWritable makes sure that the store exists and has room for so many bytes.
-func (s *Store) checkWritable(bytes uint64) error {
+// beginWrite makes sure that the store exists, and claims room for so many bytes.
+func (s *Store) beginWrite(bytes uint64, priority room.Priority) (*claim, error) {
 	err := s.loaded()
 	if err == nil && !s.exists.Load() {
 		err = s.prepare()
 	}
 	if err != nil {
-		return err
+		return nil, err
 	}
-	return s.checkRoom(bytes)
+	return s.claimRoom(bytes, priority)
 }
 
 // Write stores an object of any size and syncs it, unless r's bytes are not the
 // ones that info describes. It is safe to repeat.
-func (s *Store) Write(info Info, r io.Reader) error {
-	if err := s.checkWritable(uint64(storedBytes(info.Size))); err != nil {
+func (s *Store) Write(info Info, r io.Reader, priority room.Priority) error {
+	c, err := s.beginWrite(uint64(storedBytes(info.Size)), priority)
+	if err != nil {
 		return err
 	}
+	defer c.release()
 	e := []entry{{header: header{Info: info, kind: inline}}}
 	if info.Size <= s.inlineBytes {
 		var blocks bytes.Buffer
@@ -70,10 +76,10 @@ func (s *Store) Write(info Info, r io.Reader) error {
 			return err
 		}
 		e[0].blocks = blocks.Bytes()
-	} else if err := s.writeLarge(&e[0].header, r); err != nil {
+	} else if err := s.writeLarge(&e[0].header, r, c); err != nil {
 		return writeError(err)
 	}
-	err := s.appendAndSync(e)
+	err = s.appendAndSync(e)
 	if err == nil && e[0].void {
 		err = ErrSuperseded
 	}
@@ -84,13 +90,13 @@ func (s *Store) Write(info Info, r io.Reader) error {
 }
 
 // writeLarge gives an object its file, and turns h into a pointer to it.
-func (s *Store) writeLarge(h *header, r io.Reader) error {
+func (s *Store) writeLarge(h *header, r io.Reader, c *claim) error {
 	number := rand.Uint64()
 	err := writeFile(s.disk, s.filePath(number), func(w io.Writer) error {
 		if _, err := w.Write(h.append(nil, place{salt: number})); err != nil {
 			return err
 		}
-		return encodeStream(w, &h.Info, r)
+		return encodeStream(claimedWriter{w, c}, &h.Info, r)
 	})
 	if err != nil {
 		return err
@@ -166,10 +172,17 @@ func (s *Store) Drop(drops []Drop) error {
 	}
 	now := uint64(s.now().Unix())
 	entries := make([]entry, len(drops))
+	var total uint64
 	for i, d := range drops {
 		entries[i].header = header{Info: Info{Name: d.Name, Position: d.Position}, kind: marker, extra: now}
+		total += uint64(entries[i].entryBytes())
 	}
-	return s.appendAndSync(entries)
+	s.makeRoom(total)
+	err := s.appendAndSync(entries)
+	if errors.Is(err, ErrFull) {
+		err = errors.Join(err, s.removeFiles(drops)) // the drops come again, and then there may be room
+	}
+	return err
 }
 
 // Spool is a scratch file for bytes on their way to other nodes. Nothing of it
@@ -182,9 +195,11 @@ type Spool struct {
 
 // NewSpool returns an empty spool.
 func (s *Store) NewSpool() (*Spool, error) {
-	if err := s.checkWritable(0); err != nil {
+	c, err := s.beginWrite(0, room.Ordinary)
+	if err != nil {
 		return nil, err
 	}
+	c.release()
 	path := s.path(fmt.Sprintf(filePattern, rand.Uint64()) + temporarySuffix)
 	f, err := s.disk.Create(path)
 	if err != nil {
@@ -195,9 +210,11 @@ func (s *Store) NewSpool() (*Spool, error) {
 
 // Write implements io.Writer.
 func (p *Spool) Write(data []byte) (int, error) {
-	if err := p.store.checkRoom(uint64(len(data))); err != nil {
+	c, err := p.store.claimRoom(uint64(len(data)), room.Ordinary)
+	if err != nil {
 		return 0, err
 	}
+	defer c.release()
 	n, err := p.file.Write(data)
 	return n, writeError(err)
 }

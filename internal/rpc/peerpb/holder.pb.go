@@ -157,6 +157,7 @@ type WriteRequest struct {
 	Identity      string                 `protobuf:"bytes,1,opt,name=identity,proto3" json:"identity,omitempty"`
 	Namespace     string                 `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Copies        []*SmallCopy           `protobuf:"bytes,3,rep,name=copies,proto3" json:"copies,omitempty"`
+	Priority      uint32                 `protobuf:"varint,50,opt,name=priority,proto3" json:"priority,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -212,6 +213,13 @@ func (x *WriteRequest) GetCopies() []*SmallCopy {
 	return nil
 }
 
+func (x *WriteRequest) GetPriority() uint32 {
+	if x != nil {
+		return x.Priority
+	}
+	return 0
+}
+
 type WriteStreamRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// All but data are in the first message only.
@@ -219,6 +227,7 @@ type WriteStreamRequest struct {
 	Namespace     string    `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Info          *CopyInfo `protobuf:"bytes,3,opt,name=info,proto3" json:"info,omitempty"`
 	Data          []byte    `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
+	Priority      uint32    `protobuf:"varint,50,opt,name=priority,proto3" json:"priority,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -281,6 +290,128 @@ func (x *WriteStreamRequest) GetData() []byte {
 	return nil
 }
 
+func (x *WriteStreamRequest) GetPriority() uint32 {
+	if x != nil {
+		return x.Priority
+	}
+	return 0
+}
+
+type SpoolRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Bytes to append.
+	Data []byte `protobuf:"bytes,1,opt,name=data,proto3" json:"data,omitempty"`
+	// A range to read back.
+	Offset        uint64 `protobuf:"varint,2,opt,name=offset,proto3" json:"offset,omitempty"`
+	Length        uint32 `protobuf:"varint,3,opt,name=length,proto3" json:"length,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SpoolRequest) Reset() {
+	*x = SpoolRequest{}
+	mi := &file_holder_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SpoolRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SpoolRequest) ProtoMessage() {}
+
+func (x *SpoolRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holder_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SpoolRequest.ProtoReflect.Descriptor instead.
+func (*SpoolRequest) Descriptor() ([]byte, []int) {
+	return file_holder_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *SpoolRequest) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
+func (x *SpoolRequest) GetOffset() uint64 {
+	if x != nil {
+		return x.Offset
+	}
+	return 0
+}
+
+func (x *SpoolRequest) GetLength() uint32 {
+	if x != nil {
+		return x.Length
+	}
+	return 0
+}
+
+type SpoolResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The disk had no room for the request's data, and kept none of it.
+	Full          bool   `protobuf:"varint,1,opt,name=full,proto3" json:"full,omitempty"`
+	Data          []byte `protobuf:"bytes,2,opt,name=data,proto3" json:"data,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SpoolResponse) Reset() {
+	*x = SpoolResponse{}
+	mi := &file_holder_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SpoolResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SpoolResponse) ProtoMessage() {}
+
+func (x *SpoolResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holder_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SpoolResponse.ProtoReflect.Descriptor instead.
+func (*SpoolResponse) Descriptor() ([]byte, []int) {
+	return file_holder_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *SpoolResponse) GetFull() bool {
+	if x != nil {
+		return x.Full
+	}
+	return false
+}
+
+func (x *SpoolResponse) GetData() []byte {
+	if x != nil {
+		return x.Data
+	}
+	return nil
+}
+
 type WriteResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// For each copy: a later write or drop came first.
@@ -291,7 +422,7 @@ type WriteResponse struct {
 
 func (x *WriteResponse) Reset() {
 	*x = WriteResponse{}
-	mi := &file_holder_proto_msgTypes[4]
+	mi := &file_holder_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -303,7 +434,7 @@ func (x *WriteResponse) String() string {
 func (*WriteResponse) ProtoMessage() {}
 
 func (x *WriteResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[4]
+	mi := &file_holder_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -316,7 +447,7 @@ func (x *WriteResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use WriteResponse.ProtoReflect.Descriptor instead.
 func (*WriteResponse) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{4}
+	return file_holder_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *WriteResponse) GetSuperseded() []bool {
@@ -338,7 +469,7 @@ type Range struct {
 
 func (x *Range) Reset() {
 	*x = Range{}
-	mi := &file_holder_proto_msgTypes[5]
+	mi := &file_holder_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -350,7 +481,7 @@ func (x *Range) String() string {
 func (*Range) ProtoMessage() {}
 
 func (x *Range) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[5]
+	mi := &file_holder_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -363,7 +494,7 @@ func (x *Range) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Range.ProtoReflect.Descriptor instead.
 func (*Range) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{5}
+	return file_holder_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Range) GetKey() []byte {
@@ -405,7 +536,7 @@ type ReadRequest struct {
 
 func (x *ReadRequest) Reset() {
 	*x = ReadRequest{}
-	mi := &file_holder_proto_msgTypes[6]
+	mi := &file_holder_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -417,7 +548,7 @@ func (x *ReadRequest) String() string {
 func (*ReadRequest) ProtoMessage() {}
 
 func (x *ReadRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[6]
+	mi := &file_holder_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -430,7 +561,7 @@ func (x *ReadRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadRequest.ProtoReflect.Descriptor instead.
 func (*ReadRequest) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{6}
+	return file_holder_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ReadRequest) GetIdentity() string {
@@ -469,7 +600,7 @@ type ReadResult struct {
 
 func (x *ReadResult) Reset() {
 	*x = ReadResult{}
-	mi := &file_holder_proto_msgTypes[7]
+	mi := &file_holder_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -481,7 +612,7 @@ func (x *ReadResult) String() string {
 func (*ReadResult) ProtoMessage() {}
 
 func (x *ReadResult) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[7]
+	mi := &file_holder_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -494,7 +625,7 @@ func (x *ReadResult) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadResult.ProtoReflect.Descriptor instead.
 func (*ReadResult) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{7}
+	return file_holder_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *ReadResult) GetData() []byte {
@@ -534,7 +665,7 @@ type ReadResponse struct {
 
 func (x *ReadResponse) Reset() {
 	*x = ReadResponse{}
-	mi := &file_holder_proto_msgTypes[8]
+	mi := &file_holder_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -546,7 +677,7 @@ func (x *ReadResponse) String() string {
 func (*ReadResponse) ProtoMessage() {}
 
 func (x *ReadResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[8]
+	mi := &file_holder_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -559,7 +690,7 @@ func (x *ReadResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReadResponse.ProtoReflect.Descriptor instead.
 func (*ReadResponse) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{8}
+	return file_holder_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ReadResponse) GetResults() []*ReadResult {
@@ -580,7 +711,7 @@ type DescribeRequest struct {
 
 func (x *DescribeRequest) Reset() {
 	*x = DescribeRequest{}
-	mi := &file_holder_proto_msgTypes[9]
+	mi := &file_holder_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -592,7 +723,7 @@ func (x *DescribeRequest) String() string {
 func (*DescribeRequest) ProtoMessage() {}
 
 func (x *DescribeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[9]
+	mi := &file_holder_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -605,7 +736,7 @@ func (x *DescribeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DescribeRequest.ProtoReflect.Descriptor instead.
 func (*DescribeRequest) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{9}
+	return file_holder_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *DescribeRequest) GetIdentity() string {
@@ -641,7 +772,7 @@ type DescribeResponse struct {
 
 func (x *DescribeResponse) Reset() {
 	*x = DescribeResponse{}
-	mi := &file_holder_proto_msgTypes[10]
+	mi := &file_holder_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -653,7 +784,7 @@ func (x *DescribeResponse) String() string {
 func (*DescribeResponse) ProtoMessage() {}
 
 func (x *DescribeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[10]
+	mi := &file_holder_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -666,7 +797,7 @@ func (x *DescribeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DescribeResponse.ProtoReflect.Descriptor instead.
 func (*DescribeResponse) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{10}
+	return file_holder_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *DescribeResponse) GetCopies() []*CopyInfo {
@@ -695,7 +826,7 @@ type ConfirmRequest struct {
 
 func (x *ConfirmRequest) Reset() {
 	*x = ConfirmRequest{}
-	mi := &file_holder_proto_msgTypes[11]
+	mi := &file_holder_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -707,7 +838,7 @@ func (x *ConfirmRequest) String() string {
 func (*ConfirmRequest) ProtoMessage() {}
 
 func (x *ConfirmRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[11]
+	mi := &file_holder_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -720,7 +851,7 @@ func (x *ConfirmRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConfirmRequest.ProtoReflect.Descriptor instead.
 func (*ConfirmRequest) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{11}
+	return file_holder_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ConfirmRequest) GetIdentity() string {
@@ -753,7 +884,7 @@ type ConfirmResponse struct {
 
 func (x *ConfirmResponse) Reset() {
 	*x = ConfirmResponse{}
-	mi := &file_holder_proto_msgTypes[12]
+	mi := &file_holder_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -765,7 +896,7 @@ func (x *ConfirmResponse) String() string {
 func (*ConfirmResponse) ProtoMessage() {}
 
 func (x *ConfirmResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[12]
+	mi := &file_holder_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -778,7 +909,7 @@ func (x *ConfirmResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConfirmResponse.ProtoReflect.Descriptor instead.
 func (*ConfirmResponse) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{12}
+	return file_holder_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *ConfirmResponse) GetHeld() []bool {
@@ -798,7 +929,7 @@ type AuditRequest struct {
 
 func (x *AuditRequest) Reset() {
 	*x = AuditRequest{}
-	mi := &file_holder_proto_msgTypes[13]
+	mi := &file_holder_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -810,7 +941,7 @@ func (x *AuditRequest) String() string {
 func (*AuditRequest) ProtoMessage() {}
 
 func (x *AuditRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[13]
+	mi := &file_holder_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -823,7 +954,7 @@ func (x *AuditRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditRequest.ProtoReflect.Descriptor instead.
 func (*AuditRequest) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{13}
+	return file_holder_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *AuditRequest) GetIdentity() string {
@@ -855,16 +986,25 @@ const file_holder_proto_rawDesc = "" +
 	"\tSmallCopy\x12,\n" +
 	"\x04info\x18\x01 \x01(\v2\x18.placer.peer.v1.CopyInfoR\x04info\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\x12\x16\n" +
-	"\x06crc32c\x18\x03 \x01(\aR\x06crc32c\"{\n" +
+	"\x06crc32c\x18\x03 \x01(\aR\x06crc32c\"\x97\x01\n" +
 	"\fWriteRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x121\n" +
-	"\x06copies\x18\x03 \x03(\v2\x19.placer.peer.v1.SmallCopyR\x06copies\"\x90\x01\n" +
+	"\x06copies\x18\x03 \x03(\v2\x19.placer.peer.v1.SmallCopyR\x06copies\x12\x1a\n" +
+	"\bpriority\x182 \x01(\rR\bpriority\"\xac\x01\n" +
 	"\x12WriteStreamRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12,\n" +
 	"\x04info\x18\x03 \x01(\v2\x18.placer.peer.v1.CopyInfoR\x04info\x12\x12\n" +
-	"\x04data\x18\x04 \x01(\fR\x04data\"/\n" +
+	"\x04data\x18\x04 \x01(\fR\x04data\x12\x1a\n" +
+	"\bpriority\x182 \x01(\rR\bpriority\"R\n" +
+	"\fSpoolRequest\x12\x12\n" +
+	"\x04data\x18\x01 \x01(\fR\x04data\x12\x16\n" +
+	"\x06offset\x18\x02 \x01(\x04R\x06offset\x12\x16\n" +
+	"\x06length\x18\x03 \x01(\rR\x06length\"7\n" +
+	"\rSpoolResponse\x12\x12\n" +
+	"\x04full\x18\x01 \x01(\bR\x04full\x12\x12\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"/\n" +
 	"\rWriteResponse\x12\x1e\n" +
 	"\n" +
 	"superseded\x18\x01 \x03(\bR\n" +
@@ -901,10 +1041,11 @@ const file_holder_proto_rawDesc = "" +
 	"\x04held\x18\x01 \x03(\bR\x04held\"`\n" +
 	"\fAuditRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x124\n" +
-	"\x05check\x18\x02 \x01(\v2\x1e.placer.v1.CheckObjectsRequestR\x05check2\xca\x03\n" +
+	"\x05check\x18\x02 \x01(\v2\x1e.placer.v1.CheckObjectsRequestR\x05check2\x94\x04\n" +
 	"\x06Holder\x12D\n" +
 	"\x05Write\x12\x1c.placer.peer.v1.WriteRequest\x1a\x1d.placer.peer.v1.WriteResponse\x12R\n" +
-	"\vWriteStream\x12\".placer.peer.v1.WriteStreamRequest\x1a\x1d.placer.peer.v1.WriteResponse(\x01\x12A\n" +
+	"\vWriteStream\x12\".placer.peer.v1.WriteStreamRequest\x1a\x1d.placer.peer.v1.WriteResponse(\x01\x12H\n" +
+	"\x05Spool\x12\x1c.placer.peer.v1.SpoolRequest\x1a\x1d.placer.peer.v1.SpoolResponse(\x010\x01\x12A\n" +
 	"\x04Read\x12\x1b.placer.peer.v1.ReadRequest\x1a\x1c.placer.peer.v1.ReadResponse\x12M\n" +
 	"\bDescribe\x12\x1f.placer.peer.v1.DescribeRequest\x1a .placer.peer.v1.DescribeResponse\x12J\n" +
 	"\aConfirm\x12\x1e.placer.peer.v1.ConfirmRequest\x1a\x1f.placer.peer.v1.ConfirmResponse\x12H\n" +
@@ -922,48 +1063,52 @@ func file_holder_proto_rawDescGZIP() []byte {
 	return file_holder_proto_rawDescData
 }
 
-var file_holder_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_holder_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_holder_proto_goTypes = []any{
 	(*CopyInfo)(nil),                // 0: placer.peer.v1.CopyInfo
 	(*SmallCopy)(nil),               // 1: placer.peer.v1.SmallCopy
 	(*WriteRequest)(nil),            // 2: placer.peer.v1.WriteRequest
 	(*WriteStreamRequest)(nil),      // 3: placer.peer.v1.WriteStreamRequest
-	(*WriteResponse)(nil),           // 4: placer.peer.v1.WriteResponse
-	(*Range)(nil),                   // 5: placer.peer.v1.Range
-	(*ReadRequest)(nil),             // 6: placer.peer.v1.ReadRequest
-	(*ReadResult)(nil),              // 7: placer.peer.v1.ReadResult
-	(*ReadResponse)(nil),            // 8: placer.peer.v1.ReadResponse
-	(*DescribeRequest)(nil),         // 9: placer.peer.v1.DescribeRequest
-	(*DescribeResponse)(nil),        // 10: placer.peer.v1.DescribeResponse
-	(*ConfirmRequest)(nil),          // 11: placer.peer.v1.ConfirmRequest
-	(*ConfirmResponse)(nil),         // 12: placer.peer.v1.ConfirmResponse
-	(*AuditRequest)(nil),            // 13: placer.peer.v1.AuditRequest
-	(*v1.CheckObjectsRequest)(nil),  // 14: placer.v1.CheckObjectsRequest
-	(*v1.CheckObjectsResponse)(nil), // 15: placer.v1.CheckObjectsResponse
+	(*SpoolRequest)(nil),            // 4: placer.peer.v1.SpoolRequest
+	(*SpoolResponse)(nil),           // 5: placer.peer.v1.SpoolResponse
+	(*WriteResponse)(nil),           // 6: placer.peer.v1.WriteResponse
+	(*Range)(nil),                   // 7: placer.peer.v1.Range
+	(*ReadRequest)(nil),             // 8: placer.peer.v1.ReadRequest
+	(*ReadResult)(nil),              // 9: placer.peer.v1.ReadResult
+	(*ReadResponse)(nil),            // 10: placer.peer.v1.ReadResponse
+	(*DescribeRequest)(nil),         // 11: placer.peer.v1.DescribeRequest
+	(*DescribeResponse)(nil),        // 12: placer.peer.v1.DescribeResponse
+	(*ConfirmRequest)(nil),          // 13: placer.peer.v1.ConfirmRequest
+	(*ConfirmResponse)(nil),         // 14: placer.peer.v1.ConfirmResponse
+	(*AuditRequest)(nil),            // 15: placer.peer.v1.AuditRequest
+	(*v1.CheckObjectsRequest)(nil),  // 16: placer.v1.CheckObjectsRequest
+	(*v1.CheckObjectsResponse)(nil), // 17: placer.v1.CheckObjectsResponse
 }
 var file_holder_proto_depIdxs = []int32{
 	0,  // 0: placer.peer.v1.SmallCopy.info:type_name -> placer.peer.v1.CopyInfo
 	1,  // 1: placer.peer.v1.WriteRequest.copies:type_name -> placer.peer.v1.SmallCopy
 	0,  // 2: placer.peer.v1.WriteStreamRequest.info:type_name -> placer.peer.v1.CopyInfo
-	5,  // 3: placer.peer.v1.ReadRequest.ranges:type_name -> placer.peer.v1.Range
-	7,  // 4: placer.peer.v1.ReadResponse.results:type_name -> placer.peer.v1.ReadResult
+	7,  // 3: placer.peer.v1.ReadRequest.ranges:type_name -> placer.peer.v1.Range
+	9,  // 4: placer.peer.v1.ReadResponse.results:type_name -> placer.peer.v1.ReadResult
 	0,  // 5: placer.peer.v1.DescribeResponse.copies:type_name -> placer.peer.v1.CopyInfo
 	0,  // 6: placer.peer.v1.ConfirmRequest.copies:type_name -> placer.peer.v1.CopyInfo
-	14, // 7: placer.peer.v1.AuditRequest.check:type_name -> placer.v1.CheckObjectsRequest
+	16, // 7: placer.peer.v1.AuditRequest.check:type_name -> placer.v1.CheckObjectsRequest
 	2,  // 8: placer.peer.v1.Holder.Write:input_type -> placer.peer.v1.WriteRequest
 	3,  // 9: placer.peer.v1.Holder.WriteStream:input_type -> placer.peer.v1.WriteStreamRequest
-	6,  // 10: placer.peer.v1.Holder.Read:input_type -> placer.peer.v1.ReadRequest
-	9,  // 11: placer.peer.v1.Holder.Describe:input_type -> placer.peer.v1.DescribeRequest
-	11, // 12: placer.peer.v1.Holder.Confirm:input_type -> placer.peer.v1.ConfirmRequest
-	13, // 13: placer.peer.v1.Holder.Audit:input_type -> placer.peer.v1.AuditRequest
-	4,  // 14: placer.peer.v1.Holder.Write:output_type -> placer.peer.v1.WriteResponse
-	4,  // 15: placer.peer.v1.Holder.WriteStream:output_type -> placer.peer.v1.WriteResponse
-	8,  // 16: placer.peer.v1.Holder.Read:output_type -> placer.peer.v1.ReadResponse
-	10, // 17: placer.peer.v1.Holder.Describe:output_type -> placer.peer.v1.DescribeResponse
-	12, // 18: placer.peer.v1.Holder.Confirm:output_type -> placer.peer.v1.ConfirmResponse
-	15, // 19: placer.peer.v1.Holder.Audit:output_type -> placer.v1.CheckObjectsResponse
-	14, // [14:20] is the sub-list for method output_type
-	8,  // [8:14] is the sub-list for method input_type
+	4,  // 10: placer.peer.v1.Holder.Spool:input_type -> placer.peer.v1.SpoolRequest
+	8,  // 11: placer.peer.v1.Holder.Read:input_type -> placer.peer.v1.ReadRequest
+	11, // 12: placer.peer.v1.Holder.Describe:input_type -> placer.peer.v1.DescribeRequest
+	13, // 13: placer.peer.v1.Holder.Confirm:input_type -> placer.peer.v1.ConfirmRequest
+	15, // 14: placer.peer.v1.Holder.Audit:input_type -> placer.peer.v1.AuditRequest
+	6,  // 15: placer.peer.v1.Holder.Write:output_type -> placer.peer.v1.WriteResponse
+	6,  // 16: placer.peer.v1.Holder.WriteStream:output_type -> placer.peer.v1.WriteResponse
+	5,  // 17: placer.peer.v1.Holder.Spool:output_type -> placer.peer.v1.SpoolResponse
+	10, // 18: placer.peer.v1.Holder.Read:output_type -> placer.peer.v1.ReadResponse
+	12, // 19: placer.peer.v1.Holder.Describe:output_type -> placer.peer.v1.DescribeResponse
+	14, // 20: placer.peer.v1.Holder.Confirm:output_type -> placer.peer.v1.ConfirmResponse
+	17, // 21: placer.peer.v1.Holder.Audit:output_type -> placer.v1.CheckObjectsResponse
+	15, // [15:22] is the sub-list for method output_type
+	8,  // [8:15] is the sub-list for method input_type
 	8,  // [8:8] is the sub-list for extension type_name
 	8,  // [8:8] is the sub-list for extension extendee
 	0,  // [0:8] is the sub-list for field type_name
@@ -980,7 +1125,7 @@ func file_holder_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_holder_proto_rawDesc), len(file_holder_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

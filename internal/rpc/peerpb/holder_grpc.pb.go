@@ -22,6 +22,7 @@ const _ = grpc.SupportPackageIsVersion9
 const (
 	Holder_Write_FullMethodName       = "/placer.peer.v1.Holder/Write"
 	Holder_WriteStream_FullMethodName = "/placer.peer.v1.Holder/WriteStream"
+	Holder_Spool_FullMethodName       = "/placer.peer.v1.Holder/Spool"
 	Holder_Read_FullMethodName        = "/placer.peer.v1.Holder/Read"
 	Holder_Describe_FullMethodName    = "/placer.peer.v1.Holder/Describe"
 	Holder_Confirm_FullMethodName     = "/placer.peer.v1.Holder/Confirm"
@@ -37,6 +38,8 @@ const (
 type HolderClient interface {
 	Write(ctx context.Context, in *WriteRequest, opts ...grpc.CallOption) (*WriteResponse, error)
 	WriteStream(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[WriteStreamRequest, WriteResponse], error)
+	// Spool keeps bytes in a scratch file until the stream ends. Each request has one response.
+	Spool(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[SpoolRequest, SpoolResponse], error)
 	Read(ctx context.Context, in *ReadRequest, opts ...grpc.CallOption) (*ReadResponse, error)
 	Describe(ctx context.Context, in *DescribeRequest, opts ...grpc.CallOption) (*DescribeResponse, error)
 	// Confirm says which copies the node has. Before it answers, it fetches those
@@ -76,6 +79,19 @@ func (c *holderClient) WriteStream(ctx context.Context, opts ...grpc.CallOption)
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Holder_WriteStreamClient = grpc.ClientStreamingClient[WriteStreamRequest, WriteResponse]
 
+func (c *holderClient) Spool(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[SpoolRequest, SpoolResponse], error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	stream, err := c.cc.NewStream(ctx, &Holder_ServiceDesc.Streams[1], Holder_Spool_FullMethodName, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	x := &grpc.GenericClientStream[SpoolRequest, SpoolResponse]{ClientStream: stream}
+	return x, nil
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Holder_SpoolClient = grpc.BidiStreamingClient[SpoolRequest, SpoolResponse]
+
 func (c *holderClient) Read(ctx context.Context, in *ReadRequest, opts ...grpc.CallOption) (*ReadResponse, error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(ReadResponse)
@@ -108,7 +124,7 @@ func (c *holderClient) Confirm(ctx context.Context, in *ConfirmRequest, opts ...
 
 func (c *holderClient) Audit(ctx context.Context, in *AuditRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[v1.CheckObjectsResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
-	stream, err := c.cc.NewStream(ctx, &Holder_ServiceDesc.Streams[1], Holder_Audit_FullMethodName, cOpts...)
+	stream, err := c.cc.NewStream(ctx, &Holder_ServiceDesc.Streams[2], Holder_Audit_FullMethodName, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -134,6 +150,8 @@ type Holder_AuditClient = grpc.ServerStreamingClient[v1.CheckObjectsResponse]
 type HolderServer interface {
 	Write(context.Context, *WriteRequest) (*WriteResponse, error)
 	WriteStream(grpc.ClientStreamingServer[WriteStreamRequest, WriteResponse]) error
+	// Spool keeps bytes in a scratch file until the stream ends. Each request has one response.
+	Spool(grpc.BidiStreamingServer[SpoolRequest, SpoolResponse]) error
 	Read(context.Context, *ReadRequest) (*ReadResponse, error)
 	Describe(context.Context, *DescribeRequest) (*DescribeResponse, error)
 	// Confirm says which copies the node has. Before it answers, it fetches those
@@ -155,6 +173,9 @@ func (UnimplementedHolderServer) Write(context.Context, *WriteRequest) (*WriteRe
 }
 func (UnimplementedHolderServer) WriteStream(grpc.ClientStreamingServer[WriteStreamRequest, WriteResponse]) error {
 	return status.Error(codes.Unimplemented, "method WriteStream not implemented")
+}
+func (UnimplementedHolderServer) Spool(grpc.BidiStreamingServer[SpoolRequest, SpoolResponse]) error {
+	return status.Error(codes.Unimplemented, "method Spool not implemented")
 }
 func (UnimplementedHolderServer) Read(context.Context, *ReadRequest) (*ReadResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Read not implemented")
@@ -213,6 +234,13 @@ func _Holder_WriteStream_Handler(srv interface{}, stream grpc.ServerStream) erro
 
 // This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
 type Holder_WriteStreamServer = grpc.ClientStreamingServer[WriteStreamRequest, WriteResponse]
+
+func _Holder_Spool_Handler(srv interface{}, stream grpc.ServerStream) error {
+	return srv.(HolderServer).Spool(&grpc.GenericServerStream[SpoolRequest, SpoolResponse]{ServerStream: stream})
+}
+
+// This type alias is provided for backwards compatibility with existing code that references the prior non-generic stream type by name.
+type Holder_SpoolServer = grpc.BidiStreamingServer[SpoolRequest, SpoolResponse]
 
 func _Holder_Read_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(ReadRequest)
@@ -307,6 +335,12 @@ var Holder_ServiceDesc = grpc.ServiceDesc{
 		{
 			StreamName:    "WriteStream",
 			Handler:       _Holder_WriteStream_Handler,
+			ClientStreams: true,
+		},
+		{
+			StreamName:    "Spool",
+			Handler:       _Holder_Spool_Handler,
+			ServerStreams: true,
 			ClientStreams: true,
 		},
 		{

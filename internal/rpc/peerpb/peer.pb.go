@@ -42,8 +42,10 @@ type ApplyRequest struct {
 	Checksums [][]byte `protobuf:"bytes,13,rep,name=checksums,proto3" json:"checksums,omitempty"`
 	Ballot    *uint64  `protobuf:"varint,14,opt,name=ballot,proto3,oneof" json:"ballot,omitempty"`
 	// By the key's index, for the few keys that have one.
-	BeforeFences  map[uint32]uint64 `protobuf:"bytes,20,rep,name=before_fences,json=beforeFences,proto3" json:"before_fences,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
-	Fresh         bool              `protobuf:"varint,15,opt,name=fresh,proto3" json:"fresh,omitempty"`
+	BeforeFences map[uint32]uint64 `protobuf:"bytes,20,rep,name=before_fences,json=beforeFences,proto3" json:"before_fences,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Fresh        bool              `protobuf:"varint,15,opt,name=fresh,proto3" json:"fresh,omitempty"`
+	// By the key's index, for the few keys that have one.
+	Priorities    map[uint32]uint32 `protobuf:"bytes,50,rep,name=priorities,proto3" json:"priorities,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -188,6 +190,13 @@ func (x *ApplyRequest) GetFresh() bool {
 		return x.Fresh
 	}
 	return false
+}
+
+func (x *ApplyRequest) GetPriorities() map[uint32]uint32 {
+	if x != nil {
+		return x.Priorities
+	}
+	return nil
 }
 
 type ApplyResponse struct {
@@ -1844,7 +1853,7 @@ type Summary_Node struct {
 
 func (x *Summary_Node) Reset() {
 	*x = Summary_Node{}
-	mi := &file_peer_proto_msgTypes[26]
+	mi := &file_peer_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1856,7 +1865,7 @@ func (x *Summary_Node) String() string {
 func (*Summary_Node) ProtoMessage() {}
 
 func (x *Summary_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[26]
+	mi := &file_peer_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1929,7 +1938,7 @@ type Round_Quota struct {
 
 func (x *Round_Quota) Reset() {
 	*x = Round_Quota{}
-	mi := &file_peer_proto_msgTypes[27]
+	mi := &file_peer_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1941,7 +1950,7 @@ func (x *Round_Quota) String() string {
 func (*Round_Quota) ProtoMessage() {}
 
 func (x *Round_Quota) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[27]
+	mi := &file_peer_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2022,7 +2031,7 @@ type PlanRoundRequest_Node struct {
 
 func (x *PlanRoundRequest_Node) Reset() {
 	*x = PlanRoundRequest_Node{}
-	mi := &file_peer_proto_msgTypes[28]
+	mi := &file_peer_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2034,7 +2043,7 @@ func (x *PlanRoundRequest_Node) String() string {
 func (*PlanRoundRequest_Node) ProtoMessage() {}
 
 func (x *PlanRoundRequest_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[28]
+	mi := &file_peer_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2117,7 +2126,7 @@ type Outcome_Change struct {
 
 func (x *Outcome_Change) Reset() {
 	*x = Outcome_Change{}
-	mi := &file_peer_proto_msgTypes[29]
+	mi := &file_peer_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2129,7 +2138,7 @@ func (x *Outcome_Change) String() string {
 func (*Outcome_Change) ProtoMessage() {}
 
 func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[29]
+	mi := &file_peer_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2179,7 +2188,7 @@ type Outcome_Blocker struct {
 
 func (x *Outcome_Blocker) Reset() {
 	*x = Outcome_Blocker{}
-	mi := &file_peer_proto_msgTypes[30]
+	mi := &file_peer_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2191,7 +2200,7 @@ func (x *Outcome_Blocker) String() string {
 func (*Outcome_Blocker) ProtoMessage() {}
 
 func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[30]
+	mi := &file_peer_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2253,7 +2262,7 @@ type SettleRequest_Answer struct {
 
 func (x *SettleRequest_Answer) Reset() {
 	*x = SettleRequest_Answer{}
-	mi := &file_peer_proto_msgTypes[33]
+	mi := &file_peer_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2265,7 +2274,7 @@ func (x *SettleRequest_Answer) String() string {
 func (*SettleRequest_Answer) ProtoMessage() {}
 
 func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[33]
+	mi := &file_peer_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2317,7 +2326,7 @@ type Backlog_Partition struct {
 
 func (x *Backlog_Partition) Reset() {
 	*x = Backlog_Partition{}
-	mi := &file_peer_proto_msgTypes[34]
+	mi := &file_peer_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2329,7 +2338,7 @@ func (x *Backlog_Partition) String() string {
 func (*Backlog_Partition) ProtoMessage() {}
 
 func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[34]
+	mi := &file_peer_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2392,7 +2401,7 @@ var File_peer_proto protoreflect.FileDescriptor
 const file_peer_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
-	"peer.proto\x12\x0eplacer.peer.v1\x1a\x19placer/v1/rebalance.proto\"\xc5\x04\n" +
+	"peer.proto\x12\x0eplacer.peer.v1\x1a\x19placer/v1/rebalance.proto\"\xd2\x05\n" +
 	"\fApplyRequest\x12\x12\n" +
 	"\x04verb\x18\x01 \x01(\rR\x04verb\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x12\n" +
@@ -2412,10 +2421,16 @@ const file_peer_proto_rawDesc = "" +
 	"\tchecksums\x18\r \x03(\fR\tchecksums\x12\x1b\n" +
 	"\x06ballot\x18\x0e \x01(\x04H\x00R\x06ballot\x88\x01\x01\x12S\n" +
 	"\rbefore_fences\x18\x14 \x03(\v2..placer.peer.v1.ApplyRequest.BeforeFencesEntryR\fbeforeFences\x12\x14\n" +
-	"\x05fresh\x18\x0f \x01(\bR\x05fresh\x1a?\n" +
+	"\x05fresh\x18\x0f \x01(\bR\x05fresh\x12L\n" +
+	"\n" +
+	"priorities\x182 \x03(\v2,.placer.peer.v1.ApplyRequest.PrioritiesEntryR\n" +
+	"priorities\x1a?\n" +
 	"\x11BeforeFencesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01B\t\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\x1a=\n" +
+	"\x0fPrioritiesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01B\t\n" +
 	"\a_ballot\"\xc7\x03\n" +
 	"\rApplyResponse\x12\x1a\n" +
 	"\bstatuses\x18\x01 \x03(\rR\bstatuses\x12\x14\n" +
@@ -2656,7 +2671,7 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 37)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 38)
 var file_peer_proto_goTypes = []any{
 	(*ApplyRequest)(nil),           // 0: placer.peer.v1.ApplyRequest
 	(*ApplyResponse)(nil),          // 1: placer.peer.v1.ApplyResponse
@@ -2682,87 +2697,89 @@ var file_peer_proto_goTypes = []any{
 	(*SurvivalRequest)(nil),        // 21: placer.peer.v1.SurvivalRequest
 	(*Survival)(nil),               // 22: placer.peer.v1.Survival
 	nil,                            // 23: placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	nil,                            // 24: placer.peer.v1.ApplyResponse.ReasonsEntry
-	nil,                            // 25: placer.peer.v1.ApplyResponse.ChecksumsEntry
-	(*Summary_Node)(nil),           // 26: placer.peer.v1.Summary.Node
-	(*Round_Quota)(nil),            // 27: placer.peer.v1.Round.Quota
-	(*PlanRoundRequest_Node)(nil),  // 28: placer.peer.v1.PlanRoundRequest.Node
-	(*Outcome_Change)(nil),         // 29: placer.peer.v1.Outcome.Change
-	(*Outcome_Blocker)(nil),        // 30: placer.peer.v1.Outcome.Blocker
-	nil,                            // 31: placer.peer.v1.Outcome.MixEntry
-	nil,                            // 32: placer.peer.v1.AssignRequest.RoundsEntry
-	(*SettleRequest_Answer)(nil),   // 33: placer.peer.v1.SettleRequest.Answer
-	(*Backlog_Partition)(nil),      // 34: placer.peer.v1.Backlog.Partition
-	nil,                            // 35: placer.peer.v1.Backlog.PartitionsEntry
-	nil,                            // 36: placer.peer.v1.Survival.StrandedEntry
-	(*v1.FailingTask)(nil),         // 37: placer.v1.FailingTask
-	(*v1.Blocker)(nil),             // 38: placer.v1.Blocker
-	(*v1.ReleaseKeysResponse)(nil), // 39: placer.v1.ReleaseKeysResponse
-	(*v1.GetProgressResponse)(nil), // 40: placer.v1.GetProgressResponse
+	nil,                            // 24: placer.peer.v1.ApplyRequest.PrioritiesEntry
+	nil,                            // 25: placer.peer.v1.ApplyResponse.ReasonsEntry
+	nil,                            // 26: placer.peer.v1.ApplyResponse.ChecksumsEntry
+	(*Summary_Node)(nil),           // 27: placer.peer.v1.Summary.Node
+	(*Round_Quota)(nil),            // 28: placer.peer.v1.Round.Quota
+	(*PlanRoundRequest_Node)(nil),  // 29: placer.peer.v1.PlanRoundRequest.Node
+	(*Outcome_Change)(nil),         // 30: placer.peer.v1.Outcome.Change
+	(*Outcome_Blocker)(nil),        // 31: placer.peer.v1.Outcome.Blocker
+	nil,                            // 32: placer.peer.v1.Outcome.MixEntry
+	nil,                            // 33: placer.peer.v1.AssignRequest.RoundsEntry
+	(*SettleRequest_Answer)(nil),   // 34: placer.peer.v1.SettleRequest.Answer
+	(*Backlog_Partition)(nil),      // 35: placer.peer.v1.Backlog.Partition
+	nil,                            // 36: placer.peer.v1.Backlog.PartitionsEntry
+	nil,                            // 37: placer.peer.v1.Survival.StrandedEntry
+	(*v1.FailingTask)(nil),         // 38: placer.v1.FailingTask
+	(*v1.Blocker)(nil),             // 39: placer.v1.Blocker
+	(*v1.ReleaseKeysResponse)(nil), // 40: placer.v1.ReleaseKeysResponse
+	(*v1.GetProgressResponse)(nil), // 41: placer.v1.GetProgressResponse
 }
 var file_peer_proto_depIdxs = []int32{
 	23, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	24, // 1: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
-	25, // 2: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
-	9,  // 3: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
-	10, // 4: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
-	10, // 5: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
-	10, // 6: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
-	26, // 7: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
-	27, // 8: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
-	11, // 9: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
-	28, // 10: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
-	31, // 11: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.MixEntry
-	29, // 12: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
-	30, // 13: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
-	32, // 14: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
-	15, // 15: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
-	33, // 16: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
-	35, // 17: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
-	37, // 18: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
-	38, // 19: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
-	36, // 20: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
-	10, // 21: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
-	10, // 22: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
-	10, // 23: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
-	10, // 24: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
-	10, // 25: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
-	10, // 26: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
-	11, // 27: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
-	15, // 28: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
-	9,  // 29: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
-	34, // 30: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
-	0,  // 31: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 32: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	4,  // 33: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
-	7,  // 34: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
-	12, // 35: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
-	14, // 36: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
-	16, // 37: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
-	18, // 38: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
-	19, // 39: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
-	7,  // 40: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
-	7,  // 41: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
-	6,  // 42: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
-	21, // 43: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
-	1,  // 44: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 45: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	5,  // 46: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
-	8,  // 47: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	13, // 48: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
-	6,  // 49: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
-	17, // 50: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
-	6,  // 51: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
-	39, // 52: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
-	20, // 53: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
-	20, // 54: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
-	40, // 55: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
-	22, // 56: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
-	44, // [44:57] is the sub-list for method output_type
-	31, // [31:44] is the sub-list for method input_type
-	31, // [31:31] is the sub-list for extension type_name
-	31, // [31:31] is the sub-list for extension extendee
-	0,  // [0:31] is the sub-list for field type_name
+	24, // 1: placer.peer.v1.ApplyRequest.priorities:type_name -> placer.peer.v1.ApplyRequest.PrioritiesEntry
+	25, // 2: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
+	26, // 3: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
+	9,  // 4: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
+	10, // 5: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
+	10, // 6: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
+	10, // 7: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
+	27, // 8: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
+	28, // 9: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
+	11, // 10: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
+	29, // 11: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
+	32, // 12: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.MixEntry
+	30, // 13: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
+	31, // 14: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
+	33, // 15: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
+	15, // 16: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
+	34, // 17: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
+	36, // 18: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
+	38, // 19: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
+	39, // 20: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
+	37, // 21: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
+	10, // 22: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
+	10, // 23: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
+	10, // 24: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
+	10, // 25: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
+	10, // 26: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
+	10, // 27: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
+	11, // 28: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
+	15, // 29: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
+	9,  // 30: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
+	35, // 31: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
+	0,  // 32: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 33: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	4,  // 34: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
+	7,  // 35: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
+	12, // 36: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
+	14, // 37: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
+	16, // 38: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
+	18, // 39: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
+	19, // 40: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
+	7,  // 41: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
+	7,  // 42: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
+	6,  // 43: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
+	21, // 44: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
+	1,  // 45: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 46: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 47: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
+	8,  // 48: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	13, // 49: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
+	6,  // 50: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
+	17, // 51: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
+	6,  // 52: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
+	40, // 53: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
+	20, // 54: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
+	20, // 55: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
+	41, // 56: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
+	22, // 57: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
+	45, // [45:58] is the sub-list for method output_type
+	32, // [32:45] is the sub-list for method input_type
+	32, // [32:32] is the sub-list for extension type_name
+	32, // [32:32] is the sub-list for extension extendee
+	0,  // [0:32] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -2777,7 +2794,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   37,
+			NumMessages:   38,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -26,6 +26,8 @@ type NodeStatus struct {
 	Name, Host, Zone, Addr, State string
 	Alive                         bool
 	Capacity, Bytes, Objects      int
+	ForeignBytes                  int  `json:"foreign_bytes"`
+	DiskFull                      bool `json:"disk_full"`
 }
 
 // Node returns the node of that name, and panics if there is none.

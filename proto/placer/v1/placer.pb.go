@@ -2671,6 +2671,11 @@ type Node struct {
 	Host string `protobuf:"bytes,20,opt,name=host,proto3" json:"host,omitempty"`
 	// A member of etcd runs in its process.
 	EtcdMember bool `protobuf:"varint,60,opt,name=etcd_member,json=etcdMember,proto3" json:"etcd_member,omitempty"`
+	// How many more bytes of managed objects its disk takes, whatever its capacity.
+	// It is unset if the node only coordinates, or has not been heard from.
+	DiskRoom *uint64 `protobuf:"varint,50,opt,name=disk_room,json=diskRoom,proto3,oneof" json:"disk_room,omitempty"`
+	// The disk of its data dir has no room left, other than what the node holds back for upkeep.
+	DiskFull bool `protobuf:"varint,51,opt,name=disk_full,json=diskFull,proto3" json:"disk_full,omitempty"`
 	// "healthy", "sick" if it runs but its store or process is in trouble, or "silent" if it does not answer.
 	Health string `protobuf:"bytes,40,opt,name=health,proto3" json:"health,omitempty"`
 	// Why it is sick.
@@ -2796,6 +2801,20 @@ func (x *Node) GetHost() string {
 func (x *Node) GetEtcdMember() bool {
 	if x != nil {
 		return x.EtcdMember
+	}
+	return false
+}
+
+func (x *Node) GetDiskRoom() uint64 {
+	if x != nil && x.DiskRoom != nil {
+		return *x.DiskRoom
+	}
+	return 0
+}
+
+func (x *Node) GetDiskFull() bool {
+	if x != nil {
+		return x.DiskFull
 	}
 	return false
 }
@@ -3951,7 +3970,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\">\n" +
 	"\x10GetEpochResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05fence\x18\x02 \x01(\x04R\x05fence\"\x8e\x03\n" +
+	"\x05fence\x18\x02 \x01(\x04R\x05fence\"\xdb\x03\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04zone\x18\x02 \x01(\tR\x04zone\x12\x14\n" +
@@ -3968,9 +3987,13 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	" \x01(\tR\tstoreAddr\x12\x12\n" +
 	"\x04host\x18\x14 \x01(\tR\x04host\x12\x1f\n" +
 	"\vetcd_member\x18< \x01(\bR\n" +
-	"etcdMember\x12\x16\n" +
+	"etcdMember\x12 \n" +
+	"\tdisk_room\x182 \x01(\x04H\x00R\bdiskRoom\x88\x01\x01\x12\x1b\n" +
+	"\tdisk_full\x183 \x01(\bR\bdiskFull\x12\x16\n" +
 	"\x06health\x18( \x01(\tR\x06health\x12#\n" +
-	"\rhealth_reason\x18) \x01(\tR\fhealthReason\"\x12\n" +
+	"\rhealth_reason\x18) \x01(\tR\fhealthReasonB\f\n" +
+	"\n" +
+	"_disk_room\"\x12\n" +
 	"\x10GetStatusRequest\"\xc9\x05\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
@@ -4265,6 +4288,7 @@ func file_placer_v1_placer_proto_init() {
 		(*BatchResponse_Delete)(nil),
 		(*BatchResponse_Locate)(nil),
 	}
+	file_placer_v1_placer_proto_msgTypes[36].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
