@@ -77,7 +77,7 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.StringSliceVar(&config.Etcd, "etcd", nil, "etcd's `URLs`; without them, an etcd is embedded")
 	flags.StringSliceVar(&peers, "etcd-peers", nil, "`NAME=HOST:PORT` of three nodes, this one among them, that each embed a member of one etcd")
 	flags.StringVar(&config.EtcdListen, "etcd-listen", defaultEtcdListen, "`HOST:PORT` of the embedded etcd; with --etcd-peers beyond loopback, the default host is 0.0.0.0")
-	flags.Var(sizeFlag{&config.EtcdQuota}, "etcd-quota", "the embedded etcd's quota, or that of an etcd before 3.6, which does not report it (default 2GiB)")
+	flags.Var(sizeFlag{&config.EtcdQuota}, "etcd-quota", "the embedded etcd's quota, by default at most a tenth of its disk, or that of an etcd before 3.6, which does not report it (default 2GiB)")
 	flags.BoolVar(&config.EtcdKeepHistory, "etcd-keep-history", false, "never compact the etcd at --etcd, even if placer is its only user")
 	flags.StringVar(&config.Listen, "listen", defaultListen, "`HOST:PORT` for gRPC")
 	flags.StringVar(&config.Gossip, "gossip", defaultGossip, "`HOST:PORT` for gossip, TCP and UDP")

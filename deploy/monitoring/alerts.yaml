@@ -64,6 +64,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "etcd is filling up. Run: placerctl status"
+      - alert: PlacerDiskFull
+        expr: max by (job, cluster, node) (placer_condition{kind="disk-full"})
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of node {{ $labels.node }} is full. Free space on it, delete objects, or add a node."
       - alert: PlacerNodeNearlyFull
         expr: max by (job, cluster, node) (placer_condition{kind="node-nearly-full"})
         for: 15m
@@ -99,7 +105,7 @@ groups:
       - alert: PlacerNeedsAttention
         expr: >-
           max by (job, cluster, kind, node) (placer_condition{severity="warning",
-          kind!~"not-joined|node-sick|node-silent|node-down|etcd-member-down|etcd-filling|node-nearly-full|rebalance-blocked|too-many-down|no-mover|tasks-failing|objects-short"})
+          kind!~"not-joined|node-sick|node-silent|node-down|etcd-member-down|etcd-filling|disk-full|node-nearly-full|rebalance-blocked|too-many-down|no-mover|tasks-failing|objects-short"})
         for: 30m
         labels: {severity: warning}
         annotations:

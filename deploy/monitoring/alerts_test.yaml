@@ -16,6 +16,7 @@ tests:
       - {series: 'placer_condition{job="p", cluster="c", instance="a", kind="node-down", severity="warning", node="n1"}', values: _x5 1x40}
       - {series: 'placer_condition{job="p", cluster="c", instance="a", kind="etcd-member-down", severity="warning"}', values: _x5 1x40}
       - {series: 'placer_condition{job="p", cluster="c", instance="a", kind="etcd-filling", severity="warning"}', values: _x5 1x40}
+      - {series: 'placer_condition{job="p", cluster="c", instance="a", kind="disk-full", severity="warning", node="n1"}', values: _x5 1x40}
       - {series: 'placer_condition{job="p", cluster="c", instance="a", kind="node-nearly-full", severity="warning", node="n1"}', values: _x5 1x40}
       - {series: 'placer_condition{job="p", cluster="c", instance="a", kind="no-mover", severity="warning"}', values: _x5 1x40}
       - {series: 'placer_condition{job="p", cluster="c", instance="a", kind="tasks-failing", severity="warning"}', values: _x5 1x40}
@@ -84,6 +85,12 @@ tests:
         exp_alerts:
           - exp_labels: {job: p, cluster: c, severity: warning}
             exp_annotations: {summary: "etcd is filling up. Run: placerctl status"}
+      - {alertname: PlacerDiskFull, eval_time: 9m, exp_alerts: []}
+      - alertname: PlacerDiskFull
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {job: p, cluster: c, node: n1, severity: warning}
+            exp_annotations: {summary: "The disk of node n1 is full. Free space on it, delete objects, or add a node."}
       - {alertname: PlacerNodeNearlyFull, eval_time: 19m, exp_alerts: []}
       - alertname: PlacerNodeNearlyFull
         eval_time: 40m

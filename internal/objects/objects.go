@@ -1,7 +1,7 @@
 // Package objects stores the bytes of managed objects on the cluster's nodes. It
 // joins the directory, which knows where each object is, to the nodes' disks.
 //
-// A put is in put.go, and upload.go adds streams. A read is in read.go, after
+// A put is in put.go, and upload.go and spool.go add streams. A read is in read.go, after
 // locate.go has found the holders, and fetch.go asks them in the order that speeds.go gives.
 // holder.go is the other end of both. mover.go
 // does the rebalancer's tasks. audit.go, scrub.go and confirm.go compare a disk with

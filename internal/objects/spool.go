@@ -120,7 +120,7 @@ func (s *Service) spools(ctx context.Context) func() (spool, error) {
 		for len(others) > 0 {
 			m := others[0]
 			others = others[1:]
-			streamCtx, cancel := context.WithCancel(ctx)
+			streamCtx, cancel := s.whileResponsive(ctx, m)
 			stream, err := s.remote(m).Spool(streamCtx)
 			if err == nil {
 				return remoteSpool{m, stream, cancel}, nil

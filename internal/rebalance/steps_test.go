@@ -215,3 +215,18 @@ func TestCheckRecord(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyManagedCopiesNeedRoomInTheDataDir(t *testing.T) {
+	m := testMoment(2)
+	m.diskRoom = func(placement.NodeID) uint64 { return 0 }
+	managed := func(r record.Record) record.Record {
+		r.Checksum = make([]byte, 32)
+		return r
+	}
+	begin := func(r *record.Record) bool { return m.begin(r, plannedMove{generation: generation, from: 1, to: 3}) }
+	review := func(r *record.Record) bool { return m.review(r, 3) }
+	checkStep(t, "an external move begins", stored(nodes{1, 2}), "[1 2] copy 3 for 1 @20", begin)
+	checkStep(t, "a managed one does not", managed(stored(nodes{1, 2})), "", begin)
+	checkStep(t, "an external copy goes on", stored(nodes{1, 2}, copyTo(3, 1)), "", review)
+	checkStep(t, "a managed one is undone", managed(stored(nodes{1, 2}, copyTo(3, 1))), "[1 2] drop 3 @20 issued", review)
+}

@@ -28,16 +28,19 @@ func TestResticPrunesItsWayOut(t *testing.T) {
 		c := testproc.New(t)
 		c.Etcd.Start()
 		n := c.Add()
-		n.OwnDisk(40 * mib)
+		disk := n.OwnDisk(40 * mib)
 		n.Start()
 		n.AwaitReady()
-		pruneOut(t, c)
+		restic := pruneOut(t, c)
+		disk.Fill() // as another program would, to the last byte
+		awaitFull(n, n.Name, true)
+		restic("forget", "--keep-last=1")
 	})
 }
 
-func pruneOut(t *testing.T, c *testproc.Cluster) {
+func pruneOut(t *testing.T, c *testproc.Cluster) (restic func(args ...string)) {
 	n, tree := c.Nodes[0], t.TempDir()
-	restic := func(args ...string) {
+	restic = func(args ...string) {
 		t.Helper()
 		cmd := exec.Command("restic", append([]string{"--no-cache", "--repo=rest:http://" + n.HTTPAddr + "/restic/home/"}, args...)...)
 		cmd.Dir, cmd.Env = tree, []string{"RESTIC_PASSWORD=for this test"}
@@ -78,5 +81,5 @@ func pruneOut(t *testing.T, c *testproc.Cluster) {
 	write(added)
 	restic("backup", ".")
 	restic("check", "--read-data")
-	wantRestored(kept)
+	return restic
 }
