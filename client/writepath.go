@@ -34,7 +34,7 @@ type Upload struct {
 // that is needed, and commits them. upload must return nil only once its copy is durable.
 // It is called from up to 16 goroutines, and needs a time-out of its own in case a store hangs.
 //
-// An error from upload means that this node's store has failed. Write then tells placer,
+// If upload fails twice for one copy, that node's store has failed. Write then tells placer,
 // and goes on with other holders. To give up for any other reason, cancel ctx.
 //
 // Each object's status is [Committed], [Exists] or [Conflict]. After an error, the objects
@@ -135,7 +135,7 @@ func (w *writing) uploadAll(ctx context.Context, placements []Placement) (incomp
 				err := cmp.Or(ctx.Err(), w.failureOf(p.Nodes))
 				blame := err == nil
 				if blame {
-					err = w.upload(ctx, Upload{Key: p.Key, Size: p.Size, Generation: p.Generation, Node: node, Addr: p.Addrs[i]})
+					err = w.uploadTwice(ctx, Upload{Key: p.Key, Size: p.Size, Generation: p.Generation, Node: node, Addr: p.Addrs[i]})
 				}
 				w.mu.Lock()
 				defer w.mu.Unlock()
@@ -149,6 +149,14 @@ func (w *writing) uploadAll(ctx context.Context, placements []Placement) (incomp
 	}
 	_ = group.Wait() // errors are in w.failed
 	return incomplete
+}
+
+// uploadTwice forgives one error, since objects get fewer copies if there is no other node to go to.
+func (w *writing) uploadTwice(ctx context.Context, u Upload) error {
+	if err := w.upload(ctx, u); err == nil || ctx.Err() != nil {
+		return err
+	}
+	return w.upload(ctx, u)
 }
 
 // failureOf returns the error of one of the nodes, if any has failed. Their object will get other holders anyway.

@@ -96,6 +96,20 @@ func TestWriteNamesTheCauseWhenEveryStoreFails(t *testing.T) {
 	}
 }
 
+func TestOneFailedUploadCostsNoNode(t *testing.T) {
+	c, _ := startStores(t)
+	var tries sync.Map
+	written, err := c.Write(t.Context(), "", chunksNamed("k", 20), func(_ context.Context, u client.Upload) error {
+		if _, tried := tries.LoadOrStore(u, true); !tried {
+			return errRefused
+		}
+		return nil
+	})
+	if err != nil || slices.ContainsFunc(written, func(p client.Placement) bool { return len(p.Nodes) != 2 }) {
+		t.Errorf("got %+v, %v", written, err)
+	}
+}
+
 func TestAReservationLeavesADrainedNode(t *testing.T) {
 	c, _ := startStores(t)
 	objects := chunksNamed("k", 40)

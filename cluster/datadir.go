@@ -289,15 +289,16 @@ func (d *DataDir) saveMap(encoded []byte) {
 	}
 }
 
-// probe writes to the data dir's disk and the watched one, and waits for them.
-func (d *DataDir) probe() error {
-	if err := host.Touch(d.lock.Path()); err != nil || d.watchPath == "" {
-		return err
+func (d *DataDir) probe() (free uint64, err error) { return host.Probe(d.lock.Path()) }
+
+func (d *DataDir) probeWatched() (free uint64, err error) {
+	if d.watchPath == "" {
+		return 0, nil
 	}
-	if err := host.Touch(filepath.Join(d.watchPath, markerFile)); !errors.Is(err, fs.ErrNotExist) {
-		return err
+	if free, err = host.Probe(filepath.Join(d.watchPath, markerFile)); errors.Is(err, fs.ErrNotExist) {
+		return 0, nil // a missing marker is reported by itself
 	}
-	return nil // watchDisk reports a missing marker
+	return free, err
 }
 
 func (d *DataDir) savePositions(positions []uint64) error {

@@ -14,6 +14,10 @@ const (
 	slowSamples = 5
 	slowFloor   = 300 * time.Millisecond
 	slowFactor  = 4
+	// A disk whose contents change by busyRate bytes a second is working hard, as during a join or a
+	// large put. Its probes queue behind that work, so it has busyFloor instead.
+	busyRate  = 4 << 20
+	busyFloor = 3 * time.Second
 	// recentSamples is how far back "lately" goes. It is longer than slowSamples, so
 	// that in a busy cluster the others' figures rise sooner and fall later than one's own.
 	recentSamples = 15
@@ -35,6 +39,8 @@ const (
 type delaySample struct {
 	// pause is how late the process woke from a sleep, and disk how long a probe took.
 	pause, disk time.Duration
+	// busy is set if the disk was working hard.
+	busy bool
 }
 
 func (s delaySample) delay() time.Duration { return max(s.pause, s.disk) }
@@ -48,6 +54,8 @@ type symptoms struct {
 	// probeErrors counts the probes in a row that have failed, and probeErr is the latest.
 	probeErrors int
 	probeErr    error
+	// busy is what the latest probe found.
+	busy bool
 	// reports are the times of writers' latest reports.
 	reports []time.Time
 
@@ -59,7 +67,7 @@ func newSymptoms() symptoms { return symptoms{samples: make([]delaySample, recen
 
 func (s *symptoms) current() *delaySample { return &s.samples[len(s.samples)-1] }
 
-func (s *symptoms) beginSample() { s.samples = append(s.samples[1:], delaySample{}) }
+func (s *symptoms) beginSample() { s.samples = append(s.samples[1:], delaySample{busy: s.busy}) }
 
 func (s *symptoms) notePause(pause time.Duration) { s.current().pause = max(s.current().pause, pause) }
 
@@ -69,8 +77,10 @@ func (s *symptoms) noteHanging(more time.Duration) {
 	s.current().disk = max(s.current().disk, s.hanging)
 }
 
-func (s *symptoms) noteProbe(err error) {
-	s.hanging, s.probeErr = 0, err
+// noteProbe takes the bytes a second by which the disk's contents have changed since the probe before.
+func (s *symptoms) noteProbe(rate float64, err error) {
+	s.hanging, s.probeErr, s.busy = 0, err, rate >= busyRate
+	s.current().busy = s.current().busy || s.busy
 	s.probeErrors++
 	if err == nil {
 		s.probeErrors = 0
@@ -102,7 +112,14 @@ func (s *symptoms) diagnose(now time.Time, others []time.Duration) bulletin {
 }
 
 func (s *symptoms) compare(now time.Time, others []time.Duration) {
-	median := slices.SortedFunc(slices.Values(s.samples[len(s.samples)-slowSamples:]), byDelay)[slowSamples/2]
+	latest := slices.Clone(s.samples[len(s.samples)-slowSamples:])
+	for i := range latest {
+		if latest[i].busy && latest[i].disk < busyFloor {
+			latest[i].disk = 0
+		}
+	}
+	slices.SortFunc(latest, byDelay)
+	median := latest[slowSamples/2]
 	if len(others) == 0 || median.delay() < max(slowFloor, slowFactor*slices.Sorted(slices.Values(others))[len(others)/2]) {
 		return
 	}
@@ -114,10 +131,10 @@ func (s *symptoms) compare(now time.Time, others []time.Duration) {
 
 func byDelay(a, b delaySample) int { return cmp.Compare(a.delay(), b.delay()) }
 
-// coarse rounds down to a power of two, and a short delay to 0, since each change is broadcast to all nodes.
+// coarse rounds to a power of two, and a short delay to 0, since each change is broadcast to all nodes.
 func coarse(delay time.Duration) time.Duration {
 	if delay < slowFloor/slowFactor {
 		return 0
 	}
-	return time.Millisecond << (bits.Len64(uint64(delay.Milliseconds())) - 1)
+	return time.Millisecond << (bits.Len64(uint64(delay.Milliseconds()*3/2)) - 1)
 }

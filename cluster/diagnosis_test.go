@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"errors"
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -40,6 +41,8 @@ func TestOnlyANodeThatIsFarSlowerThanMostIsSlow(t *testing.T) {
 		"one of two":              {3, delaySample{disk: time.Second}, []time.Duration{0}, "disk"},
 		"two of four":             {3, delaySample{disk: time.Second}, []time.Duration{0, time.Second, 0}, "disk"},
 		"two of three":            {9, delaySample{disk: time.Second}, []time.Duration{time.Second, 0}, ""},
+		"a disk that works hard":  {9, delaySample{disk: 2 * time.Second, busy: true}, []time.Duration{0, 0}, ""},
+		"one that then hangs":     {3, delaySample{disk: busyFloor, busy: true}, []time.Duration{0, 0}, "disk"},
 		"a hiccup":                {2, delaySample{pause: time.Minute}, []time.Duration{0, 0}, ""},
 		"slower, but quick":       {9, delaySample{disk: 200 * ms}, []time.Duration{0, 0}, ""},
 		"the busiest of the busy": {9, delaySample{disk: 2 * time.Second}, []time.Duration{1024 * ms, 1024 * ms, 0}, ""},
@@ -95,12 +98,12 @@ func TestADiskFailsWhateverTheOthersDo(t *testing.T) {
 	p.noteHanging(ms)
 	expect(Failed, "hung")
 	for range failedProbes {
-		p.noteProbe(nil)
-		p.noteProbe(errors.New("once"))
+		p.noteProbe(0, nil)
+		p.noteProbe(0, errors.New("once"))
 		expect(Healthy, "")
 	}
 	for range failedProbes {
-		p.noteProbe(errors.New("read-only file system"))
+		p.noteProbe(0, errors.New("read-only file system"))
 	}
 	expect(Failed, "read-only file system")
 }
@@ -135,6 +138,27 @@ func TestABulletinFitsMemberlistAndStaysText(t *testing.T) {
 	for _, meta := range [][]byte{nil, {0x80}, {99, 0, 'x'}} {
 		if got := decodeBulletin(meta); got != (bulletin{}) {
 			t.Errorf("%v gave %+v", meta, got)
+		}
+	}
+}
+
+func TestWhatAilsMostNodesSparesNone(t *testing.T) {
+	for _, c := range [][2][]Ailment{
+		{{Slow, Failed, Healthy, Healthy}, {Slow, Failed, Healthy, Healthy}},
+		{{Slow, Reported, Healthy}, {Healthy, Healthy, Healthy}},
+		{{Slow, Failed, Healthy}, {Healthy, Failed, Healthy}},
+		{{Failed, Failed, Healthy}, {Shared, Shared, Healthy}},
+		{{Failed}, {Shared}},
+	} {
+		all := map[string]bulletin{}
+		for i, ailment := range c[0] {
+			all[fmt.Sprint(i)] = bulletin{Health: Health{Ailment: ailment}}
+		}
+		discountCommonAilments(all)
+		for i, want := range c[1] {
+			if got := all[fmt.Sprint(i)].Ailment; got != want {
+				t.Errorf("of %v, node %d has ailment %d, want %d", c[0], i, got, want)
+			}
 		}
 	}
 }

@@ -33,8 +33,8 @@ type GossipConfig struct {
 	MeasureDisk func() (room.Disk, error)
 	// Keys, if set, returns the AES keys of the moment. The first encrypts, and any decrypts.
 	Keys func() [][]byte
-	// ProbeStore, if set, writes to the disk of the node's own store, and waits for it.
-	ProbeStore func() error
+	// ProbeStore, if set, is for the disk of the node's own store.
+	ProbeStore Probe
 	Log        *slog.Logger
 }
 
@@ -55,8 +55,8 @@ type Gossip struct {
 	// news is how many of the next sends go to every node.
 	news atomic.Int32
 
-	check      selfCheck
-	probeStore func() error
+	check  selfCheck
+	probes []Probe
 
 	mu sync.Mutex
 	// processes has the live processes of each identity, by memberlist name. A
@@ -74,7 +74,11 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 		registry: r, loads: newLoads(view.Partitions, r.dir.positions), log: config.Log, keys: config.Keys,
 		measureDisk: config.MeasureDisk,
 		processes:   map[string]map[string]memberlist.Node{},
-		check:       selfCheck{symptoms: newSymptoms(), reportedAt: map[string]time.Time{}}, probeStore: config.ProbeStore,
+		check:       selfCheck{symptoms: newSymptoms(), reportedAt: map[string]time.Time{}},
+		probes:      []Probe{r.dir.probe, r.dir.probeWatched},
+	}
+	if config.ProbeStore != nil {
+		g.probes = append(g.probes, config.ProbeStore)
 	}
 	c := memberlist.DefaultLANConfig()
 	// memberlist refuses a known name at a new address, so each start has its own.

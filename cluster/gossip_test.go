@@ -28,7 +28,7 @@ func startGossiper(t *testing.T, r *Registry, name string) gossiper {
 	return startProbingGossiper(t, r, name, nil)
 }
 
-func startProbingGossiper(t *testing.T, r *Registry, name string, probeStore func() error) gossiper {
+func startProbingGossiper(t *testing.T, r *Registry, name string, probeStore Probe) gossiper {
 	t.Helper()
 	_, err := r.Open(t.Context(), firstMap())
 	must(t, err)

@@ -26,6 +26,9 @@ type Ailment uint8
 // The ailments.
 const (
 	Healthy Ailment = iota
+	// Shared means that the node's disk has failed, but so have most nodes' disks. The cause is then
+	// a common one, and there is nowhere better to go, so the node is used like a healthy one.
+	Shared
 	// Reported means that writers keep failing to upload to the node's store.
 	Reported
 	// Slow means that the node's process or disk is far slower than most others'.
@@ -44,7 +47,7 @@ type Health struct {
 	Reason string
 }
 
-// Sick reports whether the node runs, but should be spared new copies.
+// Sick reports whether the node runs, but something is wrong with it.
 func (h Health) Sick() bool { return h.Ailment != Healthy && h.Ailment != Silent }
 
 // State returns the word that status shows.
@@ -85,15 +88,13 @@ func decodeBulletin(meta []byte) bulletin {
 	return bulletin{Health{Ailment(ailment), reason}, delay}
 }
 
-// bulletins returns each running node's, by identity. If most nodes are slow or
-// reported, the cause is a common one, and none of them counts as sick. The caller
-// must hold g.mu, and must not change the result.
+// bulletins returns each running node's, by identity. What ails most nodes has a common cause,
+// so none of them is spared for it. The caller must hold g.mu, and must not change the result.
 func (g *Gossip) bulletins() map[string]bulletin {
 	if g.latest != nil {
 		return g.latest
 	}
 	g.latest = map[string]bulletin{}
-	var ailing []string
 	for identity, processes := range g.processes {
 		for _, process := range processes {
 			// The process from before a restart may have been sick.
@@ -101,16 +102,30 @@ func (g *Gossip) bulletins() map[string]bulletin {
 				g.latest[identity] = decodeBulletin(process.Meta)
 			}
 		}
-		if ailment := g.latest[identity].Ailment; ailment == Slow || ailment == Reported {
-			ailing = append(ailing, identity)
-		}
 	}
-	if 2*len(ailing) > len(g.latest) {
-		for _, identity := range ailing {
-			g.latest[identity] = bulletin{delay: g.latest[identity].delay}
-		}
-	}
+	discountCommonAilments(g.latest)
 	return g.latest
+}
+
+func discountCommonAilments(all map[string]bulletin) {
+	var sick, failed int
+	for _, b := range all {
+		if b.Sick() {
+			sick++
+		}
+		if b.Ailment == Failed {
+			failed++
+		}
+	}
+	for identity, b := range all {
+		switch {
+		case b.Ailment == Failed && 2*failed > len(all):
+			b.Ailment = Shared
+		case b.Ailment != Failed && 2*sick > len(all):
+			b.Health = Health{}
+		}
+		all[identity] = b
+	}
 }
 
 // Health returns how a member is doing.
@@ -130,7 +145,7 @@ func (g *Gossip) Health(m *Member) Health {
 func (g *Gossip) Load(m *Member) placement.Load {
 	recorded, foreign, _ := g.loads.of(m)
 	health := g.Health(m)
-	return placement.Load{Bytes: recorded + foreign, Alive: health.Ailment < Failed, Sick: health.Sick()}
+	return placement.Load{Bytes: recorded + foreign, Alive: health.Ailment < Failed, Sick: health.Sick() && health.Ailment != Shared}
 }
 
 // WhileResponsive returns a context for a call to a member that another node could

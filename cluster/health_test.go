@@ -37,11 +37,11 @@ func TestANodeWhoseDiskFailsGivesUpItsPartitionsAndCalls(t *testing.T) {
 	etcd := etcdtest.Start(t, 0)
 	var broken atomic.Bool
 	a := startGossiper(t, newRegistry(t, etcd, t.TempDir(), DataDirOptions{}), "a")
-	b := startProbingGossiper(t, newRegistry(t, etcd, t.TempDir(), DataDirOptions{}), "b", func() error {
+	b := startProbingGossiper(t, newRegistry(t, etcd, t.TempDir(), DataDirOptions{}), "b", func() (uint64, error) {
 		if broken.Load() {
-			return errors.New("input/output error")
+			return 0, errors.New("input/output error")
 		}
-		return nil
+		return 0, nil
 	})
 	a.awaitLoad(t, b.member, placement.Load{Alive: true})
 	call, cancel := a.WhileResponsive(t.Context(), &b.member)

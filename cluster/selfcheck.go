@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"sync"
 	"time"
@@ -17,6 +18,9 @@ const (
 
 // reportMessage tells a node that an upload to its store has failed. No message of loads is this short.
 var reportMessage = []byte{0}
+
+// Probe writes to a disk, waits for it, and returns its free bytes.
+type Probe func() (free uint64, err error)
 
 // selfCheck times a node's own process and disks, which gossip cannot see from outside.
 // Nothing but the probe touches a disk, so the check goes on when one hangs.
@@ -44,17 +48,23 @@ func (c *selfCheck) bulletin() bulletin {
 
 // probeDisks writes to the node's disks once a second, until ctx ends.
 func (g *Gossip) probeDisks(ctx context.Context) {
-	c := &g.check
-	for range wait.Every(ctx, probeInterval) {
+	c, free, probed := &g.check, make([]uint64, len(g.probes)), time.Now()
+	for n := range wait.Every(ctx, probeInterval) {
 		c.note(func(*symptoms) { c.probing = true })
-		err := g.registry.dir.probe()
-		if err == nil && g.probeStore != nil {
-			err = g.probeStore()
+		var change uint64
+		var failure error
+		for i, probe := range g.probes {
+			now, err := probe()
+			if failure = cmp.Or(failure, err); n > 0 {
+				change = max(change, max(now, free[i])-min(now, free[i]))
+			}
+			free[i] = now
 		}
 		c.note(func(s *symptoms) {
 			c.probing = false
-			s.noteProbe(err)
+			s.noteProbe(float64(change)/time.Since(probed).Seconds(), failure)
 		})
+		probed = time.Now()
 	}
 }
 

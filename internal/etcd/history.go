@@ -155,7 +155,10 @@ func (c *Compactor) reasonToLeave(ctx context.Context) (string, error) {
 			c.forget()
 		}
 	}
-	if others || time.Since(c.strangerSeen) < strangerMemory {
+	if others {
+		c.strangerSeen = time.Now() // their keys may come and go, as locks do
+	}
+	if time.Since(c.strangerSeen) < strangerMemory {
 		return "other programs use that etcd too", nil
 	}
 	return "", nil

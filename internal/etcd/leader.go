@@ -44,6 +44,7 @@ func (m *members) checkLeader(ctx context.Context) {
 	case err == nil:
 		m.strikes = nil
 		m.log.Warn("etcd's leader was holding up the other members, and has handed over", "member", leader.url)
+		wait.Sleep(ctx, strikeWindow) // an election disturbs every user of this etcd
 	case Denied(err):
 		m.log.Error(`etcd's leader holds up the other members, and only etcd's root user may move it: run "etcdctl move-leader"`, "member", leader.url)
 		wait.Sleep(ctx, refusedPause)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"hash/crc32"
 	"slices"
+	"sync"
 	"time"
 
 	"google.golang.org/grpc/status"
@@ -14,6 +15,9 @@ import (
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
 )
+
+// hedgesAtOnce keeps a node from doubling the reads of a cluster that is late because it is overloaded.
+const hedgesAtOnce = 8
 
 // holderAnswer is what one holder has said to its share of a fetch.
 type holderAnswer struct {
@@ -50,6 +54,7 @@ func (s *Service) fetch(ctx context.Context, reads []*rangeRead) {
 			late.Reset(patience)
 		}
 	}
+	var mayHedge chan<- struct{} // nil until an answer is late
 	for _, p := range reads {
 		p.unasked = slices.Clone(p.holders)
 	}
@@ -61,6 +66,15 @@ func (s *Service) fetch(ctx context.Context, reads []*rangeRead) {
 			a.deliver()
 			ask(a.reads)
 		case <-late.C:
+			if slices.ContainsFunc(reads, func(p *rangeRead) bool { return !p.done && len(p.unasked) > 0 }) {
+				mayHedge = s.hedges
+			}
+		case mayHedge <- struct{}{}:
+			// The slot is held for a bounded time, so that hedges which hang too cannot use them all up.
+			release := sync.OnceFunc(func() { <-s.hedges })
+			defer release()
+			defer time.AfterFunc(longestPatience, release).Stop()
+			mayHedge = nil
 			ask(reads)
 		}
 	}
@@ -93,7 +107,7 @@ func (s *Service) readFrom(ctx context.Context, m *cluster.Member, request *peer
 	if err == nil && len(response.GetResults()) != len(request.GetRanges()) {
 		err = errGarbled
 	}
-	end(err != nil)
+	end(err != nil && ctx.Err() == nil)
 	return response.GetResults(), err
 }
 

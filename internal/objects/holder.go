@@ -2,6 +2,7 @@ package objects
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -217,7 +218,7 @@ func (r *StreamReader) Read(p []byte) (int, error) {
 }
 
 // Read implements peerpb.HolderServer. A bad copy is repaired in the background.
-func (h Holder) Read(_ context.Context, in *peerpb.ReadRequest) (*peerpb.ReadResponse, error) {
+func (h Holder) Read(ctx context.Context, in *peerpb.ReadRequest) (*peerpb.ReadResponse, error) {
 	namespace, err := h.checkRequest(in.GetIdentity(), in.GetNamespace())
 	if err != nil {
 		return nil, err
@@ -225,7 +226,7 @@ func (h Holder) Read(_ context.Context, in *peerpb.ReadRequest) (*peerpb.ReadRes
 	out, room := new(peerpb.ReadResponse), uint64(readBytes)
 	for _, r := range in.GetRanges() {
 		name, err := nameOf(namespace, r.GetKey())
-		if err != nil {
+		if err = cmp.Or(err, ctx.Err()); err != nil { // another holder may have answered
 			return nil, err
 		}
 		if r.GetLength() > room {

@@ -70,6 +70,8 @@ type Service struct {
 	// links are the service's own, so that objects do not queue ahead of directory calls.
 	links  *router.Links
 	speeds speeds
+	// hedges has an element for each fetch that is asking a second holder.
+	hedges chan struct{}
 	joined atomic.Pointer[Coordinator]
 	// outage is why etcd is away, or nil. With it, only the first reads wait to find that out.
 	outage atomic.Pointer[error]
@@ -87,7 +89,7 @@ type Service struct {
 func New(config Config) *Service {
 	return &Service{
 		Config: config, links: router.NewLinks(config.Registry, config.Credentials),
-		suspects: make(chan disk.Name, 1024),
+		suspects: make(chan disk.Name, 1024), hedges: make(chan struct{}, hedgesAtOnce),
 	}
 }
 

@@ -206,12 +206,19 @@ type attempt struct {
 	links         *Links
 	addr, cluster string
 	sent          atomic.Bool
+	// bound, if set, may end a call early. It leaves streams alone, since they outlive the try.
+	bound func(context.Context) (context.Context, context.CancelFunc)
 }
 
 func (a *attempt) Invoke(ctx context.Context, method string, request, response any, opts ...grpc.CallOption) error {
 	l, err := a.links.linkTo(a.addr)
 	if err != nil {
 		return err
+	}
+	if a.bound != nil {
+		var cancel context.CancelFunc
+		ctx, cancel = a.bound(ctx)
+		defer cancel()
 	}
 	ctx, cancel := context.WithCancelCause(metadata.AppendToOutgoingContext(ctx, ClusterHeader, a.cluster))
 	defer cancel(nil)

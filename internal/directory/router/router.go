@@ -120,17 +120,16 @@ func (r *Router) route(ctx context.Context, partitions []placement.Partition, re
 		}
 		member := view.Member(id)
 		conn := &attempt{links: r.links, addr: member.Addr, cluster: view.ID}
-		asking := ctx
 		if repeatable {
-			var cancel context.CancelFunc
-			asking, cancel = r.gossip.WhileResponsive(ctx, member)
-			defer cancel()
+			conn.bound = func(ctx context.Context) (context.Context, context.CancelFunc) {
+				return r.gossip.WhileResponsive(ctx, member)
+			}
 		}
-		err := work(asking, Target{peerpb.NewPeerClient(conn), id, share, &conn.sent})
+		err := work(ctx, Target{peerpb.NewPeerClient(conn), id, share, &conn.sent})
 		if err == nil {
 			return nil
 		}
-		if ctx.Err() == nil && (worthFailover(err) || asking.Err() != nil) && (repeatable || !conn.sent.Load() || rpc.IsNotApplied(err)) {
+		if ctx.Err() == nil && worthFailover(err) && (repeatable || !conn.sent.Load() || rpc.IsNotApplied(err)) {
 			return r.route(ctx, share, repeatable, append(slices.Clip(failed), id), work)
 		}
 		return rpc.FromNode(member.Name, err)

@@ -50,6 +50,8 @@ func sick(name string, health cluster.Health) Condition {
 	switch health.Ailment {
 	case cluster.Reported:
 		c.Next = "start or mend its storage server, or drain the node. It is never marked as down for this"
+	case cluster.Shared:
+		c.Next = "mend its disk. It is not marked as down while most nodes' disks are in that state"
 	case cluster.Slow:
 		c.Next = "look at its disk and at its machine's load, or drain it. It is never marked as down for being slow"
 	default:

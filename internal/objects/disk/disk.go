@@ -94,7 +94,7 @@ func writeFile(d disk, path string, fill func(io.Writer) error) error {
 	if err != nil {
 		return err
 	}
-	if err = fill(f); err == nil {
+	if err = fill(&syncingWriter{file: f}); err == nil {
 		err = f.Sync()
 	}
 	if err = errors.Join(err, f.Close()); err == nil {
@@ -104,6 +104,23 @@ func writeFile(d disk, path string, fill func(io.Writer) error) error {
 		_ = d.Remove(temporary) // or else the next start does
 	}
 	return err
+}
+
+// mostUnsynced keeps a large file from piling up in memory. Its sync would hold up
+// the disk's other syncs for so long that the disk would seem to hang.
+const mostUnsynced = 32 << 20
+
+type syncingWriter struct {
+	file
+	unsynced int
+}
+
+func (w *syncingWriter) Write(data []byte) (int, error) {
+	n, err := w.file.Write(data)
+	if w.unsynced += n; err == nil && w.unsynced >= mostUnsynced {
+		w.unsynced, err = 0, w.Sync()
+	}
+	return n, err
 }
 
 func writeBytes(d disk, path string, data []byte) error {

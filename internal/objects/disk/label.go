@@ -123,10 +123,10 @@ func (s *Store) prepare() error {
 	return writeError(s.establish())
 }
 
-// Probe writes to the store's disk and waits for it, if there is a store. It takes no lock.
-func (s *Store) Probe() error {
+// Probe is [host.Probe] for the store's disk, if there is a store. It takes no lock.
+func (s *Store) Probe() (free uint64, err error) {
 	if !s.Exists() {
-		return nil
+		return 0, nil
 	}
-	return host.Touch(s.path(labelName))
+	return host.Probe(s.path(labelName))
 }
