@@ -133,7 +133,7 @@ func (r *Links) Answering(ctx context.Context, members []cluster.Member) map[pla
 	group.SetLimit(probesAtOnce)
 	for _, m := range members {
 		group.Go(func() error {
-			ctx, cancel := context.WithTimeout(ctx, checkTimeout)
+			ctx, cancel := context.WithTimeout(ctx, checkAfter+checkTimeout) // as long as any call may wait for its connection
 			defer cancel()
 			if _, err := peerpb.NewPeerClient(r.To(&m)).Tally(ctx, &peerpb.Partitions{}); err == nil {
 				mu.Lock()
