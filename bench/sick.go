@@ -30,6 +30,7 @@ func init() {
 		{"leader", "the same on 3 boxes, at etcd's leader; needs root", frozenBox(true)},
 		{"follower", "the same at a follower; needs root", frozenBox(false)},
 		{"slow", "one of 4 nodes runs 0.1 s in every 1.5 s", crawlingNode},
+		{"slow-leader", "the same on 3 boxes, at etcd's leader", crawlingBox},
 		{"cut-leader", "etcd's leader is cut off from its peers", cutMember(true)},
 		{"cut-follower", "an etcd follower is cut off from its peers", cutMember(false)},
 		{"busy", "4 nodes are all overloaded, and none is sick", busyCluster},
@@ -71,17 +72,35 @@ func frozenNode(s *scope) patient {
 	return patient{"the file system of node4 is frozen", cluster.Nodes, cluster.Nodes[:3], []string{"node4"}, last.Freeze}
 }
 
+// newBoxes returns three nodes that each embed a member of etcd, and the members' URLs.
+func newBoxes(s *scope) (boxes []*testproc.Node, urls []string) {
+	var peers []string
+	for i := range 3 {
+		peers = append(peers, fmt.Sprintf("box%d=%s", i+1, testproc.FreeAddr(s)))
+	}
+	for i := range 3 {
+		box := testproc.NewNode(s, fmt.Sprint("box", i+1), append([]string{"--etcd-peers=" + strings.Join(peers, ",")}, sickFlags...)...)
+		boxes, urls = append(boxes, box), append(urls, box.EmbeddedEtcdURL())
+	}
+	return boxes, urls
+}
+
+func crawlingBox(s *scope) patient {
+	boxes, urls := newBoxes(s)
+	startAll(boxes)
+	i := memberWithRole(s, urls, true)
+	return patient{boxes[i].Name + ", etcd's leader, runs 0.1 s in every 1.5 s", boxes, without(boxes, i), []string{boxes[i].Name}, func() {
+		wantRole(s, urls[i], true)
+		s.Cleanup(boxes[i].Crawl())
+	}}
+}
+
 func frozenBox(leader bool) func(*scope) patient {
 	return func(s *scope) patient {
-		var peers, urls []string
-		var boxes []*testproc.Node
+		boxes, urls := newBoxes(s)
 		var disks []*testproc.Disk
-		for i := range 3 {
-			peers = append(peers, fmt.Sprintf("box%d=%s", i+1, testproc.FreeAddr(s)))
-		}
-		for i := range 3 {
-			box := testproc.NewNode(s, fmt.Sprint("box", i+1), append([]string{"--etcd-peers=" + strings.Join(peers, ",")}, sickFlags...)...)
-			boxes, disks, urls = append(boxes, box), append(disks, box.OwnDisk(sickDisk)), append(urls, box.EmbeddedEtcdURL())
+		for _, box := range boxes {
+			disks = append(disks, box.OwnDisk(sickDisk))
 		}
 		startAll(boxes)
 		i := memberWithRole(s, urls, leader)
