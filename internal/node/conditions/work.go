@@ -44,7 +44,7 @@ func (l *List) addNoMover(f Facts) {
 		return n.GetState() == string(placement.Draining) && f.tallyOf(n).Stored.Objects+f.tallyOf(n).Drops.Objects > 0
 	})
 	switch {
-	case f.Status.GetShort() > 0:
+	case f.Status.GetShort() > 0 && f.Survival.GetMissing() > 0: // a node that is not down yet calls for no repair
 		l.add(NoMover, "", "the repair of "+units.Count(f.Status.GetShort(), "object", "")+" waits for a mover, and none is connected", next)
 	case len(draining) > 0:
 		l.add(NoMover, "", "the drain of "+some(draining)+" waits for a mover, and none is connected", next)
