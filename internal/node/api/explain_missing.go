@@ -15,7 +15,7 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// These keep the answer for a missing key to a second or two, however much the cluster holds.
+// These bound the work for a missing key, however much the cluster holds.
 const (
 	namespacesSearched = 256
 	searchesAtOnce     = 32

@@ -51,7 +51,11 @@ func TestAnswersAreTrueAndFresh(t *testing.T) {
 	b.screenshot("file")
 	b.wantFitsPhone("file")
 
+	// On a phone the answer is far down the page, which must scroll to it.
+	b.screen(360, "light")
 	b.press(".hint a")
+	b.await(`scrollY > 0 && document.querySelector(".root").getBoundingClientRect().bottom < innerHeight`, "true")
+	b.screen(1280, "light")
 	b.awaitText(".root", markupKey+"\n\nstored 1.0 MiB")
 	b.awaitText(".chosen", "node2 unconfirmed")
 	if err := leaver.Close(); err != nil {
