@@ -26,9 +26,14 @@ func (s *Store) knowingAway(ctx context.Context) (*Store, error) {
 	return &knowing, err
 }
 
-// checkReadable fails if all of a record's holders are known to be away. what names the part, for the error.
+// isAway reports whether all of a stored record's holders are known to be away.
+func (s *Store) isAway(r client.Record) bool {
+	return r.State == client.StateStored && len(r.Nodes) > 0 && !slices.ContainsFunc(r.Nodes, func(n string) bool { return !slices.Contains(s.away, n) })
+}
+
+// checkReadable fails if a record is away. what names the part, for the error.
 func (s *Store) checkReadable(r client.Record, what string) error {
-	if r.State != client.StateStored || len(r.Nodes) == 0 || slices.ContainsFunc(r.Nodes, func(n string) bool { return !slices.Contains(s.away, n) }) {
+	if !s.isAway(r) {
 		return nil
 	}
 	return fmt.Errorf("%w of %s; bring back %s", ErrUnreadable, what, strings.Join(r.Nodes, " or "))

@@ -31,7 +31,7 @@ type Store struct {
 	client    *client.Client
 	namespace string
 	now       func() time.Time
-	// away has the nodes that are known not to answer. Only a check looks them up.
+	// away has the nodes that are known not to answer. Only a check and a layout know of any.
 	away []string
 }
 

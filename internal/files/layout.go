@@ -37,8 +37,10 @@ func ManifestKeys(name string) []string {
 }
 
 // Layout looks up a file's first chunks, at most limit of them. It reads only the
-// manifest and the index, and waits for no node that alive rejects.
-func (s *Store) Layout(ctx context.Context, name string, limit int, alive func(node string) bool) (*Layout, error) {
+// manifest and the index, and does not wait for the nodes that are away.
+func (s *Store) Layout(ctx context.Context, name string, limit int, away []string) (*Layout, error) {
+	s = new(*s)
+	s.away = away
 	manifests, err := s.client.Locate(ctx, s.namespace, ManifestKeys(name))
 	if err != nil {
 		return nil, err
@@ -47,7 +49,7 @@ func (s *Store) Layout(ctx context.Context, name string, limit int, alive func(n
 	if len(manifests) == 0 {
 		return nil, fmt.Errorf("%w: %q", ErrNotFound, name)
 	}
-	layout, slots := &Layout{Shares: map[string]Share{}}, gaps{alive: alive}
+	layout, slots := &Layout{Shares: map[string]Share{}}, gaps{store: s}
 	for _, r := range manifests {
 		if !slots.readable(r) {
 			layout.Problem = slots.describe(func(int) string { return "its manifest" })
@@ -57,7 +59,7 @@ func (s *Store) Layout(ctx context.Context, name string, limit int, alive func(n
 	f, err := s.Stat(ctx, name)
 	if err == nil {
 		layout.Size, layout.Chunks = f.Size, f.Chunks
-		err = s.layOut(ctx, f, limit, alive, layout)
+		err = s.layOut(ctx, f, limit, layout)
 	}
 	switch {
 	case err == nil:
@@ -70,8 +72,8 @@ func (s *Store) Layout(ctx context.Context, name string, limit int, alive func(n
 }
 
 // layOut goes down the tree a level at a time, so that it needs few calls, and passes over the pages that cannot be read.
-func (s *Store) layOut(ctx context.Context, f *File, limit int, alive func(string) bool, layout *Layout) error {
-	pages, chunks := gaps{alive: alive}, gaps{alive: alive}
+func (s *Store) layOut(ctx context.Context, f *File, limit int, layout *Layout) error {
+	pages, chunks := gaps{store: s}, gaps{store: s}
 	level := f.root
 	for range f.depth {
 		records, err := s.client.Locate(ctx, s.namespace, each.Map(level, ref.key))
@@ -131,7 +133,7 @@ func (s *Store) children(ctx context.Context, pages []ref, limit int) (refs []re
 
 // gaps counts the parts of a file that cannot be read now.
 type gaps struct {
-	alive func(node string) bool
+	store *Store
 	// gone have no copy, and away have theirs only on the silent nodes.
 	gone, away int
 	silent     []string
@@ -142,7 +144,7 @@ func (g *gaps) readable(r client.Record) bool {
 	switch {
 	case r.State != client.StateStored:
 		g.gone++
-	case slices.ContainsFunc(r.Nodes, g.alive):
+	case !g.store.isAway(r):
 		return true
 	default:
 		g.away++

@@ -23,10 +23,9 @@ func blockersOf(m *cluster.Map, plan placement.Plan) []*placerv1.Blocker {
 // Forecast is what rebalancing would do from now on.
 type Forecast struct {
 	// View is the cluster as it is, and Map the one that was planned for.
-	View   *cluster.View
-	Map    *cluster.Map
-	Survey placement.Survey
-	Plan   placement.Plan
+	View *cluster.View
+	Map  *cluster.Map
+	Plan placement.Plan
 	// Now is the sum of the records, with the copies that are under way.
 	Now      record.Tally
 	Blockers []*placerv1.Blocker
@@ -50,11 +49,11 @@ func (r *Rebalancer) Forecast(ctx context.Context, change func(*cluster.Map) err
 	if err != nil {
 		return nil, rpc.Invalid("%v", err)
 	}
-	f.Survey = r.survey(view, summaries)
+	survey := r.survey(view, summaries)
 	for _, added := range f.Map.Members[len(view.Members):] {
-		f.Survey.Nodes = append(f.Survey.Nodes, placement.NodeSurvey{ID: added.ID, Alive: true})
+		survey.Nodes = append(survey.Nodes, placement.NodeSurvey{ID: added.ID, Alive: true})
 	}
-	if f.Plan, err = r.plan(ctx, &cluster.View{Map: f.Map, Topology: topology}, f.Survey); err != nil {
+	if f.Plan, err = r.plan(ctx, &cluster.View{Map: f.Map, Topology: topology}, survey); err != nil {
 		return nil, err
 	}
 	f.Blockers = append(blockersOf(f.Map, f.Plan), r.absences.tooMany(view)...)

@@ -111,7 +111,7 @@ func printFileLayout(s *session, name string, f *placerv1.FileLayout) error {
 	if f.GetProblem() == "" || f.GetChunks() > 0 {
 		s.printf("Size       %s in %s", units.FormatSize(f.GetSize()), count(f.GetChunks(), "chunk"))
 	}
-	if f.GetLocated() < f.GetChunks() {
+	if 0 < f.GetLocated() && f.GetLocated() < f.GetChunks() {
 		s.printf("Looked up  only %s; 'placerctl file check' looks at all", count(f.GetLocated(), "chunk"))
 	}
 	if len(f.GetShares()) > 0 {

@@ -4,9 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -45,12 +45,12 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	if home := view.Member(s.Router.HomeOf(partition)); home != nil {
 		out.Home = home.Name
 	}
-	e := explanation{Record: r, view: view, candidates: topology.Candidates(nil, fingerprint), chosen: r.Holders}
+	e := explanation{Record: r, managed: managed, view: view, candidates: topology.Candidates(nil, fingerprint), chosen: r.Holders}
 	if !managed { // placer's own store goes by positions, so no late task can harm it
 		e.held = r.MustAvoid()
 	}
 	if !e.placed() {
-		e.chosen = s.wouldChoose(view, topology, total, fingerprint, r.Size, e.held)
+		e.chosen = s.wouldChoose(e, topology, total, fingerprint)
 	}
 	e.nodes = map[placement.NodeID]*placerv1.Node{}
 	for _, id := range e.concerned() {
@@ -67,17 +67,16 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 }
 
 // wouldChoose runs the real choice on exact loads. It returns nothing if that would refuse.
-func (s Placer) wouldChoose(view *cluster.View, topology *placement.Topology, total *record.Tally,
-	f placement.Fingerprint, size uint64, avoid []placement.NodeID,
-) []placement.NodeID {
+func (s Placer) wouldChoose(e explanation, topology *placement.Topology, total *record.Tally, f placement.Fingerprint) []placement.NodeID {
 	chooser := placement.NewChooser(topology, 0)
 	chooser.Observe(topology, func(id placement.NodeID) placement.Load {
-		m := view.Member(id)
+		m := e.view.Member(id)
 		load := s.Gossip.Load(m)
 		load.Bytes = total.Node(id).Held().Bytes + s.Gossip.Foreign(m)
+		load.Full = e.managed && s.Gossip.Room(m, room.Ordinary) < max(e.Size, 1)
 		return load
 	}, 1, 0)
-	holders, _ := chooser.Choose(nil, f, size, avoid)
+	holders, _ := chooser.Choose(nil, f, e.Size, e.held)
 	return holders
 }
 

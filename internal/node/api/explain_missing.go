@@ -94,11 +94,13 @@ func (s Placer) searchIn(ctx context.Context, namespace placement.Namespace, nam
 // layOut returns nil if the file has just been removed.
 func (s Placer) layOut(ctx context.Context, view *cluster.View, total *record.Tally, namespace placement.Namespace, name string) (*placerv1.FileLayout, error) {
 	nodes, _ := s.DescribeNodes(view, total)
-	silent := map[string]bool{}
+	var away []string
 	for _, n := range nodes {
-		silent[n.GetName()] = !n.GetAlive()
+		if !n.GetAlive() {
+			away = append(away, n.GetName())
+		}
 	}
-	layout, err := files.New(s.Self, string(namespace)).Layout(ctx, name, chunksLocated, func(node string) bool { return !silent[node] })
+	layout, err := files.New(s.Self, string(namespace)).Layout(ctx, name, chunksLocated, away)
 	if errors.Is(err, files.ErrNotFound) {
 		return nil, nil
 	}

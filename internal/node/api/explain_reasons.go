@@ -16,7 +16,8 @@ import (
 // came to be chosen, so the words are only ever about the present.
 type explanation struct {
 	*record.Record
-	view *cluster.View
+	managed bool
+	view    *cluster.View
 	// chosen is the holders or, if there are none, the nodes that a write would get now.
 	candidates, chosen []placement.NodeID
 	// held is the nodes that a write must avoid.
@@ -156,6 +157,8 @@ func (e explanation) whyNot(id placement.NodeID) string {
 		return "it " + ailment(n)
 	case n.GetState() != string(placement.Active):
 		return "it is " + n.GetState()
+	case e.managed && (n.GetDiskFull() || n.DiskRoom != nil && n.GetDiskRoom() < e.Size):
+		return "its disk has no room"
 	case used+e.Size > n.GetCapacity():
 		return "it has no room"
 	case len(e.chosen) == 0:

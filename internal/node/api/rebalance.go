@@ -9,6 +9,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
@@ -35,16 +36,13 @@ func (s Rebalance) Forecast(ctx context.Context, in *placerv1.ForecastRequest) (
 	}
 	// The plan's own imbalances would not do: both are of the changed map, and leave out pending copies.
 	_, out.ImbalanceBefore = s.DescribeNodes(f.View, &f.Now)
-	staying := map[placement.NodeID]uint64{}
-	for _, n := range f.Survey.Nodes {
-		staying[n.ID] = n.Fixed
-	}
 	var later []*placerv1.Node
 	for _, after := range f.Plan.After {
 		n, now := s.describe(f.Map.Member(after.Node), &f.Now), f.Now.Node(after.Node)
 		forecast := &placerv1.NodeForecast{Name: n.Name, Capacity: n.Capacity, BytesBefore: now.Stored.Bytes, BytesAfter: after.Bytes}
 		forecast.UsedBefore = n.Bytes + n.ForeignBytes
-		n.Bytes, n.ForeignBytes = after.Bytes+now.Pending.Bytes, staying[after.Node]
+		// Copies that await their drop look foreign, but will have gone.
+		n.Bytes, n.ForeignBytes = after.Bytes+now.Pending.Bytes, room.Less(n.ForeignBytes, now.Drops.Bytes)
 		forecast.UsedAfter = n.Bytes + n.ForeignBytes
 		out.Nodes, later = append(out.Nodes, forecast), append(later, n)
 	}

@@ -157,6 +157,7 @@ func TestUpdatesOutlastASelectionAndA401(t *testing.T) {
 	b.awaitText("#nodes .node.warning:has(.ailment)", "store-1 sick")
 	b.awaitText("#nodes .ailment", "Its disk is <u>slow</u>.")
 	b.await(`getSelection() + "."`, "store-1.")
+	b.awaitText("#nodes", "store-3 disk full")
 	b.screenshot("sick")
 
 	f.refusing.Store(true)

@@ -89,6 +89,8 @@ func newNode(n *placerv1.Node) node {
 		out.Trouble, out.Tone = "not answering", bad
 	case n.GetState() != string(placement.Active):
 		out.Trouble, out.Tone = n.GetState(), muted
+	case n.GetDiskFull():
+		out.Trouble, out.Tone = "disk full", warning
 	case out.Fill() >= nearlyFull:
 		out.Trouble, out.Tone = "nearly full", warning
 	}

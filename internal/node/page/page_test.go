@@ -62,6 +62,7 @@ func (f *fake) GetStatus(context.Context, *placerv1.GetStatusRequest) (*placerv1
 		})
 	}
 	s.Nodes[7].ForeignBytes, s.Nodes[20].State = 3200<<30, "draining"
+	s.Nodes[2].DiskFull = true
 	if f.sick.Load() {
 		s.Nodes[0].Health, s.Nodes[0].HealthReason = "sick", "its disk is <u>slow</u>"
 	}

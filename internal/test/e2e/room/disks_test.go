@@ -173,6 +173,12 @@ func TestAnotherProgramTakesTheDisk(t *testing.T) {
 	awaitFull(n, n.Name, true)
 	want(t, put(n, object{"new", 1000}), http.StatusInsufficientStorage)
 	wantAll(t, n, slices.Concat(small, large))
+	if out := n.Ctl("", "-n", "things", "explain", "new").Want(0).Stdout; !strings.Contains(out, "passed over: its disk has no room") {
+		t.Errorf("explain would use a full disk:\n%s", out)
+	}
+	if out := n.Ctl("", "rebalance", "plan").Want(0).Stdout; strings.Count(out, "100.0%") != 2 {
+		t.Errorf("a forecast should show the node as full, before and after:\n%s", out)
+	}
 	deleteAll(t, n, small[:30])
 	awaitStored(n, 13*mib)
 
