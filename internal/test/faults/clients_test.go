@@ -39,6 +39,13 @@ const (
 	// keys are left alone for long, and what was acknowledged of them has to last.
 	window      = 5
 	picksPerKey = 8
+	// uploadPatience is how long a writer waits for a holder's store.
+	uploadPatience = 500 * time.Millisecond
+)
+
+const (
+	holdersReplaced = "uploads to other holders, after a writer had reported one"
+	lateUploads     = "uploads that ended after their writer had given up"
 )
 
 // While there are faults, some callers give up early, which leaves outcomes unknown.
@@ -103,7 +110,7 @@ func (c caller) act(ctx context.Context, namespace string) error {
 	case namespace == objects:
 		return c.put(ctx, keys[0])
 	case dice < 80 && namespace == books:
-		_, err := c.claim(ctx, history.Place, c.client.Place, namespace, keys)
+		_, err := c.claim(ctx, history.Request{Verb: history.Place, Namespace: namespace}, c.objects(namespace, keys))
 		return err
 	default:
 		return c.write(ctx, namespace, keys)
@@ -145,19 +152,26 @@ func (c caller) endAll(calls []*history.Call, outcomes []client.Outcome) {
 	}
 }
 
-// claim is a reserve or a place.
-func (c caller) claim(ctx context.Context, verb history.Verb, send func(context.Context, string, []client.Object) ([]client.Placement, error),
-	namespace string, keys []string,
-) ([]client.Placement, error) {
-	var calls []*history.Call
-	var batch []client.Object
+func (c caller) objects(namespace string, keys []string) (batch []client.Object) {
 	for _, key := range keys {
-		size := c.pickSize(namespace, key)
-		batch = append(batch, client.Object{Key: key, Size: size})
-		calls = append(calls, c.begin(history.Request{Verb: verb, Namespace: namespace, Key: key, Size: size}))
+		batch = append(batch, client.Object{Key: key, Size: c.pickSize(namespace, key)})
 	}
-	asked := time.Now()
-	placements, err := send(ctx, namespace, batch)
+	return batch
+}
+
+// claim is a reserve or a place. request has all but the keys and their sizes.
+func (c caller) claim(ctx context.Context, request history.Request, batch []client.Object) (placements []client.Placement, err error) {
+	var calls []*history.Call
+	for _, o := range batch {
+		request.Key, request.Size = o.Key, o.Size
+		calls = append(calls, c.begin(request))
+	}
+	asked, namespace := time.Now(), request.Namespace
+	if request.Verb == history.Place {
+		placements, err = c.client.Place(ctx, namespace, batch)
+	} else {
+		placements, err = c.client.ReserveAvoiding(ctx, namespace, batch, request.Failed)
+	}
 	for i, p := range placements {
 		if p.Status != client.Refused {
 			c.history.End(calls[i], history.Answer{Status: string(p.Status), Size: p.Size, Generation: p.Generation, Holders: p.Nodes})
@@ -171,22 +185,73 @@ func (c caller) claim(ctx context.Context, verb history.Verb, send func(context.
 
 // write reserves, uploads and commits. Now and then it dies on the way.
 func (c caller) write(ctx context.Context, namespace string, keys []string) error {
-	placements, err := c.claim(ctx, history.Reserve, c.client.Reserve, namespace, keys)
-	return errors.Join(err, c.uploadAndCommit(ctx, namespace, placements))
+	placements, err := c.claim(ctx, history.Request{Verb: history.Reserve, Namespace: namespace}, c.objects(namespace, keys))
+	return errors.Join(err, c.finishWrite(ctx, namespace, placements))
 }
 
-func (c caller) uploadAndCommit(ctx context.Context, namespace string, placements []client.Placement) error {
-	var uploaded []client.Reservation
-	var calls []*history.Call
+// finishWrite uploads and commits. If holders fail, it names them in a second reserve, and tries once more.
+func (c caller) finishWrite(ctx context.Context, namespace string, placements []client.Placement) error {
+	uploaded, unlucky, failed := c.uploadAll(ctx, namespace, placements)
+	var err error
+	if len(unlucky) > 0 && ctx.Err() == nil {
+		placements, err = c.claim(ctx, history.Request{Verb: history.Reserve, Namespace: namespace, Failed: failed}, unlucky)
+		more, _, _ := c.uploadAll(ctx, namespace, placements)
+		c.counts.add(holdersReplaced, len(more))
+		uploaded = append(uploaded, more...)
+	}
+	return errors.Join(err, c.commit(ctx, namespace, uploaded))
+}
+
+// uploadAll returns the keys that all their holders have taken, those that some holder has failed, and those holders.
+func (c caller) uploadAll(ctx context.Context, namespace string, placements []client.Placement) (uploaded []client.Reservation, unlucky []client.Object, failed []string) {
 	for _, p := range placements {
 		whole := p.Status == client.Reserved || p.Status == client.Pending
 		for _, node := range p.Nodes {
-			whole = whole && c.random.IntN(20) != 0 && (namespace != chunks || c.store.upload(copyName{p.Key, node}, p.Generation, p.Size))
+			if whole = whole && c.random.IntN(20) != 0; !whole || namespace != chunks {
+				continue
+			}
+			var err error
+			if whole, err = c.upload(ctx, p, node); err != nil {
+				unlucky, failed = append(unlucky, client.Object{Key: p.Key, Size: p.Size}), append(failed, node)
+			}
 		}
 		if whole {
 			uploaded = append(uploaded, client.Reservation{Key: p.Key, Generation: p.Generation})
-			calls = append(calls, c.begin(history.Request{Verb: history.Commit, Namespace: namespace, Key: p.Key, Generation: p.Generation}))
 		}
+	}
+	return uploaded, unlucky, failed
+}
+
+// upload returns an error if the node's store is sick. An upload that the writer has given up may still land.
+func (c caller) upload(ctx context.Context, p client.Placement, node string) (stored bool, _ error) {
+	ctx, cancel := context.WithTimeout(ctx, uploadPatience)
+	defer cancel()
+	type outcome struct {
+		stored bool
+		err    error
+	}
+	done := make(chan outcome)
+	c.background.Go(func() {
+		err := c.store.admit(node, p.Size)
+		o := outcome{err == nil && c.store.upload(copyName{p.Key, node}, p.Generation, p.Size), err}
+		select {
+		case done <- o:
+		case <-ctx.Done():
+			c.counts.add(lateUploads, 1)
+		}
+	})
+	select {
+	case o := <-done:
+		return o.stored, o.err
+	case <-ctx.Done():
+		return false, ctx.Err()
+	}
+}
+
+func (c caller) commit(ctx context.Context, namespace string, uploaded []client.Reservation) error {
+	var calls []*history.Call
+	for _, r := range uploaded {
+		calls = append(calls, c.begin(history.Request{Verb: history.Commit, Namespace: namespace, Key: r.Key, Generation: r.Generation}))
 	}
 	if len(uploaded) == 0 {
 		return nil

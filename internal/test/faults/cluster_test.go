@@ -43,6 +43,8 @@ type cluster struct {
 	dataDirs []string
 	// clocks has a file for each node.
 	clocks string
+	// disk is the sick node's, if the plan needs one.
+	disk *testproc.Disk
 }
 
 func newCluster(t *testing.T, program string, p plan, storeURL string) *cluster {
@@ -51,9 +53,15 @@ func newCluster(t *testing.T, program string, p plan, storeURL string) *cluster 
 		c.addMember(m)
 	}
 	for i := range nodes {
-		c.addNode(program, fmt.Sprint("node", i+1),
+		n := c.addNode(program, fmt.Sprint("node", i+1),
 			fmt.Sprintf("--seed=%x", p.seed), fmt.Sprint("--replicas=", p.replicas), fmt.Sprint("--partitions=", p.partitions),
 			"--zone="+zoneOf(i), "--capacity=1GiB", "--down-after=1s")
+		for _, b := range p.blows {
+			if b.node == i {
+				c.giveDisk(n, b.fault)
+			}
+		}
+		c.dataDirs = append(c.dataDirs, n.DataDir)
 	}
 	for i := range movers {
 		name := fmt.Sprint("mover", i+1)
@@ -87,7 +95,7 @@ func (c *cluster) addMember(m *testproc.Member) {
 	}})
 }
 
-func (c *cluster) addNode(program, name string, flags ...string) {
+func (c *cluster) addNode(program, name string, flags ...string) *testproc.Node {
 	n := testproc.NewNode(c.t, name, flags...)
 	node := &machine{name: name, launch: func() *testproc.Process {
 		n.Start()
@@ -107,7 +115,7 @@ func (c *cluster) addNode(program, name string, flags ...string) {
 	n.Flags = append(n.Flags, "--etcd="+strings.Join(urls, ","), "--advertise-listen="+calls, "--advertise-gossip="+gossip)
 	n.Program, n.Env = program, []string{clock.Variable + "=" + filepath.Join(c.clocks, name)}
 	c.nodes, c.addrs = append(c.nodes, node), append(c.addrs, n.Addr)
-	c.dataDirs = append(c.dataDirs, n.DataDir)
+	return n
 }
 
 func (c *cluster) machines() []*machine { return slices.Concat(c.members, c.nodes, c.movers) }

@@ -1,5 +1,6 @@
 // Package faults has no code. Its tests run real clusters under faults that are
-// drawn from a seed, and check what the clients saw. They need Linux, and no root.
+// drawn from a seed, and check what the clients saw. They need Linux. Seeds that
+// freeze or fill a real disk also need root, and are skipped without it.
 //
 //	go test -tags long ./internal/test/faults                                          two seeds
 //	go test -tags long ./internal/test/faults -v -timeout 0 -run Seeds -seeds 1-200    the long run

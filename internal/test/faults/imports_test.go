@@ -101,14 +101,14 @@ func (c caller) writeImported(ctx context.Context, key string, did *counts) erro
 	if err != nil {
 		return err
 	}
-	placements, err := c.claim(ctx, history.Reserve, c.client.Reserve, chunks, []string{key})
+	placements, err := c.claim(ctx, history.Request{Verb: history.Reserve, Namespace: chunks}, c.objects(chunks, []string{key}))
 	if err != nil {
 		return err
 	}
 	if before[0].State == client.StateStored && placements[0].Status == client.Pending {
 		did.add(uploadedAgain, 1)
 	}
-	return c.uploadAndCommit(ctx, chunks, placements)
+	return c.finishWrite(ctx, chunks, placements)
 }
 
 // trim is the operator's word that imported copies beyond replicas may go.

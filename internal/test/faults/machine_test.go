@@ -5,6 +5,7 @@ package faults
 import (
 	"fmt"
 	"sync"
+	"sync/atomic"
 
 	"golang.org/x/sys/unix"
 
@@ -15,6 +16,8 @@ import (
 type machine struct {
 	name   string
 	launch func() *testproc.Process
+	// pid is the latest process's.
+	pid atomic.Int64
 
 	mu      sync.Mutex
 	process *testproc.Process
@@ -30,6 +33,7 @@ func (m *machine) start() {
 	defer m.mu.Unlock()
 	if !m.grounded && (m.process == nil || !m.process.Running() && m.excused) {
 		m.process, m.excused = m.launch(), false
+		m.pid.Store(int64(m.process.PID()))
 		yield(m.process)
 	}
 }

@@ -104,6 +104,9 @@ func (r *run) serveMover(w http.ResponseWriter, request *http.Request) {
 		<-held.proceed
 	default:
 	}
+	if r.store.admitTask(task) != nil {
+		code = http.StatusServiceUnavailable
+	}
 	if code == http.StatusOK {
 		code = r.doTask(task)
 	}

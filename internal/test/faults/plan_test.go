@@ -73,6 +73,9 @@ func newPlan(seed uint64) plan {
 		add(lateCopy, 0)
 		p.blows[len(p.blows)-1].after = 0 // the join and the drain bring the most copies
 	}
+	// A draining node gains nothing that it could lose, and takes few writes.
+	drained := p.blows[slices.IndexFunc(p.blows, func(b blow) bool { return b.fault == "drain" })].node
+	undrained := []int{(drained + 1) % (nodes - 1), (drained + 2) % (nodes - 1)}
 	// A restore truly loses an object that has one copy, as an imported one may.
 	switch {
 	case seed%3 == 1:
@@ -84,10 +87,15 @@ func newPlan(seed uint64) plan {
 			fault = restoreAfterRepair
 		}
 		add(fault, 0)
-		// A draining node gains nothing that it could lose.
-		drained := p.blows[slices.IndexFunc(p.blows, func(b blow) bool { return b.fault == "drain" })].node
 		last := &p.blows[len(p.blows)-1]
-		last.after, last.node = 0, (drained+1+random.IntN(nodes-2))%(nodes-1)
+		last.after, last.node = 0, pick(random, undrained)
+		// The restore writes the data dir from this process, which must never hang on a sick disk.
+		undrained = slices.DeleteFunc(undrained, func(node int) bool { return node == last.node })
+	}
+	// About half of the seeds have one. The period is a prime, so that each meets all the choices above.
+	if turn := int(seed % 17); turn < len(sicknesses) {
+		add(sicknesses[turn], milliseconds(3000, 7000))
+		p.blows[len(p.blows)-1].node = pick(random, undrained)
 	}
 	return p
 }

@@ -113,7 +113,8 @@ func (r *run) violation(format string, args ...any) { r.stop(fmt.Errorf(format, 
 
 // await waits until check returns nil. It does nothing after a violation.
 func (r *run) await(what string, check func(context.Context) error) {
-	for began := time.Now(); r.ctx.Err() == nil; pause(r.ctx, poll) {
+	const logEvery = 10 * time.Second
+	for began, logged := time.Now(), time.Now(); r.ctx.Err() == nil; pause(r.ctx, poll) {
 		for _, m := range r.machines() {
 			if err := m.crashed(); err != nil {
 				r.stop(err)
@@ -123,6 +124,10 @@ func (r *run) await(what string, check func(context.Context) error) {
 		if err == nil {
 			r.t.Logf("%s %s took %s", time.Now().Format(time.TimeOnly), what, time.Since(began).Round(poll))
 			return
+		}
+		if time.Since(logged) > logEvery {
+			r.t.Logf("%s %s goes on: %.600v", time.Now().Format(time.TimeOnly), what, err)
+			logged = time.Now()
 		}
 		if time.Since(began) > patience {
 			r.violation("%s did not end within %s: %w", what, patience, err)
@@ -236,7 +241,7 @@ func (r *run) strikeAll() {
 				return
 			}
 			var do strike
-			for _, known := range []map[string]strike{faults, briskFaults, copyFaults, changes} {
+			for _, known := range []map[string]strike{faults, briskFaults, copyFaults, sickFaults, changes} {
 				if known[b.fault] != nil {
 					do = known[b.fault]
 				}

@@ -5,7 +5,6 @@ package faults
 import (
 	"flag"
 	"fmt"
-	"slices"
 	"strconv"
 	"strings"
 	"testing"
@@ -22,10 +21,9 @@ func TestSeeds(t *testing.T) {
 		t.Skip("it runs nine processes a seed")
 	}
 	program, total := buildPlacer(t), new(counts)
-	var plans []plan
 	t.Cleanup(func() {
 		t.Logf("in all:\n%s", total)
-		checkEffects(t, plans, total)
+		checkEffects(t, total)
 	})
 	if *seeds == shortRun {
 		runScenarios(t, program)
@@ -33,10 +31,15 @@ func TestSeeds(t *testing.T) {
 	for _, seed := range parseSeeds(t, *seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			p := newPlan(seed)
-			plans = append(plans, p)
 			t.Parallel()
 			t.Log(p)
-			if err := runSeed(t, program, p, total); err != nil {
+			err := runSeed(t, program, p, total) // it skips a seed whose disk cannot be had
+			for fault := range effects {
+				if p.has(fault) {
+					total.add(planned(fault), 1)
+				}
+			}
+			if err != nil {
 				total.add("seeds failed", 1)
 				t.Fatalf("%v\nrepeat it with: go test -tags long ./internal/test/faults -run Seeds -seeds %d -count 10", err, seed)
 			}
@@ -45,8 +48,8 @@ func TestSeeds(t *testing.T) {
 	}
 }
 
-// effects are the counts that a fault needs some luck for. A late drop, a restore and an
-// import also go on until they have had their main effect, or fail their seed.
+// effects are the counts that a fault needs some luck for. A late drop, a restore, an
+// import and a sickness also go on until they have had their main effect, or fail their seed.
 var effects = map[string][]string{
 	lateDrop: {lateCount(client.Drop, plan{}, keyWrittenAgain)},
 	lateCopy: { // these are the plans whose store ignores positions
@@ -54,16 +57,24 @@ var effects = map[string][]string{
 	},
 	restoreAfterRepair: {restoreAfterRepair, repairedChunksLost},
 	staleImports:       {importsRefused, falseHoldersAdopted},
+	crawl:              {bite(crawl, nodeNamed)},
+	hungDisk:           {bite(hungDisk, nodeNamed)},
+	fullDisk:           {bite(fullDisk, sawNoSpace)},
+	hungStore:          {lateUploads, holdersReplaced},
+	deadStore:          {bite(deadStore, nodeNamed)},
+	fullStore:          {bite(fullStore, writesFailed)},
 }
 
+func planned(fault string) string { return "seeds that planned: " + fault }
+
 // checkEffects fails a run in which a fault had several chances, and did nothing.
-func checkEffects(t *testing.T, plans []plan, total *counts) {
+func checkEffects(t *testing.T, total *counts) {
 	const chances = 8
 	for fault, names := range effects {
-		planned := len(slices.DeleteFunc(slices.Clone(plans), func(p plan) bool { return !p.has(fault) }))
+		seeds := total.get(planned(fault))
 		for _, name := range names {
-			if planned >= chances && total.get(name) == 0 {
-				t.Errorf("%d seeds planned %q, and yet this never happened: %s", planned, fault, name)
+			if seeds >= chances && total.get(name) == 0 {
+				t.Errorf("%d seeds planned %q, and yet this never happened: %s", seeds, fault, name)
 			}
 		}
 	}

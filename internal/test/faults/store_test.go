@@ -3,6 +3,8 @@
 package faults
 
 import (
+	"context"
+	"errors"
 	"net/http"
 	"sync"
 	"time"
@@ -40,6 +42,40 @@ type modelStore struct {
 
 	mu     sync.Mutex
 	copies map[copyName]storedCopy
+	// sickNode's requests meet ailment first, which may take its time, or refuse them.
+	sickNode string
+	ailment  func(size uint64) error
+}
+
+// ail makes a node's part of the store sick, and returns when ctx has ended and it is well again.
+func (s *modelStore) ail(ctx context.Context, node string, ailment func(size uint64) error) {
+	set := func(node string) {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.sickNode, s.ailment = node, ailment
+	}
+	set(node)
+	<-ctx.Done()
+	set("")
+}
+
+// admit comes before each request to a node. size is how many bytes the request would write.
+func (s *modelStore) admit(node string, size uint64) error {
+	s.mu.Lock()
+	sick, ailment := s.sickNode != "" && node == s.sickNode, s.ailment
+	s.mu.Unlock()
+	if !sick {
+		return nil
+	}
+	return ailment(size)
+}
+
+// admitTask is admit for both ends of a task.
+func (s *modelStore) admitTask(t client.Task) error {
+	if t.Op == client.Drop {
+		return s.admit(t.Node, 0)
+	}
+	return errors.Join(s.admit(t.From, 0), s.admit(t.Node, t.Size))
 }
 
 func (s *modelStore) change(name copyName, change func(*storedCopy)) {

@@ -38,6 +38,8 @@ type Request struct {
 	UnusedSince uint64
 	// Epoch is the namespace's latest that was acknowledged before the call.
 	Epoch uint64
+	// Failed has the nodes that a reserve names as having failed its writer.
+	Failed []string
 }
 
 // Answer is what the caller heard. Status is a client.Status or a client.State.
@@ -128,6 +130,8 @@ func (h *History) Check() (v Verdict) {
 		switch {
 		case !sameHolders(calls):
 			v.Violations = append(v.Violations, describe(name+": writers of one generation heard different holders", calls))
+		case slices.ContainsFunc(calls, sentToFailedNode):
+			v.Violations = append(v.Violations, describe(name+": a writer was sent to a node that it had reported", calls))
 		case model{calls, expiring}.check() != porcupine.Ok:
 			v.Violations = append(v.Violations, describe(name+": the calls are not linearizable", calls))
 		}
@@ -176,11 +180,19 @@ func sameHolders(calls []Call) bool {
 	return true
 }
 
+func sentToFailedNode(c Call) bool {
+	return c.answer != nil && (c.answer.Status == "reserved" || c.answer.Status == "pending") &&
+		slices.ContainsFunc(c.answer.Holders, func(node string) bool { return slices.Contains(c.Failed, node) })
+}
+
 func describe(title string, calls []Call) string {
 	var b strings.Builder
 	b.WriteString(title)
 	for _, c := range calls {
 		fmt.Fprintf(&b, "\n  %8.3fs %-7s size %d generation %d epoch %d unused-since %d", c.began.Seconds(), c.Verb, c.Size, c.Generation, c.Epoch, c.UnusedSince)
+		if len(c.Failed) > 0 {
+			fmt.Fprintf(&b, " failed %v", c.Failed)
+		}
 		if a := c.answer; a != nil {
 			fmt.Fprintf(&b, " -> %.3fs %s size %d generation %d %v", (c.began + c.took).Seconds(), a.Status, a.Size, a.Generation, a.Holders)
 		} else {

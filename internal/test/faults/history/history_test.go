@@ -7,7 +7,7 @@ import (
 )
 
 // play reads calls such as "a: place 5" and answers such as "a= placed 5 1 n1".
-// A call has a size, a generation, an epoch and an unused-since, and an answer a
+// A call has a size, a generation, an epoch, an unused-since and a failed node, and an answer a
 // size, a generation and a holder; what is left off is zero.
 func play(script string) Verdict {
 	h, calls := New(), map[string]*Call{}
@@ -17,8 +17,8 @@ func play(script string) Verdict {
 		case line == "expiry":
 			h.AllowExpiry()
 		case line[1] == ':':
-			var r Request
-			_, _ = fmt.Sscan(line, &name, &r.Verb, &r.Size, &r.Generation, &r.Epoch, &r.UnusedSince)
+			r := Request{Failed: []string{"none"}}
+			_, _ = fmt.Sscan(line, &name, &r.Verb, &r.Size, &r.Generation, &r.Epoch, &r.UnusedSince, &r.Failed[0])
 			calls[line[:1]] = h.Begin(r)
 		default:
 			a := Answer{Holders: []string{""}}
@@ -45,6 +45,8 @@ func TestRightHistoriesPass(t *testing.T) {
 		"an unknown delete":              placed + "d: delete; l: locate; l= stored 5 1; m: locate; m= missing",
 		"an import without bytes":        imported + "l: locate; l= lost 5 1; " + "b: reserve 5; b= reserved 5 2",
 		"an import is uploaded again":    imported + "l: locate; l= stored 5 1; b: reserve 5; b= pending 5 2 n1; e: reserve 5; e= pending 5 2 n2; c: commit 0 2; c= committed",
+		"a failed holder is replaced":    reserved + "b: reserve 5 0 0 0 n1; b= reserved 5 2 n2; c: commit 0 1; c= stale",
+		"a failed put is released":       "a: put 5; l: locate; l= pending 5 1; m: locate; m= missing",
 		"an expiry":                      reserved + "expiry; c: commit 0 1; c= stale",
 		"a put is pending for a while":   "a: put 5; " + deleted + "a= committed 5 3; g: get; g= stored 5 3",
 	} {
@@ -67,6 +69,10 @@ func TestWrongHistoriesFail(t *testing.T) {
 		"a write that comes back":         placed + deleted + "l: locate; l= stored 5 7",
 		"two first writers":               "a: place 5; b: place 5; a= placed 5 1; b= placed 5 2",
 		"two sets of holders":             reserved + "b: reserve 5; b= pending 5 1 n2",
+		"a failed holder is kept":         reserved + "b: reserve 5 0 0 0 n1; b= pending 5 1 n1",
+		"a failed holder is chosen again": reserved + "b: reserve 5 0 0 0 n1; b= reserved 5 2 n1",
+		"new holders in an old life":      reserved + "b: reserve 5 0 0 0 n1; b= reserved 5 1 n2",
+		"a release of a stored object":    "a: put 5; b: put 5; b= committed 5 1; l: locate; l= missing",
 		"exists before a commit":          reserved + "b: reserve 5; b= exists 5 1",
 		"a hit with another size":         placed + "b: reserve 6; b= exists 6 1",
 		"a generation used again":         placed + deleted + "b: place 5; b= placed 5 1",

@@ -74,7 +74,7 @@ func (l life) outcomes(r *Request) []outcome {
 		return one("placed", l.stamped(stored, r))
 	case r.Verb == Place:
 		return one("placed", l.begun(stored, r))
-	case l.phase == pending: // it begins again if a holder seems dead
+	case l.phase == pending: // it begins again if a holder seems dead or sick, or has failed the writer
 		return []outcome{{"pending", l.stamped(pending, r)}, {"reserved", l.begun(pending, r)}}
 	default:
 		return one("reserved", l.begun(pending, r))
@@ -111,7 +111,7 @@ func (l life) deletions(r *Request) []outcome {
 	}
 }
 
-// puts has a put's steps: its reservation gives the caller no answer.
+// puts has a put's steps: its reservation gives the caller no answer, and nor does its release after a failure.
 func (l life) puts(r *Request) []outcome {
 	switch {
 	case l.phase == stored && l.size != r.Size:
@@ -119,7 +119,7 @@ func (l life) puts(r *Request) []outcome {
 	case l.phase == stored: // two puts may commit one life
 		return []outcome{{"exists", l.stamped(stored, r)}, {"committed", l.stamped(stored, r)}}
 	case l.phase == pending && l.size == r.Size:
-		return []outcome{{"", l.begun(pending, r)}, {"committed", l.stamped(stored, r)}}
+		return []outcome{{"", l.begun(pending, r)}, {"", l.ended()}, {"committed", l.stamped(stored, r)}}
 	default:
 		return []outcome{{"", l.begun(pending, r)}}
 	}
