@@ -73,12 +73,8 @@ func TestPlacementsGoOnWhenOneOfThreeBoxesIsSick(t *testing.T) {
 			callers := []*client.Client{testcluster.Dial(t, b.nodes[(sick+1)%3].Addr), testcluster.Dial(t, b.nodes[(sick+2)%3].Addr)}
 			place := func(from, to int) {
 				for i := from; i < to; i++ {
-					began := time.Now()
 					if _, err := callers[i%2].Place(t.Context(), external, []client.Object{{Key: fmt.Sprint("key", i), Size: 1}}); err != nil {
 						t.Fatal(err)
-					}
-					if took := time.Since(began); took > time.Second/2 {
-						t.Logf("call %d took %s", i, took)
 					}
 				}
 			}

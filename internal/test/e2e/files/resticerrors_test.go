@@ -3,6 +3,7 @@
 package files
 
 import (
+	"errors"
 	"fmt"
 	"net/http"
 	"os"
@@ -39,7 +40,7 @@ func TestResticGivesUpOnlyWhenRetryingCannotHelp(t *testing.T) {
 				t.Fatal("restic tries again")
 			}
 			if restic.Running() {
-				return fmt.Errorf("restic is still running")
+				return errors.New("restic is still running")
 			}
 			return nil
 		})
