@@ -61,6 +61,9 @@ func (s *Store) reclaim(ctx context.Context) error {
 	slices.SortFunc(segments, func(a, b *segment) int { return cmp.Compare(a.live, b.live) })
 	s.mu.RUnlock()
 	for _, g := range segments {
+		if !s.canCompact(g) {
+			break
+		}
 		if err := s.compact(ctx, g); err != nil {
 			return err
 		}

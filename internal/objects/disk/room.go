@@ -104,6 +104,15 @@ func (s *Store) makeRoom(bytes uint64) {
 	}
 }
 
+// canCompact reports whether the disk has room for a segment's live entries. A
+// compaction that stopped half-way would use up the last room, and free none.
+func (s *Store) canCompact(g *segment) bool {
+	space, err := s.space()
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	return err == nil && uint64(g.live) <= space.Free+s.ballast.Size()
+}
+
 // fillBallast holds enough room to compact any one segment, as far as the disk has that.
 func (s *Store) fillBallast() error {
 	space, err := s.space()

@@ -42,3 +42,16 @@ func TestOnlyLocksUseTheRoomOfEtcd(t *testing.T) {
 		}
 	}
 }
+
+func TestACompactionThatCannotEndDoesNotBegin(t *testing.T) {
+	d := newDisk()
+	s, kept := open(d), object("kept", 1, 20_000)
+	check(t, errors.Join(put(s, kept, object("dead", 1, 20_000)), drop(s, "dead", 2)))
+	for _, free := range []uint64{10_000, 30_000} {
+		d.free = free
+		check(t, errors.Join(s.Reclaim(t.Context()), holds(s, kept)))
+		if compacted := d.used() < 30_000; compacted != (free > kept.Size) {
+			t.Errorf("with %d bytes free, %d are used", free, d.used())
+		}
+	}
+}
