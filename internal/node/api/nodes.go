@@ -53,6 +53,9 @@ func (s Rebalance) RemoveNode(ctx context.Context, in *placerv1.RemoveNodeReques
 	if err != nil {
 		return nil, err
 	}
+	if member.EtcdMember && s.Gossip.Running(member) && s.Home.EtcdHealth().Members <= 1 {
+		return nil, rpc.Blocked("node %s holds the only etcd, so the cluster would end with it; drain it and keep it running", member.Name)
+	}
 	if !in.GetLost() {
 		if err := s.seal(ctx, member); err != nil {
 			return nil, err

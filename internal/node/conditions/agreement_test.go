@@ -228,4 +228,5 @@ func TestANodeThatHoldsTheOnlyEtcdIsNamed(t *testing.T) {
 	o.place(10)
 	o.agree("one-etcd", "All is well, and every object has a spare copy, but node node1 holds the only etcd.")
 	o.run("status", 0, "but not of node1, which holds the only etcd")
+	o.run("node remove node1 --lost --yes", 1, "holds the only etcd, so the cluster would end")
 }
