@@ -28,7 +28,9 @@ type NodeSurvey struct {
 	Fixed uint64
 	// Pending takes up room, but is not load.
 	Pending uint64
-	Alive   bool
+	// DiskLack is the part of its free capacity that managed objects cannot use, since their disk has no such room.
+	DiskLack uint64
+	Alive    bool
 	// Sick keeps new copies away from a node that is alive. It can still be a source.
 	Sick bool
 }

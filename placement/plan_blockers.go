@@ -140,7 +140,7 @@ func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
 			silent = cmp.Or(silent, w.t.m.Nodes[node].ID)
 		case n.Sick:
 			sick = cmp.Or(sick, w.t.m.Nodes[node].ID)
-		case !n.hasRoom(o.Size):
+		case !n.hasRoom(o.Size, o.Managed):
 			full = true
 		case o.Held:
 			w.block(o, Held, draining)

@@ -220,7 +220,7 @@ func (w *worksheet) leastPressed(o *Object, pool, staying []uint16, perZone, per
 		n := &w.nodes[node]
 		pressure := n.pressure(float64(o.Size) / 2)
 		if pressure < bestPressure && n.open && w.t.inZoneOf(node, staying) < perZone && w.t.onHostOf(node, staying) < perHost &&
-			!slices.Contains(w.now, node) && (slices.Contains(w.was, node) || n.hasRoom(o.Size) && !w.avoids(o, node)) {
+			!slices.Contains(w.now, node) && (slices.Contains(w.was, node) || n.hasRoom(o.Size, o.Managed) && !w.avoids(o, node)) {
 			best, bestPressure, found = node, pressure, true
 		}
 	}

@@ -29,7 +29,7 @@ func (w *worksheet) relief(from, to uint16, size uint64) float64 {
 func (w *worksheet) canShift(row *sheetRow, from, to uint16) bool {
 	was, now, _ := w.lists(row)
 	if !w.nodes[from].open || !w.nodes[to].open || slices.Contains(now, to) ||
-		!w.nodes[to].hasRoom(row.size) && !slices.Contains(was, to) {
+		!w.nodes[to].hasRoom(row.size, row.managed) && !slices.Contains(was, to) {
 		return false
 	}
 	if w.t.hostOf[from] != w.t.hostOf[to] && w.t.onHostOf(to, now) >= w.t.onHostOf(from, now) {

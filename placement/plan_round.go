@@ -19,6 +19,8 @@ type Object struct {
 	// Zero means the map's Replicas. Its candidates are those of
 	// [Topology.WithReplicas] for that number.
 	Copies int
+	// Managed objects also need room on their node's own disk.
+	Managed bool
 	// Busy objects have a move in flight, and are left alone.
 	Busy bool
 	// Avoid has nodes that must not get a copy just now.
@@ -44,6 +46,8 @@ type Quota struct {
 	Alive, Sick bool
 	// Room is the most that may be copied to the node.
 	Room uint64
+	// DiskLack is the part of Room that managed objects cannot use.
+	DiskLack uint64
 	// Need is the net change that would bring it to its target.
 	Need int64
 	// Want is this round's part of Need: the net change beyond which levelling
@@ -164,7 +168,7 @@ type sheetRow struct {
 	object               uint32
 	was, now, candidates uint8
 	copies               uint8
-	changed              bool
+	changed, managed     bool
 }
 
 type sheetNode struct {
@@ -188,7 +192,13 @@ func (n *sheetNode) excess() float64 { return float64(n.net()) - float64(n.Need)
 func (n *sheetNode) pressure(bytes float64) float64 { return (n.excess() + bytes) * n.perCapacity }
 
 // hasRoom is false for a full node even if size is zero.
-func (n *sheetNode) hasRoom(size uint64) bool { return max(size, 1) <= n.Room-n.gained }
+func (n *sheetNode) hasRoom(size uint64, managed bool) bool {
+	room := n.Room - n.gained
+	if managed {
+		room -= min(room, n.DiskLack)
+	}
+	return max(size, 1) <= room
+}
 
 func (t *Topology) newWorksheet(r Round) *worksheet {
 	tables, _ := sheetTablePool.Get().(*sheetTables)
@@ -262,7 +272,7 @@ func (w *worksheet) read(o Object) {
 	}
 	w.rows, w.cells = growByDoubling(w.rows, 1), growByDoubling(w.cells, len(w.was)+len(w.now)+len(candidates))
 	w.rows = append(w.rows, sheetRow{
-		size: o.Size, start: len(w.cells), object: uint32(w.outcome.Examined), changed: changed,
+		managed: o.Managed, size: o.Size, start: len(w.cells), object: uint32(w.outcome.Examined), changed: changed,
 		was: uint8(len(w.was)), now: uint8(len(w.now)), candidates: uint8(len(candidates)), copies: uint8(w.copies),
 	})
 	w.cells = append(append(append(w.cells, w.was...), w.now...), candidates...)

@@ -154,3 +154,32 @@ func TestPlanRebalanceErrors(t *testing.T) {
 		t.Errorf("got the error %v, want %v", err, errAway)
 	}
 }
+
+func TestWhatKeepsARepairFromItsOnlyTarget(t *testing.T) {
+	for name, test := range map[string]struct {
+		target  NodeSurvey
+		managed bool
+		blocker BlockerKind
+	}{
+		"a full data dir, for a managed object":   {NodeSurvey{DiskLack: 991}, true, NoRoom},
+		"a full data dir, for an external object": {NodeSurvey{DiskLack: 1000}, false, ""},
+		"a data dir with just enough room":        {NodeSurvey{DiskLack: 990}, true, ""},
+		"sickness":                                {NodeSurvey{Sick: true}, false, Sick},
+	} {
+		c := planZoned(t, 2, "a", "b")
+		c.partitions[0] = []Object{{Size: 10, Holders: []NodeID{1}, Managed: test.managed}}
+		s := c.survey()
+		s.Nodes[1].DiskLack, s.Nodes[1].Sick = test.target.DiskLack, test.target.Sick
+		plan, err := c.topology.PlanRebalance(s, c.run)
+		if err != nil {
+			t.Fatal(err)
+		}
+		var blocker BlockerKind
+		for _, b := range plan.Blockers {
+			blocker += b.Kind
+		}
+		if blocker != test.blocker || (plan.Objects == 1) != (blocker == "") {
+			t.Errorf("%s: got %d moves and %+v", name, plan.Objects, plan.Blockers)
+		}
+	}
+}

@@ -132,13 +132,14 @@ func (p *planner) round(d *draft, partition Partition, effort int) Round {
 		used := s.Stored + s.Fixed + s.Pending + d.gained[i]
 		need := int64(p.need(d, i))
 		r.Quotas = append(r.Quotas, Quota{
-			Node:  n.ID,
-			Alive: s.Alive,
-			Sick:  s.Sick,
-			Room:  n.Capacity - min(n.Capacity, used),
-			Need:  need,
-			Want:  need,
-			Slack: uint64(min(p.band[i], maxCapacity)),
+			Node:     n.ID,
+			Alive:    s.Alive,
+			Sick:     s.Sick,
+			Room:     n.Capacity - min(n.Capacity, used),
+			DiskLack: s.DiskLack,
+			Need:     need,
+			Want:     need,
+			Slack:    uint64(min(p.band[i], maxCapacity)),
 		})
 	}
 	return r

@@ -16,6 +16,7 @@ import (
 	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/placement"
 )
 
 // spool is a scratch file on some node.
@@ -104,18 +105,20 @@ func (r *rewindable) close() {
 	r.parts = nil
 }
 
-// spools returns a function that opens a spool on this node, and then on each other that has room.
+// spools returns a function that opens a spool on this node, unless it is sick, and then on each other that has room.
 func (s *Service) spools(ctx context.Context) func() (spool, error) {
 	var others []*cluster.Member
 	began, failure := false, disk.ErrFull
 	return func() (spool, error) {
 		if !began {
 			began, others = true, s.roomiest()
-			own, err := s.Store.NewSpool()
-			if err == nil {
-				return own, nil
+			if len(others) == 0 || s.joined.Load().Gossip.Health(s.Registry.View().Member(s.self())).Responsive() {
+				own, err := s.Store.NewSpool()
+				if err == nil {
+					return own, nil
+				}
+				failure = err
 			}
-			failure = err
 		}
 		for len(others) > 0 {
 			m := others[0]
@@ -131,7 +134,7 @@ func (s *Service) spools(ctx context.Context) func() (spool, error) {
 	}
 }
 
-// roomiest returns the other healthy nodes whose disks have room, those with the most first.
+// roomiest returns the other active and healthy nodes whose disks have room, those with the most first.
 func (s *Service) roomiest() (nodes []*cluster.Member) {
 	c, view := s.joined.Load(), s.Registry.View()
 	if c == nil {
@@ -141,7 +144,7 @@ func (s *Service) roomiest() (nodes []*cluster.Member) {
 	for i := range view.Members {
 		m := &view.Members[i]
 		left[m] = c.Gossip.Room(m, room.Ordinary)
-		if !s.isSelf(m) && left[m] > 0 && c.Gossip.Health(m).Ailment == cluster.Healthy {
+		if !s.isSelf(m) && m.State == placement.Active && left[m] > 0 && c.Gossip.Health(m).Ailment == cluster.Healthy {
 			nodes = append(nodes, m)
 		}
 	}

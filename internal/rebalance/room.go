@@ -8,8 +8,8 @@ import (
 	"github.com/placer/placer/internal/room"
 )
 
-// diskRoom returns how many more bytes a plan may give a node. Only managed objects go
-// into its data dir, so that disk is no limit if it could take all of them.
+// diskRoom returns how many more bytes of managed objects a plan may give a node. Its
+// disk is no limit if it could take all of them.
 func (r *Rebalancer) diskRoom(m *cluster.Member, total *record.Tally) uint64 {
 	if left := r.Gossip.Room(m, room.Ordinary); left < total.Managed.Bytes {
 		return left

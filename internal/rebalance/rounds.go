@@ -90,7 +90,7 @@ func runRound(t *placement.Topology, round placement.Round, s *directory.Snapsho
 				s.Resolve(r) // otherwise the planner sees to removed nodes itself
 			}
 			o = placement.Object{Fingerprint: t.Fingerprint(namespace, r.Key), Size: r.Size, Holders: futureHolders(o.Holders[:0], r), Avoid: o.Avoid[:0]}
-			o.Copies = directory.CopiesWanted(s.View.Map, r)
+			o.Copies, o.Managed = directory.CopiesWanted(s.View.Map, r), r.Checksum != nil
 			for _, task := range r.Tasks {
 				if task.Op == record.Drop {
 					o.Avoid = append(o.Avoid, task.Node)

@@ -27,7 +27,7 @@ func (r *Rebalancer) survey(view *cluster.View, summaries []directory.Summary) p
 		}
 		// Capacity that the disk lacks is no load, or copies would flee from every disk that has something else on it.
 		left := room.Less(r.diskRoom(m, &total), n.Incoming.Bytes)
-		node.Pending = max(node.Pending, room.Less(room.Less(m.Capacity, left), node.Stored+node.Fixed))
+		node.DiskLack = room.Less(room.Less(m.Capacity, node.Stored+node.Fixed+node.Pending), left)
 		survey.Nodes = append(survey.Nodes, node)
 	}
 	return survey

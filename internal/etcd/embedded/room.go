@@ -70,14 +70,16 @@ func newKeeper(c Config) (*keeper, error) {
 	k.usable.Store(space.Free + bytesUnder(filepath.Dir(dir), room.Less(2*k.need(), space.Free)))
 	if space.Free < k.fullBallast()/2 {
 		// Something is left for the next start, whatever happens to this one.
-		err = k.ballast.Resize(min(k.ballast.Size()/2, k.fullBallast()/8))
+		if err := k.ballast.Resize(min(k.ballast.Size()/2, k.fullBallast()/8)); err != nil {
+			k.log.Warn("cannot give etcd its reserve of disk space", "error", err)
+		}
 	}
-	return k, err
+	return k, nil
 }
 
 // defaultQuota is lower on a small disk, but leaves a file that exists some room to grow.
 func defaultQuota(disk, file uint64) uint64 {
-	return min(uint64(storage.DefaultQuotaBytes), max(disk/10, file+file/4))
+	return min(uint64(storage.DefaultQuotaBytes), max(disk/10, 2*file))
 }
 
 // bytesUnder adds up the files under dir, and stops once it has found enough.

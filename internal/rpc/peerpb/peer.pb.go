@@ -1931,7 +1931,8 @@ type Round_Quota struct {
 	Need          int64                  `protobuf:"varint,4,opt,name=need,proto3" json:"need,omitempty"`
 	Want          int64                  `protobuf:"varint,5,opt,name=want,proto3" json:"want,omitempty"`
 	Slack         uint64                 `protobuf:"varint,6,opt,name=slack,proto3" json:"slack,omitempty"`
-	Sick          bool                   `protobuf:"varint,40,opt,name=sick,proto3" json:"sick,omitempty"`
+	Sick          bool                   `protobuf:"varint,7,opt,name=sick,proto3" json:"sick,omitempty"`
+	DiskLack      uint64                 `protobuf:"varint,8,opt,name=disk_lack,json=diskLack,proto3" json:"disk_lack,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2013,6 +2014,13 @@ func (x *Round_Quota) GetSick() bool {
 		return x.Sick
 	}
 	return false
+}
+
+func (x *Round_Quota) GetDiskLack() uint64 {
+	if x != nil {
+		return x.DiskLack
+	}
+	return 0
 }
 
 type PlanRoundRequest_Node struct {
@@ -2494,11 +2502,11 @@ const file_peer_proto_rawDesc = "" +
 	"\bconfirms\x18\x06 \x01(\v2\x15.placer.peer.v1.CountR\bconfirms\"7\n" +
 	"\x05Count\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x04R\aobjects\x12\x14\n" +
-	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\"\x8c\x02\n" +
+	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\"\xa9\x02\n" +
 	"\x05Round\x12\x1c\n" +
 	"\tpartition\x18\x01 \x01(\rR\tpartition\x12\x16\n" +
 	"\x06effort\x18\x02 \x01(\x05R\x06effort\x123\n" +
-	"\x06quotas\x18\x03 \x03(\v2\x1b.placer.peer.v1.Round.QuotaR\x06quotas\x1a\x97\x01\n" +
+	"\x06quotas\x18\x03 \x03(\v2\x1b.placer.peer.v1.Round.QuotaR\x06quotas\x1a\xb4\x01\n" +
 	"\x05Quota\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\rR\x04node\x12\x14\n" +
 	"\x05alive\x18\x02 \x01(\bR\x05alive\x12\x12\n" +
@@ -2506,7 +2514,8 @@ const file_peer_proto_rawDesc = "" +
 	"\x04need\x18\x04 \x01(\x03R\x04need\x12\x12\n" +
 	"\x04want\x18\x05 \x01(\x03R\x04want\x12\x14\n" +
 	"\x05slack\x18\x06 \x01(\x04R\x05slack\x12\x12\n" +
-	"\x04sick\x18( \x01(\bR\x04sick\"\xac\x03\n" +
+	"\x04sick\x18\a \x01(\bR\x04sick\x12\x1b\n" +
+	"\tdisk_lack\x18\b \x01(\x04R\bdiskLack\"\xac\x03\n" +
 	"\x10PlanRoundRequest\x12+\n" +
 	"\x05round\x18\x01 \x01(\v2\x15.placer.peer.v1.RoundR\x05round\x12;\n" +
 	"\x05nodes\x18\x02 \x03(\v2%.placer.peer.v1.PlanRoundRequest.NodeR\x05nodes\x12\x1a\n" +

@@ -111,7 +111,9 @@ func TestAFrozenNodeFailsNoCallAndIsRepaired(t *testing.T) {
 	w.Ctl("", "config", "set", "down-after", "3s").Want(0)
 	w.disk.Freeze()
 	w.serveUntilNamed("its disk")
-	w.putAndGet(w.patient) // it serves with the others' disks
+	for range 8 {
+		w.putAndGet(w.patient) // it serves with the others' disks, streams too
+	}
 	await.Until(t, func() error {
 		if s := w.status(); s.Node("node4").State != "down" || s.Short > 0 {
 			return fmt.Errorf("status is %+v", s)
