@@ -61,7 +61,7 @@ var effects = map[string][]string{
 	hungDisk:           {bite(hungDisk, nodeNamed)},
 	fullDisk:           {bite(fullDisk, sawNoSpace)},
 	hungStore:          {lateUploads, holdersReplaced},
-	deadStore:          {bite(deadStore, nodeNamed)},
+	deadStore:          {holdersReplaced},
 	fullStore:          {bite(fullStore, writesFailed)},
 }
 

@@ -55,7 +55,7 @@ func bite(fault, what string) string { return fault + ": " + what }
 // bites has what each sickness goes on for, or else fails its seed.
 var bites = map[string]string{
 	hungDisk: writesHung, slowDisk: writesHung, fullDisk: nodeNamed, crawl: nodePaused,
-	hungStore: writesHung, hungWatched: writesHung, slowStore: writesLate, fullStore: nodeNamed, deadStore: writesFailed,
+	hungStore: writesHung, hungWatched: writesHung, slowStore: writesLate, fullStore: nodeNamed, deadStore: nodeNamed,
 }
 
 // diskSize leaves a node's whole capacity free. The image is sparse.

@@ -56,7 +56,7 @@ func NewDisk(t testing.TB, size int64) *Disk {
 	}
 	k, err := theKeeper()
 	Check(t, err)
-	dir, err := os.MkdirTemp(k.scratch, "disk-") // where keeperScript looks
+	dir, err := os.MkdirTemp(k.scratch, "disk-") //nolint:usetesting // keeperScript looks here
 	Check(t, err)
 	image, mountPoint := filepath.Join(dir, "image"), filepath.Join(dir, "mount")
 	Check(t, errors.Join(os.Mkdir(mountPoint, 0o700), os.WriteFile(image, nil, 0o600), os.Truncate(image, size)))
