@@ -7,7 +7,7 @@ import (
 
 	"github.com/placer/placer/internal/format"
 	"github.com/placer/placer/internal/format/varint"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/placement"
 )
 

@@ -3,7 +3,7 @@ package cluster
 import (
 	"math"
 
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 )
 
 // newsSends is how many times a node tells everybody that its disk has room again.

@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/placement"
 )
 

@@ -14,7 +14,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/directory/record"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/test/etcdtest"
 	"github.com/placer/placer/placement"
 )

@@ -27,7 +27,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/etcdlog"
 	"github.com/placer/placer/internal/etcd"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/rpc/errkind"
 	"github.com/placer/placer/placement"
 )

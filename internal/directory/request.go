@@ -6,7 +6,7 @@ import (
 	"fmt"
 
 	"github.com/placer/placer/internal/directory/record"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/placement"
 )
 

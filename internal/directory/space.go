@@ -8,7 +8,7 @@ import (
 
 	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/host"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/internal/wait"
 )

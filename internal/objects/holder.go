@@ -13,8 +13,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/objects/disk"
-	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"

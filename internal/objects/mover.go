@@ -12,9 +12,9 @@ import (
 
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/each"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"

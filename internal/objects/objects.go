@@ -19,9 +19,9 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/router"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
 )

@@ -14,8 +14,8 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/objects/disk"
-	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
 )

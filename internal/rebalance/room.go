@@ -5,7 +5,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 )
 
 // diskRoom returns how many more bytes of managed objects a plan may give a node. Its

@@ -9,7 +9,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/fencing"
 	"github.com/placer/placer/internal/rpc/peerpb"

@@ -15,7 +15,7 @@ import (
 	"go.etcd.io/etcd/server/v3/storage/wal"
 
 	"github.com/placer/placer/internal/host"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/internal/wait"
 )

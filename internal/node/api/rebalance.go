@@ -9,7 +9,7 @@ import (
 	"google.golang.org/grpc"
 
 	"github.com/placer/placer/cluster"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"

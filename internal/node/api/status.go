@@ -7,9 +7,9 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/node/conditions"
 	"github.com/placer/placer/internal/rebalance"
-	"github.com/placer/placer/internal/room"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )

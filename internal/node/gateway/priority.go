@@ -3,7 +3,7 @@ package gateway
 import (
 	"strings"
 
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/placement"
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs"
 
 	"github.com/placer/placer/internal/host"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/placement"
 )
 

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 )
 
 const workloadSeed = 1

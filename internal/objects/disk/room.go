@@ -5,7 +5,7 @@ import (
 	"io"
 
 	"github.com/placer/placer/internal/host"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 )
 
 const (

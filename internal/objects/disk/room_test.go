@@ -5,7 +5,7 @@ import (
 	"io"
 	"testing"
 
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 )
 
 func TestConcurrentWritesDoNotCountOnTheSameRoom(t *testing.T) {

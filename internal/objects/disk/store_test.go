@@ -18,7 +18,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/internal/format"
-	"github.com/placer/placer/internal/room"
+	"github.com/placer/placer/internal/host/room"
 )
 
 var writeFixture = flag.Bool("write-fixture", false, "create testdata for a new format")
