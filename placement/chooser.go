@@ -23,7 +23,7 @@ type Load struct {
 	// Bytes is the node's recorded bytes plus any foreign ones.
 	Bytes uint64
 	Alive bool
-	// Sick means that the node is slow, or its store is failing. It takes no new copies.
+	// Sick means that the node is slow, or its store is failing. It takes new copies only if the object would otherwise be refused.
 	Sick bool
 	// Limit, if not 0, takes the place of the capacity in saying whether an object
 	// fits. It has no part in ranking the nodes.
@@ -55,7 +55,8 @@ type Chooser struct {
 type chooserNode struct {
 	known, capacity, limit uint64
 	lately                 float64
-	usable, full           bool
+	// A node that is spared would be usable if it were not sick.
+	usable, spared, full bool
 }
 
 // NewChooser returns a chooser that takes every node for empty and alive until
@@ -80,13 +81,15 @@ func (c *Chooser) Observe(t *Topology, load func(NodeID) Load, share float64, el
 	}
 	for i, n := range t.m.Nodes {
 		l := load(n.ID)
+		able := l.Alive && n.State == Active && !n.Down
 		c.nodes[i] = chooserNode{
 			known:    l.Bytes,
 			capacity: n.Capacity,
 			limit:    cmp.Or(l.Limit, n.Capacity),
 			full:     l.Full,
 			lately:   c.nodes[i].lately * decay,
-			usable:   l.Alive && !l.Sick && n.State == Active && !n.Down,
+			usable:   able && !l.Sick,
+			spared:   able && l.Sick,
 		}
 	}
 }
@@ -122,7 +125,10 @@ func (c *Chooser) ChooseReplicas(dst []NodeID, replicas int, f Fingerprint, size
 	t := c.topology.WithReplicas(replicas)
 	holders := c.pick(t, buffer[:0], f, size, avoid)
 	if need := t.m.FewestCopies(); len(holders) < need {
-		return dst, c.refusal(t, f, size, avoid, len(holders), need)
+		all := c.withSick()
+		if holders = all.pick(t, buffer[:0], f, size, avoid); len(holders) < need {
+			return dst, all.refusal(t, f, size, avoid, len(holders), need)
+		}
 	}
 	for _, node := range holders {
 		c.nodes[node].known += size
@@ -138,6 +144,15 @@ func (c *Chooser) Withdraw(holders []NodeID, size uint64) {
 		n := &c.nodes[c.topology.indexOf[id]]
 		n.known, n.lately = n.known-size, max(0, n.lately-float64(size))
 	}
+}
+
+// withSick returns a chooser that also takes sick nodes, since a slow write is better than none.
+func (c *Chooser) withSick() *Chooser {
+	all := &Chooser{topology: c.topology, others: c.others, all: c.all, nodes: slices.Clone(c.nodes)}
+	for i := range all.nodes {
+		all.nodes[i].usable = all.nodes[i].usable || all.nodes[i].spared
+	}
+	return all
 }
 
 // Expect fetches the memory that choosing for some objects will need. Choose

@@ -167,3 +167,17 @@ func TestTheEstimateStopsHerding(t *testing.T) {
 		}
 	}
 }
+
+func TestASickNodeIsTheLastResort(t *testing.T) {
+	for fewest, want := range map[int]int{1: 1, 2: 2} {
+		m := Map{Choices: 2, Layout: Shared, Partitions: 1, Replicas: 2, MinReplicas: fewest}
+		planJoin(&m, "healthy", "a", 1000)
+		planJoin(&m, "sick", "b", 1000)
+		topology := planNewCluster(t, m).topology
+		c := NewChooser(topology, 0)
+		c.Observe(topology, func(id NodeID) Load { return Load{Alive: true, Sick: id == 2} }, 1, 0)
+		if holders, err := c.Choose(nil, 7, 10, nil); err != nil || len(holders) != want || !slices.Contains(holders, 1) {
+			t.Errorf("with min-replicas %d, got %v and %v", fewest, holders, err)
+		}
+	}
+}

@@ -194,6 +194,7 @@ func (h *Home) apply(group []*Draft, entry string) {
 				c.noteEntry(d.journal, entry)
 			}
 			c.head = d.next
+			h.space.used.Add(uint64(len(d.body))) // a small etcd can fill up between two looks
 			h.chooser.finish(d, true)
 		}
 	}

@@ -50,7 +50,8 @@ type namer struct {
 	view *cluster.View
 	// ailments has the nodes to list last. It is nil if the order must not depend on health.
 	ailments map[placement.NodeID]cluster.Ailment
-	ordered  []placement.NodeID
+	// sorted and ordered are scratch space.
+	sorted, ordered []placement.NodeID
 }
 
 // healthyFirst returns a namer that lists healthy nodes, then sick ones, and then silent ones.
@@ -82,8 +83,10 @@ func (n *namer) inOrder(key placement.Key, ids []placement.NodeID) []placement.N
 	if len(ids) < 2 {
 		return ids
 	}
-	first := xxhash.Sum64String(key.Binary()) % uint64(len(ids))
-	n.ordered = append(append(n.ordered[:0], ids[first:]...), ids[:first]...)
+	first := int(xxhash.Sum64String(key.Binary()) % uint64(len(ids)))
+	n.sorted = append(n.sorted[:0], ids...)
+	slices.Sort(n.sorted)
+	n.ordered = append(append(n.ordered[:0], n.sorted[first:]...), n.sorted[:first]...)
 	if len(n.ailments) > 0 {
 		slices.SortStableFunc(n.ordered, func(a, b placement.NodeID) int { return cmp.Compare(n.ailments[a], n.ailments[b]) })
 	}

@@ -116,6 +116,7 @@ func TestKillsDuringAJoinAndADrainLoseNothing(t *testing.T) {
 			killAmongCopies()
 			r.JSON("node drain node2").Want(0)
 			killAmongCopies()
+			r.JSON("rebalance release --yes").Want(0) // the killed movers will never answer
 			r.JSON("config set move-rate unlimited").Want(0)
 			r.JSON("config set pending-ttl 5s").Want(0) // for what failed writes have left
 			r.awaitNode("node2", func(n *placerv1.Node) bool { return n.GetObjects() == 0 })
