@@ -117,7 +117,7 @@ func (c *call) round(ctx context.Context, try attempt) error {
 		c.remember(i, failed)
 		transient = transient || failed.transient()
 	}
-	if !transient {
+	if !transient || slices.ContainsFunc(c.failures, isDataLoss) {
 		return backoff.Permanent(errEveryNodeFailed)
 	}
 	return errEveryNodeFailed
@@ -146,8 +146,12 @@ func (c *call) summary(ctx context.Context) error {
 		return &failure{code: codes.DeadlineExceeded, message: fmt.Sprintf("%v: %v", ErrUnavailable, ctx.Err())}
 	}
 	messages := each.Map(failures, (*failure).Error)
-	return &failure{code: failures[0].code, message: fmt.Sprintf("%v: %s", ErrUnavailable, strings.Join(messages, "; "))}
+	telling := failures[max(0, slices.IndexFunc(failures, isDataLoss))]
+	return &failure{code: telling.code, message: fmt.Sprintf("%v: %s", ErrUnavailable, strings.Join(messages, "; "))}
 }
+
+// isDataLoss is true of an answer that waiting for another node would not change.
+func isDataLoss(f *failure) bool { return f != nil && f.code == codes.DataLoss }
 
 func (c *call) timeLeft() time.Duration {
 	if c.giveUp.IsZero() {

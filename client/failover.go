@@ -7,14 +7,17 @@ import (
 	"time"
 
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/internal/rpc"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// slowAttempt is how long an answer may take before the client asks whether its node is sick.
-const slowAttempt = 300 * time.Millisecond
+const (
+	// slowAttempt is how long an answer may take before the client asks whether its node is sick.
+	slowAttempt = 300 * time.Millisecond
+	checkPause  = time.Second
+)
 
 // failover is a gRPC connection to whichever of several nodes answers.
 type failover struct {
@@ -84,11 +87,10 @@ func (f *failover) leaveIfSick(i int) {
 		return
 	}
 	go func() {
-		defer n.checking.Store(false)
+		defer time.AfterFunc(checkPause, func() { n.checking.Store(false) })
 		ctx, cancel := context.WithTimeout(context.Background(), f.timeout)
 		defer cancel()
-		health, _ := grpc_health_v1.NewHealthClient(n.ClientConn).Check(ctx, new(grpc_health_v1.HealthCheckRequest))
-		if health.GetStatus() == grpc_health_v1.HealthCheckResponse_NOT_SERVING {
+		if answer, _ := placerv1.NewPlacerServiceClient(n).GetCluster(ctx, new(placerv1.GetClusterRequest)); answer.GetSick() {
 			f.leave(i)
 		}
 	}()

@@ -24,7 +24,7 @@ type node struct {
 	addr  string
 	lines *line.Pool
 	token *fencingToken
-	// checking is set while a health check is under way.
+	// checking is set while the node is asked how it is, and for a moment after that.
 	checking atomic.Bool
 }
 

@@ -19,8 +19,7 @@ func (s *operation) reserve() Status {
 	case state == Stored && s.r.BestTrust() >= record.Doubted:
 		return s.reupload()
 	case state == Stored:
-		s.stamp()
-		return Exists
+		return s.hit()
 	// A life that began in this very call stays. Another would share its generation, and so its writer's commit.
 	case state == Pending && (s.r.Generation == s.Position() || s.holdersUsable()):
 		s.stamp()
@@ -32,6 +31,20 @@ func (s *operation) reserve() Status {
 	default:
 		return s.beginLife(record.Pending, Reserved)
 	}
+}
+
+// hit tells a writer that it need not upload, unless every copy is out of reach: the writer
+// would throw away what may be the last good bytes. A user's store outlives a restart of
+// its placer node, so its copies are out of reach only once that node is down.
+func (s *operation) hit() Status {
+	inReach := func(id placement.NodeID) bool {
+		return s.Alive(id) || s.r.Checksum == nil && s.View.Member(id) != nil && !s.View.Member(id).Down
+	}
+	if !slices.ContainsFunc(s.r.Holders, inReach) {
+		return s.refuse(Unavailable, `its only copies are on nodes that are away: bring one back, or give them up with "placerctl node remove --lost" and write it again`)
+	}
+	s.stamp()
+	return Exists
 }
 
 // reupload has the writer upload an object whose every copy is in doubt. The record
@@ -83,8 +96,7 @@ func (s *operation) place() Status {
 		s.store()
 		return Placed
 	case state == Stored:
-		s.stamp()
-		return Exists
+		return s.hit()
 	case state == Pending && len(s.r.Holders) > 0:
 		s.store()
 		return Placed

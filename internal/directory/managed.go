@@ -68,8 +68,7 @@ func (s *operation) have() Status {
 	case s.r.State == record.Stored && !s.sameBytes():
 		return s.otherBytes()
 	case StatusOf(s.r) == Stored:
-		s.stamp()
-		return Exists
+		return s.hit()
 	default:
 		return Missing
 	}

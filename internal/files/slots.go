@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/cenkalti/backoff/v5"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/client"
 )
@@ -174,6 +176,11 @@ func (s *Store) publish(ctx context.Context, f *File, fence uint64) (client.Rese
 // writeFreeSlot is one attempt of publish.
 func (s *Store) writeFreeSlot(ctx context.Context, f *File, fence uint64) (none client.Reservation, err error) {
 	p, err := s.dropShadowed(ctx, f.Name, none)
+	if status.Code(err) == codes.DataLoss {
+		if err = s.deleteLostSlots(ctx, f.Name); err == nil {
+			p, err = s.dropShadowed(ctx, f.Name, none)
+		}
+	}
 	if errors.Is(err, ErrDamaged) {
 		err = fmt.Errorf("%w; remove the file first", err)
 	}
@@ -200,6 +207,17 @@ func (s *Store) writeFreeSlot(ctx context.Context, f *File, fence uint64) (none 
 	default:
 		return client.Reservation{Key: key, Generation: result.Generation}, nil
 	}
+}
+
+// deleteLostSlots makes way for a new version where no copy of a manifest is left.
+func (s *Store) deleteLostSlots(ctx context.Context, name string) error {
+	records, err := s.client.Locate(ctx, s.namespace, slotKeys(name))
+	for _, r := range records {
+		if err == nil && r.State == client.StateLost {
+			err = s.delete(ctx, client.Reservation{Key: r.Key, Generation: r.Generation})
+		}
+	}
+	return err
 }
 
 // dropShadowed deletes the one of two versions that readers do not see, and returns

@@ -42,11 +42,11 @@ func (h healthService) Watch(in *grpc_health_v1.HealthCheckRequest, stream grpc_
 }
 
 // followSickness has gRPC's health service say NOT_SERVING while the node is slow or its disk
-// has failed, so that clients and proxies prefer other nodes. It still answers every call.
+// has failed, so that proxies prefer other nodes. It still answers every call.
 func (n *Node) followSickness(ctx context.Context, self placement.NodeID) {
 	for range wait.Every(ctx, sicknessInterval) {
 		status := grpc_health_v1.HealthCheckResponse_SERVING
-		if !n.backend.Gossip.Health(n.backend.Registry.View().Member(self)).Responsive() {
+		if m := n.backend.Registry.View().Member(self); m != nil && !n.backend.Gossip.Health(m).Responsive() {
 			status = grpc_health_v1.HealthCheckResponse_NOT_SERVING
 		}
 		for _, service := range []string{"", placerv1.PlacerService_ServiceDesc.ServiceName} {

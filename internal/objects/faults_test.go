@@ -290,3 +290,38 @@ func TestAFullClusterSaysSo(t *testing.T) {
 	}
 	must(c.Put(t.Context(), ns, "k", unseekable(content("k", 1000)), client.PutOptions{}))
 }
+
+func TestWritingAgainWhatOnlyADeadNodeHas(t *testing.T) {
+	s := startSite(t, 1, replicas(1))
+	blobs, file := putSome(t, s.Client(), "k", 1), filepath.Join(t.TempDir(), "file")
+	check(t, os.WriteFile(file, content("file", 300_000), 0o600))
+	s.want(0, "", "file", "put", file, "--name", "backup")
+	s.want(0, "", "-n", "own", "place", "k", "1")
+	s.want(0, "", "config", "set", "tolerance", "1")
+	s.want(0, "", "rebalance", "pause")
+	s.join("node2")
+	c := s.Client(s.Addrs()[1])
+	check(t, s.Nodes[0].Close())
+
+	testcluster.Eventually(t, func() error {
+		if _, err := c.PutBatch(t.Context(), ns, blobs); !errors.Is(err, client.ErrUnavailable) {
+			return fmt.Errorf("a put of bytes that cannot be read gave %w", err)
+		}
+		return nil
+	})
+	s.want(3, "nodes that are away", "file", "put", file, "--name", "second")
+	s.want(0, "exists", "-n", "own", "reserve", "k", "1")
+	s.want(0, "", "config", "set", "down-after", "1s")
+	testcluster.Eventually(t, func() error {
+		if code, output := s.ctl("-n", "own", "reserve", "k", "1"); code != 3 {
+			return fmt.Errorf("a reserve of a key on a node that is down gave %s", output)
+		}
+		return nil
+	})
+
+	s.want(0, "", "node", "remove", "node1", "--lost", "--yes")
+	must(c.PutBatch(t.Context(), ns, blobs))
+	wantAll(t, c, blobs)
+	s.want(0, "", "file", "put", file, "--name", "backup")
+	s.want(0, string(content("file", 300_000)), "file", "get", "backup")
+}

@@ -112,7 +112,7 @@ func (s *Service) spools(ctx context.Context) func() (spool, error) {
 	return func() (spool, error) {
 		if !began {
 			began, others = true, s.roomiest()
-			if len(others) == 0 || s.joined.Load().Gossip.Health(s.Registry.View().Member(s.self())).Responsive() {
+			if len(others) == 0 || s.isResponsive() {
 				own, err := s.Store.NewSpool()
 				if err == nil {
 					return own, nil
@@ -132,6 +132,12 @@ func (s *Service) spools(ctx context.Context) func() (spool, error) {
 		}
 		return nil, failure
 	}
+}
+
+// isResponsive is for a node that has joined.
+func (s *Service) isResponsive() bool {
+	self := s.Registry.View().Member(s.self())
+	return self != nil && s.joined.Load().Gossip.Health(self).Responsive()
 }
 
 // roomiest returns the other active and healthy nodes whose disks have room, those with the most first.

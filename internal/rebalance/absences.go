@@ -62,7 +62,7 @@ func (a *absences) watch(ctx context.Context) {
 	}
 	down := a.overdue(ctx, view, away)
 	for i := range view.Members {
-		if m := &view.Members[i]; m.Down && a.Gossip.Load(m).Alive {
+		if m := &view.Members[i]; a.isBack(m) {
 			down[m.ID] = false
 		}
 	}
@@ -87,6 +87,12 @@ func (a *absences) watch(ctx context.Context) {
 			a.Log.Info("a node is back", "node", view.Member(id).Name)
 		}
 	}
+}
+
+// isBack waits until a node that is down is healthy, since the copies that replaced its own are dropped then.
+func (a *absences) isBack(m *cluster.Member) bool {
+	load := a.Gossip.Load(m)
+	return m.Down && load.Alive && !load.Sick
 }
 
 // overdue returns the nodes to mark as down. It calls every node first: gossip
@@ -170,7 +176,7 @@ func (a *absences) worthWaitingFor(ctx context.Context, view *cluster.View, held
 			a.unanswered[m.ID] = time.Now()
 		}
 		switch left := view.Settings.DownAfter - silence; {
-		case m.Down && a.Gossip.Load(m).Alive:
+		case a.isBack(m):
 			reasons = append(reasons, fmt.Sprintf("Node %q has just come back.", m.Name))
 		case m.Unchecked() && a.Gossip.Load(m).Alive:
 			reasons = append(reasons, fmt.Sprintf("Node %q is comparing its disk with the directory.", m.Name))

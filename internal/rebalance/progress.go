@@ -10,6 +10,7 @@ import (
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -106,7 +107,7 @@ func (c *coordinator) describeNode(p *placerv1.GetProgressResponse, m *cluster.M
 		return
 	case m.Down:
 		if n.Drops.Objects > 0 {
-			note("Node %q is down, and keeps %d dropped copies until it is back or removed.", m.Name, n.Drops.Objects)
+			note("Node %q is down, and keeps %s until it is back or removed.", m.Name, units.Count(n.Drops.Objects, "dropped copy", "dropped copies"))
 		}
 		p.Objects, p.Bytes = p.Objects+n.Incoming.Objects, p.Bytes+n.Incoming.Bytes // about to be called off, and planned again
 		return

@@ -126,5 +126,11 @@ func (s Placer) GetCluster(context.Context, *placerv1.GetClusterRequest) (*place
 	if view := s.Registry.LastKnown(); view != nil {
 		answer.Id = view.ID
 	}
+	select {
+	case <-s.Joined:
+		self := s.Registry.View().Member(s.Home.Self)
+		answer.Sick = self != nil && !s.Gossip.Health(self).Responsive()
+	default:
+	}
 	return answer, nil
 }

@@ -161,27 +161,35 @@ func TestTheOnlyCopiesOnADeadNode(t *testing.T) {
 	c := testcluster.Start(t, 2, node.Config{Settings: map[string]string{"replicas": "1"}})
 	o, caller := operator{t, c.Nodes[:1]}, c.Client(c.Nodes[0].Addr())
 	store := files.New(caller, files.DefaultNamespace)
-	const all = 30
-	for i := range all {
-		_, err := store.Put(t.Context(), fmt.Sprint("file", i), strings.NewReader(fmt.Sprint("content", i)), func(uint64) {})
-		o.check(err)
+	// Files are added until one has its manifest on the second node, and another has only its one chunk there.
+	var all int
+	var gone []string
+	for manifests := 0; manifests == 0 || manifests == len(gone); {
+		for range 30 {
+			_, err := store.Put(t.Context(), fmt.Sprint("file", all), strings.NewReader(fmt.Sprint("content", all)), func(uint64) {})
+			o.check(err)
+			all++
+		}
+		o.run("rebalance resume", 0)
+		o.run("rebalance wait", 0)
+		o.run("rebalance pause", 0)
+		manifests, gone = 0, nil
+		for i := range all {
+			name, sum := fmt.Sprint("file", i), sha256.Sum256(fmt.Append(nil, "content", i))
+			records, err := caller.Locate(t.Context(), files.DefaultNamespace, []string{".file/0/" + name, chunkkey.Of(sum[:])})
+			o.check(err)
+			if records[0].Nodes[0] == "node2" {
+				manifests++
+			}
+			if records[0].Nodes[0] == "node2" || records[1].Nodes[0] == "node2" {
+				gone = append(gone, name+" ")
+			}
+		}
 	}
-	o.run("rebalance wait", 0)
-	o.run("rebalance pause", 0)
 	o.check(c.Nodes[1].Close())
 	o.agree("objects-unreadable", "No live node has a copy of ", "Bring back the node or its disk", "The last resort", "for ever")
 	o.run("fsck", 1, " unreadable", "bring back node2")
 
-	// The directory says which files have their manifest or their one chunk on the dead node.
-	var gone []string
-	for i := range all {
-		name, sum := fmt.Sprint("file", i), sha256.Sum256(fmt.Append(nil, "content", i))
-		records, err := caller.Locate(t.Context(), files.DefaultNamespace, []string{".file/0/" + name, chunkkey.Of(sum[:])})
-		o.check(err)
-		if records[0].Nodes[0] == "node2" || records[1].Nodes[0] == "node2" {
-			gone = append(gone, name+" ")
-		}
-	}
 	for _, command := range []string{"file check", "file check --deep"} {
 		o.run(command, 1, append(gone, "of the manifest; bring back node2", "of the chunk ", fmt.Sprintf("checked %d files, and found %d unreadable", all, len(gone)))...)
 	}

@@ -53,7 +53,7 @@ func sick(name string, health cluster.Health) Condition {
 	case cluster.Shared:
 		c.Next = "mend its disk. It is not marked as down while most nodes' disks are in that state"
 	case cluster.Slow:
-		c.Next = "look at its disk and at its machine's load, or drain it. It is never marked as down for being slow"
+		c.Next = "look at its disk and at its machine's load, or drain it. It is never marked as down for being slow, but is if its disk turns out to have hung"
 	default:
 		c.Next = "mend or mount its disk, or restart the node with --replace on a new one"
 	}
@@ -102,9 +102,13 @@ func (l *List) findDrain(f Facts, n *placerv1.Node) {
 		return
 	}
 	name, tally := n.GetName(), f.tallyOf(n)
-	if left := tally.Held().Objects + tally.Incoming.Objects + tally.Drops.Objects; left > 0 {
-		l.add(NodeDraining, name, fmt.Sprintf("node %s is draining, with %s left", name, units.Count(left, "copy", "copies")), "follow it with "+command("rebalance wait"))
-	} else {
+	switch left, drops := tally.Held().Objects+tally.Incoming.Objects, tally.Drops.Objects; {
+	case left > 0:
+		l.add(NodeDraining, name, fmt.Sprintf("node %s is draining, with %s left", name, units.Count(left+drops, "copy", "copies")), "follow it with "+command("rebalance wait"))
+	case drops > 0:
+		l.add(NodeDraining, name, fmt.Sprintf("node %s is draining, with only %s left to drop", name, units.Count(drops, "old copy", "old copies")),
+			"follow it with "+command("rebalance wait")+". If its store is dead, and all objects have their copies elsewhere, "+removal(f, n, ""))
+	default:
 		l.add(NodeDrained, name, "node "+name+" is drained", removal(f, n, ""))
 	}
 }

@@ -3357,8 +3357,10 @@ func (*GetClusterRequest) Descriptor() ([]byte, []int) {
 type GetClusterResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Tells this cluster from any other of the same name. It is empty if the node has never reached one.
-	Id            string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
-	Name          string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	Id   string `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Name string `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	// The node that answers is slow, or its disk has failed, so another would serve better.
+	Sick          bool `protobuf:"varint,3,opt,name=sick,proto3" json:"sick,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -3405,6 +3407,13 @@ func (x *GetClusterResponse) GetName() string {
 		return x.Name
 	}
 	return ""
+}
+
+func (x *GetClusterResponse) GetSick() bool {
+	if x != nil {
+		return x.Sick
+	}
+	return false
 }
 
 type RecoverRequest struct {
@@ -4041,10 +4050,11 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"quotaBytes\x12\x18\n" +
 	"\amembers\x18\x03 \x01(\rR\amembers\x12\x1c\n" +
 	"\tanswering\x18\x04 \x01(\rR\tanswering\"\x13\n" +
-	"\x11GetClusterRequest\"8\n" +
+	"\x11GetClusterRequest\"L\n" +
 	"\x12GetClusterResponse\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\tR\x02id\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"C\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\x12\x12\n" +
+	"\x04sick\x18\x03 \x01(\bR\x04sick\"C\n" +
 	"\x0eRecoverRequest\x12\x14\n" +
 	"\x05force\x18\x01 \x01(\bR\x05force\x12\x1b\n" +
 	"\tset_aside\x18\x02 \x01(\tR\bsetAside\"#\n" +
