@@ -185,10 +185,21 @@ func hangStore(ctx context.Context, r *run, node *machine, bit func(string)) {
 	})
 }
 
+// hangWatchedStore freezes the disk once a request has hung. Before that, placer might spare the node so soon that none does.
 func hangWatchedStore(ctx context.Context, r *run, node *machine, bit func(string)) {
-	r.disk.Freeze()
-	defer r.disk.Thaw()
-	hangStore(ctx, r, node, bit)
+	hung, markHung := context.WithCancel(ctx)
+	defer markHung()
+	var hanging sync.WaitGroup
+	defer hanging.Wait()
+	hanging.Go(func() {
+		hangStore(ctx, r, node, func(string) { markHung() })
+	})
+	if <-hung.Done(); ctx.Err() == nil {
+		r.disk.Freeze()
+		defer r.disk.Thaw()
+		bit(writesHung)
+		<-ctx.Done()
+	}
 }
 
 // delayStore is sometimes within a writer's patience, and sometimes not.
