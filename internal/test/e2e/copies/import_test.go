@@ -63,9 +63,9 @@ func TestAStaleListLosesNothing(t *testing.T) {
 	r.delete(deleted)
 	r.settle(0)
 
+	r.JSON("config set tolerance 1").Want(0) // moves of what the list brings back would only find it lost
 	first, second := r.PipeJSON(list, "import --node node1 -f -"), r.PipeJSON(list, "import --node node2 -f -")
 	r.PipeJSON(list, "fsck --node node1 -f - --repair")
-	r.JSON("config set tolerance 1").Want(0) // moves of what the list brought back would only find it lost
 	r.settle(0)
 	r.wantCopies(kept, 2)
 	first.Want(1, "stale")
