@@ -66,7 +66,7 @@ func pruneOut(t *testing.T, c *testproc.Cluster) (restic func(args ...string)) {
 	for size := mib; size > 16; size /= 8 {
 		putUntilFull(t, n, fmt.Sprint("filler", size, "/"), size)
 	}
-	want(t, put(n, object{"like-a-lock", 100}), http.StatusInsufficientStorage)
+	putUntilFull(t, n, "like-a-lock/", 100) // a drop may have freed a little meanwhile
 
 	restic("snapshots")
 	wantRestored(kept)
