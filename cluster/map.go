@@ -41,6 +41,9 @@ type Map struct {
 	Settings Settings `json:"settings"`
 	// Members is in order of ID. Removed ones stay, so no ID is used again.
 	Members []Member `json:"members"`
+	// Namespaces has those that differ from the cluster's defaults. It is in the map so that a change
+	// fails every write planned under the old policy, and so that policies outlast the loss of etcd.
+	Namespaces map[placement.Namespace]Namespace `json:"namespaces,omitempty"`
 	// Epochs has the namespaces whose garbage has ever been collected. It is in
 	// the map so that raising an epoch fails every write planned under the old one.
 	Epochs map[placement.Namespace]uint64 `json:"epochs,omitempty"`
@@ -83,6 +86,7 @@ type Member struct {
 	Name     string              `json:"name"`
 	Zone     string              `json:"zone,omitempty"`
 	Host     string              `json:"host,omitempty"`
+	Class    string              `json:"class,omitempty"`
 	Capacity uint64              `json:"capacity"`
 	State    placement.NodeState `json:"state"`
 	Group    int                 `json:"group,omitempty"`
@@ -124,7 +128,7 @@ type Member struct {
 
 // Node returns what placement needs of the member.
 func (m Member) Node() placement.Node {
-	return placement.Node{ID: m.ID, Name: m.Name, Zone: m.Zone, Host: m.Host, Capacity: m.Capacity, State: m.State, Group: m.Group, Down: m.Down}
+	return placement.Node{ID: m.ID, Name: m.Name, Zone: m.Zone, Host: m.Host, Class: m.Class, Capacity: m.Capacity, State: m.State, Group: m.Group, Down: m.Down}
 }
 
 // Placement returns what placement needs of the map.
@@ -179,7 +183,7 @@ func (m *Map) Add(member Member) *Member {
 // Clone returns a copy that is safe to change.
 func (m *Map) Clone() *Map {
 	clone := *m
-	clone.Members, clone.Epochs = slices.Clone(m.Members), maps.Clone(m.Epochs)
+	clone.Members, clone.Epochs, clone.Namespaces = slices.Clone(m.Members), maps.Clone(m.Epochs), maps.Clone(m.Namespaces)
 	return &clone
 }
 

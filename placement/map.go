@@ -62,6 +62,8 @@ type Node struct {
 	Zone string
 	// Host is the node's machine. Empty means a host of its own.
 	Host string
+	// Class is the kind of disk, such as "ssd". It may be empty.
+	Class string
 	// Capacity is in bytes.
 	Capacity uint64
 	State    NodeState
@@ -87,6 +89,9 @@ func (n Node) Validate() error {
 		return err
 	}
 	if err := checkText("zone", n.ZoneName(), maxNameLength); err != nil {
+		return err
+	}
+	if err := CheckClass(n.Class); err != nil {
 		return err
 	}
 	if n.Capacity == 0 || n.Capacity > maxCapacity {
