@@ -23,7 +23,7 @@ func FuzzRange(f *testing.F) {
 }
 
 func FuzzPath(f *testing.F) {
-	for _, path := range []string{"/objects/a/b//../c", "/objects/a%2Fb/%00", "/objects/a/b?c", "/restic/r/config", "/restic/r/keys/", "/restic/r/data/00", "/restic//"} {
+	for _, path := range []string{"/objects/a/b//../c", "/objects/a%2Fb/%00", "/objects/a/b?c", "/restic/r/config", "/restic/r/keys/", "/restic/r/data/00", "/restic//", "/restic/r/notes/keys", "/restic/r/s/config"} {
 		f.Add(path)
 	}
 	f.Fuzz(func(t *testing.T, path string) {
@@ -41,6 +41,9 @@ func FuzzPath(f *testing.F) {
 		// Tokens are checked against it, so it must not be empty and mean "default".
 		if _, err := placement.ParseNamespace(string(target.namespace)); err != nil {
 			t.Fatalf("%+v: %v", target, err)
+		}
+		if folder, _ := splitKey(target.key); target.resource != object && folder != target.folder {
+			t.Fatalf("the key of %+v reads as one of the folder %q", target, folder)
 		}
 	})
 }

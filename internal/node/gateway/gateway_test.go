@@ -31,8 +31,9 @@ func TestGateway(t *testing.T) {
 	c := testcluster.Start(t, 1, node.Config{Capacity: 64 << 20}).Client()
 	for name, test := range map[string]func(site){
 		"objects": testObjects, "ranges": testRanges, "conditions": testConditions, "bad requests": testBadRequests,
-		"browsers": testBrowsers, "restic": testRestic, "old notes": testOldNotes, "append-only": testAppendOnly,
-		"broken uploads": testBrokenUploads, "slow clients": testSlowClients,
+		"browsers": testBrowsers, "old notes": testOldNotes, "append-only": testAppendOnly,
+		"broken uploads": testBrokenUploads, "slow clients": testSlowClients, "neighbours": testNeighbours,
+		"restic": func(s site) { testRestic(s, "r/") }, "nested restic": func(s site) { testRestic(s, "outer/inner/") },
 	} {
 		t.Run(name, func(t *testing.T) { test(site{T: t, client: c}.with(gateway.Options{Hosts: []string{"box"}})) })
 	}
@@ -188,7 +189,10 @@ func testBadRequests(s site) {
 		"PUT /objects/ns/": "key is empty", "PUT /objects//a": "namespace is empty", "PUT /objects/a%2Fb/c": `may not contain "/"`,
 		"PUT /objects/ns/a%0Ab": "control character", "PUT /objects/ns/%FF": "UTF-8", "PUT /objects/ns/a?b": "%3F",
 		"PUT /objects/ns/" + strings.Repeat("k", 1025): "1024", "PUT /objects/external/b": "external", "DELETE /objects/external/a": "external",
-		"GET /restic/": "REPO is missing", "GET /restic/a/b/keys/": "no slash", "POST /restic/a/data/../config": "64 hex digits", "POST /restic/a/": "create=true",
+		"GET /restic/": "REPO is missing", "GET /restic/a/b/c/keys/": "one level deep", "POST /restic/a/data/../config": "64 hex digits", "POST /restic/a/": "create=true",
+		"POST /restic/a/b/c/?create=true": "one level deep", "GET /restic/a//config": `SUB may not be ""`, "GET /restic/a/../config": `SUB may not be ".."`,
+		"GET /restic/a/b%0A/config": "control character", "GET /restic/a/" + strings.Repeat("b", 256) + "/config": "255",
+		"POST /restic/a/data/?create=true": "cannot name", "POST /restic/a/config/?create=true": "cannot name", "GET /restic/a/locks/config": "cannot name",
 	} {
 		code := 400
 		if strings.HasPrefix(line, "GET /restic/") {
@@ -225,8 +229,9 @@ func testBrowsers(s site) {
 	s.want(404, "GET /restic/browsers/config", "")
 }
 
-func testRestic(s site) {
-	const repo, v2 = "/restic/r/", "application/vnd.x.restic.rest.v2"
+func testRestic(s site, name string) {
+	const v2 = "application/vnd.x.restic.rest.v2"
+	repo := "/restic/" + name
 	s.want(200, "POST "+repo+"?create=true", "")
 	s.holds(repo+"data/", "[]\n")
 	pack := noise(2 << 20)
@@ -236,7 +241,7 @@ func testRestic(s site) {
 	s.want(200, "DELETE "+path, "")
 	s.want(200, "POST "+path, pack)
 	s.want(200, "POST "+path, pack)
-	s.holds("/objects/restic.r/data/"+digest(pack), pack)
+	s.holds("/objects/restic."+name+"data/"+digest(pack), pack)
 	s.want(200, "POST "+repo+"data/"+digest("a"), "a")
 	s.want(200, "POST "+repo+"keys/"+digest("a"), "a")
 	s.holds(repo+"keys/", `["`+digest("a")+"\"]\n")
@@ -286,7 +291,7 @@ func testRestic(s site) {
 
 func testAppendOnly(s site) {
 	s = s.with(gateway.Options{AppendOnly: true})
-	for _, path := range []string{"config", "data/" + digest("a"), "snapshots/" + digest("a")} {
+	for _, path := range []string{"config", "data/" + digest("a"), "snapshots/" + digest("a"), "sub/config", "sub/data/" + digest("a")} {
 		s.want(200, "POST /restic/kept/"+path, "a")
 		s.want(403, "DELETE /restic/kept/"+path, "")
 		s.want(403, "DELETE /objects/restic.kept/"+path, "")
@@ -309,6 +314,7 @@ func TestAllowIsAskedBeforeEveryRoute(t *testing.T) {
 		"HEAD /objects/a/../b/c": {"a", gateway.Read}, "PUT /%6Fbjects/%61/b": {"a", gateway.Write}, "DELETE /objects/a/b": {"a", gateway.Delete},
 		"GET /restic/a/keys/": {"restic.a", gateway.Read}, "POST /restic/a?create=true": {"restic.a", gateway.Write},
 		"DELETE /restic/a/config": {"restic.a", gateway.Delete}, "DELETE /restic/a/locks/" + digest(""): {"restic.a", gateway.Write},
+		"DELETE /restic/a/b/config": {"restic.a", gateway.Delete}, "DELETE /restic/a/b/locks/" + digest(""): {"restic.a", gateway.Write},
 		"PATCH /objects/a/b": {}, "GET /healthz": {},
 	} {
 		method, path, _ := strings.Cut(line, " ")

@@ -14,7 +14,7 @@ import (
 )
 
 // restic sometimes sends a DELETE that would remove a good file. A node that
-// learns of such a danger leaves a note, an object in the repository's namespace,
+// learns of such a danger leaves a note, an object among the repository's files,
 // so that the DELETE is refused on whichever node it arrives.
 const (
 	notePrefix = "notes/"
@@ -36,11 +36,11 @@ func note(prefix, text string) client.Blob {
 
 // partialListing means that a client which holds a lock may have missed some
 // files. It would take the data of a snapshot that it missed for unused.
-var partialListing = note(notePrefix, "partial listing\n")
+func partialListing(folder string) client.Blob { return note(folder+notePrefix, "partial listing\n") }
 
 // postNotesOf returns the prefix of a day's notes. Day 0 is today, and -1 is yesterday.
-func postNotesOf(day int) string {
-	return postNotePrefix + time.Now().UTC().AddDate(0, 0, day).Format(time.DateOnly) + "/"
+func (t target) postNotesOf(day int) string {
+	return t.folder + postNotePrefix + time.Now().UTC().AddDate(0, 0, day).Format(time.DateOnly) + "/"
 }
 
 // postNote stands for one DELETE that may be on its way. restic follows a failed
@@ -84,7 +84,7 @@ func (u *unwrittenNotes) add(t target, change int) int {
 // of the file, so a retry that succeeds on this node is guarded on every node.
 func (g *Gateway) writeNotes(ctx context.Context, t target) error {
 	for n := 0; n < maxPostNotes && g.unwritten.add(t, 0) > 0; n++ {
-		isNew, err := g.putNote(ctx, t, postNote(postNotesOf(0), t.key, n))
+		isNew, err := g.putNote(ctx, t, postNote(t.postNotesOf(0), t.key, n))
 		if err != nil {
 			return err
 		}
@@ -106,7 +106,7 @@ func (g *Gateway) noteFailedPost(x *exchange) {
 // noteRepeatedPost is for a file that was there already. The client missed the
 // answer to an earlier POST, and the DELETE that followed has not arrived.
 func (g *Gateway) noteRepeatedPost(x *exchange) error {
-	_, err := g.putNote(x.r.Context(), x.target, postNote(postNotesOf(0), x.key, 0))
+	_, err := g.putNote(x.r.Context(), x.target, postNote(x.postNotesOf(0), x.key, 0))
 	return err
 }
 
@@ -115,8 +115,8 @@ func (g *Gateway) noteRepeatedPost(x *exchange) error {
 func (g *Gateway) sweepNotes(x *exchange) {
 	ctx, cancel := context.WithTimeout(x.r.Context(), noteTimeout)
 	defer cancel()
-	oldest := postNotesOf(-1)
-	for r, err := range g.client.List(ctx, string(x.namespace), client.ListOptions{Prefix: postNotePrefix}) {
+	oldest := x.postNotesOf(-1)
+	for r, err := range g.client.List(ctx, string(x.namespace), client.ListOptions{Prefix: x.folder + postNotePrefix}) {
 		if err != nil || r.Key >= oldest || g.delete(x, r) != nil {
 			return
 		}
@@ -137,9 +137,9 @@ func (g *Gateway) deletable(x *exchange) (client.Record, error) {
 	if err := g.writeNotes(x.r.Context(), x.target); err != nil {
 		return client.Record{}, err
 	}
-	keys := []string{x.key, partialListing.Key}
+	keys := []string{x.key, partialListing(x.folder).Key}
 	// Tomorrow's notes count too, since another node's clock may be ahead.
-	for _, prefix := range []string{postNotesOf(-1), postNotesOf(0), postNotesOf(1)} {
+	for _, prefix := range []string{x.postNotesOf(-1), x.postNotesOf(0), x.postNotesOf(1)} {
 		for n := range maxPostNotes {
 			keys = append(keys, postNote(prefix, x.key, n).Key)
 		}
@@ -159,7 +159,7 @@ func (g *Gateway) deletable(x *exchange) (client.Record, error) {
 	if err != nil || file.Generation == 0 {
 		return client.Record{}, err
 	}
-	if x.key == resticConfig {
+	if x.path() == resticConfig {
 		err = g.checkLocked(x)
 	}
 	switch {
@@ -179,8 +179,8 @@ func (g *Gateway) deletable(x *exchange) (client.Record, error) {
 // checkLocked tells "restic migrate", which replaces the config under a lock,
 // from "restic init", which tidies up after a POST that may not have reached any node.
 func (g *Gateway) checkLocked(x *exchange) error {
-	for _, err := range g.client.List(x.r.Context(), string(x.namespace), client.ListOptions{Prefix: resticLocks}) {
+	for _, err := range g.client.List(x.r.Context(), string(x.namespace), client.ListOptions{Prefix: x.folder + resticLocks}) {
 		return err
 	}
-	return refuse(http.StatusForbidden, "a repository's config is deleted only under a lock; to delete it by hand, use /objects/%s/%s", x.namespace, resticConfig)
+	return refuse(http.StatusForbidden, "a repository's config is deleted only under a lock; to delete it by hand, use /objects/%s/%s", x.namespace, x.key)
 }

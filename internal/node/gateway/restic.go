@@ -1,74 +1,19 @@
 package gateway
 
 import (
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"strings"
 
 	"github.com/placer/placer/client"
-	"github.com/placer/placer/placement"
 )
 
 const (
-	// repositoryPrefix starts the namespace of each repository. Its keys are restic's paths.
-	repositoryPrefix = "restic."
-	resticConfig     = "config"
-	resticLocks      = "locks/"
-	resticData       = "data/"
-	resticIndex      = "index/"
-	resticSnapshots  = "snapshots/"
-	listingV1        = "application/vnd.x.restic.rest.v1"
-	listingV2        = "application/vnd.x.restic.rest.v2"
+	listingV1 = "application/vnd.x.restic.rest.v1"
+	listingV2 = "application/vnd.x.restic.rest.v2"
 )
-
-var resticTypes = []string{"data", "index", "keys", "locks", "snapshots"}
-
-// IsRepository reports whether a namespace holds a restic repository.
-func IsRepository(namespace placement.Namespace) bool {
-	return strings.HasPrefix(string(namespace), repositoryPrefix)
-}
-
-func resticTarget(repo, path string) (target, error) {
-	const shape = "a repository's URL is /restic/REPO/"
-	if repo == "" {
-		return target{}, refuse(http.StatusBadRequest, "REPO is missing; %s", shape)
-	}
-	namespace, err := placement.ParseNamespace(repositoryPrefix + repo)
-	if err != nil {
-		return target{}, refuse(http.StatusBadRequest, "REPO, after %q, must make a namespace: %v", repositoryPrefix, err)
-	}
-	kind, name, _ := strings.Cut(path, "/")
-	_, isChecksum := resticChecksum(path)
-	switch {
-	case path == "":
-		return target{repository, namespace, ""}, nil
-	case path == resticConfig:
-		return target{resticFile, namespace, path}, nil
-	case !slices.Contains(resticTypes, kind):
-		// Not 404, which restic takes for an empty listing.
-		return target{}, refuse(http.StatusBadRequest, "restic keeps no %q; %s, and REPO has no slash", kind, shape)
-	case name == "":
-		return target{resticList, namespace, kind + "/"}, nil
-	case !isChecksum:
-		return target{}, refuse(http.StatusBadRequest, "restic's names are 64 hex digits in lower case, which %q is not", name)
-	case kind == "locks":
-		return target{resticLock, namespace, path}, nil
-	default:
-		return target{resticFile, namespace, path}, nil
-	}
-}
-
-// resticChecksum reads the NAME of TYPE/NAME, which is the SHA-256 of the content.
-func resticChecksum(path string) (sum client.Checksum, ok bool) {
-	_, name, _ := strings.Cut(path, "/")
-	raw, _ := hex.DecodeString(name)
-	copy(sum[:], raw)
-	return sum, sum.String() == name
-}
 
 // createRepository has nothing to make: a namespace begins with its first object.
 // It stops "restic init" on a repository that may exist. restic 0.14 takes any
@@ -77,7 +22,7 @@ func (g *Gateway) createRepository(x *exchange) error {
 	if x.r.URL.Query().Get("create") != "true" {
 		return refuse(http.StatusBadRequest, "a repository is made with ?create=true")
 	}
-	switch _, err := g.client.Stat(x.r.Context(), string(x.namespace), resticConfig); {
+	switch _, err := g.client.Stat(x.r.Context(), string(x.namespace), x.folder+resticConfig); {
 	case err == nil:
 		return refuse(http.StatusConflict, "this repository exists already")
 	case !errors.Is(err, client.ErrNotFound):
@@ -88,7 +33,7 @@ func (g *Gateway) createRepository(x *exchange) error {
 }
 
 func (g *Gateway) postRestic(x *exchange) error {
-	sum, named := resticChecksum(x.key)
+	sum, named := resticChecksum(x.path())
 	if named && sum == (client.Checksum{}) { // to the client that would mean "check nothing"
 		return refuse(http.StatusBadRequest, "the name is not the SHA-256 of the content")
 	}
@@ -147,7 +92,7 @@ func (g *Gateway) listRestic(x *exchange) error {
 		if err != nil {
 			return err
 		}
-		sum, named := resticChecksum(r.Key)
+		sum, named := resticChecksum(r.Key[len(x.folder):])
 		if !named || r.State == client.StatePending {
 			continue
 		}
@@ -164,9 +109,9 @@ func (g *Gateway) listRestic(x *exchange) error {
 	var err error
 	if !whole {
 		// Backups and restores can go on, as long as nothing is deleted on this listing's word.
-		_, err = g.putNote(x.r.Context(), x.target, partialListing)
-	} else if x.key == resticLocks && separator == "[" {
-		err = g.deleteNote(x, partialListing) // without a lock, no client is left that acts on a partial listing
+		_, err = g.putNote(x.r.Context(), x.target, partialListing(x.folder))
+	} else if x.path() == resticLocks && separator == "[" {
+		err = g.deleteNote(x, partialListing(x.folder)) // without a lock, no client is left that acts on a partial listing
 	}
 	if err == nil {
 		_, err = io.WriteString(x.w, strings.TrimSuffix(separator, ",")+"]\n")

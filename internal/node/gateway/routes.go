@@ -24,7 +24,7 @@ type resource int
 
 const (
 	object     resource = iota // /objects/NAMESPACE/KEY
-	repository                 // /restic/REPO/
+	repository                 // /restic/REPO/, which may also be /restic/REPO/SUB/ here and below
 	resticList                 // /restic/REPO/TYPE/
 	resticFile                 // /restic/REPO/config, /restic/REPO/TYPE/NAME
 	resticLock                 // /restic/REPO/locks/NAME
@@ -35,6 +35,8 @@ type target struct {
 	resource  resource
 	namespace placement.Namespace
 	key       string
+	// folder is "SUB/" in a nested repository, where it starts every key.
+	folder string
 }
 
 type route struct {
@@ -101,6 +103,10 @@ func resolve(r *http.Request) (route, target, error) {
 	// Or else "a?b" and "a?c" would silently be one key.
 	if t.resource == object && (r.URL.RawQuery != "" || r.URL.ForceQuery) {
 		return route{}, target{}, refuse(http.StatusBadRequest, `an object's URL has no query; write a "?" in a key as %%3F`)
+	}
+	if t.resource != object && t.resource != repository && r.URL.Query().Has("create") {
+		name, _, _ := strings.Cut(t.path(), "/")
+		return route{}, target{}, refuseOwnName(name)
 	}
 	var allowed []string
 	for _, route := range routes {
