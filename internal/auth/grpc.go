@@ -57,6 +57,7 @@ var needs = map[string]Need{
 	v1.RebalanceService_ConfirmCopies_FullMethodName: write,
 	v1.RebalanceService_ReleaseKeys_FullMethodName:   admin,
 	v1.RebalanceService_UpdateNode_FullMethodName:    admin,
+	v1.RebalanceService_UpdateHost_FullMethodName:    admin,
 	v1.RebalanceService_RemoveNode_FullMethodName:    admin,
 
 	v1.ObjectService_PutObject_FullMethodName:    write,

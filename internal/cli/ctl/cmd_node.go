@@ -17,32 +17,6 @@ func newNodeCommand(s *session) *cobra.Command {
 		newNodeDrainCommand(s), newNodeUndrainCommand(s), newNodeRemoveCommand(s), newNodeSetCommand(s))
 }
 
-func newNodeDrainCommand(s *session) *cobra.Command {
-	return &cobra.Command{
-		Use:   "drain NAME",
-		Short: "Stop writes to a node, and move its copies away",
-		Long: `Stop writes to a node, and move its copies away. This returns at once: see the
-cost first with 'rebalance plan --drain', and follow it with 'rebalance wait'.`,
-		Example: `  placerctl node drain node-2`,
-		Args:    cli.Takes("NAME"),
-		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
-			return runNodeUpdate(cmd.Context(), s, &placerv1.UpdateNodeRequest{Name: args[0], Draining: new(true)})
-		}),
-	}
-}
-
-func newNodeUndrainCommand(s *session) *cobra.Command {
-	return &cobra.Command{
-		Use:     "undrain NAME",
-		Short:   "Let a draining node take copies again",
-		Example: `  placerctl node undrain node-2`,
-		Args:    cli.Takes("NAME"),
-		RunE: s.withClient(func(cmd *cobra.Command, args []string) error {
-			return runNodeUpdate(cmd.Context(), s, &placerv1.UpdateNodeRequest{Name: args[0], Draining: new(false)})
-		}),
-	}
-}
-
 func newNodeSetCommand(s *session) *cobra.Command {
 	var capacity, zone string
 	cmd := &cobra.Command{

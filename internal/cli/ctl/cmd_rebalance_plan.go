@@ -14,7 +14,7 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-type planOptions struct{ add, drain []string }
+type planOptions struct{ add, drain, drainHosts []string }
 
 type planJSON struct {
 	Objects         uint64             `json:"objects"`
@@ -47,12 +47,14 @@ leave the exit code 0. A node's fill includes its foreign bytes, as in 'status'.
 A large cluster may need a longer --timeout.`,
 		Example: `  placerctl rebalance plan --add node-5:4TB:rack-b
   placerctl rebalance plan --add box1-disk2:4TB@box1
-  placerctl rebalance plan --drain node-2 --drain node-3`,
+  placerctl rebalance plan --drain node-2 --drain node-3
+  placerctl rebalance plan --drain-host box1`,
 		Args: cli.Takes(),
 		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error { return runPlan(cmd.Context(), s, o) }),
 	}
 	cmd.Flags().StringArrayVar(&o.add, "add", nil, "as if `NAME:CAPACITY[:ZONE][@HOST]` joined, by default on a new host; may be repeated")
 	cmd.Flags().StringArrayVar(&o.drain, "drain", nil, "as if the node `NAME` were drained; may be repeated")
+	cmd.Flags().StringArrayVar(&o.drainHosts, "drain-host", nil, "as if all the nodes of `HOST` were drained; may be repeated")
 	return cmd
 }
 
@@ -78,7 +80,7 @@ func parseNewNode(text string) (*placerv1.NewNode, error) {
 }
 
 func runPlan(ctx context.Context, s *session, o planOptions) error {
-	request := &placerv1.ForecastRequest{Drain: o.drain}
+	request := &placerv1.ForecastRequest{Drain: o.drain, DrainHosts: o.drainHosts}
 	for _, text := range o.add {
 		node, err := parseNewNode(text)
 		if err != nil {
@@ -89,6 +91,11 @@ func runPlan(ctx context.Context, s *session, o planOptions) error {
 	for _, name := range o.drain {
 		if err := checkNode(name, ""); err != nil {
 			return exit.Usagef("--drain: %w", err)
+		}
+	}
+	for _, host := range o.drainHosts {
+		if err := checkHost(host); err != nil {
+			return exit.Usagef("--drain-host: %w", err)
 		}
 	}
 	plan, err := s.rebalancer.Forecast(ctx, request)

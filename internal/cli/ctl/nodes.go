@@ -24,6 +24,18 @@ func checkNode(name, zone string) error {
 	return nil
 }
 
+// checkHost refuses a name that no host can have.
+func checkHost(name string) error {
+	if name == "" {
+		return exit.Usagef("the host's name is empty")
+	}
+	node := placement.Node{Name: "any", Host: name, Capacity: 1, State: placement.Active}
+	if err := node.Validate(); err != nil {
+		return exit.Usagef("host %s: %w", excerpt(name), err)
+	}
+	return nil
+}
+
 // checkNodeFlag keeps an empty --node, as from an unset variable, from meaning every node.
 func checkNodeFlag(cmd *cobra.Command, name string) error {
 	if !cmd.Flags().Changed("node") {

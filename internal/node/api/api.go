@@ -117,6 +117,9 @@ func mustFind(m *cluster.Map, name string) (*cluster.Member, error) {
 	if member := m.Named(name); member != nil {
 		return member, nil
 	}
+	if isHost(m, name) {
+		return nil, rpc.Invalid(`there is no node %q, only a host of that name; "placerctl status" lists its nodes`, name)
+	}
 	return nil, rpc.Invalid(`there is no node %.300q; "placerctl status" lists the nodes`, name)
 }
 

@@ -69,6 +69,11 @@ func suppose(m *cluster.Map, in *placerv1.ForecastRequest) error {
 		}
 		member.State = placement.Draining
 	}
+	for _, host := range in.GetDrainHosts() {
+		if _, err := setHostState(m, host, placement.Draining); err != nil {
+			return err
+		}
+	}
 	return nil
 }
 

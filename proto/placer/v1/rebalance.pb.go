@@ -198,9 +198,11 @@ func (x *NewNode) GetHost() string {
 }
 
 type ForecastRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Add           []*NewNode             `protobuf:"bytes,1,rep,name=add,proto3" json:"add,omitempty"`
-	Drain         []string               `protobuf:"bytes,2,rep,name=drain,proto3" json:"drain,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Add   []*NewNode             `protobuf:"bytes,1,rep,name=add,proto3" json:"add,omitempty"`
+	Drain []string               `protobuf:"bytes,2,rep,name=drain,proto3" json:"drain,omitempty"`
+	// All the nodes of these hosts are drained too.
+	DrainHosts    []string `protobuf:"bytes,20,rep,name=drain_hosts,json=drainHosts,proto3" json:"drain_hosts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -245,6 +247,13 @@ func (x *ForecastRequest) GetAdd() []*NewNode {
 func (x *ForecastRequest) GetDrain() []string {
 	if x != nil {
 		return x.Drain
+	}
+	return nil
+}
+
+func (x *ForecastRequest) GetDrainHosts() []string {
+	if x != nil {
+		return x.DrainHosts
 	}
 	return nil
 }
@@ -1279,6 +1288,104 @@ func (x *UpdateNodeResponse) GetNode() *Node {
 	return nil
 }
 
+type UpdateHostRequest struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Host  string                 `protobuf:"bytes,1,opt,name=host,proto3" json:"host,omitempty"`
+	// It must be set.
+	Draining      *bool `protobuf:"varint,2,opt,name=draining,proto3,oneof" json:"draining,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateHostRequest) Reset() {
+	*x = UpdateHostRequest{}
+	mi := &file_placer_v1_rebalance_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateHostRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateHostRequest) ProtoMessage() {}
+
+func (x *UpdateHostRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_rebalance_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateHostRequest.ProtoReflect.Descriptor instead.
+func (*UpdateHostRequest) Descriptor() ([]byte, []int) {
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *UpdateHostRequest) GetHost() string {
+	if x != nil {
+		return x.Host
+	}
+	return ""
+}
+
+func (x *UpdateHostRequest) GetDraining() bool {
+	if x != nil && x.Draining != nil {
+		return *x.Draining
+	}
+	return false
+}
+
+type UpdateHostResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The host's nodes, by name.
+	Nodes         []*Node `protobuf:"bytes,1,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UpdateHostResponse) Reset() {
+	*x = UpdateHostResponse{}
+	mi := &file_placer_v1_rebalance_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UpdateHostResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UpdateHostResponse) ProtoMessage() {}
+
+func (x *UpdateHostResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_rebalance_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UpdateHostResponse.ProtoReflect.Descriptor instead.
+func (*UpdateHostResponse) Descriptor() ([]byte, []int) {
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *UpdateHostResponse) GetNodes() []*Node {
+	if x != nil {
+		return x.Nodes
+	}
+	return nil
+}
+
 type RemoveNodeRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
@@ -1291,7 +1398,7 @@ type RemoveNodeRequest struct {
 
 func (x *RemoveNodeRequest) Reset() {
 	*x = RemoveNodeRequest{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[16]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1303,7 +1410,7 @@ func (x *RemoveNodeRequest) String() string {
 func (*RemoveNodeRequest) ProtoMessage() {}
 
 func (x *RemoveNodeRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[16]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1316,7 +1423,7 @@ func (x *RemoveNodeRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveNodeRequest.ProtoReflect.Descriptor instead.
 func (*RemoveNodeRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{16}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *RemoveNodeRequest) GetName() string {
@@ -1341,7 +1448,7 @@ type RemoveNodeResponse struct {
 
 func (x *RemoveNodeResponse) Reset() {
 	*x = RemoveNodeResponse{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[17]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1353,7 +1460,7 @@ func (x *RemoveNodeResponse) String() string {
 func (*RemoveNodeResponse) ProtoMessage() {}
 
 func (x *RemoveNodeResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[17]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1366,7 +1473,7 @@ func (x *RemoveNodeResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RemoveNodeResponse.ProtoReflect.Descriptor instead.
 func (*RemoveNodeResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{17}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{19}
 }
 
 type ReportLostRequest struct {
@@ -1380,7 +1487,7 @@ type ReportLostRequest struct {
 
 func (x *ReportLostRequest) Reset() {
 	*x = ReportLostRequest{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[18]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1392,7 +1499,7 @@ func (x *ReportLostRequest) String() string {
 func (*ReportLostRequest) ProtoMessage() {}
 
 func (x *ReportLostRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[18]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1405,7 +1512,7 @@ func (x *ReportLostRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportLostRequest.ProtoReflect.Descriptor instead.
 func (*ReportLostRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{18}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *ReportLostRequest) GetNamespace() string {
@@ -1439,7 +1546,7 @@ type ReportLostResponse struct {
 
 func (x *ReportLostResponse) Reset() {
 	*x = ReportLostResponse{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[19]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1451,7 +1558,7 @@ func (x *ReportLostResponse) String() string {
 func (*ReportLostResponse) ProtoMessage() {}
 
 func (x *ReportLostResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[19]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1464,7 +1571,7 @@ func (x *ReportLostResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReportLostResponse.ProtoReflect.Descriptor instead.
 func (*ReportLostResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{19}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ReportLostResponse) GetResults() []*KeyStatus {
@@ -1487,7 +1594,7 @@ type ConfirmCopiesRequest struct {
 
 func (x *ConfirmCopiesRequest) Reset() {
 	*x = ConfirmCopiesRequest{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[20]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1499,7 +1606,7 @@ func (x *ConfirmCopiesRequest) String() string {
 func (*ConfirmCopiesRequest) ProtoMessage() {}
 
 func (x *ConfirmCopiesRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[20]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1512,7 +1619,7 @@ func (x *ConfirmCopiesRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConfirmCopiesRequest.ProtoReflect.Descriptor instead.
 func (*ConfirmCopiesRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{20}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ConfirmCopiesRequest) GetNamespace() string {
@@ -1554,7 +1661,7 @@ type ConfirmCopiesResponse struct {
 
 func (x *ConfirmCopiesResponse) Reset() {
 	*x = ConfirmCopiesResponse{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[21]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1566,7 +1673,7 @@ func (x *ConfirmCopiesResponse) String() string {
 func (*ConfirmCopiesResponse) ProtoMessage() {}
 
 func (x *ConfirmCopiesResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[21]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1579,7 +1686,7 @@ func (x *ConfirmCopiesResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ConfirmCopiesResponse.ProtoReflect.Descriptor instead.
 func (*ConfirmCopiesResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{21}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ConfirmCopiesResponse) GetResults() []*KeyStatus {
@@ -1597,7 +1704,7 @@ type CheckRequest struct {
 
 func (x *CheckRequest) Reset() {
 	*x = CheckRequest{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[22]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1609,7 +1716,7 @@ func (x *CheckRequest) String() string {
 func (*CheckRequest) ProtoMessage() {}
 
 func (x *CheckRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[22]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1622,7 +1729,7 @@ func (x *CheckRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckRequest.ProtoReflect.Descriptor instead.
 func (*CheckRequest) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{22}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{24}
 }
 
 type Finding struct {
@@ -1638,7 +1745,7 @@ type Finding struct {
 
 func (x *Finding) Reset() {
 	*x = Finding{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[23]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1650,7 +1757,7 @@ func (x *Finding) String() string {
 func (*Finding) ProtoMessage() {}
 
 func (x *Finding) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[23]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1663,7 +1770,7 @@ func (x *Finding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Finding.ProtoReflect.Descriptor instead.
 func (*Finding) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{23}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Finding) GetKind() string {
@@ -1705,7 +1812,7 @@ type CheckResponse struct {
 
 func (x *CheckResponse) Reset() {
 	*x = CheckResponse{}
-	mi := &file_placer_v1_rebalance_proto_msgTypes[24]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1717,7 +1824,7 @@ func (x *CheckResponse) String() string {
 func (*CheckResponse) ProtoMessage() {}
 
 func (x *CheckResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_placer_v1_rebalance_proto_msgTypes[24]
+	mi := &file_placer_v1_rebalance_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1730,7 +1837,7 @@ func (x *CheckResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckResponse.ProtoReflect.Descriptor instead.
 func (*CheckResponse) Descriptor() ([]byte, []int) {
-	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{24}
+	return file_placer_v1_rebalance_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *CheckResponse) GetFindings() []*Finding {
@@ -1756,10 +1863,12 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\bcapacity\x18\x02 \x01(\x04R\bcapacity\x12\x12\n" +
 	"\x04zone\x18\x03 \x01(\tR\x04zone\x12\x12\n" +
-	"\x04host\x18\x04 \x01(\tR\x04host\"M\n" +
+	"\x04host\x18\x04 \x01(\tR\x04host\"n\n" +
 	"\x0fForecastRequest\x12$\n" +
 	"\x03add\x18\x01 \x03(\v2\x12.placer.v1.NewNodeR\x03add\x12\x14\n" +
-	"\x05drain\x18\x02 \x03(\tR\x05drain\"{\n" +
+	"\x05drain\x18\x02 \x03(\tR\x05drain\x12\x1f\n" +
+	"\vdrain_hosts\x18\x14 \x03(\tR\n" +
+	"drainHosts\"{\n" +
 	"\aBlocker\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x18\n" +
@@ -1846,7 +1955,13 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\t_capacityB\a\n" +
 	"\x05_zone\"9\n" +
 	"\x12UpdateNodeResponse\x12#\n" +
-	"\x04node\x18\x01 \x01(\v2\x0f.placer.v1.NodeR\x04node\";\n" +
+	"\x04node\x18\x01 \x01(\v2\x0f.placer.v1.NodeR\x04node\"U\n" +
+	"\x11UpdateHostRequest\x12\x12\n" +
+	"\x04host\x18\x01 \x01(\tR\x04host\x12\x1f\n" +
+	"\bdraining\x18\x02 \x01(\bH\x00R\bdraining\x88\x01\x01B\v\n" +
+	"\t_draining\";\n" +
+	"\x12UpdateHostResponse\x12%\n" +
+	"\x05nodes\x18\x01 \x03(\v2\x0f.placer.v1.NodeR\x05nodes\";\n" +
 	"\x11RemoveNodeRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04lost\x18\x02 \x01(\bR\x04lost\"\x14\n" +
@@ -1881,14 +1996,16 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\x12RESULT_UNSPECIFIED\x10\x00\x12\r\n" +
 	"\tRESULT_OK\x10\x01\x12\x10\n" +
 	"\fRESULT_RETRY\x10\x02\x12\x19\n" +
-	"\x15RESULT_SOURCE_MISSING\x10\x032\xc1\x05\n" +
+	"\x15RESULT_SOURCE_MISSING\x10\x032\x91\x06\n" +
 	"\x10RebalanceService\x12H\n" +
 	"\bForecast\x12\x1a.placer.v1.ForecastRequest\x1a\x1b.placer.v1.ForecastResponse\"\x03\x90\x02\x01\x12Q\n" +
 	"\vGetProgress\x12\x1d.placer.v1.GetProgressRequest\x1a\x1e.placer.v1.GetProgressResponse\"\x03\x90\x02\x01\x12;\n" +
 	"\x04Move\x12\x16.placer.v1.MoveRequest\x1a\x17.placer.v1.MoveResponse(\x010\x01\x12Q\n" +
 	"\vReleaseKeys\x12\x1d.placer.v1.ReleaseKeysRequest\x1a\x1e.placer.v1.ReleaseKeysResponse\"\x03\x90\x02\x02\x12N\n" +
 	"\n" +
-	"UpdateNode\x12\x1c.placer.v1.UpdateNodeRequest\x1a\x1d.placer.v1.UpdateNodeResponse\"\x03\x90\x02\x02\x12I\n" +
+	"UpdateNode\x12\x1c.placer.v1.UpdateNodeRequest\x1a\x1d.placer.v1.UpdateNodeResponse\"\x03\x90\x02\x02\x12N\n" +
+	"\n" +
+	"UpdateHost\x12\x1c.placer.v1.UpdateHostRequest\x1a\x1d.placer.v1.UpdateHostResponse\"\x03\x90\x02\x02\x12I\n" +
 	"\n" +
 	"RemoveNode\x12\x1c.placer.v1.RemoveNodeRequest\x1a\x1d.placer.v1.RemoveNodeResponse\x12I\n" +
 	"\n" +
@@ -1909,7 +2026,7 @@ func file_placer_v1_rebalance_proto_rawDescGZIP() []byte {
 }
 
 var file_placer_v1_rebalance_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_placer_v1_rebalance_proto_msgTypes = make([]protoimpl.MessageInfo, 25)
+var file_placer_v1_rebalance_proto_msgTypes = make([]protoimpl.MessageInfo, 27)
 var file_placer_v1_rebalance_proto_goTypes = []any{
 	(Op)(0),                       // 0: placer.v1.Op
 	(Result)(0),                   // 1: placer.v1.Result
@@ -1929,18 +2046,20 @@ var file_placer_v1_rebalance_proto_goTypes = []any{
 	(*MoveResponse)(nil),          // 15: placer.v1.MoveResponse
 	(*UpdateNodeRequest)(nil),     // 16: placer.v1.UpdateNodeRequest
 	(*UpdateNodeResponse)(nil),    // 17: placer.v1.UpdateNodeResponse
-	(*RemoveNodeRequest)(nil),     // 18: placer.v1.RemoveNodeRequest
-	(*RemoveNodeResponse)(nil),    // 19: placer.v1.RemoveNodeResponse
-	(*ReportLostRequest)(nil),     // 20: placer.v1.ReportLostRequest
-	(*ReportLostResponse)(nil),    // 21: placer.v1.ReportLostResponse
-	(*ConfirmCopiesRequest)(nil),  // 22: placer.v1.ConfirmCopiesRequest
-	(*ConfirmCopiesResponse)(nil), // 23: placer.v1.ConfirmCopiesResponse
-	(*CheckRequest)(nil),          // 24: placer.v1.CheckRequest
-	(*Finding)(nil),               // 25: placer.v1.Finding
-	(*CheckResponse)(nil),         // 26: placer.v1.CheckResponse
-	(*Condition)(nil),             // 27: placer.v1.Condition
-	(*Node)(nil),                  // 28: placer.v1.Node
-	(*KeyStatus)(nil),             // 29: placer.v1.KeyStatus
+	(*UpdateHostRequest)(nil),     // 18: placer.v1.UpdateHostRequest
+	(*UpdateHostResponse)(nil),    // 19: placer.v1.UpdateHostResponse
+	(*RemoveNodeRequest)(nil),     // 20: placer.v1.RemoveNodeRequest
+	(*RemoveNodeResponse)(nil),    // 21: placer.v1.RemoveNodeResponse
+	(*ReportLostRequest)(nil),     // 22: placer.v1.ReportLostRequest
+	(*ReportLostResponse)(nil),    // 23: placer.v1.ReportLostResponse
+	(*ConfirmCopiesRequest)(nil),  // 24: placer.v1.ConfirmCopiesRequest
+	(*ConfirmCopiesResponse)(nil), // 25: placer.v1.ConfirmCopiesResponse
+	(*CheckRequest)(nil),          // 26: placer.v1.CheckRequest
+	(*Finding)(nil),               // 27: placer.v1.Finding
+	(*CheckResponse)(nil),         // 28: placer.v1.CheckResponse
+	(*Condition)(nil),             // 29: placer.v1.Condition
+	(*Node)(nil),                  // 30: placer.v1.Node
+	(*KeyStatus)(nil),             // 31: placer.v1.KeyStatus
 }
 var file_placer_v1_rebalance_proto_depIdxs = []int32{
 	2,  // 0: placer.v1.ForecastRequest.add:type_name -> placer.v1.NewNode
@@ -1949,38 +2068,41 @@ var file_placer_v1_rebalance_proto_depIdxs = []int32{
 	10, // 3: placer.v1.FailingTask.task:type_name -> placer.v1.Task
 	8,  // 4: placer.v1.GetProgressResponse.failing_tasks:type_name -> placer.v1.FailingTask
 	4,  // 5: placer.v1.GetProgressResponse.blockers:type_name -> placer.v1.Blocker
-	27, // 6: placer.v1.GetProgressResponse.conditions:type_name -> placer.v1.Condition
+	29, // 6: placer.v1.GetProgressResponse.conditions:type_name -> placer.v1.Condition
 	0,  // 7: placer.v1.Task.op:type_name -> placer.v1.Op
 	1,  // 8: placer.v1.TaskResult.result:type_name -> placer.v1.Result
 	11, // 9: placer.v1.MoveRequest.results:type_name -> placer.v1.TaskResult
 	10, // 10: placer.v1.MoveResponse.tasks:type_name -> placer.v1.Task
-	28, // 11: placer.v1.UpdateNodeResponse.node:type_name -> placer.v1.Node
-	29, // 12: placer.v1.ReportLostResponse.results:type_name -> placer.v1.KeyStatus
-	29, // 13: placer.v1.ConfirmCopiesResponse.results:type_name -> placer.v1.KeyStatus
-	25, // 14: placer.v1.CheckResponse.findings:type_name -> placer.v1.Finding
-	3,  // 15: placer.v1.RebalanceService.Forecast:input_type -> placer.v1.ForecastRequest
-	7,  // 16: placer.v1.RebalanceService.GetProgress:input_type -> placer.v1.GetProgressRequest
-	12, // 17: placer.v1.RebalanceService.Move:input_type -> placer.v1.MoveRequest
-	13, // 18: placer.v1.RebalanceService.ReleaseKeys:input_type -> placer.v1.ReleaseKeysRequest
-	16, // 19: placer.v1.RebalanceService.UpdateNode:input_type -> placer.v1.UpdateNodeRequest
-	18, // 20: placer.v1.RebalanceService.RemoveNode:input_type -> placer.v1.RemoveNodeRequest
-	20, // 21: placer.v1.RebalanceService.ReportLost:input_type -> placer.v1.ReportLostRequest
-	22, // 22: placer.v1.RebalanceService.ConfirmCopies:input_type -> placer.v1.ConfirmCopiesRequest
-	24, // 23: placer.v1.RebalanceService.Check:input_type -> placer.v1.CheckRequest
-	6,  // 24: placer.v1.RebalanceService.Forecast:output_type -> placer.v1.ForecastResponse
-	9,  // 25: placer.v1.RebalanceService.GetProgress:output_type -> placer.v1.GetProgressResponse
-	15, // 26: placer.v1.RebalanceService.Move:output_type -> placer.v1.MoveResponse
-	14, // 27: placer.v1.RebalanceService.ReleaseKeys:output_type -> placer.v1.ReleaseKeysResponse
-	17, // 28: placer.v1.RebalanceService.UpdateNode:output_type -> placer.v1.UpdateNodeResponse
-	19, // 29: placer.v1.RebalanceService.RemoveNode:output_type -> placer.v1.RemoveNodeResponse
-	21, // 30: placer.v1.RebalanceService.ReportLost:output_type -> placer.v1.ReportLostResponse
-	23, // 31: placer.v1.RebalanceService.ConfirmCopies:output_type -> placer.v1.ConfirmCopiesResponse
-	26, // 32: placer.v1.RebalanceService.Check:output_type -> placer.v1.CheckResponse
-	24, // [24:33] is the sub-list for method output_type
-	15, // [15:24] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	30, // 11: placer.v1.UpdateNodeResponse.node:type_name -> placer.v1.Node
+	30, // 12: placer.v1.UpdateHostResponse.nodes:type_name -> placer.v1.Node
+	31, // 13: placer.v1.ReportLostResponse.results:type_name -> placer.v1.KeyStatus
+	31, // 14: placer.v1.ConfirmCopiesResponse.results:type_name -> placer.v1.KeyStatus
+	27, // 15: placer.v1.CheckResponse.findings:type_name -> placer.v1.Finding
+	3,  // 16: placer.v1.RebalanceService.Forecast:input_type -> placer.v1.ForecastRequest
+	7,  // 17: placer.v1.RebalanceService.GetProgress:input_type -> placer.v1.GetProgressRequest
+	12, // 18: placer.v1.RebalanceService.Move:input_type -> placer.v1.MoveRequest
+	13, // 19: placer.v1.RebalanceService.ReleaseKeys:input_type -> placer.v1.ReleaseKeysRequest
+	16, // 20: placer.v1.RebalanceService.UpdateNode:input_type -> placer.v1.UpdateNodeRequest
+	18, // 21: placer.v1.RebalanceService.UpdateHost:input_type -> placer.v1.UpdateHostRequest
+	20, // 22: placer.v1.RebalanceService.RemoveNode:input_type -> placer.v1.RemoveNodeRequest
+	22, // 23: placer.v1.RebalanceService.ReportLost:input_type -> placer.v1.ReportLostRequest
+	24, // 24: placer.v1.RebalanceService.ConfirmCopies:input_type -> placer.v1.ConfirmCopiesRequest
+	26, // 25: placer.v1.RebalanceService.Check:input_type -> placer.v1.CheckRequest
+	6,  // 26: placer.v1.RebalanceService.Forecast:output_type -> placer.v1.ForecastResponse
+	9,  // 27: placer.v1.RebalanceService.GetProgress:output_type -> placer.v1.GetProgressResponse
+	15, // 28: placer.v1.RebalanceService.Move:output_type -> placer.v1.MoveResponse
+	14, // 29: placer.v1.RebalanceService.ReleaseKeys:output_type -> placer.v1.ReleaseKeysResponse
+	17, // 30: placer.v1.RebalanceService.UpdateNode:output_type -> placer.v1.UpdateNodeResponse
+	19, // 31: placer.v1.RebalanceService.UpdateHost:output_type -> placer.v1.UpdateHostResponse
+	21, // 32: placer.v1.RebalanceService.RemoveNode:output_type -> placer.v1.RemoveNodeResponse
+	23, // 33: placer.v1.RebalanceService.ReportLost:output_type -> placer.v1.ReportLostResponse
+	25, // 34: placer.v1.RebalanceService.ConfirmCopies:output_type -> placer.v1.ConfirmCopiesResponse
+	28, // 35: placer.v1.RebalanceService.Check:output_type -> placer.v1.CheckResponse
+	26, // [26:36] is the sub-list for method output_type
+	16, // [16:26] is the sub-list for method input_type
+	16, // [16:16] is the sub-list for extension type_name
+	16, // [16:16] is the sub-list for extension extendee
+	0,  // [0:16] is the sub-list for field type_name
 }
 
 func init() { file_placer_v1_rebalance_proto_init() }
@@ -1990,13 +2112,14 @@ func file_placer_v1_rebalance_proto_init() {
 	}
 	file_placer_v1_placer_proto_init()
 	file_placer_v1_rebalance_proto_msgTypes[14].OneofWrappers = []any{}
+	file_placer_v1_rebalance_proto_msgTypes[16].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_placer_v1_rebalance_proto_rawDesc), len(file_placer_v1_rebalance_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   25,
+			NumMessages:   27,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -24,6 +24,7 @@ const (
 	RebalanceService_Move_FullMethodName          = "/placer.v1.RebalanceService/Move"
 	RebalanceService_ReleaseKeys_FullMethodName   = "/placer.v1.RebalanceService/ReleaseKeys"
 	RebalanceService_UpdateNode_FullMethodName    = "/placer.v1.RebalanceService/UpdateNode"
+	RebalanceService_UpdateHost_FullMethodName    = "/placer.v1.RebalanceService/UpdateHost"
 	RebalanceService_RemoveNode_FullMethodName    = "/placer.v1.RebalanceService/RemoveNode"
 	RebalanceService_ReportLost_FullMethodName    = "/placer.v1.RebalanceService/ReportLost"
 	RebalanceService_ConfirmCopies_FullMethodName = "/placer.v1.RebalanceService/ConfirmCopies"
@@ -52,6 +53,8 @@ type RebalanceServiceClient interface {
 	ReleaseKeys(ctx context.Context, in *ReleaseKeysRequest, opts ...grpc.CallOption) (*ReleaseKeysResponse, error)
 	// UpdateNode drains or undrains a node, or changes its capacity or zone.
 	UpdateNode(ctx context.Context, in *UpdateNodeRequest, opts ...grpc.CallOption) (*UpdateNodeResponse, error)
+	// UpdateHost drains or undrains all the nodes of a host, in one change of the map.
+	UpdateHost(ctx context.Context, in *UpdateHostRequest, opts ...grpc.CallOption) (*UpdateHostResponse, error)
 	// RemoveNode takes a node out of the cluster for good. It is ABORTED while
 	// the node holds copies, unless they are declared lost.
 	RemoveNode(ctx context.Context, in *RemoveNodeRequest, opts ...grpc.CallOption) (*RemoveNodeResponse, error)
@@ -118,6 +121,16 @@ func (c *rebalanceServiceClient) UpdateNode(ctx context.Context, in *UpdateNodeR
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(UpdateNodeResponse)
 	err := c.cc.Invoke(ctx, RebalanceService_UpdateNode_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *rebalanceServiceClient) UpdateHost(ctx context.Context, in *UpdateHostRequest, opts ...grpc.CallOption) (*UpdateHostResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(UpdateHostResponse)
+	err := c.cc.Invoke(ctx, RebalanceService_UpdateHost_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -195,6 +208,8 @@ type RebalanceServiceServer interface {
 	ReleaseKeys(context.Context, *ReleaseKeysRequest) (*ReleaseKeysResponse, error)
 	// UpdateNode drains or undrains a node, or changes its capacity or zone.
 	UpdateNode(context.Context, *UpdateNodeRequest) (*UpdateNodeResponse, error)
+	// UpdateHost drains or undrains all the nodes of a host, in one change of the map.
+	UpdateHost(context.Context, *UpdateHostRequest) (*UpdateHostResponse, error)
 	// RemoveNode takes a node out of the cluster for good. It is ABORTED while
 	// the node holds copies, unless they are declared lost.
 	RemoveNode(context.Context, *RemoveNodeRequest) (*RemoveNodeResponse, error)
@@ -228,6 +243,9 @@ func (UnimplementedRebalanceServiceServer) ReleaseKeys(context.Context, *Release
 }
 func (UnimplementedRebalanceServiceServer) UpdateNode(context.Context, *UpdateNodeRequest) (*UpdateNodeResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method UpdateNode not implemented")
+}
+func (UnimplementedRebalanceServiceServer) UpdateHost(context.Context, *UpdateHostRequest) (*UpdateHostResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method UpdateHost not implemented")
 }
 func (UnimplementedRebalanceServiceServer) RemoveNode(context.Context, *RemoveNodeRequest) (*RemoveNodeResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method RemoveNode not implemented")
@@ -341,6 +359,24 @@ func _RebalanceService_UpdateNode_Handler(srv interface{}, ctx context.Context, 
 	return interceptor(ctx, in, info, handler)
 }
 
+func _RebalanceService_UpdateHost_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UpdateHostRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(RebalanceServiceServer).UpdateHost(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: RebalanceService_UpdateHost_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(RebalanceServiceServer).UpdateHost(ctx, req.(*UpdateHostRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _RebalanceService_RemoveNode_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
 	in := new(RemoveNodeRequest)
 	if err := dec(in); err != nil {
@@ -428,6 +464,10 @@ var RebalanceService_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "UpdateNode",
 			Handler:    _RebalanceService_UpdateNode_Handler,
+		},
+		{
+			MethodName: "UpdateHost",
+			Handler:    _RebalanceService_UpdateHost_Handler,
 		},
 		{
 			MethodName: "RemoveNode",
