@@ -36,6 +36,7 @@ func newServeCommand() *cobra.Command {
 	var config node.Config
 	var shared nodeOptions
 	var peers []string
+	var disk string
 	cmd := &cobra.Command{
 		Use:   "serve",
 		Short: "Run one node",
@@ -43,13 +44,17 @@ func newServeCommand() *cobra.Command {
 
 Nodes find each other through etcd, and may start in any order, even before it.
 Every flag is also a variable, such as PLACER_DATA_DIR, and a key in the YAML
-file of --config. A flag beats a variable, which beats the file.`,
+file of --config. A flag beats a variable, which beats the file.
+
+The port of --listen, --gossip and --http may be auto, as in 0.0.0.0:auto. The
+node then takes the default port or a free one above it, and remembers which.`,
 		Example: `  placer serve --data-dir /var/lib/placer    # alone, with an embedded etcd
   placer serve --data-dir /var/lib/placer --etcd http://127.0.0.1:2379 \
       --zone rack1 --store-addr 10.0.0.5:9000 --watch-path /srv/chunks
   placer serve --data-dir /var/lib/placer --secrets /etc/placer/secrets \
       --etcd-peers box1=box1:2380,box2=box2:2380,box3=box3:2380 \
-      --listen 0.0.0.0:7400 --gossip 0.0.0.0:7401    # on each of three boxes`,
+      --listen 0.0.0.0:7400 --gossip 0.0.0.0:7401    # on each of three boxes
+  placer serve --config /etc/placer/placer.yaml --disk disk1 --data-dir /srv/placer/disk1/data`,
 		Args: cli.Takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if err := shared.complete(cmd, &config); err != nil {
@@ -58,9 +63,13 @@ file of --config. A flag beats a variable, which beats the file.`,
 			if config.Host == "" {
 				return exit.Usagef("--host may not be empty: give the name of this machine")
 			}
+			if err := setDisk(cmd.Flags(), disk, &config); err != nil {
+				return err
+			}
 			if err := setPeers(cmd.Flags(), peers, &config); err != nil {
 				return exit.Usagef("--etcd-peers: %w", err)
 			}
+			setAutoPorts(&config)
 			if err := checkSecretsDir(config.Security.Dir); err != nil {
 				return err
 			}
@@ -72,6 +81,8 @@ file of --config. A flag beats a variable, which beats the file.`,
 	flags.SortFlags = false
 	flags.StringVar(&config.Name, "name", host, "this node's `NAME` (default: the host name)")
 	flags.Lookup("name").DefValue = "" // help is also printed for other hosts, in man pages
+	flags.StringVar(&disk, "disk", "", "run as the node for the disk `NAME`, among several on this machine. It is named --name, a dash and this, "+
+		"its default ports are auto, and it embeds etcd only if --etcd-peers names it")
 	flags.StringVar(&config.DataDir, "data-dir", "placer-data", "the `DIR` for this node's identity, and for the embedded etcd")
 	flags.StringVar(&config.Cluster, "cluster", "default", "the cluster's `NAME`; clusters can share an etcd")
 	flags.StringSliceVar(&config.Etcd, "etcd", nil, "etcd's `URLs`; without them, an etcd is embedded")
@@ -147,7 +158,8 @@ func startFailure(ctx context.Context, err error) error {
 		return nil
 	}
 	if errors.Is(err, syscall.EADDRINUSE) {
-		return exit.Usagef("%w\nStop what has that port, or choose others with --listen, --gossip, --http and --etcd-listen.", err)
+		return exit.Usagef("%w\nStop what has that port, or choose others with --listen, --gossip, --http and --etcd-listen. "+
+			"Several nodes of \"placer serve\" find free ports by themselves if the first three are HOST:auto.", err)
 	}
 	return exit.Usagef("%w", err)
 }

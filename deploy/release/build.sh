@@ -88,6 +88,7 @@ deb() {
 	put README.md usr/share/doc/placer/README.md
 	put docs usr/share/doc/placer/docs
 	put deploy/systemd/placer.service lib/systemd/system/placer.service
+	put deploy/systemd/placer@.service lib/systemd/system/placer@.service
 	put deploy/systemd/placer.yaml etc/placer/placer.yaml
 	put deploy/release/debian DEBIAN
 	# To dpkg, only a tilde makes 1.0.0-rc1 older than 1.0.0.

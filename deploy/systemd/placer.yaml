@@ -7,3 +7,6 @@ data-dir: /var/lib/placer
 #listen: 0.0.0.0:7400
 #gossip: 0.0.0.0:7401
 #http: 0.0.0.0:7402
+
+# With a node for each disk (placer@.service), write auto in place of those three ports, and
+# name one disk of each box as its member of etcd, as in box1-disk1=box1:2380.

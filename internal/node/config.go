@@ -42,6 +42,12 @@ type Config struct {
 	Listen, Gossip, HTTP                      string
 	Advertise, AdvertiseGossip, AdvertiseHTTP string
 	Security                                  Security
+	// AutoPorts says which of the three addresses may move to a port above the one that they name.
+	AutoPorts AutoPorts
+	// OneOfMany is for a machine that runs a node for each disk. The node then embeds etcd only if EtcdPeers names it.
+	OneOfMany bool
+	// besidePlainNode means that the machine also runs a node without --disk, for its etcd. The default ports are left to that node.
+	besidePlainNode bool
 	// Insecure allows listening beyond loopback without credentials.
 	Insecure bool
 	// ResticAppendOnly keeps HTTP callers from deleting from restic repositories.
@@ -155,7 +161,7 @@ func (c Config) check() error {
 			return fmt.Errorf("--etcd %q: %w", endpoint, err)
 		}
 	}
-	if err := c.checkPeers(); err != nil {
+	if err := cmp.Or(c.checkAutoPorts(), c.checkPeers()); err != nil {
 		return err
 	}
 	listeners := [][2]string{{"listen", c.Listen}, {"gossip", c.Gossip}, {"http", c.HTTP}}

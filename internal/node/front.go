@@ -134,11 +134,14 @@ func (n *Node) newPort(name string) *limit.Port {
 
 // listenOn listens at addr, and sets public to the address that others should use. The flags' names are for errors.
 func (n *Node) listenOn(flag, addr, advertiseFlag, given string, public *string) (net.Listener, error) {
-	listener, err := net.Listen("tcp", addr)
-	if err != nil {
-		return nil, fmt.Errorf("--%s: %w", flag, err)
+	listener, claimed := n.claimed[addr]
+	if !claimed {
+		var err error
+		if listener, err = net.Listen("tcp", addr); err != nil {
+			return nil, fmt.Errorf("--%s: %w", flag, err)
+		}
+		n.onClose(listener.Close)
 	}
-	n.onClose(listener.Close)
 	bound, err := resolve(listener.Addr().String())
 	if err != nil {
 		return nil, err

@@ -49,6 +49,9 @@ func (c Config) checkPeers() error {
 	for _, l := range [][2]string{{"etcd-listen", c.EtcdListen}, {"listen", c.Listen}, {"gossip", c.Gossip}} {
 		if IsLoopback(l[1]) {
 			_, port, _ := net.SplitHostPort(l[1])
+			if l[0] == "listen" && c.AutoPorts.Listen || l[0] == "gossip" && c.AutoPorts.Gossip {
+				port = "auto"
+			}
 			return fmt.Errorf("--%s %s is on loopback, where the other nodes of --etcd-peers cannot reach it: pass --%[1]s 0.0.0.0:%[3]s", l[0], l[1], port)
 		}
 	}

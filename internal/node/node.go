@@ -30,6 +30,8 @@ type Node struct {
 	credentials *credentials
 	front       *front
 	metrics     *metrics.Metrics
+	// claimed has the listeners that the search for free ports has opened, by address.
+	claimed map[string]net.Listener
 	// startMember starts the node's member of --etcd-peers, if it has one that is not running yet.
 	startMember func(context.Context) error
 	// member is that member, once it runs.
@@ -66,6 +68,10 @@ type Node struct {
 // whose --replace gives up a disk waits for etcd before it listens.
 func Start(ctx context.Context, config Config) (*Node, error) {
 	config.Security = config.Security.complete()
+	config, err := config.shareMachine()
+	if err != nil {
+		return nil, err
+	}
 	n := &Node{config: config, ready: make(chan struct{}), failed: make(chan error, 1), stopJoining: func() {}}
 	n.startMember = func(context.Context) error { return nil }
 	n.close = sync.OnceValue(n.shutDown)
@@ -104,6 +110,9 @@ func (n *Node) open(ctx context.Context) (err error) {
 		}
 		return nil
 	})
+	if err := n.claimPorts(dir); err != nil {
+		return err
+	}
 	space, err := host.SpaceOf(cmp.Or(c.WatchPath, c.DataDir))
 	if err != nil {
 		return err

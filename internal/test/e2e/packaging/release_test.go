@@ -49,13 +49,16 @@ func TestDeb(t *testing.T) {
 		}
 	}
 
-	unit := filepath.Join(root, "lib/systemd/system/placer.service")
-	write(t, unit, []byte(strings.Replace(string(testproc.Must(os.ReadFile(unit))), "ExecStart=", "ExecStart="+root, 1)))
-	verify := exec.Command("systemd-analyze", "verify", unit)
-	verify.Env = []string{"MANPATH=" + root + "/usr/share/man"}
-	// A misspelt setting is only a warning.
-	if r := testproc.Run(t, verify).Want(0); strings.Contains(r.Stderr, "placer.service") {
-		t.Error(r.Stderr)
+	for file, name := range map[string]string{"placer.service": "placer.service", "placer@.service": "placer@disk1.service"} {
+		units := filepath.Join(root, "lib/systemd/system")
+		unit := filepath.Join(units, file)
+		write(t, unit, []byte(strings.Replace(string(testproc.Must(os.ReadFile(unit))), "ExecStart=", "ExecStart="+root, 1)))
+		verify := exec.Command("systemd-analyze", "verify", filepath.Join(units, name))
+		verify.Env = []string{"MANPATH=" + root + "/usr/share/man"}
+		// A misspelt setting is only a warning.
+		if r := testproc.Run(t, verify).Want(0); strings.Contains(r.Stderr, file) || strings.Contains(r.Stderr, name) {
+			t.Error(r.Stderr)
+		}
 	}
 }
 
