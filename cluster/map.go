@@ -70,7 +70,7 @@ type Settings struct {
 	MoveRate  uint64        `json:"move_rate"`
 	DropDelay time.Duration `json:"drop_delay_ns"`
 	Paused    bool          `json:"paused"`
-	// HadMover is set once a user's mover has connected.
+	// HadMover is set once a user's mover for all namespaces has connected.
 	HadMover bool `json:"keep_drops"`
 	// ForgetDrops is the operator's word that deleted external objects need no mover.
 	ForgetDrops bool `json:"forget_drops,omitempty"`

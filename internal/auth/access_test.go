@@ -64,7 +64,7 @@ func TestEveryMethodHasARuleThatFitsIt(t *testing.T) {
 				scoped := method.Input().Fields().ByName("namespace") != nil || name == v1.PlacerService_Batch_FullMethodName
 				if seen++; !listed {
 					t.Errorf("%s has no rule in needs", name)
-				} else if need.Role != secrets.Read && !scoped && !need.Everywhere {
+				} else if need.Role != secrets.Read && !scoped && !need.Everywhere && !need.Filtered {
 					t.Errorf("%s writes and names no namespace, so a limited token must not reach it", name)
 				}
 			}
@@ -104,7 +104,10 @@ func TestWhoMayCall(t *testing.T) {
 		{"limited", v1.PlacerService_Locate_FullMethodName, &v1.LocateRequest{}, denied},
 		{"limited", v1.PlacerService_List_FullMethodName, &v1.ListRequest{Namespace: "own"}, ok},
 		{"limited", v1.PlacerService_List_FullMethodName, &v1.ListRequest{Namespace: "own", AllNamespaces: true}, denied},
-		{"limited", v1.RebalanceService_Move_FullMethodName, nil, denied},
+		{"limited", v1.RebalanceService_Move_FullMethodName, nil, ok},
+		{"read", v1.RebalanceService_Move_FullMethodName, nil, denied},
+		{"write", v1.RebalanceService_ReleaseKeys_FullMethodName, nil, denied},
+		{"limited", v1.RebalanceService_GetProgress_FullMethodName, nil, denied},
 		{"write", v1.ObjectService_CheckObjects_FullMethodName, &v1.CheckObjectsRequest{Adopt: true}, denied},
 		{"admin", peerpb.Peer_Apply_FullMethodName, &peerpb.ApplyRequest{}, unknown},
 		{"admin", "/placer.v1.PlacerService/Unlisted", nil, denied},

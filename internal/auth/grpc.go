@@ -21,11 +21,10 @@ import (
 const nodeHeader = "placer-node"
 
 var (
-	read     = Need{Role: secrets.Read}
-	write    = Need{Role: secrets.Write}
-	readAll  = Need{Role: secrets.Read, Everywhere: true}
-	writeAll = Need{Role: secrets.Write, Everywhere: true}
-	admin    = Need{Role: secrets.Admin, Everywhere: true}
+	read    = Need{Role: secrets.Read}
+	write   = Need{Role: secrets.Write}
+	readAll = Need{Role: secrets.Read, Everywhere: true}
+	admin   = Need{Role: secrets.Admin, Everywhere: true}
 )
 
 // needs has every method for users. One that is missing here is refused to all.
@@ -52,10 +51,10 @@ var needs = map[string]Need{
 	v1.RebalanceService_Forecast_FullMethodName:      readAll,
 	v1.RebalanceService_GetProgress_FullMethodName:   readAll,
 	v1.RebalanceService_Check_FullMethodName:         readAll,
-	v1.RebalanceService_Move_FullMethodName:          writeAll,
+	v1.RebalanceService_Move_FullMethodName:          {Role: secrets.Write, Filtered: true},
 	v1.RebalanceService_ReportLost_FullMethodName:    write,
 	v1.RebalanceService_ConfirmCopies_FullMethodName: write,
-	v1.RebalanceService_ReleaseKeys_FullMethodName:   admin,
+	v1.RebalanceService_ReleaseKeys_FullMethodName:   {Role: secrets.Admin, Filtered: true},
 	v1.RebalanceService_UpdateNode_FullMethodName:    admin,
 	v1.RebalanceService_UpdateHost_FullMethodName:    admin,
 	v1.RebalanceService_RemoveNode_FullMethodName:    admin,

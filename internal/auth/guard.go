@@ -31,6 +31,8 @@ type Need struct {
 	Namespace placement.Namespace
 	// Everywhere marks a call that reaches into all namespaces, or changes the cluster.
 	Everywhere bool
+	// Filtered marks a call that names no namespace, and whose handler keeps to those of [Guard.Readable].
+	Filtered bool
 }
 
 // caller is what came with a call.

@@ -149,7 +149,7 @@ func (d *Dispatcher) expand(ctx context.Context, p placement.Partition, keepAll 
 	lanes := map[laneID]*[urgencies]plannedMoves{}
 	runRound(snapshot.View.Topology, decodeRound(a.round), snapshot, func(namespace placement.Namespace, r *record.Record, m placement.Move) {
 		move := plannedMove{generation: r.Generation, size: r.Size, from: m.From, to: m.To}
-		id := laneID{move.node(), managed[namespace]}
+		id := q.laneFor(move.node(), managed[namespace], namespace)
 		if lanes[id] == nil {
 			lanes[id] = new([urgencies]plannedMoves)
 		}

@@ -2,6 +2,7 @@ package rebalance
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -33,7 +34,28 @@ type backlog struct {
 	failing uint64
 }
 
-func (b *backlog) moverConnected() bool { return b.Attended || b.Listening && !b.Active }
+func (b *backlog) moverConnected() bool {
+	return b.Attended || b.Listening && !b.Active && !b.outOfScope()
+}
+
+// onlyLimited reports whether users' movers are connected, and none is for all namespaces.
+func (b *backlog) onlyLimited() bool {
+	return len(b.Scopes) > 0 && !slices.Contains(b.Scopes, string(AllNamespaces))
+}
+
+// outOfScope reports whether some work is for none of the users' movers that are connected.
+func (b *backlog) outOfScope() bool {
+	if !b.onlyLimited() {
+		return false
+	}
+	served := map[placement.Namespace]bool{}
+	for _, scope := range b.Scopes {
+		for _, namespace := range Scope(scope).named() {
+			served[namespace] = true
+		}
+	}
+	return slices.ContainsFunc(b.External, func(name string) bool { return !served[placement.Namespace(name)] })
+}
 
 // gatherBacklog asks every home.
 func (r *Rebalancer) gatherBacklog(ctx context.Context, ask func(context.Context, router.Target, *peerpb.Partitions) (*peerpb.Backlog, error)) (*backlog, error) {
@@ -80,6 +102,12 @@ func (d *Dispatcher) backlogOf(partitions []placement.Partition, summaries []dir
 	defer d.mu.Unlock()
 	for filter := range d.asked {
 		b.Listening = b.Listening || !filter.Managed
+		addScope(b, filter)
+	}
+	for _, l := range d.leases { // a mover does not ask while it works
+		if l.live(now) {
+			addScope(b, l.filter)
+		}
 	}
 	for i, p := range partitions {
 		q := d.queues[p]
@@ -89,13 +117,21 @@ func (d *Dispatcher) backlogOf(partitions []placement.Partition, summaries []dir
 		}
 		b.Active = b.Active || d.hasUntracked(q, summaries[i].Tally, view)
 	}
+	slices.Sort(b.External)
+	b.External = slices.Compact(b.External)
 	return b
 }
 
+func addScope(b *peerpb.Backlog, f Filter) {
+	if !f.Managed && !slices.Contains(b.Scopes, string(f.Scope)) {
+		b.Scopes = append(b.Scopes, string(f.Scope))
+	}
+}
+
 func (d *Dispatcher) addLane(b *peerpb.Backlog, p placement.Partition, id laneID, l *lane, view *cluster.View, now time.Time) {
-	var planned work
-	for _, some := range l.planned {
-		planned.add(some.work)
+	planned := l.plannedWork()
+	if planned.tasks() == 0 && len(l.entries) == 0 {
+		return
 	}
 	part := b.Partitions[uint32(p)]
 	part.PlannedObjects += planned.Copies.Objects
@@ -105,11 +141,13 @@ func (d *Dispatcher) addLane(b *peerpb.Backlog, p placement.Partition, id laneID
 	for filter := range d.asked {
 		served = served || filter.accepts(id)
 	}
-	b.Listening = b.Listening || served && planned.tasks()+uint64(len(l.entries)) > 0
+	b.Listening = b.Listening || served
 	if !d.alive(view, id.node) {
 		return
 	}
-	b.External = b.External || !id.managed && planned.tasks()+uint64(len(l.entries)) > 0
+	if !id.managed {
+		b.External = append(b.External, string(id.namespace))
+	}
 	active := planned.tasks() > 0 && len(l.entries) < d.laneLimit()
 	for o, e := range l.entries {
 		inHand := e.lease.live(now)
@@ -127,13 +165,12 @@ func (d *Dispatcher) addLane(b *peerpb.Backlog, p placement.Partition, id laneID
 
 // hasUntracked reports whether the next scan will find tasks that could be done.
 func (d *Dispatcher) hasUntracked(q *queue, tally record.Tally, view *cluster.View) bool {
+	byNode := map[placement.NodeID]int{}
+	for id, l := range q.lanes {
+		byNode[id.node] += len(l.entries)
+	}
 	for id, n := range tally.Nodes {
-		tracked := 0
-		for _, managed := range [...]bool{false, true} {
-			if l := q.lanes[laneID{placement.NodeID(id), managed}]; l != nil {
-				tracked += len(l.entries)
-			}
-		}
+		tracked := byNode[placement.NodeID(id)]
 		if n.Incoming.Objects+n.Drops.Objects+n.Confirms.Objects > uint64(tracked) && tracked < d.laneLimit() && d.alive(view, placement.NodeID(id)) {
 			return true
 		}

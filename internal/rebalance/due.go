@@ -14,6 +14,8 @@ const (
 	// the time that it took: a small one if there is a sign of work.
 	busyRestFactor  = 5
 	quietRestFactor = 100
+	// limitedTurn is how long the movers of some namespaces may keep the others waiting for their next plan.
+	limitedTurn = 30 * time.Second
 )
 
 // isVoid reports whether the plan was for other nodes, or a home has lost its part or kept an older one.
@@ -49,7 +51,7 @@ func (c *coordinator) planIsDue(view *cluster.View, b *backlog, asked bool) bool
 	written := !slices.EqualFunc(p.summaries, summaries, func(a, b directory.Summary) bool { return a.Position == b.Position })
 	spent, drifted := p.isSpent(b, summaries), c.hasDrifted(view, b, summaries)
 	// A plan that is being carried out is left alone: a new one would have to pay for half-done chains again.
-	underWay := b.planned.tasks() > 0 && b.Active && b.Attended
+	underWay := b.planned.tasks() > 0 && b.Active && b.Attended && (!b.onlyLimited() || time.Since(p.ended) < limitedTurn)
 	if !spent && !drifted && (!written || underWay && !c.shorter) {
 		return false
 	}

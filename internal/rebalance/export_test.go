@@ -7,6 +7,9 @@ func (r *Rebalancer) LimitMovesKept(moves int) {
 	r.Dispatcher.movesKept = moves
 }
 
+// LimitLanes lowers the number of tasks in a lane of this node.
+func (r *Rebalancer) LimitLanes(tasks int) { r.Dispatcher.laneTasks.Store(int64(tasks)) }
+
 // MovesKept counts the planned moves that this node has in memory.
 func (r *Rebalancer) MovesKept() (n int) {
 	r.Dispatcher.mu.Lock()

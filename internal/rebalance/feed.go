@@ -70,7 +70,7 @@ func (f *Feed) Next(ctx context.Context, most int) ([]Task, *cluster.View, error
 	defer cancel()
 	f.batch = rand.Uint64()
 	if f.unreported {
-		_, err := f.r.Release(ctx, f.mover)
+		_, err := f.r.Release(ctx, f.mover, f.filter.Scope)
 		f.unreported = err != nil // a partition that is away must not stop the others' tasks
 	}
 	for deadline := time.Now().Add(feedPatience); ; {
@@ -99,7 +99,7 @@ func (f *Feed) ask(ctx context.Context, most int) (got *peerpb.LeaseResponse, er
 		}
 		some, err := t.Lease(ctx, &peerpb.LeaseRequest{
 			Partitions: t.Numbers(), Batch: f.batch, Mover: uint64(f.mover), Node: uint32(f.filter.Node), Managed: f.filter.Managed,
-			MaxTasks: uint32(most - len(got.Tasks)), MaxBytes: batchBytes - bytes,
+			Scope: string(f.filter.Scope), MaxTasks: uint32(most - len(got.Tasks)), MaxBytes: batchBytes - bytes,
 		})
 		f.unreported = f.unreported || err != nil && f.mover != 0
 		for _, task := range some.GetTasks() {

@@ -45,7 +45,11 @@ func (d *Dispatcher) Lease(ctx context.Context, in *peerpb.LeaseRequest) (*peerp
 	if err != nil {
 		return nil, err
 	}
-	now, filter := time.Now(), Filter{placement.NodeID(in.GetNode()), in.GetManaged()}
+	now, filter := time.Now(), Filter{placement.NodeID(in.GetNode()), in.GetManaged(), Scope(in.GetScope())}
+	namespaces := filter.Scope.named()
+	for _, p := range partitions {
+		d.setApart(d.queues[p], namespaces)
+	}
 	d.mu.Lock()
 	d.asked[filter] = now
 	stale := slices.DeleteFunc(partitions, func(p placement.Partition) bool { return now.Sub(d.queues[p].looked) < lookInterval })
@@ -121,7 +125,8 @@ func (d *Dispatcher) grant(picks []pick, l *lease) (tasks []Task) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for _, p := range picks {
-		lane := d.queues[p.partition].lane(p.lane)
+		q := d.queues[p.partition]
+		lane := q.lane(q.laneFor(p.lane.node, p.lane.managed, p.namespace)) // it may have been set apart since the pick
 		if p.task == nil {
 			delete(lane.entries, p.object)
 			continue
@@ -135,7 +140,7 @@ func (d *Dispatcher) grant(picks []pick, l *lease) (tasks []Task) {
 		}
 		// No lane is too full for these, or drops could fill them all and wait for ever.
 		for _, t := range p.confirmations {
-			d.queues[p.partition].lane(laneID{t.Node, p.lane.managed}).track(p.object, t, now)
+			q.lane(q.laneFor(t.Node, p.lane.managed, p.namespace)).track(p.object, t, now)
 		}
 		if p.issued {
 			e.lease, e.from = l, p.from

@@ -10,17 +10,6 @@ import (
 	"github.com/placer/placer/placement"
 )
 
-// budget is a token bucket for the move rate. It may go into debt, so that no
-// object is too large for it.
-type budget struct {
-	bytes  float64
-	filled time.Time
-}
-
-func (b *budget) refill(rate float64, now time.Time) {
-	b.bytes, b.filled = min(b.bytes+rate*now.Sub(b.filled).Seconds(), rate), now
-}
-
 // picker fills one batch from the queues. The dispatcher's lock is held.
 type picker struct {
 	*Dispatcher
@@ -32,6 +21,8 @@ type picker struct {
 
 	picks []pick
 	bytes uint64
+	// owed is the scope's part of [Dispatcher.owed].
+	owed record.Count
 	// unexpanded is a partition whose moves come next, once its round is run.
 	unexpanded *placement.Partition
 }
@@ -41,14 +32,15 @@ func (d *Dispatcher) pick(in *peerpb.LeaseRequest, filter Filter) *picker {
 	defer d.mu.Unlock()
 	p := &picker{Dispatcher: d, request: in, filter: filter, view: d.registry.View(), now: time.Now(), lease: d.leases[in.GetBatch()]}
 	if !p.lease.live(p.now) {
-		p.lease = new(lease)
+		p.lease = &lease{filter: filter}
 	}
 	if p.view.Settings.Paused {
 		return p
 	}
-	d.budget.refill(float64(p.view.Settings.MoveRate)*float64(len(in.GetPartitions()))/float64(len(d.queues)), p.now)
+	d.budgets.refill(float64(p.view.Settings.MoveRate)*float64(len(in.GetPartitions()))/float64(len(d.queues)), p.now)
 	// Tasks that keep failing would be due again before anything else had its turn.
-	retriesFirst := d.owed == record.Count{}
+	p.owed = d.owed[filter.Scope]
+	retriesFirst := p.owed == record.Count{}
 	if retriesFirst {
 		p.takeRetries()
 	}
@@ -59,11 +51,12 @@ func (d *Dispatcher) pick(in *peerpb.LeaseRequest, filter Filter) *picker {
 			p.takePlanned(partition, id, l, &l.planned[urgency])
 		})
 	}
-	d.owed.Objects -= min(d.owed.Objects, p.taken().Objects-before.Objects)
-	d.owed.Bytes -= min(d.owed.Bytes, p.taken().Bytes-before.Bytes)
+	p.owed.Objects -= min(p.owed.Objects, p.taken().Objects-before.Objects)
+	p.owed.Bytes -= min(p.owed.Bytes, p.taken().Bytes-before.Bytes)
 	if !retriesFirst {
 		p.takeRetries()
 	}
+	d.owed[filter.Scope] = p.owed
 	if len(p.picks) > 0 {
 		p.lease.until, d.leases[in.GetBatch()] = p.now.Add(leaseTime), p.lease
 	}
@@ -85,7 +78,7 @@ func (p *picker) taken() record.Count {
 }
 
 func (p *picker) hasRoom(forCopy bool) bool {
-	overRate := p.view.Settings.MoveRate != 0 && p.budget.bytes <= 0
+	overRate := p.view.Settings.MoveRate != 0 && p.budgets.left(p.filter.Scope) <= 0
 	return len(p.picks) < int(p.request.GetMaxTasks()) && (!forCopy || p.bytes < p.request.GetMaxBytes() && !overRate)
 }
 
@@ -97,7 +90,7 @@ func (p *picker) afford(isCopy bool, size uint64) bool {
 	if isCopy {
 		p.bytes += size
 		if p.view.Settings.MoveRate != 0 {
-			p.budget.bytes -= float64(size)
+			p.budgets.charge(p.filter.Scope, size)
 		}
 	}
 	return true

@@ -83,6 +83,9 @@ func (c *coordinator) describe(ctx context.Context, view *cluster.View, b *backl
 	p.Blockers = append(p.Blockers, c.absences.tooMany(view)...)
 	left := p.Objects+p.Drops > 0
 	p.MoverConnected = b.moverConnected()
+	if b.outOfScope() {
+		p.Notes = append(p.Notes, "Some tasks wait for a mover: those that are connected have tokens for other namespaces.")
+	}
 
 	if p.Paused && left {
 		p.Stuck = true

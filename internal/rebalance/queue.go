@@ -1,10 +1,12 @@
 package rebalance
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/placer/placer/cluster"
@@ -23,7 +25,7 @@ const (
 	stuckAttempts = 4
 	// idleQueue is how long a node keeps a partition's queue once nobody asks about it.
 	idleQueue = 30 * time.Second
-	// tasksPerNode bounds the tasks that are tracked for one node, over all partitions.
+	// tasksPerNode bounds the tasks that are tracked in one lane of a node, over all partitions.
 	// So a mover that fails at everything does not get a whole plan logged.
 	tasksPerNode = 1 << 16
 	// longestParking bounds the wait of a drop whose confirmation another home has recorded.
@@ -40,18 +42,22 @@ type Dispatcher struct {
 	queues []*queue
 	leases map[uint64]*lease
 	// asked is when each kind of mover last asked for tasks.
-	asked  map[Filter]time.Time
-	budget budget
-	// owed is how much untried work goes before any more retries.
-	owed record.Count
+	asked   map[Filter]time.Time
+	budgets budgets
+	// owed is how much untried work goes before any more retries, for each scope's movers.
+	owed map[Scope]record.Count
 	// movesKept is maxMovesKept, except in tests.
 	movesKept int
+	// laneTasks replaces the limit of a lane, in tests.
+	laneTasks atomic.Int64
 }
 
 // queue is what is to be done in one partition.
 type queue struct {
 	assignment
 	lanes map[laneID]*lane
+	// apart has the namespaces with lanes of their own. A change needs scanning too.
+	apart map[placement.Namespace]bool
 	used  time.Time
 
 	// scanning is held while the records are read into the queue.
@@ -65,12 +71,21 @@ type queue struct {
 type laneID struct {
 	node    placement.NodeID
 	managed bool
+	// namespace is empty in the lane that namespaces share.
+	namespace placement.Namespace
 }
 
 type lane struct {
 	// entries are some of the log's tasks.
 	entries map[object]*entry
 	planned [urgencies]plannedMoves
+}
+
+func (l *lane) plannedWork() (planned work) {
+	for _, some := range l.planned {
+		planned.add(some.work)
+	}
+	return planned
 }
 
 type object struct {
@@ -108,7 +123,10 @@ func (p parking) holds(now time.Time, view *cluster.View) bool {
 }
 
 // lease is one batch in a mover's hands.
-type lease struct{ until time.Time }
+type lease struct {
+	until  time.Time
+	filter Filter
+}
 
 func (l *lease) live(now time.Time) bool { return l != nil && now.Before(l.until) }
 
@@ -141,7 +159,9 @@ func (d *Dispatcher) partitions(numbers ...uint32) ([]placement.Partition, error
 	return router.Partitions(numbers), nil
 }
 
-func (d *Dispatcher) laneLimit() int { return max(256, tasksPerNode/len(d.queues)) }
+func (d *Dispatcher) laneLimit() int {
+	return cmp.Or(int(d.laneTasks.Load()), max(256, tasksPerNode/len(d.queues)))
+}
 
 // track notes that the log has t. A task that replaces another on the same node
 // keeps its lease, so that a drop does not overtake the copy that it undoes.

@@ -16,6 +16,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/internal/wait"
 	"github.com/placer/placer/placement"
@@ -43,9 +44,9 @@ type Rebalancer struct {
 // New returns a rebalancer that serves at once, and coordinates while Run runs.
 func New(config Config) *Rebalancer {
 	r := &Rebalancer{Config: config, registry: config.Home.Registry}
-	r.Dispatcher = &Dispatcher{Rebalancer: r, leases: map[uint64]*lease{}, asked: map[Filter]time.Time{}, movesKept: maxMovesKept}
+	r.Dispatcher = &Dispatcher{Rebalancer: r, leases: map[uint64]*lease{}, asked: map[Filter]time.Time{}, owed: map[Scope]record.Count{}, movesKept: maxMovesKept}
 	for range r.registry.View().Partitions {
-		r.Dispatcher.queues = append(r.Dispatcher.queues, &queue{lanes: map[laneID]*lane{}})
+		r.Dispatcher.queues = append(r.Dispatcher.queues, &queue{lanes: map[laneID]*lane{}, apart: map[placement.Namespace]bool{}})
 	}
 	r.coordinator = coordinator{Rebalancer: r, wake: make(chan struct{}, 1), reported: make(chan struct{})}
 	r.absences = absences{Rebalancer: r, silent: map[placement.NodeID]time.Time{}, unanswered: map[placement.NodeID]time.Time{}}

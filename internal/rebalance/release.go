@@ -15,12 +15,12 @@ const AllMovers record.MoverID = 0
 
 // Release takes note that a mover has stopped working on the tasks that it never
 // reported, which then count as failed. For [AllMovers] it ends the handouts at
-// once, except those of tasks that are still to be done. It returns the number of
-// records changed, and is safe to repeat.
-func (r *Rebalancer) Release(ctx context.Context, mover record.MoverID) (uint64, error) {
+// once, except those of tasks that are still to be done. It touches only the scope's
+// namespaces, returns the number of records changed, and is safe to repeat.
+func (r *Rebalancer) Release(ctx context.Context, mover record.MoverID, scope Scope) (uint64, error) {
 	var released atomic.Uint64
 	err := r.Router.ToHomes(ctx, r.Router.All(), func(ctx context.Context, t router.Target) error {
-		response, err := t.ReleaseHandouts(ctx, &peerpb.ReleaseRequest{Partitions: t.Numbers(), Mover: uint64(mover)})
+		response, err := t.ReleaseHandouts(ctx, &peerpb.ReleaseRequest{Partitions: t.Numbers(), Mover: uint64(mover), Scope: string(scope)})
 		released.Add(response.GetKeys())
 		return err
 	})
@@ -45,7 +45,7 @@ func (d *Dispatcher) ReleaseHandouts(ctx context.Context, in *peerpb.ReleaseRequ
 		}
 		for namespace, r := range snapshot.Records(isBusy) {
 			snapshot.Resolve(r)
-			if (stepContext{}).release(r, mover) {
+			if Scope(in.GetScope()).covers(namespace) && (stepContext{}).release(r, mover) {
 				objects = append(objects, object{namespace, r.Key})
 			}
 		}

@@ -133,7 +133,7 @@ func (d *Dispatcher) findTasks(s *directory.Snapshot, managed map[placement.Name
 	for namespace, r := range s.Records(isBusy) {
 		s.Resolve(r)
 		for _, t := range r.Tasks {
-			f := foundTask{lane: laneID{t.Node, managed[namespace]}, object: object{namespace, r.Key}}
+			f := foundTask{lane: q.laneFor(t.Node, managed[namespace], namespace), object: object{namespace, r.Key}}
 			if t.Op == record.Copy && (len(r.Holders) == 0 || !takes(s.View.Map, t.Node)) ||
 				t.Op == record.Confirm && !confirmationWanted(s.View.Map, r, t.Node) {
 				outdated = append(outdated, f)

@@ -42,12 +42,12 @@ func (d *Dispatcher) Settle(ctx context.Context, in *peerpb.SettleRequest) (*pee
 	defer d.mu.Unlock()
 	for i, a := range answers {
 		q, o := d.queues[a.Partition], objects[i]
-		own := q.lane(laneID{a.Node, a.Managed})
+		own := q.lane(q.laneFor(a.Node, a.Managed, a.Namespace))
 		if !slices.ContainsFunc(left[i], func(t record.Task) bool { return t.Node == a.Node }) {
 			delete(own.entries, o)
 		}
 		for _, t := range left[i] {
-			if l := q.lane(laneID{t.Node, a.Managed}); l.entries[o] != nil || len(l.entries) < d.laneLimit() {
+			if l := q.lane(q.laneFor(t.Node, a.Managed, a.Namespace)); l.entries[o] != nil || len(l.entries) < d.laneLimit() {
 				l.track(o, t, now).parked = parking{}
 			}
 		}

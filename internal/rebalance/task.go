@@ -67,8 +67,9 @@ type Filter struct {
 	Node placement.NodeID
 	// Managed picks the namespaces whose bytes placer keeps, and not the external ones.
 	Managed bool
+	Scope   Scope
 }
 
 func (f Filter) accepts(id laneID) bool {
-	return f.Managed == id.managed && (f.Node == 0 || f.Node == id.node)
+	return f.Managed == id.managed && (f.Node == 0 || f.Node == id.node) && f.Scope.covers(id.namespace)
 }

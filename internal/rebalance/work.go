@@ -18,6 +18,8 @@ type Work struct {
 	Failing uint64
 	// NeedsMover means that tasks wait for a user's mover, and none is connected for them.
 	NeedsMover bool
+	// LimitedMovers means that users' movers are connected, but each only for some namespaces.
+	LimitedMovers bool
 	// Blockers are those of the current plan.
 	Blockers []*placerv1.Blocker
 }
@@ -27,7 +29,8 @@ func (r *Rebalancer) Glance(ctx context.Context) (Work, record.Tally, error) {
 	b, err := r.gatherBacklog(ctx, func(ctx context.Context, t router.Target, in *peerpb.Partitions) (*peerpb.Backlog, error) {
 		return t.PeekBacklog(ctx, in)
 	})
-	return Work{Failing: b.failing, NeedsMover: b.External && !b.moverConnected(), Blockers: b.Blockers}, b.total, err
+	needsMover := len(b.External) > 0 && !b.moverConnected() || b.outOfScope()
+	return Work{Failing: b.failing, NeedsMover: needsMover, LimitedMovers: b.onlyLimited(), Blockers: b.Blockers}, b.total, err
 }
 
 // PeekBacklog is GetBacklog as of the last scan. The coordinator adds its plan's blockers.

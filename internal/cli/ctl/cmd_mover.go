@@ -52,7 +52,8 @@ func newMoverCommand(s *session) *cobra.Command {
 		Use:   "mover --exec CMD",
 		Short: "Copy and drop objects in your own store, until stopped",
 		Long: `Copy and drop objects in your own store, until stopped. It keeps running while the
-cluster is unavailable.
+cluster is unavailable. With a token that is limited to some namespaces, it gets
+only their tasks.
 
 CMD runs in a shell once per batch, and reads a task a line on stdin:
 

@@ -22,7 +22,8 @@ mover reports a failure, and for good if the mover never reports. It is placed
 on other nodes meanwhile, which matters only when there are too few of them.
 
 Run this once every such mover has ended, and your store has no request of
-theirs left. Tasks that are still to be done are not affected.`,
+theirs left. Tasks that are still to be done are not affected. With a token that is
+limited to some namespaces, it releases only their keys.`,
 		Example: `  placerctl rebalance release --yes`,
 		Args:    cli.Takes(),
 		RunE:    s.withClient(func(cmd *cobra.Command, _ []string) error { return runRelease(cmd.Context(), s, agreed) }),

@@ -8,6 +8,8 @@ import (
 	"strings"
 
 	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
@@ -66,6 +68,9 @@ func (s Rebalance) feedMover(ctx context.Context, stream grpc.BidiStreamingServe
 		if in, err = stream.Recv(); err != nil {
 			return err
 		}
+		if scope, err := s.scopeOf(ctx); err != nil || scope != filter.Scope {
+			return cmp.Or(err, errors.New("the namespaces of the mover's token have changed")) // it connects again, for the new ones
+		}
 		if err := feed.Settle(ctx, answersTo(tasks, firstID, in)); err != nil {
 			return err
 		}
@@ -74,12 +79,27 @@ func (s Rebalance) feedMover(ctx context.Context, stream grpc.BidiStreamingServe
 	return stream.Send(new(placerv1.MoveResponse))
 }
 
+// scopeOf returns the namespaces of the caller's token.
+func (s Rebalance) scopeOf(ctx context.Context) (rebalance.Scope, error) {
+	namespaces, all := s.Guard.Readable(ctx)
+	if !all && len(namespaces) == 0 {
+		return "", status.Error(codes.Unauthenticated, "the token has been revoked")
+	}
+	return rebalance.ScopeOf(namespaces), nil
+}
+
 // registerMover records that the cluster has a mover, and returns the filter for its tasks.
+// A mover for some namespaces changes no setting, since those concern the others too.
 func (s Rebalance) registerMover(ctx context.Context, node string) (filter rebalance.Filter, err error) {
 	ctx, cancel := context.WithTimeout(ctx, CallTimeout)
 	defer cancel()
+	if filter.Scope, err = s.scopeOf(ctx); err != nil {
+		return filter, err
+	}
 	_, err = s.Registry.Update(ctx, func(m *cluster.Map) error {
-		m.Settings.HadMover, m.Settings.ForgetDrops = true, false
+		if filter.Scope == rebalance.AllNamespaces {
+			m.Settings.HadMover, m.Settings.ForgetDrops = true, false
+		}
 		if node == "" {
 			return nil
 		}
@@ -94,7 +114,11 @@ func (s Rebalance) registerMover(ctx context.Context, node string) (filter rebal
 
 // ReleaseKeys implements RebalanceService.
 func (s Rebalance) ReleaseKeys(ctx context.Context, _ *placerv1.ReleaseKeysRequest) (*placerv1.ReleaseKeysResponse, error) {
-	keys, err := s.Rebalancer.Release(ctx, rebalance.AllMovers)
+	scope, err := s.scopeOf(ctx)
+	if err != nil {
+		return nil, err
+	}
+	keys, err := s.Rebalancer.Release(ctx, rebalance.AllMovers, scope)
 	return &placerv1.ReleaseKeysResponse{Keys: keys}, err
 }
 

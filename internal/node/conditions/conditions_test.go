@@ -55,6 +55,10 @@ func ails(ailment cluster.Ailment) change {
 func short(f *Facts)   { f.Status.Short = 8019 }
 func noMover(f *Facts) { f.Work.NeedsMover = true }
 func paused(f *Facts)  { f.Map.Settings.Paused = true }
+
+func limitedMovers(f *Facts) { f.Work.LimitedMovers = true }
+func manyDeleted(f *Facts)   { f.Total.Deleted = manyDrops }
+
 func oneMember(f *Facts) {
 	f.Status.Etcd, f.Status.Survives.EtcdMembers = &placerv1.Etcd{Members: 1, Answering: 1}, 0
 }
@@ -110,6 +114,9 @@ func TestConditionsAndTheHeadline(t *testing.T) {
 		{"a repair without a mover", []change{down, short, noMover, func(f *Facts) { f.Survival.Missing = 8019 }}, "no-mover node-down objects-short", "The repair of 8,019 objects waits", "placerctl mover"},
 		{"no repair is due yet", []change{silent, short, noMover}, "node-silent objects-short moves-waiting", "Node a", ""},
 		{"levelling without a mover", []change{noMover}, "moves-waiting", "All is well", "placerctl mover"},
+		{"movers for other namespaces", []change{draining, noMover, limitedMovers}, "no-mover node-draining", "The drain of a waits for a mover", "tokens for other namespaces"},
+		{"many drops that their own movers do", []change{manyDeleted, limitedMovers}, "", "All is well", ""},
+		{"many drops of other namespaces", []change{manyDeleted, noMover, limitedMovers}, "drops-waiting moves-waiting", "5000 deleted objects", "keep-drops"},
 		{"paused without a mover", []change{draining, noMover, paused}, "paused node-draining", "paused", "resume"},
 		{"failing", []change{func(f *Facts) { f.Work.Failing = 9015 }}, "tasks-failing", "9,015 tasks have failed", "rebalance status"},
 		{"blocked", []change{func(f *Facts) {

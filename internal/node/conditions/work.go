@@ -28,8 +28,8 @@ func (l *List) findInWork(f Facts) {
 	if settings.Paused {
 		l.add(Paused, "", "rebalancing is paused, repairs too", "see "+command("rebalance resume"))
 	}
-	if !settings.HadMover && f.Total.Deleted >= manyDrops {
-		l.add(DropsWaiting, "", fmt.Sprintf("%d deleted objects wait for a mover, and none has ever connected", f.Total.Deleted),
+	if served := f.Work.LimitedMovers && !f.Work.NeedsMover; !settings.HadMover && !served && f.Total.Deleted >= manyDrops {
+		l.add(DropsWaiting, "", fmt.Sprintf("%d deleted objects wait for a mover, and none has ever connected for all namespaces", f.Total.Deleted),
 			"run one or, if you remove the bytes yourself, "+command("config set keep-drops false"))
 	}
 	if f.Work.NeedsMover && !settings.Paused {
@@ -40,6 +40,9 @@ func (l *List) findInWork(f Facts) {
 // addNoMover warns only of a repair or a drain. A cluster may do without levelling.
 func (l *List) addNoMover(f Facts) {
 	next := "run " + command("mover --exec CMD")
+	if f.Work.LimitedMovers {
+		next = "the movers that run have tokens for other namespaces, so " + next + " with one for the rest"
+	}
 	draining := f.namesOf(func(n *placerv1.Node) bool {
 		return n.GetState() == string(placement.Draining) && f.tallyOf(n).Stored.Objects+f.tallyOf(n).Drops.Objects > 0
 	})

@@ -99,7 +99,7 @@ var All = []Setting{
 		func(s *cluster.Settings) *time.Duration { return &s.DropDelay }),
 	toggle("paused", "hand out no copies or drops", func(s *cluster.Settings) *bool { return &s.Paused }),
 	{
-		"keep-drops", "remember each deleted copy until a mover has dropped it; a mover that connects turns it on",
+		"keep-drops", "remember each deleted copy until a mover has dropped it; a mover for all namespaces turns it on",
 		func(m *cluster.Map) string { return strconv.FormatBool(!m.Settings.ForgetDrops) },
 		func(m *cluster.Map, text string) error {
 			keep, err := parseBool(text)

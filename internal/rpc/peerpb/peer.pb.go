@@ -1272,10 +1272,12 @@ type LeaseRequest struct {
 	// 0 if the mover's store goes by positions, and so needs no handouts.
 	Mover uint64 `protobuf:"fixed64,3,opt,name=mover,proto3" json:"mover,omitempty"`
 	// The mover's rebalance.Filter.
-	Node          uint32 `protobuf:"varint,4,opt,name=node,proto3" json:"node,omitempty"`
-	Managed       bool   `protobuf:"varint,5,opt,name=managed,proto3" json:"managed,omitempty"`
-	MaxTasks      uint32 `protobuf:"varint,6,opt,name=max_tasks,json=maxTasks,proto3" json:"max_tasks,omitempty"`
-	MaxBytes      uint64 `protobuf:"varint,7,opt,name=max_bytes,json=maxBytes,proto3" json:"max_bytes,omitempty"`
+	Node     uint32 `protobuf:"varint,4,opt,name=node,proto3" json:"node,omitempty"`
+	Managed  bool   `protobuf:"varint,5,opt,name=managed,proto3" json:"managed,omitempty"`
+	MaxTasks uint32 `protobuf:"varint,6,opt,name=max_tasks,json=maxTasks,proto3" json:"max_tasks,omitempty"`
+	MaxBytes uint64 `protobuf:"varint,7,opt,name=max_bytes,json=maxBytes,proto3" json:"max_bytes,omitempty"`
+	// The filter's rebalance.Scope.
+	Scope         string `protobuf:"bytes,8,opt,name=scope,proto3" json:"scope,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1357,6 +1359,13 @@ func (x *LeaseRequest) GetMaxBytes() uint64 {
 		return x.MaxBytes
 	}
 	return 0
+}
+
+func (x *LeaseRequest) GetScope() string {
+	if x != nil {
+		return x.Scope
+	}
+	return ""
 }
 
 type LeaseResponse struct {
@@ -1490,9 +1499,11 @@ func (x *SettleRequest) GetRenew() bool {
 }
 
 type ReleaseRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Partitions    []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
-	Mover         uint64                 `protobuf:"fixed64,2,opt,name=mover,proto3" json:"mover,omitempty"`
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Partitions []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
+	Mover      uint64                 `protobuf:"fixed64,2,opt,name=mover,proto3" json:"mover,omitempty"`
+	// A rebalance.Scope.
+	Scope         string `protobuf:"bytes,3,opt,name=scope,proto3" json:"scope,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1541,6 +1552,13 @@ func (x *ReleaseRequest) GetMover() uint64 {
 	return 0
 }
 
+func (x *ReleaseRequest) GetScope() string {
+	if x != nil {
+		return x.Scope
+	}
+	return ""
+}
+
 // Backlog is what is left to do in some partitions.
 type Backlog struct {
 	state      protoimpl.MessageState        `protogen:"open.v1"`
@@ -1552,8 +1570,10 @@ type Backlog struct {
 	// A user's mover is connected, with work or without, or placer's own is connected for work that is stuck.
 	Listening bool              `protobuf:"varint,4,opt,name=listening,proto3" json:"listening,omitempty"`
 	Failures  []*v1.FailingTask `protobuf:"bytes,5,rep,name=failures,proto3" json:"failures,omitempty"`
-	// Some of the work on live nodes is for a user's mover.
-	External bool `protobuf:"varint,60,opt,name=external,proto3" json:"external,omitempty"`
+	// The namespaces that have work on live nodes for a user's mover. An empty name stands for those that share their lanes.
+	External []string `protobuf:"bytes,60,rep,name=external,proto3" json:"external,omitempty"`
+	// The rebalance.Scope of each user's mover that is connected.
+	Scopes []string `protobuf:"bytes,62,rep,name=scopes,proto3" json:"scopes,omitempty"`
 	// Only PeekBacklog sets these.
 	Blockers      []*v1.Blocker `protobuf:"bytes,61,rep,name=blockers,proto3" json:"blockers,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -1625,11 +1645,18 @@ func (x *Backlog) GetFailures() []*v1.FailingTask {
 	return nil
 }
 
-func (x *Backlog) GetExternal() bool {
+func (x *Backlog) GetExternal() []string {
 	if x != nil {
 		return x.External
 	}
-	return false
+	return nil
+}
+
+func (x *Backlog) GetScopes() []string {
+	if x != nil {
+		return x.Scopes
+	}
+	return nil
 }
 
 func (x *Backlog) GetBlockers() []*v1.Blocker {
@@ -2577,7 +2604,7 @@ const file_peer_proto_rawDesc = "" +
 	"\x04node\x18\x06 \x01(\rR\x04node\x12\x12\n" +
 	"\x04from\x18\a \x01(\rR\x04from\x12\x1c\n" +
 	"\tpartition\x18\b \x01(\rR\tpartition\x12\x18\n" +
-	"\amanaged\x18\t \x01(\bR\amanaged\"\xc2\x01\n" +
+	"\amanaged\x18\t \x01(\bR\amanaged\"\xd8\x01\n" +
 	"\fLeaseRequest\x12\x1e\n" +
 	"\n" +
 	"partitions\x18\x01 \x03(\rR\n" +
@@ -2587,7 +2614,8 @@ const file_peer_proto_rawDesc = "" +
 	"\x04node\x18\x04 \x01(\rR\x04node\x12\x18\n" +
 	"\amanaged\x18\x05 \x01(\bR\amanaged\x12\x1b\n" +
 	"\tmax_tasks\x18\x06 \x01(\rR\bmaxTasks\x12\x1b\n" +
-	"\tmax_bytes\x18\a \x01(\x04R\bmaxBytes\"p\n" +
+	"\tmax_bytes\x18\a \x01(\x04R\bmaxBytes\x12\x14\n" +
+	"\x05scope\x18\b \x01(\tR\x05scope\"p\n" +
 	"\rLeaseResponse\x12*\n" +
 	"\x05tasks\x18\x01 \x03(\v2\x14.placer.peer.v1.TaskR\x05tasks\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1f\n" +
@@ -2601,12 +2629,13 @@ const file_peer_proto_rawDesc = "" +
 	"\x06Answer\x12(\n" +
 	"\x04task\x18\x01 \x01(\v2\x14.placer.peer.v1.TaskR\x04task\x12\x16\n" +
 	"\x06result\x18\x02 \x01(\rR\x06result\x12\x14\n" +
-	"\x05cause\x18\x03 \x01(\tR\x05cause\"F\n" +
+	"\x05cause\x18\x03 \x01(\tR\x05cause\"\\\n" +
 	"\x0eReleaseRequest\x12\x1e\n" +
 	"\n" +
 	"partitions\x18\x01 \x03(\rR\n" +
 	"partitions\x12\x14\n" +
-	"\x05mover\x18\x02 \x01(\x06R\x05mover\"\xe8\x04\n" +
+	"\x05mover\x18\x02 \x01(\x06R\x05mover\x12\x14\n" +
+	"\x05scope\x18\x03 \x01(\tR\x05scope\"\x80\x05\n" +
 	"\aBacklog\x12G\n" +
 	"\n" +
 	"partitions\x18\x01 \x03(\v2'.placer.peer.v1.Backlog.PartitionsEntryR\n" +
@@ -2615,7 +2644,8 @@ const file_peer_proto_rawDesc = "" +
 	"\battended\x18\x03 \x01(\bR\battended\x12\x1c\n" +
 	"\tlistening\x18\x04 \x01(\bR\tlistening\x122\n" +
 	"\bfailures\x18\x05 \x03(\v2\x16.placer.v1.FailingTaskR\bfailures\x12\x1a\n" +
-	"\bexternal\x18< \x01(\bR\bexternal\x12.\n" +
+	"\bexternal\x18< \x03(\tR\bexternal\x12\x16\n" +
+	"\x06scopes\x18> \x03(\tR\x06scopes\x12.\n" +
 	"\bblockers\x18= \x03(\v2\x12.placer.v1.BlockerR\bblockers\x1a\xdf\x01\n" +
 	"\tPartition\x121\n" +
 	"\asummary\x18\x01 \x01(\v2\x17.placer.peer.v1.SummaryR\asummary\x12\x12\n" +

@@ -46,10 +46,12 @@ type RebalanceServiceClient interface {
 	// Move feeds tasks to a mover, in lock step: each request answers the last
 	// batch and asks for the next. A batch is empty if no task came up within a
 	// second or so. Tasks are delivered at least once. Those left unanswered, or
-	// held when the stream ends, are handed out again.
+	// held when the stream ends, are handed out again. A token that is limited to
+	// some namespaces gets only their tasks.
 	Move(ctx context.Context, opts ...grpc.CallOption) (grpc.BidiStreamingClient[MoveRequest, MoveResponse], error)
 	// ReleaseKeys is the operator's word that no mover is still at work on a task
 	// that it never answered. Those tasks' keys may then return to their nodes.
+	// A token that is limited to some namespaces releases only their keys.
 	ReleaseKeys(ctx context.Context, in *ReleaseKeysRequest, opts ...grpc.CallOption) (*ReleaseKeysResponse, error)
 	// UpdateNode drains or undrains a node, or changes its capacity or zone.
 	UpdateNode(ctx context.Context, in *UpdateNodeRequest, opts ...grpc.CallOption) (*UpdateNodeResponse, error)
@@ -201,10 +203,12 @@ type RebalanceServiceServer interface {
 	// Move feeds tasks to a mover, in lock step: each request answers the last
 	// batch and asks for the next. A batch is empty if no task came up within a
 	// second or so. Tasks are delivered at least once. Those left unanswered, or
-	// held when the stream ends, are handed out again.
+	// held when the stream ends, are handed out again. A token that is limited to
+	// some namespaces gets only their tasks.
 	Move(grpc.BidiStreamingServer[MoveRequest, MoveResponse]) error
 	// ReleaseKeys is the operator's word that no mover is still at work on a task
 	// that it never answered. Those tasks' keys may then return to their nodes.
+	// A token that is limited to some namespaces releases only their keys.
 	ReleaseKeys(context.Context, *ReleaseKeysRequest) (*ReleaseKeysResponse, error)
 	// UpdateNode drains or undrains a node, or changes its capacity or zone.
 	UpdateNode(context.Context, *UpdateNodeRequest) (*UpdateNodeResponse, error)

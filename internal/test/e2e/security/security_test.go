@@ -115,7 +115,7 @@ func TestTokensAreCheckedAndReloaded(t *testing.T) {
 	backups("place", "k", "1").Want(4, `not for namespace "default"`)
 	backups("ls", "--all-namespaces").Want(4)
 	backups("node", "drain", "node1").Want(4, "needs admin")
-	backups("mover", "--exec", "true").Want(4)
+	backups("rebalance", "status").Want(4)
 	s.nodes[0].Ctl("", "status", "--tls-ca="+s.in("admin/ca.crt")).Want(4, "needs a token")
 	s.nodes[0].Ctl("", "status", "--timeout=1s").Want(3)
 	s.nodes[0].Ctl("", "status", "--tls", "--timeout=2s").Want(3, "Give --tls-ca")
