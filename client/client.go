@@ -4,7 +4,7 @@
 // uploads to them, and [Client.Commit] makes the object count as stored.
 //
 // Without a store of your own, placer keeps the bytes: see [Client.Put] and
-// [Client.Get]. A namespace is used in one way or the other for good.
+// [Client.Get]. A namespace is used in one way or the other.
 //
 // Methods take any number of keys, split them into calls and answer in the same
 // order. If one call fails, they return the answers so far beside the error.
@@ -39,11 +39,12 @@ import (
 
 // Client talks to a cluster through any of its nodes. It is safe for concurrent use.
 type Client struct {
-	conn      *failover
-	placer    placerv1.PlacerServiceClient
-	objects   placerv1.ObjectServiceClient
-	rebalance placerv1.RebalanceServiceClient
-	mergers   mergers
+	conn       *failover
+	placer     placerv1.PlacerServiceClient
+	objects    placerv1.ObjectServiceClient
+	rebalance  placerv1.RebalanceServiceClient
+	namespaces placerv1.NamespaceServiceClient
+	mergers    mergers
 	// noMerging is set by [WithoutMerging].
 	noMerging bool
 }
@@ -109,6 +110,7 @@ func New(addrs []string, opts ...Option) (*Client, error) {
 	c.placer = placerv1.NewPlacerServiceClient(c.conn)
 	c.objects = placerv1.NewObjectServiceClient(c.conn)
 	c.rebalance = placerv1.NewRebalanceServiceClient(c.conn)
+	c.namespaces = placerv1.NewNamespaceServiceClient(c.conn)
 	return c, nil
 }
 

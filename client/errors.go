@@ -23,7 +23,7 @@ var (
 	// ErrIncomplete is an [ErrUnavailable] that lasts until an operator acts: since
 	// a recovery, some nodes may hold managed objects that the directory lacks.
 	ErrIncomplete = fmt.Errorf("%w: the directory is incomplete", ErrUnavailable)
-	// ErrFull means that the nodes or etcd have no room.
+	// ErrFull means that the nodes or etcd have no room, or that the namespace has reached its quota.
 	ErrFull = errors.New("the cluster is full")
 	// ErrBlocked means that the cluster's state forbids an operator's change just now.
 	ErrBlocked = errors.New("blocked")

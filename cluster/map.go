@@ -47,6 +47,8 @@ type Map struct {
 	// Epochs has the namespaces whose garbage has ever been collected. It is in
 	// the map so that raising an epoch fails every write planned under the old one.
 	Epochs map[placement.Namespace]uint64 `json:"epochs,omitempty"`
+	// FirstEpoch is the epoch of every other namespace. It rises whenever a name is freed.
+	FirstEpoch uint64 `json:"first_epoch,omitempty"`
 	// VoidEpoch is the highest epoch at the last recovery, which may have lost its stamps. New epochs are above it.
 	VoidEpoch uint64 `json:"void_epoch,omitempty"`
 	// CollectionFence rises when a collector gives up on a writer, so that the writer's late manifest is refused.
@@ -209,14 +211,17 @@ const (
 	maxEpochs   = 4096
 )
 
-// checkGrowth refuses a new node or epoch that has no room in next, which takes size bytes.
+// checkGrowth refuses a new node, policy or epoch that has no room in next, which takes size bytes.
 func (m *Map) checkGrowth(next *Map, size int) error {
 	newEpoch := len(next.Epochs) > len(m.Epochs)
+	// A removal may always begin, since it makes room.
+	newPolicy := len(next.Namespaces) > len(m.Namespaces) && next.policies() > m.policies()
 	switch {
 	case newEpoch && len(next.Epochs) > maxEpochs:
 		return reject("garbage can be collected in at most %d namespaces, and so many have an epoch already", maxEpochs)
-	case size > maxMapBytes && (newEpoch || len(next.Members) > len(m.Members)):
-		return reject("the map is full: its %d nodes, removed ones included, and %d epochs take its 1 MiB", len(m.Members), len(m.Epochs))
+	case size > maxMapBytes && (newEpoch || newPolicy || len(next.Members) > len(m.Members)):
+		return reject("the map is full: its %d nodes, removed ones included, %d namespaces with settings and %d epochs take its 1 MiB",
+			len(m.Members), m.policies(), len(m.Epochs))
 	}
 	return nil
 }

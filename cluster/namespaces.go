@@ -12,6 +12,11 @@ type Namespace struct {
 	Replicas int `json:"replicas,omitempty"`
 	// Class is empty for any node.
 	Class string `json:"class,omitempty"`
+	// Quota is in bytes, with each object counted once. A quota of 0 is none.
+	Quota        uint64 `json:"quota,omitempty"`
+	QuotaObjects uint64 `json:"quota_objects,omitempty"`
+	// Removal is empty unless the namespace is closed to writes.
+	Removal Removal `json:"removal,omitempty"`
 }
 
 // Policy returns how the managed or external objects of a namespace are kept.
@@ -30,4 +35,38 @@ func (m *Map) SetNamespace(namespace placement.Namespace, entry Namespace) {
 		m.Namespaces = map[placement.Namespace]Namespace{}
 	}
 	m.Namespaces[namespace] = entry
+}
+
+// Removal says how a namespace is being removed.
+type Removal string
+
+const (
+	// RemoveAll deletes the objects, and frees the name when their drops are done.
+	RemoveAll Removal = "all"
+	// RemoveIfEmpty frees the name if it has no records, and otherwise opens it again.
+	RemoveIfEmpty Removal = "if-empty"
+)
+
+// Epoch returns a namespace's collection epoch.
+func (m *Map) Epoch(namespace placement.Namespace) uint64 {
+	return cmp.Or(m.Epochs[namespace], m.FirstEpoch)
+}
+
+// FreeNamespace forgets a namespace that has no records. If the name is used again, its epoch is
+// above every earlier one. So an old collector spares the new objects, and an old writer checks its chunks again.
+func (m *Map) FreeNamespace(namespace placement.Namespace) {
+	m.FirstEpoch = max(m.FirstEpoch, m.Epochs[namespace]) + 1
+	m.CollectionFence++
+	delete(m.Epochs, namespace)
+	delete(m.Namespaces, namespace)
+}
+
+// policies counts the namespaces that have settings of their own.
+func (m *Map) policies() (n int) {
+	for _, entry := range m.Namespaces {
+		if entry != (Namespace{Removal: entry.Removal}) {
+			n++
+		}
+	}
+	return n
 }

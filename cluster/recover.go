@@ -60,6 +60,7 @@ func (r *Registry) Recover(ctx context.Context) (*View, error) {
 	}
 	next := latest.Clone()
 	next.Era, next.Version, next.Settings.Paused, next.Recovering = latest.Era+1, version+1, true, true
+	next.VoidEpoch = max(next.VoidEpoch, next.FirstEpoch)
 	for _, epoch := range next.Epochs {
 		next.VoidEpoch = max(next.VoidEpoch, epoch)
 	}

@@ -261,11 +261,12 @@ func (r *Registry) accept(encoded []byte, nonce string, encodedFencingToken []by
 // change runs again whenever another node got in first, and possibly on a map
 // that has its own change already. After an error that is not change's own or
 // [ErrRejected], the change may or may not have been stored.
-func (r *Registry) Update(ctx context.Context, change func(*Map) error) (*View, error) {
+// If the map changes, the operations in also are part of the same txn.
+func (r *Registry) Update(ctx context.Context, change func(*Map) error, also ...clientv3.Op) (*View, error) {
 	// The random waits keep nodes that start together from colliding again and again.
 	waits := &backoff.ExponentialBackOff{InitialInterval: time.Millisecond / 2, Multiplier: 2, MaxInterval: time.Second / 2, RandomizationFactor: 1}
 	return backoff.Retry(ctx, func() (*View, error) {
-		view, err := r.tryUpdate(ctx, change)
+		view, err := r.tryUpdate(ctx, change, also)
 		if errors.Is(err, errMapChanged) {
 			return nil, err
 		}
@@ -273,7 +274,7 @@ func (r *Registry) Update(ctx context.Context, change func(*Map) error) (*View, 
 	}, backoff.WithBackOff(waits), backoff.WithMaxElapsedTime(0))
 }
 
-func (r *Registry) tryUpdate(ctx context.Context, change func(*Map) error) (*View, error) {
+func (r *Registry) tryUpdate(ctx context.Context, change func(*Map) error, also []clientv3.Op) (*View, error) {
 	view, err := r.Refresh(ctx)
 	if err != nil {
 		return nil, err
@@ -292,7 +293,7 @@ func (r *Registry) tryUpdate(ctx context.Context, change func(*Map) error) (*Vie
 		return nil, err
 	}
 	next.Version = view.Version + 1
-	if stored, err := r.store(ctx, next, r.Guard(view)); !stored {
+	if stored, err := r.store(ctx, next, r.Guard(view), also...); !stored {
 		return nil, cmp.Or(err, errMapChanged)
 	}
 	return r.Refresh(ctx)

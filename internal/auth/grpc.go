@@ -59,6 +59,12 @@ var needs = map[string]Need{
 	v1.RebalanceService_UpdateHost_FullMethodName:    admin,
 	v1.RebalanceService_RemoveNode_FullMethodName:    admin,
 
+	// A team must not lift its own quota, which removing its namespace would do too.
+	v1.NamespaceService_CreateNamespace_FullMethodName: admin,
+	v1.NamespaceService_SetNamespace_FullMethodName:    admin,
+	v1.NamespaceService_RemoveNamespace_FullMethodName: admin,
+	v1.NamespaceService_ListNamespaces_FullMethodName:  read, // and it shows only what the caller may read
+
 	v1.ObjectService_PutObject_FullMethodName:    write,
 	v1.ObjectService_PutObjects_FullMethodName:   write,
 	v1.ObjectService_HaveObjects_FullMethodName:  write,

@@ -30,7 +30,9 @@ type contents struct {
 	loan *loan
 	// One table for each namespace, so that listing one costs its own size.
 	tables map[placement.Namespace]*record.Table
-	tally  record.Tally
+	// usage has the same keys as tables.
+	usage map[placement.Namespace]*record.Usage
+	tally record.Tally
 	// liveBytes is the records' size, and logBytes what their log takes in etcd.
 	liveBytes, logBytes uint64
 	// loads counts resets, after which logBytes is measured afresh.
@@ -38,7 +40,10 @@ type contents struct {
 }
 
 func newContents(p placement.Partition, hasher *placement.Topology) *contents {
-	return &contents{partition: p, hasher: hasher, tables: map[placement.Namespace]*record.Table{}}
+	return &contents{
+		partition: p, hasher: hasher,
+		tables: map[placement.Namespace]*record.Table{}, usage: map[placement.Namespace]*record.Usage{},
+	}
 }
 
 // Reset implements etcdlog.Sink.
@@ -52,6 +57,7 @@ func (c *contents) Reset() {
 func (c *contents) Apply(body []byte) error {
 	var r record.Record
 	var table *record.Table // of the section being read
+	var usage *record.Usage
 	var section placement.Namespace
 	var keyspace placement.Keyspace
 	c.logBytes += etcdlog.Cost(body)
@@ -60,15 +66,15 @@ func (c *contents) Apply(body []byte) error {
 			return err
 		}
 		if table == nil || namespace != section {
-			table, section, keyspace = c.tables[namespace], namespace, c.hasher.In(namespace)
+			table, usage, section, keyspace = c.tables[namespace], c.usage[namespace], namespace, c.hasher.In(namespace)
 		}
 		p, hash := c.hasher.Partition(keyspace.Fingerprint(r.Key))
 		if p != c.partition {
 			return fmt.Errorf("the key %q belongs to partition %d", r.Key, p)
 		}
 		if table == nil {
-			table = new(record.Table)
-			c.tables[namespace] = table
+			table, usage = new(record.Table), new(record.Usage)
+			c.tables[namespace], c.usage[namespace] = table, usage
 		}
 		var old record.Encoded
 		if r.State == record.Absent {
@@ -76,15 +82,18 @@ func (c *contents) Apply(body []byte) error {
 		} else {
 			old = table.Put(hash, e)
 			c.tally.Include(&r)
+			usage.Include(&r)
 			c.liveBytes += uint64(len(e))
 		}
 		if old != nil {
 			old.MustDecode(&r)
 			c.tally.Exclude(&r)
+			usage.Exclude(&r)
 			c.liveBytes -= uint64(len(old))
 		}
 		if table.Len() == 0 {
 			delete(c.tables, namespace)
+			delete(c.usage, namespace)
 			table = nil
 		}
 		return nil

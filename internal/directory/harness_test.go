@@ -14,6 +14,7 @@ import (
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/hashing"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/test/etcdtest"
 	"github.com/placer/placer/placement"
@@ -38,6 +39,8 @@ type world struct {
 	quota int64
 	// journals makes homes own all partitions, and leaves their upkeep to the test.
 	journals bool
+	// homes has every *testHome as a key.
+	homes sync.Map
 }
 
 // newWorld has four nodes, and no home yet.
@@ -112,6 +115,18 @@ func (w *world) home() *testHome {
 		Etcd: h.link.Client, Registry: registry, Neighbours: h, Self: 1, Log: slog.New(slog.NewTextHandler(w.t.Output(), nil)),
 		Now: func() time.Time { return time.Unix(w.clock.Load(), 0) },
 	})
+	h.ClusterUsage = func(ctx context.Context, query UsageQuery) (UsageReport, error) {
+		report, err := h.Usage(ctx, each.Map(h.partitions, func(p *partition) placement.Partition { return p.id }), query)
+		report.Claimed = record.Count{}
+		w.homes.Range(func(other, _ any) bool {
+			if other != h {
+				report.Claimed.Add(other.(*testHome).quotas.claimed(query))
+			}
+			return true
+		})
+		return report, err
+	}
+	w.homes.Store(h, true)
 	var wg sync.WaitGroup
 	wg.Go(func() {
 		if w.journals {

@@ -73,12 +73,16 @@ type Config struct {
 // Home serves any partition that it is asked for. It is safe for concurrent use.
 type Home struct {
 	Config
+	// ClusterUsage asks every partition's home, and leaves out this home's claims. It must be set before the first call.
+	ClusterUsage func(context.Context, UsageQuery) (UsageReport, error)
+
+	quotas    quotas
 	chooser   chooser
 	space     space
 	deletes   deleteThrottle
 	journals  journals
 	members   atomic.Pointer[etcd.Health]
-	kinds     sync.Map // from namespaceInEra to kind
+	kinds     sync.Map // from placement.Namespace to cachedKind
 	loadSlots chan struct{}
 
 	mu         sync.Mutex
@@ -144,7 +148,7 @@ func New(config Config) *Home {
 
 // Run commits calls and looks after this node's partitions until ctx ends.
 func (h *Home) Run(ctx context.Context) {
-	h.run(ctx, h.runUpkeep, h.runFlushes, h.watchSpace, h.watchEtcd)
+	h.run(ctx, h.runUpkeep, h.runRemovals, h.runFlushes, h.watchSpace, h.watchEtcd)
 }
 
 func (h *Home) run(ctx context.Context, upkeep ...func(context.Context)) {

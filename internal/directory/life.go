@@ -197,6 +197,15 @@ func (s *operation) beginLife(state record.State, success Status) Status {
 			return s.refuse(Full, "%v", err)
 		}
 	}
+	if s.claim != nil {
+		cost := record.Count{Objects: 1, Bytes: s.item.Size}
+		if s.r.Live() {
+			cost = cost.Less(record.Count{Objects: 1, Bytes: s.r.Size})
+		}
+		if refusal, reason := s.claim.charge(s.item, cost); refusal != 0 {
+			return s.refuse(refusal, "%s", reason)
+		}
+	}
 	// placer's own store goes by positions, so a late task cannot harm a managed object.
 	var held []placement.NodeID
 	if !s.request.Managed {
@@ -211,7 +220,7 @@ func (s *operation) beginLife(state record.State, success Status) Status {
 		s.addHolders(holders)
 		return success
 	case errors.Is(err, errOverShare):
-		return s.refuse(OverShare, "%v", err)
+		return s.refuse(TryAgain, "%v", err)
 	case len(held) > 0:
 		return s.refuse(Unavailable, "%v, while a mover may still drop the key from %s; %s", err, units.Count(len(held), "node", ""), seeRelease)
 	case len(avoid) > 0 && !s.request.Managed:
@@ -237,7 +246,7 @@ func (s *operation) replaceLife(state record.State) {
 	if state == record.Pending {
 		r.ReservedAt = s.UnixNow()
 	}
-	s.stamp()
+	r.Epoch = s.View.Epoch(s.request.Namespace)
 	s.changed = true
 }
 

@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"slices"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/placement"
@@ -36,6 +38,9 @@ func (v Verb) Repeatable() bool { return v != Delete && v != Forget }
 // MayCreate reports whether a late sending of a request could bring a deleted key back.
 func (v Verb) MayCreate() bool { return v == Reserve || v == Place || v == Import }
 
+// writes reports whether a request stores objects, or lets its writer rely on stored ones.
+func (v Verb) writes() bool { return v.MayCreate() || v == Have }
+
 // Status is the answer for one key. Nodes send the numbers to each other.
 type Status uint8
 
@@ -60,9 +65,9 @@ const (
 	// StaleToken means that nothing was done, since the request's fencing token is too low.
 	StaleToken
 	Confirmed
-	// OverShare means that nothing was done, since the home has used its share of a
-	// holder's room. The same request will get another answer in a moment.
-	OverShare
+	// TryAgain means that nothing was done, and that the same request will get another answer in a moment.
+	// For example, the home has used its share of a holder's room.
+	TryAgain
 )
 
 // Request is one verb for many keys of a namespace.
@@ -116,6 +121,8 @@ type operation struct {
 	request *Request
 	item    *Item
 	r       *record.Record
+	// claim is nil if no quota applies.
+	claim   *claim
 	changed bool
 	reason  string
 }
@@ -166,9 +173,34 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, indexes []int32,
 			}
 		}
 	}
-	if err := h.checkKind(ctx, request); err != nil {
+	view, err := h.checkKind(ctx, request)
+	if err != nil {
 		return 0, err
 	}
+	var c *claim
+	if request.Verb == Reserve || request.Verb == Place { // an import records bytes that are there already
+		c = h.quotas.open(request.Namespace, view.Namespaces[request.Namespace])
+	}
+	if c == nil {
+		return h.applyVerb(ctx, known[request.Verb], request, view, nil, indexes, answers)
+	}
+	// Only a first pass shows which keys are new, and so need a part of the quota.
+	defer c.close()
+	if mapVersion, err = h.applyVerb(ctx, known[request.Verb], request, view, c, indexes, answers); err != nil {
+		return 0, err
+	}
+	if raised, err := h.raise(ctx, c); !raised {
+		return mapVersion, err
+	}
+	rest := slices.DeleteFunc(slices.Clone(indexes), func(i int32) bool { return answers[i].Status != TryAgain })
+	return h.applyVerb(ctx, known[request.Verb], request, view, c, rest, answers)
+}
+
+// applyVerb runs a verb on some of a request's items. The namespace's kind and quota were read under the view checked.
+func (h *Home) applyVerb(ctx context.Context, verb func(*operation) Status, request *Request, checked *cluster.View, c *claim,
+	indexes []int32, answers []Result,
+) (mapVersion uint64, err error) {
+	closed := checked.Namespaces[request.Namespace].Removal != ""
 	// Each result has its own stretch of one array, enough for the usual holders.
 	width := h.Registry.View().Replicas(true)
 	holders := make([]placement.NodeID, width*len(indexes))
@@ -187,16 +219,39 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, indexes []int32,
 				answers[i] = Result{Status: StaleToken}
 				return false
 			}
-			*s = operation{Draft: d, request: request, item: &request.Items[i], r: r}
-			status := known[request.Verb](s)
+			if closed || d.View != checked {
+				if answers[i] = namespaceRefusal(request, checked, d.View); answers[i].Status != 0 {
+					return false
+				}
+			}
+			*s = operation{Draft: d, request: request, item: &request.Items[i], r: r, claim: c}
+			status := verb(s)
 			answers[i] = Result{Status: status, Reason: s.reason}
-			if r.Live() && status != Full && status != Unavailable && status != OverShare {
+			if r.Live() && status != Full && status != Unavailable && status != TryAgain {
 				answers[i].Size, answers[i].Generation, answers[i].Checksum = r.Size, r.Generation, bytes.Clone(r.Checksum)
 				answers[i].Holders = append(holders[n*width:n*width:(n+1)*width], r.Holders...)
 			}
 			return s.changed && !request.DryRun
 		},
 	})
+}
+
+// namespaceRefusal refuses a write to a namespace that is being removed, or that
+// may have changed since it was checked. Otherwise it returns the zero Result.
+func namespaceRefusal(request *Request, checked, now *cluster.View) Result {
+	was, entry := checked.Namespaces[request.Namespace], now.Namespaces[request.Namespace]
+	switch {
+	case !request.Verb.writes():
+		return Result{}
+	// Adopted copies are recorded, so that the removal deletes them too.
+	case entry.Removal == cluster.RemoveAll && (request.Verb != Import || !request.Managed):
+		return Result{Status: Unavailable, Reason: fmt.Sprintf(`namespace %q is being removed; "placerctl namespace ls" shows how far that is`, request.Namespace)}
+	case request.Verb.MayCreate() && (entry.Removal == cluster.RemoveIfEmpty || now.FirstEpoch != checked.FirstEpoch ||
+		entry.Quota != was.Quota || entry.QuotaObjects != was.QuotaObjects):
+		return Result{Status: TryAgain, Reason: "its namespace is being changed"}
+	default:
+		return Result{}
+	}
 }
 
 // StatusOf returns what Locate says of a resolved record.

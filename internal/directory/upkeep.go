@@ -19,6 +19,8 @@ const (
 	idleEviction = 10 * time.Second
 	// upkeepTimeout bounds one partition's chores, so that one cannot hold up the rest for good.
 	upkeepTimeout = 5 * time.Minute
+	// sweepKeys is how many records a chore changes at a time.
+	sweepKeys = 4 * callKeys
 )
 
 // runUpkeep loads the partitions whose home this node is, and does their chores.
@@ -28,6 +30,7 @@ func (h *Home) runUpkeep(ctx context.Context) {
 	// Nothing in a partition that can expire is from before its horizon.
 	horizons := make([]time.Time, len(h.partitions))
 	for range wait.Every(ctx, upkeepInterval) {
+		h.quotas.expire(time.Now())
 		own := h.ownPartitions(h.Registry.View())
 		for _, p := range h.partitions {
 			if !slices.Contains(own, p.id) {
@@ -180,18 +183,22 @@ func (h *Home) sweep(ctx context.Context, p placement.Partition, keep func(recor
 		}
 	}
 	for namespace, all := range keys {
-		for some := range slices.Chunk(all, 4*callKeys) {
-			_, err := h.Edit(ctx, Edit{
-				Namespace: namespace, Keys: len(some),
-				Key:    func(i int) placement.Key { return some[i] },
-				Change: func(d *Draft, _ int, r *record.Record) bool { return change(d, r) },
-			})
-			if err != nil {
+		for some := range slices.Chunk(all, sweepKeys) {
+			if err := h.editKeys(ctx, namespace, some, change); err != nil {
 				return err
 			}
 		}
 	}
 	return nil
+}
+
+func (h *Home) editKeys(ctx context.Context, namespace placement.Namespace, keys []placement.Key, change func(*Draft, *record.Record) bool) error {
+	_, err := h.Edit(ctx, Edit{
+		Namespace: namespace, Keys: len(keys),
+		Key:    func(i int) placement.Key { return keys[i] },
+		Change: func(d *Draft, _ int, r *record.Record) bool { return change(d, r) },
+	})
+	return err
 }
 
 // Checkpoint writes a partition's records from memory to etcd, and deletes the log

@@ -36,9 +36,10 @@ func newConfigCommand(s *session) *cobra.Command {
 		Short: "Change a setting for the whole cluster",
 		Long: `Change a setting for the whole cluster.
 
-Lowering replicas drops copies in every namespace. So it states the cost and asks
-on a terminal, and elsewhere needs --yes. Setting replicas to their present number,
-or a lower one, also drops the copies that were imported beyond them.`,
+Lowering replicas drops copies in every namespace that has no replicas of its own.
+So it states the cost and asks on a terminal, and elsewhere needs --yes. Setting
+replicas to their present number, or a lower one, also drops the copies that were
+imported beyond them.`,
 		Example: `  placerctl config set replicas 3
   placerctl config set down-after 30m`,
 		Args: cli.Takes("KEY", "VALUE"),

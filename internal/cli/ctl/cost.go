@@ -24,7 +24,11 @@ func settingCost(ctx context.Context, s *session, change *placerv1.SetConfigRequ
 	if err != nil {
 		return "", err
 	}
-	costs := replicasCosts(status, value, replicas)
+	namespaces, err := s.client.Namespaces(ctx)
+	if err != nil {
+		return "", err
+	}
+	costs := replicasCosts(status, namespaces, value, replicas)
 	change.Trim = status.GetExtra() > 0 && replicas <= int(status.GetReplicas())
 	if change.Trim {
 		costs = append(costs, fmt.Sprintf("this drops the %s that were imported beyond replicas", count(status.GetExtra(), "copy")))
@@ -32,7 +36,7 @@ func settingCost(ctx context.Context, s *session, change *placerv1.SetConfigRequ
 	return strings.Join(slices.DeleteFunc(costs, func(cost string) bool { return cost == "" }), "; "), nil
 }
 
-func replicasCosts(status *placerv1.GetStatusResponse, value string, replicas int) []string {
+func replicasCosts(status *placerv1.GetStatusResponse, namespaces []client.Namespace, value string, replicas int) []string {
 	external, managed := int(status.GetReplicas()), int(status.GetManagedReplicas())
 	nextExternal, nextManaged := replicas, replicas
 	if value == "auto" {
@@ -41,23 +45,50 @@ func replicasCosts(status *placerv1.GetStatusResponse, value string, replicas in
 		}
 		nextExternal, nextManaged = 1, min(2, len(status.GetNodes()))
 	}
-	managedObjects, managedBytes := status.GetManagedObjects(), status.GetManagedBytes()
+	where := "in every namespace"
+	objects, bytes := map[client.Kind]uint64{}, map[client.Kind]uint64{}
+	for _, n := range namespaces {
+		if n.OwnReplicas {
+			where = "in every namespace that has no replicas of its own"
+			continue
+		}
+		objects[n.Kind] += n.Objects
+		bytes[n.Kind] += n.Bytes
+	}
 	if external == managed && nextExternal == nextManaged {
-		return []string{loweringCost(external, nextExternal, status.GetObjects(), status.GetBytes(), "object")}
+		return []string{loweringCost(external, nextExternal, objects[client.External]+objects[client.Managed], bytes[client.External]+bytes[client.Managed], "object", where)}
 	}
 	return []string{
-		loweringCost(external, nextExternal, status.GetObjects()-managedObjects, status.GetBytes()-managedBytes, "external object"),
-		loweringCost(managed, nextManaged, managedObjects, managedBytes, "managed object"),
+		loweringCost(external, nextExternal, objects[client.External], bytes[client.External], "external object", where),
+		loweringCost(managed, nextManaged, objects[client.Managed], bytes[client.Managed], "managed object", where),
 	}
 }
 
-func loweringCost(from, to int, objects, bytes uint64, noun string) string {
+// namespaceCost says what new settings would give up of a namespace, or returns "" if nothing.
+func namespaceCost(ctx context.Context, s *session, now client.Namespace, settings *client.NamespaceSettings) (string, error) {
+	if settings.Replicas == nil {
+		return "", nil
+	}
+	next := *settings.Replicas
+	if next == 0 {
+		status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
+		if err != nil {
+			return "", err
+		}
+		if next = int(status.GetReplicas()); now.Kind == client.Managed {
+			next = int(status.GetManagedReplicas())
+		}
+	}
+	return loweringCost(now.Replicas, next, now.Objects, now.Bytes, "object", fmt.Sprintf("in namespace %q", now.Name)), nil
+}
+
+func loweringCost(from, to int, objects, bytes uint64, noun, where string) string {
 	if to >= from || objects == 0 {
 		return ""
 	}
 	fewer := uint64(from - to)
-	return fmt.Sprintf("lowering replicas from %d to %d drops up to %s (%s) of %s, in every namespace, and leaves %s of each",
-		from, to, count(fewer*objects, "copy"), units.FormatSize(fewer*bytes), count(objects, noun), count(to, "copy"))
+	return fmt.Sprintf("lowering replicas from %d to %d drops up to %s (%s) of %s, %s, and leaves %s of each",
+		from, to, count(fewer*objects, "copy"), units.FormatSize(fewer*bytes), count(objects, noun), where, count(to, "copy"))
 }
 
 // lostNodeCost says what writing off a node's copies would give up. It returns

@@ -15,6 +15,14 @@ func (c *Count) Add(other Count) {
 	c.Bytes += other.Bytes
 }
 
+// Less returns c - other, with 0 for a figure that would be negative.
+func (c Count) Less(other Count) Count {
+	return Count{c.Objects - min(c.Objects, other.Objects), c.Bytes - min(c.Bytes, other.Bytes)}
+}
+
+// Covers reports whether c has at least as many objects and bytes as other.
+func (c Count) Covers(other Count) bool { return c.Objects >= other.Objects && c.Bytes >= other.Bytes }
+
 // NodeTally is what the records say of one node.
 type NodeTally struct {
 	Stored, Pending Count
@@ -29,7 +37,7 @@ func (n NodeTally) Held() Count {
 	return Count{n.Stored.Objects + n.Pending.Objects, n.Stored.Bytes + n.Pending.Bytes}
 }
 
-// Tally is the exact sum of some records.
+// Tally is the exact sum of some records. The sums for each namespace are apart, in [Usage], since there may be thousands.
 type Tally struct {
 	Stored, Pending Count
 	// Deleted counts the deleted records that owe a drop, and Handouts the records that have any.

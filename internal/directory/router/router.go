@@ -32,9 +32,11 @@ type Router struct {
 	merger   merger
 }
 
-// NewRouter returns the router of the node that runs home.
+// NewRouter returns the router of the node that runs home, and lets home ask the others through it.
 func NewRouter(home *directory.Home, gossip *cluster.Gossip, loopback *grpc.ClientConn, credentials Credentials) *Router {
-	return &Router{self: home.Self, registry: home.Registry, gossip: gossip, home: home, loopback: loopback, links: NewLinks(home.Registry, credentials)}
+	r := &Router{self: home.Self, registry: home.Registry, gossip: gossip, home: home, loopback: loopback, links: NewLinks(home.Registry, credentials)}
+	home.ClusterUsage = r.Usage
+	return r
 }
 
 // Close ends the connections to other nodes.

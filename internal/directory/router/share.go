@@ -19,8 +19,8 @@ const (
 // results. After an error, any of the keys may have been applied, or may still
 // be. After an answer, no sending of the request has any further effect.
 //
-// A key whose home has used its share of some node's room is sent again until the home
-// knows more. It is Unavailable if that takes over half of the call's time.
+// A key that must wait, as when its home has used its share of some node's room, is sent
+// again. It is Unavailable if that takes over half of the call's time.
 func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]directory.Result, *cluster.View, error) {
 	results, view, err := r.applyFenced(ctx, request)
 	if err != nil || !request.Verb.MayCreate() {
@@ -31,7 +31,7 @@ func (r *Router) Apply(ctx context.Context, request *directory.Request) ([]direc
 		patience = min(patience, time.Until(deadline)/2)
 	}
 	for began := time.Now(); ; {
-		indexes, rest := itemsWith(directory.OverShare, request, results)
+		indexes, rest := itemsWith(directory.TryAgain, request, results)
 		if len(indexes) == 0 {
 			return results, view, nil
 		}

@@ -40,14 +40,13 @@ func (r *Router) Summaries(ctx context.Context) (summaries []directory.Summary, 
 
 // EncodeSummary returns a summary as nodes send it.
 func EncodeSummary(s directory.Summary) *peerpb.Summary {
-	count := func(c record.Count) *peerpb.Count { return &peerpb.Count{Objects: c.Objects, Bytes: c.Bytes} }
 	return &peerpb.Summary{
 		Position: uint64(s.Position), Deleted: s.Tally.Deleted, Handouts: s.Tally.Handouts,
-		Stored: count(s.Tally.Stored), Pending: count(s.Tally.Pending), Managed: count(s.Tally.Managed),
+		Stored: encodeCount(s.Tally.Stored), Pending: encodeCount(s.Tally.Pending), Managed: encodeCount(s.Tally.Managed),
 		Nodes: each.Map(s.Tally.Nodes, func(n record.NodeTally) *peerpb.Summary_Node {
 			return &peerpb.Summary_Node{
-				Stored: count(n.Stored), Pending: count(n.Pending), Incoming: count(n.Incoming),
-				Outgoing: count(n.Outgoing), Drops: count(n.Drops), Confirms: count(n.Confirms),
+				Stored: encodeCount(n.Stored), Pending: encodeCount(n.Pending), Incoming: encodeCount(n.Incoming),
+				Outgoing: encodeCount(n.Outgoing), Drops: encodeCount(n.Drops), Confirms: encodeCount(n.Confirms),
 			}
 		}),
 	}
@@ -55,15 +54,22 @@ func EncodeSummary(s directory.Summary) *peerpb.Summary {
 
 // DecodeSummary is the inverse of [EncodeSummary].
 func DecodeSummary(s *peerpb.Summary) directory.Summary {
-	count := func(c *peerpb.Count) record.Count { return record.Count{Objects: c.GetObjects(), Bytes: c.GetBytes()} }
 	return directory.Summary{Position: record.Position(s.GetPosition()), Tally: record.Tally{
 		Deleted: s.GetDeleted(), Handouts: s.GetHandouts(),
-		Stored: count(s.GetStored()), Pending: count(s.GetPending()), Managed: count(s.GetManaged()),
+		Stored: decodeCount(s.GetStored()), Pending: decodeCount(s.GetPending()), Managed: decodeCount(s.GetManaged()),
 		Nodes: each.Map(s.GetNodes(), func(n *peerpb.Summary_Node) record.NodeTally {
 			return record.NodeTally{
-				Stored: count(n.GetStored()), Pending: count(n.GetPending()), Incoming: count(n.GetIncoming()),
-				Outgoing: count(n.GetOutgoing()), Drops: count(n.GetDrops()), Confirms: count(n.GetConfirms()),
+				Stored: decodeCount(n.GetStored()), Pending: decodeCount(n.GetPending()), Incoming: decodeCount(n.GetIncoming()),
+				Outgoing: decodeCount(n.GetOutgoing()), Drops: decodeCount(n.GetDrops()), Confirms: decodeCount(n.GetConfirms()),
 			}
 		}),
 	}}
+}
+
+func encodeCount(c record.Count) *peerpb.Count {
+	return &peerpb.Count{Objects: c.Objects, Bytes: c.Bytes}
+}
+
+func decodeCount(c *peerpb.Count) record.Count {
+	return record.Count{Objects: c.GetObjects(), Bytes: c.GetBytes()}
 }

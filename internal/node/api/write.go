@@ -171,7 +171,7 @@ func (s Placer) BeginCollection(ctx context.Context, in *placerv1.BeginCollectio
 		if m.Epochs == nil {
 			m.Epochs = map[placement.Namespace]uint64{}
 		}
-		epoch = max(m.Epochs[namespace], m.VoidEpoch) + 1
+		epoch = max(m.Epoch(namespace), m.VoidEpoch) + 1
 		m.Epochs[namespace] = epoch
 		if in.GetRaiseFence() {
 			m.CollectionFence++
@@ -191,7 +191,7 @@ func (s Placer) GetEpoch(ctx context.Context, in *placerv1.GetEpochRequest) (*pl
 	if err != nil {
 		return nil, err
 	}
-	return &placerv1.GetEpochResponse{Epoch: view.Epochs[namespace], Fence: view.CollectionFence}, nil
+	return &placerv1.GetEpochResponse{Epoch: view.Epoch(namespace), Fence: view.CollectionFence}, nil
 }
 
 // CallTimeout bounds a call that comes without a deadline.

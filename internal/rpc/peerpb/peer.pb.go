@@ -778,6 +778,120 @@ func (x *Summary) GetNodes() []*Summary_Node {
 	return nil
 }
 
+// UsageRequest is a directory.UsageQuery for some partitions.
+type UsageRequest struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Partitions    []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
+	Namespaces    []string               `protobuf:"bytes,2,rep,name=namespaces,proto3" json:"namespaces,omitempty"`
+	Recall        bool                   `protobuf:"varint,3,opt,name=recall,proto3" json:"recall,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UsageRequest) Reset() {
+	*x = UsageRequest{}
+	mi := &file_peer_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UsageRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UsageRequest) ProtoMessage() {}
+
+func (x *UsageRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UsageRequest.ProtoReflect.Descriptor instead.
+func (*UsageRequest) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *UsageRequest) GetPartitions() []uint32 {
+	if x != nil {
+		return x.Partitions
+	}
+	return nil
+}
+
+func (x *UsageRequest) GetNamespaces() []string {
+	if x != nil {
+		return x.Namespaces
+	}
+	return nil
+}
+
+func (x *UsageRequest) GetRecall() bool {
+	if x != nil {
+		return x.Recall
+	}
+	return false
+}
+
+// UsageResponse is a directory.UsageReport.
+type UsageResponse struct {
+	state         protoimpl.MessageState     `protogen:"open.v1"`
+	Namespaces    []*UsageResponse_Namespace `protobuf:"bytes,1,rep,name=namespaces,proto3" json:"namespaces,omitempty"`
+	Claimed       *Count                     `protobuf:"bytes,2,opt,name=claimed,proto3" json:"claimed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UsageResponse) Reset() {
+	*x = UsageResponse{}
+	mi := &file_peer_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UsageResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UsageResponse) ProtoMessage() {}
+
+func (x *UsageResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UsageResponse.ProtoReflect.Descriptor instead.
+func (*UsageResponse) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *UsageResponse) GetNamespaces() []*UsageResponse_Namespace {
+	if x != nil {
+		return x.Namespaces
+	}
+	return nil
+}
+
+func (x *UsageResponse) GetClaimed() *Count {
+	if x != nil {
+		return x.Claimed
+	}
+	return nil
+}
+
 type Count struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Objects       uint64                 `protobuf:"varint,1,opt,name=objects,proto3" json:"objects,omitempty"`
@@ -788,7 +902,7 @@ type Count struct {
 
 func (x *Count) Reset() {
 	*x = Count{}
-	mi := &file_peer_proto_msgTypes[10]
+	mi := &file_peer_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -800,7 +914,7 @@ func (x *Count) String() string {
 func (*Count) ProtoMessage() {}
 
 func (x *Count) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[10]
+	mi := &file_peer_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -813,7 +927,7 @@ func (x *Count) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Count.ProtoReflect.Descriptor instead.
 func (*Count) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{10}
+	return file_peer_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Count) GetObjects() uint64 {
@@ -842,7 +956,7 @@ type Round struct {
 
 func (x *Round) Reset() {
 	*x = Round{}
-	mi := &file_peer_proto_msgTypes[11]
+	mi := &file_peer_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -854,7 +968,7 @@ func (x *Round) String() string {
 func (*Round) ProtoMessage() {}
 
 func (x *Round) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[11]
+	mi := &file_peer_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -867,7 +981,7 @@ func (x *Round) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Round.ProtoReflect.Descriptor instead.
 func (*Round) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{11}
+	return file_peer_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Round) GetPartition() uint32 {
@@ -906,7 +1020,7 @@ type PlanRoundRequest struct {
 
 func (x *PlanRoundRequest) Reset() {
 	*x = PlanRoundRequest{}
-	mi := &file_peer_proto_msgTypes[12]
+	mi := &file_peer_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -918,7 +1032,7 @@ func (x *PlanRoundRequest) String() string {
 func (*PlanRoundRequest) ProtoMessage() {}
 
 func (x *PlanRoundRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[12]
+	mi := &file_peer_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -931,7 +1045,7 @@ func (x *PlanRoundRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlanRoundRequest.ProtoReflect.Descriptor instead.
 func (*PlanRoundRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{12}
+	return file_peer_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *PlanRoundRequest) GetRound() *Round {
@@ -993,7 +1107,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_peer_proto_msgTypes[13]
+	mi := &file_peer_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1005,7 +1119,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[13]
+	mi := &file_peer_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1018,7 +1132,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{13}
+	return file_peer_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Outcome) GetObjects() uint64 {
@@ -1092,7 +1206,7 @@ type AssignRequest struct {
 
 func (x *AssignRequest) Reset() {
 	*x = AssignRequest{}
-	mi := &file_peer_proto_msgTypes[14]
+	mi := &file_peer_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1104,7 +1218,7 @@ func (x *AssignRequest) String() string {
 func (*AssignRequest) ProtoMessage() {}
 
 func (x *AssignRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[14]
+	mi := &file_peer_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1117,7 +1231,7 @@ func (x *AssignRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AssignRequest.ProtoReflect.Descriptor instead.
 func (*AssignRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{14}
+	return file_peer_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *AssignRequest) GetPartitions() []uint32 {
@@ -1173,7 +1287,7 @@ type Task struct {
 
 func (x *Task) Reset() {
 	*x = Task{}
-	mi := &file_peer_proto_msgTypes[15]
+	mi := &file_peer_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1185,7 +1299,7 @@ func (x *Task) String() string {
 func (*Task) ProtoMessage() {}
 
 func (x *Task) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[15]
+	mi := &file_peer_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1198,7 +1312,7 @@ func (x *Task) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Task.ProtoReflect.Descriptor instead.
 func (*Task) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{15}
+	return file_peer_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *Task) GetOp() uint32 {
@@ -1284,7 +1398,7 @@ type LeaseRequest struct {
 
 func (x *LeaseRequest) Reset() {
 	*x = LeaseRequest{}
-	mi := &file_peer_proto_msgTypes[16]
+	mi := &file_peer_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1296,7 +1410,7 @@ func (x *LeaseRequest) String() string {
 func (*LeaseRequest) ProtoMessage() {}
 
 func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[16]
+	mi := &file_peer_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1309,7 +1423,7 @@ func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
 func (*LeaseRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{16}
+	return file_peer_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *LeaseRequest) GetPartitions() []uint32 {
@@ -1380,7 +1494,7 @@ type LeaseResponse struct {
 
 func (x *LeaseResponse) Reset() {
 	*x = LeaseResponse{}
-	mi := &file_peer_proto_msgTypes[17]
+	mi := &file_peer_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1392,7 +1506,7 @@ func (x *LeaseResponse) String() string {
 func (*LeaseResponse) ProtoMessage() {}
 
 func (x *LeaseResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[17]
+	mi := &file_peer_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1405,7 +1519,7 @@ func (x *LeaseResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseResponse.ProtoReflect.Descriptor instead.
 func (*LeaseResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{17}
+	return file_peer_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *LeaseResponse) GetTasks() []*Task {
@@ -1442,7 +1556,7 @@ type SettleRequest struct {
 
 func (x *SettleRequest) Reset() {
 	*x = SettleRequest{}
-	mi := &file_peer_proto_msgTypes[18]
+	mi := &file_peer_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1454,7 +1568,7 @@ func (x *SettleRequest) String() string {
 func (*SettleRequest) ProtoMessage() {}
 
 func (x *SettleRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[18]
+	mi := &file_peer_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1467,7 +1581,7 @@ func (x *SettleRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SettleRequest.ProtoReflect.Descriptor instead.
 func (*SettleRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{18}
+	return file_peer_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *SettleRequest) GetBatch() uint64 {
@@ -1510,7 +1624,7 @@ type ReleaseRequest struct {
 
 func (x *ReleaseRequest) Reset() {
 	*x = ReleaseRequest{}
-	mi := &file_peer_proto_msgTypes[19]
+	mi := &file_peer_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1522,7 +1636,7 @@ func (x *ReleaseRequest) String() string {
 func (*ReleaseRequest) ProtoMessage() {}
 
 func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[19]
+	mi := &file_peer_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1535,7 +1649,7 @@ func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{19}
+	return file_peer_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *ReleaseRequest) GetPartitions() []uint32 {
@@ -1582,7 +1696,7 @@ type Backlog struct {
 
 func (x *Backlog) Reset() {
 	*x = Backlog{}
-	mi := &file_peer_proto_msgTypes[20]
+	mi := &file_peer_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1594,7 +1708,7 @@ func (x *Backlog) String() string {
 func (*Backlog) ProtoMessage() {}
 
 func (x *Backlog) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[20]
+	mi := &file_peer_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1607,7 +1721,7 @@ func (x *Backlog) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backlog.ProtoReflect.Descriptor instead.
 func (*Backlog) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{20}
+	return file_peer_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Backlog) GetPartitions() map[uint32]*Backlog_Partition {
@@ -1679,7 +1793,7 @@ type SurvivalRequest struct {
 
 func (x *SurvivalRequest) Reset() {
 	*x = SurvivalRequest{}
-	mi := &file_peer_proto_msgTypes[21]
+	mi := &file_peer_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1691,7 +1805,7 @@ func (x *SurvivalRequest) String() string {
 func (*SurvivalRequest) ProtoMessage() {}
 
 func (x *SurvivalRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[21]
+	mi := &file_peer_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1704,7 +1818,7 @@ func (x *SurvivalRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SurvivalRequest.ProtoReflect.Descriptor instead.
 func (*SurvivalRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{21}
+	return file_peer_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *SurvivalRequest) GetPartitions() []uint32 {
@@ -1761,7 +1875,7 @@ type Survival struct {
 
 func (x *Survival) Reset() {
 	*x = Survival{}
-	mi := &file_peer_proto_msgTypes[22]
+	mi := &file_peer_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1773,7 +1887,7 @@ func (x *Survival) String() string {
 func (*Survival) ProtoMessage() {}
 
 func (x *Survival) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[22]
+	mi := &file_peer_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1786,7 +1900,7 @@ func (x *Survival) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Survival.ProtoReflect.Descriptor instead.
 func (*Survival) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{22}
+	return file_peer_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *Survival) GetCopies() int32 {
@@ -1880,7 +1994,7 @@ type Summary_Node struct {
 
 func (x *Summary_Node) Reset() {
 	*x = Summary_Node{}
-	mi := &file_peer_proto_msgTypes[27]
+	mi := &file_peer_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1892,7 +2006,7 @@ func (x *Summary_Node) String() string {
 func (*Summary_Node) ProtoMessage() {}
 
 func (x *Summary_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[27]
+	mi := &file_peer_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1950,6 +2064,74 @@ func (x *Summary_Node) GetConfirms() *Count {
 	return nil
 }
 
+type UsageResponse_Namespace struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Stored        *Count                 `protobuf:"bytes,2,opt,name=stored,proto3" json:"stored,omitempty"`
+	Pending       *Count                 `protobuf:"bytes,3,opt,name=pending,proto3" json:"pending,omitempty"`
+	Deleted       uint64                 `protobuf:"varint,4,opt,name=deleted,proto3" json:"deleted,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *UsageResponse_Namespace) Reset() {
+	*x = UsageResponse_Namespace{}
+	mi := &file_peer_proto_msgTypes[30]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *UsageResponse_Namespace) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*UsageResponse_Namespace) ProtoMessage() {}
+
+func (x *UsageResponse_Namespace) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[30]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use UsageResponse_Namespace.ProtoReflect.Descriptor instead.
+func (*UsageResponse_Namespace) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{11, 0}
+}
+
+func (x *UsageResponse_Namespace) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
+func (x *UsageResponse_Namespace) GetStored() *Count {
+	if x != nil {
+		return x.Stored
+	}
+	return nil
+}
+
+func (x *UsageResponse_Namespace) GetPending() *Count {
+	if x != nil {
+		return x.Pending
+	}
+	return nil
+}
+
+func (x *UsageResponse_Namespace) GetDeleted() uint64 {
+	if x != nil {
+		return x.Deleted
+	}
+	return 0
+}
+
 type Round_Quota struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Node          uint32                 `protobuf:"varint,1,opt,name=node,proto3" json:"node,omitempty"`
@@ -1966,7 +2148,7 @@ type Round_Quota struct {
 
 func (x *Round_Quota) Reset() {
 	*x = Round_Quota{}
-	mi := &file_peer_proto_msgTypes[28]
+	mi := &file_peer_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1978,7 +2160,7 @@ func (x *Round_Quota) String() string {
 func (*Round_Quota) ProtoMessage() {}
 
 func (x *Round_Quota) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[28]
+	mi := &file_peer_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1991,7 +2173,7 @@ func (x *Round_Quota) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Round_Quota.ProtoReflect.Descriptor instead.
 func (*Round_Quota) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{11, 0}
+	return file_peer_proto_rawDescGZIP(), []int{13, 0}
 }
 
 func (x *Round_Quota) GetNode() uint32 {
@@ -2066,7 +2248,7 @@ type PlanRoundRequest_Node struct {
 
 func (x *PlanRoundRequest_Node) Reset() {
 	*x = PlanRoundRequest_Node{}
-	mi := &file_peer_proto_msgTypes[29]
+	mi := &file_peer_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2078,7 +2260,7 @@ func (x *PlanRoundRequest_Node) String() string {
 func (*PlanRoundRequest_Node) ProtoMessage() {}
 
 func (x *PlanRoundRequest_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[29]
+	mi := &file_peer_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2091,7 +2273,7 @@ func (x *PlanRoundRequest_Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlanRoundRequest_Node.ProtoReflect.Descriptor instead.
 func (*PlanRoundRequest_Node) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{12, 0}
+	return file_peer_proto_rawDescGZIP(), []int{14, 0}
 }
 
 func (x *PlanRoundRequest_Node) GetId() uint32 {
@@ -2161,7 +2343,7 @@ type Outcome_Change struct {
 
 func (x *Outcome_Change) Reset() {
 	*x = Outcome_Change{}
-	mi := &file_peer_proto_msgTypes[30]
+	mi := &file_peer_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2173,7 +2355,7 @@ func (x *Outcome_Change) String() string {
 func (*Outcome_Change) ProtoMessage() {}
 
 func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[30]
+	mi := &file_peer_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2186,7 +2368,7 @@ func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Change.ProtoReflect.Descriptor instead.
 func (*Outcome_Change) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{13, 0}
+	return file_peer_proto_rawDescGZIP(), []int{15, 0}
 }
 
 func (x *Outcome_Change) GetNode() uint32 {
@@ -2223,7 +2405,7 @@ type Outcome_Blocker struct {
 
 func (x *Outcome_Blocker) Reset() {
 	*x = Outcome_Blocker{}
-	mi := &file_peer_proto_msgTypes[31]
+	mi := &file_peer_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2235,7 +2417,7 @@ func (x *Outcome_Blocker) String() string {
 func (*Outcome_Blocker) ProtoMessage() {}
 
 func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[31]
+	mi := &file_peer_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2248,7 +2430,7 @@ func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Blocker.ProtoReflect.Descriptor instead.
 func (*Outcome_Blocker) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{13, 1}
+	return file_peer_proto_rawDescGZIP(), []int{15, 1}
 }
 
 func (x *Outcome_Blocker) GetKind() string {
@@ -2297,7 +2479,7 @@ type SettleRequest_Answer struct {
 
 func (x *SettleRequest_Answer) Reset() {
 	*x = SettleRequest_Answer{}
-	mi := &file_peer_proto_msgTypes[34]
+	mi := &file_peer_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2309,7 +2491,7 @@ func (x *SettleRequest_Answer) String() string {
 func (*SettleRequest_Answer) ProtoMessage() {}
 
 func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[34]
+	mi := &file_peer_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2322,7 +2504,7 @@ func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SettleRequest_Answer.ProtoReflect.Descriptor instead.
 func (*SettleRequest_Answer) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{18, 0}
+	return file_peer_proto_rawDescGZIP(), []int{20, 0}
 }
 
 func (x *SettleRequest_Answer) GetTask() *Task {
@@ -2361,7 +2543,7 @@ type Backlog_Partition struct {
 
 func (x *Backlog_Partition) Reset() {
 	*x = Backlog_Partition{}
-	mi := &file_peer_proto_msgTypes[35]
+	mi := &file_peer_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2373,7 +2555,7 @@ func (x *Backlog_Partition) String() string {
 func (*Backlog_Partition) ProtoMessage() {}
 
 func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[35]
+	mi := &file_peer_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2386,7 +2568,7 @@ func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backlog_Partition.ProtoReflect.Descriptor instead.
 func (*Backlog_Partition) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{20, 0}
+	return file_peer_proto_rawDescGZIP(), []int{22, 0}
 }
 
 func (x *Backlog_Partition) GetSummary() *Summary {
@@ -2526,7 +2708,25 @@ const file_peer_proto_rawDesc = "" +
 	"\bincoming\x18\x03 \x01(\v2\x15.placer.peer.v1.CountR\bincoming\x121\n" +
 	"\boutgoing\x18\x04 \x01(\v2\x15.placer.peer.v1.CountR\boutgoing\x12+\n" +
 	"\x05drops\x18\x05 \x01(\v2\x15.placer.peer.v1.CountR\x05drops\x121\n" +
-	"\bconfirms\x18\x06 \x01(\v2\x15.placer.peer.v1.CountR\bconfirms\"7\n" +
+	"\bconfirms\x18\x06 \x01(\v2\x15.placer.peer.v1.CountR\bconfirms\"f\n" +
+	"\fUsageRequest\x12\x1e\n" +
+	"\n" +
+	"partitions\x18\x01 \x03(\rR\n" +
+	"partitions\x12\x1e\n" +
+	"\n" +
+	"namespaces\x18\x02 \x03(\tR\n" +
+	"namespaces\x12\x16\n" +
+	"\x06recall\x18\x03 \x01(\bR\x06recall\"\xa5\x02\n" +
+	"\rUsageResponse\x12G\n" +
+	"\n" +
+	"namespaces\x18\x01 \x03(\v2'.placer.peer.v1.UsageResponse.NamespaceR\n" +
+	"namespaces\x12/\n" +
+	"\aclaimed\x18\x02 \x01(\v2\x15.placer.peer.v1.CountR\aclaimed\x1a\x99\x01\n" +
+	"\tNamespace\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12-\n" +
+	"\x06stored\x18\x02 \x01(\v2\x15.placer.peer.v1.CountR\x06stored\x12/\n" +
+	"\apending\x18\x03 \x01(\v2\x15.placer.peer.v1.CountR\apending\x12\x18\n" +
+	"\adeleted\x18\x04 \x01(\x04R\adeleted\"7\n" +
 	"\x05Count\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x04R\aobjects\x12\x14\n" +
 	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\"\xa9\x02\n" +
@@ -2681,12 +2881,13 @@ const file_peer_proto_rawDesc = "" +
 	"\amissing\x18> \x01(\x04R\amissing\x1a;\n" +
 	"\rStrandedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x012\x9f\a\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x012\xe5\a\n" +
 	"\x04Peer\x12D\n" +
 	"\x05Apply\x12\x1c.placer.peer.v1.ApplyRequest\x1a\x1d.placer.peer.v1.ApplyResponse\x12C\n" +
 	"\x04Scan\x12\x1b.placer.peer.v1.ScanRequest\x1a\x1c.placer.peer.v1.ScanResponse0\x01\x12J\n" +
 	"\aInspect\x12\x1e.placer.peer.v1.InspectRequest\x1a\x1f.placer.peer.v1.InspectResponse\x12B\n" +
-	"\x05Tally\x12\x1a.placer.peer.v1.Partitions\x1a\x1d.placer.peer.v1.TallyResponse\x12F\n" +
+	"\x05Tally\x12\x1a.placer.peer.v1.Partitions\x1a\x1d.placer.peer.v1.TallyResponse\x12D\n" +
+	"\x05Usage\x12\x1c.placer.peer.v1.UsageRequest\x1a\x1d.placer.peer.v1.UsageResponse\x12F\n" +
 	"\tPlanRound\x12 .placer.peer.v1.PlanRoundRequest\x1a\x17.placer.peer.v1.Outcome\x12@\n" +
 	"\x06Assign\x12\x1d.placer.peer.v1.AssignRequest\x1a\x17.placer.peer.v1.Nothing\x12D\n" +
 	"\x05Lease\x12\x1c.placer.peer.v1.LeaseRequest\x1a\x1d.placer.peer.v1.LeaseResponse\x12@\n" +
@@ -2710,115 +2911,124 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 38)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
 var file_peer_proto_goTypes = []any{
-	(*ApplyRequest)(nil),           // 0: placer.peer.v1.ApplyRequest
-	(*ApplyResponse)(nil),          // 1: placer.peer.v1.ApplyResponse
-	(*ScanRequest)(nil),            // 2: placer.peer.v1.ScanRequest
-	(*ScanResponse)(nil),           // 3: placer.peer.v1.ScanResponse
-	(*InspectRequest)(nil),         // 4: placer.peer.v1.InspectRequest
-	(*InspectResponse)(nil),        // 5: placer.peer.v1.InspectResponse
-	(*Nothing)(nil),                // 6: placer.peer.v1.Nothing
-	(*Partitions)(nil),             // 7: placer.peer.v1.Partitions
-	(*TallyResponse)(nil),          // 8: placer.peer.v1.TallyResponse
-	(*Summary)(nil),                // 9: placer.peer.v1.Summary
-	(*Count)(nil),                  // 10: placer.peer.v1.Count
-	(*Round)(nil),                  // 11: placer.peer.v1.Round
-	(*PlanRoundRequest)(nil),       // 12: placer.peer.v1.PlanRoundRequest
-	(*Outcome)(nil),                // 13: placer.peer.v1.Outcome
-	(*AssignRequest)(nil),          // 14: placer.peer.v1.AssignRequest
-	(*Task)(nil),                   // 15: placer.peer.v1.Task
-	(*LeaseRequest)(nil),           // 16: placer.peer.v1.LeaseRequest
-	(*LeaseResponse)(nil),          // 17: placer.peer.v1.LeaseResponse
-	(*SettleRequest)(nil),          // 18: placer.peer.v1.SettleRequest
-	(*ReleaseRequest)(nil),         // 19: placer.peer.v1.ReleaseRequest
-	(*Backlog)(nil),                // 20: placer.peer.v1.Backlog
-	(*SurvivalRequest)(nil),        // 21: placer.peer.v1.SurvivalRequest
-	(*Survival)(nil),               // 22: placer.peer.v1.Survival
-	nil,                            // 23: placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	nil,                            // 24: placer.peer.v1.ApplyRequest.PrioritiesEntry
-	nil,                            // 25: placer.peer.v1.ApplyResponse.ReasonsEntry
-	nil,                            // 26: placer.peer.v1.ApplyResponse.ChecksumsEntry
-	(*Summary_Node)(nil),           // 27: placer.peer.v1.Summary.Node
-	(*Round_Quota)(nil),            // 28: placer.peer.v1.Round.Quota
-	(*PlanRoundRequest_Node)(nil),  // 29: placer.peer.v1.PlanRoundRequest.Node
-	(*Outcome_Change)(nil),         // 30: placer.peer.v1.Outcome.Change
-	(*Outcome_Blocker)(nil),        // 31: placer.peer.v1.Outcome.Blocker
-	nil,                            // 32: placer.peer.v1.Outcome.MixEntry
-	nil,                            // 33: placer.peer.v1.AssignRequest.RoundsEntry
-	(*SettleRequest_Answer)(nil),   // 34: placer.peer.v1.SettleRequest.Answer
-	(*Backlog_Partition)(nil),      // 35: placer.peer.v1.Backlog.Partition
-	nil,                            // 36: placer.peer.v1.Backlog.PartitionsEntry
-	nil,                            // 37: placer.peer.v1.Survival.StrandedEntry
-	(*v1.FailingTask)(nil),         // 38: placer.v1.FailingTask
-	(*v1.Blocker)(nil),             // 39: placer.v1.Blocker
-	(*v1.ReleaseKeysResponse)(nil), // 40: placer.v1.ReleaseKeysResponse
-	(*v1.GetProgressResponse)(nil), // 41: placer.v1.GetProgressResponse
+	(*ApplyRequest)(nil),            // 0: placer.peer.v1.ApplyRequest
+	(*ApplyResponse)(nil),           // 1: placer.peer.v1.ApplyResponse
+	(*ScanRequest)(nil),             // 2: placer.peer.v1.ScanRequest
+	(*ScanResponse)(nil),            // 3: placer.peer.v1.ScanResponse
+	(*InspectRequest)(nil),          // 4: placer.peer.v1.InspectRequest
+	(*InspectResponse)(nil),         // 5: placer.peer.v1.InspectResponse
+	(*Nothing)(nil),                 // 6: placer.peer.v1.Nothing
+	(*Partitions)(nil),              // 7: placer.peer.v1.Partitions
+	(*TallyResponse)(nil),           // 8: placer.peer.v1.TallyResponse
+	(*Summary)(nil),                 // 9: placer.peer.v1.Summary
+	(*UsageRequest)(nil),            // 10: placer.peer.v1.UsageRequest
+	(*UsageResponse)(nil),           // 11: placer.peer.v1.UsageResponse
+	(*Count)(nil),                   // 12: placer.peer.v1.Count
+	(*Round)(nil),                   // 13: placer.peer.v1.Round
+	(*PlanRoundRequest)(nil),        // 14: placer.peer.v1.PlanRoundRequest
+	(*Outcome)(nil),                 // 15: placer.peer.v1.Outcome
+	(*AssignRequest)(nil),           // 16: placer.peer.v1.AssignRequest
+	(*Task)(nil),                    // 17: placer.peer.v1.Task
+	(*LeaseRequest)(nil),            // 18: placer.peer.v1.LeaseRequest
+	(*LeaseResponse)(nil),           // 19: placer.peer.v1.LeaseResponse
+	(*SettleRequest)(nil),           // 20: placer.peer.v1.SettleRequest
+	(*ReleaseRequest)(nil),          // 21: placer.peer.v1.ReleaseRequest
+	(*Backlog)(nil),                 // 22: placer.peer.v1.Backlog
+	(*SurvivalRequest)(nil),         // 23: placer.peer.v1.SurvivalRequest
+	(*Survival)(nil),                // 24: placer.peer.v1.Survival
+	nil,                             // 25: placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	nil,                             // 26: placer.peer.v1.ApplyRequest.PrioritiesEntry
+	nil,                             // 27: placer.peer.v1.ApplyResponse.ReasonsEntry
+	nil,                             // 28: placer.peer.v1.ApplyResponse.ChecksumsEntry
+	(*Summary_Node)(nil),            // 29: placer.peer.v1.Summary.Node
+	(*UsageResponse_Namespace)(nil), // 30: placer.peer.v1.UsageResponse.Namespace
+	(*Round_Quota)(nil),             // 31: placer.peer.v1.Round.Quota
+	(*PlanRoundRequest_Node)(nil),   // 32: placer.peer.v1.PlanRoundRequest.Node
+	(*Outcome_Change)(nil),          // 33: placer.peer.v1.Outcome.Change
+	(*Outcome_Blocker)(nil),         // 34: placer.peer.v1.Outcome.Blocker
+	nil,                             // 35: placer.peer.v1.Outcome.MixEntry
+	nil,                             // 36: placer.peer.v1.AssignRequest.RoundsEntry
+	(*SettleRequest_Answer)(nil),    // 37: placer.peer.v1.SettleRequest.Answer
+	(*Backlog_Partition)(nil),       // 38: placer.peer.v1.Backlog.Partition
+	nil,                             // 39: placer.peer.v1.Backlog.PartitionsEntry
+	nil,                             // 40: placer.peer.v1.Survival.StrandedEntry
+	(*v1.FailingTask)(nil),          // 41: placer.v1.FailingTask
+	(*v1.Blocker)(nil),              // 42: placer.v1.Blocker
+	(*v1.ReleaseKeysResponse)(nil),  // 43: placer.v1.ReleaseKeysResponse
+	(*v1.GetProgressResponse)(nil),  // 44: placer.v1.GetProgressResponse
 }
 var file_peer_proto_depIdxs = []int32{
-	23, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	24, // 1: placer.peer.v1.ApplyRequest.priorities:type_name -> placer.peer.v1.ApplyRequest.PrioritiesEntry
-	25, // 2: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
-	26, // 3: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
+	25, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	26, // 1: placer.peer.v1.ApplyRequest.priorities:type_name -> placer.peer.v1.ApplyRequest.PrioritiesEntry
+	27, // 2: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
+	28, // 3: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
 	9,  // 4: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
-	10, // 5: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
-	10, // 6: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
-	10, // 7: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
-	27, // 8: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
-	28, // 9: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
-	11, // 10: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
-	29, // 11: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
-	32, // 12: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.MixEntry
-	30, // 13: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
-	31, // 14: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
-	33, // 15: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
-	15, // 16: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
-	34, // 17: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
-	36, // 18: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
-	38, // 19: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
-	39, // 20: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
-	37, // 21: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
-	10, // 22: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
-	10, // 23: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
-	10, // 24: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
-	10, // 25: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
-	10, // 26: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
-	10, // 27: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
-	11, // 28: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
-	15, // 29: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
-	9,  // 30: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
-	35, // 31: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
-	0,  // 32: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 33: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	4,  // 34: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
-	7,  // 35: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
-	12, // 36: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
-	14, // 37: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
-	16, // 38: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
-	18, // 39: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
-	19, // 40: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
-	7,  // 41: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
-	7,  // 42: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
-	6,  // 43: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
-	21, // 44: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
-	1,  // 45: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 46: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	5,  // 47: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
-	8,  // 48: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	13, // 49: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
-	6,  // 50: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
-	17, // 51: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
-	6,  // 52: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
-	40, // 53: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
-	20, // 54: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
-	20, // 55: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
-	41, // 56: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
-	22, // 57: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
-	45, // [45:58] is the sub-list for method output_type
-	32, // [32:45] is the sub-list for method input_type
-	32, // [32:32] is the sub-list for extension type_name
-	32, // [32:32] is the sub-list for extension extendee
-	0,  // [0:32] is the sub-list for field type_name
+	12, // 5: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
+	12, // 6: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
+	12, // 7: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
+	29, // 8: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
+	30, // 9: placer.peer.v1.UsageResponse.namespaces:type_name -> placer.peer.v1.UsageResponse.Namespace
+	12, // 10: placer.peer.v1.UsageResponse.claimed:type_name -> placer.peer.v1.Count
+	31, // 11: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
+	13, // 12: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
+	32, // 13: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
+	35, // 14: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.MixEntry
+	33, // 15: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
+	34, // 16: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
+	36, // 17: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
+	17, // 18: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
+	37, // 19: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
+	39, // 20: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
+	41, // 21: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
+	42, // 22: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
+	40, // 23: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
+	12, // 24: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
+	12, // 25: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
+	12, // 26: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
+	12, // 27: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
+	12, // 28: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
+	12, // 29: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
+	12, // 30: placer.peer.v1.UsageResponse.Namespace.stored:type_name -> placer.peer.v1.Count
+	12, // 31: placer.peer.v1.UsageResponse.Namespace.pending:type_name -> placer.peer.v1.Count
+	13, // 32: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
+	17, // 33: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
+	9,  // 34: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
+	38, // 35: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
+	0,  // 36: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 37: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	4,  // 38: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
+	7,  // 39: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
+	10, // 40: placer.peer.v1.Peer.Usage:input_type -> placer.peer.v1.UsageRequest
+	14, // 41: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
+	16, // 42: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
+	18, // 43: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
+	20, // 44: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
+	21, // 45: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
+	7,  // 46: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
+	7,  // 47: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
+	6,  // 48: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
+	23, // 49: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
+	1,  // 50: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 51: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 52: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
+	8,  // 53: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	11, // 54: placer.peer.v1.Peer.Usage:output_type -> placer.peer.v1.UsageResponse
+	15, // 55: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
+	6,  // 56: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
+	19, // 57: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
+	6,  // 58: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
+	43, // 59: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
+	22, // 60: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
+	22, // 61: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
+	44, // 62: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
+	24, // 63: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
+	50, // [50:64] is the sub-list for method output_type
+	36, // [36:50] is the sub-list for method input_type
+	36, // [36:36] is the sub-list for extension type_name
+	36, // [36:36] is the sub-list for extension extendee
+	0,  // [0:36] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -2833,7 +3043,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   38,
+			NumMessages:   41,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

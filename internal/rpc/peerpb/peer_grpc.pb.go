@@ -24,6 +24,7 @@ const (
 	Peer_Scan_FullMethodName            = "/placer.peer.v1.Peer/Scan"
 	Peer_Inspect_FullMethodName         = "/placer.peer.v1.Peer/Inspect"
 	Peer_Tally_FullMethodName           = "/placer.peer.v1.Peer/Tally"
+	Peer_Usage_FullMethodName           = "/placer.peer.v1.Peer/Usage"
 	Peer_PlanRound_FullMethodName       = "/placer.peer.v1.Peer/PlanRound"
 	Peer_Assign_FullMethodName          = "/placer.peer.v1.Peer/Assign"
 	Peer_Lease_FullMethodName           = "/placer.peer.v1.Peer/Lease"
@@ -46,6 +47,7 @@ type PeerClient interface {
 	Scan(ctx context.Context, in *ScanRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[ScanResponse], error)
 	Inspect(ctx context.Context, in *InspectRequest, opts ...grpc.CallOption) (*InspectResponse, error)
 	Tally(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*TallyResponse, error)
+	Usage(ctx context.Context, in *UsageRequest, opts ...grpc.CallOption) (*UsageResponse, error)
 	// The methods of rebalance.Dispatcher say what these do.
 	PlanRound(ctx context.Context, in *PlanRoundRequest, opts ...grpc.CallOption) (*Outcome, error)
 	Assign(ctx context.Context, in *AssignRequest, opts ...grpc.CallOption) (*Nothing, error)
@@ -109,6 +111,16 @@ func (c *peerClient) Tally(ctx context.Context, in *Partitions, opts ...grpc.Cal
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(TallyResponse)
 	err := c.cc.Invoke(ctx, Peer_Tally_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *peerClient) Usage(ctx context.Context, in *UsageRequest, opts ...grpc.CallOption) (*UsageResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(UsageResponse)
+	err := c.cc.Invoke(ctx, Peer_Usage_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -216,6 +228,7 @@ type PeerServer interface {
 	Scan(*ScanRequest, grpc.ServerStreamingServer[ScanResponse]) error
 	Inspect(context.Context, *InspectRequest) (*InspectResponse, error)
 	Tally(context.Context, *Partitions) (*TallyResponse, error)
+	Usage(context.Context, *UsageRequest) (*UsageResponse, error)
 	// The methods of rebalance.Dispatcher say what these do.
 	PlanRound(context.Context, *PlanRoundRequest) (*Outcome, error)
 	Assign(context.Context, *AssignRequest) (*Nothing, error)
@@ -247,6 +260,9 @@ func (UnimplementedPeerServer) Inspect(context.Context, *InspectRequest) (*Inspe
 }
 func (UnimplementedPeerServer) Tally(context.Context, *Partitions) (*TallyResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Tally not implemented")
+}
+func (UnimplementedPeerServer) Usage(context.Context, *UsageRequest) (*UsageResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Usage not implemented")
 }
 func (UnimplementedPeerServer) PlanRound(context.Context, *PlanRoundRequest) (*Outcome, error) {
 	return nil, status.Error(codes.Unimplemented, "method PlanRound not implemented")
@@ -357,6 +373,24 @@ func _Peer_Tally_Handler(srv interface{}, ctx context.Context, dec func(interfac
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(PeerServer).Tally(ctx, req.(*Partitions))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Peer_Usage_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(UsageRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).Usage(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_Usage_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).Usage(ctx, req.(*UsageRequest))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -541,6 +575,10 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Tally",
 			Handler:    _Peer_Tally_Handler,
+		},
+		{
+			MethodName: "Usage",
+			Handler:    _Peer_Usage_Handler,
 		},
 		{
 			MethodName: "PlanRound",

@@ -24,7 +24,7 @@ var layers = [][]string{
 	{"internal/node/api", "internal/node/gateway"},
 	{"internal/objects", "internal/node/conditions"},
 	{"internal/rebalance"},
-	{"internal/directory/router"},
+	{"internal/directory/router", "internal/directory/namespaces"},
 	{"internal/directory", "internal/objects/disk"},
 	{"cluster", "internal/directory/etcdlog"},
 	{"internal/directory/record"},
