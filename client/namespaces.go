@@ -116,8 +116,17 @@ func (c *Client) RemoveNamespace(ctx context.Context, name string) error {
 	if err := checkNames(name); err != nil {
 		return err
 	}
-	_, err := c.namespaces.RemoveNamespace(ctx, &placerv1.RemoveNamespaceRequest{Name: name})
-	return err
+	// The epoch keeps a call that is given up, and arrives later, from removing the name's next use.
+	for {
+		epoch, err := c.Epoch(ctx, name)
+		if err != nil {
+			return err
+		}
+		response, err := c.namespaces.RemoveNamespace(ctx, &placerv1.RemoveNamespaceRequest{Name: name, Epoch: &epoch})
+		if !response.GetStale() {
+			return err
+		}
+	}
 }
 
 func namespaceOf(n *placerv1.Namespace) Namespace {

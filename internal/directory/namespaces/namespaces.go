@@ -7,6 +7,7 @@ package namespaces
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -137,8 +138,12 @@ func Set(ctx context.Context, h *directory.Home, name placement.Namespace, chang
 	return err
 }
 
+// ErrStale refuses a removal that was meant for another epoch.
+var ErrStale = errors.New("the namespace's epoch has changed")
+
 // Remove closes a namespace to writes. The homes then delete its objects, and free the name when their drops are done.
-func Remove(ctx context.Context, h *directory.Home, name placement.Namespace) error {
+// Unless epoch is nil, it must be the namespace's.
+func Remove(ctx context.Context, h *directory.Home, name placement.Namespace, epoch *uint64) error {
 	view, err := h.Registry.Refresh(ctx)
 	if err == nil && view.Settings.ForgetDrops { // the operator may remove bytes from any node
 		err = h.Registry.NoteDrops(ctx, func(*cluster.Member) bool { return true })
@@ -147,6 +152,9 @@ func Remove(ctx context.Context, h *directory.Home, name placement.Namespace) er
 		return err
 	}
 	_, err = h.Registry.Update(ctx, func(m *cluster.Map) error {
+		if epoch != nil && *epoch != m.Epoch(name) {
+			return ErrStale
+		}
 		if err := checkExists(ctx, h, m, name); err != nil {
 			return err
 		}

@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"errors"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/auth"
@@ -87,7 +88,11 @@ func (s Namespaces) RemoveNamespace(ctx context.Context, in *placerv1.RemoveName
 	if err != nil {
 		return nil, err
 	}
-	return &placerv1.RemoveNamespaceResponse{}, namespaces.Remove(ctx, s.Home, name)
+	err = namespaces.Remove(ctx, s.Home, name, in.Epoch)
+	if errors.Is(err, namespaces.ErrStale) {
+		return &placerv1.RemoveNamespaceResponse{Stale: true}, nil
+	}
+	return &placerv1.RemoveNamespaceResponse{}, err
 }
 
 // ListNamespaces implements NamespaceService.

@@ -583,8 +583,11 @@ func (x *ListNamespacesResponse) GetNamespaces() []*Namespace {
 }
 
 type RemoveNamespaceRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Name  string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	// The namespace's epoch, from PlacerService.GetEpoch. It rises when the name is freed, so
+	// with it, a call that a hung node takes up late cannot remove the name's next use.
+	Epoch         *uint64 `protobuf:"varint,2,opt,name=epoch,proto3,oneof" json:"epoch,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -626,8 +629,17 @@ func (x *RemoveNamespaceRequest) GetName() string {
 	return ""
 }
 
+func (x *RemoveNamespaceRequest) GetEpoch() uint64 {
+	if x != nil && x.Epoch != nil {
+		return *x.Epoch
+	}
+	return 0
+}
+
 type RemoveNamespaceResponse struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Nothing was done, since the epoch has changed. Read it again.
+	Stale         bool `protobuf:"varint,1,opt,name=stale,proto3" json:"stale,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -660,6 +672,13 @@ func (x *RemoveNamespaceResponse) ProtoReflect() protoreflect.Message {
 // Deprecated: Use RemoveNamespaceResponse.ProtoReflect.Descriptor instead.
 func (*RemoveNamespaceResponse) Descriptor() ([]byte, []int) {
 	return file_placer_v1_namespace_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *RemoveNamespaceResponse) GetStale() bool {
+	if x != nil {
+		return x.Stale
+	}
+	return false
 }
 
 var File_placer_v1_namespace_proto protoreflect.FileDescriptor
@@ -711,10 +730,13 @@ const file_placer_v1_namespace_proto_rawDesc = "" +
 	"\x16ListNamespacesResponse\x124\n" +
 	"\n" +
 	"namespaces\x18\x01 \x03(\v2\x14.placer.v1.NamespaceR\n" +
-	"namespaces\",\n" +
+	"namespaces\"Q\n" +
 	"\x16RemoveNamespaceRequest\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\x19\n" +
-	"\x17RemoveNamespaceResponse2\xfd\x02\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\x12\x19\n" +
+	"\x05epoch\x18\x02 \x01(\x04H\x00R\x05epoch\x88\x01\x01B\b\n" +
+	"\x06_epoch\"/\n" +
+	"\x17RemoveNamespaceResponse\x12\x14\n" +
+	"\x05stale\x18\x01 \x01(\bR\x05stale2\xfd\x02\n" +
 	"\x10NamespaceService\x12]\n" +
 	"\x0fCreateNamespace\x12!.placer.v1.CreateNamespaceRequest\x1a\".placer.v1.CreateNamespaceResponse\"\x03\x90\x02\x02\x12T\n" +
 	"\fSetNamespace\x12\x1e.placer.v1.SetNamespaceRequest\x1a\x1f.placer.v1.SetNamespaceResponse\"\x03\x90\x02\x02\x12Z\n" +
@@ -776,6 +798,7 @@ func file_placer_v1_namespace_proto_init() {
 		return
 	}
 	file_placer_v1_namespace_proto_msgTypes[0].OneofWrappers = []any{}
+	file_placer_v1_namespace_proto_msgTypes[8].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
