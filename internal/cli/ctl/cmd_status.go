@@ -70,22 +70,42 @@ type etcdJSON struct {
 }
 
 func newStatusCommand(s *session) *cobra.Command {
-	return &cobra.Command{
+	var o statusOptions
+	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Show the nodes, how full they are, and what needs an operator",
 		Long: `Show the nodes, how full they are, and what needs an operator. Imbalance is the
-fullest node's fill over the cluster's: 1 is perfect.`,
+fullest node's fill over the cluster's: 1 is perfect.
+
+With over 40 nodes on shared hosts, it has a line for each host, and one for each
+node that is in trouble or draining. JSON always has every node, or those of --host.`,
 		Example: `  placerctl status
+  placerctl status --host box1
   placerctl -o json status | jq .imbalance`,
 		Args: cli.Takes(),
-		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error { return runStatus(cmd.Context(), s) }),
+		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
+			if cmd.Flags().Changed("host") {
+				if err := checkHost(o.host); err != nil {
+					return err
+				}
+			}
+			return runStatus(cmd.Context(), s, o)
+		}),
 	}
+	cmd.Flags().StringVar(&o.host, "host", "", "list only the nodes of `HOST`")
+	cmd.Flags().BoolVar(&o.all, "all", false, "list every node and every condition, however many there are")
+	return cmd
 }
 
-func runStatus(ctx context.Context, s *session) error {
+func runStatus(ctx context.Context, s *session, o statusOptions) error {
 	status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
 	if err != nil {
 		return err
+	}
+	if o.host != "" {
+		if status.Nodes, err = nodesOfHost(status.GetNodes(), o.host); err != nil {
+			return err
+		}
 	}
 	survives, etcd := status.GetSurvives(), status.GetEtcd()
 	if s.json() {
@@ -101,7 +121,8 @@ func runStatus(ctx context.Context, s *session) error {
 			Etcd:     etcdJSON{etcd.GetUsedBytes(), etcd.GetQuotaBytes(), etcd.GetMembers(), etcd.GetAnswering()},
 		})
 	}
-	s.printf("%s\n", printable(status.GetHeadline()))
+	s.printf("%s", printable(status.GetHeadline()))
+	s.printf("")
 	s.printf("Cluster %s: %s, %s, %s, imbalance %.4f", status.GetCluster(), count(status.GetObjects(), "object"),
 		units.FormatSize(status.GetBytes()), describeReplicas(status), status.GetImbalance())
 	s.printf("Survives the loss of %s, %s or %s, and of %s%s", count(survives.GetNodes(), "node"), count(survives.GetHosts(), "host"),
@@ -125,11 +146,7 @@ func runStatus(ctx context.Context, s *session) error {
 		s.printf("Yet to be dropped: %s", count(status.GetDrops(), "copy"))
 	}
 	s.printf("")
-	if err := printNodes(s, status.GetNodes()); err != nil {
-		return err
-	}
-	printConditions(s, status.GetConditions())
-	return nil
+	return printLayout(s, status, o)
 }
 
 // describeOnlyEtcd names the node whose loss the cluster does not survive, however many copies there are.
@@ -144,7 +161,9 @@ func describeOnlyEtcd(status *placerv1.GetStatusResponse) string {
 
 func printConditions(s *session, conditions []*placerv1.Condition) {
 	for _, c := range conditions {
-		s.printf("\n%s: %s (%s)\n  %s", strings.TrimSuffix(units.Sentence(c.GetSeverity()), "."), printable(c.GetMessage()), c.GetKind(), printable(c.GetNext()))
+		s.printf("")
+		s.printf("%s: %s (%s)", strings.TrimSuffix(units.Sentence(c.GetSeverity()), "."), printable(c.GetMessage()), c.GetKind())
+		s.printf("  %s", printable(c.GetNext()))
 	}
 }
 

@@ -18,7 +18,7 @@ const changesShown = 12
 
 // forecast is the two forms, and the answer to one if it has one.
 type forecast struct {
-	Add, Capacity, Host, Zone, Drain string
+	Add, Capacity, Host, Zone, Drain, DrainHost string
 
 	Err error
 	// Change is what was supposed, such as "draining node3".
@@ -50,6 +50,7 @@ func (p *page) serveForecast(w http.ResponseWriter, r *http.Request) {
 	d, q := p.document(r.Context()), r.URL.Query()
 	f := &d.Forecast
 	*f = forecast{Add: q.Get("add"), Capacity: q.Get("capacity"), Host: q.Get("host"), Zone: q.Get("zone"), Drain: q.Get("drain")}
+	f.DrainHost = q.Get("drain-host")
 	request, err := f.request()
 	f.Err = cmp.Or(p.Guard.Check(r.Context(), readAll), err, d.Overview.err)
 	if f.Err == nil {
@@ -95,6 +96,10 @@ func (f *forecast) request() (*placerv1.ForecastRequest, error) {
 	if f.Drain != "" {
 		request.Drain = []string{f.Drain}
 		changes = append(changes, "draining "+f.Drain)
+	}
+	if f.DrainHost != "" {
+		request.DrainHosts = []string{f.DrainHost}
+		changes = append(changes, "draining host "+f.DrainHost)
 	}
 	if len(changes) == 0 {
 		return nil, rpc.Invalid("name a node to add or to drain")

@@ -2,6 +2,7 @@ package page
 
 import (
 	"fmt"
+	"slices"
 
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -31,16 +32,22 @@ type health struct {
 
 func healthOf(s *placerv1.GetStatusResponse) health {
 	h := health{Tone: tones[s.GetSeverity()], Sentence: s.GetHeadline()}
-	for i, c := range s.GetConditions() {
-		switch {
-		case i == conditionsShown:
-			h.Details = append(h.Details, fmt.Sprintf(`And %d more: see "placerctl status".`, len(s.GetConditions())-i))
-			return h
-		case c.GetMessage() == h.Sentence:
+	all := s.GetConditions()
+	shown := all
+	if len(all) > conditionsShown {
+		// The twelve nodes of a dead host must not hide what else is wrong.
+		shown = slices.CompactFunc(slices.Clone(all), func(a, b *placerv1.Condition) bool { return a.GetKind() == b.GetKind() })
+		shown = shown[:min(len(shown), conditionsShown)]
+	}
+	for _, c := range shown {
+		if c.GetMessage() == h.Sentence {
 			h.Details = append(h.Details, c.GetNext())
-		default:
+		} else {
 			h.Details = append(h.Details, c.GetMessage()+" "+c.GetNext())
 		}
+	}
+	if len(shown) < len(all) {
+		h.Details = append(h.Details, fmt.Sprintf(`And %d more: see "placerctl status".`, len(all)-len(shown)))
 	}
 	return h
 }

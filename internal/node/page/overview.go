@@ -1,22 +1,16 @@
 package page
 
 import (
-	"cmp"
 	"fmt"
-	"maps"
 	"slices"
-	"strings"
 
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-const (
-	nearlyFull = 0.9
-	// If there are more nodes than crowded, each gets a single line.
-	crowded = 24
-)
+const nearlyFull = 0.9
 
 // overview is the part of the page that GetStatus fills.
 type overview struct {
@@ -24,9 +18,14 @@ type overview struct {
 	// Status is nil if the cluster is unavailable.
 	Status *placerv1.GetStatusResponse
 	usage
-	Zones   []zone
+	Zones []zone
+	// Classes has the active nodes of each class, if any has one.
+	Classes []group
 	Crowded bool
-	err     error
+	// Troubles saves searching a crowded page.
+	Troubles     []trouble
+	MoreTroubles int
+	err          error
 }
 
 // Copies says how many each object should have.
@@ -42,6 +41,16 @@ func (o *overview) Copies() string {
 	}
 }
 
+// SharedHosts returns the hosts that have several nodes.
+func (o *overview) SharedHosts() (names []string) {
+	for _, z := range o.Zones {
+		for _, host := range z.Hosts {
+			names = append(names, host.Name)
+		}
+	}
+	return names
+}
+
 // usage is the space of one node or many.
 type usage struct{ Recorded, Foreign, Capacity uint64 }
 
@@ -55,29 +64,25 @@ func (u usage) Used() uint64          { return u.Recorded + u.Foreign }
 func (u usage) Fill() float64         { return u.share(u.Used()) }
 func (u usage) RecordedFill() float64 { return u.share(u.Recorded) }
 
-type zone struct {
-	// Name is empty for the nodes that are each a zone of their own.
-	Name string
-	usage
-	Nodes []node
-}
-
 type node struct {
-	Name, Host, Zone string
-	Copies           uint64
+	Name, Host, Zone, Class string
+	Copies                  uint64
 	usage
 	// Trouble is a word or two, or empty. Tone is its class.
 	Trouble string
 	Tone    tone
 	// Ailment says why the node is sick, if it is.
 	Ailment string
-	// Level is the whole cluster's fill, or 0 to leave that mark out.
+	// Level is the fill of the node's class, or 0 to leave that mark out.
 	Level float64
+	// NamesHost is set if nothing around the node says what its host is.
+	NamesHost bool
+	active    bool
 }
 
 func newNode(n *placerv1.Node) node {
 	out := node{Name: n.GetName(), Host: n.GetHost(), Zone: n.GetZone(), Copies: n.GetObjects(), usage: usage{n.GetBytes(), n.GetForeignBytes(), n.GetCapacity()}}
-	out.Ailment = n.GetHealthReason()
+	out.Class, out.Ailment, out.active = n.GetClass(), n.GetHealthReason(), n.GetState() == string(placement.Active)
 	switch sick := n.GetHealth() == "sick"; {
 	case n.GetState() == "down":
 		out.Trouble, out.Tone = "down", bad
@@ -87,7 +92,7 @@ func newNode(n *placerv1.Node) node {
 		out.Trouble, out.Tone = "sick", warning
 	case !n.GetAlive():
 		out.Trouble, out.Tone = "not answering", bad
-	case n.GetState() != string(placement.Active):
+	case !out.active:
 		out.Trouble, out.Tone = n.GetState(), muted
 	case n.GetDiskFull():
 		out.Trouble, out.Tone = "disk full", warning
@@ -99,38 +104,33 @@ func newNode(n *placerv1.Node) node {
 
 func newOverview(s *placerv1.GetStatusResponse) *overview {
 	o := &overview{Health: healthOf(s), Status: s, Crowded: len(s.GetNodes()) > crowded}
-	members := map[string]int{}
-	for _, n := range s.GetNodes() {
-		// As in the imbalance: the space of a node that is leaving is not there to be filled.
-		if members[n.GetZone()]++; n.GetState() == string(placement.Active) {
-			o.add(newNode(n).usage)
+	nodes := each.Map(s.GetNodes(), newNode)
+	slices.SortFunc(nodes, func(a, b node) int { return units.CompareNames(a.Name, b.Name) })
+
+	// As in the imbalance: the space of a node that is leaving is not there to be filled.
+	classes := groupBy(slices.DeleteFunc(slices.Clone(nodes), func(n node) bool { return !n.active }), classOf)
+	levels, sharers := map[string]float64{}, map[string]int{}
+	for _, class := range classes {
+		o.add(class.usage)
+		if levels[class.Name] = class.Fill(); class.Name != "" {
+			o.Classes = classes
 		}
 	}
-	zones := map[string]zone{}
-	for _, message := range s.GetNodes() {
-		n, name := newNode(message), message.GetZone()
-		n.Level = o.Fill()
-		if name == n.Name && members[name] == 1 {
-			name = ""
-		}
-		z := zones[name]
-		z.Name, z.Nodes = name, append(z.Nodes, n)
-		z.add(n.usage)
-		zones[name] = z
+	for _, n := range nodes {
+		sharers[hostOf(n)]++
 	}
-	o.Zones = slices.SortedFunc(maps.Values(zones), func(a, b zone) int { return compareNames(a.Name, b.Name) })
-	for _, z := range o.Zones {
-		slices.SortFunc(z.Nodes, func(a, b node) int { return compareNames(a.Name, b.Name) })
+	for i, n := range nodes {
+		nodes[i].Level = levels[n.Class]
+		nodes[i].NamesHost = sharers[hostOf(n)] == 1 && hostOf(n) != n.Name && hostOf(n) != n.Zone
+	}
+	o.Zones = layOut(nodes)
+	if o.Crowded {
+		troubles := troublesOf(nodes)
+		o.Troubles, o.MoreTroubles = troubles[:min(len(troubles), troublesShown)], max(0, len(troubles)-troublesShown)
 	}
 	return o
 }
 
 func unavailable(err error) *overview {
 	return &overview{Health: health{Tone: bad, Sentence: "The cluster is unavailable.", Details: []string{cause(err)}}, err: err}
-}
-
-// compareNames puts node2 before node10.
-func compareNames(a, b string) int {
-	const digits = "0123456789"
-	return cmp.Or(strings.Compare(strings.TrimRight(a, digits), strings.TrimRight(b, digits)), cmp.Compare(len(a), len(b)), strings.Compare(a, b))
 }

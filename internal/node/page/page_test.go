@@ -27,7 +27,9 @@ type fake struct {
 	*httptest.Server
 	placerv1.UnimplementedPlacerServiceServer
 	placerv1.UnimplementedRebalanceServiceServer
-	nodes      int
+	nodes int
+	// fixed, if set, is the status in place of those nodes.
+	fixed      atomic.Pointer[placerv1.GetStatusResponse]
 	away, sick atomic.Bool
 	// refusing stands for a proxy whose own session has ended.
 	refusing atomic.Bool
@@ -52,6 +54,9 @@ func startFake(t *testing.T, nodes int) *fake {
 func (f *fake) GetStatus(context.Context, *placerv1.GetStatusRequest) (*placerv1.GetStatusResponse, error) {
 	if f.away.Load() {
 		return nil, errors.New("etcd is away")
+	}
+	if s := f.fixed.Load(); s != nil {
+		return s, nil
 	}
 	s := &placerv1.GetStatusResponse{Objects: 40e6, Bytes: 150 << 40, Replicas: 3, Imbalance: 1.6, Severity: "warning", Headline: "Node store-8 is 95% full."}
 	s.Conditions = []*placerv1.Condition{{Message: s.GetHeadline(), Next: "Add a node."}}
@@ -139,6 +144,8 @@ func TestTokensAndBadInput(t *testing.T) {
 		{"/forecast?add=b&capacity=0", 400, "capacity must be", 403},
 		{"/forecast?add=node1&capacity=1TB", 400, `There is a node "node1" already`, 403},
 		{"/forecast?drain=b", 400, `There is no node "b"`, 403},
+		{"/forecast?drain-host=node1", 200, "raining host node1 would", 403},
+		{"/forecast?drain-host=b", 400, `There is no host "b"`, 403},
 	} {
 		response, body := get(t, origin+tc.path, reader)
 		if response.StatusCode != tc.code || !strings.Contains(html.UnescapeString(body), tc.says) {

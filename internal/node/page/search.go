@@ -9,6 +9,7 @@ import (
 	"github.com/placer/placer/internal/auth"
 	"github.com/placer/placer/internal/auth/secrets"
 	"github.com/placer/placer/internal/rpc"
+	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -80,7 +81,7 @@ func (p *page) serveKey(w http.ResponseWriter, r *http.Request) {
 	for _, f := range file.GetShares() {
 		s.Shares = append(s.Shares, share{newNode(f.GetNode()), f.GetChunks(), f.GetBytes(), float64(f.GetChunks()) / float64(file.GetLocated())})
 	}
-	slices.SortFunc(s.Shares, func(a, b share) int { return compareNames(a.Name, b.Name) })
+	slices.SortFunc(s.Shares, func(a, b share) int { return units.CompareNames(a.Name, b.Name) })
 	d.Search = s
 	render(w, "page", d, s.Err)
 }

@@ -2669,6 +2669,8 @@ type Node struct {
 	StoreAddr string `protobuf:"bytes,10,opt,name=store_addr,json=storeAddr,proto3" json:"store_addr,omitempty"`
 	// Its machine.
 	Host string `protobuf:"bytes,20,opt,name=host,proto3" json:"host,omitempty"`
+	// Its kind of disk, if it has declared one.
+	Class string `protobuf:"bytes,21,opt,name=class,proto3" json:"class,omitempty"`
 	// A member of etcd runs in its process.
 	EtcdMember bool `protobuf:"varint,60,opt,name=etcd_member,json=etcdMember,proto3" json:"etcd_member,omitempty"`
 	// How many more bytes of managed objects its disk takes, whatever its capacity.
@@ -2794,6 +2796,13 @@ func (x *Node) GetStoreAddr() string {
 func (x *Node) GetHost() string {
 	if x != nil {
 		return x.Host
+	}
+	return ""
+}
+
+func (x *Node) GetClass() string {
+	if x != nil {
+		return x.Class
 	}
 	return ""
 }
@@ -3979,7 +3988,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\">\n" +
 	"\x10GetEpochResponse\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x14\n" +
-	"\x05fence\x18\x02 \x01(\x04R\x05fence\"\xdb\x03\n" +
+	"\x05fence\x18\x02 \x01(\x04R\x05fence\"\xf1\x03\n" +
 	"\x04Node\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x12\n" +
 	"\x04zone\x18\x02 \x01(\tR\x04zone\x12\x14\n" +
@@ -3994,7 +4003,8 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\n" +
 	"store_addr\x18\n" +
 	" \x01(\tR\tstoreAddr\x12\x12\n" +
-	"\x04host\x18\x14 \x01(\tR\x04host\x12\x1f\n" +
+	"\x04host\x18\x14 \x01(\tR\x04host\x12\x14\n" +
+	"\x05class\x18\x15 \x01(\tR\x05class\x12\x1f\n" +
 	"\vetcd_member\x18< \x01(\bR\n" +
 	"etcdMember\x12 \n" +
 	"\tdisk_room\x182 \x01(\x04H\x00R\bdiskRoom\x88\x01\x01\x12\x1b\n" +

@@ -31,6 +31,10 @@ function patch(old, fresh) {
     old.replaceWith(fresh);
     return;
   }
+  // The reader has opened this host, which the node cannot know.
+  if (old.hasAttribute("open") && old.getAttribute("data-host") === fresh.getAttribute("data-host")) {
+    fresh.setAttribute("open", "");
+  }
   for (const name of old.getAttributeNames()) {
     if (!fresh.hasAttribute(name)) old.removeAttribute(name);
   }
