@@ -35,12 +35,18 @@ const (
 	Managed  Kind = "managed"
 )
 
-// kindEntry is what etcd has under a namespace's name. It does not change until the name is freed.
+// kindEntry is what etcd has under a namespace's name. The kind does not change until the name is freed.
 type kindEntry struct {
 	Format uint64 `json:"format"`
 	Kind   Kind   `json:"kind"`
-	// Created means that an operator chose the kind, and not a first write.
-	Created bool `json:"created,omitempty"`
+	// Tentative means that no write has stored an object yet. Until then, a write of the other kind may take the name.
+	Tentative bool `json:"tentative,omitempty"`
+}
+
+func (e kindEntry) encode() string {
+	e.Format = namespaceFormat
+	encoded, _ := json.Marshal(e) // none of its fields can fail
+	return string(encoded)
 }
 
 // cachedKind holds for as long as the map has that era and first epoch. A recovered
@@ -57,19 +63,23 @@ func (h *Home) namespaceKey(namespace placement.Namespace) string {
 // anyManagedKey is written with the first managed namespace.
 func (h *Home) anyManagedKey() string { return h.Registry.Prefix() + "any-managed" }
 
+func (r *Request) kind() Kind {
+	if r.Managed {
+		return Managed
+	}
+	return External
+}
+
 // checkKind refuses a request that is meant for the other kind of namespace.
 // The answer holds under the view that it returns.
 func (h *Home) checkKind(ctx context.Context, request *Request) (*cluster.View, error) {
-	verb, wanted := request.Verb, External
+	verb, wanted := request.Verb, request.kind()
 	if verb == Locate || verb == Delete && !request.NoDrop {
 		return h.Registry.View(), nil
 	}
-	if request.Managed {
-		wanted = Managed
-	}
 	find := func() (kindEntry, *cluster.View, error) {
 		if verb.MayCreate() && !request.DryRun {
-			return h.register(ctx, request.Namespace, kindEntry{Kind: wanted})
+			return h.register(ctx, request.Namespace, kindEntry{Kind: wanted, Tentative: true})
 		}
 		return h.kindOf(ctx, request.Namespace)
 	}
@@ -114,8 +124,24 @@ func (h *Home) External(ctx context.Context, namespace placement.Namespace) (boo
 
 // Create gives a namespace an operator's kind, unless it has one already, and returns the kind that it has.
 func (h *Home) Create(ctx context.Context, namespace placement.Namespace, kind Kind) (Kind, error) {
-	entry, _, err := h.register(ctx, namespace, kindEntry{Kind: kind, Created: true})
+	entry, _, err := h.register(ctx, namespace, kindEntry{Kind: kind})
+	if err == nil && entry.Kind == kind {
+		err = h.fixKind(ctx, namespace, kind)
+	}
 	return entry.Kind, err
+}
+
+// fixKind makes a namespace's kind final, if it is that kind and tentative.
+func (h *Home) fixKind(ctx context.Context, namespace placement.Namespace, kind Kind) error {
+	entry, _, err := h.kindOf(ctx, namespace)
+	if err != nil || !entry.Tentative || entry.Kind != kind {
+		return err
+	}
+	key := h.namespaceKey(namespace)
+	_, _, err = h.readKind(ctx, namespace, clientv3.OpTxn(
+		[]clientv3.Cmp{clientv3.Compare(clientv3.Value(key), "=", entry.encode())},
+		[]clientv3.Op{clientv3.OpPut(key, kindEntry{Kind: kind}.encode())}, nil))
+	return err
 }
 
 // Kinds returns every namespace's kind.
@@ -230,13 +256,8 @@ func (h *Home) register(ctx context.Context, namespace placement.Namespace, want
 	if all.Count >= maxNamespaces {
 		return kindEntry{}, nil, fmt.Errorf("there is no room for namespace %q, since %w; remove one, or use key prefixes in one that exists", namespace, ErrTooManyNamespaces)
 	}
-	wanted.Format = namespaceFormat
-	encoded, err := json.Marshal(wanted)
-	if err != nil {
-		return kindEntry{}, nil, err
-	}
 	key := h.namespaceKey(namespace)
-	puts := []clientv3.Op{clientv3.OpPut(key, string(encoded))}
+	puts := []clientv3.Op{clientv3.OpPut(key, wanted.encode())}
 	if wanted.Kind == Managed {
 		puts = append(puts, clientv3.OpPut(h.anyManagedKey(), `{"format":1}`))
 	}

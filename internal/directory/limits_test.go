@@ -82,7 +82,7 @@ func TestOneNamespaceTooManyIsRefused(t *testing.T) {
 	config.Etcd.KV = crowdedKV{config.Etcd.KV, maxNamespaces - 2}
 	h := New(config)
 	for i, want := range []error{nil, nil, ErrTooManyNamespaces, nil} {
-		if _, err := h.registerNamespace(t.Context(), placement.Namespace(fmt.Sprint("n", i%3)), external); !errors.Is(err, want) {
+		if _, err := h.Create(t.Context(), placement.Namespace(fmt.Sprint("n", i%3)), External); !errors.Is(err, want) {
 			t.Errorf("write %d: got %v, want %v", i+1, err, want)
 		}
 	}

@@ -112,12 +112,12 @@ func (h *Home) FinishRemoval(ctx context.Context, namespace placement.Namespace)
 
 var errNotEmpty = errors.New("the namespace still has records")
 
-// FreeIfUnused frees the name of a namespace that a write has made of that kind, if it has no
+// FreeIfUnused frees the name of a namespace that is tentatively of that kind, if it has no
 // records and no settings. So a first write that failed does not fix the kind. It is safe to repeat.
 func (h *Home) FreeIfUnused(ctx context.Context, namespace placement.Namespace, kind Kind) error {
 	view, err := h.Registry.Update(ctx, func(m *cluster.Map) error {
-		entry, _, err := h.kindOf(ctx, namespace)
-		if err != nil || entry.Kind != kind || entry.Created || m.Recovering || m.Namespaces[namespace] != (cluster.Namespace{}) {
+		entry, _, err := h.readKind(ctx, namespace)
+		if err != nil || entry.Kind != kind || !entry.Tentative || m.Recovering || m.Namespaces[namespace] != (cluster.Namespace{}) {
 			return err
 		}
 		// This count only spares the writers of a namespace in use a pause. FinishRemoval decides.

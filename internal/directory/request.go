@@ -177,23 +177,40 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, indexes []int32,
 	if err != nil {
 		return 0, err
 	}
+	if mapVersion, err = h.applyWithinQuota(ctx, known[request.Verb], request, view, indexes, answers); err != nil {
+		return 0, err
+	}
+	stored := func(i int32) bool {
+		status := answers[i].Status
+		return status == Committed || status == Placed || status == Imported && !request.DryRun
+	}
+	if (request.Verb == Commit || request.Verb == Place || request.Verb == Import) && slices.ContainsFunc(indexes, stored) {
+		_ = h.fixKind(ctx, request.Namespace, request.kind()) // the records protect the kind until a later write gets this done
+	}
+	return mapVersion, nil
+}
+
+// applyWithinQuota is applyVerb with a claim on the namespace's quota, if the request needs one.
+func (h *Home) applyWithinQuota(ctx context.Context, verb func(*operation) Status, request *Request, checked *cluster.View,
+	indexes []int32, answers []Result,
+) (mapVersion uint64, err error) {
 	var c *claim
 	if request.Verb == Reserve || request.Verb == Place { // an import records bytes that are there already
-		c = h.quotas.open(request.Namespace, view.Namespaces[request.Namespace])
+		c = h.quotas.open(request.Namespace, checked.Namespaces[request.Namespace])
 	}
 	if c == nil {
-		return h.applyVerb(ctx, known[request.Verb], request, view, nil, indexes, answers)
+		return h.applyVerb(ctx, verb, request, checked, nil, indexes, answers)
 	}
-	// Only a first pass shows which keys are new, and so need a part of the quota.
 	defer c.close()
-	if mapVersion, err = h.applyVerb(ctx, known[request.Verb], request, view, c, indexes, answers); err != nil {
+	// Only a first pass shows which keys are new, and so need a part of the quota.
+	if mapVersion, err = h.applyVerb(ctx, verb, request, checked, c, indexes, answers); err != nil {
 		return 0, err
 	}
 	if raised, err := h.raise(ctx, c); !raised {
 		return mapVersion, err
 	}
 	rest := slices.DeleteFunc(slices.Clone(indexes), func(i int32) bool { return answers[i].Status != TryAgain })
-	return h.applyVerb(ctx, known[request.Verb], request, view, c, rest, answers)
+	return h.applyVerb(ctx, verb, request, checked, c, rest, answers)
 }
 
 // applyVerb runs a verb on some of a request's items. The namespace's kind and quota were read under the view checked.

@@ -1,0 +1,2 @@
+// Package namespaces tests, on real processes, each namespace's own copies, disks and quota, and its removal.
+package namespaces
