@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -42,6 +43,8 @@ type Declaration struct {
 	// ones. Left empty, they keep what the map has.
 	Zone     string
 	Capacity uint64
+	// Class replaces the one in the map, unless it is empty. A forgotten flag thus moves no copies.
+	Class string
 	// DefaultCapacity is for a new node that declares none.
 	DefaultCapacity uint64
 
@@ -92,6 +95,7 @@ func (r *Registry) declare(m *Map, d Declaration) (*Member, error) {
 	if d.Zone != "" && d.Zone != member.DeclaredZone {
 		member.Zone, member.DeclaredZone = d.Zone, d.Zone
 	}
+	member.Class = cmp.Or(d.Class, member.Class)
 	member.Host, member.FileSystem, member.EtcdMember = d.Host, d.FileSystem, d.EtcdMember
 	member.Addr, member.GossipAddr, member.HTTPAddr, member.StoreAddr = d.Addr, d.GossipAddr, d.HTTPAddr, d.StoreAddr
 	member.Replace, member.Etcd = d.Replace, r.etcdDigest()
@@ -120,6 +124,7 @@ func findOrAdd(m *Map, identity string, d Declaration) (*Member, error) {
 	}
 	old.State = placement.Removed
 	group := old.Group
+	newcomer.Class = old.Class
 	if newcomer.Zone == "" {
 		newcomer.Zone = old.Zone
 	}

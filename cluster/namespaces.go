@@ -17,6 +17,10 @@ type Namespace struct {
 	QuotaObjects uint64 `json:"quota_objects,omitempty"`
 	// Removal is empty unless the namespace is closed to writes.
 	Removal Removal `json:"removal,omitempty"`
+	// TrimmedAt is as in [Settings], for this namespace alone. SparedAt is the last
+	// of the cluster's trims that did not apply to it. See [Map.TrimmedAt].
+	TrimmedAt uint64 `json:"trimmed_at,omitempty"`
+	SparedAt  uint64 `json:"spared_at,omitempty"`
 }
 
 // Policy returns how the managed or external objects of a namespace are kept.

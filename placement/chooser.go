@@ -47,7 +47,6 @@ type Chooser struct {
 	// others is 1/share − 1.
 	others  float64
 	nodes   []chooserNode
-	all     []uint16
 	fills   [maxCandidates]uint64 // scratch space
 	touched uint16                // keeps the compiler from leaving Expect's loads out
 }
@@ -96,9 +95,7 @@ func (c *Chooser) Observe(t *Topology, load func(NodeID) Load, share float64, el
 
 func (c *Chooser) adopt(t *Topology) {
 	nodes := make([]chooserNode, len(t.m.Nodes))
-	c.all = c.all[:0]
 	for i, n := range t.m.Nodes {
-		c.all = append(c.all, uint16(i))
 		if c.topology == nil {
 			continue
 		}
@@ -116,18 +113,19 @@ func (c *Chooser) adopt(t *Topology) {
 // reach the map's FewestCopies, it counts nothing and returns an error, which is
 // [ErrFull] if only room is lacking.
 func (c *Chooser) Choose(dst []NodeID, f Fingerprint, size uint64, avoid []NodeID) ([]NodeID, error) {
-	return c.ChooseReplicas(dst, c.topology.m.Replicas, f, size, avoid)
+	return c.ChooseFor(dst, Policy{}, f, size, avoid)
 }
 
-// ChooseReplicas is [Chooser.Choose] for an object with its own number of replicas.
-func (c *Chooser) ChooseReplicas(dst []NodeID, replicas int, f Fingerprint, size uint64, avoid []NodeID) ([]NodeID, error) {
+// ChooseFor is [Chooser.Choose] for an object with a policy. It never takes a node outside
+// the policy's class. The map's MinReplicas holds as far as the policy has so many copies.
+func (c *Chooser) ChooseFor(dst []NodeID, p Policy, f Fingerprint, size uint64, avoid []NodeID) ([]NodeID, error) {
 	var buffer [MaxReplicas]uint16
-	t := c.topology.WithReplicas(replicas)
+	t := c.topology.For(p)
 	holders := c.pick(t, buffer[:0], f, size, avoid)
 	if need := t.m.FewestCopies(); len(holders) < need {
 		all := c.withSick()
 		if holders = all.pick(t, buffer[:0], f, size, avoid); len(holders) < need {
-			return dst, all.refusal(t, f, size, avoid, len(holders), need)
+			return dst, all.refusal(t, p.Class, f, size, avoid, len(holders), need)
 		}
 	}
 	for _, node := range holders {
@@ -148,7 +146,7 @@ func (c *Chooser) Withdraw(holders []NodeID, size uint64) {
 
 // withSick returns a chooser that also takes sick nodes, since a slow write is better than none.
 func (c *Chooser) withSick() *Chooser {
-	all := &Chooser{topology: c.topology, others: c.others, all: c.all, nodes: slices.Clone(c.nodes)}
+	all := &Chooser{topology: c.topology, others: c.others, nodes: slices.Clone(c.nodes)}
 	for i := range all.nodes {
 		all.nodes[i].usable = all.nodes[i].usable || all.nodes[i].spared
 	}
@@ -157,8 +155,8 @@ func (c *Chooser) withSick() *Chooser {
 
 // Expect fetches the memory that choosing for some objects will need. Choose
 // waits for it object by object, and this waits for all at once.
-func (c *Chooser) Expect(replicas int, objects []Fingerprint) {
-	t := c.topology.WithReplicas(replicas)
+func (c *Chooser) Expect(p Policy, objects []Fingerprint) {
+	t := c.topology.For(p)
 	for _, table := range t.tables() {
 		word, shift := table.slotBits()
 		for i := 0; i < len(objects) && table.slots != nil; i++ {
@@ -176,7 +174,7 @@ func (c *Chooser) pick(t *Topology, holders []uint16, f Fingerprint, size uint64
 	// Every zone gets a copy before any gets a second, and so does every host of a zone.
 	for perZone := 1; perZone <= t.zoneLimits[replicas] && len(holders) < replicas; perZone++ {
 		for perHost := 1; perHost <= min(perZone, t.largestHost); perHost++ {
-			for _, pool := range [][]uint16{candidates, c.all} {
+			for _, pool := range [][]uint16{candidates, t.members} {
 				for len(holders) < min(replicas, perZone*t.zones, perHost*t.hosts) {
 					node, found := c.leastFull(pool, holders, perZone, perHost, size, avoid)
 					if !found {
@@ -240,13 +238,28 @@ func (c *Chooser) leastFull(pool, holders []uint16, perZone, perHost int, size u
 	return best, found
 }
 
-func (c *Chooser) refusal(t *Topology, f Fingerprint, size uint64, avoid []NodeID, found, need int) error {
-	roomy := Chooser{topology: c.topology, all: c.all, nodes: slices.Clone(c.nodes)}
+func (c *Chooser) refusal(t *Topology, class string, f Fingerprint, size uint64, avoid []NodeID, found, need int) error {
+	roomy := Chooser{topology: c.topology, nodes: slices.Clone(c.nodes)}
 	for i := range roomy.nodes {
 		roomy.nodes[i].known, roomy.nodes[i].limit, roomy.nodes[i].full = 0, math.MaxUint64, false
 	}
-	if usable := len(roomy.pick(t, nil, f, size, avoid)); usable < need {
-		return fmt.Errorf("%w: it needs %d, and %d in distinct zones are alive and active", errTooFewNodes, need, usable)
+	full, ofClass := ErrFull, ""
+	if class != "" {
+		full, ofClass = classFullError(class), fmt.Sprintf(" of class %q", class)
 	}
-	return fmt.Errorf("%w: an object of %d bytes has room on %d of the %d nodes that it needs", ErrFull, size, found, need)
+	switch usable := len(roomy.pick(t, nil, f, size, avoid)); {
+	case class != "" && len(t.members) == 0:
+		return fmt.Errorf("%w: no node has class %q", errTooFewNodes, class)
+	case usable < need:
+		return fmt.Errorf("%w: it needs %d%s, and %d in distinct zones are alive and active", errTooFewNodes, need, ofClass, usable)
+	default:
+		return fmt.Errorf("%w: an object of %d bytes has room on %d of the %d nodes that it needs", full, size, found, need)
+	}
 }
+
+// classFullError is [ErrFull] for one class, while the others may have room.
+type classFullError string
+
+func (e classFullError) Error() string { return fmt.Sprintf("class %q is full", string(e)) }
+
+func (classFullError) Unwrap() error { return ErrFull }

@@ -17,6 +17,9 @@ type Survey struct {
 	// of the target, before levelling starts. Zero means 0.005. A node that is
 	// off by less than the mean object's size is always near enough.
 	Tolerance float64
+	// Classes are those that some policy names. Each is levelled by itself and
+	// keeps the bytes that it has, and so do all the other nodes together.
+	Classes []string
 }
 
 // NodeSurvey is one node's load, in bytes.
@@ -44,7 +47,8 @@ type Plan struct {
 	// Objects and Bytes count the copies to make, and Drops the surplus copies.
 	Objects, Bytes, Drops uint64
 	// ImbalanceBefore and ImbalanceAfter are the fullest node's fill over the
-	// cluster's, among the nodes that are active and not down. Level is 1.
+	// cluster's, among the nodes that are active and not down. Level is 1. If the
+	// survey has classes, they are of the class that is least level.
 	ImbalanceBefore, ImbalanceAfter float64
 	// Mix covers all stored objects.
 	Mix Mix
@@ -90,6 +94,7 @@ type planner struct {
 	run        func(Round) (Outcome, error)
 	nodes      []NodeSurvey // by index in the map
 	partitions []uint64
+	pools      []pool
 	tolerance  float64
 	logical    float64 // the sum of partitions
 	// target is the stored bytes that each node should have, and band how far
@@ -106,7 +111,7 @@ func (t *Topology) newPlanner(s Survey, run func(Round) (Outcome, error)) (*plan
 	if math.IsNaN(s.Tolerance) || s.Tolerance < 0 {
 		return nil, fmt.Errorf("the tolerance must be zero or more, not %v", s.Tolerance)
 	}
-	p := &planner{t: t, run: run, partitions: s.Partitions, tolerance: s.Tolerance}
+	p := &planner{t: t, run: run, partitions: s.Partitions, pools: t.pools(s.Classes), tolerance: s.Tolerance}
 	if p.tolerance == 0 {
 		p.tolerance = defaultTolerance
 	}
@@ -204,26 +209,14 @@ func (p *planner) describe(d *draft) Plan {
 }
 
 func (p *planner) imbalance(d *draft) float64 {
-	fill := p.clusterFill(d)
-	if fill == 0 {
-		return 1
-	}
-	fullest := 0.0
-	for i, n := range p.t.m.Nodes {
-		if n.keeps() {
-			fullest = max(fullest, p.load(d, i)/float64(n.Capacity))
+	worst := 1.0
+	for _, pool := range p.pools {
+		fill := p.poolFill(d, pool)
+		for _, i := range pool.nodes {
+			if fill > 0 {
+				worst = max(worst, p.load(d, i)/float64(p.t.m.Nodes[i].Capacity)/fill)
+			}
 		}
 	}
-	return fullest / fill
-}
-
-func (p *planner) clusterFill(d *draft) float64 {
-	var load, capacity float64
-	for i, n := range p.t.m.Nodes {
-		if n.keeps() {
-			load += p.load(d, i)
-			capacity += float64(n.Capacity)
-		}
-	}
-	return load / max(capacity, 1)
+	return worst
 }

@@ -6,15 +6,17 @@ import (
 	"slices"
 )
 
-// Blocker is a group of objects that need a repair or a drain and cannot have it.
+// Blocker is a group of objects that need a repair, a drain or another class, and cannot have it.
 type Blocker struct {
 	Kind BlockerKind
 	// Node is the silent node for [Unreachable]. Otherwise it is the draining
-	// node whose copies are stuck, or 0 if it is a repair that is stuck.
+	// node whose copies are stuck, or 0 if it is something else that is stuck.
 	Node NodeID
 	// Copies is the number of copies that the objects are kept at, for
 	// [TooFewZones] and [TooFewNodes]. It is 0 for the other kinds.
 	Copies int
+	// Class is the objects' class, for [NoRoom], [TooFewZones] and [TooFewNodes].
+	Class string
 	// Objects and Bytes count each object once.
 	Objects, Bytes uint64
 	// Advice is a sentence that says what is wrong and what to do.
@@ -46,15 +48,16 @@ type blockerCause struct {
 	kind   BlockerKind
 	node   NodeID
 	copies int
+	class  string
 }
 
 type blockerTally map[blockerCause]*Blocker
 
 func (tally blockerTally) add(b Blocker) {
-	cause := blockerCause{b.Kind, b.Node, b.Copies}
+	cause := blockerCause{b.Kind, b.Node, b.Copies, b.Class}
 	sum := tally[cause]
 	if sum == nil {
-		sum = &Blocker{Kind: b.Kind, Node: b.Node, Copies: b.Copies}
+		sum = &Blocker{Kind: b.Kind, Node: b.Node, Copies: b.Copies, Class: b.Class}
 		tally[cause] = sum
 	}
 	sum.Objects += b.Objects
@@ -66,7 +69,7 @@ func (tally blockerTally) sorted() (blockers []Blocker) {
 		blockers = append(blockers, *b)
 	}
 	slices.SortFunc(blockers, func(a, b Blocker) int {
-		return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Node, b.Node), cmp.Compare(a.Copies, b.Copies))
+		return cmp.Or(cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Node, b.Node), cmp.Compare(a.Class, b.Class), cmp.Compare(a.Copies, b.Copies))
 	})
 	return blockers
 }
@@ -76,12 +79,15 @@ func (w *worksheet) block(o *Object, kind BlockerKind, node NodeID) {
 	if kind == TooFewZones || kind == TooFewNodes {
 		b.Copies = w.copies
 	}
+	if b.Copies > 0 || kind == NoRoom {
+		b.Class = o.Class
+	}
 	w.blocked.add(b)
 }
 
 // blockWithoutSource reports an object that has no live copy.
 func (w *worksheet) blockWithoutSource(o *Object) {
-	if i := slices.IndexFunc(w.was, w.isDraining); i >= 0 {
+	if i := slices.IndexFunc(w.was, w.mustLeave); i >= 0 {
 		w.block(o, Unreachable, w.t.m.Nodes[w.was[i]].ID)
 		return
 	}
@@ -97,11 +103,11 @@ func (w *worksheet) blockWithoutSource(o *Object) {
 	w.block(o, Lost, 0)
 }
 
-// blockSurplus reports a drain that waits because another holder is silent.
+// blockSurplus reports a drain or a change of class that waits because another holder is silent.
 // Any other surplus does no harm by staying.
 func (w *worksheet) blockSurplus(o *Object) {
 	silent := slices.IndexFunc(w.now, func(node uint16) bool { return !w.isAlive(node) })
-	if silent >= 0 && slices.ContainsFunc(w.now, w.isDraining) {
+	if silent >= 0 && slices.ContainsFunc(w.now, w.mustLeave) {
 		w.block(o, Unreachable, w.t.m.Nodes[w.now[silent]].ID)
 	}
 }
@@ -117,9 +123,9 @@ func (w *worksheet) blockWithoutTarget(o *Object) {
 		}
 	}
 	crowded := !stuck && slices.ContainsFunc(w.now, func(node uint16) bool {
-		return w.isAlive(node) && w.t.inZoneOf(node, w.now) > w.zoneLimit
+		return w.isAlive(node) && w.in.inZoneOf(node, w.now) > w.zoneLimit
 	})
-	if crowded || len(w.now) < w.copies {
+	if crowded || len(w.now) < w.copies || !stuck && slices.ContainsFunc(w.now, w.isOutside) {
 		w.explain(o, w.now, 0)
 	}
 }
@@ -129,12 +135,12 @@ func (w *worksheet) blockWithoutTarget(o *Object) {
 func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
 	var spare, full bool
 	var silent, sick NodeID
-	for _, node := range w.all {
-		if slices.Contains(w.now, node) {
+	for _, node := range w.in.members {
+		if !w.t.m.Nodes[node].keeps() || slices.Contains(w.now, node) {
 			continue
 		}
 		switch n := &w.nodes[node]; {
-		case w.t.inZoneOf(node, staying) >= w.zoneLimit:
+		case w.in.inZoneOf(node, staying) >= w.zoneLimit:
 			spare = true
 		case !n.Alive:
 			silent = cmp.Or(silent, w.t.m.Nodes[node].ID)
@@ -157,7 +163,7 @@ func (w *worksheet) explain(o *Object, staying []uint16, draining NodeID) {
 		w.block(o, Sick, sick)
 	case full:
 		w.block(o, NoRoom, draining)
-	case spare || w.t.zonesBind(w.copies):
+	case spare || w.in.zonesBind(w.copies):
 		w.block(o, TooFewZones, draining)
 	default:
 		w.block(o, TooFewNodes, draining)
@@ -179,10 +185,13 @@ func (t *Topology) advice(b Blocker) string {
 	}
 	if b.Copies > t.m.Replicas {
 		// Replicas is lower already, so the copies are the objects' own to give up.
-		otherwise = `keep fewer copies of them with "placerctl config set replicas N"`
+		otherwise = `keep fewer copies of them with "placerctl config set replicas N", or "namespace set" if their namespace has its own`
 		if named {
 			otherwise += ", or undrain it"
 		}
+	}
+	if b.Class != "" {
+		return t.classAdvice(b)
 	}
 	switch b.Kind {
 	case Lost:
@@ -207,6 +216,27 @@ func (t *Topology) advice(b Blocker) string {
 			problem, countOf(uint64(b.Copies), "replica"), otherwise)
 	default:
 		return fmt.Sprintf("%s: %s.", problem, b.Kind)
+	}
+}
+
+// classAdvice is advice for objects whose class cannot take a copy. No other class takes it instead.
+func (t *Topology) classAdvice(b Blocker) string {
+	const otherwise = `or change their namespace's policy with "placerctl namespace set"`
+	in, objects, replicas := t.inClass(b.Class), countOf(b.Objects, "object"), countOf(uint64(b.Copies), "replica")
+	problem := fmt.Sprintf("%s cannot be kept in class %q", objects, b.Class)
+	if node, named := t.Node(b.Node); named {
+		problem = fmt.Sprintf("%s of class %q cannot leave node %q", objects, b.Class, node.Name)
+	}
+	switch {
+	case len(in.members) == 0:
+		return fmt.Sprintf("%s, as no node has that class: start one with --class, %s.", problem, otherwise)
+	case b.Kind == NoRoom:
+		return fmt.Sprintf("%s, as the class has no room: add a node to it, raise a capacity, delete objects, %s.", problem, otherwise)
+	case b.Kind == TooFewZones:
+		return fmt.Sprintf("%s, as the class has too few zones for %s with at most %d in each: "+
+			"add or bring back a node of that class in a zone that lacks one, %s.", problem, replicas, in.zoneLimits[b.Copies], otherwise)
+	default:
+		return fmt.Sprintf("%s, as the class has too few nodes for %s: add or bring back a node of that class, %s.", problem, replicas, otherwise)
 	}
 }
 

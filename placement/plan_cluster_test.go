@@ -24,8 +24,10 @@ type planCluster struct {
 	fixed      map[NodeID]uint64
 	pending    map[NodeID]uint64
 	// mix is the numbers of copies that fill gives objects in turn.
-	mix    []int
-	rounds int // how many the planner has asked for
+	mix []int
+	// confine is the classes that it gives them in turn.
+	confine []string
+	rounds  int // how many the planner has asked for
 }
 
 func planNewCluster(tb planTB, m Map) *planCluster {
@@ -67,8 +69,11 @@ func (c *planCluster) fill(random *rand.Rand, objects int, sigma float64) {
 		if len(c.mix) > 0 {
 			o.Copies = c.mix[i%len(c.mix)]
 		}
+		if len(c.confine) > 0 {
+			o.Class = c.confine[i%len(c.confine)]
+		}
 		var err error
-		if o.Holders, err = chooser.ChooseReplicas(nil, c.copies(o), o.Fingerprint, o.Size, nil); err == nil {
+		if o.Holders, err = chooser.ChooseFor(nil, c.policy(o), o.Fingerprint, o.Size, nil); err == nil {
 			partition, _ := c.topology.Partition(o.Fingerprint)
 			c.partitions[partition] = append(c.partitions[partition], o)
 		}
@@ -77,10 +82,19 @@ func (c *planCluster) fill(random *rand.Rand, objects int, sigma float64) {
 
 func (c *planCluster) copies(o Object) int { return cmp.Or(o.Copies, c.topology.Map().Replicas) }
 
-func (c *planCluster) zoneLimit(o Object) int { return c.topology.zoneLimits[c.copies(o)] }
+func (c *planCluster) policy(o Object) Policy { return Policy{c.copies(o), o.Class} }
+
+// inClass returns the holders that the object's class admits.
+func (c *planCluster) inClass(o Object, holders []NodeID) []NodeID {
+	return slices.DeleteFunc(slices.Clone(holders), func(id NodeID) bool { return !c.policy(o).Admits(c.node(id).Class) })
+}
+
+func (c *planCluster) zoneLimit(o Object) int {
+	return c.topology.inClass(o.Class).zoneLimits[c.copies(o)]
+}
 
 func (c *planCluster) candidates(o Object) []NodeID {
-	return c.topology.WithReplicas(c.copies(o)).Candidates(nil, o.Fingerprint)
+	return c.topology.For(c.policy(o)).Candidates(nil, o.Fingerprint)
 }
 
 func (c *planCluster) hosts(holders []NodeID) int {
@@ -114,7 +128,7 @@ func (c *planCluster) stored() map[NodeID]uint64 {
 }
 
 func (c *planCluster) survey() Survey {
-	s := Survey{Partitions: make([]uint64, len(c.partitions))}
+	s := Survey{Partitions: make([]uint64, len(c.partitions)), Classes: c.confine}
 	for i, objects := range c.partitions {
 		for _, o := range objects {
 			s.Partitions[i] += o.Size
@@ -234,7 +248,9 @@ func (c *planCluster) follow(o Object, moves []Move) []NodeID {
 		if m.From != 0 {
 			require(slices.Contains(c.counted(holders), m.From), "it is not from a holder that counts")
 			draining := c.node(m.From).State == Draining
-			require(draining || !c.silent[m.From], "it is from a silent node")
+			outside := !c.policy(o).Admits(c.node(m.From).Class)
+			require(m.To == 0 || draining || outside == (m.Reason == ReasonClass), "the reason is wrong")
+			require(draining || outside || !c.silent[m.From], "it is from a silent node")
 			require(m.To == 0 || draining == (m.Reason == ReasonDrain), "the reason is wrong")
 			holders = slices.DeleteFunc(holders, func(id NodeID) bool { return id == m.From })
 		}
@@ -245,10 +261,11 @@ func (c *planCluster) follow(o Object, moves []Move) []NodeID {
 		to := c.node(m.To)
 		require(to.State == Active && !to.Down && !c.silent[m.To], "the target is not open")
 		require(!slices.Contains(o.Holders, m.To) && !slices.Contains(holders, m.To), "the target is a holder")
+		require(c.policy(o).Admits(to.Class), "the target is of another class")
 		require(!slices.Contains(o.Avoid, m.To), "the target is to be avoided")
 		holders = append(holders, m.To)
 		withinZone := m.From != 0 && c.node(m.From).ZoneName() == to.ZoneName()
-		require(withinZone || c.zones(holders)[to.ZoneName()] <= c.zoneLimit(o), "the target's zone is over its limit")
+		require(withinZone || c.zones(c.inClass(o, holders))[to.ZoneName()] <= c.zoneLimit(o), "the target's zone is over its limit")
 		if m.From == 0 {
 			require(m.Reason == ReasonRepair && len(c.counted(holders)) <= replicas, "it adds a copy that is not missing")
 		}
@@ -263,11 +280,11 @@ func (c *planCluster) follow(o Object, moves []Move) []NodeID {
 func (c *planCluster) checkResult(o Object, holders []NodeID, moves []Move) {
 	c.tb.Helper()
 	replicas := c.copies(o)
-	forced := len(c.counted(o.Holders)) != replicas || len(c.zones(o.Holders)) < min(replicas, c.topology.zones) ||
+	forced := len(c.counted(o.Holders)) != replicas || len(c.zones(o.Holders)) < min(replicas, c.topology.inClass(o.Class).zones) ||
 		slices.ContainsFunc(moves, func(m Move) bool { return m.Reason != ReasonLevel })
 	candidates := c.candidates(o)
 	for _, m := range moves {
-		if m.To != 0 && c.zones(holders)[c.node(m.To).ZoneName()] > c.zoneLimit(o) {
+		if m.To != 0 && c.zones(c.inClass(o, holders))[c.node(m.To).ZoneName()] > c.zoneLimit(o) {
 			c.tb.Fatalf("%+v leave %+v with too many copies in the zone of %d", moves, o, m.To)
 		}
 		if !forced && !slices.Contains(candidates, m.To) {
@@ -276,7 +293,7 @@ func (c *planCluster) checkResult(o Object, holders []NodeID, moves []Move) {
 	}
 	// With more replicas than zones, a drain may empty a zone that is not needed.
 	drains := slices.ContainsFunc(moves, func(m Move) bool { return c.node(m.From).State == Draining })
-	if !drains && len(c.zones(holders)) < min(len(c.zones(o.Holders)), replicas) {
+	if !drains && len(c.zones(holders)) < min(len(c.zones(c.inClass(o, o.Holders))), replicas) {
 		c.tb.Fatalf("%+v leave %+v in fewer zones", moves, o)
 	}
 	if !forced && c.hosts(holders) < c.hosts(o.Holders) {
@@ -295,7 +312,7 @@ func (c *planCluster) nodeIDs() (ids []NodeID) {
 func (c *planCluster) unsound() (n int) {
 	for o := range c.objects() {
 		counted := c.counted(o.Holders)
-		bad := len(counted) != c.copies(*o) ||
+		bad := len(counted) != c.copies(*o) || len(c.inClass(*o, counted)) < len(counted) ||
 			slices.ContainsFunc(counted, func(id NodeID) bool { return c.node(id).State == Draining })
 		for _, copies := range c.zones(counted) {
 			bad = bad || copies > c.zoneLimit(*o)
@@ -339,5 +356,21 @@ func (c *planCluster) offLevel(group func(Node) string) (worst float64) {
 	}
 	return worst
 }
+
+// reclass gives another class to the objects that have one.
+func (c *planCluster) reclass(from, to string) {
+	for o := range c.objects() {
+		if o.Class == from {
+			o.Class = to
+		}
+	}
+	for i, class := range c.confine {
+		if class == from {
+			c.confine[i] = to
+		}
+	}
+}
+
+func planClass(n Node) string { return n.Class }
 
 func planWholeCluster(Node) string { return "" }

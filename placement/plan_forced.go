@@ -5,18 +5,18 @@ import (
 	"slices"
 )
 
-// isSound reports whether holders need no repair, drain or drop.
+// isSound reports whether holders need no repair, drain, drop or change of class.
 func (w *worksheet) isSound(holders []uint16) bool {
 	if len(holders) != w.copies {
 		return false
 	}
 	for _, node := range holders {
-		if w.nodes[node].draining {
+		if w.mustLeave(node) {
 			return false
 		}
 	}
-	return !w.t.isCrowded(holders, w.zoneLimit) &&
-		!slices.ContainsFunc(holders, func(node uint16) bool { return w.t.crowdsHost(node, holders) })
+	return !w.in.isCrowded(holders, w.zoneLimit) &&
+		!slices.ContainsFunc(holders, func(node uint16) bool { return w.in.crowdsHost(node, holders) })
 }
 
 // isCrowded reports whether a zone has more than its limit of the holders, or
@@ -52,6 +52,12 @@ func (w *worksheet) isAlive(node uint16) bool { return w.nodes[node].Alive }
 
 func (w *worksheet) isDraining(node uint16) bool { return w.nodes[node].draining }
 
+// isOutside reports whether a holder is not of the object's class. Its copy counts
+// until it has been replaced, but takes up no place in its zone or on its host.
+func (w *worksheet) isOutside(node uint16) bool { return !w.in.has(node) }
+
+func (w *worksheet) mustLeave(node uint16) bool { return w.isDraining(node) || w.isOutside(node) }
+
 // dropSurplus drops a copy if enough live ones remain.
 func (w *worksheet) dropSurplus(o *Object, candidates []uint16) bool {
 	live := 0
@@ -67,10 +73,10 @@ func (w *worksheet) dropSurplus(o *Object, candidates []uint16) bool {
 		if w.isAlive(node) {
 			return live > w.copies
 		}
-		return w.isDraining(node)
+		return w.mustLeave(node)
 	})
 	// If the copy in a crowded zone is a silent one, wait rather than lose a zone.
-	if !found || !w.isDraining(node) && w.t.inZoneOf(node, w.now) == 1 && w.t.zonesIn(w.now) <= w.copies {
+	if !found || !w.mustLeave(node) && w.in.inZoneOf(node, w.now) == 1 && w.in.zonesIn(w.now) <= w.copies {
 		return false
 	}
 	w.removeHolder(o, node)
@@ -99,7 +105,7 @@ func (w *worksheet) addCopy(o *Object, candidates []uint16) bool {
 
 func (w *worksheet) drainCopy(o *Object, candidates []uint16) bool {
 	for _, from := range w.now {
-		if w.isDraining(from) && w.replaceHolder(o, candidates, from, w.zoneLimit, w.zoneLimit) {
+		if w.mustLeave(from) && w.replaceHolder(o, candidates, from, w.zoneLimit, w.zoneLimit) {
 			return true
 		}
 	}
@@ -108,17 +114,17 @@ func (w *worksheet) drainCopy(o *Object, candidates []uint16) bool {
 
 // spreadOverZones moves a copy out of a crowded zone.
 func (w *worksheet) spreadOverZones(o *Object, candidates []uint16) bool {
-	if !w.t.isCrowded(w.now, w.zoneLimit) {
+	if !w.in.isCrowded(w.now, w.zoneLimit) {
 		return false
 	}
 	from, found := w.leastUseful(o, candidates, func(node uint16) bool {
-		return w.isAlive(node) && w.t.inZoneOf(node, w.now) > 1
+		return w.isAlive(node) && w.in.inZoneOf(node, w.now) > 1
 	})
 	if !found {
 		return false
 	}
 	perZone := 1
-	if w.t.inZoneOf(from, w.now) > w.zoneLimit {
+	if w.in.inZoneOf(from, w.now) > w.zoneLimit {
 		perZone = w.zoneLimit
 	}
 	return w.replaceHolder(o, candidates, from, perZone, perZone)
@@ -127,19 +133,33 @@ func (w *worksheet) spreadOverZones(o *Object, candidates []uint16) bool {
 // spreadOverHosts moves a copy off a crowded host, and crowds no zone by it.
 func (w *worksheet) spreadOverHosts(o *Object, candidates []uint16) bool {
 	from, found := w.leastUseful(o, candidates, func(node uint16) bool {
-		return w.isAlive(node) && w.t.crowdsHost(node, w.now)
+		return w.isAlive(node) && w.in.crowdsHost(node, w.now)
 	})
-	return found && w.replaceHolder(o, candidates, from, min(w.t.inZoneOf(from, w.now), w.zoneLimit), w.t.onHostOf(from, w.now)-1)
+	return found && w.replaceHolder(o, candidates, from, min(w.in.inZoneOf(from, w.now), w.zoneLimit), w.in.onHostOf(from, w.now)-1)
 }
 
 func (w *worksheet) replaceHolder(o *Object, candidates []uint16, from uint16, perZone, perHost int) bool {
 	var buffer [maxCopies]uint16
 	to, found := w.forcedTarget(o, candidates, withoutNode(buffer[:0], w.now, from), perZone, perHost)
 	if found {
-		w.removeHolder(o, from)
+		w.removeHolder(o, w.toGiveUp(from, to))
 		w.addHolder(o, to)
 	}
 	return found
+}
+
+// toGiveUp returns the holder that a new copy replaces. Of those outside the class, one in the
+// new copy's zone goes first, so that the object stays spread if the class cannot take them all.
+func (w *worksheet) toGiveUp(from, to uint16) uint16 {
+	if w.isDraining(from) || !w.isOutside(from) {
+		return from
+	}
+	for _, node := range w.now {
+		if w.isOutside(node) && w.t.zoneOf[node] == w.t.zoneOf[to] {
+			return node
+		}
+	}
+	return from
 }
 
 func withoutNode(dst, nodes []uint16, unwanted uint16) []uint16 {
@@ -162,7 +182,7 @@ func (w *worksheet) removeHolder(o *Object, node uint16) {
 }
 
 // leastUseful picks among the eligible holders: one beyond its zone's limit,
-// else a draining one, else one in the most crowded zone, else one on the most
+// else one that must leave, else one in the most crowded zone, else one on the most
 // crowded host, else one that is no candidate, and among equals the fullest. The
 // limit comes before draining so that a draining node's copy stays while it is
 // the only one in a needed zone.
@@ -171,7 +191,7 @@ func (w *worksheet) leastUseful(o *Object, candidates []uint16, eligible func(ui
 		offCandidate = 1
 		perHostMate  = 1 << 1
 		perZoneMate  = 1 << 9
-		draining     = 1 << 17
+		leaving      = 1 << 17
 		beyondLimit  = 1 << 18
 	)
 	worstRank, worstPressure := 0, 0.0
@@ -179,13 +199,13 @@ func (w *worksheet) leastUseful(o *Object, candidates []uint16, eligible func(ui
 		if !eligible(node) {
 			continue
 		}
-		inZone := w.t.inZoneOf(node, w.now)
-		rank := inZone*perZoneMate + w.t.onHostOf(node, w.now)*perHostMate
+		inZone := w.in.inZoneOf(node, w.now)
+		rank := inZone*perZoneMate + w.in.onHostOf(node, w.now)*perHostMate
 		if inZone > w.zoneLimit {
 			rank += beyondLimit
 		}
-		if w.isDraining(node) {
-			rank += draining
+		if w.mustLeave(node) {
+			rank += leaving
 		}
 		if !slices.Contains(candidates, node) {
 			rank += offCandidate
@@ -202,8 +222,8 @@ func (w *worksheet) leastUseful(o *Object, candidates []uint16, eligible func(ui
 // emptier zones first, then emptier hosts, and then the candidates before the others.
 func (w *worksheet) forcedTarget(o *Object, candidates, staying []uint16, maxPerZone, maxPerHost int) (best uint16, found bool) {
 	for perZone := 1; perZone <= maxPerZone; perZone++ {
-		for perHost := 1; perHost <= min(perZone, maxPerHost, w.t.largestHost); perHost++ {
-			for _, pool := range [][]uint16{candidates, w.all} {
+		for perHost := 1; perHost <= min(perZone, maxPerHost, w.in.largestHost); perHost++ {
+			for _, pool := range [][]uint16{candidates, w.in.members} {
 				best, found = w.leastPressed(o, pool, staying, perZone, perHost)
 				if found {
 					return best, true
@@ -219,7 +239,7 @@ func (w *worksheet) leastPressed(o *Object, pool, staying []uint16, perZone, per
 	for _, node := range pool {
 		n := &w.nodes[node]
 		pressure := n.pressure(float64(o.Size) / 2)
-		if pressure < bestPressure && n.open && w.t.inZoneOf(node, staying) < perZone && w.t.onHostOf(node, staying) < perHost &&
+		if pressure < bestPressure && n.open && w.in.inZoneOf(node, staying) < perZone && w.in.onHostOf(node, staying) < perHost &&
 			!slices.Contains(w.now, node) && (slices.Contains(w.was, node) || n.hasRoom(o.Size, o.Managed) && !w.avoids(o, node)) {
 			best, bestPressure, found = node, pressure, true
 		}

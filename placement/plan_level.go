@@ -24,22 +24,23 @@ func (w *worksheet) relief(from, to uint16, size uint64) float64 {
 	return w.nodes[from].pressure(-float64(size)/2) - w.nodes[to].pressure(float64(size)/2)
 }
 
-// canShift reports whether the copy on from may go to another node, with the
+// canShift reports whether the copy on from may go to another node of its class, with the
 // object no less spread over zones and hosts than it is.
 func (w *worksheet) canShift(row *sheetRow, from, to uint16) bool {
 	was, now, _ := w.lists(row)
-	if !w.nodes[from].open || !w.nodes[to].open || slices.Contains(now, to) ||
+	in := w.classes[row.class].topology
+	if !w.nodes[from].open || !w.nodes[to].open || !in.has(to) || slices.Contains(now, to) ||
 		!w.nodes[to].hasRoom(row.size, row.managed) && !slices.Contains(was, to) {
 		return false
 	}
-	if w.t.hostOf[from] != w.t.hostOf[to] && w.t.onHostOf(to, now) >= w.t.onHostOf(from, now) {
+	if in.hostOf[from] != in.hostOf[to] && in.onHostOf(to, now) >= in.onHostOf(from, now) {
 		return false
 	}
-	there, limit := w.t.inZoneOf(to, now), w.t.zoneLimits[row.copies]
-	if w.t.zoneOf[from] == w.t.zoneOf[to] {
+	there, limit := in.inZoneOf(to, now), in.zoneLimits[row.copies]
+	if in.zoneOf[from] == in.zoneOf[to] {
 		return there <= limit
 	}
-	return there < min(limit, w.t.inZoneOf(from, now))
+	return there < min(limit, in.inZoneOf(from, now))
 }
 
 func (w *worksheet) shift(row *sheetRow, from, to uint16) {

@@ -22,6 +22,8 @@ const (
 	ReasonRepair Reason = "repair"
 	// ReasonDrain takes a copy off a draining node.
 	ReasonDrain Reason = "drain"
+	// ReasonClass takes a copy off a node that is not of its object's class.
+	ReasonClass Reason = "class"
 	// ReasonLevel evens out the fills.
 	ReasonLevel Reason = "level"
 	// ReasonSurplus drops a copy beyond those that the object is kept at.
@@ -100,12 +102,14 @@ func pairWithin(groupOf []int, leaving, arriving []uint16) {
 
 func (w *worksheet) reason(row *sheetRow, from, to uint16) Reason {
 	was, _, _ := w.lists(row)
-	switch {
+	switch in := w.classes[row.class].topology; {
 	case w.isDraining(from):
 		return ReasonDrain
+	case !in.has(from):
+		return ReasonClass
 	case w.effort == effortForced,
-		w.t.isCrowded(was, w.t.zoneLimits[row.copies]) && w.t.inZoneOf(from, was) > w.t.inZoneOf(to, was)+1,
-		w.t.onHostOf(from, was) > w.t.onHostOf(to, was)+1:
+		in.isCrowded(was, in.zoneLimits[row.copies]) && in.inZoneOf(from, was) > in.inZoneOf(to, was)+1,
+		in.onHostOf(from, was) > in.onHostOf(to, was)+1:
 		return ReasonRepair
 	default:
 		return ReasonLevel

@@ -3,6 +3,7 @@ package placement
 import (
 	"fmt"
 	"math"
+	"slices"
 )
 
 func (p *planner) notes(d *draft) (notes []string) {
@@ -17,15 +18,29 @@ func (p *planner) notes(d *draft) (notes []string) {
 		return append(notes, reasons...)
 	}
 	notes = append(notes, p.targetNotes(d)...)
-	if !p.isLevel(d) {
+	switch {
+	case p.isLevel(d):
+	case slices.ContainsFunc(d.outcomes, Outcome.isBlockedByClass):
+		notes = append(notes, "The nodes cannot be levelled fully while copies wait for a place in their class.")
+	default:
 		notes = append(notes, p.shortfallNote(d))
 	}
 	return notes
 }
 
+func (o Outcome) isBlockedByClass() bool {
+	return slices.ContainsFunc(o.Blockers, func(b Blocker) bool { return b.Class != "" })
+}
+
 // targetNotes says why targets differ from the cluster's fill, where they do.
 func (p *planner) targetNotes(d *draft) (notes []string) {
-	mean := p.clusterFill(d)
+	if len(p.pools) != 1 || slices.ContainsFunc(p.layers, func(l layer) bool { return l.class != "" }) {
+		for _, pool := range p.pools {
+			notes = append(notes, p.poolNotes(d, pool)...)
+		}
+		return notes
+	}
+	mean := p.poolFill(d, p.pools[0])
 	tooLow, tooHigh := mean*(1-p.tolerance), mean*(1+p.tolerance)
 	for z, zone := range p.t.domains().parts {
 		members := zone.nodes()

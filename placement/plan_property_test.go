@@ -76,6 +76,10 @@ func planDrawHost(t *rapid.T) string {
 	return rapid.SampledFrom([]string{"", "", "x", "y"}).Draw(t, "host")
 }
 
+func planDrawClass(t *rapid.T) string {
+	return rapid.SampledFrom([]string{"", "ssd", "hdd"}).Draw(t, "class")
+}
+
 func planDrawCluster(t *rapid.T) (*planCluster, *rand.Rand) {
 	m := Map{
 		Choices:     rapid.IntRange(1, 2).Draw(t, "choices"),
@@ -89,10 +93,11 @@ func planDrawCluster(t *rapid.T) (*planCluster, *rand.Rand) {
 		planJoin(&m, fmt.Sprint("n", i+1), planDrawZone(t), unit*rapid.Uint64Range(1, 4).Draw(t, "capacity"))
 	}
 	for i := range m.Nodes {
-		m.Nodes[i].Host = planDrawHost(t)
+		m.Nodes[i].Host, m.Nodes[i].Class = planDrawHost(t), planDrawClass(t)
 	}
 	c := planNewCluster(t, m)
 	c.mix = rapid.SliceOfN(rapid.SampledFrom([]int{0, 1, 2, 3, 5, maxCopies}), 0, 3).Draw(t, "copies")
+	c.confine = rapid.SliceOfN(rapid.Custom(planDrawClass), 0, 3).Draw(t, "classes")
 	random := rand.New(rand.NewPCG(rapid.Uint64().Draw(t, "seed"), 0))
 	c.fill(random, rapid.SampledFrom([]int{300, 40, 3, 0}).Draw(t, "objects"), rapid.SampledFrom([]float64{1, 0, 2, 6}).Draw(t, "sigma"))
 	return c, random
@@ -102,7 +107,7 @@ func planDrawChange(t *rapid.T, c *planCluster) {
 	m := c.editMap()
 	for range rapid.IntRange(1, 3).Draw(t, "edits") {
 		n := &m.Nodes[rapid.IntRange(0, len(m.Nodes)-1).Draw(t, "node")]
-		edits := []string{"join", "drain", "down", "silent", "replicas", "zone", "host", "remove", "capacity", "foreign", "pending"}
+		edits := []string{"join", "drain", "down", "silent", "replicas", "zone", "host", "remove", "capacity", "foreign", "pending", "class", "policy"}
 		switch rapid.SampledFrom(edits).Draw(t, "edit") {
 		case "join":
 			planJoin(&m, fmt.Sprint("n", len(m.Nodes)+1), planDrawZone(t), n.Capacity)
@@ -118,6 +123,10 @@ func planDrawChange(t *rapid.T, c *planCluster) {
 			n.Zone = planDrawZone(t)
 		case "host":
 			n.Host = planDrawHost(t)
+		case "class":
+			n.Class = planDrawClass(t)
+		case "policy":
+			c.reclass(planDrawClass(t), planDrawClass(t))
 		case "remove":
 			n.State = Removed
 		case "capacity":

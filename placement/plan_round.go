@@ -16,9 +16,11 @@ type Object struct {
 	// nodes that are down or removed, be empty, or be longer than Copies.
 	Holders []NodeID
 	// Copies is the number of copies that the object is kept at, up to 32.
-	// Zero means the map's Replicas. Its candidates are those of
-	// [Topology.WithReplicas] for that number.
+	// Zero means the map's Replicas.
 	Copies int
+	// Class confines the copies to the nodes of that class, unless it is empty.
+	// The candidates are those of [Topology.For] that class and number.
+	Class string
 	// Managed objects also need room on their node's own disk.
 	Managed bool
 	// Busy objects have a move in flight, and are left alone.
@@ -64,7 +66,7 @@ type Outcome struct {
 	// Examined counts all objects. Waiting counts those that are busy, or whose
 	// only possible targets are to be avoided.
 	Examined, Waiting uint64
-	// Mix covers all objects.
+	// Mix covers all objects. One that cannot get into its class counts as having none.
 	Mix Mix
 	// Changes has the nodes that gain or lose bytes.
 	Changes []NodeChange
@@ -125,9 +127,11 @@ func (t *Topology) PlanRound(r Round, objects iter.Seq[Object], emit func(Move))
 		}
 	}
 	w.outcome.Mix = Mix{}
-	for copies, bytes := range w.bytesAt {
-		if bytes > 0 {
-			w.outcome.Mix[copies] = bytes
+	for _, c := range w.classes {
+		for copies, bytes := range c.bytesAt {
+			if bytes > 0 {
+				w.outcome.Mix[Policy{copies, c.name}] = bytes
+			}
 		}
 	}
 	w.outcome.Blockers = w.blocked.sorted()
@@ -141,14 +145,22 @@ type worksheet struct {
 	t       *Topology
 	effort  int
 	nodes   []sheetNode
-	all     []uint16
 	byID    []uint16 // 1 + index, for small IDs: a map would take most of the time
 	blocked blockerTally
 	outcome Outcome
-	bytesAt [maxCopies + 1]uint64 // by number of copies
+	// classes are those of the objects so far. The first is for objects that have none.
+	classes []sheetClass
 	// These are scratch space for the object being read.
 	was, now          []uint16
 	copies, zoneLimit int
+	class             int
+	in                *Topology // that of the class
+}
+
+type sheetClass struct {
+	name     string
+	topology *Topology
+	bytesAt  [maxCopies + 1]uint64 // by number of copies
 }
 
 // sheetTables is the part of a worksheet that grows with the partition.
@@ -166,6 +178,7 @@ type sheetRow struct {
 	size                 uint64
 	start                int
 	object               uint32
+	class                uint16
 	was, now, candidates uint8
 	copies               uint8
 	changed, managed     bool
@@ -203,7 +216,7 @@ func (n *sheetNode) hasRoom(size uint64, managed bool) bool {
 func (t *Topology) newWorksheet(r Round) *worksheet {
 	tables, _ := sheetTablePool.Get().(*sheetTables)
 	tables.rows, tables.cells = tables.rows[:0], tables.cells[:0]
-	w := &worksheet{sheetTables: tables, t: t, effort: r.Effort, blocked: blockerTally{}}
+	w := &worksheet{sheetTables: tables, t: t, effort: r.Effort, blocked: blockerTally{}, classes: []sheetClass{{topology: t}}}
 	w.nodes = make([]sheetNode, len(t.m.Nodes))
 	for _, q := range r.Quotas {
 		if i, known := t.indexOf[q.Node]; known {
@@ -214,9 +227,6 @@ func (t *Topology) newWorksheet(r Round) *worksheet {
 		n := &w.nodes[i]
 		n.counts, n.draining, n.open = node.counts(), node.State == Draining, node.keeps() && n.Alive && !n.Sick
 		n.perCapacity = 1 / float64(node.Capacity)
-		if node.keeps() {
-			w.all = append(w.all, uint16(i))
-		}
 		if node.ID <= maxNodes {
 			w.byID = append(w.byID, make([]uint16, int(node.ID)+1-len(w.byID))...)
 			w.byID[node.ID] = uint16(i + 1)
@@ -233,14 +243,26 @@ func (w *worksheet) index(id NodeID) (node uint16, known bool) {
 	return uint16(i), known
 }
 
-// read makes an object's forced changes, and gives it a row if it may move.
-func (w *worksheet) read(o Object) {
+// takePolicy makes an object's policy that of the scratch space.
+func (w *worksheet) takePolicy(o *Object) {
+	if w.classes[w.class].name != o.Class {
+		w.class = slices.IndexFunc(w.classes, func(c sheetClass) bool { return c.name == o.Class })
+	}
+	if w.class < 0 {
+		w.class, w.classes = len(w.classes), append(w.classes, sheetClass{name: o.Class, topology: w.t.inClass(o.Class)})
+	}
+	w.in = w.classes[w.class].topology
 	w.copies = w.t.m.Replicas
 	if o.Copies > 0 {
 		w.copies = min(o.Copies, maxCopies)
 	}
-	w.zoneLimit = w.t.zoneLimits[w.copies]
-	w.bytesAt[w.copies] += o.Size
+	w.zoneLimit = w.in.zoneLimits[w.copies]
+}
+
+// read makes an object's forced changes, and gives it a row if it may move.
+func (w *worksheet) read(o Object) {
+	w.takePolicy(&o)
+	w.classes[w.class].bytesAt[w.copies] += o.Size
 	if o.Busy {
 		w.outcome.Waiting++
 		return
@@ -256,7 +278,7 @@ func (w *worksheet) read(o Object) {
 		return
 	}
 	var buffer [maxCandidates]uint16
-	candidates := w.t.WithReplicas(w.copies).candidates(buffer[:0], o.Fingerprint)
+	candidates := w.in.WithReplicas(w.copies).candidates(buffer[:0], o.Fingerprint)
 	if len(o.Avoid) > 0 {
 		candidates = slices.DeleteFunc(candidates, func(node uint16) bool {
 			return w.avoids(&o, node) && !slices.Contains(w.was, node)
@@ -265,6 +287,10 @@ func (w *worksheet) read(o Object) {
 	w.now = append(w.now[:0], w.was...)
 	if !sound {
 		w.force(&o, candidates)
+		if slices.ContainsFunc(w.now, w.isOutside) { // the targets must not count on a move that cannot be made
+			w.classes[w.class].bytesAt[w.copies] -= o.Size
+			w.classes[0].bytesAt[w.copies] += o.Size
+		}
 	}
 	changed := !slices.Equal(w.was, w.now)
 	if !changed && w.effort == effortForced {
@@ -272,7 +298,7 @@ func (w *worksheet) read(o Object) {
 	}
 	w.rows, w.cells = growByDoubling(w.rows, 1), growByDoubling(w.cells, len(w.was)+len(w.now)+len(candidates))
 	w.rows = append(w.rows, sheetRow{
-		managed: o.Managed, size: o.Size, start: len(w.cells), object: uint32(w.outcome.Examined), changed: changed,
+		managed: o.Managed, size: o.Size, start: len(w.cells), object: uint32(w.outcome.Examined), changed: changed, class: uint16(w.class),
 		was: uint8(len(w.was)), now: uint8(len(w.now)), candidates: uint8(len(candidates)), copies: uint8(w.copies),
 	})
 	w.cells = append(append(append(w.cells, w.was...), w.now...), candidates...)

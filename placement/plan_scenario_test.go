@@ -28,6 +28,8 @@ type planScenario struct {
 	Replicas   int       // 1 by default
 	Hosts      int       // of each zone in turn; 0 makes each node a host of its own
 	Copies     []int     // of each object in turn; Replicas by default
+	Classes    []string  // of each node in turn
+	Confine    []string  // the class of each object in turn
 	Choices    int       // 2 by default
 	Layout     Layout
 	Objects    int
@@ -37,17 +39,19 @@ type planScenario struct {
 
 type planStep struct {
 	Replicas int
+	// Reclass gives the objects of one class another.
+	Reclass map[string]string
 	// Set changes nodes. A new name joins.
 	Set    map[string]planNodeChange
 	Expect planExpectation
 }
 
 type planNodeChange struct {
-	Capacity     float64
-	Zone, Host   string
-	State        NodeState
-	Down, Silent *bool
-	Foreign      float64 // as a part of the capacity
+	Capacity          float64
+	Zone, Host, Class string
+	State             NodeState
+	Down, Silent      *bool
+	Foreign           float64 // as a part of the capacity
 }
 
 type planExpectation struct {
@@ -58,6 +62,12 @@ type planExpectation struct {
 	Level            float64
 	LevelInZones     float64 `yaml:"level-in-zones"`
 	LevelWithoutLast float64 `yaml:"level-without-last"`
+	// LevelInClasses bounds a node's distance from its class's fill, and the plan's imbalance.
+	LevelInClasses float64 `yaml:"level-in-classes"`
+	// Gain bounds the bytes moved, over those that the newest node ends up with.
+	Gain float64
+	// Advice is a part of every blocker's advice.
+	Advice string
 	// Hosts is the fewest hosts that an object may be on.
 	Hosts int
 	// Strays bounds the part of all copies that is off its candidates.
@@ -118,12 +128,15 @@ func (s planScenario) build(tb planTB) (c *planCluster, unit float64) {
 			zone = fmt.Sprint("z", 1+i%s.Zones)
 		}
 		planJoin(&m, fmt.Sprint("n", i+1), zone, uint64(unit*s.Capacities[i%len(s.Capacities)]))
+		if len(s.Classes) > 0 {
+			m.Nodes[i].Class = s.Classes[i%len(s.Classes)]
+		}
 		if s.Hosts > 0 {
 			m.Nodes[i].Host = fmt.Sprint(zone, "h", 1+i/max(s.Zones, 1)%s.Hosts)
 		}
 	}
 	c = planNewCluster(tb, m)
-	c.mix = s.Copies
+	c.mix, c.confine = s.Copies, s.Confine
 	c.fill(rand.New(rand.NewPCG(*planSeed, 0)), s.Objects, 1)
 	return c, unit
 }
@@ -150,7 +163,7 @@ func (step planStep) change(c *planCluster, unit float64) (minimum float64) {
 		n := &m.Nodes[i]
 		n.Capacity = cmp.Or(uint64(unit*change.Capacity), n.Capacity)
 		n.Zone, n.State = cmp.Or(change.Zone, n.Zone), cmp.Or(change.State, n.State)
-		n.Host = cmp.Or(change.Host, n.Host)
+		n.Host, n.Class = cmp.Or(change.Host, n.Host), cmp.Or(change.Class, n.Class)
 		if change.Down != nil {
 			n.Down = *change.Down
 		}
@@ -160,6 +173,9 @@ func (step planStep) change(c *planCluster, unit float64) (minimum float64) {
 		c.fixed[n.ID] = uint64(change.Foreign * float64(n.Capacity))
 	}
 	c.setMap(m)
+	for from, to := range step.Reclass {
+		c.reclass(from, to)
+	}
 	stored := c.stored()
 	for _, n := range m.Nodes {
 		bytes += float64(stored[n.ID])
@@ -200,6 +216,7 @@ func (e planExpectation) check(t *testing.T, c *planCluster, minimum float64) {
 			t.Fatalf("%+v is on fewer than %d hosts", *o, e.Hosts)
 		}
 	}
+	e.checkClasses(t, c, plan)
 	e.checkMoves(t, c, moves)
 	e.checkWords(t, c, plan)
 	if unsound := c.unsound(); len(plan.Blockers) == 0 && unsound > 0 {
@@ -207,6 +224,20 @@ func (e planExpectation) check(t *testing.T, c *planCluster, minimum float64) {
 	}
 	if again := c.plan(); len(again.Rounds) > 0 || !slices.Equal(again.Blockers, plan.Blockers) {
 		t.Errorf("a second plan has %d copies, %d drops and the blockers %v", again.Objects, again.Drops, again.Blockers)
+	}
+}
+
+func (e planExpectation) checkClasses(t *testing.T, c *planCluster, plan Plan) {
+	if level := c.offLevel(planClass); e.LevelInClasses > 0 && max(level, plan.ImbalanceAfter-1) > e.LevelInClasses {
+		t.Errorf("a node is %.4f off its class's mean and the imbalance is %.4f, want at most %v off", level, plan.ImbalanceAfter, e.LevelInClasses)
+	}
+	if gain := float64(plan.Bytes) / float64(plan.After[len(plan.After)-1].Bytes); e.Gain > 0 && gain > e.Gain {
+		t.Errorf("moved %.4f times what the newest node has, want at most %v", gain, e.Gain)
+	}
+	for _, b := range plan.Blockers {
+		if !strings.Contains(b.Advice, e.Advice) {
+			t.Errorf("the advice is %q, want %q in it", b.Advice, e.Advice)
+		}
 	}
 }
 

@@ -155,9 +155,9 @@ func (p *planner) try(r Round) (Outcome, error) {
 			return Outcome{}, fmt.Errorf("partition %d was planned with another map: there is no node %d", r.Partition, c.Node)
 		}
 	}
-	for copies := range o.Mix {
-		if copies < 1 || copies > maxCopies {
-			return Outcome{}, fmt.Errorf("partition %d has objects that are kept at %d copies", r.Partition, copies)
+	for policy := range o.Mix {
+		if policy.Copies < 1 || policy.Copies > maxCopies {
+			return Outcome{}, fmt.Errorf("partition %d has objects that are kept at %d copies", r.Partition, policy.Copies)
 		}
 	}
 	return o, nil
@@ -167,22 +167,23 @@ func (p *planner) try(r Round) (Outcome, error) {
 func (d *draft) mix() Mix {
 	sum := Mix{}
 	for _, o := range d.outcomes {
-		for copies, bytes := range o.Mix {
-			sum[copies] += bytes
+		for policy, bytes := range o.Mix {
+			sum[policy] += bytes
 		}
 	}
 	return sum
 }
 
 // firstDraft makes the forced moves, and sets the targets. It begins by assuming
-// that every object is kept at Replicas, and starts again if that was wrong.
+// that every object is kept at Replicas on any nodes, and starts again if that was wrong.
 func (p *planner) firstDraft() (*draft, error) {
-	mix := Mix{p.t.m.Replicas: uint64(p.logical)}
+	usual := Policy{Copies: p.t.m.Replicas}
+	mix := Mix{usual: uint64(p.logical)}
 	d, err := p.forcedDraft(mix)
 	if err != nil {
 		return nil, err
 	}
-	if found := d.mix(); len(found) > 1 || len(found) == 1 && found[p.t.m.Replicas] == 0 {
+	if found := d.mix(); len(found) > 1 || len(found) == 1 && found[usual] == 0 {
 		mix = found
 		if slices.ContainsFunc(d.outcomes, Outcome.hasMoves) {
 			if d, err = p.forcedDraft(mix); err != nil {
@@ -191,15 +192,14 @@ func (p *planner) firstDraft() (*draft, error) {
 		}
 	}
 	var total, objects float64
-	for i, n := range p.t.m.Nodes {
-		if n.keeps() {
-			total += float64(p.stored(d, i))
-		}
+	inPools := p.poolBytes(d)
+	for _, bytes := range inPools {
+		total += bytes
 	}
 	for _, o := range d.outcomes {
 		objects += float64(o.Examined)
 	}
-	p.aim(p.t.layersOf(mix), total, p.logical/max(objects, 1))
+	p.aim(p.t.layersOf(mix), total, inPools, p.logical/max(objects, 1))
 	return d, nil
 }
 
@@ -207,7 +207,7 @@ func (p *planner) firstDraft() (*draft, error) {
 // there will be, so it aims at targets that assume every object will be whole.
 func (p *planner) forcedDraft(mix Mix) (*draft, error) {
 	d, layers := p.newDraft(), p.t.layersOf(mix)
-	p.aim(layers, wholeBytes(layers), 0)
+	p.aim(layers, wholeBytes(layers), nil, 0)
 	for partition, share := range p.shares() {
 		r := p.round(d, Partition(partition), effortForced)
 		for i := range r.Quotas {

@@ -1,6 +1,7 @@
 package placement
 
 import (
+	"cmp"
 	"maps"
 	"math"
 	"slices"
@@ -9,8 +10,9 @@ import (
 // maxPourings bounds how often a mix is poured again. Two are enough unless zones or hosts are tight.
 const maxPourings = 64
 
-// layer is the objects that are kept at one number of copies.
+// layer is the objects that are kept under one policy.
 type layer struct {
+	class  string
 	spread domain
 	// oneOfEach is the size of one copy of each object.
 	oneOfEach float64
@@ -18,10 +20,11 @@ type layer struct {
 	bytes []float64
 }
 
-// layersOf returns a mix's layers. Those with more copies come first, as they have less choice.
+// layersOf returns a mix's layers. Those with a class or with more copies come first, as they have less choice.
 func (t *Topology) layersOf(mix Mix) (layers []layer) {
-	for _, copies := range slices.Backward(slices.Sorted(maps.Keys(mix))) {
-		layers = append(layers, layer{t.spread(copies), float64(mix[copies]), make([]float64, len(t.m.Nodes))})
+	order := func(a, b Policy) int { return cmp.Or(cmp.Compare(b.Class, a.Class), cmp.Compare(b.Copies, a.Copies)) }
+	for _, p := range slices.SortedFunc(maps.Keys(mix), order) {
+		layers = append(layers, layer{p.Class, t.inClass(p.Class).spread(p.Copies), float64(mix[p]), make([]float64, len(t.m.Nodes))})
 	}
 	return layers
 }
@@ -37,20 +40,28 @@ func wholeBytes(layers []layer) (sum float64) {
 // aim sets the targets by pouring total bytes into the cluster, so that fills
 // are as equal as zones and hosts allow, and no node has more than one of every
 // object. Each layer is poured on top of the others, until none moves any more.
-func (p *planner) aim(layers []layer, total, meanSize float64) {
+// inPools has the bytes that each pool is to keep, or is nil if those are not known yet.
+func (p *planner) aim(layers []layer, total float64, inPools []float64, meanSize float64) {
 	scale := total / max(wholeBytes(layers), 1)
 	for i := range layers {
 		layers[i].oneOfEach *= scale
 	}
 	p.layers, p.target, p.band = layers, make([]float64, len(p.nodes)), make([]float64, len(p.nodes))
+	bias, apart := make([]float64, len(p.nodes)), len(inPools) > 1
 	for range maxPourings {
 		moved := 0.0
 		for i := range layers {
-			moved += p.pourAgain(&layers[i])
+			moved += p.pourAgain(&layers[i], bias)
 		}
-		if len(layers) == 1 || moved <= total*1e-12 {
+		if apart {
+			moved += p.steer(bias, inPools)
+		}
+		if len(layers) == 1 && !apart || moved <= total*1e-12 {
 			break
 		}
+	}
+	if apart {
+		p.fitPools(inPools)
 	}
 	for node, n := range p.t.m.Nodes {
 		if n.keeps() {
@@ -62,12 +73,14 @@ func (p *planner) aim(layers []layer, total, meanSize float64) {
 }
 
 // pourAgain takes a layer out of the targets and pours it back in. It returns how many bytes that moved.
-func (p *planner) pourAgain(l *layer) (moved float64) {
+// bias is a load that each node only seems to have; see [planner.steer].
+func (p *planner) pourAgain(l *layer, bias []float64) (moved float64) {
 	before := slices.Clone(l.bytes)
 	pouring := pouring{layer: l, nodes: p.t.m.Nodes, beneath: make([]float64, len(p.nodes))}
 	for i, n := range p.t.m.Nodes {
 		p.target[i] -= before[i]
-		pouring.beneath[i] = p.target[i] + float64(p.nodes[i].Fixed)
+		pouring.beneath[i] = p.target[i] + float64(p.nodes[i].Fixed) + bias[i]
+		pouring.floor = min(pouring.floor, pouring.beneath[i]/float64(n.Capacity))
 		pouring.brim = max(pouring.brim, (l.oneOfEach+pouring.beneath[i])/float64(n.Capacity))
 	}
 	if len(l.spread.parts) > 0 {
@@ -86,8 +99,8 @@ type pouring struct {
 	nodes []Node
 	// beneath is each node's load without the layer.
 	beneath []float64
-	// brim is a fill at which every node has all that it can.
-	brim float64
+	// floor is a fill at which no node has more than it must, and brim one at which every node has all that it can.
+	floor, brim float64
 }
 
 // pour shares bytes among the parts of d, at one fill as far as their bounds allow.
@@ -98,7 +111,7 @@ func (p *pouring) pour(d *domain, bytes float64) {
 	case 1:
 		p.pour(&d.parts[0], bytes)
 	default:
-		fill := fillFor(bytes, p.brim, func(fill float64) float64 { return p.inParts(d, fill) })
+		fill := fillFor(bytes, p.floor, p.brim, func(fill float64) float64 { return p.inParts(d, fill) })
 		for i := range d.parts {
 			p.pour(&d.parts[i], p.held(&d.parts[i], fill))
 		}
@@ -121,9 +134,9 @@ func (p *pouring) inParts(d *domain, fill float64) (sum float64) {
 	return sum
 }
 
-// fillFor bisects for the least fill, up to brim, at which held reaches bytes.
-func fillFor(bytes, brim float64, held func(fill float64) float64) float64 {
-	low, high := 0.0, brim
+// fillFor bisects for the least fill, from floor to brim, at which held reaches bytes.
+func fillFor(bytes, floor, brim float64, held func(fill float64) float64) float64 {
+	low, high := floor, brim
 	for range 128 {
 		if middle := (low + high) / 2; held(middle) < bytes {
 			low = middle

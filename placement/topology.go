@@ -23,8 +23,10 @@ type Topology struct {
 	// Inside this package a node is its index in m.Nodes.
 	indexOf map[NodeID]int
 	ids     []NodeID
-	zoneOf  []int
-	zones   int // zones with an active or draining node
+	members []uint16 // the nodes that are not removed
+	// zoneOf numbers the zones. A removed node has a negative zone and host of its own.
+	zoneOf []int
+	zones  int // zones with an active or draining node
 	// hostOf numbers the hosts. One that spans zones has a number in each.
 	hostOf      []int
 	hosts       int
@@ -77,9 +79,10 @@ func (t *Topology) indexNodes() {
 	for i, n := range t.m.Nodes {
 		t.indexOf[n.ID], t.ids[i] = i, n.ID
 		if n.State == Removed {
-			t.zoneOf[i], t.hostOf[i] = -1, -1
+			t.zoneOf[i], t.hostOf[i] = -1-i, -1-i
 			continue
 		}
+		t.members = append(t.members, uint16(i))
 		t.zoneOf[i] = zones.add(n.ZoneName(), n.State == Active)
 		t.hostOf[i] = hosts.add(n.ZoneName()+"\n"+n.HostName(), n.State == Active)
 		t.largestHost = max(t.largestHost, hosts.sizes[t.hostOf[i]])

@@ -101,6 +101,7 @@ node then takes the default port or a free one above it, and remembers which.`,
 	flags.StringVar(&config.Host, "host", host, "the `NAME` of this machine; copies go to distinct hosts (default: the host name)")
 	flags.Lookup("host").DefValue = ""
 	flags.StringVar(&config.Zone, "zone", "", "this node's failure `ZONE` (default: its host)")
+	flags.StringVar(&config.Class, "class", "", "the `NAME` of this node's kind of disk, such as ssd, which a namespace can ask for (default: the one it had)")
 	flags.StringVar(&config.StoreAddr, "store-addr", "", "the `ADDR` of your storage service on this node, returned with locations")
 	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, to measure free space and bytes that placer did not place")
 	config.ScrubRate = node.DefaultScrubRate

@@ -50,6 +50,9 @@ security:
 #   pod       its host, until "placerctl node set --zone"
 zones: topology
 
+# The class of every node's disk, such as ssd, which a namespace can ask for.
+class: ""
+
 # Pods keep to distinct Kubernetes nodes. If "required", a pod waits rather than share one.
 antiAffinity: preferred
 

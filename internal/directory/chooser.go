@@ -49,17 +49,17 @@ func (b *bytesByNode) at(id placement.NodeID) *uint64 {
 }
 
 // choose appends holders for a new object to dst.
-func (d *Draft) choose(dst []placement.NodeID, kind writeKind, size uint64, avoid []placement.NodeID) ([]placement.NodeID, error) {
-	c, replicas := &d.home.chooser, d.View.Replicas(kind.managed)
+func (d *Draft) choose(dst []placement.NodeID, policy placement.Policy, kind writeKind, size uint64, avoid []placement.NodeID) ([]placement.NodeID, error) {
+	c := &d.home.chooser
 	if !d.choosing {
 		c.mu.Lock() // until the call ends
 		d.choosing = true
 		c.observe(d.View, kind)
-		c.choice.Expect(replicas, d.fingerprints)
+		c.choice.Expect(policy, d.fingerprints)
 	} else if kind != c.kind {
 		c.observe(d.View, kind)
 	}
-	holders, err := c.choice.ChooseReplicas(dst, replicas, d.fingerprints[0], size, avoid)
+	holders, err := c.choice.ChooseFor(dst, policy, d.fingerprints[0], size, avoid)
 	chosen := holders[len(dst):]
 	if kind.priority == room.Ordinary && !c.shares.admit(chosen, size) {
 		c.choice.Withdraw(chosen, size)

@@ -117,7 +117,7 @@ func (e *Edit) planFor(k editKeys) func(*Draft) {
 		}
 		for n, key := range k.keys {
 			s.get(k.hashes[n], key, &r)
-			resolve(&r, d.View)
+			resolve(e.Namespace, &r, d.View)
 			d.fingerprints = k.fingerprints[n:]
 			if e.Change(d, int(k.numbers[n]), &r) {
 				d.put(&s, k.hashes[n], &r)
@@ -143,8 +143,10 @@ func (h *Home) snapshot(ctx context.Context, p placement.Partition, namespace pl
 
 // Summary is a partition's sum at one position.
 type Summary struct {
-	Position            record.Position
-	Tally               record.Tally
+	Position record.Position
+	Tally    record.Tally
+	// CopiesWanted is how many copies the namespaces' policies ask for, of all the stored objects.
+	CopiesWanted        uint64
 	wasteful            bool
 	liveBytes, logBytes uint64
 }
@@ -157,7 +159,7 @@ func (h *Home) Summaries(ctx context.Context, partitions []placement.Partition) 
 	for i, p := range partitions {
 		calls[i] = &call{partition: p, plan: func(d *Draft) {
 			c := d.partition.contents
-			summaries[i] = Summary{c.head.Position, c.tally.Clone(), c.wasteful(tight), c.liveBytes, c.logBytes}
+			summaries[i] = Summary{c.head.Position, c.tally.Clone(), c.copiesWanted(d.View.Map), c.wasteful(tight), c.liveBytes, c.logBytes}
 		}}
 	}
 	if err := h.do(ctx, calls...); err != nil {

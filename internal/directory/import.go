@@ -32,7 +32,8 @@ func (s *operation) importCopies() Status {
 	if newLife {
 		s.replaceLife(record.Stored)
 	}
-	wanted := CopiesWanted(s.View.Map, r)
+	namespace := s.request.Namespace
+	wanted := CopiesWanted(s.View.Map, namespace, r)
 	for _, id := range added {
 		trust := record.Unconfirmed
 		if s.View.Member(id).HasDropped || r.Moved {
@@ -41,12 +42,21 @@ func (s *operation) importCopies() Status {
 		r.AddHolder(id, trust)
 	}
 	// Copies that were surplus before this import stay surplus.
-	if keep := min(len(r.Holders), wanted+len(added)); keep > s.View.Replicas(false) {
-		r.Keep, s.reason = keep, cmp.Or(s.reason, `more copies than replicas, which all stay until you agree to "placerctl config set replicas N"`)
+	if keep := min(len(r.Holders), wanted+len(added)); keep > s.View.Policy(namespace, false).Copies {
+		r.Keep, s.reason = keep, cmp.Or(s.reason, s.whyKept())
 	}
 	s.stamp()
 	s.changed = true
 	return Imported
+}
+
+// whyKept names the command that gives up the copies beyond the namespace's replicas.
+func (s *operation) whyKept() string {
+	command := "config set replicas N"
+	if namespace := s.request.Namespace; s.View.Namespaces[namespace].Replicas != 0 {
+		command = "namespace set " + string(namespace) + " --replicas N"
+	}
+	return `more copies than replicas, which all stay until you agree to "placerctl ` + command + `"`
 }
 
 // checkImport returns why nodes cannot be added as holders, or 0.

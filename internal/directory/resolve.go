@@ -9,12 +9,14 @@ import (
 )
 
 // Resolve makes one of the snapshot's records what any read would show.
-func (s *Snapshot) Resolve(r *record.Record) { resolve(r, s.View) }
+func (s *Snapshot) Resolve(namespace placement.Namespace, r *record.Record) {
+	resolve(namespace, r, s.View)
+}
 
 // resolve applies to a record what has happened in the map since it was written.
 // Every read and change of a record begins here. It reports whether holders or
 // tasks changed, which the partition's tally does not show until the record is written.
-func resolve(r *record.Record, view *cluster.View) (changed bool) {
+func resolve(namespace placement.Namespace, r *record.Record, view *cluster.View) (changed bool) {
 	if r.State == record.Absent {
 		return false
 	}
@@ -24,7 +26,7 @@ func resolve(r *record.Record, view *cluster.View) (changed bool) {
 		r.Tasks = slices.DeleteFunc(r.Tasks, func(t record.Task) bool { return t.Position.Era() < view.Era })
 	}
 	if r.Checksum == nil && r.Clock < view.Clock {
-		catchUp(r, view.Map)
+		catchUp(namespace, r, view.Map)
 	}
 	changed = len(r.Tasks) < tasks
 	for i, h := range r.Handouts {
@@ -34,7 +36,7 @@ func resolve(r *record.Record, view *cluster.View) (changed bool) {
 }
 
 // catchUp applies the events of the map's clock to an external record.
-func catchUp(r *record.Record, m *cluster.Map) {
+func catchUp(namespace placement.Namespace, r *record.Record, m *cluster.Map) {
 	rolledBack := func(id placement.NodeID) bool {
 		member := m.Member(id)
 		return member != nil && member.RolledBackAt > r.Clock
@@ -74,7 +76,7 @@ func catchUp(r *record.Record, m *cluster.Map) {
 	if r.Clock == 0 && m.ReplicasInFormat1 > 0 {
 		upgrade(r, m)
 	}
-	if m.Settings.TrimmedAt > r.Clock {
+	if r.Keep > 0 && m.TrimmedAt(namespace) > r.Clock {
 		r.Keep = 0
 	}
 	r.Clock = m.Clock
@@ -115,6 +117,20 @@ func Successor(m *cluster.Map, id placement.NodeID) placement.NodeID {
 }
 
 // CopiesWanted returns the number of copies that a resolved record is kept at.
-func CopiesWanted(m *cluster.Map, r *record.Record) int {
-	return max(m.Replicas(r.Checksum != nil), r.Keep)
+func CopiesWanted(m *cluster.Map, namespace placement.Namespace, r *record.Record) int {
+	return max(m.Policy(namespace, r.Checksum != nil).Copies, r.Keep)
+}
+
+// copiesWanted is how many copies the policies ask for in a partition. It reads only running sums.
+func (c *contents) copiesWanted(m *cluster.Map) uint64 {
+	byDefault := func(objects, managed uint64) uint64 {
+		return uint64(m.Replicas(true))*managed + uint64(m.Replicas(false))*(objects-managed)
+	}
+	wanted := byDefault(c.tally.Stored.Objects, c.tally.Managed.Objects)
+	for namespace, entry := range m.Namespaces {
+		if u := c.usage[namespace]; u != nil && entry.Replicas != 0 {
+			wanted += uint64(entry.Replicas)*u.Stored.Objects - byDefault(u.Stored.Objects, u.Managed)
+		}
+	}
+	return wanted
 }

@@ -24,7 +24,7 @@ func TestAnUpgradeKeepsCopiesThatMayHaveBeenImported(t *testing.T) {
 		"more through a repair": {ids{1, 3}, 0, record.Confirmed},
 	} {
 		r := record.Record{State: record.Stored, Holders: c.holders}
-		if catchUp(&r, m); r.Keep != c.keep || r.BestTrust() != c.trust {
+		if catchUp(placement.DefaultNamespace, &r, m); r.Keep != c.keep || r.BestTrust() != c.trust {
 			t.Errorf("%s: %+v", name, r)
 		}
 	}
@@ -32,7 +32,7 @@ func TestAnUpgradeKeepsCopiesThatMayHaveBeenImported(t *testing.T) {
 
 func TestAnUpgradeAllowsForAMoverThatHoldsATask(t *testing.T) {
 	r := record.Record{State: record.Deleted, Tasks: []record.Task{{Op: record.Drop, Node: 1, Issued: true}, {Op: record.Drop, Node: 2}}}
-	catchUp(&r, &cluster.Map{Clock: 1, ReplicasInFormat1: 1})
+	catchUp(placement.DefaultNamespace, &r, &cluster.Map{Clock: 1, ReplicasInFormat1: 1})
 	if r.Tasks = nil; !sameNodes(r.MustAvoid(), ids{1}) {
 		t.Errorf("once other movers have done the drops, the key stays away from %v", r.MustAvoid())
 	}

@@ -48,7 +48,7 @@ func (h *Home) Scan(ctx context.Context, p placement.Partition, f Filter) (iter.
 			matches := f.sortedMatches(table, snapshot.View)
 			for n, m := range matches {
 				table.At(m.index).MustDecode(&r)
-				resolve(&r, snapshot.View)
+				resolve(table.Namespace, &r, snapshot.View)
 				page.Records = record.Append(page.Records, &r)
 				if len(page.Records) < pageBytes && n < len(matches)-1 {
 					continue
@@ -75,7 +75,7 @@ func (f Filter) sortedMatches(table NamespaceTable, view *cluster.View) (matches
 	var r record.Record
 	for i := range table.Len() {
 		table.At(i).MustDecode(&r)
-		resolve(&r, view)
+		resolve(table.Namespace, &r, view)
 		if f.matches(&r) && (order > 0 || r.Key.Compare(f.AfterKey) > 0) {
 			matches = append(matches, match{r.Key, i})
 		}

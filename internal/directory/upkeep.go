@@ -159,8 +159,8 @@ func (h *Home) forgetDrops(ctx context.Context, p placement.Partition) error {
 // tidy writes down what every read works out anyway: that removed nodes hold
 // nothing, and that the tasks of earlier eras are over.
 func (h *Home) tidy(ctx context.Context, p placement.Partition) error {
-	outdated := func(s *Snapshot, _ placement.Namespace, r *record.Record) (bool, error) {
-		return resolve(r, s.View), nil
+	outdated := func(s *Snapshot, namespace placement.Namespace, r *record.Record) (bool, error) {
+		return resolve(namespace, r, s.View), nil
 	}
 	return h.sweep(ctx, p, Every, outdated, func(_ *Draft, r *record.Record) bool { return r.State != record.Absent })
 }

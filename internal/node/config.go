@@ -60,6 +60,8 @@ type Config struct {
 
 	// Host is empty for a host of its own.
 	Host, Zone string
+	// Class is empty for the one that the node had, if any.
+	Class string
 	// Capacity is 0 for the size of the file system.
 	Capacity             uint64
 	StoreAddr, WatchPath string
@@ -126,7 +128,7 @@ func (c Config) agree(first, actual *cluster.Map) error {
 
 // check refuses what can be refused before anything is created.
 func (c Config) check() error {
-	node := placement.Node{Name: c.Name, Host: c.Host, Zone: c.Zone, Capacity: cmp.Or(c.Capacity, 1), State: placement.Active}
+	node := placement.Node{Name: c.Name, Host: c.Host, Zone: c.Zone, Class: c.Class, Capacity: cmp.Or(c.Capacity, 1), State: placement.Active}
 	if err := node.Validate(); err != nil {
 		return err
 	}

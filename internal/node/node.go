@@ -123,7 +123,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	}
 	n.declaration = cluster.Declaration{
 		Host: c.Host, FileSystem: fileSystem, EtcdMember: len(c.Etcd) == 0,
-		Name: c.Name, Zone: c.Zone, Capacity: c.Capacity, DefaultCapacity: cmp.Or(c.Capacity, space.Total),
+		Name: c.Name, Zone: c.Zone, Class: c.Class, Capacity: c.Capacity, DefaultCapacity: cmp.Or(c.Capacity, space.Total),
 		StoreAddr: c.StoreAddr, Replace: c.Replace,
 	}
 	if err := n.connectEtcd(ctx); err != nil {

@@ -156,7 +156,7 @@ type search struct {
 }
 
 func (s *search) candidates(key placement.Key) []placement.NodeID {
-	return s.view.Topology.WithReplicas(s.view.Replicas(true)).Candidates(nil, s.view.Topology.Fingerprint(s.request.Namespace, key))
+	return s.view.Topology.For(s.view.Policy(s.request.Namespace, true)).Candidates(nil, s.view.Topology.Fingerprint(s.request.Namespace, key))
 }
 
 func (s *search) everybody(placement.Key) (ids []placement.NodeID) {

@@ -2,7 +2,10 @@ package rebalance
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/binary"
 	"encoding/json"
+	"fmt"
 	"hash/fnv"
 	"time"
 
@@ -39,7 +42,19 @@ type assignment struct {
 }
 
 // mapDigest covers the parts of the map that a plan depends on.
-func mapDigest(view *cluster.View) uint64 { return digest(view.Topology.Map(), view.Replicas(true)) }
+func mapDigest(view *cluster.View) uint64 {
+	// A sum needs no order, and there may be thousands of namespaces to sort.
+	var policies uint64
+	var text []byte
+	for name, n := range view.Namespaces {
+		if n.Replicas != 0 || n.Class != "" || n.TrimmedAt != 0 {
+			text = fmt.Appendln(text[:0], name, n.Replicas, n.TrimmedAt, n.Class)
+			sum := sha256.Sum256(text)
+			policies += binary.LittleEndian.Uint64(sum[:])
+		}
+	}
+	return digest(view.Topology.Map(), view.Replicas(true), policies)
+}
 
 // settingsDigest covers the settings that let a plan start. A plan that has been waiting
 // for a resume or for the first mover is out of date, and none of its moves may begin.

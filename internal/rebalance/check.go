@@ -48,14 +48,18 @@ func (r *Rebalancer) silent(view *cluster.View) map[placement.NodeID]bool {
 }
 
 func checkPartition(s *directory.Snapshot, silent map[placement.NodeID]bool, report func(*placerv1.CheckResponse) error) error {
-	page, zones := new(placerv1.CheckResponse), countZones(s.View.Members)
+	page, zones := new(placerv1.CheckResponse), map[string]int{} // by class
 	for namespace, r := range s.Records(directory.Every) {
-		s.Resolve(r)
+		s.Resolve(namespace, r)
+		policy := s.View.Policy(namespace, r.Checksum != nil)
+		if _, known := zones[policy.Class]; !known {
+			zones[policy.Class] = countZones(s.View.Members, policy)
+		}
 		if r.Live() {
 			page.Records++
 		}
-		kind, message := checkRecord(s.View.Map, zones, silent, r)
-		if node, crowded := s.View.Topology.CrowdedHost(r.Holders); crowded && kind == "" && r.State == record.Stored {
+		kind, message := checkRecord(s.View.Map, namespace, zones[policy.Class], silent, r)
+		if node, crowded := s.View.Topology.For(policy).CrowdedHost(r.Holders); crowded && kind == "" && r.State == record.Stored {
 			kind, message = "host", fmt.Sprintf("it has several copies on host %s, and one could be on another", node.HostName())
 		}
 		if kind != "" {
@@ -71,10 +75,11 @@ func checkPartition(s *directory.Snapshot, silent map[placement.NodeID]bool, rep
 	return report(page)
 }
 
-func countZones(members []cluster.Member) int {
+// countZones counts the zones of the active members that a policy admits.
+func countZones(members []cluster.Member, policy placement.Policy) int {
 	var zones []string
 	for _, m := range members {
-		if zone := m.Node().ZoneName(); m.State == placement.Active && !slices.Contains(zones, zone) {
+		if zone := m.Node().ZoneName(); m.State == placement.Active && policy.Admits(m.Class) && !slices.Contains(zones, zone) {
 			zones = append(zones, zone)
 		}
 	}
@@ -82,7 +87,7 @@ func countZones(members []cluster.Member) int {
 }
 
 // checkRecord returns the worst that can be said of a resolved record, if anything.
-func checkRecord(m *cluster.Map, zones int, silent map[placement.NodeID]bool, r *record.Record) (kind, message string) {
+func checkRecord(m *cluster.Map, namespace placement.Namespace, zones int, silent map[placement.NodeID]bool, r *record.Record) (kind, message string) {
 	named := slices.Clone(r.Holders)
 	for _, t := range r.Tasks {
 		if t.Op != record.Confirm {
@@ -103,7 +108,9 @@ func checkRecord(m *cluster.Map, zones int, silent map[placement.NodeID]bool, r 
 		}
 	}
 	live := countFunc(r.Holders, func(id placement.NodeID) bool { return !silent[id] })
-	switch replicas := directory.CopiesWanted(m, r); {
+	policy := m.Policy(namespace, r.Checksum != nil)
+	outside := slices.IndexFunc(holders, func(holder cluster.Member) bool { return !policy.Admits(holder.Class) })
+	switch replicas := directory.CopiesWanted(m, namespace, r); {
 	case r.State != record.Stored:
 		return "", ""
 	case len(r.Holders) == 0:
@@ -117,8 +124,10 @@ func checkRecord(m *cluster.Map, zones int, silent map[placement.NodeID]bool, r 
 		return "short", fmt.Sprintf("it has %d of %d copies on live nodes", live, replicas)
 	case len(holders) > replicas:
 		return "surplus", fmt.Sprintf("it has %d copies, and needs %d", len(holders), replicas)
-	case countZones(holders) < min(replicas, zones):
-		return "zone", fmt.Sprintf("its copies are in %s, and could be in %d", units.Count(countZones(holders), "zone", ""), min(replicas, zones))
+	case outside >= 0:
+		return "class", fmt.Sprintf("its copy on %s is outside class %q", holders[outside].Name, policy.Class)
+	case countZones(holders, policy) < min(replicas, zones):
+		return "zone", fmt.Sprintf("its copies are in %s, and could be in %d", units.Count(countZones(holders, policy), "zone", ""), min(replicas, zones))
 	default:
 		return "", ""
 	}

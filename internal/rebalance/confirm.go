@@ -29,7 +29,7 @@ func (m stepContext) obstacleToDrop(r *record.Record, drop *record.Task) (cause 
 		return causeLastCopy
 	case len(toConfirm(m.Map, r, *drop)) > 0, managed && slices.ContainsFunc(r.Holders, unchecked):
 		return causeUnconfirmed
-	case isShort(m.Map, r, r.Holders) && slices.ContainsFunc(r.Holders, unconfirmed):
+	case isShort(m.Map, m.namespace, r, r.Holders) && slices.ContainsFunc(r.Holders, unconfirmed):
 		return causeUnconfirmed // that holder is down, and must not get out of its confirmation that way
 	default:
 		return ""

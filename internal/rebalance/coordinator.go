@@ -10,7 +10,6 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
@@ -122,7 +121,7 @@ func (c *coordinator) observe(ctx context.Context) (*cluster.View, *backlog, err
 	if err != nil {
 		return nil, nil, err
 	}
-	missing := missingCopies(view.Map, &b.total, func(n record.NodeTally) uint64 { return n.Stored.Objects + n.Incoming.Objects - n.Outgoing.Objects })
+	missing := missingCopies(view.Map, b)
 	c.shorter, c.missing = c.shorter || missing > max(0, c.missing), missing
 	c.remember(view, b)
 	return view, b, nil
@@ -144,7 +143,7 @@ func (c *coordinator) replan(ctx context.Context, view *cluster.View, b *backlog
 	}
 	p.rooms = c.diskRooms(view, &b.total)
 	p.survey = c.survey(view, p.summaries)
-	if p.Plan, err = c.plan(ctx, view, p.survey); err != nil {
+	if p.Plan, err = c.plan(ctx, view.Map, view, p.survey); err != nil {
 		return err
 	}
 	if len(p.Rounds) > 0 {

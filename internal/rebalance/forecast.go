@@ -50,10 +50,11 @@ func (r *Rebalancer) Forecast(ctx context.Context, change func(*cluster.Map) err
 		return nil, rpc.Invalid("%v", err)
 	}
 	survey := r.survey(view, summaries)
+	survey.Classes = f.Map.PolicyClasses()
 	for _, added := range f.Map.Members[len(view.Members):] {
 		survey.Nodes = append(survey.Nodes, placement.NodeSurvey{ID: added.ID, Alive: true})
 	}
-	if f.Plan, err = r.plan(ctx, &cluster.View{Map: f.Map, Topology: topology}, survey); err != nil {
+	if f.Plan, err = r.plan(ctx, view.Map, &cluster.View{Map: f.Map, Topology: topology}, survey); err != nil {
 		return nil, err
 	}
 	f.Blockers = append(blockersOf(f.Map, f.Plan), r.absences.tooMany(view)...)

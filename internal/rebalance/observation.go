@@ -52,13 +52,14 @@ func (c *coordinator) remember(view *cluster.View, b *backlog) {
 	c.observed.Store(o)
 }
 
-// missingCopies is how many copies the setting asks for, less those that copiesOn finds on the nodes that count.
-func missingCopies(m *cluster.Map, total *record.Tally, copiesOn func(record.NodeTally) uint64) int64 {
-	managed := total.Managed.Objects
-	missing := int64(uint64(m.Replicas(true))*managed + uint64(m.Replicas(false))*(total.Stored.Objects-managed))
-	for id, n := range total.Nodes {
+// missingCopies is how many copies the policies ask for, less those that the nodes that count will have once the moves in flight finish.
+func missingCopies(m *cluster.Map, b *backlog) (missing int64) {
+	for _, s := range b.summaries {
+		missing += int64(s.CopiesWanted)
+	}
+	for id, n := range b.total.Nodes {
 		if counts(m, placement.NodeID(id)) {
-			missing -= int64(copiesOn(n))
+			missing -= int64(n.Stored.Objects + n.Incoming.Objects - n.Outgoing.Objects)
 		}
 	}
 	return missing

@@ -211,7 +211,7 @@ func (d *Dispatcher) edit(ctx context.Context, n int, at func(int) object, step 
 			Namespace: namespace, Keys: len(some),
 			Key: func(i int) placement.Key { return at(some[i]).key },
 			Change: func(draft *directory.Draft, i int, r *record.Record) bool {
-				changed := step(stepContext{draft.View.Map, draft.Position(), draft.Alive, draft.Sick, draft.UnixNow(), d.roomOn}, some[i], r)
+				changed := step(stepContext{draft.View.Map, namespace, draft.Position(), draft.Alive, draft.Sick, draft.UnixNow(), d.roomOn}, some[i], r)
 				r.Resolve(draft.View.Topology) // or the tally would count a drop that no read shows
 				return changed
 			},

@@ -44,7 +44,7 @@ func (d *Dispatcher) ReleaseHandouts(ctx context.Context, in *peerpb.ReleaseRequ
 			return nil, err
 		}
 		for namespace, r := range snapshot.Records(isBusy) {
-			snapshot.Resolve(r)
+			snapshot.Resolve(namespace, r)
 			if Scope(in.GetScope()).covers(namespace) && (stepContext{}).release(r, mover) {
 				objects = append(objects, object{namespace, r.Key})
 			}

@@ -37,14 +37,16 @@ func (c *topologyCache) get(current *placement.Topology, m placement.Map) (t *pl
 	return t, err
 }
 
-// plan runs the planner here, and its rounds where the records are.
-func (r *Rebalancer) plan(ctx context.Context, view *cluster.View, survey placement.Survey) (placement.Plan, error) {
+// plan runs the planner here, and its rounds where the records are. view is the map to plan
+// for, which a forecast has made from actual.
+func (r *Rebalancer) plan(ctx context.Context, actual *cluster.Map, view *cluster.View, survey placement.Survey) (placement.Plan, error) {
 	s, nodes := view.Settings, each.Map(view.Topology.Map().Nodes, encodeNode)
+	changes := encodeChanges(actual, view.Map)
 	return view.Topology.PlanRebalance(survey, func(round placement.Round) (placement.Outcome, error) {
 		var outcome *peerpb.Outcome
 		err := r.Router.ToHome(ctx, round.Partition, func(ctx context.Context, t router.Target) (err error) {
 			outcome, err = t.PlanRound(ctx, &peerpb.PlanRoundRequest{
-				Round: encodeRound(round), Nodes: nodes,
+				Round: encodeRound(round), Nodes: nodes, Namespaces: changes, Clock: view.Clock,
 				Replicas: int32(s.Replicas), MinReplicas: int32(s.MinReplicas), SecondCopy: s.SecondCopy, TrimmedAt: s.TrimmedAt,
 			})
 			return err
@@ -60,11 +62,13 @@ func (d *Dispatcher) PlanRound(ctx context.Context, in *peerpb.PlanRoundRequest)
 	if err != nil {
 		return nil, err
 	}
-	// The round sees the snapshot under the request's settings and nodes.
+	// The round sees the snapshot under the request's settings, policies and nodes.
 	supposed, view, m := *snapshot, *snapshot.View, *snapshot.View.Map
 	supposed.View, view.Map = &view, &m
 	m.Settings.Replicas, m.Settings.MinReplicas = int(in.GetReplicas()), int(in.GetMinReplicas())
 	m.Settings.SecondCopy, m.Settings.TrimmedAt = in.GetSecondCopy(), in.GetTrimmedAt()
+	m.Clock = max(m.Clock, in.GetClock())
+	applyChanges(&m, in.GetNamespaces())
 	planned := m.Placement()
 	planned.Nodes = each.Map(in.GetNodes(), decodeNode)
 	topology, err := d.topologies.get(view.Topology, planned)
@@ -87,15 +91,16 @@ func runRound(t *placement.Topology, round placement.Round, s *directory.Snapsho
 		var o placement.Object
 		for namespace, r := range s.Records(isStored) {
 			if len(r.Tasks)+len(r.Handouts)+r.Keep > 0 || r.Clock < s.View.Clock && r.Checksum == nil {
-				s.Resolve(r) // otherwise the planner sees to removed nodes itself
+				s.Resolve(namespace, r) // otherwise the planner sees to removed nodes itself
 			}
 			o = placement.Object{Fingerprint: t.Fingerprint(namespace, r.Key), Size: r.Size, Holders: futureHolders(o.Holders[:0], r), Avoid: o.Avoid[:0]}
-			o.Copies, o.Managed = directory.CopiesWanted(s.View.Map, r), r.Checksum != nil
+			o.Copies, o.Managed = directory.CopiesWanted(s.View.Map, namespace, r), r.Checksum != nil
+			o.Class = s.View.Policy(namespace, o.Managed).Class
 			for _, task := range r.Tasks {
 				if task.Op == record.Drop {
 					o.Avoid = append(o.Avoid, task.Node)
 				} else {
-					o.Busy = !isShort(s.View.Map, r, o.Holders) // a failing copy must not hold up a repair
+					o.Busy = !isShort(s.View.Map, namespace, r, o.Holders) // a failing copy must not hold up a repair
 				}
 			}
 			o.Held = len(r.Handouts) > 0 && len(r.Tasks) == 0

@@ -131,7 +131,7 @@ func (d *Dispatcher) findTasks(s *directory.Snapshot, managed map[placement.Name
 	d.mu.Unlock()
 
 	for namespace, r := range s.Records(isBusy) {
-		s.Resolve(r)
+		s.Resolve(namespace, r)
 		for _, t := range r.Tasks {
 			f := foundTask{lane: q.laneFor(t.Node, managed[namespace], namespace), object: object{namespace, r.Key}}
 			if t.Op == record.Copy && (len(r.Holders) == 0 || !takes(s.View.Map, t.Node)) ||

@@ -24,6 +24,7 @@ const (
 // changes that rebalancing makes to records.
 type stepContext struct {
 	*cluster.Map
+	namespace placement.Namespace
 	// position is where the step will stand in the log.
 	position    record.Position
 	alive, sick func(placement.NodeID) bool
@@ -36,6 +37,11 @@ type stepContext struct {
 // fits reports whether a node's disk has room for a copy of r, if that is where it would go.
 func (m stepContext) fits(r *record.Record, id placement.NodeID) bool {
 	return r.Checksum == nil || m.diskRoom(id) >= max(r.Size, 1)
+}
+
+// admits reports whether a node is of the namespace's class, if that has one.
+func (m stepContext) admits(id placement.NodeID) bool {
+	return m.Policy(m.namespace, false).Admits(m.Member(id).Class)
 }
 
 // counts reports whether a node's copies count towards the replicas.
@@ -69,8 +75,8 @@ func futureHolders(dst []placement.NodeID, r *record.Record) []placement.NodeID 
 	return dst
 }
 
-func isShort(m *cluster.Map, r *record.Record, holders []placement.NodeID) bool {
-	return countFunc(holders, func(id placement.NodeID) bool { return counts(m, id) }) < directory.CopiesWanted(m, r)
+func isShort(m *cluster.Map, namespace placement.Namespace, r *record.Record, holders []placement.NodeID) bool {
+	return countFunc(holders, func(id placement.NodeID) bool { return counts(m, id) }) < directory.CopiesWanted(m, namespace, r)
 }
 
 // begin logs a planned move, if the record still calls for it.
@@ -84,10 +90,10 @@ func (m stepContext) begin(r *record.Record, p plannedMove) (changed bool) {
 	}
 	if p.to == 0 {
 		others := countFunc(r.Holders, func(id placement.NodeID) bool { return id != p.from && counts(m.Map, id) && m.alive(id) })
-		return others >= directory.CopiesWanted(m.Map, r) && m.relieve(r, p.from)
+		return others >= directory.CopiesWanted(m.Map, m.namespace, r) && m.relieve(r, p.from)
 	}
-	usable := takes(m.Map, p.to) && m.fits(r, p.to) && m.alive(p.to) && !r.Holds(p.to) && r.TaskOn(p.to) == nil && !slices.Contains(r.MustAvoid(), p.to)
-	wanted := p.from != 0 || isShort(m.Map, r, future) && len(future) < record.MaxHolders
+	usable := takes(m.Map, p.to) && m.admits(p.to) && m.fits(r, p.to) && m.alive(p.to) && !r.Holds(p.to) && r.TaskOn(p.to) == nil && !slices.Contains(r.MustAvoid(), p.to)
+	wanted := p.from != 0 || isShort(m.Map, m.namespace, r, future) && len(future) < record.MaxHolders
 	if !usable || !wanted || !slices.ContainsFunc(r.Holders, m.alive) {
 		return false
 	}
@@ -131,7 +137,7 @@ func (m stepContext) review(r *record.Record, node placement.NodeID) (changed bo
 func (m stepContext) needsAgain(r *record.Record, node placement.NodeID) bool {
 	zone, future := m.Member(node).Node().ZoneName(), futureHolders(nil, r)
 	inZone := func(id placement.NodeID) bool { return counts(m.Map, id) && m.Member(id).Node().ZoneName() == zone }
-	return !slices.ContainsFunc(r.Holders, m.alive) || isShort(m.Map, r, future) && !slices.ContainsFunc(future, inZone)
+	return !slices.ContainsFunc(r.Holders, m.alive) || isShort(m.Map, m.namespace, r, future) && !slices.ContainsFunc(future, inZone)
 }
 
 // issue readies t for a mover, or says why it must wait. Each attempt at a copy

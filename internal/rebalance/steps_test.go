@@ -34,7 +34,7 @@ func testMoment(replicas int) stepContext {
 		m.Members = append(m.Members, cluster.Member{ID: id + 1, Name: fmt.Sprint("n", id+1), Zone: fmt.Sprint("z", id+1), State: placement.Active})
 	}
 	m.Member(draining).State, m.Member(down).Down, m.Member(besideOne).Zone = placement.Draining, true, "z1"
-	return stepContext{m, now, func(id placement.NodeID) bool { return id != silent && id != down }, func(placement.NodeID) bool { return false }, 1000, func(placement.NodeID) uint64 { return 1 << 40 }}
+	return stepContext{m, placement.DefaultNamespace, now, func(id placement.NodeID) bool { return id != silent && id != down }, func(placement.NodeID) bool { return false }, 1000, func(placement.NodeID) uint64 { return 1 << 40 }}
 }
 
 func stored(holders nodes, tasks ...record.Task) record.Record {
@@ -210,7 +210,7 @@ func TestCheckRecord(t *testing.T) {
 		"invalid": stored(nodes{1, 2}, copyTo(2, 1)),
 	} {
 		m := testMoment(2).Map
-		if kind, _ := checkRecord(m, countZones(m.Members), nil, &r); kind != want {
+		if kind, _ := checkRecord(m, placement.DefaultNamespace, countZones(m.Members, placement.Policy{}), nil, &r); kind != want {
 			t.Errorf("%s is %q, want %q", show(r), kind, want)
 		}
 	}

@@ -11,7 +11,7 @@ import (
 )
 
 func (r *Rebalancer) survey(view *cluster.View, summaries []directory.Summary) placement.Survey {
-	survey := placement.Survey{Tolerance: view.Settings.Tolerance}
+	survey := placement.Survey{Tolerance: view.Settings.Tolerance, Classes: view.PolicyClasses()}
 	var total record.Tally
 	for _, s := range summaries {
 		survey.Partitions = append(survey.Partitions, s.Tally.Stored.Bytes)

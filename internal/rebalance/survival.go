@@ -38,6 +38,7 @@ func addSurvival(s, other *Survival) {
 	for id, objects := range other.Stranded {
 		s.Stranded[id] += objects
 	}
+	s.OwnObjects, s.OwnManaged, s.OwnExtra = s.OwnObjects+other.OwnObjects, s.OwnManaged+other.OwnManaged, s.OwnExtra+other.OwnExtra
 }
 
 // sites numbers the host and the zone of each live node, from 1. Both are indexed by node ID, and are 0 for any other node.
@@ -154,10 +155,10 @@ func (d *Dispatcher) GetSurvival(ctx context.Context, in *peerpb.SurvivalRequest
 func survivalIn(s *directory.Snapshot, in *peerpb.SurvivalRequest) *Survival {
 	all := unharmed()
 	var hosts, zones []int32
-	for _, r := range s.Records(isStored) {
-		s.Resolve(r)
+	for namespace, r := range s.Records(isStored) {
+		s.Resolve(namespace, r)
 		var one Survival
-		copies, wanted := 0, directory.CopiesWanted(s.View.Map, r)
+		copies, wanted := 0, directory.CopiesWanted(s.View.Map, namespace, r)
 		hosts, zones = hosts[:0], zones[:0]
 		for _, id := range r.Holders {
 			joining := int(id) >= len(in.Hosts) // it may be on any host
@@ -176,7 +177,13 @@ func survivalIn(s *directory.Snapshot, in *peerpb.SurvivalRequest) *Survival {
 			}
 		}
 		one.Copies, one.Hosts, one.Zones = int32(copies)-int32(one.Unconfirmed), int32(len(hosts)), int32(len(zones))
-		one.Extra = uint64(max(0, min(len(r.Holders), r.Keep)-s.View.Replicas(false)))
+		one.Extra = uint64(max(0, min(len(r.Holders), r.Keep)-s.View.Policy(namespace, false).Copies))
+		if s.View.Namespaces[namespace].Replicas != 0 {
+			one.OwnObjects, one.OwnExtra = 1, one.Extra
+			if r.Checksum != nil {
+				one.OwnManaged = 1
+			}
+		}
 		switch {
 		case len(r.Holders) == 0:
 			one.Unreadable, one.Lost = 1, 1

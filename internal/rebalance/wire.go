@@ -1,8 +1,10 @@
 package rebalance
 
 import (
+	"maps"
 	"strings"
 
+	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/rpc/peerpb"
@@ -13,15 +15,40 @@ import (
 
 func encodeNode(n placement.Node) *peerpb.PlanRoundRequest_Node {
 	return &peerpb.PlanRoundRequest_Node{
-		Id: uint32(n.ID), Name: n.Name, Zone: n.Zone, Host: n.Host,
+		Id: uint32(n.ID), Name: n.Name, Zone: n.Zone, Host: n.Host, Class: n.Class,
 		Capacity: n.Capacity, State: string(n.State), Group: int32(n.Group), Down: n.Down,
 	}
 }
 
 func decodeNode(n *peerpb.PlanRoundRequest_Node) placement.Node {
 	return placement.Node{
-		ID: placement.NodeID(n.GetId()), Name: n.GetName(), Zone: n.GetZone(), Host: n.GetHost(),
+		ID: placement.NodeID(n.GetId()), Name: n.GetName(), Zone: n.GetZone(), Host: n.GetHost(), Class: n.GetClass(),
 		Capacity: n.GetCapacity(), State: placement.NodeState(n.GetState()), Group: int(n.GetGroup()), Down: n.GetDown(),
+	}
+}
+
+// encodeChanges returns the namespaces whose entries differ between two maps, as they are in the second.
+func encodeChanges(from, to *cluster.Map) map[string]*peerpb.PlanRoundRequest_Namespace {
+	changes := map[string]*peerpb.PlanRoundRequest_Namespace{}
+	for _, m := range []*cluster.Map{from, to} {
+		for name := range m.Namespaces {
+			if n := to.Namespaces[name]; n != from.Namespaces[name] {
+				changes[string(name)] = &peerpb.PlanRoundRequest_Namespace{Replicas: int32(n.Replicas), Class: n.Class, TrimmedAt: n.TrimmedAt, SparedAt: n.SparedAt}
+			}
+		}
+	}
+	return changes
+}
+
+// applyChanges gives m its own copy of the namespaces, with the changes made.
+func applyChanges(m *cluster.Map, changes map[string]*peerpb.PlanRoundRequest_Namespace) {
+	if len(changes) > 0 {
+		m.Namespaces = maps.Clone(m.Namespaces)
+	}
+	for name, n := range changes {
+		entry := m.Namespaces[placement.Namespace(name)]
+		entry.Replicas, entry.Class, entry.TrimmedAt, entry.SparedAt = int(n.GetReplicas()), n.GetClass(), n.GetTrimmedAt(), n.GetSparedAt()
+		m.SetNamespace(placement.Namespace(name), entry)
 	}
 }
 
@@ -40,29 +67,29 @@ func decodeRound(r *peerpb.Round) placement.Round {
 }
 
 func encodeOutcome(o placement.Outcome) *peerpb.Outcome {
-	out := &peerpb.Outcome{Objects: o.Objects, Bytes: o.Bytes, Drops: o.Drops, Examined: o.Examined, Waiting: o.Waiting, Mix: map[int32]uint64{}}
-	for copies, bytes := range o.Mix {
-		out.Mix[int32(copies)] = bytes
+	out := &peerpb.Outcome{Objects: o.Objects, Bytes: o.Bytes, Drops: o.Drops, Examined: o.Examined, Waiting: o.Waiting}
+	for p, bytes := range o.Mix {
+		out.Mix = append(out.Mix, &peerpb.Outcome_Layer{Copies: int32(p.Copies), Class: p.Class, Bytes: bytes})
 	}
 	out.Changes = each.Map(o.Changes, func(c placement.NodeChange) *peerpb.Outcome_Change {
 		return &peerpb.Outcome_Change{Node: uint32(c.Node), Gained: c.Gained, Lost: c.Lost}
 	})
 	out.Blockers = each.Map(o.Blockers, func(b placement.Blocker) *peerpb.Outcome_Blocker {
-		return &peerpb.Outcome_Blocker{Kind: string(b.Kind), Node: uint32(b.Node), Copies: int32(b.Copies), Objects: b.Objects, Bytes: b.Bytes}
+		return &peerpb.Outcome_Blocker{Kind: string(b.Kind), Node: uint32(b.Node), Copies: int32(b.Copies), Class: b.Class, Objects: b.Objects, Bytes: b.Bytes}
 	})
 	return out
 }
 
 func decodeOutcome(o *peerpb.Outcome) placement.Outcome {
 	out := placement.Outcome{Objects: o.GetObjects(), Bytes: o.GetBytes(), Drops: o.GetDrops(), Examined: o.GetExamined(), Waiting: o.GetWaiting(), Mix: placement.Mix{}}
-	for copies, bytes := range o.GetMix() {
-		out.Mix[int(copies)] = bytes
+	for _, l := range o.GetMix() {
+		out.Mix[placement.Policy{Copies: int(l.GetCopies()), Class: l.GetClass()}] = l.GetBytes()
 	}
 	out.Changes = each.Map(o.GetChanges(), func(c *peerpb.Outcome_Change) placement.NodeChange {
 		return placement.NodeChange{Node: placement.NodeID(c.GetNode()), Gained: c.GetGained(), Lost: c.GetLost()}
 	})
 	out.Blockers = each.Map(o.GetBlockers(), func(b *peerpb.Outcome_Blocker) placement.Blocker {
-		return placement.Blocker{Kind: placement.BlockerKind(b.GetKind()), Node: placement.NodeID(b.GetNode()), Copies: int(b.GetCopies()), Objects: b.GetObjects(), Bytes: b.GetBytes()}
+		return placement.Blocker{Kind: placement.BlockerKind(b.GetKind()), Node: placement.NodeID(b.GetNode()), Copies: int(b.GetCopies()), Class: b.GetClass(), Objects: b.GetObjects(), Bytes: b.GetBytes()}
 	})
 	return out
 }

@@ -34,7 +34,7 @@ func TestNoFieldIsLostBetweenNodes(t *testing.T) {
 	roundTrip(t, encodeRound, decodeRound, func(r *placement.Round) { r.Partition, r.Effort = r.Partition&1023, r.Effort&3 })
 	roundTrip(t, encodeAnswer, decodeAnswer, func(a *Answer) { a.Partition, a.Cause = a.Partition&1023, "the disk is full" })
 	roundTrip(t, encodeOutcome, decodeOutcome, func(o *placement.Outcome) {
-		o.Mix = placement.Mix{1: o.Bytes, 3: o.Objects}
+		o.Mix = placement.Mix{{Copies: 1}: o.Bytes, {Copies: 3, Class: "ssd"}: o.Objects}
 		for i := range o.Blockers {
 			o.Blockers[i].Copies &= 31
 			o.Blockers[i].Advice = "" // a round gives none

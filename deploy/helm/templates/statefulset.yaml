@@ -85,6 +85,9 @@ spec:
             {{- with get (dict "topology" "metadata.labels['topology.kubernetes.io/zone']" "host" "spec.nodeName") $v.zones }}
             - {name: PLACER_ZONE, valueFrom: {fieldRef: {fieldPath: {{ quote . }}}}}
             {{- end }}
+            {{- with $v.class }}
+            - {name: PLACER_CLASS, value: {{ quote . }}}
+            {{- end }}
             {{- if $secrets.admin }}
             # For "kubectl exec … placerctl". The node's own secrets give no less.
             - {name: PLACER_CREDENTIALS, value: /etc/placer/admin}

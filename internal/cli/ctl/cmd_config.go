@@ -39,7 +39,7 @@ func newConfigCommand(s *session) *cobra.Command {
 Lowering replicas drops copies in every namespace that has no replicas of its own.
 So it states the cost and asks on a terminal, and elsewhere needs --yes. Setting
 replicas to their present number, or a lower one, also drops the copies that were
-imported beyond them.`,
+imported beyond them in those namespaces.`,
 		Example: `  placerctl config set replicas 3
   placerctl config set down-after 30m`,
 		Args: cli.Takes("KEY", "VALUE"),

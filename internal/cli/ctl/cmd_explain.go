@@ -25,6 +25,9 @@ type explainJSON struct {
 	Verdicts   []verdictJSON   `json:"verdicts"`
 	Partition  uint32          `json:"partition"`
 	Home       string          `json:"home"`
+	Replicas   uint32          `json:"replicas"`
+	Class      string          `json:"class"`
+	Refusal    string          `json:"refusal"`
 	Problem    string          `json:"problem"`
 	File       *fileLayoutJSON `json:"file,omitempty"`
 	Elsewhere  []elsewhereJSON `json:"elsewhere"`
@@ -151,6 +154,12 @@ func printExplanation(s *session, answer *placerv1.ExplainResponse) error {
 	if len(record.GetNodes()) > 0 {
 		s.printf("%s   %s", holders, strings.Join(record.GetNodes(), ", "))
 	}
+	if answer.GetRefusal() != "" {
+		s.printf("A write    would be refused: %s", answer.GetRefusal())
+	}
+	if answer.GetClass() != "" {
+		s.printf("Policy     %s in class %s", count(answer.GetReplicas(), "replica"), printable(answer.GetClass()))
+	}
 	s.printf("Partition  %d, served by %s", answer.GetPartition(), answer.GetHome())
 	s.printf("")
 	out := s.newRows("node", "zone", "state", "alive", "fill", "candidate", "chosen", "reason")
@@ -172,6 +181,7 @@ func printExplanation(s *session, answer *placerv1.ExplainResponse) error {
 func newExplainJSON(answer *placerv1.ExplainResponse) explainJSON {
 	record := answer.GetRecord()
 	out := explainJSON{
+		Replicas: answer.GetReplicas(), Class: answer.GetClass(), Refusal: answer.GetRefusal(),
 		Namespace: record.GetNamespace(), Key: record.GetKey(), Size: record.GetSize(), State: wireName(record.GetState()),
 		Generation: record.GetGeneration(), Nodes: neverNull(record.GetNodes()), Addrs: neverNull(record.GetAddrs()),
 		Candidates: []string{}, Verdicts: []verdictJSON{}, Partition: answer.GetPartition(), Home: answer.GetHome(),

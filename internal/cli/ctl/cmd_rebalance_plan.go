@@ -2,6 +2,7 @@ package ctl
 
 import (
 	"context"
+	"strconv"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -14,7 +15,12 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-type planOptions struct{ add, drain, drainHosts []string }
+type planOptions struct {
+	add, drain, drainHosts []string
+	// These are nil unless they are to change.
+	replicas *uint32
+	class    *string
+}
 
 type planJSON struct {
 	Objects         uint64             `json:"objects"`
@@ -38,49 +44,91 @@ type nodeForecastJSON struct {
 
 func newPlanCommand(s *session) *cobra.Command {
 	var o planOptions
+	var replicas, class string
 	cmd := &cobra.Command{
 		Use:   "plan",
-		Short: "Forecast the moves, as if nodes were added or drained",
-		Long: `Forecast the moves, as if nodes were added or drained. It runs the real planner
-and changes nothing. Blockers, such as no room or too few zones, come first and
-leave the exit code 0. A node's fill includes its foreign bytes, as in 'status'.
+		Short: "Forecast the moves, as if nodes or a policy were changed",
+		Long: `Forecast the moves, as if nodes were added or drained, or a namespace had other
+replicas or another class. It runs the real planner and changes nothing.
+Blockers, such as no room or too few zones, come first and leave the exit code 0.
+A node's fill includes its foreign bytes, as in 'status'.
 A large cluster may need a longer --timeout.`,
 		Example: `  placerctl rebalance plan --add node-5:4TB:rack-b
   placerctl rebalance plan --add box1-disk2:4TB@box1
   placerctl rebalance plan --drain node-2 --drain node-3
-  placerctl rebalance plan --drain-host box1`,
+  placerctl rebalance plan --drain-host box1
+  placerctl -n backups rebalance plan --replicas 3 --class hdd --add node-6:16TB/hdd`,
 		Args: cli.Takes(),
-		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error { return runPlan(cmd.Context(), s, o) }),
+		RunE: s.withClient(func(cmd *cobra.Command, _ []string) error {
+			if err := o.parsePolicy(cmd, s, replicas, class); err != nil {
+				return err
+			}
+			return runPlan(cmd.Context(), s, o)
+		}),
 	}
-	cmd.Flags().StringArrayVar(&o.add, "add", nil, "as if `NAME:CAPACITY[:ZONE][@HOST]` joined, by default on a new host; may be repeated")
+	cmd.Flags().StringArrayVar(&o.add, "add", nil, "as if `NAME:CAPACITY[/CLASS][:ZONE][@HOST]` joined, by default on a new host; may be repeated")
 	cmd.Flags().StringArrayVar(&o.drain, "drain", nil, "as if the node `NAME` were drained; may be repeated")
 	cmd.Flags().StringArrayVar(&o.drainHosts, "drain-host", nil, "as if all the nodes of `HOST` were drained; may be repeated")
-	return cmd
+	cmd.Flags().StringVar(&replicas, "replicas", "", "as if the namespace of -n, or else the cluster, had `N` replicas, or \"default\"")
+	cmd.Flags().StringVar(&class, "class", "", "as if the namespace of -n were confined to `CLASS`; empty means any node")
+	return annotate(cmd, usesNamespace)
+}
+
+func (o *planOptions) parsePolicy(cmd *cobra.Command, s *session, replicas, class string) error {
+	if cmd.Flags().Changed("replicas") {
+		n, err := strconv.ParseUint(replicas, 10, 8)
+		// These are the words of "config set" and of "namespace set".
+		if replicas != "auto" && replicas != "default" && (err != nil || n < 1 || n > placement.MaxReplicas) {
+			return exit.Usagef("--replicas must be from 1 to %d, auto or default, not %s", placement.MaxReplicas, excerpt(replicas))
+		}
+		o.replicas = new(uint32(n))
+	}
+	if cmd.Flags().Changed("class") {
+		if err := placement.CheckClass(class); err != nil {
+			return exit.Usagef("--class: %w", err)
+		}
+		o.class = &class
+	}
+	switch {
+	case o.class != nil && !s.namespaceGiven:
+		return exit.Usagef("--class needs -n, to say which namespace gets it")
+	case o.class == nil && o.replicas == nil:
+		return refuseFlags(cmd, "without --replicas or --class", "namespace")
+	default:
+		return nil
+	}
 }
 
 func parseNewNode(text string) (*placerv1.NewNode, error) {
 	name, rest, found := strings.Cut(text, ":")
 	if !found {
-		return nil, exit.Usagef("it must be NAME:CAPACITY[:ZONE][@HOST], such as node-5:4TB")
+		return nil, exit.Usagef("it must be NAME:CAPACITY[/CLASS][:ZONE][@HOST], such as node-5:4TB")
 	}
 	rest, host, named := strings.Cut(rest, "@")
 	if named && host == "" {
 		return nil, exit.Usagef("the host after the @ is empty")
 	}
 	size, zone, _ := strings.Cut(rest, ":")
+	size, class, classed := strings.Cut(size, "/")
+	if classed && class == "" {
+		return nil, exit.Usagef("the class after the / is empty")
+	}
 	capacity, err := parseCapacity(size)
 	if err != nil {
 		return nil, err
 	}
-	node := placement.Node{Name: name, Host: host, Zone: zone, Capacity: capacity, State: placement.Active}
+	node := placement.Node{Name: name, Host: host, Zone: zone, Class: class, Capacity: capacity, State: placement.Active}
 	if err := node.Validate(); err != nil {
 		return nil, exit.Usagef("node %s: %w", excerpt(name), err)
 	}
-	return &placerv1.NewNode{Name: name, Capacity: capacity, Host: host, Zone: zone}, nil
+	return &placerv1.NewNode{Name: name, Capacity: capacity, Host: host, Zone: zone, Class: class}, nil
 }
 
 func runPlan(ctx context.Context, s *session, o planOptions) error {
-	request := &placerv1.ForecastRequest{Drain: o.drain, DrainHosts: o.drainHosts}
+	request := &placerv1.ForecastRequest{Drain: o.drain, DrainHosts: o.drainHosts, Replicas: o.replicas, Class: o.class}
+	if s.namespaceGiven {
+		request.Namespace = s.namespace
+	}
 	for _, text := range o.add {
 		node, err := parseNewNode(text)
 		if err != nil {

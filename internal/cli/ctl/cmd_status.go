@@ -75,7 +75,8 @@ func newStatusCommand(s *session) *cobra.Command {
 		Use:   "status",
 		Short: "Show the nodes, how full they are, and what needs an operator",
 		Long: `Show the nodes, how full they are, and what needs an operator. Imbalance is the
-fullest node's fill over the cluster's: 1 is perfect.
+fullest node's fill over the cluster's: 1 is perfect. A class that a namespace
+is confined to is judged by itself, and the figure is that of the worst.
 
 With over 40 nodes on shared hosts, it has a line for each host, and one for each
 node that is in trouble or draining. JSON always has every node, or those of --host.`,
@@ -172,6 +173,9 @@ func describeReplicas(status *placerv1.GetStatusResponse) string {
 	if managed := status.GetManagedReplicas(); managed > status.GetReplicas() {
 		text += fmt.Sprintf(" (%d if managed)", managed)
 	}
+	if status.GetOwnObjects() > 0 {
+		text += " by default"
+	}
 	return text
 }
 
@@ -189,6 +193,10 @@ func printNodes(s *session, nodes []*placerv1.Node) error {
 	if hosts {
 		columns = slices.Insert(columns, 1, "host")
 	}
+	classes := slices.ContainsFunc(nodes, func(n *placerv1.Node) bool { return n.GetClass() != "" })
+	if classes {
+		columns = slices.Insert(columns, slices.Index(columns, "state"), "class")
+	}
 	out := s.newRows(columns...)
 	for _, n := range nodes {
 		out.name(n.GetName())
@@ -196,6 +204,9 @@ func printNodes(s *session, nodes []*placerv1.Node) error {
 			out.name(n.GetHost())
 		}
 		out.name(n.GetZone())
+		if classes {
+			out.name(n.GetClass())
+		}
 		out.name(n.GetState())
 		out.name(yesNo(n.GetAlive()))
 		if sick {

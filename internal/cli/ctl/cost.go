@@ -29,9 +29,10 @@ func settingCost(ctx context.Context, s *session, change *placerv1.SetConfigRequ
 		return "", err
 	}
 	costs := replicasCosts(status, namespaces, value, replicas)
-	change.Trim = status.GetExtra() > 0 && replicas <= int(status.GetReplicas())
+	extra := status.GetExtra() - status.GetOwnExtra()
+	change.Trim = extra > 0 && replicas <= int(status.GetReplicas())
 	if change.Trim {
-		costs = append(costs, fmt.Sprintf("this drops the %s that were imported beyond replicas", count(status.GetExtra(), "copy")))
+		costs = append(costs, fmt.Sprintf("this drops the %s that were imported beyond replicas", count(extra, "copy")))
 	}
 	return strings.Join(slices.DeleteFunc(costs, func(cost string) bool { return cost == "" }), "; "), nil
 }

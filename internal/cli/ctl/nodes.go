@@ -74,6 +74,7 @@ type nodeJSON struct {
 	Name         string  `json:"name"`
 	Host         string  `json:"host"`
 	Zone         string  `json:"zone"`
+	Class        string  `json:"class"`
 	State        string  `json:"state"`
 	Alive        bool    `json:"alive"`
 	Capacity     uint64  `json:"capacity"`
@@ -91,7 +92,7 @@ type nodeJSON struct {
 
 func newNodeJSON(n *placerv1.Node) nodeJSON {
 	return nodeJSON{
-		Name: n.GetName(), Host: n.GetHost(), Zone: n.GetZone(), State: n.GetState(), Alive: n.GetAlive(), Capacity: n.GetCapacity(),
+		Name: n.GetName(), Host: n.GetHost(), Zone: n.GetZone(), Class: n.GetClass(), State: n.GetState(), Alive: n.GetAlive(), Capacity: n.GetCapacity(),
 		Bytes: n.GetBytes(), Objects: n.GetObjects(), ForeignBytes: n.GetForeignBytes(), Addr: n.GetAddr(), StoreAddr: n.GetStoreAddr(),
 		DiskRoom: n.DiskRoom, DiskFull: n.GetDiskFull(),
 		Health: n.GetHealth(), HealthReason: n.GetHealthReason(), EtcdMember: n.GetEtcdMember(),

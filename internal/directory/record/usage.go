@@ -5,6 +5,8 @@ type Usage struct {
 	Stored, Pending Count
 	// Deleted counts the records that stay only for a drop or a handout.
 	Deleted uint64
+	// Managed counts the stored objects whose bytes placer keeps. It is not sent between nodes.
+	Managed uint64
 }
 
 // Live is what counts against a quota.
@@ -23,6 +25,9 @@ func (u *Usage) count(r *Record, factor uint64) {
 	switch r.State {
 	case Stored:
 		u.Stored.Add(Count{factor, factor * r.Size})
+		if r.Checksum != nil {
+			u.Managed += factor
+		}
 	case Pending:
 		u.Pending.Add(Count{factor, factor * r.Size})
 	case Deleted:
@@ -35,5 +40,6 @@ func (u Usage) Plus(other Usage) Usage {
 	u.Stored.Add(other.Stored)
 	u.Pending.Add(other.Pending)
 	u.Deleted += other.Deleted
+	u.Managed += other.Managed
 	return u
 }

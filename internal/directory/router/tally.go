@@ -41,7 +41,7 @@ func (r *Router) Summaries(ctx context.Context) (summaries []directory.Summary, 
 // EncodeSummary returns a summary as nodes send it.
 func EncodeSummary(s directory.Summary) *peerpb.Summary {
 	return &peerpb.Summary{
-		Position: uint64(s.Position), Deleted: s.Tally.Deleted, Handouts: s.Tally.Handouts,
+		Position: uint64(s.Position), CopiesWanted: s.CopiesWanted, Deleted: s.Tally.Deleted, Handouts: s.Tally.Handouts,
 		Stored: encodeCount(s.Tally.Stored), Pending: encodeCount(s.Tally.Pending), Managed: encodeCount(s.Tally.Managed),
 		Nodes: each.Map(s.Tally.Nodes, func(n record.NodeTally) *peerpb.Summary_Node {
 			return &peerpb.Summary_Node{
@@ -54,7 +54,7 @@ func EncodeSummary(s directory.Summary) *peerpb.Summary {
 
 // DecodeSummary is the inverse of [EncodeSummary].
 func DecodeSummary(s *peerpb.Summary) directory.Summary {
-	return directory.Summary{Position: record.Position(s.GetPosition()), Tally: record.Tally{
+	return directory.Summary{Position: record.Position(s.GetPosition()), CopiesWanted: s.GetCopiesWanted(), Tally: record.Tally{
 		Deleted: s.GetDeleted(), Handouts: s.GetHandouts(),
 		Stored: decodeCount(s.GetStored()), Pending: decodeCount(s.GetPending()), Managed: decodeCount(s.GetManaged()),
 		Nodes: each.Map(s.GetNodes(), func(n *peerpb.Summary_Node) record.NodeTally {

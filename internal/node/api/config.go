@@ -47,7 +47,7 @@ func (s Placer) SetConfig(ctx context.Context, in *placerv1.SetConfigRequest) (*
 			return rpc.Invalid("%s: %v", setting.Name, err)
 		}
 		if in.GetTrim() {
-			m.Settings.TrimmedAt = m.Tick()
+			m.Trim()
 		}
 		if m.Recovering && !m.Settings.Paused {
 			return s.checkResumable(ctx, m)

@@ -45,12 +45,12 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	if home := view.Member(s.Router.HomeOf(partition)); home != nil {
 		out.Home = home.Name
 	}
-	e := explanation{Record: r, managed: managed, view: view, candidates: topology.Candidates(nil, fingerprint), chosen: r.Holders}
+	e := explanation{Record: r, managed: managed, policy: view.Policy(namespace, managed), view: view, candidates: topology.Candidates(nil, fingerprint), chosen: r.Holders}
 	if !managed { // placer's own store goes by positions, so no late task can harm it
 		e.held = r.MustAvoid()
 	}
 	if !e.placed() {
-		e.chosen = s.wouldChoose(e, topology, total, fingerprint)
+		e.chosen, e.refusal = s.wouldChoose(e, total, fingerprint)
 	}
 	e.nodes = map[placement.NodeID]*placerv1.Node{}
 	for _, id := range e.concerned() {
@@ -59,25 +59,27 @@ func (s Placer) Explain(ctx context.Context, in *placerv1.ExplainRequest) (*plac
 	for _, id := range e.concerned() {
 		out.Verdicts = append(out.Verdicts, e.verdict(id))
 	}
-	out.Problem = e.problem()
+	out.Problem, out.Class, out.Replicas = e.problem(), e.policy.Class, uint32(e.policy.Copies)
+	if e.refusal != nil {
+		out.Refusal = e.refusal.Error()
+	}
 	if !r.Live() {
 		err = s.lookElsewhere(ctx, view, total, namespace, in.GetKey(), out)
 	}
 	return out, err
 }
 
-// wouldChoose runs the real choice on exact loads. It returns nothing if that would refuse.
-func (s Placer) wouldChoose(e explanation, topology *placement.Topology, total *record.Tally, f placement.Fingerprint) []placement.NodeID {
-	chooser := placement.NewChooser(topology, 0)
-	chooser.Observe(topology, func(id placement.NodeID) placement.Load {
+// wouldChoose runs the real choice on exact loads. The error is the one that a write would get.
+func (s Placer) wouldChoose(e explanation, total *record.Tally, f placement.Fingerprint) ([]placement.NodeID, error) {
+	chooser := placement.NewChooser(e.view.Topology, 0)
+	chooser.Observe(e.view.Topology, func(id placement.NodeID) placement.Load {
 		m := e.view.Member(id)
 		load := s.Gossip.Load(m)
 		load.Bytes = total.Node(id).Held().Bytes + s.Gossip.Foreign(m)
 		load.Full = e.managed && s.Gossip.Room(m, room.Ordinary) < max(e.Size, 1)
 		return load
 	}, 1, 0)
-	holders, _ := chooser.Choose(nil, f, e.Size, e.held)
-	return holders
+	return chooser.ChooseFor(nil, e.policy, f, e.Size, e.held)
 }
 
 // concerned returns the candidates in order, and then every other node that the key has to do with.

@@ -17,6 +17,9 @@ import (
 type explanation struct {
 	*record.Record
 	managed bool
+	policy  placement.Policy
+	// refusal is why a write would get no nodes now.
+	refusal error
 	view    *cluster.View
 	// chosen is the holders or, if there are none, the nodes that a write would get now.
 	candidates, chosen []placement.NodeID
@@ -118,7 +121,9 @@ func (e explanation) holding(id placement.NodeID) []string {
 	if trouble := ailment(e.nodes[id]); trouble != "" {
 		clauses = append(clauses, "it "+trouble)
 	}
-	if !slices.Contains(e.candidates, id) {
+	if !e.policy.Admits(e.nodes[id].GetClass()) {
+		clauses = append(clauses, "it is not of class "+e.policy.Class+", so the copy has to move")
+	} else if !slices.Contains(e.candidates, id) {
 		clauses = append(clauses, "it is not a candidate")
 	}
 	for _, task := range e.Tasks {

@@ -82,11 +82,11 @@ func (s Placer) Candidates(ctx context.Context, in *placerv1.CandidatesRequest) 
 // topologyOf returns the topology that places a namespace's objects. One that has
 // had no write yet counts as external.
 func (b *Backend) topologyOf(ctx context.Context, view *cluster.View, namespace placement.Namespace) (*placement.Topology, error) {
-	if view.Replicas(true) == view.Replicas(false) {
-		return view.Topology, nil
+	if policy := view.Policy(namespace, false); policy == view.Policy(namespace, true) {
+		return view.Topology.For(policy), nil
 	}
 	managed, err := b.Home.Managed(ctx, namespace)
-	return view.Topology.WithReplicas(view.Replicas(managed)), err
+	return view.Topology.For(view.Policy(namespace, managed)), err
 }
 
 // List implements PlacerService.

@@ -32,7 +32,7 @@ func (s Rebalance) Forecast(ctx context.Context, in *placerv1.ForecastRequest) (
 	underWay, _ := f.Now.Tasks()
 	out := &placerv1.ForecastResponse{
 		Objects: f.Plan.Objects + underWay.Objects, Bytes: f.Plan.Bytes + underWay.Bytes, Surplus: f.Plan.Drops,
-		Blockers: f.Blockers, Notes: append(f.Plan.Notes, hostNotes(f.Map, in)...),
+		Blockers: f.Blockers, Notes: slices.Concat(f.Plan.Notes, hostNotes(f.Map, in), classNotes(f.Map, in)),
 	}
 	// The plan's own imbalances would not do: both are of the changed map, and leave out pending copies.
 	_, out.ImbalanceBefore = s.DescribeNodes(f.View, &f.Now)
@@ -46,7 +46,7 @@ func (s Rebalance) Forecast(ctx context.Context, in *placerv1.ForecastRequest) (
 		forecast.UsedAfter = n.Bytes + n.ForeignBytes
 		out.Nodes, later = append(out.Nodes, forecast), append(later, n)
 	}
-	out.ImbalanceAfter = imbalance(later)
+	out.ImbalanceAfter = imbalance(later, f.Map.PolicyClasses())
 	slices.SortFunc(out.Nodes, func(a, b *placerv1.NodeForecast) int { return strings.Compare(a.GetName(), b.GetName()) })
 	return out, nil
 }
@@ -60,7 +60,7 @@ func suppose(m *cluster.Map, in *placerv1.ForecastRequest) error {
 		if m.Named(n.GetName()) != nil {
 			return rpc.Invalid("there is a node %q already", n.GetName())
 		}
-		m.Add(cluster.Member{Name: n.GetName(), Capacity: n.GetCapacity(), Host: n.GetHost(), Zone: n.GetZone()})
+		m.Add(cluster.Member{Name: n.GetName(), Capacity: n.GetCapacity(), Host: n.GetHost(), Zone: n.GetZone(), Class: n.GetClass()})
 	}
 	for _, name := range in.GetDrain() {
 		member, err := mustFind(m, name)
@@ -74,7 +74,7 @@ func suppose(m *cluster.Map, in *placerv1.ForecastRequest) error {
 			return err
 		}
 	}
-	return nil
+	return supposePolicy(m, in)
 }
 
 // hostNotes says what was assumed of new nodes' hosts, in a cluster whose nodes share some.

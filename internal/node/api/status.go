@@ -51,7 +51,7 @@ func (b *Backend) figures(view *cluster.View, total *record.Tally, survival *reb
 	out := &placerv1.GetStatusResponse{
 		Cluster: b.Cluster, Pending: total.Pending.Objects, Held: total.Handouts,
 		Replicas: uint32(view.Replicas(false)), ManagedReplicas: uint32(view.Replicas(true)),
-		ManagedObjects: total.Managed.Objects, ManagedBytes: total.Managed.Bytes,
+		ManagedObjects: total.Managed.Objects, ManagedBytes: total.Managed.Bytes, OwnObjects: survival.OwnObjects, OwnExtra: survival.OwnExtra,
 		Objects: total.Stored.Objects + total.Pending.Objects, Bytes: total.Stored.Bytes + total.Pending.Bytes,
 	}
 	out.Nodes, out.Imbalance = b.DescribeNodes(view, total)
@@ -82,7 +82,7 @@ func (b *Backend) tally(ctx context.Context) (*cluster.View, *record.Tally, erro
 func (b *Backend) describe(m *cluster.Member, tally *record.Tally) *placerv1.Node {
 	held := tally.Node(m.ID).Held()
 	node := &placerv1.Node{
-		Name: m.Name, Host: m.Node().HostName(), Zone: m.Node().ZoneName(), State: string(m.State), Alive: b.Gossip.Load(m).Alive,
+		Name: m.Name, Host: m.Node().HostName(), Zone: m.Node().ZoneName(), Class: m.Class, State: string(m.State), Alive: b.Gossip.Load(m).Alive,
 		Capacity: m.Capacity, Bytes: held.Bytes, Objects: held.Objects, ForeignBytes: b.Gossip.Foreign(m),
 		Addr: m.Addr, StoreAddr: m.StoreAddr, EtcdMember: m.EtcdMember,
 	}
@@ -123,20 +123,25 @@ func (b *Backend) DescribeNodes(view *cluster.View, total *record.Tally) (nodes 
 			nodes = append(nodes, b.describe(m, total))
 		}
 	}
-	return nodes, imbalance(nodes)
+	return nodes, imbalance(nodes, view.PolicyClasses())
 }
 
-func imbalance(nodes []*placerv1.Node) float64 {
-	var fullest, bytes, capacity float64
+// imbalance judges each node against those that it is levelled with. classes are those that policies name.
+func imbalance(nodes []*placerv1.Node, classes []string) float64 {
+	type sum struct{ fullest, bytes, capacity float64 }
+	pools := map[string]sum{}
 	for _, n := range nodes {
 		if n.GetState() == string(placement.Active) {
-			fullest = max(fullest, fill(n))
-			bytes += float64(n.GetBytes() + n.GetForeignBytes())
-			capacity += float64(n.GetCapacity())
+			name := placement.PoolOf(n.GetClass(), classes)
+			p := pools[name]
+			pools[name] = sum{max(p.fullest, fill(n)), p.bytes + float64(n.GetBytes()+n.GetForeignBytes()), p.capacity + float64(n.GetCapacity())}
 		}
 	}
-	if bytes == 0 {
-		return 1
+	worst := 1.0
+	for _, p := range pools {
+		if p.bytes > 0 {
+			worst = max(worst, p.fullest/(p.bytes/p.capacity))
+		}
 	}
-	return fullest / (bytes / capacity)
+	return worst
 }

@@ -47,6 +47,7 @@ const (
 	NodeNearlyFull   Kind = "node-nearly-full"
 	Paused           Kind = "paused"
 	DropsWaiting     Kind = "drops-waiting"
+	EmptyClass       Kind = "empty-class"
 	TooFewZones      Kind = "too-few-zones"
 	OneCopy          Kind = "one-copy"
 	ZonesShareHost   Kind = "zones-share-host"
@@ -88,6 +89,7 @@ var (
 		NodeNearlyFull,
 		Paused,
 		DropsWaiting,
+		EmptyClass,
 		TooFewZones,
 		OneCopy,
 		ZonesShareHost,

@@ -23,7 +23,9 @@ func (l *List) findInLayout(f Facts) {
 		l.add(TooFewZones, "", fmt.Sprintf("%d replicas are wanted, and the cluster has only %s", replicas, units.Count(len(zones), "zone", "")),
 			"add a node in another zone, or lower replicas")
 	}
-	if anyManaged && f.Map.Replicas(true) == 1 && len(nodes) > 1 {
+	l.findInPolicies(f.Map, nodes)
+	// A namespace that has asked for one copy needs no warning.
+	if f.Total.Managed.Objects > f.Survival.GetOwnManaged() && f.Map.Replicas(true) == 1 && len(nodes) > 1 {
 		l.add(OneCopy, "", "managed objects have one copy, so losing any node loses some",
 			command("config set replicas 2")+" gives all objects a second, and "+command("config set replicas auto")+" only the managed ones")
 	}

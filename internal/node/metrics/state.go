@@ -51,7 +51,7 @@ var (
 	objectBytes     = gauge("placer_cluster_bytes", "The size of those objects.", "state")
 	replicas        = gauge("placer_cluster_replicas", "The copies that each external object should have.")
 	managedReplicas = gauge("placer_cluster_managed_replicas", "The copies that each managed object should have.")
-	imbalance       = gauge("placer_cluster_imbalance", "The fullest active node's fill over the cluster's; 1 is perfect.")
+	imbalance       = gauge("placer_cluster_imbalance", "The fullest active node's fill over the cluster's, or over its class's if a namespace is confined to that; 1 is perfect.")
 	missingCopies   = gauge("placer_cluster_missing_copies", "Copies that stored objects lack. Those on down nodes count as missing.")
 
 	nodeCapacity = gauge("placer_node_capacity_bytes", "What a node may hold.", "node", "zone")

@@ -695,6 +695,7 @@ type Summary struct {
 	Deleted       uint64                 `protobuf:"varint,5,opt,name=deleted,proto3" json:"deleted,omitempty"`
 	Handouts      uint64                 `protobuf:"varint,6,opt,name=handouts,proto3" json:"handouts,omitempty"`
 	Nodes         []*Summary_Node        `protobuf:"bytes,7,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	CopiesWanted  uint64                 `protobuf:"varint,20,opt,name=copies_wanted,json=copiesWanted,proto3" json:"copies_wanted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -776,6 +777,13 @@ func (x *Summary) GetNodes() []*Summary_Node {
 		return x.Nodes
 	}
 	return nil
+}
+
+func (x *Summary) GetCopiesWanted() uint64 {
+	if x != nil {
+		return x.CopiesWanted
+	}
+	return 0
 }
 
 // UsageRequest is a directory.UsageQuery for some partitions.
@@ -1007,13 +1015,16 @@ func (x *Round) GetQuotas() []*Round_Quota {
 
 // PlanRoundRequest has the nodes and settings to plan for. In a forecast they are not the real ones.
 type PlanRoundRequest struct {
-	state         protoimpl.MessageState   `protogen:"open.v1"`
-	Round         *Round                   `protobuf:"bytes,1,opt,name=round,proto3" json:"round,omitempty"`
-	Nodes         []*PlanRoundRequest_Node `protobuf:"bytes,2,rep,name=nodes,proto3" json:"nodes,omitempty"`
-	Replicas      int32                    `protobuf:"varint,3,opt,name=replicas,proto3" json:"replicas,omitempty"`
-	MinReplicas   int32                    `protobuf:"varint,4,opt,name=min_replicas,json=minReplicas,proto3" json:"min_replicas,omitempty"`
-	SecondCopy    bool                     `protobuf:"varint,5,opt,name=second_copy,json=secondCopy,proto3" json:"second_copy,omitempty"`
-	TrimmedAt     uint64                   `protobuf:"varint,6,opt,name=trimmed_at,json=trimmedAt,proto3" json:"trimmed_at,omitempty"`
+	state       protoimpl.MessageState   `protogen:"open.v1"`
+	Round       *Round                   `protobuf:"bytes,1,opt,name=round,proto3" json:"round,omitempty"`
+	Nodes       []*PlanRoundRequest_Node `protobuf:"bytes,2,rep,name=nodes,proto3" json:"nodes,omitempty"`
+	Replicas    int32                    `protobuf:"varint,3,opt,name=replicas,proto3" json:"replicas,omitempty"`
+	MinReplicas int32                    `protobuf:"varint,4,opt,name=min_replicas,json=minReplicas,proto3" json:"min_replicas,omitempty"`
+	SecondCopy  bool                     `protobuf:"varint,5,opt,name=second_copy,json=secondCopy,proto3" json:"second_copy,omitempty"`
+	TrimmedAt   uint64                   `protobuf:"varint,6,opt,name=trimmed_at,json=trimmedAt,proto3" json:"trimmed_at,omitempty"`
+	// The namespaces that a forecast changes, and the map's clock after that.
+	Namespaces    map[string]*PlanRoundRequest_Namespace `protobuf:"bytes,7,rep,name=namespaces,proto3" json:"namespaces,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Clock         uint64                                 `protobuf:"varint,8,opt,name=clock,proto3" json:"clock,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1090,6 +1101,20 @@ func (x *PlanRoundRequest) GetTrimmedAt() uint64 {
 	return 0
 }
 
+func (x *PlanRoundRequest) GetNamespaces() map[string]*PlanRoundRequest_Namespace {
+	if x != nil {
+		return x.Namespaces
+	}
+	return nil
+}
+
+func (x *PlanRoundRequest) GetClock() uint64 {
+	if x != nil {
+		return x.Clock
+	}
+	return 0
+}
+
 // Outcome is a placement.Outcome.
 type Outcome struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -1098,7 +1123,7 @@ type Outcome struct {
 	Drops         uint64                 `protobuf:"varint,3,opt,name=drops,proto3" json:"drops,omitempty"`
 	Examined      uint64                 `protobuf:"varint,4,opt,name=examined,proto3" json:"examined,omitempty"`
 	Waiting       uint64                 `protobuf:"varint,5,opt,name=waiting,proto3" json:"waiting,omitempty"`
-	Mix           map[int32]uint64       `protobuf:"bytes,6,rep,name=mix,proto3" json:"mix,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	Mix           []*Outcome_Layer       `protobuf:"bytes,6,rep,name=mix,proto3" json:"mix,omitempty"`
 	Changes       []*Outcome_Change      `protobuf:"bytes,7,rep,name=changes,proto3" json:"changes,omitempty"`
 	Blockers      []*Outcome_Blocker     `protobuf:"bytes,8,rep,name=blockers,proto3" json:"blockers,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -1170,7 +1195,7 @@ func (x *Outcome) GetWaiting() uint64 {
 	return 0
 }
 
-func (x *Outcome) GetMix() map[int32]uint64 {
+func (x *Outcome) GetMix() []*Outcome_Layer {
 	if x != nil {
 		return x.Mix
 	}
@@ -1868,7 +1893,11 @@ type Survival struct {
 	Lost     uint64            `protobuf:"varint,60,opt,name=lost,proto3" json:"lost,omitempty"`
 	Stranded map[uint32]uint64 `protobuf:"bytes,61,rep,name=stranded,proto3" json:"stranded,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	// Copies that objects lack on nodes that are not down.
-	Missing       uint64 `protobuf:"varint,62,opt,name=missing,proto3" json:"missing,omitempty"`
+	Missing uint64 `protobuf:"varint,62,opt,name=missing,proto3" json:"missing,omitempty"`
+	// The objects, the managed ones among them and the extra copies of the namespaces that have their own replicas.
+	OwnObjects    uint64 `protobuf:"varint,63,opt,name=own_objects,json=ownObjects,proto3" json:"own_objects,omitempty"`
+	OwnManaged    uint64 `protobuf:"varint,64,opt,name=own_managed,json=ownManaged,proto3" json:"own_managed,omitempty"`
+	OwnExtra      uint64 `protobuf:"varint,65,opt,name=own_extra,json=ownExtra,proto3" json:"own_extra,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1976,6 +2005,27 @@ func (x *Survival) GetStranded() map[uint32]uint64 {
 func (x *Survival) GetMissing() uint64 {
 	if x != nil {
 		return x.Missing
+	}
+	return 0
+}
+
+func (x *Survival) GetOwnObjects() uint64 {
+	if x != nil {
+		return x.OwnObjects
+	}
+	return 0
+}
+
+func (x *Survival) GetOwnManaged() uint64 {
+	if x != nil {
+		return x.OwnManaged
+	}
+	return 0
+}
+
+func (x *Survival) GetOwnExtra() uint64 {
+	if x != nil {
+		return x.OwnExtra
 	}
 	return 0
 }
@@ -2242,6 +2292,7 @@ type PlanRoundRequest_Node struct {
 	State         string                 `protobuf:"bytes,6,opt,name=state,proto3" json:"state,omitempty"`
 	Group         int32                  `protobuf:"varint,7,opt,name=group,proto3" json:"group,omitempty"`
 	Down          bool                   `protobuf:"varint,8,opt,name=down,proto3" json:"down,omitempty"`
+	Class         string                 `protobuf:"bytes,9,opt,name=class,proto3" json:"class,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2332,6 +2383,81 @@ func (x *PlanRoundRequest_Node) GetDown() bool {
 	return false
 }
 
+func (x *PlanRoundRequest_Node) GetClass() string {
+	if x != nil {
+		return x.Class
+	}
+	return ""
+}
+
+type PlanRoundRequest_Namespace struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Replicas      int32                  `protobuf:"varint,1,opt,name=replicas,proto3" json:"replicas,omitempty"`
+	Class         string                 `protobuf:"bytes,2,opt,name=class,proto3" json:"class,omitempty"`
+	TrimmedAt     uint64                 `protobuf:"varint,3,opt,name=trimmed_at,json=trimmedAt,proto3" json:"trimmed_at,omitempty"`
+	SparedAt      uint64                 `protobuf:"varint,4,opt,name=spared_at,json=sparedAt,proto3" json:"spared_at,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PlanRoundRequest_Namespace) Reset() {
+	*x = PlanRoundRequest_Namespace{}
+	mi := &file_peer_proto_msgTypes[33]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PlanRoundRequest_Namespace) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PlanRoundRequest_Namespace) ProtoMessage() {}
+
+func (x *PlanRoundRequest_Namespace) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[33]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PlanRoundRequest_Namespace.ProtoReflect.Descriptor instead.
+func (*PlanRoundRequest_Namespace) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{14, 1}
+}
+
+func (x *PlanRoundRequest_Namespace) GetReplicas() int32 {
+	if x != nil {
+		return x.Replicas
+	}
+	return 0
+}
+
+func (x *PlanRoundRequest_Namespace) GetClass() string {
+	if x != nil {
+		return x.Class
+	}
+	return ""
+}
+
+func (x *PlanRoundRequest_Namespace) GetTrimmedAt() uint64 {
+	if x != nil {
+		return x.TrimmedAt
+	}
+	return 0
+}
+
+func (x *PlanRoundRequest_Namespace) GetSparedAt() uint64 {
+	if x != nil {
+		return x.SparedAt
+	}
+	return 0
+}
+
 type Outcome_Change struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Node          uint32                 `protobuf:"varint,1,opt,name=node,proto3" json:"node,omitempty"`
@@ -2343,7 +2469,7 @@ type Outcome_Change struct {
 
 func (x *Outcome_Change) Reset() {
 	*x = Outcome_Change{}
-	mi := &file_peer_proto_msgTypes[33]
+	mi := &file_peer_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2355,7 +2481,7 @@ func (x *Outcome_Change) String() string {
 func (*Outcome_Change) ProtoMessage() {}
 
 func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[33]
+	mi := &file_peer_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2399,13 +2525,14 @@ type Outcome_Blocker struct {
 	Copies        int32                  `protobuf:"varint,3,opt,name=copies,proto3" json:"copies,omitempty"`
 	Objects       uint64                 `protobuf:"varint,4,opt,name=objects,proto3" json:"objects,omitempty"`
 	Bytes         uint64                 `protobuf:"varint,5,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	Class         string                 `protobuf:"bytes,6,opt,name=class,proto3" json:"class,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Outcome_Blocker) Reset() {
 	*x = Outcome_Blocker{}
-	mi := &file_peer_proto_msgTypes[34]
+	mi := &file_peer_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2417,7 +2544,7 @@ func (x *Outcome_Blocker) String() string {
 func (*Outcome_Blocker) ProtoMessage() {}
 
 func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[34]
+	mi := &file_peer_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2468,6 +2595,73 @@ func (x *Outcome_Blocker) GetBytes() uint64 {
 	return 0
 }
 
+func (x *Outcome_Blocker) GetClass() string {
+	if x != nil {
+		return x.Class
+	}
+	return ""
+}
+
+type Outcome_Layer struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Copies        int32                  `protobuf:"varint,1,opt,name=copies,proto3" json:"copies,omitempty"`
+	Class         string                 `protobuf:"bytes,2,opt,name=class,proto3" json:"class,omitempty"`
+	Bytes         uint64                 `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Outcome_Layer) Reset() {
+	*x = Outcome_Layer{}
+	mi := &file_peer_proto_msgTypes[37]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Outcome_Layer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Outcome_Layer) ProtoMessage() {}
+
+func (x *Outcome_Layer) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[37]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Outcome_Layer.ProtoReflect.Descriptor instead.
+func (*Outcome_Layer) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{15, 2}
+}
+
+func (x *Outcome_Layer) GetCopies() int32 {
+	if x != nil {
+		return x.Copies
+	}
+	return 0
+}
+
+func (x *Outcome_Layer) GetClass() string {
+	if x != nil {
+		return x.Class
+	}
+	return ""
+}
+
+func (x *Outcome_Layer) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
 type SettleRequest_Answer struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Task          *Task                  `protobuf:"bytes,1,opt,name=task,proto3" json:"task,omitempty"`
@@ -2479,7 +2673,7 @@ type SettleRequest_Answer struct {
 
 func (x *SettleRequest_Answer) Reset() {
 	*x = SettleRequest_Answer{}
-	mi := &file_peer_proto_msgTypes[37]
+	mi := &file_peer_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2491,7 +2685,7 @@ func (x *SettleRequest_Answer) String() string {
 func (*SettleRequest_Answer) ProtoMessage() {}
 
 func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[37]
+	mi := &file_peer_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2543,7 +2737,7 @@ type Backlog_Partition struct {
 
 func (x *Backlog_Partition) Reset() {
 	*x = Backlog_Partition{}
-	mi := &file_peer_proto_msgTypes[38]
+	mi := &file_peer_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2555,7 +2749,7 @@ func (x *Backlog_Partition) String() string {
 func (*Backlog_Partition) ProtoMessage() {}
 
 func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[38]
+	mi := &file_peer_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2693,7 +2887,7 @@ const file_peer_proto_rawDesc = "" +
 	"partitions\x18\x01 \x03(\rR\n" +
 	"partitions\"L\n" +
 	"\rTallyResponse\x125\n" +
-	"\tsummaries\x18\x02 \x03(\v2\x17.placer.peer.v1.SummaryR\tsummariesJ\x04\b\x01\x10\x02\"\xcf\x04\n" +
+	"\tsummaries\x18\x02 \x03(\v2\x17.placer.peer.v1.SummaryR\tsummariesJ\x04\b\x01\x10\x02\"\xf4\x04\n" +
 	"\aSummary\x12\x1a\n" +
 	"\bposition\x18\x01 \x01(\x04R\bposition\x12-\n" +
 	"\x06stored\x18\x02 \x01(\v2\x15.placer.peer.v1.CountR\x06stored\x12/\n" +
@@ -2701,7 +2895,8 @@ const file_peer_proto_rawDesc = "" +
 	"\amanaged\x18\x04 \x01(\v2\x15.placer.peer.v1.CountR\amanaged\x12\x18\n" +
 	"\adeleted\x18\x05 \x01(\x04R\adeleted\x12\x1a\n" +
 	"\bhandouts\x18\x06 \x01(\x04R\bhandouts\x122\n" +
-	"\x05nodes\x18\a \x03(\v2\x1c.placer.peer.v1.Summary.NodeR\x05nodes\x1a\xac\x02\n" +
+	"\x05nodes\x18\a \x03(\v2\x1c.placer.peer.v1.Summary.NodeR\x05nodes\x12#\n" +
+	"\rcopies_wanted\x18\x14 \x01(\x04R\fcopiesWanted\x1a\xac\x02\n" +
 	"\x04Node\x12-\n" +
 	"\x06stored\x18\x01 \x01(\v2\x15.placer.peer.v1.CountR\x06stored\x12/\n" +
 	"\apending\x18\x02 \x01(\v2\x15.placer.peer.v1.CountR\apending\x121\n" +
@@ -2742,7 +2937,7 @@ const file_peer_proto_rawDesc = "" +
 	"\x04want\x18\x05 \x01(\x03R\x04want\x12\x14\n" +
 	"\x05slack\x18\x06 \x01(\x04R\x05slack\x12\x12\n" +
 	"\x04sick\x18\a \x01(\bR\x04sick\x12\x1b\n" +
-	"\tdisk_lack\x18\b \x01(\x04R\bdiskLack\"\xac\x03\n" +
+	"\tdisk_lack\x18\b \x01(\x04R\bdiskLack\"\x90\x06\n" +
 	"\x10PlanRoundRequest\x12+\n" +
 	"\x05round\x18\x01 \x01(\v2\x15.placer.peer.v1.RoundR\x05round\x12;\n" +
 	"\x05nodes\x18\x02 \x03(\v2%.placer.peer.v1.PlanRoundRequest.NodeR\x05nodes\x12\x1a\n" +
@@ -2751,7 +2946,11 @@ const file_peer_proto_rawDesc = "" +
 	"\vsecond_copy\x18\x05 \x01(\bR\n" +
 	"secondCopy\x12\x1d\n" +
 	"\n" +
-	"trimmed_at\x18\x06 \x01(\x04R\ttrimmedAt\x1a\xae\x01\n" +
+	"trimmed_at\x18\x06 \x01(\x04R\ttrimmedAt\x12P\n" +
+	"\n" +
+	"namespaces\x18\a \x03(\v20.placer.peer.v1.PlanRoundRequest.NamespacesEntryR\n" +
+	"namespaces\x12\x14\n" +
+	"\x05clock\x18\b \x01(\x04R\x05clock\x1a\xc4\x01\n" +
 	"\x04Node\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\rR\x02id\x12\x12\n" +
 	"\x04name\x18\x02 \x01(\tR\x04name\x12\x12\n" +
@@ -2760,29 +2959,41 @@ const file_peer_proto_rawDesc = "" +
 	"\bcapacity\x18\x05 \x01(\x04R\bcapacity\x12\x14\n" +
 	"\x05state\x18\x06 \x01(\tR\x05state\x12\x14\n" +
 	"\x05group\x18\a \x01(\x05R\x05group\x12\x12\n" +
-	"\x04down\x18\b \x01(\bR\x04down\"\xad\x04\n" +
+	"\x04down\x18\b \x01(\bR\x04down\x12\x14\n" +
+	"\x05class\x18\t \x01(\tR\x05class\x1ay\n" +
+	"\tNamespace\x12\x1a\n" +
+	"\breplicas\x18\x01 \x01(\x05R\breplicas\x12\x14\n" +
+	"\x05class\x18\x02 \x01(\tR\x05class\x12\x1d\n" +
+	"\n" +
+	"trimmed_at\x18\x03 \x01(\x04R\ttrimmedAt\x12\x1b\n" +
+	"\tspared_at\x18\x04 \x01(\x04R\bsparedAt\x1ai\n" +
+	"\x0fNamespacesEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12@\n" +
+	"\x05value\x18\x02 \x01(\v2*.placer.peer.v1.PlanRoundRequest.NamespaceR\x05value:\x028\x01\"\xd6\x04\n" +
 	"\aOutcome\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x04R\aobjects\x12\x14\n" +
 	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\x12\x14\n" +
 	"\x05drops\x18\x03 \x01(\x04R\x05drops\x12\x1a\n" +
 	"\bexamined\x18\x04 \x01(\x04R\bexamined\x12\x18\n" +
-	"\awaiting\x18\x05 \x01(\x04R\awaiting\x122\n" +
-	"\x03mix\x18\x06 \x03(\v2 .placer.peer.v1.Outcome.MixEntryR\x03mix\x128\n" +
+	"\awaiting\x18\x05 \x01(\x04R\awaiting\x12/\n" +
+	"\x03mix\x18\x06 \x03(\v2\x1d.placer.peer.v1.Outcome.LayerR\x03mix\x128\n" +
 	"\achanges\x18\a \x03(\v2\x1e.placer.peer.v1.Outcome.ChangeR\achanges\x12;\n" +
 	"\bblockers\x18\b \x03(\v2\x1f.placer.peer.v1.Outcome.BlockerR\bblockers\x1aH\n" +
 	"\x06Change\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\rR\x04node\x12\x16\n" +
 	"\x06gained\x18\x02 \x01(\x04R\x06gained\x12\x12\n" +
-	"\x04lost\x18\x03 \x01(\x04R\x04lost\x1ay\n" +
+	"\x04lost\x18\x03 \x01(\x04R\x04lost\x1a\x8f\x01\n" +
 	"\aBlocker\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\rR\x04node\x12\x16\n" +
 	"\x06copies\x18\x03 \x01(\x05R\x06copies\x12\x18\n" +
 	"\aobjects\x18\x04 \x01(\x04R\aobjects\x12\x14\n" +
-	"\x05bytes\x18\x05 \x01(\x04R\x05bytes\x1a6\n" +
-	"\bMixEntry\x12\x10\n" +
-	"\x03key\x18\x01 \x01(\x05R\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x01\"\xa0\x02\n" +
+	"\x05bytes\x18\x05 \x01(\x04R\x05bytes\x12\x14\n" +
+	"\x05class\x18\x06 \x01(\tR\x05class\x1aK\n" +
+	"\x05Layer\x12\x16\n" +
+	"\x06copies\x18\x01 \x01(\x05R\x06copies\x12\x14\n" +
+	"\x05class\x18\x02 \x01(\tR\x05class\x12\x14\n" +
+	"\x05bytes\x18\x03 \x01(\x04R\x05bytes\"\xa0\x02\n" +
 	"\rAssignRequest\x12\x1e\n" +
 	"\n" +
 	"partitions\x18\x01 \x03(\rR\n" +
@@ -2864,7 +3075,7 @@ const file_peer_proto_rawDesc = "" +
 	"\vmap_version\x18\x02 \x01(\x04R\n" +
 	"mapVersion\x12\x14\n" +
 	"\x05hosts\x18\x03 \x03(\x05R\x05hosts\x12\x14\n" +
-	"\x05zones\x18\x04 \x03(\x05R\x05zones\"\x85\x03\n" +
+	"\x05zones\x18\x04 \x03(\x05R\x05zones\"\xe4\x03\n" +
 	"\bSurvival\x12\x16\n" +
 	"\x06copies\x18\x01 \x01(\x05R\x06copies\x12\x14\n" +
 	"\x05hosts\x18\x02 \x01(\x05R\x05hosts\x12\x14\n" +
@@ -2878,7 +3089,12 @@ const file_peer_proto_rawDesc = "" +
 	"\x05extra\x18\b \x01(\x04R\x05extra\x12\x12\n" +
 	"\x04lost\x18< \x01(\x04R\x04lost\x12B\n" +
 	"\bstranded\x18= \x03(\v2&.placer.peer.v1.Survival.StrandedEntryR\bstranded\x12\x18\n" +
-	"\amissing\x18> \x01(\x04R\amissing\x1a;\n" +
+	"\amissing\x18> \x01(\x04R\amissing\x12\x1f\n" +
+	"\vown_objects\x18? \x01(\x04R\n" +
+	"ownObjects\x12\x1f\n" +
+	"\vown_managed\x18@ \x01(\x04R\n" +
+	"ownManaged\x12\x1b\n" +
+	"\town_extra\x18A \x01(\x04R\bownExtra\x1a;\n" +
 	"\rStrandedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x012\xe5\a\n" +
@@ -2911,53 +3127,55 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 41)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
 var file_peer_proto_goTypes = []any{
-	(*ApplyRequest)(nil),            // 0: placer.peer.v1.ApplyRequest
-	(*ApplyResponse)(nil),           // 1: placer.peer.v1.ApplyResponse
-	(*ScanRequest)(nil),             // 2: placer.peer.v1.ScanRequest
-	(*ScanResponse)(nil),            // 3: placer.peer.v1.ScanResponse
-	(*InspectRequest)(nil),          // 4: placer.peer.v1.InspectRequest
-	(*InspectResponse)(nil),         // 5: placer.peer.v1.InspectResponse
-	(*Nothing)(nil),                 // 6: placer.peer.v1.Nothing
-	(*Partitions)(nil),              // 7: placer.peer.v1.Partitions
-	(*TallyResponse)(nil),           // 8: placer.peer.v1.TallyResponse
-	(*Summary)(nil),                 // 9: placer.peer.v1.Summary
-	(*UsageRequest)(nil),            // 10: placer.peer.v1.UsageRequest
-	(*UsageResponse)(nil),           // 11: placer.peer.v1.UsageResponse
-	(*Count)(nil),                   // 12: placer.peer.v1.Count
-	(*Round)(nil),                   // 13: placer.peer.v1.Round
-	(*PlanRoundRequest)(nil),        // 14: placer.peer.v1.PlanRoundRequest
-	(*Outcome)(nil),                 // 15: placer.peer.v1.Outcome
-	(*AssignRequest)(nil),           // 16: placer.peer.v1.AssignRequest
-	(*Task)(nil),                    // 17: placer.peer.v1.Task
-	(*LeaseRequest)(nil),            // 18: placer.peer.v1.LeaseRequest
-	(*LeaseResponse)(nil),           // 19: placer.peer.v1.LeaseResponse
-	(*SettleRequest)(nil),           // 20: placer.peer.v1.SettleRequest
-	(*ReleaseRequest)(nil),          // 21: placer.peer.v1.ReleaseRequest
-	(*Backlog)(nil),                 // 22: placer.peer.v1.Backlog
-	(*SurvivalRequest)(nil),         // 23: placer.peer.v1.SurvivalRequest
-	(*Survival)(nil),                // 24: placer.peer.v1.Survival
-	nil,                             // 25: placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	nil,                             // 26: placer.peer.v1.ApplyRequest.PrioritiesEntry
-	nil,                             // 27: placer.peer.v1.ApplyResponse.ReasonsEntry
-	nil,                             // 28: placer.peer.v1.ApplyResponse.ChecksumsEntry
-	(*Summary_Node)(nil),            // 29: placer.peer.v1.Summary.Node
-	(*UsageResponse_Namespace)(nil), // 30: placer.peer.v1.UsageResponse.Namespace
-	(*Round_Quota)(nil),             // 31: placer.peer.v1.Round.Quota
-	(*PlanRoundRequest_Node)(nil),   // 32: placer.peer.v1.PlanRoundRequest.Node
-	(*Outcome_Change)(nil),          // 33: placer.peer.v1.Outcome.Change
-	(*Outcome_Blocker)(nil),         // 34: placer.peer.v1.Outcome.Blocker
-	nil,                             // 35: placer.peer.v1.Outcome.MixEntry
-	nil,                             // 36: placer.peer.v1.AssignRequest.RoundsEntry
-	(*SettleRequest_Answer)(nil),    // 37: placer.peer.v1.SettleRequest.Answer
-	(*Backlog_Partition)(nil),       // 38: placer.peer.v1.Backlog.Partition
-	nil,                             // 39: placer.peer.v1.Backlog.PartitionsEntry
-	nil,                             // 40: placer.peer.v1.Survival.StrandedEntry
-	(*v1.FailingTask)(nil),          // 41: placer.v1.FailingTask
-	(*v1.Blocker)(nil),              // 42: placer.v1.Blocker
-	(*v1.ReleaseKeysResponse)(nil),  // 43: placer.v1.ReleaseKeysResponse
-	(*v1.GetProgressResponse)(nil),  // 44: placer.v1.GetProgressResponse
+	(*ApplyRequest)(nil),               // 0: placer.peer.v1.ApplyRequest
+	(*ApplyResponse)(nil),              // 1: placer.peer.v1.ApplyResponse
+	(*ScanRequest)(nil),                // 2: placer.peer.v1.ScanRequest
+	(*ScanResponse)(nil),               // 3: placer.peer.v1.ScanResponse
+	(*InspectRequest)(nil),             // 4: placer.peer.v1.InspectRequest
+	(*InspectResponse)(nil),            // 5: placer.peer.v1.InspectResponse
+	(*Nothing)(nil),                    // 6: placer.peer.v1.Nothing
+	(*Partitions)(nil),                 // 7: placer.peer.v1.Partitions
+	(*TallyResponse)(nil),              // 8: placer.peer.v1.TallyResponse
+	(*Summary)(nil),                    // 9: placer.peer.v1.Summary
+	(*UsageRequest)(nil),               // 10: placer.peer.v1.UsageRequest
+	(*UsageResponse)(nil),              // 11: placer.peer.v1.UsageResponse
+	(*Count)(nil),                      // 12: placer.peer.v1.Count
+	(*Round)(nil),                      // 13: placer.peer.v1.Round
+	(*PlanRoundRequest)(nil),           // 14: placer.peer.v1.PlanRoundRequest
+	(*Outcome)(nil),                    // 15: placer.peer.v1.Outcome
+	(*AssignRequest)(nil),              // 16: placer.peer.v1.AssignRequest
+	(*Task)(nil),                       // 17: placer.peer.v1.Task
+	(*LeaseRequest)(nil),               // 18: placer.peer.v1.LeaseRequest
+	(*LeaseResponse)(nil),              // 19: placer.peer.v1.LeaseResponse
+	(*SettleRequest)(nil),              // 20: placer.peer.v1.SettleRequest
+	(*ReleaseRequest)(nil),             // 21: placer.peer.v1.ReleaseRequest
+	(*Backlog)(nil),                    // 22: placer.peer.v1.Backlog
+	(*SurvivalRequest)(nil),            // 23: placer.peer.v1.SurvivalRequest
+	(*Survival)(nil),                   // 24: placer.peer.v1.Survival
+	nil,                                // 25: placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	nil,                                // 26: placer.peer.v1.ApplyRequest.PrioritiesEntry
+	nil,                                // 27: placer.peer.v1.ApplyResponse.ReasonsEntry
+	nil,                                // 28: placer.peer.v1.ApplyResponse.ChecksumsEntry
+	(*Summary_Node)(nil),               // 29: placer.peer.v1.Summary.Node
+	(*UsageResponse_Namespace)(nil),    // 30: placer.peer.v1.UsageResponse.Namespace
+	(*Round_Quota)(nil),                // 31: placer.peer.v1.Round.Quota
+	(*PlanRoundRequest_Node)(nil),      // 32: placer.peer.v1.PlanRoundRequest.Node
+	(*PlanRoundRequest_Namespace)(nil), // 33: placer.peer.v1.PlanRoundRequest.Namespace
+	nil,                                // 34: placer.peer.v1.PlanRoundRequest.NamespacesEntry
+	(*Outcome_Change)(nil),             // 35: placer.peer.v1.Outcome.Change
+	(*Outcome_Blocker)(nil),            // 36: placer.peer.v1.Outcome.Blocker
+	(*Outcome_Layer)(nil),              // 37: placer.peer.v1.Outcome.Layer
+	nil,                                // 38: placer.peer.v1.AssignRequest.RoundsEntry
+	(*SettleRequest_Answer)(nil),       // 39: placer.peer.v1.SettleRequest.Answer
+	(*Backlog_Partition)(nil),          // 40: placer.peer.v1.Backlog.Partition
+	nil,                                // 41: placer.peer.v1.Backlog.PartitionsEntry
+	nil,                                // 42: placer.peer.v1.Survival.StrandedEntry
+	(*v1.FailingTask)(nil),             // 43: placer.v1.FailingTask
+	(*v1.Blocker)(nil),                 // 44: placer.v1.Blocker
+	(*v1.ReleaseKeysResponse)(nil),     // 45: placer.v1.ReleaseKeysResponse
+	(*v1.GetProgressResponse)(nil),     // 46: placer.v1.GetProgressResponse
 }
 var file_peer_proto_depIdxs = []int32{
 	25, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
@@ -2974,61 +3192,63 @@ var file_peer_proto_depIdxs = []int32{
 	31, // 11: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
 	13, // 12: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
 	32, // 13: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
-	35, // 14: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.MixEntry
-	33, // 15: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
-	34, // 16: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
-	36, // 17: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
-	17, // 18: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
-	37, // 19: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
-	39, // 20: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
-	41, // 21: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
-	42, // 22: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
-	40, // 23: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
-	12, // 24: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
-	12, // 25: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
-	12, // 26: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
-	12, // 27: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
-	12, // 28: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
-	12, // 29: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
-	12, // 30: placer.peer.v1.UsageResponse.Namespace.stored:type_name -> placer.peer.v1.Count
-	12, // 31: placer.peer.v1.UsageResponse.Namespace.pending:type_name -> placer.peer.v1.Count
-	13, // 32: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
-	17, // 33: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
-	9,  // 34: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
-	38, // 35: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
-	0,  // 36: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 37: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	4,  // 38: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
-	7,  // 39: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
-	10, // 40: placer.peer.v1.Peer.Usage:input_type -> placer.peer.v1.UsageRequest
-	14, // 41: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
-	16, // 42: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
-	18, // 43: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
-	20, // 44: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
-	21, // 45: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
-	7,  // 46: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
-	7,  // 47: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
-	6,  // 48: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
-	23, // 49: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
-	1,  // 50: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 51: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	5,  // 52: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
-	8,  // 53: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	11, // 54: placer.peer.v1.Peer.Usage:output_type -> placer.peer.v1.UsageResponse
-	15, // 55: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
-	6,  // 56: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
-	19, // 57: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
-	6,  // 58: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
-	43, // 59: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
-	22, // 60: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
-	22, // 61: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
-	44, // 62: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
-	24, // 63: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
-	50, // [50:64] is the sub-list for method output_type
-	36, // [36:50] is the sub-list for method input_type
-	36, // [36:36] is the sub-list for extension type_name
-	36, // [36:36] is the sub-list for extension extendee
-	0,  // [0:36] is the sub-list for field type_name
+	34, // 14: placer.peer.v1.PlanRoundRequest.namespaces:type_name -> placer.peer.v1.PlanRoundRequest.NamespacesEntry
+	37, // 15: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.Layer
+	35, // 16: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
+	36, // 17: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
+	38, // 18: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
+	17, // 19: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
+	39, // 20: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
+	41, // 21: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
+	43, // 22: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
+	44, // 23: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
+	42, // 24: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
+	12, // 25: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
+	12, // 26: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
+	12, // 27: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
+	12, // 28: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
+	12, // 29: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
+	12, // 30: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
+	12, // 31: placer.peer.v1.UsageResponse.Namespace.stored:type_name -> placer.peer.v1.Count
+	12, // 32: placer.peer.v1.UsageResponse.Namespace.pending:type_name -> placer.peer.v1.Count
+	33, // 33: placer.peer.v1.PlanRoundRequest.NamespacesEntry.value:type_name -> placer.peer.v1.PlanRoundRequest.Namespace
+	13, // 34: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
+	17, // 35: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
+	9,  // 36: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
+	40, // 37: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
+	0,  // 38: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 39: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	4,  // 40: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
+	7,  // 41: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
+	10, // 42: placer.peer.v1.Peer.Usage:input_type -> placer.peer.v1.UsageRequest
+	14, // 43: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
+	16, // 44: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
+	18, // 45: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
+	20, // 46: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
+	21, // 47: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
+	7,  // 48: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
+	7,  // 49: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
+	6,  // 50: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
+	23, // 51: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
+	1,  // 52: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 53: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 54: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
+	8,  // 55: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	11, // 56: placer.peer.v1.Peer.Usage:output_type -> placer.peer.v1.UsageResponse
+	15, // 57: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
+	6,  // 58: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
+	19, // 59: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
+	6,  // 60: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
+	45, // 61: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
+	22, // 62: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
+	22, // 63: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
+	46, // 64: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
+	24, // 65: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
+	52, // [52:66] is the sub-list for method output_type
+	38, // [38:52] is the sub-list for method input_type
+	38, // [38:38] is the sub-list for extension type_name
+	38, // [38:38] is the sub-list for extension extendee
+	0,  // [0:38] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -3043,7 +3263,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   41,
+			NumMessages:   43,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

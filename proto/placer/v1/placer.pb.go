@@ -2167,7 +2167,12 @@ type ExplainResponse struct {
 	// for "default" also finds one in "files", if the caller may read that.
 	File *FileLayout `protobuf:"bytes,71,opt,name=file,proto3" json:"file,omitempty"`
 	// For a missing key: some other namespaces that have it, of those that the caller may read.
-	Elsewhere     []*Elsewhere `protobuf:"bytes,72,rep,name=elsewhere,proto3" json:"elsewhere,omitempty"`
+	Elsewhere []*Elsewhere `protobuf:"bytes,72,rep,name=elsewhere,proto3" json:"elsewhere,omitempty"`
+	// The namespace's policy: its number of copies, and the class that they are confined to, if any.
+	Replicas uint32 `protobuf:"varint,80,opt,name=replicas,proto3" json:"replicas,omitempty"`
+	Class    string `protobuf:"bytes,81,opt,name=class,proto3" json:"class,omitempty"`
+	// For a key without holders: why a write would be refused now, if it would.
+	Refusal       string `protobuf:"bytes,82,opt,name=refusal,proto3" json:"refusal,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2249,6 +2254,27 @@ func (x *ExplainResponse) GetElsewhere() []*Elsewhere {
 		return x.Elsewhere
 	}
 	return nil
+}
+
+func (x *ExplainResponse) GetReplicas() uint32 {
+	if x != nil {
+		return x.Replicas
+	}
+	return 0
+}
+
+func (x *ExplainResponse) GetClass() string {
+	if x != nil {
+		return x.Class
+	}
+	return ""
+}
+
+func (x *ExplainResponse) GetRefusal() string {
+	if x != nil {
+		return x.Refusal
+	}
+	return ""
 }
 
 // FileLayout says where the chunks of a file from "placerctl file put" are. A
@@ -2884,7 +2910,8 @@ type GetStatusResponse struct {
 	// Records and their sizes, each counted once however many copies it has.
 	Objects uint64 `protobuf:"varint,2,opt,name=objects,proto3" json:"objects,omitempty"`
 	Bytes   uint64 `protobuf:"varint,3,opt,name=bytes,proto3" json:"bytes,omitempty"`
-	// The fullest active node's fill over the cluster's; 1 is perfect.
+	// The fullest active node's fill over the cluster's; 1 is perfect. A class that some namespace
+	// is confined to is judged by itself, and so are all other nodes together. This is the worst of those.
 	Imbalance float64 `protobuf:"fixed64,4,opt,name=imbalance,proto3" json:"imbalance,omitempty"`
 	Nodes     []*Node `protobuf:"bytes,5,rep,name=nodes,proto3" json:"nodes,omitempty"`
 	// How many of the objects are reserved and not yet committed.
@@ -2912,6 +2939,9 @@ type GetStatusResponse struct {
 	// How many of the objects are managed and stored, and their size.
 	ManagedObjects uint64 `protobuf:"varint,21,opt,name=managed_objects,json=managedObjects,proto3" json:"managed_objects,omitempty"`
 	ManagedBytes   uint64 `protobuf:"varint,22,opt,name=managed_bytes,json=managedBytes,proto3" json:"managed_bytes,omitempty"`
+	// How many stored objects, and how many of the extra copies, are in namespaces with their own replicas.
+	OwnObjects uint64 `protobuf:"varint,23,opt,name=own_objects,json=ownObjects,proto3" json:"own_objects,omitempty"`
+	OwnExtra   uint64 `protobuf:"varint,24,opt,name=own_extra,json=ownExtra,proto3" json:"own_extra,omitempty"`
 	// All that an operator should know, the worst first.
 	Conditions []*Condition `protobuf:"bytes,60,rep,name=conditions,proto3" json:"conditions,omitempty"`
 	// A sentence: the worst condition or, if all is well, what the cluster would outlive.
@@ -3081,6 +3111,20 @@ func (x *GetStatusResponse) GetManagedObjects() uint64 {
 func (x *GetStatusResponse) GetManagedBytes() uint64 {
 	if x != nil {
 		return x.ManagedBytes
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetOwnObjects() uint64 {
+	if x != nil {
+		return x.OwnObjects
+	}
+	return 0
+}
+
+func (x *GetStatusResponse) GetOwnExtra() uint64 {
+	if x != nil {
+		return x.OwnExtra
 	}
 	return 0
 }
@@ -3954,7 +3998,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x06chosen\x18\x03 \x01(\bR\x06chosen\x12\x16\n" +
 	"\x06reason\x18\x04 \x01(\tR\x06reason\x12\x14\n" +
 	"\x05trust\x18F \x01(\tR\x05trust\x12\x12\n" +
-	"\x04held\x18G \x01(\bR\x04held\"\x97\x02\n" +
+	"\x04held\x18G \x01(\bR\x04held\"\xe3\x02\n" +
 	"\x0fExplainResponse\x12)\n" +
 	"\x06record\x18\x01 \x01(\v2\x11.placer.v1.RecordR\x06record\x12.\n" +
 	"\bverdicts\x18\x02 \x03(\v2\x12.placer.v1.VerdictR\bverdicts\x12\x1c\n" +
@@ -3962,7 +4006,10 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x04home\x18\x04 \x01(\tR\x04home\x12\x18\n" +
 	"\aproblem\x18F \x01(\tR\aproblem\x12)\n" +
 	"\x04file\x18G \x01(\v2\x15.placer.v1.FileLayoutR\x04file\x122\n" +
-	"\telsewhere\x18H \x03(\v2\x14.placer.v1.ElsewhereR\telsewhere\"\xb8\x01\n" +
+	"\telsewhere\x18H \x03(\v2\x14.placer.v1.ElsewhereR\telsewhere\x12\x1a\n" +
+	"\breplicas\x18P \x01(\rR\breplicas\x12\x14\n" +
+	"\x05class\x18Q \x01(\tR\x05class\x12\x18\n" +
+	"\arefusal\x18R \x01(\tR\arefusal\"\xb8\x01\n" +
 	"\n" +
 	"FileLayout\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x12\n" +
@@ -4013,7 +4060,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\rhealth_reason\x18) \x01(\tR\fhealthReasonB\f\n" +
 	"\n" +
 	"_disk_room\"\x12\n" +
-	"\x10GetStatusRequest\"\xc9\x05\n" +
+	"\x10GetStatusRequest\"\x87\x06\n" +
 	"\x11GetStatusResponse\x12\x18\n" +
 	"\acluster\x18\x01 \x01(\tR\acluster\x12\x18\n" +
 	"\aobjects\x18\x02 \x01(\x04R\aobjects\x12\x14\n" +
@@ -4036,7 +4083,10 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x04held\x18\x10 \x01(\x04R\x04held\x12)\n" +
 	"\x10managed_replicas\x18\x14 \x01(\rR\x0fmanagedReplicas\x12'\n" +
 	"\x0fmanaged_objects\x18\x15 \x01(\x04R\x0emanagedObjects\x12#\n" +
-	"\rmanaged_bytes\x18\x16 \x01(\x04R\fmanagedBytes\x124\n" +
+	"\rmanaged_bytes\x18\x16 \x01(\x04R\fmanagedBytes\x12\x1f\n" +
+	"\vown_objects\x18\x17 \x01(\x04R\n" +
+	"ownObjects\x12\x1b\n" +
+	"\town_extra\x18\x18 \x01(\x04R\bownExtra\x124\n" +
 	"\n" +
 	"conditions\x18< \x03(\v2\x14.placer.v1.ConditionR\n" +
 	"conditions\x12\x1a\n" +

@@ -135,6 +135,7 @@ type NewNode struct {
 	Zone string `protobuf:"bytes,3,opt,name=zone,proto3" json:"zone,omitempty"`
 	// Empty means a host of its own.
 	Host          string `protobuf:"bytes,4,opt,name=host,proto3" json:"host,omitempty"`
+	Class         string `protobuf:"bytes,5,opt,name=class,proto3" json:"class,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -197,12 +198,26 @@ func (x *NewNode) GetHost() string {
 	return ""
 }
 
+func (x *NewNode) GetClass() string {
+	if x != nil {
+		return x.Class
+	}
+	return ""
+}
+
 type ForecastRequest struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Add   []*NewNode             `protobuf:"bytes,1,rep,name=add,proto3" json:"add,omitempty"`
 	Drain []string               `protobuf:"bytes,2,rep,name=drain,proto3" json:"drain,omitempty"`
 	// All the nodes of these hosts are drained too.
-	DrainHosts    []string `protobuf:"bytes,20,rep,name=drain_hosts,json=drainHosts,proto3" json:"drain_hosts,omitempty"`
+	DrainHosts []string `protobuf:"bytes,20,rep,name=drain_hosts,json=drainHosts,proto3" json:"drain_hosts,omitempty"`
+	// The namespace that replicas and class are for. If it is empty, replicas is the cluster's setting.
+	Namespace string `protobuf:"bytes,30,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	// 0 means the cluster's number for a namespace, and "auto" for the cluster.
+	// Unless it is a raise, the imported copies beyond it count as surplus.
+	Replicas *uint32 `protobuf:"varint,31,opt,name=replicas,proto3,oneof" json:"replicas,omitempty"`
+	// Empty means any node.
+	Class         *string `protobuf:"bytes,32,opt,name=class,proto3,oneof" json:"class,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -256,6 +271,27 @@ func (x *ForecastRequest) GetDrainHosts() []string {
 		return x.DrainHosts
 	}
 	return nil
+}
+
+func (x *ForecastRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *ForecastRequest) GetReplicas() uint32 {
+	if x != nil && x.Replicas != nil {
+		return *x.Replicas
+	}
+	return 0
+}
+
+func (x *ForecastRequest) GetClass() string {
+	if x != nil && x.Class != nil {
+		return *x.Class
+	}
+	return ""
 }
 
 // Blocker is something that placer cannot mend by itself.
@@ -1734,7 +1770,7 @@ func (*CheckRequest) Descriptor() ([]byte, []int) {
 
 type Finding struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// "lost", "unreadable", "short", "surplus", "zone", "host", "invalid" or "damaged".
+	// "lost", "unreadable", "short", "surplus", "class", "zone", "host", "invalid" or "damaged".
 	Kind          string `protobuf:"bytes,1,opt,name=kind,proto3" json:"kind,omitempty"`
 	Namespace     string `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Key           string `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
@@ -1858,17 +1894,23 @@ var File_placer_v1_rebalance_proto protoreflect.FileDescriptor
 
 const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\n" +
-	"\x19placer/v1/rebalance.proto\x12\tplacer.v1\x1a\x16placer/v1/placer.proto\"a\n" +
+	"\x19placer/v1/rebalance.proto\x12\tplacer.v1\x1a\x16placer/v1/placer.proto\"w\n" +
 	"\aNewNode\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1a\n" +
 	"\bcapacity\x18\x02 \x01(\x04R\bcapacity\x12\x12\n" +
 	"\x04zone\x18\x03 \x01(\tR\x04zone\x12\x12\n" +
-	"\x04host\x18\x04 \x01(\tR\x04host\"n\n" +
+	"\x04host\x18\x04 \x01(\tR\x04host\x12\x14\n" +
+	"\x05class\x18\x05 \x01(\tR\x05class\"\xdf\x01\n" +
 	"\x0fForecastRequest\x12$\n" +
 	"\x03add\x18\x01 \x03(\v2\x12.placer.v1.NewNodeR\x03add\x12\x14\n" +
 	"\x05drain\x18\x02 \x03(\tR\x05drain\x12\x1f\n" +
 	"\vdrain_hosts\x18\x14 \x03(\tR\n" +
-	"drainHosts\"{\n" +
+	"drainHosts\x12\x1c\n" +
+	"\tnamespace\x18\x1e \x01(\tR\tnamespace\x12\x1f\n" +
+	"\breplicas\x18\x1f \x01(\rH\x00R\breplicas\x88\x01\x01\x12\x19\n" +
+	"\x05class\x18  \x01(\tH\x01R\x05class\x88\x01\x01B\v\n" +
+	"\t_replicasB\b\n" +
+	"\x06_class\"{\n" +
 	"\aBlocker\x12\x12\n" +
 	"\x04kind\x18\x01 \x01(\tR\x04kind\x12\x12\n" +
 	"\x04node\x18\x02 \x01(\tR\x04node\x12\x18\n" +
@@ -2111,6 +2153,7 @@ func file_placer_v1_rebalance_proto_init() {
 		return
 	}
 	file_placer_v1_placer_proto_init()
+	file_placer_v1_rebalance_proto_msgTypes[1].OneofWrappers = []any{}
 	file_placer_v1_rebalance_proto_msgTypes[14].OneofWrappers = []any{}
 	file_placer_v1_rebalance_proto_msgTypes[16].OneofWrappers = []any{}
 	type x struct{}
