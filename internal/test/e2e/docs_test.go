@@ -79,3 +79,10 @@ func TestLinksInTheDocsLeadSomewhere(t *testing.T) {
 		}
 	}
 }
+
+func TestTheNamespacesCommands(t *testing.T) {
+	t.Parallel()
+	if out := runBlock(t, "docs/namespaces.md", "## Create and list"); !regexp.MustCompile(`backups +managed +[1-9]`).MatchString(out) {
+		t.Errorf("it printed:\n%s", out)
+	}
+}
