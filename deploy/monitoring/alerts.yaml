@@ -76,6 +76,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Node {{ $labels.node }} is nearly full. Add a node, raise its capacity, or delete objects."
+      - alert: PlacerNamespaceFull
+        expr: max by (job, cluster) (placer_condition{kind="namespace-full"})
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A namespace is at its quota, so its writes are refused. Run: placerctl status"
       - alert: PlacerRebalanceBlocked
         expr: max by (job, cluster, kind) (placer_condition{kind=~"rebalance-blocked|too-many-down|no-mover"})
         for: 15m
@@ -105,7 +111,7 @@ groups:
       - alert: PlacerNeedsAttention
         expr: >-
           max by (job, cluster, kind, node) (placer_condition{severity="warning",
-          kind!~"not-joined|node-sick|node-silent|node-down|etcd-member-down|etcd-filling|disk-full|node-nearly-full|rebalance-blocked|too-many-down|no-mover|tasks-failing|objects-short"})
+          kind!~"not-joined|node-sick|node-silent|node-down|etcd-member-down|etcd-filling|disk-full|node-nearly-full|namespace-full|rebalance-blocked|too-many-down|no-mover|tasks-failing|objects-short"})
         for: 30m
         labels: {severity: warning}
         annotations:
@@ -114,6 +120,12 @@ groups:
   # These need a trend, or tell when the conditions cannot be trusted.
   - name: placer-trends
     rules:
+      - alert: PlacerNamespaceNearQuota
+        expr: max by (job, cluster, name) (placer_namespace_quota_used_ratio) >= 0.9
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Namespace {{ $labels.name }} has used {{ $value | humanizePercentage }} of its quota. Delete objects, or raise the quota."
       - alert: PlacerGossipSilent
         expr: placer_gossip_age_seconds > 60
         for: 2m

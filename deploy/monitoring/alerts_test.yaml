@@ -245,3 +245,25 @@ tests:
         exp_alerts:
           - exp_labels: {job: p, cluster: c, severity: warning}
             exp_annotations: {summary: "One directory call in a hundred takes over a second. Look at etcd's disk."}
+
+  - name: a namespace nears its quota and reaches it, while the coordinator changes
+    interval: 1m
+    input_series:
+      - {series: 'placer_namespace_quota_used_ratio{job="p", cluster="c", instance="a", name="photos"}', values: 0.5x9 0.95x9 stale}
+      - {series: 'placer_namespace_quota_used_ratio{job="p", cluster="c", instance="b", name="photos"}', values: _x20 0.95x9 1x40}
+      - {series: 'placer_namespace_quota_used_ratio{job="p", cluster="c", instance="b", name="logs"}', values: 0.89x70}
+      - {series: 'placer_condition{job="p", cluster="c", instance="b", kind="namespace-full", severity="warning"}', values: _x30 1x40}
+    alert_rule_test:
+      - {alertname: PlacerNamespaceNearQuota, eval_time: 24m, exp_alerts: []}
+      - alertname: PlacerNamespaceNearQuota
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: {job: p, cluster: c, name: photos, severity: warning}
+            exp_annotations: {summary: "Namespace photos has used 95% of its quota. Delete objects, or raise the quota."}
+      - {alertname: PlacerNamespaceFull, eval_time: 34m, exp_alerts: []}
+      - alertname: PlacerNamespaceFull
+        eval_time: 36m
+        exp_alerts:
+          - exp_labels: {job: p, cluster: c, severity: warning}
+            exp_annotations: {summary: "A namespace is at its quota, so its writes are refused. Run: placerctl status"}
+      - {alertname: PlacerNeedsAttention, eval_time: 69m, exp_alerts: []}

@@ -18,6 +18,7 @@ func (n *Node) mountMonitoring(mux *http.ServeMux) {
 	routes := page.Routes(page.Config{
 		Cluster: n.config.Cluster, Node: n.config.Name, Unready: n.unready, Guard: &n.credentials.guard,
 		Placer: api.Placer{Backend: &n.backend}, Rebalance: api.Rebalance{Backend: &n.backend},
+		ListNamespaces: n.backend.ReadableNamespaces,
 	})
 	hosts := n.httpHosts()
 	mount := func(label string, route page.Route) {
@@ -33,8 +34,13 @@ func (n *Node) mountMonitoring(mux *http.ServeMux) {
 		mount("page", route)
 	}
 	mount("metrics", page.Route{Pattern: "GET /metrics", Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if n.credentials.guard.Allow(w, r, auth.Need{Role: secrets.Read}) {
+		if !n.credentials.guard.Allow(w, r, auth.Need{Role: secrets.Read}) {
+			return
+		}
+		if _, all := n.credentials.guard.Readable(auth.WithRequest(r)); all {
 			n.metrics.ServeHTTP(w, r)
+		} else {
+			n.metrics.Limited.ServeHTTP(w, r)
 		}
 	})})
 }

@@ -111,13 +111,18 @@ func (s Namespaces) ListNamespaces(ctx context.Context, in *placerv1.ListNamespa
 		}
 		names = append(names, name)
 	}
-	if readable, all := s.Guard.Readable(ctx); len(names) == 0 && !all {
-		if names = readable; len(names) == 0 {
-			return &placerv1.ListNamespacesResponse{}, nil
+	infos, err := s.ReadableNamespaces(ctx, names...)
+	return &placerv1.ListNamespacesResponse{Namespaces: each.Map(infos, namespaceMessage)}, err
+}
+
+// ReadableNamespaces describes some namespaces that the caller is known to be allowed, or else all that it may read.
+func (b *Backend) ReadableNamespaces(ctx context.Context, allowed ...placement.Namespace) ([]namespaces.Info, error) {
+	if readable, all := b.Guard.Readable(ctx); len(allowed) == 0 && !all {
+		if allowed = readable; len(allowed) == 0 {
+			return nil, nil
 		}
 	}
-	infos, err := namespaces.List(ctx, s.Home, names...)
-	return &placerv1.ListNamespacesResponse{Namespaces: each.Map(infos, namespaceMessage)}, err
+	return namespaces.List(ctx, b.Home, allowed...)
 }
 
 func (s Namespaces) describe(ctx context.Context, name placement.Namespace) (*placerv1.Namespace, error) {
@@ -141,6 +146,6 @@ func namespaceMessage(n namespaces.Info) *placerv1.Namespace {
 		Name: string(n.Name), Kind: namespaceKinds[n.Kind],
 		Objects: n.Usage.Live().Objects, Bytes: n.Usage.Live().Bytes, Pending: n.Usage.Pending.Objects, Deleting: n.Usage.Deleted,
 		Replicas: uint32(n.Policy.Copies), OwnReplicas: n.Settings.Replicas != 0, Class: n.Policy.Class,
-		Quota: n.Settings.Quota, QuotaObjects: n.Settings.QuotaObjects, Removing: n.Settings.Removal == cluster.RemoveAll,
+		Quota: n.Settings.Quota, QuotaObjects: n.Settings.QuotaObjects, Removing: n.Removing(),
 	}
 }

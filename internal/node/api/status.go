@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory/namespaces"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/node/conditions"
@@ -19,6 +20,9 @@ func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*p
 	facts, err := s.Facts(ctx)
 	if err != nil {
 		return nil, err
+	}
+	if readable, all := s.Guard.Readable(ctx); !all {
+		facts.AtQuota = slices.DeleteFunc(facts.AtQuota, func(name placement.Namespace) bool { return !slices.Contains(readable, name) })
 	}
 	conditions.Describe(facts)
 	return facts.Status, nil
@@ -41,6 +45,9 @@ func (b *Backend) Facts(ctx context.Context) (f conditions.Facts, err error) {
 	f.Health = map[string]cluster.Health{}
 	for _, n := range f.Status.GetNodes() {
 		f.Health[n.GetName()] = b.Gossip.Health(view.Named(n.GetName()))
+	}
+	if f.AtQuota, err = namespaces.AtQuota(ctx, b.Home, view.Map); err != nil {
+		return f, err
 	}
 	f.Etcd = b.Home.EtcdHealth()
 	f.EtcdSpace, f.EtcdFull = b.Home.SpaceWarning(), b.Home.Headroom() == 0

@@ -3,7 +3,7 @@
 // so they cannot disagree. The package does no I/O.
 //
 // To add a condition, give it a kind in kinds.go and a row in docs/monitoring.md, add what
-// it needs to [Facts], and find it in nodes.go, objects.go, etcd.go, work.go or layout.go.
+// it needs to [Facts], and find it in nodes.go, objects.go, namespaces.go, etcd.go, work.go or layout.go.
 package conditions
 
 import (
@@ -39,6 +39,7 @@ func Of(f Facts) List {
 	var l List
 	l.findInNodes(f)
 	l.findInObjects(f)
+	l.findInNamespaces(f)
 	l.findInEtcd(f)
 	l.findInWork(f)
 	l.findInLayout(f)

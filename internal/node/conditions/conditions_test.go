@@ -125,6 +125,8 @@ func TestConditionsAndTheHeadline(t *testing.T) {
 
 		{"etcd filling", []change{etcdSpace}, "etcd-filling", "etcd holds much.", "Raise its quota."},
 		{"the worst leads", []change{paused, silent, etcdSpace, func(f *Facts) { f.EtcdFull = true }}, "etcd-full node-silent paused", "etcd holds much.", ""},
+		{"a full namespace", []change{func(f *Facts) { f.AtQuota = []placement.Namespace{"x"} }}, "namespace-full", `Namespace "x" is at its quota.`, "namespace set"},
+		{"many full namespaces", []change{func(f *Facts) { f.AtQuota = slices.Repeat([]placement.Namespace{"x"}, 900) }}, "namespace-full", "900 namespaces", "and 895 more"},
 		{"nearly full", []change{func(f *Facts) { f.Status.Nodes[0].ForeignBytes = 850 }}, "node-nearly-full", "Node a is 95% full.", "dd a node"},
 	} {
 		t.Run(tc.name, func(t *testing.T) {

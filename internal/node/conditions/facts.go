@@ -7,6 +7,7 @@ import (
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/etcd"
 	"github.com/placer/placer/internal/rebalance"
+	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -25,6 +26,9 @@ type Facts struct {
 	TooManyAway bool
 	// Health is each node's, by name.
 	Health map[string]cluster.Health
+
+	// AtQuota has the full namespaces that the caller may see.
+	AtQuota []placement.Namespace
 
 	Etcd etcd.Health
 	// EtcdSpace says so if etcd is filling up, and EtcdFull is set once it takes no new records.

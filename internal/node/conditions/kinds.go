@@ -45,6 +45,7 @@ const (
 	EtcdHistory      Kind = "etcd-history"
 	DiskFull         Kind = "disk-full"
 	NodeNearlyFull   Kind = "node-nearly-full"
+	NamespaceFull    Kind = "namespace-full"
 	Paused           Kind = "paused"
 	DropsWaiting     Kind = "drops-waiting"
 	EmptyClass       Kind = "empty-class"
@@ -87,6 +88,7 @@ var (
 		EtcdHistory,
 		DiskFull,
 		NodeNearlyFull,
+		NamespaceFull,
 		Paused,
 		DropsWaiting,
 		EmptyClass,

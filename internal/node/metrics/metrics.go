@@ -23,6 +23,8 @@ var latencyBuckets = []float64{.0005, .001, .0025, .005, .01, .025, .05, .1, .25
 // handler it serves a scrape, to anybody. It is safe for concurrent use.
 type Metrics struct {
 	http.Handler
+	// Limited serves a scrape that names no namespace.
+	Limited http.Handler
 	// Stop ends the work that scrapes have begun.
 	Stop func()
 
@@ -36,7 +38,7 @@ func New(node Node) *Metrics {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	own := prometheus.WrapRegistererWith(prometheus.Labels{"cluster": node.Backend.Cluster}, registry)
-	facts, stop := newFactsCache(node.Backend.Facts)
+	facts, stop := newFactsCache(node.gatherFacts)
 	own.MustRegister(state{node, facts})
 	factory := promauto.With(own)
 	factory.NewGauge(prometheus.GaugeOpts{
@@ -44,6 +46,7 @@ func New(node Node) *Metrics {
 	}).Set(1)
 	return &Metrics{
 		Handler: promhttp.HandlerFor(registry, promhttp.HandlerOpts{}),
+		Limited: promhttp.HandlerFor(withoutNamespaces(registry), promhttp.HandlerOpts{}),
 		Stop:    stop,
 		calls:   newCalls(factory),
 		requests: factory.NewCounterVec(prometheus.CounterOpts{

@@ -118,6 +118,7 @@ func TestFiguresFollowACluster(t *testing.T) {
 	c := testcluster.Start(t, 2, node.Config{Settings: map[string]string{"replicas": "2"}})
 	first := c.Client(c.Nodes[0].Addr())
 	must(first.Place(ctx, "default", objects(100, 1000)))
+	setQuota(t, c.Nodes[0], "default", 4<<40, 1000)
 	if _, err := first.Place(ctx, "default", append(objects(30, 1000), client.Object{Key: "huge", Size: 2 << 40})); !errors.Is(err, client.ErrFull) {
 		t.Fatalf("placing an object larger than any node: %v", err)
 	}

@@ -131,7 +131,8 @@ func (s state) collectJoined(out scrape) conditions.List {
 	}
 	out.set(figuresAge, max(time.Since(o.At), time.Since(at)).Seconds())
 	out.count(missingCopies, facts.Survival.GetMissing())
-	return conditions.Of(facts)
+	collectNamespaces(out, facts.namespaces)
+	return conditions.Of(facts.Facts)
 }
 
 func (s state) collectCluster(out scrape, o *rebalance.Observation) {

@@ -128,7 +128,7 @@ func TestAHundredNodesAnOutageAndAHiddenTab(t *testing.T) {
 	var other struct{ TargetID string }
 	b.call("Target.createTarget", params{"url": "about:blank"}, &other)
 	b.await("document.visibilityState", "hidden")
-	b.await(`window.waiting + " loops wait"`, "2 loops wait")
+	b.await(`window.waiting + " loops wait"`, "3 loops wait")
 	f.away.Store(true)
 	b.call("Page.bringToFront", nil, nil)
 	b.awaitText("h1", "The cluster is unavailable.")

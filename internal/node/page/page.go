@@ -16,6 +16,7 @@ import (
 
 	"github.com/placer/placer/internal/auth"
 	"github.com/placer/placer/internal/auth/secrets"
+	"github.com/placer/placer/internal/directory/namespaces"
 	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/placement"
@@ -52,6 +53,8 @@ type Config struct {
 	Placer        placerv1.PlacerServiceServer
 	Rebalance     placerv1.RebalanceServiceServer
 	Guard         *auth.Guard
+	// ListNamespaces, given no names, describes the namespaces that the caller may read.
+	ListNamespaces func(context.Context, ...placement.Namespace) ([]namespaces.Info, error)
 	// Unready returns why the services must not be called, or nil.
 	Unready func() error
 }
@@ -78,6 +81,7 @@ func Routes(config Config) []Route {
 		{"GET /key", p.forReaders(p.serveKey)},
 		{"GET /forecast", p.forReaders(p.serveForecast)},
 		{"GET /live/status", p.forReaders(p.serveStatus)},
+		{"GET /live/namespaces", p.forReaders(p.serveNamespaces)},
 		{"GET /live/progress", p.forReaders(p.serveProgress)},
 		{"GET /assets/{file}", p.forReaders(serveAsset)},
 	}
@@ -117,6 +121,7 @@ func serveAsset(w http.ResponseWriter, r *http.Request) {
 type document struct {
 	Cluster, Node, Version string
 	Overview               *overview
+	Usage                  namespaceTable
 	Search                 search
 	Forecast               forecast
 	// Namespaces is nil unless the reader's token is limited to them.
@@ -131,13 +136,19 @@ func (p *page) document(ctx context.Context) *document {
 	if len(d.Namespaces) > 0 {
 		d.Search.Namespace = string(d.Namespaces[0])
 	}
-	s, err := ask(ctx, p, answerTimeout, p.Placer.GetStatus, &placerv1.GetStatusRequest{})
-	if err != nil {
-		d.Overview = unavailable(err)
-	} else {
-		d.Overview = newOverview(s)
+	d.Overview = p.overview(ctx)
+	if d.Usage.Err = d.Overview.err; d.Usage.Err == nil {
+		d.Usage = p.namespaceTable(ctx)
 	}
 	return d
+}
+
+func (p *page) overview(ctx context.Context) *overview {
+	s, err := ask(ctx, p, answerTimeout, p.Placer.GetStatus, &placerv1.GetStatusRequest{})
+	if err != nil {
+		return unavailable(err)
+	}
+	return newOverview(s)
 }
 
 func (p *page) serveHome(w http.ResponseWriter, r *http.Request) {
@@ -146,8 +157,8 @@ func (p *page) serveHome(w http.ResponseWriter, r *http.Request) {
 }
 
 func (p *page) serveStatus(w http.ResponseWriter, r *http.Request) {
-	d := p.document(r.Context())
-	render(w, "status", d.Overview, d.Overview.err)
+	o := p.overview(r.Context())
+	render(w, "status", o, o.err)
 }
 
 // ask makes a call on this node, and gives its error a gRPC code.

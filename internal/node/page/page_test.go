@@ -37,7 +37,10 @@ type fake struct {
 
 func startFake(t *testing.T, nodes int) *fake {
 	f, mux := &fake{nodes: nodes}, http.NewServeMux()
-	for _, route := range page.Routes(page.Config{Cluster: "large", Node: "store-1", Placer: f, Rebalance: f, Guard: new(auth.Guard), Unready: func() error { return nil }}) {
+	config := page.Config{
+		Cluster: "large", Node: "store-1", Placer: f, Rebalance: f, ListNamespaces: listMany, Guard: new(auth.Guard), Unready: func() error { return nil },
+	}
+	for _, route := range page.Routes(config) {
 		mux.Handle(route.Pattern, route.Handler)
 	}
 	f.Server = httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -128,6 +131,7 @@ func TestTokensAndBadInput(t *testing.T) {
 	}{
 		{"/", 200, "All is well", 200},
 		{"/live/status", 200, "node1", 200},
+		{"/live/namespaces", 200, "There are none yet", 200},
 		{"/assets/page.css", 200, "color-scheme", 200},
 		{"/assets/absent", 404, "not found", 404},
 		{"/metrics", 200, "placer_ready", 200},

@@ -13,7 +13,7 @@ import (
 
 var words = template.FuncMap{
 	"size": units.FormatSize, "comma": comma, "count": units.Count[uint64], "count32": units.Count[uint32], "sentence": sentence, "cause": cause,
-	"percent": units.Percent, "length": length,
+	"percent": units.Percent, "length": length, "countInt": units.Count[int],
 }
 
 func comma(n uint64) string { return humanize.Comma(int64(n)) }

@@ -99,6 +99,9 @@ follow("live/status", { interval: 2000, timeout: 15000 }, (ok, excuse, advice = 
   }
 });
 
+// This is slower than the status, since it sums every namespace.
+follow("live/namespaces", { interval: 10000, timeout: 15000 }, () => {});
+
 follow("live/progress", { interval: 5000, timeout: 70000 }, (_ok, excuse) => {
   if (excuse) part("progress").replaceChildren(element("p", excuse));
 });
