@@ -50,6 +50,8 @@ type NamespaceSettings struct {
 	Class *string
 	// Quota is in bytes. A quota of 0 is none.
 	Quota, QuotaObjects *uint64
+	// Trim makes [Client.SetNamespace] also give up the copies that were imported beyond the replicas.
+	Trim bool
 }
 
 func (s NamespaceSettings) message() (*placerv1.NamespaceSettings, error) {
@@ -96,7 +98,7 @@ func (c *Client) SetNamespace(ctx context.Context, name string, settings Namespa
 	if err := cmp.Or(checkNames(name), err); err != nil {
 		return Namespace{}, err
 	}
-	response, err := c.namespaces.SetNamespace(ctx, &placerv1.SetNamespaceRequest{Name: name, Settings: message})
+	response, err := c.namespaces.SetNamespace(ctx, &placerv1.SetNamespaceRequest{Name: name, Settings: message, Trim: settings.Trim})
 	return namespaceOf(response.GetNamespace()), err
 }
 

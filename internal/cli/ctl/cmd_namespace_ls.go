@@ -68,11 +68,11 @@ func printNamespaces(s *session, namespaces ...client.Namespace) error {
 	out := s.newRows("name", "kind", "objects", "bytes", "replicas", "class", "quota", "state")
 	for _, n := range namespaces {
 		out.key(n.Name)
-		out.name(cmp.Or(string(n.Kind), "-"))
+		out.prose(cmp.Or(string(n.Kind), "-"))
 		out.number(n.Objects)
 		out.size(n.Bytes)
 		out.number(uint64(n.Replicas))
-		out.name(cmp.Or(n.Class, "-"))
+		out.prose(cmp.Or(n.Class, "-"))
 		out.prose(cmp.Or(describeQuota(n), "-"))
 		out.prose(namespaceState(n))
 		out.end()

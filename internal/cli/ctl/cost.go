@@ -1,6 +1,7 @@
 package ctl
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -66,21 +67,32 @@ func replicasCosts(status *placerv1.GetStatusResponse, namespaces []client.Names
 }
 
 // namespaceCost says what new settings would give up of a namespace, or returns "" if nothing.
+// Like [settingCost], it sets settings.Trim if that includes imported copies.
 func namespaceCost(ctx context.Context, s *session, now client.Namespace, settings *client.NamespaceSettings) (string, error) {
-	if settings.Replicas == nil {
+	if settings.Replicas == nil || *settings.Replicas > now.Replicas {
 		return "", nil
 	}
-	next := *settings.Replicas
-	if next == 0 {
-		status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
-		if err != nil {
-			return "", err
-		}
-		if next = int(status.GetReplicas()); now.Kind == client.Managed {
-			next = int(status.GetManagedReplicas())
-		}
+	status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
+	if err != nil {
+		return "", err
 	}
-	return loweringCost(now.Replicas, next, now.Objects, now.Bytes, "object", fmt.Sprintf("in namespace %q", now.Name)), nil
+	next := cmp.Or(*settings.Replicas, int(status.GetReplicas()))
+	if now.Kind == client.Managed {
+		next = cmp.Or(*settings.Replicas, int(status.GetManagedReplicas()))
+	}
+	where := fmt.Sprintf("in namespace %q", now.Name)
+	cost := loweringCost(now.Replicas, next, now.Objects, now.Bytes, "object", where)
+	if now.Kind != client.External || next > now.Replicas || status.GetExtra() == 0 {
+		return cost, nil
+	}
+	// Only a forecast says whether the imported copies are this namespace's.
+	forecast, err := s.rebalancer.Forecast(ctx, &placerv1.ForecastRequest{Namespace: now.Name, Replicas: new(uint32(*settings.Replicas))})
+	if err != nil || forecast.GetSurplus() == 0 {
+		return cost, err
+	}
+	settings.Trim = true
+	return fmt.Sprintf("this drops up to %s %s, with those that were imported beyond its replicas, and leaves %s of each object",
+		count(forecast.GetSurplus(), "copy"), where, count(next, "copy")), nil
 }
 
 func loweringCost(from, to int, objects, bytes uint64, noun, where string) string {

@@ -102,6 +102,7 @@ func Create(ctx context.Context, h *directory.Home, name placement.Namespace, ki
 			return err
 		}
 		old := m.Namespaces[name]
+		settings.TrimmedAt, settings.SparedAt = old.TrimmedAt, old.SparedAt // no caller chooses these
 		if old != settings && (found != "" || old != cluster.Namespace{}) {
 			return rpc.Blocked(`namespace %q exists already, with other settings; change it with "placerctl namespace set"`, name)
 		}
@@ -124,11 +125,11 @@ func checkKind(name placement.Namespace, found, wanted directory.Kind) error {
 	return nil
 }
 
-// Set changes a namespace's settings. change may run more than once.
-func Set(ctx context.Context, h *directory.Home, name placement.Namespace, change func(*cluster.Map, *cluster.Namespace)) error {
+// Set changes a namespace's settings. change may run more than once. trim gives up the imported copies beyond its replicas.
+func Set(ctx context.Context, h *directory.Home, name placement.Namespace, change func(*cluster.Namespace), trim bool) error {
 	_, err := h.Registry.Update(ctx, func(m *cluster.Map) error {
 		settings := m.Namespaces[name]
-		change(m, &settings)
+		change(&settings)
 		if err := cmp.Or(checkExists(ctx, h, m, name), check(m, name, settings)); err != nil {
 			return err
 		}

@@ -54,9 +54,7 @@ func (s Namespaces) SetNamespace(ctx context.Context, in *placerv1.SetNamespaceR
 	if err != nil {
 		return nil, err
 	}
-	err = namespaces.Set(ctx, s.Home, name, func(m *cluster.Map, settings *cluster.Namespace) {
-		applySettings(in.GetSettings(), settings)
-	})
+	err = namespaces.Set(ctx, s.Home, name, func(settings *cluster.Namespace) { applySettings(in.GetSettings(), settings) }, in.GetTrim())
 	if err != nil {
 		return nil, err
 	}

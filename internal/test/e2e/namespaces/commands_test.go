@@ -9,6 +9,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/testproc"
 )
 
@@ -83,4 +84,29 @@ func TestAFailedFirstWriteLeavesTheKindOpen(t *testing.T) {
 
 	wantHTTP(t, c.Nodes[1], http.MethodPut, "second/k", strings.Repeat("x", 2<<20), http.StatusInsufficientStorage, "")
 	c.PipeJSON(strings.ReplaceAll(huge.String(), "1GB", "1"), "-n second place -f -").Want(0)
+}
+
+func TestImportedCopiesStayUntilTheirOwnNamespaceIsTrimmed(t *testing.T) {
+	t.Parallel()
+	c := testproc.Start(t, 3, "--partitions=4")
+	for _, name := range []string{"a", "b"} {
+		c.JSON("namespace create --external --replicas 1", name).Want(0)
+		c.PipeJSON("key size nodes\nk 10 node1,node2,node3\n", "import -f - -n", name).Want(0)
+	}
+	wantExtra := func(want int) {
+		t.Helper()
+		await.Until(t, func() error {
+			if got := c.Status().Extra; got != want {
+				return fmt.Errorf("%d imported copies are kept, want %d", got, want)
+			}
+			return nil
+		})
+	}
+	c.JSON("config set replicas 1 --yes").Want(0)
+	c.JSON("namespace set a --quota 1GB").Want(0)
+	c.JSON("namespace set a --replicas 1").Want(2, "drops up to 2 copies", "imported")
+	wantExtra(4)
+	c.JSON("namespace set a --replicas 1 --yes").Want(0)
+	wantExtra(2)
+	c.JSON("namespace create a --external --replicas 1 --quota 1GB").Want(0)
 }
