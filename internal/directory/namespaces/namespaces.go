@@ -134,6 +134,9 @@ func Set(ctx context.Context, h *directory.Home, name placement.Namespace, chang
 			return err
 		}
 		m.SetNamespace(name, settings)
+		if trim {
+			m.TrimNamespace(name)
+		}
 		return nil
 	})
 	return err
