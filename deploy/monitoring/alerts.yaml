@@ -174,8 +174,10 @@ groups:
         annotations:
           summary: "{{ $value | humanizePercentage }} of gRPC calls fail."
       - alert: PlacerRequestsFailing
+        # A quota also answers 507, and has alerts of its own.
         expr: >-
-          sum by (job, cluster, route) (rate(placer_http_requests_total{route!="page", code=~"5.."}[5m]))
+          sum by (job, cluster, route) (rate(placer_http_requests_total{route!="page", code=~"5.."}[5m])
+          unless (placer_http_requests_total{code="507"} and on (job, cluster) placer_namespace_quota_used_ratio >= 0.99))
           / sum by (job, cluster, route) (rate(placer_http_requests_total[5m])) > 0.05
         for: 10m
         labels: {severity: critical}

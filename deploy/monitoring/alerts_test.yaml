@@ -253,7 +253,16 @@ tests:
       - {series: 'placer_namespace_quota_used_ratio{job="p", cluster="c", instance="b", name="photos"}', values: _x20 0.95x9 1x40}
       - {series: 'placer_namespace_quota_used_ratio{job="p", cluster="c", instance="b", name="logs"}', values: 0.89x70}
       - {series: 'placer_condition{job="p", cluster="c", instance="b", kind="namespace-full", severity="warning"}', values: _x30 1x40}
+      - {series: 'placer_written_keys_total{job="p", cluster="c", instance="a", status="over_quota"}', values: 0+60x70}
+      - {series: 'placer_http_requests_total{job="p", cluster="c", instance="a", route="gateway", code="507"}', values: 0+60x70}
     alert_rule_test:
+      - alertname: PlacerRequestsFailing
+        eval_time: 26m
+        exp_alerts:
+          - exp_labels: {job: p, cluster: c, route: gateway, severity: critical}
+            exp_annotations: {summary: "100% of HTTP requests for gateway fail."}
+      - {alertname: PlacerRequestsFailing, eval_time: 60m, exp_alerts: []}
+      - {alertname: PlacerWritesRefused, eval_time: 60m, exp_alerts: []}
       - {alertname: PlacerNamespaceNearQuota, eval_time: 24m, exp_alerts: []}
       - alertname: PlacerNamespaceNearQuota
         eval_time: 26m

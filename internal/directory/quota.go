@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -178,13 +179,17 @@ func (c *claim) charge(item *Item, cost record.Count) (refusal Status, reason st
 	return 0, ""
 }
 
+const quotaAdvice = `delete objects, or raise the quota with "placerctl namespace set"`
+
+// IsOverQuota reports whether a refusal's reason is a namespace's quota, and not a lack of room in the cluster.
+func IsOverQuota(reason string) bool { return strings.Contains(reason, quotaAdvice) }
+
 func (c *claim) exceeded(cost, left record.Count) string {
-	const advice = `delete objects, or raise the quota with "placerctl namespace set"`
 	if cost.Objects > left.Objects {
-		return fmt.Sprintf("namespace %q has reached its quota of %s; %s", c.namespace, units.Count(c.quota.Objects, "object", ""), advice)
+		return fmt.Sprintf("namespace %q has reached its quota of %s; %s", c.namespace, units.Count(c.quota.Objects, "object", ""), quotaAdvice)
 	}
 	return fmt.Sprintf("namespace %q has used %s of its quota of %s, which leaves no room for %s more; %s",
-		c.namespace, units.FormatSize(c.used.Bytes), units.FormatSize(c.quota.Bytes), units.FormatSize(cost.Bytes), advice)
+		c.namespace, units.FormatSize(c.used.Bytes), units.FormatSize(c.quota.Bytes), units.FormatSize(cost.Bytes), quotaAdvice)
 }
 
 // raise claims as much as it can for the items that found too little, and reports whether there were any.

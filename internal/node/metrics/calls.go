@@ -11,6 +11,7 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
+	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/rpc/fencing"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -22,6 +23,8 @@ type calls struct {
 	located prometheus.Counter
 	// written is indexed by placerv1.Status.
 	written []prometheus.Counter
+	// overQuota takes its keys out of those that are FULL. They are no fault of the cluster's.
+	overQuota prometheus.Counter
 }
 
 func newCalls(factory promauto.Factory) calls {
@@ -41,6 +44,7 @@ func newCalls(factory promauto.Factory) calls {
 	for s := 1; s < len(c.written); s++ {
 		c.written[s] = written.WithLabelValues(strings.ToLower(strings.TrimPrefix(placerv1.Status(s).String(), "STATUS_")))
 	}
+	c.overQuota = written.WithLabelValues("over_quota")
 	return c
 }
 
@@ -74,13 +78,16 @@ func (c *calls) stream(server any, stream grpc.ServerStream, info *grpc.StreamSe
 }
 
 // codeOf sets apart the answer that tells a caller the current fencing token. It is UNAVAILABLE so that
-// the caller tries again, and is no failure: every new client hears it once the token has risen.
+// the caller tries again, and is no failure: every new client hears it once the token has risen. A refusal by a quota is none either.
 func codeOf(err error) string {
 	code := status.Code(err)
 	if code == codes.Unavailable {
 		if _, stale := fencing.Current(err); stale {
 			return "StaleToken"
 		}
+	}
+	if code == codes.ResourceExhausted && directory.IsOverQuota(status.Convert(err).Message()) {
+		return "OverQuota"
 	}
 	return code.String()
 }
@@ -115,12 +122,13 @@ func (c *calls) countKeys(answer any) {
 		GetPlacements() []*placerv1.Placement
 		GetColumns() *placerv1.Columns
 	}:
-		countOutcomes(c, a.GetPlacements(), (*placerv1.Placement).GetStatus)
-		countOutcomes(c, a.GetColumns().GetOutcomes(), func(number byte) placerv1.Status { return placerv1.Status(number) })
+		countResults(c, a.GetPlacements())
+		outcomes, reasons := a.GetColumns().GetOutcomes(), a.GetColumns().GetReasons()
+		c.countOutcomes(len(outcomes), func(i int) placerv1.Status { return placerv1.Status(outcomes[i]) }, func(i int) string { return reasons[uint32(i)] })
 	case interface{ GetResults() []*placerv1.KeyStatus }:
-		countOutcomes(c, a.GetResults(), (*placerv1.KeyStatus).GetStatus)
+		countResults(c, a.GetResults())
 	case *placerv1.PutObjectsResponse:
-		countOutcomes(c, a.GetResults(), (*placerv1.PutResult).GetStatus)
+		countResults(c, a.GetResults())
 	case *placerv1.PutObjectResponse:
 		if a.GetExisted() {
 			c.written[placerv1.Status_STATUS_EXISTS].Inc()
@@ -136,16 +144,26 @@ func (c *calls) countKeys(answer any) {
 	}
 }
 
+type result interface {
+	GetStatus() placerv1.Status
+	GetReason() string
+}
+
+func countResults[T result](c *calls, results []T) {
+	c.countOutcomes(len(results), func(i int) placerv1.Status { return results[i].GetStatus() }, func(i int) string { return results[i].GetReason() })
+}
+
 // countOutcomes adds a run of equal outcomes at once, so that a batch costs about one atomic addition.
-func countOutcomes[T any](c *calls, results []T, statusOf func(T) placerv1.Status) {
-	for len(results) > 0 {
-		outcome, run := statusOf(results[0]), 1
-		for run < len(results) && statusOf(results[run]) == outcome {
+func (c *calls) countOutcomes(keys int, statusOf func(int) placerv1.Status, reasonOf func(int) string) {
+	for first, run := 0, 0; first < keys; first += run {
+		outcome := statusOf(first)
+		for run = 1; outcome != placerv1.Status_STATUS_FULL && first+run < keys && statusOf(first+run) == outcome; {
 			run++
 		}
-		if outcome > 0 && int(outcome) < len(c.written) {
+		if outcome == placerv1.Status_STATUS_FULL && directory.IsOverQuota(reasonOf(first)) {
+			c.overQuota.Inc()
+		} else if outcome > 0 && int(outcome) < len(c.written) {
 			c.written[outcome].Add(float64(run))
 		}
-		results = results[run:]
 	}
 }

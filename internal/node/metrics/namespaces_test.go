@@ -3,6 +3,8 @@
 package metrics_test
 
 import (
+	"bytes"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -21,10 +23,10 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-func setQuota(t *testing.T, n *node.Node, name placement.Namespace, bytes, objects uint64) {
+func setQuota(t *testing.T, n *node.Node, name placement.Namespace, size, objects uint64) {
 	t.Helper()
 	testproc.Check(t, namespaces.Set(t.Context(), n.Backend().Home, name, func(_ *cluster.Map, settings *cluster.Namespace) {
-		settings.Quota, settings.QuotaObjects = bytes, objects
+		settings.Quota, settings.QuotaObjects = size, objects
 	}))
 }
 
@@ -44,6 +46,25 @@ func TestOnlySomeNamespacesHaveSeries(t *testing.T) {
 		"namespace_quota_bytes": 10, "namespace_quota_objects": 1, "namespace_quota_used_ratio name=n1": 1, "namespace_quota_used_ratio name=n2": 0.25,
 		"condition kind=namespace-full severity=warning": 1,
 	}, c.Nodes...)
+}
+
+func TestRefusalsByAQuotaAreCountedApart(t *testing.T) {
+	t.Parallel()
+	ctx, c := t.Context(), testcluster.Start(t, 1, node.Config{Partitions: 4})
+	caller := c.Client()
+	must(caller.Place(ctx, "placed", objects(1, 1)))
+	must(caller.Put(ctx, "put", "first", strings.NewReader("x"), client.PutOptions{}))
+	setQuota(t, c.Nodes[0], "placed", 1, 0)
+	setQuota(t, c.Nodes[0], "put", 1, 0)
+	_, err1 := caller.Place(ctx, "placed", objects(4, 1))
+	_, err2 := caller.Put(ctx, "put", "streamed", bytes.NewReader(make([]byte, 3<<20)), client.PutOptions{})
+	_, err3 := caller.Place(ctx, "free", objects(2, 2<<40))
+	for _, err := range []error{err1, err2, err3} {
+		if !errors.Is(err, client.ErrFull) {
+			t.Errorf("got %v, want a refusal as full", err)
+		}
+	}
+	await(t, want{"written_keys_total status=over_quota": 3, "written_keys_total status=full": 2, "grpc_calls_total api=public code=OverQuota": 1}, c.Nodes...)
 }
 
 func TestALimitedTokenHearsOfNoOtherNamespace(t *testing.T) {
