@@ -18,7 +18,7 @@ const changesShown = 12
 
 // forecast is the two forms, and the answer to one if it has one.
 type forecast struct {
-	Add, Capacity, Host, Zone, Drain, DrainHost string
+	Add, Capacity, Host, Zone, Class, Drain, DrainHost string
 
 	Err error
 	// Change is what was supposed, such as "draining node3".
@@ -50,7 +50,7 @@ func (p *page) serveForecast(w http.ResponseWriter, r *http.Request) {
 	d, q := p.document(r.Context()), r.URL.Query()
 	f := &d.Forecast
 	*f = forecast{Add: q.Get("add"), Capacity: q.Get("capacity"), Host: q.Get("host"), Zone: q.Get("zone"), Drain: q.Get("drain")}
-	f.DrainHost = q.Get("drain-host")
+	f.Class, f.DrainHost = q.Get("class"), q.Get("drain-host")
 	request, err := f.request()
 	f.Err = cmp.Or(p.Guard.Check(r.Context(), readAll), err, d.Overview.err)
 	if f.Err == nil {
@@ -85,12 +85,12 @@ func (p *page) forecastInTurn(ctx context.Context, in *placerv1.ForecastRequest)
 func (f *forecast) request() (*placerv1.ForecastRequest, error) {
 	request := new(placerv1.ForecastRequest)
 	var changes []string
-	if f.Add != "" || f.Capacity != "" || f.Host != "" || f.Zone != "" {
+	if f.Add != "" || f.Capacity != "" || f.Host != "" || f.Zone != "" || f.Class != "" {
 		capacity, err := units.ParseSize(f.Capacity)
 		if err != nil {
 			return nil, rpc.Invalid("the new node's capacity: %v", err)
 		}
-		request.Add = []*placerv1.NewNode{{Name: f.Add, Capacity: capacity, Host: f.Host, Zone: f.Zone}}
+		request.Add = []*placerv1.NewNode{{Name: f.Add, Capacity: capacity, Host: f.Host, Zone: f.Zone, Class: f.Class}}
 		changes = append(changes, fmt.Sprintf("adding %s (%s)", f.Add, units.FormatSize(capacity)))
 	}
 	if f.Drain != "" {

@@ -28,16 +28,16 @@ type overview struct {
 	err          error
 }
 
-// Copies says how many each object should have.
+// Copies says how many an object should have, unless its namespace has a number of its own.
 func (o *overview) Copies() string {
 	external, managed := o.Status.GetReplicas(), o.Status.GetManagedReplicas()
 	switch n := o.Status.GetManagedObjects(); {
 	case n == 0 || managed == external:
-		return units.Count(external, "copy", "copies") + " each"
+		return units.Count(external, "copy", "copies") + " by default"
 	case n+o.Status.GetPending() == o.Status.GetObjects():
-		return units.Count(managed, "copy", "copies") + " each"
+		return units.Count(managed, "copy", "copies") + " by default"
 	default:
-		return fmt.Sprintf("%s each, or %d if managed", units.Count(external, "copy", "copies"), managed)
+		return fmt.Sprintf("%s by default, or %d if managed", units.Count(external, "copy", "copies"), managed)
 	}
 }
 

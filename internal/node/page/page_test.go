@@ -143,6 +143,7 @@ func TestTokensAndBadInput(t *testing.T) {
 		{"/key?namespace=photos&key=%ff", 400, "UTF-8", 400},
 		{"/key?namespace=a/b&key=a", 400, `Namespace "a/b"`, 403},
 		{"/forecast?add=b&capacity=1TB", 200, "move nothing", 403},
+		{"/forecast?add=b&capacity=1TB&class=%00", 400, "class", 403},
 		{"/forecast", 400, "Name a node", 403},
 		{"/forecast?add=b&capacity=large", 400, "capacity", 403},
 		{"/forecast?add=b&capacity=0", 400, "capacity must be", 403},
