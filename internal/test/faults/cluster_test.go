@@ -55,7 +55,7 @@ func newCluster(t *testing.T, program string, p plan, storeURL string) *cluster 
 	for i := range nodes {
 		n := c.addNode(program, fmt.Sprint("node", i+1),
 			fmt.Sprintf("--seed=%x", p.seed), fmt.Sprint("--replicas=", p.replicas), fmt.Sprint("--partitions=", p.partitions),
-			"--zone="+zoneOf(i), "--capacity=1GiB", "--down-after=1s")
+			"--zone="+zoneOf(i), "--class="+classOf(i), "--capacity=1GiB", "--down-after=1s")
 		for _, b := range p.blows {
 			if b.node == i {
 				c.giveDisk(n, b.fault)

@@ -40,7 +40,14 @@ func (r *run) checkEnd() {
 		if err := errors.Join(r.releaseKeys(ctx), r.auditStores(ctx, records), r.trimImports(ctx, records)); err != nil {
 			return err
 		}
-		return errors.Join(r.checkRecords(records), r.checkChunks(records), r.checkLogs(ctx, records), r.checkSums(ctx, records), r.checkDisks(ctx))
+		policies, err := r.checkNamespaces(ctx, records)
+		if err != nil {
+			return err
+		}
+		if err := r.checkRecords(records, policies); err != nil {
+			return fmt.Errorf("with the blockers %v and the notes %q, %w", progress.GetBlockers(), progress.GetNotes(), err)
+		}
+		return errors.Join(r.checkStore(chunks, &r.store, records), r.checkLogs(ctx, records), r.checkSums(ctx, records), r.checkDisks(ctx))
 	})
 	r.await("asking every node", r.checkCandidates)
 	r.await("reading every key", r.readEveryKey)
@@ -72,13 +79,15 @@ func (r *run) undrain(ctx context.Context) error {
 	return err
 }
 
-// checkRecords wants one record a key, no task left, and all copies, in distinct zones.
-func (r *run) checkRecords(records []client.Record) (err error) {
+// checkRecords wants one record a key, no task left, and all copies, in distinct zones and on their policy's class.
+func (r *run) checkRecords(records []client.Record, policies map[string]policy) (err error) {
 	kept := 0
 	for i, record := range records {
-		zones := map[string]bool{}
+		zones, want := map[string]bool{}, policies[record.Namespace]
 		for _, name := range record.Nodes {
-			zones[zoneOf(slices.IndexFunc(r.nodes, func(m *machine) bool { return m.name == name }))] = true
+			if node := slices.IndexFunc(r.nodes, func(m *machine) bool { return m.name == name }); want.class == "" || want.class == classOf(node) {
+				zones[zoneOf(node)] = true
+			}
 		}
 		switch {
 		case i > 0 && records[i-1].Namespace == record.Namespace && records[i-1].Key == record.Key:
@@ -87,8 +96,8 @@ func (r *run) checkRecords(records []client.Record) (err error) {
 			r.violation("a record is lost: %+v", record)
 		case len(record.CopyingTo)+len(record.DroppingFrom) > 0:
 			err = fmt.Errorf("a record still has tasks: %+v", record)
-		case record.State == client.StateStored && (len(record.Nodes) != r.plan.replicas || len(zones) != r.plan.replicas):
-			err = fmt.Errorf("a record lacks %d holders in distinct zones: %+v", r.plan.replicas, record)
+		case record.State == client.StateStored && (len(record.Nodes) != want.copies || len(zones) != want.copies):
+			err = fmt.Errorf("a record lacks the holders of %+v in distinct zones: %+v", want, record)
 		}
 		if record.Namespace == ballast && strings.HasPrefix(record.Key, "kept") {
 			kept++
@@ -100,25 +109,25 @@ func (r *run) checkRecords(records []client.Record) (err error) {
 	return err
 }
 
-// checkChunks wants the model store to hold what the directory says, and nothing
+// checkStore wants a model store to hold what the directory says, and nothing
 // more but the strays that a fault has put there.
-func (r *run) checkChunks(records []client.Record) error {
-	held := r.store.held()
+func (r *run) checkStore(namespace string, store *modelStore, records []client.Record) error {
+	held := store.held()
 	for _, record := range records {
-		if record.Namespace != chunks {
+		if record.Namespace != namespace {
 			continue
 		}
 		for _, node := range record.Nodes {
 			name := copyName{record.Key, node}
 			if record.State == client.StateStored && held[name] != record.Size {
-				return fmt.Errorf("%s has %d bytes of %+v; %s", node, held[name], record, r.history.Describe(chunks, record.Key))
+				return fmt.Errorf("%s has %d bytes of %+v; %s", node, held[name], record, r.history.Describe(namespace, record.Key))
 			}
 			delete(held, name)
 		}
 	}
 	for name := range held {
-		if !r.store.read(name).stray {
-			return fmt.Errorf("%s has a copy of the chunk %s that nobody remembers; %s", name.node, name.key, r.history.Describe(chunks, name.key))
+		if !store.read(name).stray {
+			return fmt.Errorf("%s has a copy of %s of %s that nobody remembers; %s", name.node, name.key, namespace, r.history.Describe(namespace, name.key))
 		}
 	}
 	return nil
@@ -161,7 +170,7 @@ func (r *run) checkDisks(ctx context.Context) error {
 	reports, err := collect(service.CheckObjects(ctx, &placerv1.CheckObjectsRequest{Deep: true}))
 	for _, report := range reports {
 		for _, f := range report.GetFindings() {
-			if f.GetKind() != "unknown" || !r.backup.Load().mayHave(f.GetNode(), f.GetKey()) {
+			if f.GetKind() != "unknown" || !r.backup.Load().mayHave(f.GetNode(), f.GetNamespace(), f.GetKey()) {
 				return fmt.Errorf("fsck --deep finds %v; %s", f, r.history.Describe(f.GetNamespace(), f.GetKey()))
 			}
 		}

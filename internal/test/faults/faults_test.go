@@ -90,6 +90,9 @@ var copyFaults = map[string]strike{
 // changes are an operator's work. Every plan has each once.
 var changes = map[string]strike{"join": join, "drain": drain}
 
+// namespaceChanges are an operator's work too. Every seed has each once.
+var namespaceChanges = map[string]strike{policyChanges: changePolicies, removal: removeNamespace}
+
 // A victim picks a machine, and a harm lasts until it is undone.
 type (
 	victim func(context.Context, *run, blow) *machine

@@ -44,7 +44,7 @@ type httpMover string
 func (url httpMover) Move(_ context.Context, tasks []client.Task) []error {
 	errs := make([]error, len(tasks))
 	for i, t := range tasks {
-		if t.Namespace == chunks { // the others have no bytes
+		if t.Namespace == chunks || slices.Contains(tenantNames, t.Namespace) { // the others have no bytes
 			errs[i] = url.post(t)
 		}
 	}
@@ -88,7 +88,11 @@ func (r *run) serveMover(w http.ResponseWriter, request *http.Request) {
 		w.WriteHeader(http.StatusBadRequest)
 		return
 	}
-	code, answered := r.store.readSource(task), false
+	store, do, byOp := &r.store, r.doTask, r.tasksByOp[task.Op]
+	if t := r.tenants[task.Namespace]; t != nil {
+		store, do, byOp = &t.store, t.doTask, nil
+	}
+	code, answered := store.readSource(task), false
 	i := slices.IndexFunc(r.movers, func(m *machine) bool { return "/"+m.name == request.URL.Path })
 	held := heldTask{Task: task, mover: r.movers[i], proceed: make(chan struct{}), done: make(chan struct{})}
 	held.timeOut = func() {
@@ -100,15 +104,15 @@ func (r *run) serveMover(w http.ResponseWriter, request *http.Request) {
 	select {
 	case r.tasks <- held:
 		<-held.proceed
-	case r.tasksByOp[task.Op] <- held:
+	case byOp <- held:
 		<-held.proceed
 	default:
 	}
-	if r.store.admitTask(task) != nil {
+	if store.admitTask(task) != nil {
 		code = http.StatusServiceUnavailable
 	}
 	if code == http.StatusOK {
-		code = r.doTask(task)
+		code = do(task)
 	}
 	r.counts.add("movers' tasks: "+string(task.Op), 1)
 	if close(held.done); !answered {

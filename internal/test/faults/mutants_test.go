@@ -77,6 +77,27 @@ var (
 			symptoms:  []string{"is named as a holder"},
 			unordered: true,
 		},
+		{
+			name:     "a name is freed before its drops are done",
+			edits:    []edit{{"internal/directory/record/usage.go", "u.Deleted += factor", ""}},
+			blows:    []blow{{fault: removal}},
+			symptoms: []string{"is free, and"},
+		},
+		{
+			name:     "a freed name keeps its settings",
+			edits:    []edit{{"cluster/namespaces.go", "m.CollectionFence++", `$0; kept := m.Namespaces[namespace]; kept.Removal = ""; defer m.SetNamespace(namespace, kept)`}},
+			blows:    []blow{{fault: removal}},
+			symptoms: []string{"still shows its past"},
+		},
+		{
+			name: "one namespace's policy lowers another's copies",
+			edits: []edit{{"cluster/namespaces.go", "func (m *Map) Policy(namespace placement.Namespace, managed bool) placement.Policy {", `$0
+				if namespace == "books" && m.Namespaces["tiered-chunks"].Replicas == 1 {
+					return placement.Policy{Copies: 1}
+				}`}},
+			blows:    []blow{{fault: policyChanges, hold: 6 * time.Second}},
+			symptoms: []string{"has lost a copy"},
+		},
 	}
 
 	noSync = edit{"internal/objects/disk/append.go", "err = g.file.Sync()", "err = nil"}

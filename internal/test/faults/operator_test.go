@@ -28,6 +28,17 @@ func (r *run) releaseKeys(ctx context.Context) error {
 	return err
 }
 
+// releaseAtRest is for a removal, which waits for the tasks that a mover never answered.
+func (r *run) releaseAtRest(ctx context.Context) error {
+	if !r.quiet.Load() {
+		return nil
+	}
+	if progress, err := r.rebalancer.GetProgress(ctx, &placerv1.GetProgressRequest{}); !progress.GetSettled() {
+		return err
+	}
+	return r.releaseKeys(ctx)
+}
+
 // auditStores is "fsck --node --repair", but only for the copies that placer was misled about.
 // It also deletes the imported chunks that had no bytes at all.
 func (r *run) auditStores(ctx context.Context, records []client.Record) (err error) {

@@ -97,8 +97,13 @@ func newPlan(seed uint64) plan {
 		add(sicknesses[turn], milliseconds(3000, 7000))
 		p.blows[len(p.blows)-1].node = pick(random, undrained)
 	}
+	add(policyChanges, milliseconds(2000, 4000))
+	add(removal, 0)
+	p.blows[len(p.blows)-1].variant = int(seed) // eight seeds in a row have each pair of kinds, and each way to take the name
 	return p
 }
+
+func (p plan) restores() bool { return p.has(restore) || p.has(restoreAfterRepair) }
 
 func (p plan) has(fault string) bool {
 	return slices.ContainsFunc(p.blows, func(b blow) bool { return b.fault == fault })

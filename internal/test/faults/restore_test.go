@@ -29,15 +29,15 @@ type backup struct {
 }
 
 // mayHave reports whether a restore may have brought back a managed object. b may be nil.
-func (b *backup) mayHave(node, key string) bool {
-	return b != nil && b.node == node && slices.Contains(b.objects, key)
+func (b *backup) mayHave(node, namespace, key string) bool {
+	return b != nil && b.node == node && (slices.Contains(tenantNames, namespace) || slices.Contains(b.objects, key))
 }
 
 // lacks returns those of some stored records that count on a copy which the backup does not have.
 func (b *backup) lacks(records []client.Record) []client.Record {
 	return slices.DeleteFunc(slices.Clone(records), func(r client.Record) bool {
 		return !slices.Contains(r.Nodes, b.node) ||
-			r.Namespace == chunks && b.chunks[copyName{r.Key, b.node}] == r.Size || r.Namespace == objects && b.mayHave(b.node, r.Key)
+			r.Namespace == chunks && b.chunks[copyName{r.Key, b.node}] == r.Size || r.Namespace == objects && b.mayHave(b.node, objects, r.Key)
 	})
 }
 

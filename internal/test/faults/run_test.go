@@ -52,6 +52,8 @@ type run struct {
 	ctx        context.Context
 	stop       context.CancelCauseFunc
 	background sync.WaitGroup
+	// chores are what the faults leave to be done before the last checks.
+	chores sync.WaitGroup
 
 	operator   caller
 	placer     placerv1.PlacerServiceClient
@@ -61,12 +63,16 @@ type run struct {
 	keyspaces map[string]*keyspace
 	store     modelStore
 	commits   commits
+	tenants   map[string]*tenant
+	past      past
 	// backup is set once a node has been restored from it.
 	backup atomic.Pointer[backup]
 	// tasks and tasksByOp offer each of the movers' tasks to a fault that is waiting for one.
 	tasks     chan heldTask
 	tasksByOp map[client.Op]chan heldTask
 	striking  atomic.Bool
+	// quiet is set once the faults are over and the clients have stopped.
+	quiet     atomic.Bool
 	joined    atomic.Bool
 	lastError atomic.Pointer[error]
 	counts    *counts
@@ -80,6 +86,7 @@ func runSeed(t *testing.T, program string, p plan, counts *counts) error {
 		tasks: make(chan heldTask), tasksByOp: map[client.Op]chan heldTask{client.Copy: make(chan heldTask), client.Drop: make(chan heldTask)},
 		counts: counts,
 	}
+	r.addTenants()
 	r.ctx, r.stop = context.WithCancelCause(t.Context())
 	store := httptest.NewServer(http.HandlerFunc(r.serveMover))
 	t.Cleanup(store.Close)
@@ -96,6 +103,8 @@ func runSeed(t *testing.T, program string, p plan, counts *counts) error {
 		r.checkHistory()
 		r.awaitTraffic()
 	})
+	r.quiet.Store(true)
+	r.chores.Wait()
 	r.checkEnd()
 	if txn := r.tap.skipped.Load(); txn != nil {
 		r.violation("a txn needed no quorum: %v", txn)
@@ -141,7 +150,7 @@ func (r *run) setUp() {
 	}
 	r.await("starting", func(ctx context.Context) error { return r.allAlive(ctx, nodes-1) })
 	settings := map[string]string{"drop-delay": "200ms"}
-	if r.plan.has(restore) || r.plan.has(restoreAfterRepair) {
+	if r.plan.restores() {
 		settings["min-replicas"] = "2" // or the restore might take an object's only copy
 	}
 	for name, value := range settings {
@@ -155,6 +164,14 @@ func (r *run) setUp() {
 	r.await("writing the first chunks", func(ctx context.Context) error {
 		return r.operatorFor(blow{}).write(ctx, chunks, r.keyspaces[chunks].keys()[:firstChunks])
 	})
+	for _, b := range r.plan.blows {
+		switch b.fault {
+		case policyChanges:
+			r.openTiered()
+		case removal:
+			r.openDoomed(b)
+		}
+	}
 	if r.plan.has(rewriteCrash) {
 		r.await("loading ballast", func(ctx context.Context) error {
 			_, err := r.operator.client.Place(ctx, ballast, r.ballast("kept"))
@@ -208,6 +225,7 @@ func (r *run) underLoad(do func()) {
 		c := caller{r, r.dial(addrs...), rand.New(rand.NewPCG(r.plan.seed, uint64(2+i)))}
 		callers.Go(func() { c.work(ctx) })
 	}
+	callers.Go(func() { r.watchHolders(ctx) })
 	do()
 }
 
@@ -241,7 +259,7 @@ func (r *run) strikeAll() {
 				return
 			}
 			var do strike
-			for _, known := range []map[string]strike{faults, briskFaults, copyFaults, sickFaults, changes} {
+			for _, known := range []map[string]strike{faults, briskFaults, copyFaults, sickFaults, changes, namespaceChanges} {
 				if known[b.fault] != nil {
 					do = known[b.fault]
 				}

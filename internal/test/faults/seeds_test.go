@@ -57,6 +57,8 @@ var effects = map[string][]string{
 	},
 	restoreAfterRepair: {restoreAfterRepair, repairedChunksLost},
 	staleImports:       {importsRefused, falseHoldersAdopted},
+	policyChanges:      {policiesChanged},
+	removal:            {reusedInFaults},
 	crawl:              {bite(crawl, nodeNamed)},
 	hungDisk:           {bite(hungDisk, nodeNamed)},
 	fullDisk:           {bite(fullDisk, sawNoSpace)},

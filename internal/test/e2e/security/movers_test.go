@@ -111,6 +111,8 @@ func TestATokenMovesOnlyItsOwnNamespaces(t *testing.T) {
 
 	broken := theirs.startMover("false")
 	s.awaitAdmin("zebra", "rebalance", "status")
+	s.admin(0, "namespace", "set", theirs.name, "--quota=1KiB", "--replicas=3").Want(0)
+	s.awaitAdmin(theirs.name, "status")
 	shown := ours.view() + mover.Log() + string(testproc.Must(os.ReadFile(handed)))
 	for _, own := range []string{`"namespace":"ours"`, "tasks-failing", "placer_", "<html"} {
 		if !strings.Contains(shown, own) {
@@ -123,6 +125,7 @@ func TestATokenMovesOnlyItsOwnNamespaces(t *testing.T) {
 		}
 	}
 	broken.Kill()
+	s.admin(0, "namespace", "set", theirs.name, "--replicas=1", "--yes").Want(0)
 	ours.ctl("rebalance", "release", "--yes").Want(0)
 	if left := len(theirs.store.Inventory(theirs.name, "node2")); left != before || left == 0 {
 		t.Errorf("the other team has %d of its %d objects on node2", left, before)

@@ -46,3 +46,34 @@ func TestALateRemovalSparesTheNamesNextUse(t *testing.T) {
 		t.Errorf("after %d late removals, the namespace is %+v, %v", len(sent), listed, err)
 	}
 }
+
+func TestAnOldCollectorSparesTheNamesNextUse(t *testing.T) {
+	check := func(_ any, err error) {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	c, ctx := testcluster.Start(t, 1, node.Config{}).Client(), t.Context()
+	check(c.CreateNamespace(ctx, "team", client.External, client.NamespaceSettings{}))
+	old, err := c.BeginCollection(ctx, "team")
+	check(old, err)
+	check(nil, c.RemoveNamespace(ctx, "team"))
+	check(c.Place(ctx, "team", []client.Object{{Key: "placed", Size: 1}}))
+	check(c.Reserve(ctx, "team", []client.Object{{Key: "pending", Size: 1}}))
+	check(c.Import(ctx, "team", []client.Holding{{Key: "imported", Size: 1, Nodes: []string{"node1"}}}, client.ImportOptions{}))
+	current, err := c.BeginCollection(ctx, "team")
+	check(current, err)
+	for _, step := range []struct {
+		epoch uint64
+		want  client.Status
+	}{{old, client.Used}, {current, client.Deleted}} {
+		outcomes, err := c.Delete(ctx, "team", []string{"placed", "pending", "imported"}, client.DeleteOptions{UnusedSince: step.epoch})
+		check(outcomes, err)
+		for _, o := range outcomes {
+			if o.Status != step.want {
+				t.Errorf("the collector of epoch %d hears that %s is %s, want %s", step.epoch, o.Key, o.Status, step.want)
+			}
+		}
+	}
+}
