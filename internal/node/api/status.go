@@ -22,7 +22,7 @@ func (s Placer) GetStatus(ctx context.Context, _ *placerv1.GetStatusRequest) (*p
 		return nil, err
 	}
 	if readable, all := s.Guard.Readable(ctx); !all {
-		facts.AtQuota = slices.DeleteFunc(facts.AtQuota, func(name placement.Namespace) bool { return !slices.Contains(readable, name) })
+		facts.Hidden = func(name placement.Namespace) bool { return !slices.Contains(readable, name) }
 	}
 	conditions.Describe(facts)
 	return facts.Status, nil

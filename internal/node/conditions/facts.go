@@ -27,13 +27,19 @@ type Facts struct {
 	// Health is each node's, by name.
 	Health map[string]cluster.Health
 
-	// AtQuota has the full namespaces that the caller may see.
+	// AtQuota has the full namespaces.
 	AtQuota []placement.Namespace
+	// Hidden, unless nil, is true of the namespaces that the caller must not learn of.
+	Hidden func(placement.Namespace) bool
 
 	Etcd etcd.Health
 	// EtcdSpace says so if etcd is filling up, and EtcdFull is set once it takes no new records.
 	EtcdSpace error
 	EtcdFull  bool
+}
+
+func (f Facts) hides(namespace placement.Namespace) bool {
+	return f.Hidden != nil && f.Hidden(namespace)
 }
 
 func (f Facts) tallyOf(n *placerv1.Node) record.NodeTally {

@@ -23,7 +23,7 @@ func (l *List) findInLayout(f Facts) {
 		l.add(TooFewZones, "", fmt.Sprintf("%d replicas are wanted, and the cluster has only %s", replicas, units.Count(len(zones), "zone", "")),
 			"add a node in another zone, or lower replicas")
 	}
-	l.findInPolicies(f.Map, nodes)
+	l.findInPolicies(f, nodes)
 	// A namespace that has asked for one copy needs no warning.
 	if f.Total.Managed.Objects > f.Survival.GetOwnManaged() && f.Map.Replicas(true) == 1 && len(nodes) > 1 {
 		l.add(OneCopy, "", "managed objects have one copy, so losing any node loses some",

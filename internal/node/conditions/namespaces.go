@@ -2,6 +2,7 @@ package conditions
 
 import (
 	"fmt"
+	"slices"
 
 	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/internal/units"
@@ -10,7 +11,7 @@ import (
 
 // findInNamespaces adds one condition, however many namespaces are full.
 func (l *List) findInNamespaces(f Facts) {
-	names := each.Map(f.AtQuota, func(name placement.Namespace) string { return fmt.Sprintf("%q", name) })
+	names := each.Map(slices.DeleteFunc(slices.Clone(f.AtQuota), f.hides), func(name placement.Namespace) string { return fmt.Sprintf("%q", name) })
 	next := "delete objects, or raise the quota with " + command("namespace set")
 	if len(names) == 1 {
 		l.add(NamespaceFull, "", "namespace "+names[0]+" is at its quota", next)

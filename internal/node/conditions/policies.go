@@ -12,11 +12,11 @@ import (
 )
 
 // findInPolicies says which namespaces ask for more than the nodes can give. Those with equal policies share a condition.
-func (l *List) findInPolicies(m *cluster.Map, nodes []cluster.Member) {
+func (l *List) findInPolicies(f Facts, nodes []cluster.Member) {
 	users := map[placement.Policy][]string{}
-	for name, entry := range m.Namespaces {
-		if entry.Replicas != 0 || entry.Class != "" {
-			policy := m.Policy(name, false)
+	for name, entry := range f.Map.Namespaces {
+		if (entry.Replicas != 0 || entry.Class != "") && !f.hides(name) {
+			policy := f.Map.Policy(name, false)
 			users[policy] = append(users[policy], string(name))
 		}
 	}
