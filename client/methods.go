@@ -22,10 +22,11 @@ func idempotent(method string) bool {
 	return options.GetIdempotencyLevel() != descriptorpb.MethodOptions_IDEMPOTENCY_UNKNOWN
 }
 
-// needsFencingToken is true of the requests that could bring a deleted key back if a node acted on one late.
+// needsFencingToken is true of the requests that could bring a deleted key back, or undo a later setting, if a node acted on one late.
 func needsFencingToken(request any) bool {
 	switch request.(type) {
-	case *placerv1.ReserveRequest, *placerv1.PlaceRequest, *placerv1.ImportRequest, *placerv1.PutObjectsRequest:
+	case *placerv1.ReserveRequest, *placerv1.PlaceRequest, *placerv1.ImportRequest, *placerv1.PutObjectsRequest,
+		*placerv1.SetConfigRequest, *placerv1.CreateNamespaceRequest, *placerv1.SetNamespaceRequest:
 		return true
 	default:
 		return false

@@ -25,6 +25,7 @@ func (m *Map) TrimNamespace(namespace placement.Namespace) {
 // TrimmedAt returns the map's clock when the operator last gave up a namespace's imported copies beyond its replicas.
 func (m *Map) TrimmedAt(namespace placement.Namespace) uint64 {
 	entry := m.Namespaces[namespace]
+	// If the cluster's last trim spared the namespace, the entry has the last one that did not.
 	if entry.SparedAt == m.Settings.TrimmedAt {
 		return entry.TrimmedAt
 	}

@@ -199,9 +199,14 @@ func (w *worksheet) leastUseful(o *Object, candidates []uint16, eligible func(ui
 		if !eligible(node) {
 			continue
 		}
-		inZone := w.in.inZoneOf(node, w.now)
-		rank := inZone*perZoneMate + w.in.onHostOf(node, w.now)*perHostMate
-		if inZone > w.zoneLimit {
+		// Copies outside the class may have to stay for long, so they should be spread too.
+		spread := w.in
+		if w.isOutside(node) {
+			spread = w.t
+		}
+		inZone := spread.inZoneOf(node, w.now)
+		rank := inZone*perZoneMate + spread.onHostOf(node, w.now)*perHostMate
+		if inZone > w.zoneLimit && !w.isOutside(node) {
 			rank += beyondLimit
 		}
 		if w.mustLeave(node) {

@@ -4,8 +4,10 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"slices"
 	"time"
 
+	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/placer/placer/cluster"
@@ -144,22 +146,41 @@ func (h *Home) fixKind(ctx context.Context, namespace placement.Namespace, kind 
 	return err
 }
 
-// Kinds returns every namespace's kind.
+// Kinds returns every namespace's kind. It also fills the cache, for a caller that is about to ask for many.
 func (h *Home) Kinds(ctx context.Context) (map[placement.Namespace]Kind, error) {
 	prefix := h.namespaceKey("")
-	response, err := h.Etcd.Get(ctx, prefix, clientv3.WithPrefix())
+	kvs, view, err := h.readUnderMap(ctx, clientv3.OpGet(prefix, clientv3.WithPrefix()))
 	if err != nil {
-		return nil, h.etcdError(err)
+		return nil, err
 	}
-	kinds := make(map[placement.Namespace]Kind, len(response.Kvs))
-	for _, kv := range response.Kvs {
+	kinds := make(map[placement.Namespace]Kind, len(kvs))
+	for _, kv := range kvs {
 		entry, err := decodeKind(string(kv.Key), kv.Value)
 		if err != nil {
 			return nil, err
 		}
-		kinds[placement.Namespace(kv.Key[len(prefix):])] = entry.Kind
+		namespace := placement.Namespace(kv.Key[len(prefix):])
+		kinds[namespace] = entry.Kind
+		h.kinds.Store(namespace, cachedKind{entry, view.Era, view.FirstEpoch})
 	}
 	return kinds, nil
+}
+
+// ManagedAmong says of each namespace whether placer keeps its bytes. It asks etcd at most once for those that exist.
+func (h *Home) ManagedAmong(ctx context.Context, namespaces []placement.Namespace) (managed map[placement.Namespace]bool, err error) {
+	view := h.Registry.View()
+	if slices.ContainsFunc(namespaces, func(namespace placement.Namespace) bool { return h.cachedKind(namespace, view).Kind == "" }) {
+		if _, err := h.Kinds(ctx); err != nil {
+			return nil, err
+		}
+	}
+	managed = make(map[placement.Namespace]bool, len(namespaces))
+	for _, namespace := range namespaces {
+		if managed[namespace], err = h.Managed(ctx, namespace); err != nil {
+			return nil, err
+		}
+	}
+	return managed, nil
 }
 
 // Namespaces returns the first namespaces, in order.
@@ -208,39 +229,50 @@ func (h *Home) AwaitManaged(ctx context.Context) bool {
 // kindOf returns a namespace's entry, which is empty if there is none, and a view under which that held.
 func (h *Home) kindOf(ctx context.Context, namespace placement.Namespace) (kindEntry, *cluster.View, error) {
 	view := h.Registry.View()
-	if value, known := h.kinds.Load(namespace); known {
-		if cached := value.(cachedKind); cached.era == view.Era && cached.firstEpoch == view.FirstEpoch {
-			return cached.kindEntry, view, nil
-		}
+	if entry := h.cachedKind(namespace, view); entry.Kind != "" {
+		return entry, view, nil
 	}
 	return h.readKind(ctx, namespace)
+}
+
+// cachedKind returns an empty entry unless the cache has one that holds under view.
+func (h *Home) cachedKind(namespace placement.Namespace, view *cluster.View) kindEntry {
+	value, _ := h.kinds.Load(namespace)
+	if cached, _ := value.(cachedKind); cached.era == view.Era && cached.firstEpoch == view.FirstEpoch {
+		return cached.kindEntry
+	}
+	return kindEntry{}
 }
 
 // readKind is kindOf without the cache. The operations in first run before the read, in the same txn.
 func (h *Home) readKind(ctx context.Context, namespace placement.Namespace, first ...clientv3.Op) (kindEntry, *cluster.View, error) {
 	key := h.namespaceKey(namespace)
-	for view, err := h.Registry.View(), h.Registry.Refusal(); ; view, err = h.Registry.Refresh(ctx) {
-		if err != nil {
-			return kindEntry{}, nil, err
-		}
-		response, err := h.Etcd.Txn(ctx).If(h.Registry.Guard(view)).Then(append(first, clientv3.OpGet(key))...).Commit()
-		if err != nil {
-			return kindEntry{}, nil, h.etcdError(err)
-		}
-		if !response.Succeeded {
-			continue
-		}
-		kvs := response.Responses[len(first)].GetResponseRange().Kvs
-		if len(kvs) == 0 {
-			h.kinds.Delete(namespace)
-			return kindEntry{}, view, nil
-		}
-		entry, err := decodeKind(key, kvs[0].Value)
-		if err == nil {
-			h.kinds.Store(namespace, cachedKind{entry, view.Era, view.FirstEpoch})
-		}
-		return entry, view, err
+	kvs, view, err := h.readUnderMap(ctx, append(first, clientv3.OpGet(key))...)
+	if err != nil || len(kvs) == 0 {
+		h.kinds.Delete(namespace)
+		return kindEntry{}, view, err
 	}
+	entry, err := decodeKind(key, kvs[0].Value)
+	if err == nil {
+		h.kinds.Store(namespace, cachedKind{entry, view.Era, view.FirstEpoch})
+	}
+	return entry, view, err
+}
+
+// readUnderMap runs a txn whose last operation is a read, and returns its keys with the map that was current.
+func (h *Home) readUnderMap(ctx context.Context, ops ...clientv3.Op) ([]*mvccpb.KeyValue, *cluster.View, error) {
+	view, err := h.Registry.View(), h.Registry.Refusal()
+	for err == nil {
+		var response *clientv3.TxnResponse
+		if response, err = h.Etcd.Txn(ctx).If(h.Registry.Guard(view)).Then(ops...).Commit(); err != nil {
+			return nil, nil, h.etcdError(err)
+		}
+		if response.Succeeded {
+			return response.Responses[len(ops)-1].GetResponseRange().Kvs, view, nil
+		}
+		view, err = h.Registry.Refresh(ctx)
+	}
+	return nil, nil, err
 }
 
 // register is kindOf for a namespace that gets the wanted entry if it has none.

@@ -214,6 +214,9 @@ func (s *operation) beginLife(state record.State, success Status) Status {
 	avoid := append(slices.Clip(held), s.item.Nodes...)
 	var buffer [placement.MaxReplicas]placement.NodeID
 	holders, err := s.choose(buffer[:0], s.View.Policy(s.request.Namespace, s.request.Managed), writeKind{s.request.Managed, s.item.Priority}, s.item.Size, avoid)
+	if err != nil && s.claim != nil {
+		s.claim.refund(s.item)
+	}
 	switch {
 	case err == nil:
 		s.replaceLife(state)

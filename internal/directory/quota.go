@@ -60,8 +60,8 @@ type claim struct {
 	quota record.Count
 	// held is this request's part of the account's, and unspent is a part of that.
 	held, unspent record.Count
-	// paid has the items that have been charged, so that planning one again costs nothing.
-	paid map[*Item]bool
+	// paid has what each item has been charged, so that planning one again costs nothing.
+	paid map[*Item]record.Count
 	// wanted has the costs of the items that found too little.
 	wanted map[*Item]record.Count
 
@@ -88,7 +88,7 @@ func (q *quotas) open(namespace placement.Namespace, entry cluster.Namespace) *c
 	}
 	a := q.accounts[namespace]
 	a.requests++
-	return &claim{quotas: q, account: a, namespace: namespace, quota: quota, paid: map[*Item]bool{}, wanted: map[*Item]record.Count{}}
+	return &claim{quotas: q, account: a, namespace: namespace, quota: quota, paid: map[*Item]record.Count{}, wanted: map[*Item]record.Count{}}
 }
 
 // close ends a claim. What the request has written is in the partitions' sums by now.
@@ -165,10 +165,10 @@ func (c *claim) charge(item *Item, cost record.Count) (refusal Status, reason st
 	}
 	c.quotas.mu.Lock()
 	defer c.quotas.mu.Unlock()
+	c.takeBack(item)
 	switch left := c.limit(c.priority).Less(c.used); {
-	case c.paid[item]:
 	case c.unspent.Covers(cost) || c.takeSpare(cost):
-		c.unspent, c.paid[item] = c.unspent.Less(cost), true
+		c.unspent, c.paid[item] = c.unspent.Less(cost), cost
 		c.used.Add(cost)
 	case c.asked && item.Priority == c.priority && !left.Covers(cost):
 		return Full, c.exceeded(cost, left)
@@ -183,6 +183,15 @@ const quotaAdvice = `delete objects, or raise the quota with "placerctl namespac
 
 // IsOverQuota reports whether a refusal's reason is a namespace's quota, and not a lack of room in the cluster.
 func IsOverQuota(reason string) bool { return strings.Contains(reason, quotaAdvice) }
+
+// refund undoes the charge for an item that has found no holders.
+func (c *claim) refund(item *Item) { c.withLock(func() { c.takeBack(item) }) }
+
+func (c *claim) takeBack(item *Item) {
+	c.unspent.Add(c.paid[item])
+	c.used = c.used.Less(c.paid[item])
+	delete(c.paid, item)
+}
 
 func (c *claim) exceeded(cost, left record.Count) string {
 	if cost.Objects > left.Objects {
@@ -231,44 +240,50 @@ func (c *claim) withLock(work func()) {
 
 // ask makes one try at a claim. It returns errContended if others have claimed the room that is left.
 func (h *Home) ask(ctx context.Context, c *claim, recall bool) error {
-	limit, spare := c.limit(c.priority), h.spareFor(c.quota)
-	query := UsageQuery{Namespaces: []placement.Namespace{c.namespace}, Recall: recall}
-	need := c.fitting(limit)
-	all := need
-	all.Add(spare)
-	var claimed record.Count // by others
-	var enough bool
-	c.withLock(func() {
-		// The request that asked before this one may have left enough.
-		if enough = need == c.fitting(record.Count{Objects: ^uint64(0), Bytes: ^uint64(0)}) && c.takeSpare(need); !enough {
-			claimed, c.account.spare = c.account.held, record.Count{}
-			c.hold(all)
-		}
-	})
-	if enough {
+	spare := h.spareFor(c.quota)
+	claimedHere, served := c.announce(spare)
+	if served {
 		return nil
 	}
-	report, err := h.ClusterUsage(ctx, query)
-	claimed.Add(report.Claimed)
+	report, err := h.ClusterUsage(ctx, UsageQuery{Namespaces: []placement.Namespace{c.namespace}, Recall: recall})
 
 	c.quotas.mu.Lock()
 	defer c.quotas.mu.Unlock()
+	announced := c.held
 	c.hold(record.Count{})
 	if err != nil {
 		return err
 	}
 	c.asked, c.used = true, report.Usage[c.namespace].Live()
-	left := limit.Less(c.used)
-	free := left.Less(claimed)
-	// No more may be taken than the others could see.
-	c.hold(c.fitting(free.Less(free.Less(need))))
-	if c.held == (record.Count{}) && c.fitting(left) != c.held {
+	left := c.limit(c.priority).Less(c.used)
+	unclaimed := left.Less(claimedHere).Less(report.Claimed)
+	c.hold(c.fitting(unclaimed.Min(announced))) // no more than the other homes could see
+	if nothing := (record.Count{}); c.held == nothing && c.fitting(left) != nothing {
 		return errContended
 	}
-	if !recall && c.priority == room.Ordinary && free.Covers(all) {
+	if !recall && c.priority == room.Ordinary && unclaimed.Covers(announced) && announced.Less(c.held).Covers(spare) {
 		c.account.spare, c.account.spareOf, c.account.spareUntil = spare, c.quota, time.Now().Add(spareLife)
 	}
 	return nil
+}
+
+// announce claims what the request wants and a new spare, for other homes to see, and returns this home's
+// other claims. If the request that asked before it has left enough, it takes that and is served.
+func (c *claim) announce(spare record.Count) (claimedHere record.Count, served bool) {
+	c.quotas.mu.Lock()
+	defer c.quotas.mu.Unlock()
+	var wanted record.Count
+	for _, cost := range c.wanted {
+		wanted.Add(cost)
+	}
+	if c.takeSpare(wanted) {
+		return record.Count{}, true
+	}
+	claimedHere, c.account.spare = c.account.held, record.Count{}
+	wanted = wanted.Min(c.limit(c.priority))
+	wanted.Add(spare)
+	c.hold(wanted)
+	return claimedHere, false
 }
 
 // fitting adds up as many of the wanted costs as fit into some room.

@@ -131,3 +131,14 @@ func TestRacingHomesFillAQuotaExactly(t *testing.T) {
 		})
 	}
 }
+
+func TestAKeyThatFindsNoNodeUsesNoQuota(t *testing.T) {
+	h := newWorld(t, 1, 1).home()
+	const tooLarge = 2 << 40
+	h.setNamespace(cluster.Namespace{Quota: tooLarge + 5})
+	results, _, err := h.Apply(t.Context(), request(Place, sized("huge", tooLarge), sized("small", 10)))
+	h.check(err)
+	if got := results[1]; got.Status != Placed && got.Status != TryAgain {
+		t.Errorf("the small key got %+v", got)
+	}
+}

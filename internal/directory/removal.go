@@ -85,20 +85,22 @@ func (h *Home) deleteAll(ctx context.Context, p placement.Partition, namespace p
 // It is safe to repeat, on any node.
 func (h *Home) FinishRemoval(ctx context.Context, namespace placement.Namespace) error {
 	// The count is taken under the very map that is replaced, so no write can come in between.
+	var removal cluster.Removal
 	_, err := h.Registry.Update(ctx, func(m *cluster.Map) error {
-		if m.Namespaces[namespace].Removal == "" {
+		if removal = m.Namespaces[namespace].Removal; removal == "" {
 			return nil
 		}
-		usage, err := h.usageOf(ctx, namespace)
-		// Until a recovery ends, the disks may have objects that the directory lacks.
-		if err == nil && (usage != record.Usage{} || m.Recovering) {
-			return errNotEmpty
+		if err := h.checkEmpty(ctx, m, namespace); err != nil {
+			return err
 		}
 		m.FreeNamespace(namespace)
-		return err
+		return nil
 	}, clientv3.OpDelete(h.namespaceKey(namespace)))
-	if !errors.Is(err, errNotEmpty) {
+	switch {
+	case !errors.Is(err, errNotEmpty):
 		return err
+	case removal == cluster.RemoveAll:
+		return nil
 	}
 	_, err = h.Registry.Update(ctx, func(m *cluster.Map) error {
 		if entry := m.Namespaces[namespace]; entry.Removal == cluster.RemoveIfEmpty {
@@ -110,22 +112,48 @@ func (h *Home) FinishRemoval(ctx context.Context, namespace placement.Namespace)
 	return err
 }
 
-var errNotEmpty = errors.New("the namespace still has records")
+var errNotEmpty = errors.New("the namespace may still have objects")
+
+// checkEmpty returns errNotEmpty if a namespace has records, or may yet get some from the disks of a recovery.
+func (h *Home) checkEmpty(ctx context.Context, m *cluster.Map, namespace placement.Namespace) error {
+	// This comes before the count, since a node is adopted only after its records have been written.
+	if awaited, err := h.awaitsAdoption(ctx, m, namespace); err != nil {
+		return err
+	} else if awaited || m.Recovering {
+		return errNotEmpty
+	}
+	usage, err := h.usageOf(ctx, namespace)
+	if err == nil && usage != (record.Usage{}) {
+		return errNotEmpty
+	}
+	return err
+}
+
+// awaitsAdoption reports whether some disk may have objects of a namespace that a recovery has left unrecorded.
+func (h *Home) awaitsAdoption(ctx context.Context, m *cluster.Map, namespace placement.Namespace) (bool, error) {
+	if managed, err := h.Managed(ctx, namespace); err != nil || !managed {
+		return false, err
+	}
+	members, err := h.Registry.Unadopted(ctx, m)
+	return len(members) > 0, err
+}
 
 // FreeIfUnused frees the name of a namespace that is tentatively of that kind, if it has no
 // records and no settings. So a first write that failed does not fix the kind. It is safe to repeat.
 func (h *Home) FreeIfUnused(ctx context.Context, namespace placement.Namespace, kind Kind) error {
 	view, err := h.Registry.Update(ctx, func(m *cluster.Map) error {
 		entry, _, err := h.readKind(ctx, namespace)
-		if err != nil || entry.Kind != kind || !entry.Tentative || m.Recovering || m.Namespaces[namespace] != (cluster.Namespace{}) {
+		if err != nil || entry.Kind != kind || !entry.Tentative || m.Namespaces[namespace] != (cluster.Namespace{}) {
 			return err
 		}
-		// This count only spares the writers of a namespace in use a pause. FinishRemoval decides.
-		usage, err := h.usageOf(ctx, namespace)
-		if usage == (record.Usage{}) {
-			m.SetNamespace(namespace, cluster.Namespace{Removal: cluster.RemoveIfEmpty})
+		// This only spares the writers of a namespace in use a pause. FinishRemoval decides.
+		if err := h.checkEmpty(ctx, m, namespace); errors.Is(err, errNotEmpty) {
+			return nil
+		} else if err != nil {
+			return err
 		}
-		return err
+		m.SetNamespace(namespace, cluster.Namespace{Removal: cluster.RemoveIfEmpty})
+		return nil
 	})
 	if err != nil || view.Namespaces[namespace].Removal != cluster.RemoveIfEmpty {
 		return err

@@ -77,3 +77,24 @@ func TestAnOldCollectorSparesTheNamesNextUse(t *testing.T) {
 	collect.UnusedSince = epoch
 	h.expectOf(collect, Used)
 }
+
+func TestARemovalWaitsForTheDisksOfARecovery(t *testing.T) {
+	h := newWorld(t, 4, 1).home()
+	adoption := managedReserve("k")
+	adoption.Verb, adoption.Items[0].Nodes = Import, ids{1}
+	_, err := h.Create(t.Context(), placement.DefaultNamespace, Managed)
+	h.check(err)
+	h.setNamespace(cluster.Namespace{Removal: cluster.RemoveAll})
+	h.expectOf(adoption, Unavailable) // nothing would delete a record that came just before the name is freed
+
+	view, err := h.Registry.Recover(t.Context())
+	h.check(err)
+	h.updateMap(func(m *cluster.Map) { m.Settings.Paused = false })
+	h.advanceRemovalEverywhere()
+	h.expectOf(adoption, Imported)
+	h.check(h.Registry.NoteAdopted(t.Context(), view.Era, ids{1, 2, 3, 4}))
+	h.advanceRemovalEverywhere()
+	if owed := h.dropsOwed("k"); !sameNodes(owed, ids{1}) {
+		t.Errorf("the drops of the adopted copy are on %v", owed)
+	}
+}

@@ -217,7 +217,12 @@ func (h *Home) applyWithinQuota(ctx context.Context, verb func(*operation) Statu
 func (h *Home) applyVerb(ctx context.Context, verb func(*operation) Status, request *Request, checked *cluster.View, c *claim,
 	indexes []int32, answers []Result,
 ) (mapVersion uint64, err error) {
-	closed := checked.Namespaces[request.Namespace].Removal != ""
+	closed, awaited := checked.Namespaces[request.Namespace].Removal != "", false
+	if closed && request.Verb == Import {
+		if awaited, err = h.awaitsAdoption(ctx, checked.Map, request.Namespace); err != nil {
+			return 0, err
+		}
+	}
 	// Each result has its own stretch of one array, enough for the usual holders.
 	width := h.Registry.View().Replicas(true)
 	holders := make([]placement.NodeID, width*len(indexes))
@@ -237,7 +242,7 @@ func (h *Home) applyVerb(ctx context.Context, verb func(*operation) Status, requ
 				return false
 			}
 			if closed || d.View != checked {
-				if answers[i] = namespaceRefusal(request, checked, d.View); answers[i].Status != 0 {
+				if answers[i] = namespaceRefusal(request, awaited, checked, d.View); answers[i].Status != 0 {
 					return false
 				}
 			}
@@ -255,13 +260,13 @@ func (h *Home) applyVerb(ctx context.Context, verb func(*operation) Status, requ
 
 // namespaceRefusal refuses a write to a namespace that is being removed, or that
 // may have changed since it was checked. Otherwise it returns the zero Result.
-func namespaceRefusal(request *Request, checked, now *cluster.View) Result {
+// The adoption that a removal awaits goes ahead, so that those copies are deleted too.
+func namespaceRefusal(request *Request, awaited bool, checked, now *cluster.View) Result {
 	was, entry := checked.Namespaces[request.Namespace], now.Namespaces[request.Namespace]
 	switch {
 	case !request.Verb.writes():
 		return Result{}
-	// Adopted copies are recorded, so that the removal deletes them too.
-	case entry.Removal == cluster.RemoveAll && (request.Verb != Import || !request.Managed):
+	case entry.Removal == cluster.RemoveAll && !awaited:
 		return Result{Status: Unavailable, Reason: fmt.Sprintf(`namespace %q is being removed; "placerctl namespace ls" shows how far that is`, request.Namespace)}
 	case request.Verb.MayCreate() && (entry.Removal == cluster.RemoveIfEmpty || now.FirstEpoch != checked.FirstEpoch ||
 		entry.Quota != was.Quota || entry.QuotaObjects != was.QuotaObjects):

@@ -1,6 +1,7 @@
 package directory
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/placer/placer/cluster"
@@ -127,9 +128,14 @@ func (c *contents) copiesWanted(m *cluster.Map) uint64 {
 		return uint64(m.Replicas(true))*managed + uint64(m.Replicas(false))*(objects-managed)
 	}
 	wanted := byDefault(c.tally.Stored.Objects, c.tally.Managed.Objects)
-	for namespace, entry := range m.Namespaces {
-		if u := c.usage[namespace]; u != nil && entry.Replicas != 0 {
-			wanted += uint64(entry.Replicas)*u.Stored.Objects - byDefault(u.Stored.Objects, u.Managed)
+	names := maps.Keys(m.Namespaces)
+	if len(c.usage) < len(m.Namespaces) { // either may have thousands
+		names = maps.Keys(c.usage)
+	}
+	for namespace := range names {
+		if replicas := m.Namespaces[namespace].Replicas; replicas != 0 && c.usage[namespace] != nil {
+			u := c.usage[namespace]
+			wanted += uint64(replicas)*u.Stored.Objects - byDefault(u.Stored.Objects, u.Managed)
 		}
 	}
 	return wanted

@@ -20,7 +20,16 @@ const unknownCopy = "the directory does not know this copy"
 // checkUnknown reports, and perhaps adopts, the copies that the directory does not account for.
 func (a *audit) checkUnknown(ctx context.Context, infos []disk.Info) error {
 	infos = slices.DeleteFunc(slices.Clone(infos), func(i disk.Info) bool { return a.examined[i.Name] })
-	return byNamespace(infos, func(i disk.Info) placement.Namespace { return i.Namespace }, func(_ placement.Namespace, infos []disk.Info) error {
+	return byNamespace(infos, func(i disk.Info) placement.Namespace { return i.Namespace }, func(namespace placement.Namespace, infos []disk.Info) error {
+		// A restored etcd may have an earlier use of the name. That must not hold up the rest of the recovery.
+		if external, err := a.joined.Load().Home.External(ctx, namespace); err != nil {
+			return err
+		} else if external {
+			for _, info := range infos {
+				a.cannotAdopt(info, `its namespace is external; if that is an earlier use of the name, remove it with "placerctl namespace rm", and run this again`)
+			}
+			return nil
+		}
 		var adoptable []disk.Info
 		err := a.offer(ctx, infos, true, func(info disk.Info, r directory.Result) {
 			if r.Status != directory.Imported {

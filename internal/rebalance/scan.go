@@ -10,6 +10,7 @@ import (
 
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/each"
 	"github.com/placer/placer/placement"
 )
 
@@ -158,11 +159,6 @@ func (d *Dispatcher) snapshot(ctx context.Context, p placement.Partition) (s *di
 	if s, err = d.Home.Snapshot(ctx, p, ""); err != nil {
 		return nil, nil, err
 	}
-	managed = map[placement.Namespace]bool{}
-	for _, table := range s.Tables {
-		if managed[table.Namespace], err = d.Home.Managed(ctx, table.Namespace); err != nil {
-			return nil, nil, err
-		}
-	}
-	return s, managed, nil
+	managed, err = d.Home.ManagedAmong(ctx, each.Map(s.Tables, func(t directory.NamespaceTable) placement.Namespace { return t.Namespace }))
+	return s, managed, err
 }

@@ -21,7 +21,7 @@ func advice(message string) string {
 		{"certificate signed by unknown authority", "Give --tls-ca the cluster's ca.crt."},
 		{"Error while dialing", "Name running nodes with --addr or PLACER_ADDR, or start a local cluster with 'placer dev'."},
 		{"needs a token", "Give --credentials or --token-file, or set PLACER_TOKEN."},
-		{"managed or external for good", "Choose another namespace with -n."},
+		{"either managed or external", "Choose another namespace with -n."},
 		{"no such file: ", "'placerctl file ls' lists the files of the namespace."},
 	} {
 		if strings.Contains(message, known.cause) {

@@ -123,7 +123,8 @@ or dropped to match. See that first with 'placerctl -n NAME rebalance plan' and
 the same --replicas or --class, and follow it with 'rebalance wait'.
 
 Lowering the replicas states the cost and asks on a terminal, and elsewhere needs
---yes. Setting them to their present number, or a lower one, also drops the copies
+--yes. So does a class that has too few hosts or zones to keep the copies apart.
+Setting the replicas to their present number, or a lower one, also drops the copies
 that were imported beyond them. A quota below what is in use deletes nothing.`,
 		Example: `  placerctl namespace set backups --quota 30TB
   placerctl namespace set scratch --replicas 1 --class ssd --yes`,

@@ -1,7 +1,6 @@
 package ctl
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -64,35 +63,6 @@ func replicasCosts(status *placerv1.GetStatusResponse, namespaces []client.Names
 		loweringCost(external, nextExternal, objects[client.External], bytes[client.External], "external object", where),
 		loweringCost(managed, nextManaged, objects[client.Managed], bytes[client.Managed], "managed object", where),
 	}
-}
-
-// namespaceCost says what new settings would give up of a namespace, or returns "" if nothing.
-// Like [settingCost], it sets settings.Trim if that includes imported copies.
-func namespaceCost(ctx context.Context, s *session, now client.Namespace, settings *client.NamespaceSettings) (string, error) {
-	if settings.Replicas == nil || *settings.Replicas > now.Replicas {
-		return "", nil
-	}
-	status, err := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
-	if err != nil {
-		return "", err
-	}
-	next := cmp.Or(*settings.Replicas, int(status.GetReplicas()))
-	if now.Kind == client.Managed {
-		next = cmp.Or(*settings.Replicas, int(status.GetManagedReplicas()))
-	}
-	where := fmt.Sprintf("in namespace %q", now.Name)
-	cost := loweringCost(now.Replicas, next, now.Objects, now.Bytes, "object", where)
-	if now.Kind != client.External || next > now.Replicas || status.GetExtra() == 0 {
-		return cost, nil
-	}
-	// Only a forecast says whether the imported copies are this namespace's.
-	forecast, err := s.rebalancer.Forecast(ctx, &placerv1.ForecastRequest{Namespace: now.Name, Replicas: new(uint32(*settings.Replicas))})
-	if err != nil || forecast.GetSurplus() == 0 {
-		return cost, err
-	}
-	settings.Trim = true
-	return fmt.Sprintf("this drops up to %s %s, with those that were imported beyond its replicas, and leaves %s of each object",
-		count(forecast.GetSurplus(), "copy"), where, count(next, "copy")), nil
 }
 
 func loweringCost(from, to int, objects, bytes uint64, noun, where string) string {

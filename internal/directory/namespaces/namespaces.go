@@ -79,8 +79,11 @@ func kindsOf(ctx context.Context, h *directory.Home, m *cluster.Map, names []pla
 	return kinds, nil
 }
 
+// Update changes the map, as [cluster.Registry.Update] does.
+type Update func(context.Context, func(*cluster.Map) error) (*cluster.View, error)
+
 // Create makes a namespace. It succeeds on one that has that kind and those settings already, so it is safe to repeat.
-func Create(ctx context.Context, h *directory.Home, name placement.Namespace, kind directory.Kind, settings cluster.Namespace) error {
+func Create(ctx context.Context, h *directory.Home, update Update, name placement.Namespace, kind directory.Kind, settings cluster.Namespace) error {
 	view, err := h.Registry.Refresh(ctx)
 	if err != nil {
 		return err
@@ -96,7 +99,7 @@ func Create(ctx context.Context, h *directory.Home, name placement.Namespace, ki
 		return err
 	}
 	// The settings come first, so that no write finds the namespace without its quota.
-	_, err = h.Registry.Update(ctx, func(m *cluster.Map) error {
+	_, err = update(ctx, func(m *cluster.Map) error {
 		found, err := h.Kind(ctx, name)
 		if err := cmp.Or(err, check(m, name, settings), checkKind(name, cmp.Or(found, kind), kind)); err != nil {
 			return err
@@ -126,8 +129,8 @@ func checkKind(name placement.Namespace, found, wanted directory.Kind) error {
 }
 
 // Set changes a namespace's settings. change may run more than once. trim gives up the imported copies beyond its replicas.
-func Set(ctx context.Context, h *directory.Home, name placement.Namespace, change func(*cluster.Namespace), trim bool) error {
-	_, err := h.Registry.Update(ctx, func(m *cluster.Map) error {
+func Set(ctx context.Context, h *directory.Home, update Update, name placement.Namespace, change func(*cluster.Namespace), trim bool) error {
+	_, err := update(ctx, func(m *cluster.Map) error {
 		settings := m.Namespaces[name]
 		change(&settings)
 		if err := cmp.Or(checkExists(ctx, h, m, name), check(m, name, settings)); err != nil {

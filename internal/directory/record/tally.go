@@ -20,6 +20,11 @@ func (c Count) Less(other Count) Count {
 	return Count{c.Objects - min(c.Objects, other.Objects), c.Bytes - min(c.Bytes, other.Bytes)}
 }
 
+// Min returns the lower of each figure.
+func (c Count) Min(other Count) Count {
+	return Count{min(c.Objects, other.Objects), min(c.Bytes, other.Bytes)}
+}
+
 // Covers reports whether c has at least as many objects and bytes as other.
 func (c Count) Covers(other Count) bool { return c.Objects >= other.Objects && c.Bytes >= other.Bytes }
 

@@ -84,3 +84,14 @@ func (r *Router) CallersFencingToken(ctx context.Context) (*uint64, error) {
 	}
 	return given, nil
 }
+
+// UpdateMap is [cluster.Registry.Update] for a caller's change, which its fencing token may have voided.
+// Raising the token stores the map again, so a change that has passed the check earlier is checked anew.
+func (r *Router) UpdateMap(ctx context.Context, change func(*cluster.Map) error) (*cluster.View, error) {
+	return r.registry.Update(ctx, func(m *cluster.Map) error {
+		if _, err := r.CallersFencingToken(ctx); err != nil {
+			return err
+		}
+		return change(m)
+	})
+}

@@ -42,7 +42,7 @@ func (s Placer) SetConfig(ctx context.Context, in *placerv1.SetConfigRequest) (*
 	if in.GetTrim() && setting.Name != "replicas" {
 		return nil, rpc.Invalid("trim goes with the setting replicas, not with %s", setting.Name)
 	}
-	view, err := s.Registry.Update(ctx, func(m *cluster.Map) error {
+	view, err := s.Router.UpdateMap(ctx, func(m *cluster.Map) error {
 		if err := setting.Set(m, in.GetValue()); err != nil {
 			return rpc.Invalid("%s: %v", setting.Name, err)
 		}

@@ -32,9 +32,9 @@ func (s Placer) Delete(ctx context.Context, in *placerv1.DeleteRequest) (*placer
 		if err != nil {
 			return nil, rpc.NotApplied(err)
 		}
-		if epoch := view.Epochs[request.Namespace]; request.UnusedSince > epoch {
-			return nil, rpc.Invalid(`namespace %q is at epoch %d, so epoch %d has not begun; use the epoch that "gc begin" gave for this namespace`,
-				request.Namespace, epoch, request.UnusedSince)
+		if request.UnusedSince > view.Epochs[request.Namespace] {
+			return nil, rpc.Invalid(`a collection with epoch %d has not begun in namespace %q; use the epoch that "gc begin" gave for it`,
+				request.UnusedSince, request.Namespace)
 		}
 	}
 	if err := s.checkDelete(ctx, in, request); err != nil {

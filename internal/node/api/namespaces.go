@@ -41,7 +41,7 @@ func (s Namespaces) CreateNamespace(ctx context.Context, in *placerv1.CreateName
 	}
 	var settings cluster.Namespace
 	applySettings(in.GetSettings(), &settings)
-	if err := namespaces.Create(ctx, s.Home, name, kind, settings); err != nil {
+	if err := namespaces.Create(ctx, s.Home, s.Router.UpdateMap, name, kind, settings); err != nil {
 		return nil, err
 	}
 	described, err := s.describe(ctx, name)
@@ -54,7 +54,7 @@ func (s Namespaces) SetNamespace(ctx context.Context, in *placerv1.SetNamespaceR
 	if err != nil {
 		return nil, err
 	}
-	err = namespaces.Set(ctx, s.Home, name, func(settings *cluster.Namespace) { applySettings(in.GetSettings(), settings) }, in.GetTrim())
+	err = namespaces.Set(ctx, s.Home, s.Router.UpdateMap, name, func(settings *cluster.Namespace) { applySettings(in.GetSettings(), settings) }, in.GetTrim())
 	if err != nil {
 		return nil, err
 	}

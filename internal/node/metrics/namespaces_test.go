@@ -25,7 +25,7 @@ import (
 
 func setQuota(t *testing.T, n *node.Node, name placement.Namespace, size, objects uint64) {
 	t.Helper()
-	testproc.Check(t, namespaces.Set(t.Context(), n.Backend().Home, name, func(settings *cluster.Namespace) {
+	testproc.Check(t, namespaces.Set(t.Context(), n.Backend().Home, n.Backend().Router.UpdateMap, name, func(settings *cluster.Namespace) {
 		settings.Quota, settings.QuotaObjects = size, objects
 	}, false))
 }

@@ -59,10 +59,11 @@ const (
 //	ABORTED              the cluster's state forbids the change just now
 //
 // A call that got no answer may still take effect later. To rule that out for a
-// Reserve, Place, Import or put, send the header "placer-ballot" with each. It
-// starts at 0. A call with a ballot below the cluster's is UNAVAILABLE, with an
-// ErrorInfo "OUTVOTED" whose "ballot" is the one to use. A higher ballot raises
-// the cluster's, also in a call with no keys, and so voids all earlier sendings.
+// Reserve, Place, Import, put, SetConfig, CreateNamespace or SetNamespace,
+// send the header "placer-ballot" with each. It starts at 0. A call with a ballot
+// below the cluster's is UNAVAILABLE, with an ErrorInfo "OUTVOTED" whose "ballot"
+// is the one to use. A higher ballot raises the cluster's, also in a call with no
+// keys, and so voids all earlier sendings.
 //
 // To keep to one cluster, send the ID from GetCluster in the header "placer-cluster"
 // with every call. A node of any other cluster answers UNAVAILABLE, "NOT_APPLIED".
@@ -324,10 +325,11 @@ func (c *placerServiceClient) Recover(ctx context.Context, in *RecoverRequest, o
 //	ABORTED              the cluster's state forbids the change just now
 //
 // A call that got no answer may still take effect later. To rule that out for a
-// Reserve, Place, Import or put, send the header "placer-ballot" with each. It
-// starts at 0. A call with a ballot below the cluster's is UNAVAILABLE, with an
-// ErrorInfo "OUTVOTED" whose "ballot" is the one to use. A higher ballot raises
-// the cluster's, also in a call with no keys, and so voids all earlier sendings.
+// Reserve, Place, Import, put, SetConfig, CreateNamespace or SetNamespace,
+// send the header "placer-ballot" with each. It starts at 0. A call with a ballot
+// below the cluster's is UNAVAILABLE, with an ErrorInfo "OUTVOTED" whose "ballot"
+// is the one to use. A higher ballot raises the cluster's, also in a call with no
+// keys, and so voids all earlier sendings.
 //
 // To keep to one cluster, send the ID from GetCluster in the header "placer-cluster"
 // with every call. A node of any other cluster answers UNAVAILABLE, "NOT_APPLIED".

@@ -110,3 +110,14 @@ func TestImportedCopiesStayUntilTheirOwnNamespaceIsTrimmed(t *testing.T) {
 	wantExtra(2)
 	c.JSON("namespace create a --external --replicas 1 --quota 1GB").Want(0)
 }
+
+func TestAClassOnOneHostNeedsConsent(t *testing.T) {
+	t.Parallel()
+	c := testproc.Start(t, 2, "--partitions=4")
+	c.Join("--class=ssd", "--host=fast")
+	c.Join("--class=ssd", "--host=fast")
+	wantHTTP(t, c.Nodes[0], http.MethodPut, "backups/k", "bytes", http.StatusCreated, "")
+	c.JSON("namespace set backups --class ssd").Want(2, `class "ssd" has only 1 host`, "--yes")
+	c.JSON("namespace set backups --class ssd --yes").Want(0)
+	c.JSON("namespace set backups --class", "").Want(0)
+}
