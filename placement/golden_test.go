@@ -60,14 +60,7 @@ func TestGoldenCandidates(t *testing.T) {
 		{"one node", mapOf(Grouped, 2, 2, 0, 1), "[1] cbfe683ee03fe2dc"},
 		{"draining and removed", leaving, "[7 5 6 1] 2a41ead46b14e2ac"},
 	} {
-		topology, sum := mustTopology(t, c.m), sha256.New()
-		candidates := func(i int) []NodeID {
-			return topology.Candidates(nil, topology.Fingerprint(DefaultNamespace, mustKey(t, fmt.Sprint("key", i))))
-		}
-		for i := range 2000 {
-			_, _ = fmt.Fprintln(sum, candidates(i))
-		}
-		if got := fmt.Sprintf("%v %.8x", candidates(0), sum.Sum(nil)); got != c.want {
+		if got := goldenCandidates(t, mustTopology(t, c.m)); got != c.want {
 			t.Errorf("%s: got %q, want %q", c.name, got, c.want)
 		}
 	}
@@ -81,4 +74,36 @@ func TestGoldenLogarithms(t *testing.T) {
 	if got, want := fmt.Sprintf("%.8x", sha256.Sum256(all)), "28881e7978b033ee"; got != want {
 		t.Errorf("digest: got %q, want %q", got, want)
 	}
+}
+
+func TestGoldenCandidatesInClasses(t *testing.T) {
+	const tib = 1 << 40
+	sizes := slices.Repeat([]uint64{tib, 2 * tib, 4 * tib}, 4)
+	for _, c := range []struct {
+		name   string
+		m      Map
+		policy Policy
+		want   string // as in TestGoldenCandidates
+	}{
+		{"one copy", mapOf(Shared, 2, 2, 0, sizes...), Policy{1, "ssd"}, "[12 6] dcc74f10aec112ec"},
+		{"zones", mapOf(Shared, 1, 2, 3, sizes...), Policy{3, "hdd"}, "[7 9 5 11 1 3] b6458c0dbe43fe8e"},
+		{"grouped", mapOf(Grouped, 1, 2, 3, sizes...), Policy{3, "hdd"}, "[7 9 5 11 1 3] b6458c0dbe43fe8e"},
+		{"two of four zones", mapOf(Shared, 1, 2, 4, sizes...), Policy{3, "ssd"}, "[12 6 8 2 10 4] f8f422278a220d21"},
+		{"no node", mapOf(Shared, 1, 2, 0, sizes...), Policy{2, "tape"}, "[] 48938983f523b264"},
+	} {
+		if got := goldenCandidates(t, mustTopology(t, classed(c.m, "hdd", "ssd")).For(c.policy)); got != c.want {
+			t.Errorf("%s: got %q, want %q", c.name, got, c.want)
+		}
+	}
+}
+
+func goldenCandidates(t *testing.T, topology *Topology) string {
+	sum := sha256.New()
+	candidates := func(i int) []NodeID {
+		return topology.Candidates(nil, topology.Fingerprint(DefaultNamespace, mustKey(t, fmt.Sprint("key", i))))
+	}
+	for i := range 2000 {
+		_, _ = fmt.Fprintln(sum, candidates(i))
+	}
+	return fmt.Sprintf("%v %.8x", candidates(0), sum.Sum(nil))
 }

@@ -224,7 +224,7 @@ func (h *Home) applyVerb(ctx context.Context, verb func(*operation) Status, requ
 		}
 	}
 	// Each result has its own stretch of one array, enough for the usual holders.
-	width := h.Registry.View().Replicas(true)
+	width := h.Registry.View().Policy(request.Namespace, true).Copies
 	holders := make([]placement.NodeID, width*len(indexes))
 	return h.Edit(ctx, Edit{
 		Namespace: request.Namespace,

@@ -109,9 +109,9 @@ func parseNewNode(text string) (*placerv1.NewNode, error) {
 		return nil, exit.Usagef("the host after the @ is empty")
 	}
 	size, zone, _ := strings.Cut(rest, ":")
-	size, class, classed := strings.Cut(size, "/")
-	if classed && class == "" {
-		return nil, exit.Usagef("the class after the / is empty")
+	size, class, err := cutClass(size)
+	if err != nil {
+		return nil, err
 	}
 	capacity, err := parseCapacity(size)
 	if err != nil {

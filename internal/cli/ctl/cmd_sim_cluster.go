@@ -24,6 +24,7 @@ type clusterOptions struct {
 	list                                keyOptions
 	nodes, layout, sizes, join, schemes string
 	zones, objects                      int
+	policies                            []string
 	config                              fleet.Config
 }
 
@@ -39,13 +40,21 @@ multiple of the new node's share or of what the lost one held. With one replica
 the node is drained, since a failure would leave nothing to copy.
 
 old-loads is placer without its estimate: plain two choices on loads that gossip
-has delayed. The other schemes are models, weighted and aware of zones.`,
+has delayed. The other schemes are models, weighted and aware of zones.
+
+With --policy, the objects are dealt to those namespaces by weight, or with -f by
+each line's namespace. Only placer and old-loads then run. A node's fill and share
+are measured within its class, if a policy names that.`,
 		Example: `  placerctl sim cluster --nodes 60x4TB,40x16TB --zones 5 --replicas 3 --plot cluster.svg
-  placerctl sim cluster --nodes 4x8TB:rack-a,3x12TB:rack-b --join 12TB:rack-b -f chunks.txt`,
+  placerctl sim cluster --nodes 4x8TB:rack-a,3x12TB:rack-b --join 12TB:rack-b -f chunks.txt
+  placerctl sim cluster --nodes 6x16TB/hdd,6x4TB/ssd --zones 3 --policy backups:3/hdd --policy scratch:1/ssd`,
 		Args: cli.Takes(),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if o.list.file != "" && (cmd.Flags().Changed("objects") || cmd.Flags().Changed("sizes")) {
 				return exit.Usagef("give either -f, or --objects and --sizes, not both")
+			}
+			if len(o.policies) > 0 && !cmd.Flags().Changed("schemes") {
+				o.schemes = joinNames(fleet.PolicySchemes)
 			}
 			if err := o.refuseIdleFlags(cmd); err != nil {
 				return err
@@ -54,9 +63,10 @@ has delayed. The other schemes are models, weighted and aware of zones.`,
 		},
 	}
 	flags := cmd.Flags()
-	flags.StringVar(&o.nodes, "nodes", "100", "up to 10,000 nodes, as a list of `COUNT[xCAPACITY[:ZONE]]`; the capacity is 4TB unless given")
+	flags.StringVar(&o.nodes, "nodes", "100", "up to 10,000 nodes, as a list of `COUNT[xCAPACITY[/CLASS][:ZONE]]`; the capacity is 4TB unless given")
 	countFlag(cmd, &o.zones, "zones", 0, "spread the nodes without a zone over `N` zones (default: each is its own)")
 	flags.IntVar(&o.config.Replicas, "replicas", 1, "`R` copies of each object")
+	flags.StringArrayVar(&o.policies, "policy", nil, "a namespace with its own copies, as `NAME:REPLICAS[/CLASS][:WEIGHT]`; may be repeated")
 	flags.IntVar(&o.config.Choices, "choices", 2, "`D` candidates for each copy")
 	flags.StringVar(&o.layout, "layout", "shared", "the `LAYOUT`: shared or grouped")
 	countFlag(cmd, &o.objects, "objects", 1_000_000, "`N` objects, up to 2e7")
@@ -65,7 +75,7 @@ has delayed. The other schemes are models, weighted and aware of zones.`,
 	flags.DurationVar(&o.config.GossipDelay, "gossip-delay", fleet.AssumedDelay, "how out of date one node's view of the others' loads is")
 	countFlag(cmd, &o.config.Rate, "rate", 100_000, "`N` objects placed in a second")
 	countFlag(cmd, &o.config.Homes, "homes", 0, "`N` nodes that choose at once (default: every node, up to 32)")
-	flags.StringVar(&o.join, "join", "", "the node that joins, as `CAPACITY[:ZONE]` (default: one like the last)")
+	flags.StringVar(&o.join, "join", "", "the node that joins, as `CAPACITY[/CLASS][:ZONE]` (default: one like the last)")
 	flags.IntVar(&o.config.Lose, "lose", 1, "the `NUMBER` of the node that fails, in the order of --nodes; 0 for none")
 	flags.StringVar(&o.schemes, "schemes", joinNames(fleet.Schemes), "the `SCHEMES` to try")
 	flags.Float64Var(&o.config.Bound, "bound", 1.05, "the cap of bounded-load, as a `MULTIPLE` of a node's share")
@@ -79,6 +89,9 @@ func (o clusterOptions) refuseIdleFlags(cmd *cobra.Command) error {
 	var errs []error
 	if o.list.file == "" {
 		errs = append(errs, refuseFlags(cmd, "without -f", "namespace"))
+	}
+	if o.list.file == "" && len(o.policies) > 0 {
+		errs = append(errs, refuseFlags(cmd, "when every object has a --policy", "replicas"))
 	}
 	if strings.Count(o.nodes, ":") > strings.Count(o.nodes, ",") {
 		errs = append(errs, refuseFlags(cmd, "when every node has a zone", "zones"))
@@ -96,6 +109,9 @@ func (o clusterOptions) refuseIdleFlags(cmd *cobra.Command) error {
 func parseSimNode(text string) (node fleet.Node, err error) {
 	size, zone, _ := strings.Cut(text, ":")
 	node.Zone = zone
+	if size, node.Class, err = cutClass(size); err != nil {
+		return node, err
+	}
 	node.Capacity, err = parseCapacity(size)
 	return node, err
 }
@@ -109,7 +125,7 @@ func parseSimNodes(text string, zones int) (nodes []fleet.Node, err error) {
 		}
 		n, err := parseCount(number)
 		if err != nil || n == 0 {
-			return nil, fmt.Errorf("%s is not COUNT[xCAPACITY[:ZONE]], such as 12x4TB:rack-a", excerpt(item))
+			return nil, fmt.Errorf("%s is not COUNT[xCAPACITY[/CLASS][:ZONE]], such as 12x4TB:rack-a", excerpt(item))
 		}
 		if err := sim.CheckRange("the number of nodes", int64(len(nodes))+n, 1, fleet.MaxNodes); err != nil {
 			return nil, err
@@ -142,6 +158,13 @@ func (o clusterOptions) parse() (c fleet.Config, err error) {
 		if c.Join, err = parseSimNode(o.join); err != nil {
 			return c, exit.Usagef("--join: %w", err)
 		}
+	}
+	for _, text := range o.policies {
+		namespace, err := parseSimPolicy(text)
+		if err != nil {
+			return c, exit.Usagef("--policy %s: %w", excerpt(text), err)
+		}
+		c.Namespaces = append(c.Namespaces, namespace)
 	}
 	c.Homes = cmp.Or(c.Homes, min(len(c.Nodes), fleet.Partitions))
 	c.Layout, c.Schemes = placement.Layout(o.layout), nameList[fleet.Scheme](o.schemes)

@@ -36,6 +36,15 @@ func checkHost(name string) error {
 	return nil
 }
 
+// cutClass splits text such as 4TB/ssd, in which the class is optional.
+func cutClass(text string) (before, class string, err error) {
+	before, class, found := strings.Cut(text, "/")
+	if found && class == "" {
+		return "", "", exit.Usagef("the class after the / is empty")
+	}
+	return before, class, nil
+}
+
 // checkNodeFlag keeps an empty --node, as from an unset variable, from meaning every node.
 func checkNodeFlag(cmd *cobra.Command, name string) error {
 	if !cmd.Flags().Changed("node") {

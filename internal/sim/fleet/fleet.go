@@ -44,8 +44,8 @@ const (
 
 // Node is a disk. An empty Zone is a zone of its own.
 type Node struct {
-	Capacity uint64
-	Zone     string
+	Capacity    uint64
+	Zone, Class string
 }
 
 // Config is a cluster and its traffic.
@@ -53,6 +53,8 @@ type Config struct {
 	Nodes             []Node
 	Replicas, Choices int
 	Layout            placement.Layout
+	// Namespaces have their own policies. Any other object has Replicas copies on any nodes.
+	Namespaces []Namespace
 	// Homes is how many nodes choose holders at once, Rate how many objects
 	// they place in a second, and GossipDelay how late they hear of each other.
 	Homes       int
@@ -93,7 +95,7 @@ func (c Config) Check() error {
 	if c.Replicas > len(c.Nodes) {
 		return fmt.Errorf("%d replicas need as many nodes, not %d", c.Replicas, len(c.Nodes))
 	}
-	return nil
+	return c.checkNamespaces()
 }
 
 // CheckObjects reports why a checked Config cannot be run on objects.
@@ -116,14 +118,14 @@ func (c Config) CheckObjects(objects []Object) error {
 func (c Config) checkCount(objects int) error {
 	return cmp.Or(
 		sim.CheckRange("the number of objects", objects, 1, MaxObjects),
-		sim.CheckRange("objects × replicas", objects*c.Replicas, 1, maxCopies))
+		sim.CheckRange("objects × replicas", objects*c.mostCopies(), 1, maxCopies))
 }
 
 func (c Config) copyBytes(objects []Object) (bytes float64) {
 	for _, o := range objects {
-		bytes += float64(o.Size)
+		bytes += float64(o.Size) * float64(c.policyOf(o).Copies)
 	}
-	return bytes * float64(c.Replicas)
+	return bytes
 }
 
 func totalCapacity(nodes []Node) (capacity float64) {

@@ -43,7 +43,7 @@ func (r run) placeAll(ctx context.Context, scheme Scheme, nodes []Node) ([]uint1
 	default:
 		m, batch = r.newBoundedRing(z), len(r.objects) // each object depends on those before it
 	}
-	holders := make([]uint16, len(r.objects)*r.Replicas)
+	holders := make([]uint16, len(r.objects)*r.width)
 	return holders, sim.Parallel(ctx, (len(r.objects)+batch-1)/batch, func(ctx context.Context, part int) (err error) {
 		for i := part * batch; i < min((part+1)*batch, len(r.objects)) && err == nil; i++ {
 			hash := sim.Mix(uint64(r.objects[i].Fingerprint))

@@ -16,6 +16,7 @@ import (
 type Object struct {
 	Fingerprint placement.Fingerprint
 	Size        uint64
+	namespace   uint8 // see [Config.numberOf]
 }
 
 // MakeObjects returns objects with consecutive keys. The logarithms of their
@@ -32,11 +33,13 @@ func (c Config) MakeObjects(n int, smallest, largest uint64) ([]Object, error) {
 		return nil, err
 	}
 	objects, random := make([]Object, n), sim.NewRandom(c.Seed, "sizes", 0)
+	dealer := sim.NewRandom(c.Seed, "namespaces", 0)
 	spread := math.Log(float64(largest) / float64(smallest))
 	for i := range objects {
 		key, _ := placement.ParseKey(strconv.Itoa(i)) // digits are a key
 		size := uint64(math.Round(float64(smallest) * math.Exp(spread*random.Float64())))
-		objects[i] = Object{topology.Fingerprint(placement.DefaultNamespace, key), min(size, largest)}
+		namespace := c.drawNamespace(dealer.Float64())
+		objects[i] = Object{topology.Fingerprint(namespace, key), min(size, largest), c.numberOf(namespace)}
 	}
 	return objects, nil
 }
@@ -58,11 +61,12 @@ func (c Config) ReadObjects(next func() (keylist.Entry, error), namespace placem
 			return nil, err
 		}
 		key, _ := placement.ParseKey(entry.Key) // the list has checked it
-		f := topology.Fingerprint(cmp.Or(placement.Namespace(entry.Namespace), namespace), key)
+		in := cmp.Or(placement.Namespace(entry.Namespace), namespace)
+		f := topology.Fingerprint(in, key)
 		if _, known := seen[f]; known {
 			continue
 		}
-		seen[f], objects = struct{}{}, append(objects, Object{f, entry.Size})
+		seen[f], objects = struct{}{}, append(objects, Object{f, entry.Size, c.numberOf(in)})
 	}
 	return objects, nil
 }

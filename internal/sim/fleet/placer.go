@@ -22,20 +22,26 @@ const (
 	batchObjects = 4096
 )
 
-// newMap gives node i the ID i+1, and settles for no fewer copies than Replicas.
+// newMap gives node i the ID i+1, and settles for no fewer copies than a policy asks for.
 func (c Config) newMap(nodes []Node) placement.Map {
-	m := placement.Map{Seed: c.Seed, Choices: c.Choices, Layout: c.Layout, Partitions: Partitions, Replicas: c.Replicas, MinReplicas: c.Replicas}
+	m := placement.Map{Seed: c.Seed, Choices: c.Choices, Layout: c.Layout, Partitions: Partitions, Replicas: c.mostCopies(), MinReplicas: c.mostCopies()}
 	for i, n := range nodes {
-		node := placement.Node{ID: placement.NodeID(i + 1), Name: "node-" + strconv.Itoa(i+1), Zone: n.Zone, Capacity: n.Capacity, State: placement.Active}
+		node := placement.Node{ID: placement.NodeID(i + 1), Name: "node-" + strconv.Itoa(i+1), Zone: n.Zone, Class: n.Class, Capacity: n.Capacity, State: placement.Active}
 		if n.Capacity == 0 {
 			node.Capacity = c.Nodes[i].Capacity
 		}
 		node.Group = m.GroupFor(node.ZoneName())
 		m.Nodes = append(m.Nodes, node)
 	}
+	return m
+}
+
+// changedMap is the map after a join or a loss.
+func (r run) changedMap(nodes []Node) placement.Map {
+	m := r.newMap(nodes)
 	if lost := slices.IndexFunc(nodes, func(n Node) bool { return n.Capacity == 0 }); lost >= 0 {
 		m.Nodes[lost].State = placement.Removed
-		if c.Replicas == 1 {
+		if slices.ContainsFunc(r.policiesOnLost(), func(p placement.Policy) bool { return p.Copies == 1 }) {
 			m.Nodes[lost].State = placement.Draining // or there would be nothing to copy from
 		}
 	}
@@ -95,7 +101,7 @@ func (g *gossip) observe(h *home, tick int) {
 // fillByChooser lets each home know its own placements at once, and the others'
 // as they were between ¾ of the gossip delay and all of it ago.
 func (r run) fillByChooser(ctx context.Context, topology *placement.Topology, estimate bool) (placed, error) {
-	g, holders := r.newGossip(topology, estimate), make([]uint16, len(r.objects)*r.Replicas)
+	g, holders := r.newGossip(topology, estimate), make([]uint16, len(r.objects)*r.width)
 	var chosen []placement.NodeID
 	var err error
 	published := 0
@@ -113,11 +119,11 @@ func (r run) fillByChooser(ctx context.Context, topology *placement.Topology, es
 		if h.observed != tick {
 			g.observe(h, tick)
 		}
-		if chosen, err = h.chooser.Choose(chosen[:0], o.Fingerprint, o.Size, nil); err != nil {
+		if chosen, err = h.chooser.ChooseFor(chosen[:0], r.policyOf(o), o.Fingerprint, o.Size, nil); err != nil {
 			return placed{}, fmt.Errorf("object %d of %d: %w", i+1, len(r.objects), err)
 		}
 		for j, id := range chosen {
-			holders[i*r.Replicas+j] = uint16(id - 1)
+			holders[i*r.width+j] = uint16(id - 1)
 			h.unheard[id-1] += o.Size
 		}
 		if err := r.step(ctx, i); err != nil {
@@ -144,11 +150,11 @@ func (r run) step(ctx context.Context, i int) error {
 
 // plan runs the product's planner, at its default tolerance.
 func (r run) plan(ctx context.Context, before *placement.Topology, holders []uint16, nodes []Node) (copied uint64, loads []uint64, err error) {
-	topology, err := before.With(r.newMap(nodes))
+	topology, err := before.With(r.changedMap(nodes))
 	if err != nil {
 		return 0, nil, err
 	}
-	survey := placement.Survey{Partitions: make([]uint64, Partitions)}
+	survey := placement.Survey{Partitions: make([]uint64, Partitions), Classes: r.classes()}
 	for i, load := range r.loads(holders, len(nodes)) {
 		survey.Nodes = append(survey.Nodes, placement.NodeSurvey{ID: placement.NodeID(i + 1), Stored: load, Alive: true})
 	}
@@ -160,12 +166,14 @@ func (r run) plan(ctx context.Context, before *placement.Topology, holders []uin
 	}
 	plan, err := topology.PlanRebalance(survey, func(round placement.Round) (placement.Outcome, error) {
 		return topology.PlanRound(round, func(yield func(placement.Object) bool) {
-			ids := make([]placement.NodeID, r.Replicas)
+			var ids []placement.NodeID
 			for _, i := range members[round.Partition] {
-				for j, node := range r.holdersOf(holders, int(i)) {
-					ids[j] = placement.NodeID(node) + 1
+				o, policy := r.objects[i], r.policyOf(r.objects[i])
+				ids = ids[:0]
+				for _, node := range r.holdersOf(holders, int(i)) {
+					ids = append(ids, placement.NodeID(node)+1)
 				}
-				if !yield(placement.Object{Fingerprint: r.objects[i].Fingerprint, Size: r.objects[i].Size, Holders: ids}) {
+				if !yield(placement.Object{Fingerprint: o.Fingerprint, Size: o.Size, Holders: ids, Copies: policy.Copies, Class: policy.Class}) {
 					return
 				}
 			}

@@ -11,7 +11,7 @@ import (
 // Result is how one scheme did.
 type Result struct {
 	Scheme Scheme `json:"scheme"`
-	// Imbalance is the fullest node's fill over the cluster's.
+	// Imbalance is the fullest node's fill over the cluster's, or over its class's if a policy names that.
 	Imbalance float64 `json:"imbalance"`
 	// Usable is the part of all capacity in use when the fullest node is full,
 	// if the imbalance stays as it is.
@@ -25,7 +25,7 @@ type Result struct {
 
 // Change is the cost of a join or a loss.
 type Change struct {
-	// Bytes is what was copied. Fair is the new node's share of all bytes, or
+	// Bytes is what was copied. Fair is the new node's share of the bytes that it is levelled with, or
 	// what the lost one held.
 	Bytes uint64 `json:"bytes"`
 	Fair  uint64 `json:"fair_bytes"`
@@ -43,7 +43,7 @@ func (c Change) Cost() float64 {
 
 // placed is a filled cluster.
 type placed struct {
-	// holders has Replicas indexes of nodes for each object.
+	// holders has a row of indexes of nodes for each object.
 	holders []uint16
 	// rebalance adapts to other nodes, and leaves holders as they are. It
 	// returns the bytes copied and each node's load. It may be nil.
@@ -55,12 +55,14 @@ type run struct {
 	Config
 	objects  []Object
 	progress *sim.Progress
+	// width is the length of an object's row of holders.
+	width int
 }
 
 // Run returns a result for each scheme of a checked Config. The error is
 // [placement.ErrFull] if the zones leave the chooser no room.
 func Run(ctx context.Context, c Config, objects []Object, progress *sim.Progress) ([]Result, error) {
-	r := run{c, objects, progress}
+	r := run{c, objects, progress, c.mostCopies()}
 	// Each scheme has three passes: the filling, the join and the loss.
 	progress.Expect(3 * int64(len(c.Schemes)) * int64(len(objects)))
 	topology, err := placement.NewTopology(c.newMap(c.Nodes))
@@ -84,23 +86,24 @@ func Run(ctx context.Context, c Config, objects []Object, progress *sim.Progress
 
 func (r run) measure(ctx context.Context, scheme Scheme, p placed) (result Result, err error) {
 	loads := r.loads(p.holders, len(r.Nodes))
-	result = Result{Scheme: scheme, fills: fills(r.Nodes, loads)}
+	result = Result{Scheme: scheme, fills: r.fills(r.Nodes, loads)}
 	result.Imbalance = slices.Max(result.fills)
-	result.Usable = 1 / result.Imbalance
+	result.Usable = 1 / slices.Max(Config{}.fills(r.Nodes, loads)) // over all nodes, whatever their class
 
 	change := func(nodes []Node, fair uint64) (*Change, error) {
 		copied, loads, err := p.rebalance(ctx, nodes)
 		if err != nil {
 			return nil, err
 		}
-		return &Change{copied, fair, slices.Max(fills(nodes, loads))}, nil
+		return &Change{copied, fair, slices.Max(r.fills(nodes, loads))}, nil
 	}
 	if p.rebalance == nil || r.Join.Capacity == 0 {
 		r.progress.Advance(int64(len(r.objects)))
-	} else if result.Join, err = change(r.grown(), uint64(r.copyBytes(r.objects)*float64(r.Join.Capacity)/totalCapacity(r.grown()))); err != nil {
+	} else if result.Join, err = change(r.grown(), uint64(r.poolFills(r.grown(), loads)[len(r.Nodes)]*float64(r.Join.Capacity))); err != nil {
 		return result, err
 	}
-	if p.rebalance == nil || r.Lose == 0 || len(r.Nodes) == r.Replicas {
+	needsAll := func(p placement.Policy) bool { return r.countNodes(p) == p.Copies }
+	if p.rebalance == nil || r.Lose == 0 || slices.ContainsFunc(r.policiesOnLost(), needsAll) {
 		r.progress.Advance(int64(len(r.objects)))
 		return result, nil
 	}
@@ -109,7 +112,9 @@ func (r run) measure(ctx context.Context, scheme Scheme, p placed) (result Resul
 }
 
 // holdersOf returns object i's part of holders.
-func (r run) holdersOf(holders []uint16, i int) []uint16 { return holders[i*r.Replicas:][:r.Replicas] }
+func (r run) holdersOf(holders []uint16, i int) []uint16 {
+	return holders[i*r.width:][:r.policyOf(r.objects[i]).Copies]
+}
 
 func (r run) loads(holders []uint16, nodes int) []uint64 {
 	loads := make([]uint64, nodes)
@@ -121,15 +126,12 @@ func (r run) loads(holders []uint16, nodes int) []uint64 {
 	return loads
 }
 
-func fills(nodes []Node, loads []uint64) []float64 {
-	var total uint64
-	for _, load := range loads {
-		total += load
-	}
-	fills, clusterFill := make([]float64, len(nodes)), float64(total)/totalCapacity(nodes)
+// fills returns each node's fill over that of the nodes that it is levelled with.
+func (c Config) fills(nodes []Node, loads []uint64) []float64 {
+	fills, poolFills := make([]float64, len(nodes)), c.poolFills(nodes, loads)
 	for i, load := range loads {
 		if load > 0 {
-			fills[i] = float64(load) / float64(nodes[i].Capacity) / clusterFill
+			fills[i] = float64(load) / float64(nodes[i].Capacity) / poolFills[i]
 		}
 	}
 	return fills

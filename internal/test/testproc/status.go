@@ -13,6 +13,7 @@ type Status struct {
 	Objects, Replicas         int
 	ManagedReplicas           int `json:"managed_replicas"`
 	Short, Unconfirmed, Extra int
+	Imbalance                 float64
 	Survives                  Survives
 	Warnings                  []string
 	Nodes                     []NodeStatus
@@ -24,6 +25,7 @@ type Survives struct{ Nodes, Hosts, Zones int }
 // NodeStatus is one node in a [Status].
 type NodeStatus struct {
 	Name, Host, Zone, Addr, State string
+	Class                         string
 	Alive                         bool
 	Capacity, Bytes, Objects      int
 	ForeignBytes                  int  `json:"foreign_bytes"`
