@@ -102,6 +102,8 @@ type planner struct {
 	target, band []float64
 	// layers are what the targets are made of.
 	layers []layer
+	// apart keeps levelling from shifting copies between pools.
+	apart bool
 }
 
 func (t *Topology) newPlanner(s Survey, run func(Round) (Outcome, error)) (*planner, error) {
@@ -132,8 +134,7 @@ func (t *Topology) newPlanner(s Survey, run func(Round) (Outcome, error)) (*plan
 	return p, nil
 }
 
-// climb tries ever greater efforts, and returns the first draft that is level,
-// or else the last that was clearly better than the cheaper ones.
+// climb makes the forced moves, and then levels as far as that is worth it.
 func (p *planner) climb() (*draft, error) {
 	d, err := p.firstDraft()
 	if err != nil {
@@ -142,10 +143,19 @@ func (p *planner) climb() (*draft, error) {
 	if err := p.improve(d, effortForced); err != nil {
 		return nil, err
 	}
-	best := d.clone()
 	if len(p.reasonsToWait()) > 0 {
-		return best, nil
+		return d, nil
 	}
+	if len(p.pools) > 1 {
+		return p.levelPools(d)
+	}
+	return p.level(d)
+}
+
+// level tries ever greater efforts on d, and returns the first draft that is level,
+// or else the last that was clearly better than the cheaper ones.
+func (p *planner) level(d *draft) (*draft, error) {
+	best := d.clone()
 	for effort := effortDirect; effort <= effortEven && !p.isLevel(best); effort++ {
 		if err := p.improve(d, effort); err != nil {
 			return nil, err

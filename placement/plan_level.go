@@ -33,6 +33,9 @@ func (w *worksheet) canShift(row *sheetRow, from, to uint16) bool {
 		!w.nodes[to].hasRoom(row.size, row.managed) && !slices.Contains(was, to) {
 		return false
 	}
+	if w.nodes[from].Pool != w.nodes[to].Pool {
+		return false
+	}
 	if in.hostOf[from] != in.hostOf[to] && in.onHostOf(to, now) >= in.onHostOf(from, now) {
 		return false
 	}

@@ -36,7 +36,7 @@ func (o Outcome) isBlockedByClass() bool {
 func (p *planner) targetNotes(d *draft) (notes []string) {
 	if len(p.pools) != 1 || slices.ContainsFunc(p.layers, func(l layer) bool { return l.class != "" }) {
 		for _, pool := range p.pools {
-			notes = append(notes, p.poolNotes(d, pool)...)
+			notes = append(notes, p.poolNotes(pool)...)
 		}
 		return notes
 	}

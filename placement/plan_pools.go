@@ -39,6 +39,17 @@ func (t *Topology) pools(classes []string) (pools []pool) {
 	return pools
 }
 
+// poolNumber returns a node's [Quota.Pool].
+func (p *planner) poolNumber(node int) int {
+	if !p.apart {
+		return 0
+	}
+	return slices.IndexFunc(p.pools, func(pool pool) bool {
+		_, found := slices.BinarySearch(pool.nodes, node)
+		return found
+	})
+}
+
 func (p pool) sum(of func(node int) float64) (sum float64) {
 	for _, i := range p.nodes {
 		sum += of(i)
@@ -60,6 +71,29 @@ func (p *planner) poolFill(d *draft, pool pool) float64 {
 
 func (p *planner) poolTarget(pool pool) float64 {
 	return pool.sum(func(i int) float64 { return p.target[i] })
+}
+
+// levelPools is [planner.level] for several pools. A copy that crosses between two of them changes the next
+// plan's targets. So crossings are kept only if the result is level by those targets too. Otherwise
+// plan after plan could empty one pool into another.
+func (p *planner) levelPools(forced *draft) (_ *draft, err error) {
+	const attempts = 3
+	d := forced.clone()
+	for range attempts {
+		if d, err = p.level(d); err != nil {
+			return nil, err
+		}
+		if !p.isLevel(d) {
+			break
+		}
+		p.aimAt(d, d.mix())
+		if p.isLevel(d) {
+			return d, nil
+		}
+	}
+	p.apart = true
+	p.aimAt(forced, forced.mix())
+	return p.level(forced)
 }
 
 // steer makes a pool that has been poured more than its bytes look fuller to the next
@@ -86,8 +120,8 @@ func (p *planner) fitPools(bytes []float64) {
 }
 
 // poolNotes says which zones and nodes cannot be level with the rest of their pool.
-func (p *planner) poolNotes(d *draft, pool pool) (notes []string) {
-	mean, among := p.poolFill(d, pool), "the other nodes are"
+func (p *planner) poolNotes(pool pool) (notes []string) {
+	mean, among := p.targetFill(pool.nodes...), "the other nodes are"
 	if pool.class != "" {
 		among = fmt.Sprintf("class %q is", pool.class)
 	}

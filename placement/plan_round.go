@@ -46,6 +46,8 @@ type Round struct {
 type Quota struct {
 	Node        NodeID
 	Alive, Sick bool
+	// Pool is equal for the nodes between which levelling may shift copies.
+	Pool int
 	// Room is the most that may be copied to the node.
 	Room uint64
 	// DiskLack is the part of Room that managed objects cannot use.

@@ -133,6 +133,7 @@ func (p *planner) round(d *draft, partition Partition, effort int) Round {
 		need := int64(p.need(d, i))
 		r.Quotas = append(r.Quotas, Quota{
 			Node:     n.ID,
+			Pool:     p.poolNumber(i),
 			Alive:    s.Alive,
 			Sick:     s.Sick,
 			Room:     n.Capacity - min(n.Capacity, used),
@@ -191,6 +192,12 @@ func (p *planner) firstDraft() (*draft, error) {
 			}
 		}
 	}
+	p.aimAt(d, mix)
+	return d, nil
+}
+
+// aimAt sets the targets for the bytes that d leaves in each pool.
+func (p *planner) aimAt(d *draft, mix Mix) {
 	var total, objects float64
 	inPools := p.poolBytes(d)
 	for _, bytes := range inPools {
@@ -200,7 +207,6 @@ func (p *planner) firstDraft() (*draft, error) {
 		objects += float64(o.Examined)
 	}
 	p.aim(p.t.layersOf(mix), total, inPools, p.logical/max(objects, 1))
-	return d, nil
 }
 
 // forcedDraft visits each partition once. Until it has, nobody knows how many bytes

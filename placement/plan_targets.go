@@ -47,20 +47,20 @@ func (p *planner) aim(layers []layer, total float64, inPools []float64, meanSize
 		layers[i].oneOfEach *= scale
 	}
 	p.layers, p.target, p.band = layers, make([]float64, len(p.nodes)), make([]float64, len(p.nodes))
-	bias, apart := make([]float64, len(p.nodes)), len(inPools) > 1
+	bias, several := make([]float64, len(p.nodes)), len(inPools) > 1
 	for range maxPourings {
 		moved := 0.0
 		for i := range layers {
 			moved += p.pourAgain(&layers[i], bias)
 		}
-		if apart {
+		if several {
 			moved += p.steer(bias, inPools)
 		}
-		if len(layers) == 1 && !apart || moved <= total*1e-12 {
+		if len(layers) == 1 && !several || moved <= total*1e-12 {
 			break
 		}
 	}
-	if apart {
+	if several {
 		p.fitPools(inPools)
 	}
 	for node, n := range p.t.m.Nodes {

@@ -54,14 +54,14 @@ func applyChanges(m *cluster.Map, changes map[string]*peerpb.PlanRoundRequest_Na
 
 func encodeRound(r placement.Round) *peerpb.Round {
 	quotas := each.Map(r.Quotas, func(q placement.Quota) *peerpb.Round_Quota {
-		return &peerpb.Round_Quota{Node: uint32(q.Node), Alive: q.Alive, Sick: q.Sick, Room: q.Room, DiskLack: q.DiskLack, Need: q.Need, Want: q.Want, Slack: q.Slack}
+		return &peerpb.Round_Quota{Node: uint32(q.Node), Alive: q.Alive, Sick: q.Sick, Pool: int32(q.Pool), Room: q.Room, DiskLack: q.DiskLack, Need: q.Need, Want: q.Want, Slack: q.Slack}
 	})
 	return &peerpb.Round{Partition: uint32(r.Partition), Effort: int32(r.Effort), Quotas: quotas}
 }
 
 func decodeRound(r *peerpb.Round) placement.Round {
 	quotas := each.Map(r.GetQuotas(), func(q *peerpb.Round_Quota) placement.Quota {
-		return placement.Quota{Node: placement.NodeID(q.GetNode()), Alive: q.GetAlive(), Sick: q.GetSick(), Room: q.GetRoom(), DiskLack: q.GetDiskLack(), Need: q.GetNeed(), Want: q.GetWant(), Slack: q.GetSlack()}
+		return placement.Quota{Node: placement.NodeID(q.GetNode()), Alive: q.GetAlive(), Sick: q.GetSick(), Pool: int(q.GetPool()), Room: q.GetRoom(), DiskLack: q.GetDiskLack(), Need: q.GetNeed(), Want: q.GetWant(), Slack: q.GetSlack()}
 	})
 	return placement.Round{Partition: placement.Partition(r.GetPartition()), Effort: int(r.GetEffort()), Quotas: quotas}
 }

@@ -31,7 +31,12 @@ func roundTrip[T any, M proto.Message](t *testing.T, encode func(T) M, decode fu
 
 func TestNoFieldIsLostBetweenNodes(t *testing.T) {
 	roundTrip(t, encodeNode, decodeNode, func(n *placement.Node) { n.Group &= 7 })
-	roundTrip(t, encodeRound, decodeRound, func(r *placement.Round) { r.Partition, r.Effort = r.Partition&1023, r.Effort&3 })
+	roundTrip(t, encodeRound, decodeRound, func(r *placement.Round) {
+		r.Partition, r.Effort = r.Partition&1023, r.Effort&3
+		for i := range r.Quotas {
+			r.Quotas[i].Pool &= 1023
+		}
+	})
 	roundTrip(t, encodeAnswer, decodeAnswer, func(a *Answer) { a.Partition, a.Cause = a.Partition&1023, "the disk is full" })
 	roundTrip(t, encodeOutcome, decodeOutcome, func(o *placement.Outcome) {
 		o.Mix = placement.Mix{{Copies: 1}: o.Bytes, {Copies: 3, Class: "ssd"}: o.Objects}

@@ -2192,6 +2192,7 @@ type Round_Quota struct {
 	Slack         uint64                 `protobuf:"varint,6,opt,name=slack,proto3" json:"slack,omitempty"`
 	Sick          bool                   `protobuf:"varint,7,opt,name=sick,proto3" json:"sick,omitempty"`
 	DiskLack      uint64                 `protobuf:"varint,8,opt,name=disk_lack,json=diskLack,proto3" json:"disk_lack,omitempty"`
+	Pool          int32                  `protobuf:"varint,9,opt,name=pool,proto3" json:"pool,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2278,6 +2279,13 @@ func (x *Round_Quota) GetSick() bool {
 func (x *Round_Quota) GetDiskLack() uint64 {
 	if x != nil {
 		return x.DiskLack
+	}
+	return 0
+}
+
+func (x *Round_Quota) GetPool() int32 {
+	if x != nil {
+		return x.Pool
 	}
 	return 0
 }
@@ -2924,11 +2932,11 @@ const file_peer_proto_rawDesc = "" +
 	"\adeleted\x18\x04 \x01(\x04R\adeleted\"7\n" +
 	"\x05Count\x12\x18\n" +
 	"\aobjects\x18\x01 \x01(\x04R\aobjects\x12\x14\n" +
-	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\"\xa9\x02\n" +
+	"\x05bytes\x18\x02 \x01(\x04R\x05bytes\"\xbd\x02\n" +
 	"\x05Round\x12\x1c\n" +
 	"\tpartition\x18\x01 \x01(\rR\tpartition\x12\x16\n" +
 	"\x06effort\x18\x02 \x01(\x05R\x06effort\x123\n" +
-	"\x06quotas\x18\x03 \x03(\v2\x1b.placer.peer.v1.Round.QuotaR\x06quotas\x1a\xb4\x01\n" +
+	"\x06quotas\x18\x03 \x03(\v2\x1b.placer.peer.v1.Round.QuotaR\x06quotas\x1a\xc8\x01\n" +
 	"\x05Quota\x12\x12\n" +
 	"\x04node\x18\x01 \x01(\rR\x04node\x12\x14\n" +
 	"\x05alive\x18\x02 \x01(\bR\x05alive\x12\x12\n" +
@@ -2937,7 +2945,8 @@ const file_peer_proto_rawDesc = "" +
 	"\x04want\x18\x05 \x01(\x03R\x04want\x12\x14\n" +
 	"\x05slack\x18\x06 \x01(\x04R\x05slack\x12\x12\n" +
 	"\x04sick\x18\a \x01(\bR\x04sick\x12\x1b\n" +
-	"\tdisk_lack\x18\b \x01(\x04R\bdiskLack\"\x90\x06\n" +
+	"\tdisk_lack\x18\b \x01(\x04R\bdiskLack\x12\x12\n" +
+	"\x04pool\x18\t \x01(\x05R\x04pool\"\x90\x06\n" +
 	"\x10PlanRoundRequest\x12+\n" +
 	"\x05round\x18\x01 \x01(\v2\x15.placer.peer.v1.RoundR\x05round\x12;\n" +
 	"\x05nodes\x18\x02 \x03(\v2%.placer.peer.v1.PlanRoundRequest.NodeR\x05nodes\x12\x1a\n" +

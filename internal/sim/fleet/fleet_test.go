@@ -80,8 +80,9 @@ func TestTheEstimateMattersOnlyForOldLoads(t *testing.T) {
 
 func TestModelsSpreadHoldersOverZones(t *testing.T) {
 	for zones, perZone := range map[int]int{1: 3, 2: 2, 3: 1, 5: 1} {
-		r := run{Config: mixedDisks(), progress: new(sim.Progress)}
-		r.Replicas = 3
+		c := mixedDisks()
+		c.Replicas = 3
+		r := newRun(c, nil, new(sim.Progress))
 		for i := range r.Nodes {
 			r.Nodes[i].Zone = fmt.Sprint(min(i, zones-1)) // all zones but the last have one node
 		}

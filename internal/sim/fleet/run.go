@@ -59,10 +59,14 @@ type run struct {
 	width int
 }
 
+func newRun(c Config, objects []Object, progress *sim.Progress) run {
+	return run{c, objects, progress, c.mostCopies()}
+}
+
 // Run returns a result for each scheme of a checked Config. The error is
 // [placement.ErrFull] if the zones leave the chooser no room.
 func Run(ctx context.Context, c Config, objects []Object, progress *sim.Progress) ([]Result, error) {
-	r := run{c, objects, progress, c.mostCopies()}
+	r := newRun(c, objects, progress)
 	// Each scheme has three passes: the filling, the join and the loss.
 	progress.Expect(3 * int64(len(c.Schemes)) * int64(len(objects)))
 	topology, err := placement.NewTopology(c.newMap(c.Nodes))

@@ -87,6 +87,7 @@ func TestPodsKnowTheirHostAndAvoidEachOther(t *testing.T) {
 	const apart = `{"labelSelector":{"matchLabels":{"app.kubernetes.io/instance":"placer","app.kubernetes.io/name":"placer"}},"topologyKey":"kubernetes.io/hostname"}`
 	const theirs = "affinity.podAntiAffinity.requiredDuringSchedulingIgnoredDuringExecution[0].topologyKey=rack"
 	for values, want := range map[string]string{
+		"class=ssd":                       `{name: PLACER_CLASS, value: "ssd"}`,
 		"zones=pod":                       "{name: PLACER_HOST, valueFrom: {fieldRef: {fieldPath: spec.nodeName}}}",
 		"replicaCount=3":                  `"preferredDuringSchedulingIgnoredDuringExecution":[{"podAffinityTerm":` + apart + `,"weight":100}]`,
 		theirs + ",antiAffinity=required": `"requiredDuringSchedulingIgnoredDuringExecution":[{"topologyKey":"rack"},` + apart + `]`,
