@@ -2,6 +2,7 @@ package cluster
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 
@@ -25,11 +26,21 @@ func (m *Map) follows(other *Map) bool {
 	return m.Era > other.Era || m.Era == other.Era && m.Version > other.Version
 }
 
+// LastMap returns the last map that this node has seen, for another node's [Registry.Recover], or nil.
+func (r *Registry) LastMap() ([]byte, error) {
+	view := r.LastKnown()
+	if view == nil {
+		return nil, nil
+	}
+	return encodeMap(view.Map, rand.Text()) // a recovery draws its own nonce
+}
+
 // Recover accepts an etcd that was restored or emptied. It writes the latest map
-// that etcd or this node has, in a new era, which makes every node trust etcd
+// that etcd, this node or another has, in a new era, which makes every node trust etcd
 // again. Moves and drops are paused, since the records may now be wrong. After
 // an error that is not [ErrRejected], the era may or may not have begun.
-func (r *Registry) Recover(ctx context.Context) (*View, error) {
+// The others' maps are from their [Registry.LastMap].
+func (r *Registry) Recover(ctx context.Context, others ...[]byte) (*View, error) {
 	if err := r.turn.Acquire(ctx, 1); err != nil {
 		return nil, err
 	}
@@ -55,6 +66,16 @@ func (r *Registry) Recover(ctx context.Context) (*View, error) {
 			latest = stored.Map
 		}
 	}
+	// A node that was away has old policies, which would drop copies.
+	for _, encoded := range others {
+		stored, err := decodeMap("another node's map", encoded)
+		if err != nil {
+			return nil, reject("%w; stop that node", err)
+		}
+		if stored.ID == latest.ID && stored.follows(latest) {
+			latest, version = stored.Map, max(version, stored.Version)
+		}
+	}
 	if latest.Era == lastEra {
 		return nil, reject("the cluster has used all its %d eras", lastEra)
 	}
@@ -63,6 +84,11 @@ func (r *Registry) Recover(ctx context.Context) (*View, error) {
 	next.VoidEpoch = max(next.VoidEpoch, next.FirstEpoch)
 	for _, epoch := range next.Epochs {
 		next.VoidEpoch = max(next.VoidEpoch, epoch)
+	}
+	// Even the latest map may be old, and a name that it is removing may have been used again since.
+	for name, entry := range next.Namespaces {
+		entry.Removal = ""
+		next.SetNamespace(name, entry)
 	}
 	// The records may name copies that have been dropped since.
 	for i, now := 0, next.Tick(); i < len(next.Members); i++ {

@@ -229,6 +229,9 @@ func (s *operation) beginLife(state record.State, success Status) Status {
 	case len(avoid) > 0 && !s.request.Managed:
 		return s.refuse(Unavailable, "%v, without the %s that failed this writer", err, units.Count(len(avoid), "node", ""))
 	case errors.Is(err, placement.ErrFull):
+		if s.View.Namespaces[s.request.Namespace].Class != "" {
+			return s.refuse(Full, "%v; add a node to it, delete objects, or move the namespaces that have no class to another", err)
+		}
 		return s.refuse(Full, "%v; add a node or delete objects", err)
 	default:
 		return s.refuse(Unavailable, "%v", err)

@@ -136,6 +136,9 @@ func (q *quotas) expire(now time.Time) {
 
 // limit is the quota for writes of a priority.
 func (c *claim) limit(priority room.Priority) record.Count {
+	if priority == room.Index { // so that restic can still prune once a quota has been lowered
+		return record.Count{Objects: 2 * c.quota.Objects, Bytes: 2 * c.quota.Bytes}
+	}
 	return record.Count{Objects: priority.Limit(c.quota.Objects), Bytes: priority.Limit(c.quota.Bytes)}
 }
 
@@ -154,7 +157,7 @@ func (c *claim) takeSpare(amount record.Count) bool {
 
 // charge pays for what an item adds to its namespace, or returns the status and the reason with which to refuse it.
 func (c *claim) charge(item *Item, cost record.Count) (refusal Status, reason string) {
-	if item.Priority >= room.Index { // without these, restic could neither read nor delete
+	if item.Priority == room.Lock { // without a lock, restic could neither read nor forget
 		return 0, ""
 	}
 	if c.quota.Objects == 0 {

@@ -88,7 +88,8 @@ func TestPrioritiesPassAQuota(t *testing.T) {
 	}{
 		{room.Ordinary, 1000, Reserved}, {room.Ordinary, 1, Full},
 		{room.Repack, 31, Full}, {room.Repack, 30, Reserved},
-		{room.Index, 500, Reserved}, {room.Lock, 100, Reserved},
+		{room.Index, 970, Reserved}, {room.Index, 1, Full},
+		{room.Lock, 100, Reserved},
 	} {
 		r := managedReserve(string(rune('a' + i)))
 		r.Items[0].Priority, r.Items[0].Size = c.priority, c.size

@@ -33,7 +33,12 @@ func (h *Home) runRemovals(ctx context.Context) {
 func (h *Home) advanceRemoval(ctx context.Context, namespace placement.Namespace, removal cluster.Removal, own []placement.Partition) error {
 	ctx, cancel := context.WithTimeout(ctx, upkeepTimeout)
 	defer cancel()
-	if removal == cluster.RemoveAll {
+	// A key that is deleted before all its copies are adopted would leave the others on their disks.
+	awaited, err := h.awaitsAdoption(ctx, h.Registry.View().Map, namespace)
+	if err != nil {
+		return err
+	}
+	if removal == cluster.RemoveAll && !awaited {
 		report, err := h.Usage(ctx, own, UsageQuery{Namespaces: []placement.Namespace{namespace}})
 		if report.Usage[namespace].Live().Objects > 0 {
 			for _, p := range own {

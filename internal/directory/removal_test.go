@@ -89,12 +89,19 @@ func TestARemovalWaitsForTheDisksOfARecovery(t *testing.T) {
 
 	view, err := h.Registry.Recover(t.Context())
 	h.check(err)
+	if entry := view.Namespaces[placement.DefaultNamespace]; entry.Removal != "" {
+		t.Fatal("the recovery has not cancelled the removal")
+	}
+	h.setNamespace(cluster.Namespace{Removal: cluster.RemoveAll})
 	h.updateMap(func(m *cluster.Map) { m.Settings.Paused = false })
-	h.advanceRemovalEverywhere()
-	h.expectOf(adoption, Imported)
+	for _, node := range (ids{1, 2}) {
+		h.advanceRemovalEverywhere()
+		adoption.Items[0].Nodes = ids{node}
+		h.expectOf(adoption, Imported)
+	}
 	h.check(h.Registry.NoteAdopted(t.Context(), view.Era, ids{1, 2, 3, 4}))
 	h.advanceRemovalEverywhere()
-	if owed := h.dropsOwed("k"); !sameNodes(owed, ids{1}) {
-		t.Errorf("the drops of the adopted copy are on %v", owed)
+	if owed := h.dropsOwed("k"); !sameNodes(owed, ids{1, 2}) {
+		t.Errorf("the drops of the adopted copies are on %v", owed)
 	}
 }

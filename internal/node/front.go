@@ -56,6 +56,7 @@ type front struct {
 
 // peerServer is the Peer service, whose parts are filled in when the node has joined.
 type peerServer struct {
+	lastMapService
 	unimplemented
 	router.Service
 	*rebalance.Dispatcher
@@ -81,6 +82,7 @@ func (n *Node) newFront() *front {
 
 	f.health.SetServingStatus(placerv1.PlacerService_ServiceDesc.ServiceName, grpc_health_v1.HealthCheckResponse_SERVING)
 	f.health.Shutdown() // until the node has joined
+	f.peer.registry = n.backend.Registry
 	grpc_health_v1.RegisterHealthServer(f.public, healthService{f.health, f.stopping})
 	reflection.Register(f.public)
 	for _, server := range []grpc.ServiceRegistrar{gate.Registrar(f.public), gate.Registrar(f.lines), f.private} {

@@ -14,6 +14,7 @@ import (
 	"github.com/placer/placer/internal/node/api"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/limit"
+	"github.com/placer/placer/internal/rpc/peerpb"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -49,12 +50,12 @@ func timeToAnswer(ctx context.Context) time.Duration {
 }
 
 // checkReady refuses a call until the node is ready, and one that is meant for another
-// cluster. Health checks, reflection, GetCluster and Recover need no ready node.
+// cluster. Health checks, reflection, GetCluster and the calls of a recovery need no ready node.
 func (n *Node) checkReady(ctx context.Context, method string) error {
 	if !strings.HasPrefix(method, "/placer.") || method == placerv1.PlacerService_GetCluster_FullMethodName {
 		return nil
 	}
-	if method == placerv1.PlacerService_Recover_FullMethodName {
+	if method == placerv1.PlacerService_Recover_FullMethodName || method == peerpb.Peer_GetLastMap_FullMethodName {
 		return n.checkCluster(ctx, false)
 	}
 	if n.backend.Registry.Refusal() != nil && !n.readsFromDisks(method) {

@@ -84,6 +84,9 @@ func (n *Node) join(ctx context.Context) error {
 	if member.Name != c.Name {
 		c.Log.Warn("the node keeps the name that its data dir joined with", "name", member.Name, "flag", c.Name)
 	}
+	if before := view.Member(self); before != nil && before.Class != member.Class {
+		c.Log.Warn("the node's class has changed, so copies may move", "from", before.Class, "to", member.Class)
+	}
 	c.Log.Info("ready", "node", member.Name, "cluster", c.Cluster, "grpc", member.Addr, "gossip", member.GossipAddr,
 		"http", member.HTTPAddr, "etcd", n.etcd.Endpoints(), "data_dir", c.DataDir)
 	close(n.ready)

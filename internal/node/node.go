@@ -129,7 +129,7 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if err := n.connectEtcd(ctx); err != nil {
 		return err
 	}
-	n.backend.Cluster, n.backend.Joined = c.Cluster, n.ready
+	n.backend.Cluster, n.backend.Joined, n.backend.OthersMaps = c.Cluster, n.ready, n.othersMaps
 	if n.backend.Registry, err = cluster.NewRegistry(n.etcd, c.Cluster, dir); err != nil {
 		return err
 	}

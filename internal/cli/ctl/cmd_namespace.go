@@ -30,8 +30,8 @@ func (f *namespaceFlags) add(cmd *cobra.Command) {
 	flags.BoolVar(&f.external, "external", false, "your own store keeps the bytes, and not placer")
 	flags.StringVar(&f.replicas, "replicas", "", "keep `N` copies of each object; \"default\" follows the cluster's setting")
 	flags.StringVar(&f.class, "class", "", "keep the copies on nodes of this `CLASS`; empty means any node")
-	flags.StringVar(&f.quota, "quota", "", "refuse new objects past this `SIZE`, with each counted once; \"none\" lifts it")
-	flags.StringVar(&f.quotaObjects, "quota-objects", "", "refuse more than `N` objects; \"none\" lifts it")
+	flags.StringVar(&f.quota, "quota", "", "refuse new objects past this `SIZE`, with each counted once; \"none\" or 0 lifts it")
+	flags.StringVar(&f.quotaObjects, "quota-objects", "", "refuse more than `N` objects; \"none\" or 0 lifts it")
 }
 
 func (f *namespaceFlags) kind() client.Kind {
@@ -160,6 +160,9 @@ func runNamespaceSet(cmd *cobra.Command, s *session, name string, flags namespac
 	changed, err := s.client.SetNamespace(ctx, name, settings)
 	if err != nil {
 		return err
+	}
+	if now.Quota > 0 && changed.Quota == 0 || now.QuotaObjects > 0 && changed.QuotaObjects == 0 {
+		s.notef("lifted a quota of namespace %q", name)
 	}
 	if isAtQuota(changed) {
 		s.notef("namespace %q is at its quota, and takes no new objects", name)

@@ -3,6 +3,7 @@ package ctl
 import (
 	"context"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -11,6 +12,7 @@ import (
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/internal/wait"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
 const removalPoll = 200 * time.Millisecond
@@ -55,7 +57,7 @@ func runNamespaceRm(ctx context.Context, s *session, name string, agreed consent
 		return fmt.Errorf("the removal has begun and goes on, but following it failed: %w", err)
 	}
 	if left != nil {
-		s.notef("the name stays taken until the copies of %s have been dropped; %s", count(left.Objects+left.Deleting, "object"), removalAdvice(left.Kind))
+		s.notef("the name stays taken until the copies of %s have been dropped; %s", count(left.Objects+left.Deleting, "object"), removalAdvice(ctx, s, left.Kind))
 	}
 	switch {
 	case s.json():
@@ -88,9 +90,27 @@ func followRemoval(ctx context.Context, s *session, name string) (*client.Namesp
 	}
 }
 
-func removalAdvice(kind client.Kind) string {
-	if kind == client.External {
-		return "that needs your mover and their nodes; see 'placerctl rebalance status'"
+// removalAdvice says what the drops of a removal are waiting for, as far as the cluster can tell.
+func removalAdvice(ctx context.Context, s *session, kind client.Kind) string {
+	// The removal goes on whether or not these calls are answered.
+	status, _ := s.placer.GetStatus(ctx, &placerv1.GetStatusRequest{})
+	progress, _ := s.rebalancer.GetProgress(ctx, &placerv1.GetProgressRequest{})
+	var causes []string
+	if progress.GetPaused() {
+		causes = append(causes, "rebalancing is paused")
 	}
-	return "that needs their nodes; see 'placerctl rebalance status'"
+	if kind == client.External && !progress.GetMoverConnected() {
+		causes = append(causes, "your mover is not connected")
+	}
+	for _, n := range status.GetNodes() {
+		if !n.GetAlive() {
+			causes = append(causes, n.GetName()+" is away")
+		} else if n.GetUnadopted() && kind == client.Managed {
+			causes = append(causes, n.GetName()+" awaits 'placerctl fsck --repair --adopt'")
+		}
+	}
+	if len(causes) == 0 {
+		return "see 'placerctl rebalance status'"
+	}
+	return strings.Join(causes, ", and ")
 }

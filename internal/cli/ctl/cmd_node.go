@@ -18,10 +18,10 @@ func newNodeCommand(s *session) *cobra.Command {
 }
 
 func newNodeSetCommand(s *session) *cobra.Command {
-	var capacity, zone string
+	var capacity, zone, class string
 	cmd := &cobra.Command{
 		Use:   "set NAME",
-		Short: "Change a node's capacity or zone",
+		Short: "Change a node's capacity, zone or class",
 		Example: `  placerctl node set node-2 --capacity 8TB
   placerctl node set node-2 --zone rack-b`,
 		Args: cli.Takes("NAME"),
@@ -30,6 +30,12 @@ func newNodeSetCommand(s *session) *cobra.Command {
 			if cmd.Flags().Changed("zone") {
 				request.Zone = &zone
 			}
+			if cmd.Flags().Changed("class") {
+				if err := placement.CheckClass(class); err != nil {
+					return exit.Usagef("--class: %w", err)
+				}
+				request.Class = &class
+			}
 			if cmd.Flags().Changed("capacity") {
 				bytes, err := parseCapacity(capacity)
 				if err != nil {
@@ -37,14 +43,15 @@ func newNodeSetCommand(s *session) *cobra.Command {
 				}
 				request.Capacity = &bytes
 			}
-			if request.Zone == nil && request.Capacity == nil {
-				return exit.Usagef("give --capacity, --zone or both")
+			if request.Zone == nil && request.Capacity == nil && request.Class == nil {
+				return exit.Usagef("give --capacity, --zone or --class")
 			}
 			return runNodeUpdate(cmd.Context(), s, request)
 		}),
 	}
 	cmd.Flags().StringVar(&capacity, "capacity", "", "the node's `SIZE`, such as 4TB")
 	cmd.Flags().StringVar(&zone, "zone", "", "the node's `ZONE`; empty makes it that of its host")
+	cmd.Flags().StringVar(&class, "class", "", "the node's `CLASS`, until it starts with another; empty takes it away")
 	return cmd
 }
 

@@ -29,6 +29,9 @@ paused, and no bytes are deleted, until you have repaired the directory with fsc
 and run 'placerctl rebalance resume'. Until fsck has adopted a node's objects,
 whatever it may hold is unavailable, and cannot be overwritten or collected.
 
+Start every node first. The cluster gets the newest map that any of them has, with
+its settings. A namespace that was being removed stays, until you remove it again.
+
 A node with an empty data dir may have founded a new cluster in the emptied etcd.
 If that cluster has never had a record, it is dissolved, and its nodes join this one.
 Otherwise give it another name with --set-aside.`,
@@ -50,9 +53,9 @@ Otherwise give it another name with --set-aside.`,
 				}{done.GetEra()})
 			}
 			s.printf("Era %d has begun, with rebalancing paused. Before you start writers again:", done.GetEra())
-			s.printf("  placerctl fsck --repair --adopt                                  for objects that placer keeps")
-			s.printf("  placerctl -n NS import -f LISTING                                for your own store's, if you have a listing")
-			s.printf("  placerctl -n NS fsck --node NODE -f INVENTORY --repair --adopt   for each namespace and node of your own store")
+			s.printf("  placerctl fsck --repair --adopt                                          for objects that placer keeps")
+			s.printf("  placerctl -n NS import -f LISTING                                        for your own store's, if you have a listing")
+			s.printf("  placerctl -n NS fsck --node NODE -f INVENTORY --repair --adopt --fresh   for each namespace and node of your own store")
 			s.printf("  placerctl rebalance resume")
 			return nil
 		}),

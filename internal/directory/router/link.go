@@ -128,6 +128,33 @@ func (r *Links) To(member *cluster.Member) grpc.ClientConnInterface {
 // Answering calls the members, and returns the IDs of those that serve this cluster just now.
 func (r *Links) Answering(ctx context.Context, members []cluster.Member) map[placement.NodeID]bool {
 	answering := map[placement.NodeID]bool{}
+	askEach(ctx, r, members, func(ctx context.Context, peer peerpb.PeerClient) (*peerpb.TallyResponse, error) {
+		return peer.Tally(ctx, &peerpb.Partitions{})
+	}, func(id placement.NodeID, _ *peerpb.TallyResponse) { answering[id] = true })
+	return answering
+}
+
+// LastMaps returns the last map of each node that answers, whether or not that has an etcd.
+func (r *Links) LastMaps(ctx context.Context) (maps [][]byte) {
+	view := r.registry.LastKnown()
+	if view == nil {
+		return nil
+	}
+	members := slices.DeleteFunc(slices.Clone(view.Members), func(m cluster.Member) bool { return m.State == placement.Removed })
+	askEach(ctx, r, members, func(ctx context.Context, peer peerpb.PeerClient) (*peerpb.LastMap, error) {
+		return peer.GetLastMap(ctx, new(peerpb.Nothing))
+	}, func(_ placement.NodeID, last *peerpb.LastMap) {
+		if len(last.GetMap()) > 0 {
+			maps = append(maps, last.GetMap())
+		}
+	})
+	return maps
+}
+
+// askEach calls the members concurrently, and gives heard the answers one at a time.
+func askEach[Answer any](ctx context.Context, links *Links, members []cluster.Member,
+	ask func(context.Context, peerpb.PeerClient) (Answer, error), heard func(placement.NodeID, Answer),
+) {
 	var mu sync.Mutex
 	var group errgroup.Group
 	group.SetLimit(probesAtOnce)
@@ -135,16 +162,15 @@ func (r *Links) Answering(ctx context.Context, members []cluster.Member) map[pla
 		group.Go(func() error {
 			ctx, cancel := context.WithTimeout(ctx, checkAfter+checkTimeout) // as long as any call may wait for its connection
 			defer cancel()
-			if _, err := peerpb.NewPeerClient(r.To(&m)).Tally(ctx, &peerpb.Partitions{}); err == nil {
+			if answer, err := ask(ctx, peerpb.NewPeerClient(links.To(&m))); err == nil {
 				mu.Lock()
 				defer mu.Unlock()
-				answering[m.ID] = true
+				heard(m.ID, answer)
 			}
 			return nil
 		})
 	}
 	_ = group.Wait() // nothing fails
-	return answering
 }
 
 // Close ends the connections.

@@ -31,6 +31,8 @@ type Backend struct {
 	Rebalancer *rebalance.Rebalancer
 	Objects    *objects.Service
 	Guard      *auth.Guard
+	// OthersMaps returns the last maps of the nodes that answer. It is set from the start.
+	OthersMaps func(context.Context) [][]byte
 	// Self calls this node without credentials, so its user must check the caller's.
 	Self *client.Client
 }

@@ -31,6 +31,9 @@ func (s Rebalance) UpdateNode(ctx context.Context, in *placerv1.UpdateNodeReques
 		if in.Zone != nil {
 			member.Zone = in.GetZone()
 		}
+		if in.Class != nil {
+			member.Class = in.GetClass()
+		}
 		return nil
 	})
 	if err != nil {

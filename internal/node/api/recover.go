@@ -36,7 +36,7 @@ func (s Placer) Recover(ctx context.Context, in *placerv1.RecoverRequest) (*plac
 	var view *cluster.View
 	err := s.Registry.MakeRoom(ctx, in.GetSetAside())
 	if err == nil {
-		view, err = s.Registry.Recover(ctx)
+		view, err = s.Registry.Recover(ctx, s.OthersMaps(ctx)...)
 	}
 	if errors.Is(err, cluster.ErrRejected) {
 		return nil, rpc.Blocked("%v", err)

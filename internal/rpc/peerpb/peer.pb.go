@@ -596,6 +596,51 @@ func (*Nothing) Descriptor() ([]byte, []int) {
 	return file_peer_proto_rawDescGZIP(), []int{6}
 }
 
+type LastMap struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// As etcd holds it, or empty.
+	Map           []byte `protobuf:"bytes,1,opt,name=map,proto3" json:"map,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *LastMap) Reset() {
+	*x = LastMap{}
+	mi := &file_peer_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *LastMap) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*LastMap) ProtoMessage() {}
+
+func (x *LastMap) ProtoReflect() protoreflect.Message {
+	mi := &file_peer_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use LastMap.ProtoReflect.Descriptor instead.
+func (*LastMap) Descriptor() ([]byte, []int) {
+	return file_peer_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *LastMap) GetMap() []byte {
+	if x != nil {
+		return x.Map
+	}
+	return nil
+}
+
 type Partitions struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Partitions    []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
@@ -605,7 +650,7 @@ type Partitions struct {
 
 func (x *Partitions) Reset() {
 	*x = Partitions{}
-	mi := &file_peer_proto_msgTypes[7]
+	mi := &file_peer_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -617,7 +662,7 @@ func (x *Partitions) String() string {
 func (*Partitions) ProtoMessage() {}
 
 func (x *Partitions) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[7]
+	mi := &file_peer_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -630,7 +675,7 @@ func (x *Partitions) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Partitions.ProtoReflect.Descriptor instead.
 func (*Partitions) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{7}
+	return file_peer_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Partitions) GetPartitions() []uint32 {
@@ -650,7 +695,7 @@ type TallyResponse struct {
 
 func (x *TallyResponse) Reset() {
 	*x = TallyResponse{}
-	mi := &file_peer_proto_msgTypes[8]
+	mi := &file_peer_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -662,7 +707,7 @@ func (x *TallyResponse) String() string {
 func (*TallyResponse) ProtoMessage() {}
 
 func (x *TallyResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[8]
+	mi := &file_peer_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -675,7 +720,7 @@ func (x *TallyResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use TallyResponse.ProtoReflect.Descriptor instead.
 func (*TallyResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{8}
+	return file_peer_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *TallyResponse) GetSummaries() []*Summary {
@@ -702,7 +747,7 @@ type Summary struct {
 
 func (x *Summary) Reset() {
 	*x = Summary{}
-	mi := &file_peer_proto_msgTypes[9]
+	mi := &file_peer_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -714,7 +759,7 @@ func (x *Summary) String() string {
 func (*Summary) ProtoMessage() {}
 
 func (x *Summary) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[9]
+	mi := &file_peer_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -727,7 +772,7 @@ func (x *Summary) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Summary.ProtoReflect.Descriptor instead.
 func (*Summary) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{9}
+	return file_peer_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Summary) GetPosition() uint64 {
@@ -798,7 +843,7 @@ type UsageRequest struct {
 
 func (x *UsageRequest) Reset() {
 	*x = UsageRequest{}
-	mi := &file_peer_proto_msgTypes[10]
+	mi := &file_peer_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -810,7 +855,7 @@ func (x *UsageRequest) String() string {
 func (*UsageRequest) ProtoMessage() {}
 
 func (x *UsageRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[10]
+	mi := &file_peer_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -823,7 +868,7 @@ func (x *UsageRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UsageRequest.ProtoReflect.Descriptor instead.
 func (*UsageRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{10}
+	return file_peer_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *UsageRequest) GetPartitions() []uint32 {
@@ -858,7 +903,7 @@ type UsageResponse struct {
 
 func (x *UsageResponse) Reset() {
 	*x = UsageResponse{}
-	mi := &file_peer_proto_msgTypes[11]
+	mi := &file_peer_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -870,7 +915,7 @@ func (x *UsageResponse) String() string {
 func (*UsageResponse) ProtoMessage() {}
 
 func (x *UsageResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[11]
+	mi := &file_peer_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -883,7 +928,7 @@ func (x *UsageResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UsageResponse.ProtoReflect.Descriptor instead.
 func (*UsageResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{11}
+	return file_peer_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *UsageResponse) GetNamespaces() []*UsageResponse_Namespace {
@@ -910,7 +955,7 @@ type Count struct {
 
 func (x *Count) Reset() {
 	*x = Count{}
-	mi := &file_peer_proto_msgTypes[12]
+	mi := &file_peer_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -922,7 +967,7 @@ func (x *Count) String() string {
 func (*Count) ProtoMessage() {}
 
 func (x *Count) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[12]
+	mi := &file_peer_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -935,7 +980,7 @@ func (x *Count) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Count.ProtoReflect.Descriptor instead.
 func (*Count) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{12}
+	return file_peer_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Count) GetObjects() uint64 {
@@ -964,7 +1009,7 @@ type Round struct {
 
 func (x *Round) Reset() {
 	*x = Round{}
-	mi := &file_peer_proto_msgTypes[13]
+	mi := &file_peer_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -976,7 +1021,7 @@ func (x *Round) String() string {
 func (*Round) ProtoMessage() {}
 
 func (x *Round) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[13]
+	mi := &file_peer_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -989,7 +1034,7 @@ func (x *Round) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Round.ProtoReflect.Descriptor instead.
 func (*Round) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{13}
+	return file_peer_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Round) GetPartition() uint32 {
@@ -1031,7 +1076,7 @@ type PlanRoundRequest struct {
 
 func (x *PlanRoundRequest) Reset() {
 	*x = PlanRoundRequest{}
-	mi := &file_peer_proto_msgTypes[14]
+	mi := &file_peer_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1043,7 +1088,7 @@ func (x *PlanRoundRequest) String() string {
 func (*PlanRoundRequest) ProtoMessage() {}
 
 func (x *PlanRoundRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[14]
+	mi := &file_peer_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1056,7 +1101,7 @@ func (x *PlanRoundRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlanRoundRequest.ProtoReflect.Descriptor instead.
 func (*PlanRoundRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{14}
+	return file_peer_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *PlanRoundRequest) GetRound() *Round {
@@ -1132,7 +1177,7 @@ type Outcome struct {
 
 func (x *Outcome) Reset() {
 	*x = Outcome{}
-	mi := &file_peer_proto_msgTypes[15]
+	mi := &file_peer_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1144,7 +1189,7 @@ func (x *Outcome) String() string {
 func (*Outcome) ProtoMessage() {}
 
 func (x *Outcome) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[15]
+	mi := &file_peer_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1157,7 +1202,7 @@ func (x *Outcome) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome.ProtoReflect.Descriptor instead.
 func (*Outcome) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{15}
+	return file_peer_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Outcome) GetObjects() uint64 {
@@ -1231,7 +1276,7 @@ type AssignRequest struct {
 
 func (x *AssignRequest) Reset() {
 	*x = AssignRequest{}
-	mi := &file_peer_proto_msgTypes[16]
+	mi := &file_peer_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1243,7 +1288,7 @@ func (x *AssignRequest) String() string {
 func (*AssignRequest) ProtoMessage() {}
 
 func (x *AssignRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[16]
+	mi := &file_peer_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1256,7 +1301,7 @@ func (x *AssignRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AssignRequest.ProtoReflect.Descriptor instead.
 func (*AssignRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{16}
+	return file_peer_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *AssignRequest) GetPartitions() []uint32 {
@@ -1312,7 +1357,7 @@ type Task struct {
 
 func (x *Task) Reset() {
 	*x = Task{}
-	mi := &file_peer_proto_msgTypes[17]
+	mi := &file_peer_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1324,7 +1369,7 @@ func (x *Task) String() string {
 func (*Task) ProtoMessage() {}
 
 func (x *Task) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[17]
+	mi := &file_peer_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1337,7 +1382,7 @@ func (x *Task) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Task.ProtoReflect.Descriptor instead.
 func (*Task) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{17}
+	return file_peer_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *Task) GetOp() uint32 {
@@ -1423,7 +1468,7 @@ type LeaseRequest struct {
 
 func (x *LeaseRequest) Reset() {
 	*x = LeaseRequest{}
-	mi := &file_peer_proto_msgTypes[18]
+	mi := &file_peer_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1435,7 +1480,7 @@ func (x *LeaseRequest) String() string {
 func (*LeaseRequest) ProtoMessage() {}
 
 func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[18]
+	mi := &file_peer_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1448,7 +1493,7 @@ func (x *LeaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseRequest.ProtoReflect.Descriptor instead.
 func (*LeaseRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{18}
+	return file_peer_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *LeaseRequest) GetPartitions() []uint32 {
@@ -1519,7 +1564,7 @@ type LeaseResponse struct {
 
 func (x *LeaseResponse) Reset() {
 	*x = LeaseResponse{}
-	mi := &file_peer_proto_msgTypes[19]
+	mi := &file_peer_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1531,7 +1576,7 @@ func (x *LeaseResponse) String() string {
 func (*LeaseResponse) ProtoMessage() {}
 
 func (x *LeaseResponse) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[19]
+	mi := &file_peer_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1544,7 +1589,7 @@ func (x *LeaseResponse) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use LeaseResponse.ProtoReflect.Descriptor instead.
 func (*LeaseResponse) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{19}
+	return file_peer_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *LeaseResponse) GetTasks() []*Task {
@@ -1581,7 +1626,7 @@ type SettleRequest struct {
 
 func (x *SettleRequest) Reset() {
 	*x = SettleRequest{}
-	mi := &file_peer_proto_msgTypes[20]
+	mi := &file_peer_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1593,7 +1638,7 @@ func (x *SettleRequest) String() string {
 func (*SettleRequest) ProtoMessage() {}
 
 func (x *SettleRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[20]
+	mi := &file_peer_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1606,7 +1651,7 @@ func (x *SettleRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SettleRequest.ProtoReflect.Descriptor instead.
 func (*SettleRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{20}
+	return file_peer_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *SettleRequest) GetBatch() uint64 {
@@ -1649,7 +1694,7 @@ type ReleaseRequest struct {
 
 func (x *ReleaseRequest) Reset() {
 	*x = ReleaseRequest{}
-	mi := &file_peer_proto_msgTypes[21]
+	mi := &file_peer_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1661,7 +1706,7 @@ func (x *ReleaseRequest) String() string {
 func (*ReleaseRequest) ProtoMessage() {}
 
 func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[21]
+	mi := &file_peer_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1674,7 +1719,7 @@ func (x *ReleaseRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ReleaseRequest.ProtoReflect.Descriptor instead.
 func (*ReleaseRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{21}
+	return file_peer_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ReleaseRequest) GetPartitions() []uint32 {
@@ -1721,7 +1766,7 @@ type Backlog struct {
 
 func (x *Backlog) Reset() {
 	*x = Backlog{}
-	mi := &file_peer_proto_msgTypes[22]
+	mi := &file_peer_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1733,7 +1778,7 @@ func (x *Backlog) String() string {
 func (*Backlog) ProtoMessage() {}
 
 func (x *Backlog) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[22]
+	mi := &file_peer_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1746,7 +1791,7 @@ func (x *Backlog) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backlog.ProtoReflect.Descriptor instead.
 func (*Backlog) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{22}
+	return file_peer_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *Backlog) GetPartitions() map[uint32]*Backlog_Partition {
@@ -1818,7 +1863,7 @@ type SurvivalRequest struct {
 
 func (x *SurvivalRequest) Reset() {
 	*x = SurvivalRequest{}
-	mi := &file_peer_proto_msgTypes[23]
+	mi := &file_peer_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1830,7 +1875,7 @@ func (x *SurvivalRequest) String() string {
 func (*SurvivalRequest) ProtoMessage() {}
 
 func (x *SurvivalRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[23]
+	mi := &file_peer_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1843,7 +1888,7 @@ func (x *SurvivalRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SurvivalRequest.ProtoReflect.Descriptor instead.
 func (*SurvivalRequest) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{23}
+	return file_peer_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *SurvivalRequest) GetPartitions() []uint32 {
@@ -1904,7 +1949,7 @@ type Survival struct {
 
 func (x *Survival) Reset() {
 	*x = Survival{}
-	mi := &file_peer_proto_msgTypes[24]
+	mi := &file_peer_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1916,7 +1961,7 @@ func (x *Survival) String() string {
 func (*Survival) ProtoMessage() {}
 
 func (x *Survival) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[24]
+	mi := &file_peer_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1929,7 +1974,7 @@ func (x *Survival) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Survival.ProtoReflect.Descriptor instead.
 func (*Survival) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{24}
+	return file_peer_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *Survival) GetCopies() int32 {
@@ -2044,7 +2089,7 @@ type Summary_Node struct {
 
 func (x *Summary_Node) Reset() {
 	*x = Summary_Node{}
-	mi := &file_peer_proto_msgTypes[29]
+	mi := &file_peer_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2056,7 +2101,7 @@ func (x *Summary_Node) String() string {
 func (*Summary_Node) ProtoMessage() {}
 
 func (x *Summary_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[29]
+	mi := &file_peer_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2069,7 +2114,7 @@ func (x *Summary_Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Summary_Node.ProtoReflect.Descriptor instead.
 func (*Summary_Node) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{9, 0}
+	return file_peer_proto_rawDescGZIP(), []int{10, 0}
 }
 
 func (x *Summary_Node) GetStored() *Count {
@@ -2126,7 +2171,7 @@ type UsageResponse_Namespace struct {
 
 func (x *UsageResponse_Namespace) Reset() {
 	*x = UsageResponse_Namespace{}
-	mi := &file_peer_proto_msgTypes[30]
+	mi := &file_peer_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2138,7 +2183,7 @@ func (x *UsageResponse_Namespace) String() string {
 func (*UsageResponse_Namespace) ProtoMessage() {}
 
 func (x *UsageResponse_Namespace) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[30]
+	mi := &file_peer_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2151,7 +2196,7 @@ func (x *UsageResponse_Namespace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use UsageResponse_Namespace.ProtoReflect.Descriptor instead.
 func (*UsageResponse_Namespace) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{11, 0}
+	return file_peer_proto_rawDescGZIP(), []int{12, 0}
 }
 
 func (x *UsageResponse_Namespace) GetName() string {
@@ -2199,7 +2244,7 @@ type Round_Quota struct {
 
 func (x *Round_Quota) Reset() {
 	*x = Round_Quota{}
-	mi := &file_peer_proto_msgTypes[31]
+	mi := &file_peer_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2211,7 +2256,7 @@ func (x *Round_Quota) String() string {
 func (*Round_Quota) ProtoMessage() {}
 
 func (x *Round_Quota) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[31]
+	mi := &file_peer_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2224,7 +2269,7 @@ func (x *Round_Quota) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Round_Quota.ProtoReflect.Descriptor instead.
 func (*Round_Quota) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{13, 0}
+	return file_peer_proto_rawDescGZIP(), []int{14, 0}
 }
 
 func (x *Round_Quota) GetNode() uint32 {
@@ -2307,7 +2352,7 @@ type PlanRoundRequest_Node struct {
 
 func (x *PlanRoundRequest_Node) Reset() {
 	*x = PlanRoundRequest_Node{}
-	mi := &file_peer_proto_msgTypes[32]
+	mi := &file_peer_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2319,7 +2364,7 @@ func (x *PlanRoundRequest_Node) String() string {
 func (*PlanRoundRequest_Node) ProtoMessage() {}
 
 func (x *PlanRoundRequest_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[32]
+	mi := &file_peer_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2332,7 +2377,7 @@ func (x *PlanRoundRequest_Node) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlanRoundRequest_Node.ProtoReflect.Descriptor instead.
 func (*PlanRoundRequest_Node) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{14, 0}
+	return file_peer_proto_rawDescGZIP(), []int{15, 0}
 }
 
 func (x *PlanRoundRequest_Node) GetId() uint32 {
@@ -2410,7 +2455,7 @@ type PlanRoundRequest_Namespace struct {
 
 func (x *PlanRoundRequest_Namespace) Reset() {
 	*x = PlanRoundRequest_Namespace{}
-	mi := &file_peer_proto_msgTypes[33]
+	mi := &file_peer_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2422,7 +2467,7 @@ func (x *PlanRoundRequest_Namespace) String() string {
 func (*PlanRoundRequest_Namespace) ProtoMessage() {}
 
 func (x *PlanRoundRequest_Namespace) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[33]
+	mi := &file_peer_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2435,7 +2480,7 @@ func (x *PlanRoundRequest_Namespace) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PlanRoundRequest_Namespace.ProtoReflect.Descriptor instead.
 func (*PlanRoundRequest_Namespace) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{14, 1}
+	return file_peer_proto_rawDescGZIP(), []int{15, 1}
 }
 
 func (x *PlanRoundRequest_Namespace) GetReplicas() int32 {
@@ -2477,7 +2522,7 @@ type Outcome_Change struct {
 
 func (x *Outcome_Change) Reset() {
 	*x = Outcome_Change{}
-	mi := &file_peer_proto_msgTypes[35]
+	mi := &file_peer_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2489,7 +2534,7 @@ func (x *Outcome_Change) String() string {
 func (*Outcome_Change) ProtoMessage() {}
 
 func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[35]
+	mi := &file_peer_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2502,7 +2547,7 @@ func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Change.ProtoReflect.Descriptor instead.
 func (*Outcome_Change) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{15, 0}
+	return file_peer_proto_rawDescGZIP(), []int{16, 0}
 }
 
 func (x *Outcome_Change) GetNode() uint32 {
@@ -2540,7 +2585,7 @@ type Outcome_Blocker struct {
 
 func (x *Outcome_Blocker) Reset() {
 	*x = Outcome_Blocker{}
-	mi := &file_peer_proto_msgTypes[36]
+	mi := &file_peer_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2552,7 +2597,7 @@ func (x *Outcome_Blocker) String() string {
 func (*Outcome_Blocker) ProtoMessage() {}
 
 func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[36]
+	mi := &file_peer_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2565,7 +2610,7 @@ func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Blocker.ProtoReflect.Descriptor instead.
 func (*Outcome_Blocker) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{15, 1}
+	return file_peer_proto_rawDescGZIP(), []int{16, 1}
 }
 
 func (x *Outcome_Blocker) GetKind() string {
@@ -2621,7 +2666,7 @@ type Outcome_Layer struct {
 
 func (x *Outcome_Layer) Reset() {
 	*x = Outcome_Layer{}
-	mi := &file_peer_proto_msgTypes[37]
+	mi := &file_peer_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2633,7 +2678,7 @@ func (x *Outcome_Layer) String() string {
 func (*Outcome_Layer) ProtoMessage() {}
 
 func (x *Outcome_Layer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[37]
+	mi := &file_peer_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2646,7 +2691,7 @@ func (x *Outcome_Layer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Outcome_Layer.ProtoReflect.Descriptor instead.
 func (*Outcome_Layer) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{15, 2}
+	return file_peer_proto_rawDescGZIP(), []int{16, 2}
 }
 
 func (x *Outcome_Layer) GetCopies() int32 {
@@ -2681,7 +2726,7 @@ type SettleRequest_Answer struct {
 
 func (x *SettleRequest_Answer) Reset() {
 	*x = SettleRequest_Answer{}
-	mi := &file_peer_proto_msgTypes[39]
+	mi := &file_peer_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2693,7 +2738,7 @@ func (x *SettleRequest_Answer) String() string {
 func (*SettleRequest_Answer) ProtoMessage() {}
 
 func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[39]
+	mi := &file_peer_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2706,7 +2751,7 @@ func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SettleRequest_Answer.ProtoReflect.Descriptor instead.
 func (*SettleRequest_Answer) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{20, 0}
+	return file_peer_proto_rawDescGZIP(), []int{21, 0}
 }
 
 func (x *SettleRequest_Answer) GetTask() *Task {
@@ -2745,7 +2790,7 @@ type Backlog_Partition struct {
 
 func (x *Backlog_Partition) Reset() {
 	*x = Backlog_Partition{}
-	mi := &file_peer_proto_msgTypes[40]
+	mi := &file_peer_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2757,7 +2802,7 @@ func (x *Backlog_Partition) String() string {
 func (*Backlog_Partition) ProtoMessage() {}
 
 func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[40]
+	mi := &file_peer_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2770,7 +2815,7 @@ func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Backlog_Partition.ProtoReflect.Descriptor instead.
 func (*Backlog_Partition) Descriptor() ([]byte, []int) {
-	return file_peer_proto_rawDescGZIP(), []int{22, 0}
+	return file_peer_proto_rawDescGZIP(), []int{23, 0}
 }
 
 func (x *Backlog_Partition) GetSummary() *Summary {
@@ -2888,7 +2933,9 @@ const file_peer_proto_rawDesc = "" +
 	"\x03key\x18\x02 \x01(\fR\x03key\")\n" +
 	"\x0fInspectResponse\x12\x16\n" +
 	"\x06record\x18\x01 \x01(\fR\x06record\"\t\n" +
-	"\aNothing\",\n" +
+	"\aNothing\"\x1b\n" +
+	"\aLastMap\x12\x10\n" +
+	"\x03map\x18\x01 \x01(\fR\x03map\",\n" +
 	"\n" +
 	"Partitions\x12\x1e\n" +
 	"\n" +
@@ -3106,13 +3153,15 @@ const file_peer_proto_rawDesc = "" +
 	"\town_extra\x18A \x01(\x04R\bownExtra\x1a;\n" +
 	"\rStrandedEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x012\xe5\a\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x012\xa5\b\n" +
 	"\x04Peer\x12D\n" +
 	"\x05Apply\x12\x1c.placer.peer.v1.ApplyRequest\x1a\x1d.placer.peer.v1.ApplyResponse\x12C\n" +
 	"\x04Scan\x12\x1b.placer.peer.v1.ScanRequest\x1a\x1c.placer.peer.v1.ScanResponse0\x01\x12J\n" +
 	"\aInspect\x12\x1e.placer.peer.v1.InspectRequest\x1a\x1f.placer.peer.v1.InspectResponse\x12B\n" +
 	"\x05Tally\x12\x1a.placer.peer.v1.Partitions\x1a\x1d.placer.peer.v1.TallyResponse\x12D\n" +
-	"\x05Usage\x12\x1c.placer.peer.v1.UsageRequest\x1a\x1d.placer.peer.v1.UsageResponse\x12F\n" +
+	"\x05Usage\x12\x1c.placer.peer.v1.UsageRequest\x1a\x1d.placer.peer.v1.UsageResponse\x12>\n" +
+	"\n" +
+	"GetLastMap\x12\x17.placer.peer.v1.Nothing\x1a\x17.placer.peer.v1.LastMap\x12F\n" +
 	"\tPlanRound\x12 .placer.peer.v1.PlanRoundRequest\x1a\x17.placer.peer.v1.Outcome\x12@\n" +
 	"\x06Assign\x12\x1d.placer.peer.v1.AssignRequest\x1a\x17.placer.peer.v1.Nothing\x12D\n" +
 	"\x05Lease\x12\x1c.placer.peer.v1.LeaseRequest\x1a\x1d.placer.peer.v1.LeaseResponse\x12@\n" +
@@ -3136,7 +3185,7 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 43)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 44)
 var file_peer_proto_goTypes = []any{
 	(*ApplyRequest)(nil),               // 0: placer.peer.v1.ApplyRequest
 	(*ApplyResponse)(nil),              // 1: placer.peer.v1.ApplyResponse
@@ -3145,116 +3194,119 @@ var file_peer_proto_goTypes = []any{
 	(*InspectRequest)(nil),             // 4: placer.peer.v1.InspectRequest
 	(*InspectResponse)(nil),            // 5: placer.peer.v1.InspectResponse
 	(*Nothing)(nil),                    // 6: placer.peer.v1.Nothing
-	(*Partitions)(nil),                 // 7: placer.peer.v1.Partitions
-	(*TallyResponse)(nil),              // 8: placer.peer.v1.TallyResponse
-	(*Summary)(nil),                    // 9: placer.peer.v1.Summary
-	(*UsageRequest)(nil),               // 10: placer.peer.v1.UsageRequest
-	(*UsageResponse)(nil),              // 11: placer.peer.v1.UsageResponse
-	(*Count)(nil),                      // 12: placer.peer.v1.Count
-	(*Round)(nil),                      // 13: placer.peer.v1.Round
-	(*PlanRoundRequest)(nil),           // 14: placer.peer.v1.PlanRoundRequest
-	(*Outcome)(nil),                    // 15: placer.peer.v1.Outcome
-	(*AssignRequest)(nil),              // 16: placer.peer.v1.AssignRequest
-	(*Task)(nil),                       // 17: placer.peer.v1.Task
-	(*LeaseRequest)(nil),               // 18: placer.peer.v1.LeaseRequest
-	(*LeaseResponse)(nil),              // 19: placer.peer.v1.LeaseResponse
-	(*SettleRequest)(nil),              // 20: placer.peer.v1.SettleRequest
-	(*ReleaseRequest)(nil),             // 21: placer.peer.v1.ReleaseRequest
-	(*Backlog)(nil),                    // 22: placer.peer.v1.Backlog
-	(*SurvivalRequest)(nil),            // 23: placer.peer.v1.SurvivalRequest
-	(*Survival)(nil),                   // 24: placer.peer.v1.Survival
-	nil,                                // 25: placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	nil,                                // 26: placer.peer.v1.ApplyRequest.PrioritiesEntry
-	nil,                                // 27: placer.peer.v1.ApplyResponse.ReasonsEntry
-	nil,                                // 28: placer.peer.v1.ApplyResponse.ChecksumsEntry
-	(*Summary_Node)(nil),               // 29: placer.peer.v1.Summary.Node
-	(*UsageResponse_Namespace)(nil),    // 30: placer.peer.v1.UsageResponse.Namespace
-	(*Round_Quota)(nil),                // 31: placer.peer.v1.Round.Quota
-	(*PlanRoundRequest_Node)(nil),      // 32: placer.peer.v1.PlanRoundRequest.Node
-	(*PlanRoundRequest_Namespace)(nil), // 33: placer.peer.v1.PlanRoundRequest.Namespace
-	nil,                                // 34: placer.peer.v1.PlanRoundRequest.NamespacesEntry
-	(*Outcome_Change)(nil),             // 35: placer.peer.v1.Outcome.Change
-	(*Outcome_Blocker)(nil),            // 36: placer.peer.v1.Outcome.Blocker
-	(*Outcome_Layer)(nil),              // 37: placer.peer.v1.Outcome.Layer
-	nil,                                // 38: placer.peer.v1.AssignRequest.RoundsEntry
-	(*SettleRequest_Answer)(nil),       // 39: placer.peer.v1.SettleRequest.Answer
-	(*Backlog_Partition)(nil),          // 40: placer.peer.v1.Backlog.Partition
-	nil,                                // 41: placer.peer.v1.Backlog.PartitionsEntry
-	nil,                                // 42: placer.peer.v1.Survival.StrandedEntry
-	(*v1.FailingTask)(nil),             // 43: placer.v1.FailingTask
-	(*v1.Blocker)(nil),                 // 44: placer.v1.Blocker
-	(*v1.ReleaseKeysResponse)(nil),     // 45: placer.v1.ReleaseKeysResponse
-	(*v1.GetProgressResponse)(nil),     // 46: placer.v1.GetProgressResponse
+	(*LastMap)(nil),                    // 7: placer.peer.v1.LastMap
+	(*Partitions)(nil),                 // 8: placer.peer.v1.Partitions
+	(*TallyResponse)(nil),              // 9: placer.peer.v1.TallyResponse
+	(*Summary)(nil),                    // 10: placer.peer.v1.Summary
+	(*UsageRequest)(nil),               // 11: placer.peer.v1.UsageRequest
+	(*UsageResponse)(nil),              // 12: placer.peer.v1.UsageResponse
+	(*Count)(nil),                      // 13: placer.peer.v1.Count
+	(*Round)(nil),                      // 14: placer.peer.v1.Round
+	(*PlanRoundRequest)(nil),           // 15: placer.peer.v1.PlanRoundRequest
+	(*Outcome)(nil),                    // 16: placer.peer.v1.Outcome
+	(*AssignRequest)(nil),              // 17: placer.peer.v1.AssignRequest
+	(*Task)(nil),                       // 18: placer.peer.v1.Task
+	(*LeaseRequest)(nil),               // 19: placer.peer.v1.LeaseRequest
+	(*LeaseResponse)(nil),              // 20: placer.peer.v1.LeaseResponse
+	(*SettleRequest)(nil),              // 21: placer.peer.v1.SettleRequest
+	(*ReleaseRequest)(nil),             // 22: placer.peer.v1.ReleaseRequest
+	(*Backlog)(nil),                    // 23: placer.peer.v1.Backlog
+	(*SurvivalRequest)(nil),            // 24: placer.peer.v1.SurvivalRequest
+	(*Survival)(nil),                   // 25: placer.peer.v1.Survival
+	nil,                                // 26: placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	nil,                                // 27: placer.peer.v1.ApplyRequest.PrioritiesEntry
+	nil,                                // 28: placer.peer.v1.ApplyResponse.ReasonsEntry
+	nil,                                // 29: placer.peer.v1.ApplyResponse.ChecksumsEntry
+	(*Summary_Node)(nil),               // 30: placer.peer.v1.Summary.Node
+	(*UsageResponse_Namespace)(nil),    // 31: placer.peer.v1.UsageResponse.Namespace
+	(*Round_Quota)(nil),                // 32: placer.peer.v1.Round.Quota
+	(*PlanRoundRequest_Node)(nil),      // 33: placer.peer.v1.PlanRoundRequest.Node
+	(*PlanRoundRequest_Namespace)(nil), // 34: placer.peer.v1.PlanRoundRequest.Namespace
+	nil,                                // 35: placer.peer.v1.PlanRoundRequest.NamespacesEntry
+	(*Outcome_Change)(nil),             // 36: placer.peer.v1.Outcome.Change
+	(*Outcome_Blocker)(nil),            // 37: placer.peer.v1.Outcome.Blocker
+	(*Outcome_Layer)(nil),              // 38: placer.peer.v1.Outcome.Layer
+	nil,                                // 39: placer.peer.v1.AssignRequest.RoundsEntry
+	(*SettleRequest_Answer)(nil),       // 40: placer.peer.v1.SettleRequest.Answer
+	(*Backlog_Partition)(nil),          // 41: placer.peer.v1.Backlog.Partition
+	nil,                                // 42: placer.peer.v1.Backlog.PartitionsEntry
+	nil,                                // 43: placer.peer.v1.Survival.StrandedEntry
+	(*v1.FailingTask)(nil),             // 44: placer.v1.FailingTask
+	(*v1.Blocker)(nil),                 // 45: placer.v1.Blocker
+	(*v1.ReleaseKeysResponse)(nil),     // 46: placer.v1.ReleaseKeysResponse
+	(*v1.GetProgressResponse)(nil),     // 47: placer.v1.GetProgressResponse
 }
 var file_peer_proto_depIdxs = []int32{
-	25, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
-	26, // 1: placer.peer.v1.ApplyRequest.priorities:type_name -> placer.peer.v1.ApplyRequest.PrioritiesEntry
-	27, // 2: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
-	28, // 3: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
-	9,  // 4: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
-	12, // 5: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
-	12, // 6: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
-	12, // 7: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
-	29, // 8: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
-	30, // 9: placer.peer.v1.UsageResponse.namespaces:type_name -> placer.peer.v1.UsageResponse.Namespace
-	12, // 10: placer.peer.v1.UsageResponse.claimed:type_name -> placer.peer.v1.Count
-	31, // 11: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
-	13, // 12: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
-	32, // 13: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
-	34, // 14: placer.peer.v1.PlanRoundRequest.namespaces:type_name -> placer.peer.v1.PlanRoundRequest.NamespacesEntry
-	37, // 15: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.Layer
-	35, // 16: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
-	36, // 17: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
-	38, // 18: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
-	17, // 19: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
-	39, // 20: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
-	41, // 21: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
-	43, // 22: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
-	44, // 23: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
-	42, // 24: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
-	12, // 25: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
-	12, // 26: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
-	12, // 27: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
-	12, // 28: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
-	12, // 29: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
-	12, // 30: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
-	12, // 31: placer.peer.v1.UsageResponse.Namespace.stored:type_name -> placer.peer.v1.Count
-	12, // 32: placer.peer.v1.UsageResponse.Namespace.pending:type_name -> placer.peer.v1.Count
-	33, // 33: placer.peer.v1.PlanRoundRequest.NamespacesEntry.value:type_name -> placer.peer.v1.PlanRoundRequest.Namespace
-	13, // 34: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
-	17, // 35: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
-	9,  // 36: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
-	40, // 37: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
+	26, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
+	27, // 1: placer.peer.v1.ApplyRequest.priorities:type_name -> placer.peer.v1.ApplyRequest.PrioritiesEntry
+	28, // 2: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
+	29, // 3: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
+	10, // 4: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
+	13, // 5: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
+	13, // 6: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
+	13, // 7: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
+	30, // 8: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
+	31, // 9: placer.peer.v1.UsageResponse.namespaces:type_name -> placer.peer.v1.UsageResponse.Namespace
+	13, // 10: placer.peer.v1.UsageResponse.claimed:type_name -> placer.peer.v1.Count
+	32, // 11: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
+	14, // 12: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
+	33, // 13: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
+	35, // 14: placer.peer.v1.PlanRoundRequest.namespaces:type_name -> placer.peer.v1.PlanRoundRequest.NamespacesEntry
+	38, // 15: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.Layer
+	36, // 16: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
+	37, // 17: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
+	39, // 18: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
+	18, // 19: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
+	40, // 20: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
+	42, // 21: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
+	44, // 22: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
+	45, // 23: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
+	43, // 24: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
+	13, // 25: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
+	13, // 26: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
+	13, // 27: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
+	13, // 28: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
+	13, // 29: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
+	13, // 30: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
+	13, // 31: placer.peer.v1.UsageResponse.Namespace.stored:type_name -> placer.peer.v1.Count
+	13, // 32: placer.peer.v1.UsageResponse.Namespace.pending:type_name -> placer.peer.v1.Count
+	34, // 33: placer.peer.v1.PlanRoundRequest.NamespacesEntry.value:type_name -> placer.peer.v1.PlanRoundRequest.Namespace
+	14, // 34: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
+	18, // 35: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
+	10, // 36: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
+	41, // 37: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
 	0,  // 38: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
 	2,  // 39: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
 	4,  // 40: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
-	7,  // 41: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
-	10, // 42: placer.peer.v1.Peer.Usage:input_type -> placer.peer.v1.UsageRequest
-	14, // 43: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
-	16, // 44: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
-	18, // 45: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
-	20, // 46: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
-	21, // 47: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
-	7,  // 48: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
-	7,  // 49: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
-	6,  // 50: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
-	23, // 51: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
-	1,  // 52: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 53: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	5,  // 54: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
-	8,  // 55: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	11, // 56: placer.peer.v1.Peer.Usage:output_type -> placer.peer.v1.UsageResponse
-	15, // 57: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
-	6,  // 58: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
-	19, // 59: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
-	6,  // 60: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
-	45, // 61: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
-	22, // 62: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
-	22, // 63: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
-	46, // 64: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
-	24, // 65: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
-	52, // [52:66] is the sub-list for method output_type
-	38, // [38:52] is the sub-list for method input_type
+	8,  // 41: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
+	11, // 42: placer.peer.v1.Peer.Usage:input_type -> placer.peer.v1.UsageRequest
+	6,  // 43: placer.peer.v1.Peer.GetLastMap:input_type -> placer.peer.v1.Nothing
+	15, // 44: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
+	17, // 45: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
+	19, // 46: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
+	21, // 47: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
+	22, // 48: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
+	8,  // 49: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
+	8,  // 50: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
+	6,  // 51: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
+	24, // 52: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
+	1,  // 53: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 54: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 55: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
+	9,  // 56: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	12, // 57: placer.peer.v1.Peer.Usage:output_type -> placer.peer.v1.UsageResponse
+	7,  // 58: placer.peer.v1.Peer.GetLastMap:output_type -> placer.peer.v1.LastMap
+	16, // 59: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
+	6,  // 60: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
+	20, // 61: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
+	6,  // 62: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
+	46, // 63: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
+	23, // 64: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
+	23, // 65: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
+	47, // 66: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
+	25, // 67: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
+	53, // [53:68] is the sub-list for method output_type
+	38, // [38:53] is the sub-list for method input_type
 	38, // [38:38] is the sub-list for extension type_name
 	38, // [38:38] is the sub-list for extension extendee
 	0,  // [0:38] is the sub-list for field type_name
@@ -3272,7 +3324,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   43,
+			NumMessages:   44,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -25,6 +25,7 @@ const (
 	Peer_Inspect_FullMethodName         = "/placer.peer.v1.Peer/Inspect"
 	Peer_Tally_FullMethodName           = "/placer.peer.v1.Peer/Tally"
 	Peer_Usage_FullMethodName           = "/placer.peer.v1.Peer/Usage"
+	Peer_GetLastMap_FullMethodName      = "/placer.peer.v1.Peer/GetLastMap"
 	Peer_PlanRound_FullMethodName       = "/placer.peer.v1.Peer/PlanRound"
 	Peer_Assign_FullMethodName          = "/placer.peer.v1.Peer/Assign"
 	Peer_Lease_FullMethodName           = "/placer.peer.v1.Peer/Lease"
@@ -48,6 +49,8 @@ type PeerClient interface {
 	Inspect(ctx context.Context, in *InspectRequest, opts ...grpc.CallOption) (*InspectResponse, error)
 	Tally(ctx context.Context, in *Partitions, opts ...grpc.CallOption) (*TallyResponse, error)
 	Usage(ctx context.Context, in *UsageRequest, opts ...grpc.CallOption) (*UsageResponse, error)
+	// A node answers this one even if it has no etcd.
+	GetLastMap(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (*LastMap, error)
 	// The methods of rebalance.Dispatcher say what these do.
 	PlanRound(ctx context.Context, in *PlanRoundRequest, opts ...grpc.CallOption) (*Outcome, error)
 	Assign(ctx context.Context, in *AssignRequest, opts ...grpc.CallOption) (*Nothing, error)
@@ -121,6 +124,16 @@ func (c *peerClient) Usage(ctx context.Context, in *UsageRequest, opts ...grpc.C
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	out := new(UsageResponse)
 	err := c.cc.Invoke(ctx, Peer_Usage_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *peerClient) GetLastMap(ctx context.Context, in *Nothing, opts ...grpc.CallOption) (*LastMap, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(LastMap)
+	err := c.cc.Invoke(ctx, Peer_GetLastMap_FullMethodName, in, out, cOpts...)
 	if err != nil {
 		return nil, err
 	}
@@ -229,6 +242,8 @@ type PeerServer interface {
 	Inspect(context.Context, *InspectRequest) (*InspectResponse, error)
 	Tally(context.Context, *Partitions) (*TallyResponse, error)
 	Usage(context.Context, *UsageRequest) (*UsageResponse, error)
+	// A node answers this one even if it has no etcd.
+	GetLastMap(context.Context, *Nothing) (*LastMap, error)
 	// The methods of rebalance.Dispatcher say what these do.
 	PlanRound(context.Context, *PlanRoundRequest) (*Outcome, error)
 	Assign(context.Context, *AssignRequest) (*Nothing, error)
@@ -263,6 +278,9 @@ func (UnimplementedPeerServer) Tally(context.Context, *Partitions) (*TallyRespon
 }
 func (UnimplementedPeerServer) Usage(context.Context, *UsageRequest) (*UsageResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Usage not implemented")
+}
+func (UnimplementedPeerServer) GetLastMap(context.Context, *Nothing) (*LastMap, error) {
+	return nil, status.Error(codes.Unimplemented, "method GetLastMap not implemented")
 }
 func (UnimplementedPeerServer) PlanRound(context.Context, *PlanRoundRequest) (*Outcome, error) {
 	return nil, status.Error(codes.Unimplemented, "method PlanRound not implemented")
@@ -391,6 +409,24 @@ func _Peer_Usage_Handler(srv interface{}, ctx context.Context, dec func(interfac
 	}
 	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
 		return srv.(PeerServer).Usage(ctx, req.(*UsageRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Peer_GetLastMap_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(Nothing)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(PeerServer).GetLastMap(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Peer_GetLastMap_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(PeerServer).GetLastMap(ctx, req.(*Nothing))
 	}
 	return interceptor(ctx, in, info, handler)
 }
@@ -579,6 +615,10 @@ var Peer_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Usage",
 			Handler:    _Peer_Usage_Handler,
+		},
+		{
+			MethodName: "GetLastMap",
+			Handler:    _Peer_GetLastMap_Handler,
 		},
 		{
 			MethodName: "PlanRound",

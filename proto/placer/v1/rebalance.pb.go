@@ -1213,11 +1213,13 @@ func (x *MoveResponse) GetTasks() []*Task {
 }
 
 type UpdateNodeRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
-	Draining      *bool                  `protobuf:"varint,2,opt,name=draining,proto3,oneof" json:"draining,omitempty"`
-	Capacity      *uint64                `protobuf:"varint,3,opt,name=capacity,proto3,oneof" json:"capacity,omitempty"`
-	Zone          *string                `protobuf:"bytes,4,opt,name=zone,proto3,oneof" json:"zone,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Name     string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	Draining *bool                  `protobuf:"varint,2,opt,name=draining,proto3,oneof" json:"draining,omitempty"`
+	Capacity *uint64                `protobuf:"varint,3,opt,name=capacity,proto3,oneof" json:"capacity,omitempty"`
+	Zone     *string                `protobuf:"bytes,4,opt,name=zone,proto3,oneof" json:"zone,omitempty"`
+	// Empty takes the class away. A --class at the node's next start overrides this.
+	Class         *string `protobuf:"bytes,5,opt,name=class,proto3,oneof" json:"class,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1276,6 +1278,13 @@ func (x *UpdateNodeRequest) GetCapacity() uint64 {
 func (x *UpdateNodeRequest) GetZone() string {
 	if x != nil && x.Zone != nil {
 		return *x.Zone
+	}
+	return ""
+}
+
+func (x *UpdateNodeRequest) GetClass() string {
+	if x != nil && x.Class != nil {
+		return *x.Class
 	}
 	return ""
 }
@@ -1987,15 +1996,17 @@ const file_placer_v1_rebalance_proto_rawDesc = "" +
 	"\x13ReleaseKeysResponse\x12\x12\n" +
 	"\x04keys\x18\x01 \x01(\x04R\x04keys\"5\n" +
 	"\fMoveResponse\x12%\n" +
-	"\x05tasks\x18\x01 \x03(\v2\x0f.placer.v1.TaskR\x05tasks\"\xa5\x01\n" +
+	"\x05tasks\x18\x01 \x03(\v2\x0f.placer.v1.TaskR\x05tasks\"\xca\x01\n" +
 	"\x11UpdateNodeRequest\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1f\n" +
 	"\bdraining\x18\x02 \x01(\bH\x00R\bdraining\x88\x01\x01\x12\x1f\n" +
 	"\bcapacity\x18\x03 \x01(\x04H\x01R\bcapacity\x88\x01\x01\x12\x17\n" +
-	"\x04zone\x18\x04 \x01(\tH\x02R\x04zone\x88\x01\x01B\v\n" +
+	"\x04zone\x18\x04 \x01(\tH\x02R\x04zone\x88\x01\x01\x12\x19\n" +
+	"\x05class\x18\x05 \x01(\tH\x03R\x05class\x88\x01\x01B\v\n" +
 	"\t_drainingB\v\n" +
 	"\t_capacityB\a\n" +
-	"\x05_zone\"9\n" +
+	"\x05_zoneB\b\n" +
+	"\x06_class\"9\n" +
 	"\x12UpdateNodeResponse\x12#\n" +
 	"\x04node\x18\x01 \x01(\v2\x0f.placer.v1.NodeR\x04node\"U\n" +
 	"\x11UpdateHostRequest\x12\x12\n" +
