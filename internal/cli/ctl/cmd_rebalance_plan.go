@@ -146,6 +146,11 @@ func runPlan(ctx context.Context, s *session, o planOptions) error {
 			return exit.Usagef("--drain-host: %w", err)
 		}
 	}
+	if s.namespaceGiven { // a misspelt name would forecast that nothing moves
+		if _, err := findNamespace(ctx, s, s.namespace); err != nil {
+			return err
+		}
+	}
 	plan, err := s.rebalancer.Forecast(ctx, request)
 	if err != nil {
 		return err

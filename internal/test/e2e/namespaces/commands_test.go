@@ -50,6 +50,7 @@ func TestCreateSetAndList(t *testing.T) {
 	c.JSON("namespace create x --replicas 0").Want(2, "from 1 to 8")
 	c.JSON("namespace create x --quota lots").Want(2, "not a size")
 	c.JSON("namespace set missing --quota 1GB").Want(2, "no namespace")
+	c.JSON("-n missing rebalance plan --replicas 2").Want(2, "no namespace")
 	c.JSON("namespace rm missing --yes").Want(2, "no namespace")
 
 	wantHTTP(t, c.Nodes[0], http.MethodPut, "chunks/k", "bytes", http.StatusBadRequest, "your own store")
