@@ -80,11 +80,16 @@ func TestVersion2Opens(t *testing.T) {
 		Members: []Member{
 			{ID: 1, Identity: "OTHER", Name: "b", Capacity: 1, State: placement.Active},
 			{
-				ID: 2, Identity: "NODE", Name: "a", Host: "box", Capacity: 4e12, State: placement.Active, Starts: 7, Checked: 6,
+				ID: 2, Identity: "NODE", Name: "a", Host: "box", Class: "ssd", Capacity: 4e12, State: placement.Active, Starts: 7, Checked: 6,
 				ReturnedAt: 4, RolledBackAt: 5, HasDropped: true, FileSystem: "803", Rejoined: true, Replace: 2, Etcd: 99,
 			},
 		},
-		Epochs: map[placement.Namespace]uint64{"chunks": 4}, VoidEpoch: 4, CollectionFence: 8,
+		Namespaces: map[placement.Namespace]Namespace{
+			"chunks": {Replicas: 3, Class: "ssd", Quota: 1000, QuotaObjects: 10, TrimmedAt: 2, SparedAt: 3},
+			"old":    {Removal: RemoveAll},
+			"unused": {Removal: RemoveIfEmpty},
+		},
+		Epochs: map[placement.Namespace]uint64{"chunks": 4}, FirstEpoch: 2, VoidEpoch: 4, CollectionFence: 8,
 	}
 	if !reflect.DeepEqual(d.lastMap.Map, want) {
 		t.Errorf("map %+v\nwant %+v", d.lastMap.Map, want)
