@@ -94,7 +94,9 @@ func TestDisksFindPortsAndKeepThem(t *testing.T) {
 	// A new disk takes the ports of a stopped one, which then moves and says so.
 	disks["a"].Terminate()
 	b.disk("d").AwaitLog("msg=ready")
-	b.disk("a").AwaitLog("are taken, so it has moved")
+	moved := b.disk("a")
+	moved.AwaitLog("are taken, so it has moved")
+	moved.AwaitLog("msg=ready")
 	if last := b.ports(5); last["box-d"] != first["box-a"] || last["box-a"] != "7416" {
 		t.Fatalf("the ports were %v, and are now %v", first, last)
 	}
