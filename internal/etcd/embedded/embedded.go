@@ -201,4 +201,5 @@ func (e *Etcd) Close() {
 		e.etcd.Server.HardStop() // or Close would wait for it to become ready
 	}
 	e.etcd.Close()
+	e.keeper.holdForRestart()
 }

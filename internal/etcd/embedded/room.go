@@ -70,7 +70,11 @@ func newKeeper(c Config) (*keeper, error) {
 	k.usable.Store(space.Free + bytesUnder(filepath.Dir(dir), room.Less(2*k.need(), space.Free)))
 	if space.Free < k.fullBallast()/2 {
 		// Something is left for the next start, whatever happens to this one.
-		if err := k.ballast.Resize(min(k.ballast.Size()/2, k.fullBallast()/8)); err != nil {
+		held := k.ballast.Size()
+		if next := uint64(wal.SegmentSizeBytes); held >= next {
+			held -= next // for the next log file, which etcd allocates as it starts
+		}
+		if err := k.ballast.Resize(min(held/2, k.fullBallast()/8)); err != nil {
 			k.log.Warn("cannot give etcd its reserve of disk space", "error", err)
 		}
 	}
@@ -149,6 +153,14 @@ func (k *keeper) adjustBallast(free uint64) error {
 		return k.ballast.Resize(full)
 	default:
 		return nil
+	}
+}
+
+// holdForRestart takes the room of the next log file, which etcd frees when it stops. Without that room,
+// its next start takes the blocks of the log that it is reading for the new file, and fails.
+func (k *keeper) holdForRestart() {
+	if err := k.ballast.Resize(min(k.fullBallast(), k.ballast.Size()+uint64(wal.SegmentSizeBytes))); err != nil {
+		k.log.Warn("cannot keep disk space for etcd's next start", "error", err)
 	}
 }
 

@@ -191,6 +191,9 @@ func TestAnotherProgramTakesTheDisk(t *testing.T) {
 		disk.Fill()
 		n.Restart()
 		wantAll(t, n, slices.Concat(small[30:], large))
+		if strings.Contains(n.Log(), "failed to preallocate") {
+			t.Errorf("etcd has no room for its next log file:\n%s", n.Log())
+		}
 	}
 	deleteAll(t, n, slices.Concat(small[30:60], large[1:]))
 	awaitStored(n, 6*mib)
