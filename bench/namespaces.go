@@ -21,7 +21,7 @@ func namespacesSuite(ctx context.Context, b *bench) error {
 				return err
 			}
 			contenders = append(contenders, contender{
-				fmt.Sprintf("%d records in %d namespaces", estate.records, estate.namespaces),
+				fmt.Sprintf("placer, %d records in %d namespaces", estate.records, estate.namespaces),
 				func(ctx context.Context, _ int) (float64, error) {
 					return timeListing(ctx, c, estate.records, estate.namespaces)
 				},
