@@ -95,12 +95,11 @@ func (c *Chooser) Observe(t *Topology, load func(NodeID) Load, share float64, el
 
 func (c *Chooser) adopt(t *Topology) {
 	nodes := make([]chooserNode, len(t.m.Nodes))
-	for i, n := range t.m.Nodes {
-		if c.topology == nil {
-			continue
-		}
-		if old, known := c.topology.indexOf[n.ID]; known {
-			nodes[i] = c.nodes[old]
+	if c.topology != nil {
+		for i, n := range t.m.Nodes {
+			if old, known := c.topology.indexOf[n.ID]; known {
+				nodes[i] = c.nodes[old]
+			}
 		}
 	}
 	c.topology, c.nodes = t, nodes

@@ -224,7 +224,8 @@ func (h *Home) raise(ctx context.Context, c *claim) (raised bool, err error) {
 	waits := &backoff.ExponentialBackOff{InitialInterval: 2 * time.Millisecond, Multiplier: 2, MaxInterval: longestClaimWait / 4, RandomizationFactor: 1}
 	_, err = backoff.Retry(ctx, func() (any, error) {
 		err := h.ask(ctx, c, recall)
-		if recall = errors.Is(err, errContended); recall {
+		recall = errors.Is(err, errContended)
+		if recall {
 			return nil, err
 		}
 		return nil, backoff.Permanent(err)

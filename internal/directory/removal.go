@@ -92,7 +92,8 @@ func (h *Home) FinishRemoval(ctx context.Context, namespace placement.Namespace)
 	// The count is taken under the very map that is replaced, so no write can come in between.
 	var removal cluster.Removal
 	_, err := h.Registry.Update(ctx, func(m *cluster.Map) error {
-		if removal = m.Namespaces[namespace].Removal; removal == "" {
+		removal = m.Namespaces[namespace].Removal
+		if removal == "" {
 			return nil
 		}
 		if err := h.checkEmpty(ctx, m, namespace); err != nil {

@@ -51,8 +51,7 @@ func (d *Dispatcher) pick(in *peerpb.LeaseRequest, filter Filter) *picker {
 			p.takePlanned(partition, id, l, &l.planned[urgency])
 		})
 	}
-	p.owed.Objects -= min(p.owed.Objects, p.taken().Objects-before.Objects)
-	p.owed.Bytes -= min(p.owed.Bytes, p.taken().Bytes-before.Bytes)
+	p.owed = p.owed.Less(p.taken().Less(before))
 	if !retriesFirst {
 		p.takeRetries()
 	}

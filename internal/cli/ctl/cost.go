@@ -34,7 +34,12 @@ func settingCost(ctx context.Context, s *session, change *placerv1.SetConfigRequ
 	if change.Trim {
 		costs = append(costs, fmt.Sprintf("this drops the %s that were imported beyond replicas", count(extra, "copy")))
 	}
-	return strings.Join(slices.DeleteFunc(costs, func(cost string) bool { return cost == "" }), "; "), nil
+	return joinCosts(costs...), nil
+}
+
+// joinCosts makes one sentence of the costs that are not empty.
+func joinCosts(costs ...string) string {
+	return strings.Join(slices.DeleteFunc(costs, func(cost string) bool { return cost == "" }), "; ")
 }
 
 func replicasCosts(status *placerv1.GetStatusResponse, namespaces []client.Namespace, value string, replicas int) []string {

@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
-	"strings"
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/units"
@@ -39,13 +37,13 @@ func namespaceCost(ctx context.Context, s *session, now client.Namespace, settin
 		if err != nil {
 			return "", err
 		}
-		if settings.Trim = surplus > 0; settings.Trim {
+		settings.Trim = surplus > 0
+		if settings.Trim {
 			drops = fmt.Sprintf("this drops up to %s %s, with those that were imported beyond its replicas, and leaves %s of each object",
 				count(surplus, "copy"), where, count(next.Replicas, "copy"))
 		}
 	}
-	costs := []string{drops, spreadCost(status.GetNodes(), now, next)}
-	return strings.Join(slices.DeleteFunc(costs, func(cost string) bool { return cost == "" }), "; "), nil
+	return joinCosts(drops, spreadCost(status.GetNodes(), now, next)), nil
 }
 
 // addedSurplus counts the copies that become surplus if a namespace is trimmed to some replicas.

@@ -39,12 +39,7 @@ func supposeNamespace(m *cluster.Map, in *placerv1.ForecastRequest) error {
 		return rpc.Invalid("%v", err)
 	}
 	entry, before := m.Namespaces[namespace], m.Policy(namespace, false)
-	if in.Replicas != nil {
-		entry.Replicas = int(in.GetReplicas())
-	}
-	if in.Class != nil {
-		entry.Class = in.GetClass()
-	}
+	applySettings(&placerv1.NamespaceSettings{Replicas: in.Replicas, Class: in.Class}, &entry)
 	m.SetNamespace(namespace, entry)
 	if in.Replicas != nil && m.Policy(namespace, false).Copies <= before.Copies {
 		m.TrimNamespace(namespace)
