@@ -116,14 +116,16 @@ func (w *world) home() *testHome {
 		Now: func() time.Time { return time.Unix(w.clock.Load(), 0) },
 	})
 	h.ClusterUsage = func(ctx context.Context, query UsageQuery) (UsageReport, error) {
-		report, err := h.Usage(ctx, each.Map(h.partitions, func(p *partition) placement.Partition { return p.id }), query)
-		report.Claimed = record.Count{}
+		// Claims come before sums, as in Home.Usage. Otherwise a write that ends in between would be in neither.
+		var claimed record.Count
 		w.homes.Range(func(other, _ any) bool {
 			if other != h {
-				report.Claimed.Add(other.(*testHome).quotas.claimed(query))
+				claimed.Add(other.(*testHome).quotas.claimed(query))
 			}
 			return true
 		})
+		report, err := h.Usage(ctx, each.Map(h.partitions, func(p *partition) placement.Partition { return p.id }), query)
+		report.Claimed = claimed
 		return report, err
 	}
 	w.homes.Store(h, true)
