@@ -44,6 +44,8 @@ type Map struct {
 	// Namespaces has those that differ from the cluster's defaults. It is in the map so that a change
 	// fails every write planned under the old policy, and so that policies outlast the loss of etcd.
 	Namespaces map[placement.Namespace]Namespace `json:"namespaces,omitempty"`
+	// BareNamespace is the one namespace of the attached stores whose paths name none. Its first use fixes it.
+	BareNamespace placement.Namespace `json:"bare_namespace,omitempty"`
 	// Epochs has the namespaces whose garbage has ever been collected. It is in
 	// the map so that raising an epoch fails every write planned under the old one.
 	Epochs map[placement.Namespace]uint64 `json:"epochs,omitempty"`
@@ -109,6 +111,8 @@ type Member struct {
 	GossipAddr string `json:"gossip_addr,omitempty"`
 	HTTPAddr   string `json:"http_addr,omitempty"`
 	StoreAddr  string `json:"store_addr,omitempty"`
+	// Store is zero unless a store is attached to the node.
+	Store Store `json:"store,omitzero"`
 	// FileSystem tells the file system that holds the node's bytes from the others of its host.
 	FileSystem string `json:"file_system,omitempty"`
 	// EtcdMember means that a member of etcd runs in the node's process.
