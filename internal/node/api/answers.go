@@ -8,6 +8,7 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/format/storepath"
 	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
@@ -45,7 +46,7 @@ func translate[T any](table []T, s directory.Status) (public T) {
 	return public
 }
 
-// namer turns node IDs into names and store addresses, for one answer.
+// namer turns node IDs into names, store addresses and URLs, for one answer.
 type namer struct {
 	view *cluster.View
 	// ailments has the nodes to list last. It is nil if the order must not depend on health.
@@ -74,6 +75,28 @@ func (n *namer) names(ids []placement.NodeID) (names, addrs []string) {
 		}
 	}
 	return names, addrs
+}
+
+// urls returns the URL of an object's copy on each node that [namer.names] lists, or nil if no copy has one.
+func (n *namer) urls(namespace placement.Namespace, key placement.Key, checksum []byte, ids []placement.NodeID) (urls []string) {
+	if checksum != nil { // a managed object is on its nodes' own disks
+		return nil
+	}
+	listed := 0
+	for _, id := range ids {
+		member := n.view.Member(id)
+		if member == nil {
+			continue
+		}
+		if url := storepath.URL(member.Store.URL, member.Store.Path, namespace, key); url != "" {
+			if urls == nil {
+				urls = make([]string, len(ids))
+			}
+			urls[listed] = url
+		}
+		listed++
+	}
+	return urls[:min(listed, len(urls))]
 }
 
 // inOrder returns a key's holders in the order for readers to try. The key's hash picks the
@@ -114,7 +137,7 @@ func inColumns[T ~int32](n *namer, outcomes []T, items []directory.Item, results
 				if member == nil {
 					continue
 				}
-				c.Nodes, c.Addrs = append(c.Nodes, member.Name), append(c.Addrs, member.StoreAddr)
+				addNode(c, member)
 				listed[id] = uint32(len(c.Nodes))
 			}
 			c.Holders = append(c.Holders, listed[id]-1)
@@ -128,6 +151,17 @@ func inColumns[T ~int32](n *namer, outcomes []T, items []directory.Item, results
 		}
 	}
 	return c
+}
+
+// addNode adds a member to the nodes that an answer's holders refer to.
+func addNode(c *placerv1.Columns, m *cluster.Member) {
+	if m.HasStore() && c.StoreUrls == nil {
+		c.StoreUrls, c.StorePaths = make([]string, len(c.Nodes)), make([]string, len(c.Nodes))
+	}
+	if c.StoreUrls != nil {
+		c.StoreUrls, c.StorePaths = append(c.StoreUrls, m.Store.URL), append(c.StorePaths, m.Store.Path)
+	}
+	c.Nodes, c.Addrs = append(c.Nodes, m.Name), append(c.Addrs, m.StoreAddr)
 }
 
 // newMessages returns n empty messages, in two allocations instead of n.

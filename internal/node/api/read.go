@@ -14,8 +14,12 @@ import (
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
-// listPage records of the longest keys and names still fit gRPC's default 4 MiB.
-const listPage = 512
+const (
+	// pageBytes is gRPC's default limit for a message.
+	pageBytes = 4 << 20
+	// recordBytes is room for a record with the longest key and names, without its URLs.
+	recordBytes = 8 << 10
+)
 
 // Locate implements PlacerService.
 func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placerv1.LocateResponse, error) {
@@ -51,7 +55,9 @@ func (s Placer) Locate(ctx context.Context, in *placerv1.LocateRequest) (*placer
 func (n *namer) fill(out *placerv1.Record, namespace placement.Namespace, key placement.Key, r directory.Result) {
 	out.Namespace, out.Key, out.Size, out.Generation = string(namespace), key.String(), r.Size, uint64(r.Generation)
 	out.State, out.Sha256 = translate(states[:], r.Status), r.Checksum
-	out.Nodes, out.Addrs = n.names(n.inOrder(key, r.Holders))
+	holders := n.inOrder(key, r.Holders)
+	out.Nodes, out.Addrs = n.names(holders)
+	out.Urls = n.urls(namespace, key, r.Checksum, holders)
 }
 
 // Candidates implements PlacerService.
@@ -100,10 +106,11 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 		return err
 	}
 	var page []*placerv1.Record
+	room := pageBytes
 	// An empty page tells the caller that the listing is still making progress.
 	send := func() error {
 		records := page
-		page = nil
+		page, room = nil, pageBytes
 		return stream.Send(&placerv1.ListResponse{Records: records})
 	}
 	var names *namer
@@ -111,11 +118,17 @@ func (s Placer) List(in *placerv1.ListRequest, stream grpc.ServerStreamingServer
 		if names == nil {
 			names = s.healthyFirst(view)
 		}
-		page = append(page, names.listed(namespace, r))
-		if len(page) < listPage {
-			return nil
+		listed, size := names.listed(namespace, r), recordBytes
+		for _, url := range listed.GetUrls() {
+			size += len(url)
 		}
-		return send()
+		if size > room {
+			if err := send(); err != nil {
+				return err
+			}
+		}
+		page, room = append(page, listed), room-size
+		return nil
 	})
 	if err != nil {
 		return err

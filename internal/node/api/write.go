@@ -88,7 +88,9 @@ func (s Placer) placements(ctx context.Context, verb directory.Verb, in placemen
 		p := out[i]
 		p.Key, p.Size, p.Generation = rpc.Echo(objects[i].GetKey()), r.Size, uint64(r.Generation)
 		p.Status, p.Reason = translate(statuses[:], r.Status), r.Reason
-		p.Nodes, p.Addrs = names.names(names.inOrder(request.Items[i].Key, r.Holders))
+		holders := names.inOrder(request.Items[i].Key, r.Holders)
+		p.Nodes, p.Addrs = names.names(holders)
+		p.Urls = names.urls(request.Namespace, request.Items[i].Key, r.Checksum, holders)
 	}
 	return out, nil, nil
 }

@@ -245,7 +245,9 @@ type Placement struct {
 	Generation uint64   `protobuf:"varint,5,opt,name=generation,proto3" json:"generation,omitempty"`
 	Status     Status   `protobuf:"varint,6,opt,name=status,proto3,enum=placer.v1.Status" json:"status,omitempty"`
 	// Why, for FULL and UNAVAILABLE.
-	Reason        string `protobuf:"bytes,7,opt,name=reason,proto3" json:"reason,omitempty"`
+	Reason string `protobuf:"bytes,7,opt,name=reason,proto3" json:"reason,omitempty"`
+	// As in Record.
+	Urls          []string `protobuf:"bytes,8,rep,name=urls,proto3" json:"urls,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -329,6 +331,13 @@ func (x *Placement) GetReason() string {
 	return ""
 }
 
+func (x *Placement) GetUrls() []string {
+	if x != nil {
+		return x.Urls
+	}
+	return nil
+}
+
 type Record struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	Namespace string                 `protobuf:"bytes,1,opt,name=namespace,proto3" json:"namespace,omitempty"`
@@ -347,7 +356,10 @@ type Record struct {
 	// Only managed objects are found that way.
 	Unconfirmed bool `protobuf:"varint,10,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
 	// Set for a managed object.
-	Sha256        []byte `protobuf:"bytes,11,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	Sha256 []byte `protobuf:"bytes,11,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	// Each copy's URL in its holder's --store, without credentials, or "" if the holder has no store.
+	// The list is empty if no copy has a URL, as for every managed object.
+	Urls          []string `protobuf:"bytes,12,rep,name=urls,proto3" json:"urls,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -459,6 +471,13 @@ func (x *Record) GetSha256() []byte {
 	return nil
 }
 
+func (x *Record) GetUrls() []string {
+	if x != nil {
+		return x.Urls
+	}
+	return nil
+}
+
 type KeyStatus struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Key    string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
@@ -539,9 +558,14 @@ type Columns struct {
 	Nodes   []string `protobuf:"bytes,6,rep,name=nodes,proto3" json:"nodes,omitempty"`
 	Addrs   []string `protobuf:"bytes,7,rep,name=addrs,proto3" json:"addrs,omitempty"`
 	// By the key's index, for those that have one.
-	Reasons       map[uint32]string `protobuf:"bytes,8,rep,name=reasons,proto3" json:"reasons,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	Sha256        map[uint32][]byte `protobuf:"bytes,9,rep,name=sha256,proto3" json:"sha256,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	Unconfirmed   bool              `protobuf:"varint,10,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	Reasons     map[uint32]string `protobuf:"bytes,8,rep,name=reasons,proto3" json:"reasons,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Sha256      map[uint32][]byte `protobuf:"bytes,9,rep,name=sha256,proto3" json:"sha256,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Unconfirmed bool              `protobuf:"varint,10,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
+	// Each node's store and its --store-path, or "" if it has no store. Both lists are empty if no
+	// node has one. A copy's URL is the store's, and then the path with the namespace and key filled in,
+	// and with all but letters, digits and "-._~/" percent-encoded. A key with a sha256 has no URLs.
+	StoreUrls     []string `protobuf:"bytes,11,rep,name=store_urls,json=storeUrls,proto3" json:"store_urls,omitempty"`
+	StorePaths    []string `protobuf:"bytes,12,rep,name=store_paths,json=storePaths,proto3" json:"store_paths,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -644,6 +668,20 @@ func (x *Columns) GetUnconfirmed() bool {
 		return x.Unconfirmed
 	}
 	return false
+}
+
+func (x *Columns) GetStoreUrls() []string {
+	if x != nil {
+		return x.StoreUrls
+	}
+	return nil
+}
+
+func (x *Columns) GetStorePaths() []string {
+	if x != nil {
+		return x.StorePaths
+	}
+	return nil
 }
 
 type ReserveRequest struct {
@@ -3846,7 +3884,7 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\x16placer/v1/placer.proto\x12\tplacer.v1\".\n" +
 	"\x06Object\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x12\n" +
-	"\x04size\x18\x02 \x01(\x04R\x04size\"\xc0\x01\n" +
+	"\x04size\x18\x02 \x01(\x04R\x04size\"\xd4\x01\n" +
 	"\tPlacement\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12\x12\n" +
 	"\x04size\x18\x02 \x01(\x04R\x04size\x12\x14\n" +
@@ -3856,7 +3894,8 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"generation\x18\x05 \x01(\x04R\n" +
 	"generation\x12)\n" +
 	"\x06status\x18\x06 \x01(\x0e2\x11.placer.v1.StatusR\x06status\x12\x16\n" +
-	"\x06reason\x18\a \x01(\tR\x06reason\"\xbe\x02\n" +
+	"\x06reason\x18\a \x01(\tR\x06reason\x12\x12\n" +
+	"\x04urls\x18\b \x03(\tR\x04urls\"\xd2\x02\n" +
 	"\x06Record\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x12\n" +
@@ -3872,11 +3911,12 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\rdropping_from\x18\t \x03(\tR\fdroppingFrom\x12 \n" +
 	"\vunconfirmed\x18\n" +
 	" \x01(\bR\vunconfirmed\x12\x16\n" +
-	"\x06sha256\x18\v \x01(\fR\x06sha256\"`\n" +
+	"\x06sha256\x18\v \x01(\fR\x06sha256\x12\x12\n" +
+	"\x04urls\x18\f \x03(\tR\x04urls\"`\n" +
 	"\tKeyStatus\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\tR\x03key\x12)\n" +
 	"\x06status\x18\x02 \x01(\x0e2\x11.placer.v1.StatusR\x06status\x12\x16\n" +
-	"\x06reason\x18\x03 \x01(\tR\x06reason\"\xd0\x03\n" +
+	"\x06reason\x18\x03 \x01(\tR\x06reason\"\x90\x04\n" +
 	"\aColumns\x12\x1a\n" +
 	"\boutcomes\x18\x01 \x01(\fR\boutcomes\x12\x14\n" +
 	"\x05sizes\x18\x02 \x03(\x04R\x05sizes\x12 \n" +
@@ -3889,7 +3929,11 @@ const file_placer_v1_placer_proto_rawDesc = "" +
 	"\areasons\x18\b \x03(\v2\x1f.placer.v1.Columns.ReasonsEntryR\areasons\x126\n" +
 	"\x06sha256\x18\t \x03(\v2\x1e.placer.v1.Columns.Sha256EntryR\x06sha256\x12 \n" +
 	"\vunconfirmed\x18\n" +
-	" \x01(\bR\vunconfirmed\x1a:\n" +
+	" \x01(\bR\vunconfirmed\x12\x1d\n" +
+	"\n" +
+	"store_urls\x18\v \x03(\tR\tstoreUrls\x12\x1f\n" +
+	"\vstore_paths\x18\f \x03(\tR\n" +
+	"storePaths\x1a:\n" +
 	"\fReasonsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a9\n" +
