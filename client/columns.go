@@ -38,11 +38,20 @@ func checkColumns(c *placerv1.Columns, keys int, err error) (columns, error) {
 	}
 	ends, holders := c.GetHolderEnds(), c.GetHolders()
 	if len(c.GetSizes()) != keys || len(c.GetGenerations()) != keys || len(ends) != keys || len(c.GetNodes()) != len(c.GetAddrs()) ||
+		len(c.GetStoreUrls()) != len(c.GetStorePaths()) || len(c.GetStoreUrls()) > 0 && len(c.GetStoreUrls()) != len(c.GetNodes()) ||
 		!slices.IsSorted(ends) || keys > 0 && uint64(ends[keys-1]) > uint64(len(holders)) ||
 		len(holders) > 0 && uint64(slices.Max(holders)) >= uint64(len(c.GetNodes())) {
 		return columns{}, errRagged
 	}
 	return columns{c}, nil
+}
+
+// holdersOf returns key i's holders, as indexes into the answer's nodes.
+func (c columns) holdersOf(i int) []uint32 {
+	if i == 0 {
+		return c.Holders[:c.HolderEnds[0]]
+	}
+	return c.Holders[c.HolderEnds[i-1]:c.HolderEnds[i]]
 }
 
 // holderLists allocates the keys' lists of holders in blocks. The blocks are
@@ -54,10 +63,7 @@ type holderLists struct {
 
 // of returns key i's lists. left is how many keys are still to come, that one included.
 func (h *holderLists) of(i, left int) (nodes, addrs []string) {
-	holders := h.Holders[:h.HolderEnds[i]]
-	if i > 0 {
-		holders = holders[h.HolderEnds[i-1]:]
-	}
+	holders := h.holdersOf(i)
 	n := len(holders)
 	if n == 0 {
 		return nil, nil
@@ -73,13 +79,16 @@ func (h *holderLists) of(i, left int) (nodes, addrs []string) {
 }
 
 // placements returns the answers for objects, which begin at first.
-func (c columns) placements(first int, objects []Object) ([]Placement, error) {
+func (c columns) placements(first int, namespace string, objects []Object) ([]Placement, error) {
 	out, lists := make([]Placement, len(objects)), holderLists{columns: c}
 	var refused refusals
 	for n := range out {
 		p, i := &out[n], first+n
 		p.Key, p.Size, p.Generation = rpc.Echo(objects[n].Key), c.Sizes[i], c.Generations[i]
 		p.Nodes, p.Addrs = lists.of(i, len(out)-n)
+		if len(c.StoreUrls) > 0 {
+			p.URLs = c.urls(i, namespace, p.Key)
+		}
 		p.Status = refused.status(p.Key, placerv1.Status(c.Outcomes[i]), c.Reasons[uint32(i)])
 	}
 	return out, refused.first
@@ -94,6 +103,9 @@ func (c columns) records(first int, namespace string, keys []string) []Record {
 		r.Namespace, r.Key, r.Size, r.Generation = namespace, rpc.Echo(keys[n]), c.Sizes[i], c.Generations[i]
 		r.State, r.Unconfirmed = lookUp(states[:], placerv1.State(c.Outcomes[i])), c.Unconfirmed
 		r.Nodes, r.Addrs = lists.of(i, len(out)-n)
+		if len(c.StoreUrls) > 0 {
+			r.URLs = c.urls(i, namespace, r.Key)
+		}
 		copy(r.Checksum[:], c.Sha256[uint32(i)])
 	}
 	return out

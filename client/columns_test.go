@@ -94,6 +94,8 @@ func TestColumnsThatDoNotFitAreAnError(t *testing.T) {
 		"a holder":        func(c *placerv1.Columns) { c.Holders = c.Holders[1:] },
 		"a node":          func(c *placerv1.Columns) { c.Holders[0]++ },
 		"an address":      func(c *placerv1.Columns) { c.Addrs = nil },
+		"a store's path":  func(c *placerv1.Columns) { c.StoreUrls = []string{"file:///a/"} },
+		"a store's node":  func(c *placerv1.Columns) { c.StoreUrls, c.StorePaths = make([]string, 2), make([]string, 2) },
 	} {
 		c := editing(t, addrs, func(message any) {
 			if m, is := message.(*placerv1.PlaceResponse); is {

@@ -38,8 +38,11 @@ type Record struct {
 	Size           uint64
 	// Nodes names the holders, live ones first. Addrs has each one's --store-addr, or "".
 	Nodes, Addrs []string
-	State        State
-	Generation   uint64
+	// URLs has each copy's URL in its holder's --store, without credentials, or "" if the
+	// holder has no store. It is nil if no copy has a URL, as for every managed object.
+	URLs       []string
+	State      State
+	Generation uint64
 	// CopyingTo and DroppingFrom name nodes that may have bytes of the object
 	// but are not holders. Only List fills them.
 	CopyingTo, DroppingFrom []string
@@ -51,7 +54,7 @@ type Record struct {
 
 func record(r *placerv1.Record) Record {
 	return Record{
-		Namespace: r.GetNamespace(), Key: r.GetKey(), Size: r.GetSize(), Nodes: r.GetNodes(), Addrs: r.GetAddrs(),
+		Namespace: r.GetNamespace(), Key: r.GetKey(), Size: r.GetSize(), Nodes: r.GetNodes(), Addrs: r.GetAddrs(), URLs: r.GetUrls(),
 		State: lookUp(states[:], r.GetState()), Generation: r.GetGeneration(),
 		CopyingTo: r.GetCopyingTo(), DroppingFrom: r.GetDroppingFrom(),
 		Checksum: checksum(r.GetSha256()), Unconfirmed: r.GetUnconfirmed(),

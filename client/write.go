@@ -26,8 +26,10 @@ type Placement struct {
 	Size uint64
 	// Nodes names the holders. Addrs has each one's --store-addr, or "".
 	Nodes, Addrs []string
-	Generation   uint64
-	Status       Status
+	// URLs is as in [Record].
+	URLs       []string
+	Generation uint64
+	Status     Status
 }
 
 // Reservation names one life of a key.
@@ -107,7 +109,7 @@ func (c *Client) placements(ctx context.Context, lanes *coalesce.Lanes[route, Ob
 		if err != nil {
 			return nil, err
 		}
-		return reply.Answer.placements(reply.First, batch)
+		return reply.Answer.placements(reply.First, namespace, batch)
 	})
 }
 

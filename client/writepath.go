@@ -3,7 +3,6 @@ package client
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -28,6 +27,8 @@ type Upload struct {
 	Size, Generation uint64
 	// Node names the holder. Addr is its --store-addr, or "".
 	Node, Addr string
+	// URL is where the copy belongs in the holder's --store, or "" if it has no store.
+	URL string
 }
 
 // Write stores objects in your own store. It reserves them, calls upload for each copy
@@ -57,9 +58,7 @@ func (c *Client) Write(ctx context.Context, namespace string, objects []Object, 
 		open, err = w.round(ctx, open)
 	}
 	if err = cmp.Or(err, w.refusal); err != nil {
-		for _, node := range slices.Sorted(maps.Keys(w.failed)) {
-			err = errors.Join(err, fmt.Errorf("uploading to node %s: %w", node, w.failed[node]))
-		}
+		err = withNodeErrors(err, "uploading to", w.failed)
 	}
 	return w.results, err
 }
@@ -135,7 +134,7 @@ func (w *writing) uploadAll(ctx context.Context, placements []Placement) (incomp
 				err := cmp.Or(ctx.Err(), w.failureOf(p.Nodes))
 				blame := err == nil
 				if blame {
-					err = w.uploadTwice(ctx, Upload{Key: p.Key, Size: p.Size, Generation: p.Generation, Node: node, Addr: p.Addrs[i]})
+					err = w.uploadTwice(ctx, Upload{Key: p.Key, Size: p.Size, Generation: p.Generation, Node: node, Addr: p.Addrs[i], URL: urlAt(p.URLs, i)})
 				}
 				w.mu.Lock()
 				defer w.mu.Unlock()
