@@ -21,6 +21,7 @@ type explainJSON struct {
 	Generation uint64          `json:"generation"`
 	Nodes      []string        `json:"nodes"`
 	Addrs      []string        `json:"addrs"`
+	URLs       []string        `json:"urls,omitempty"`
 	Candidates []string        `json:"candidates"`
 	Verdicts   []verdictJSON   `json:"verdicts"`
 	Partition  uint32          `json:"partition"`
@@ -154,6 +155,11 @@ func printExplanation(s *session, answer *placerv1.ExplainResponse) error {
 	if len(record.GetNodes()) > 0 {
 		s.printf("%s   %s", holders, strings.Join(record.GetNodes(), ", "))
 	}
+	for _, url := range record.GetUrls() {
+		if url != "" {
+			s.printf("URL        %s", url)
+		}
+	}
 	if answer.GetRefusal() != "" {
 		s.printf("A write    would be refused: %s", answer.GetRefusal())
 	}
@@ -183,7 +189,7 @@ func newExplainJSON(answer *placerv1.ExplainResponse) explainJSON {
 	out := explainJSON{
 		Replicas: answer.GetReplicas(), Class: answer.GetClass(), Refusal: answer.GetRefusal(),
 		Namespace: record.GetNamespace(), Key: record.GetKey(), Size: record.GetSize(), State: wireName(record.GetState()),
-		Generation: record.GetGeneration(), Nodes: neverNull(record.GetNodes()), Addrs: neverNull(record.GetAddrs()),
+		Generation: record.GetGeneration(), Nodes: neverNull(record.GetNodes()), Addrs: neverNull(record.GetAddrs()), URLs: record.GetUrls(),
 		Candidates: []string{}, Verdicts: []verdictJSON{}, Partition: answer.GetPartition(), Home: answer.GetHome(),
 		Problem:   answer.GetProblem(),
 		Elsewhere: each.Map(answer.GetElsewhere(), func(e *placerv1.Elsewhere) elsewhereJSON { return elsewhereJSON{e.GetNamespace(), e.GetFile()} }),

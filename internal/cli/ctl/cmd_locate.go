@@ -22,6 +22,9 @@ func newLocateCommand(s *session) *cobra.Command {
   lost     once stored, but no copy is left (exit code 1)
   missing  not in the directory (exit code 1)
 
+ADDRS has each copy's URL if its node has a --store, and otherwise the node's
+--store-addr. JSON has the URLs in a field of their own, urls.
+
 Without etcd, managed objects are looked for on the nodes' disks. The answer is
 then unconfirmed, and a key that no disk has is exit code 3.`,
 		Example: `  placerctl locate photos/cat.jpg
@@ -70,7 +73,7 @@ func printRecord(r *rows, record *client.Record) {
 	}
 	r.name(string(record.State))
 	r.names(record.Nodes)
-	r.names(record.Addrs)
+	r.addrs(record.Addrs, record.URLs)
 	if len(r.columns) > len(recordColumns) {
 		r.name(yesNo(isManaged(record)))
 	} else if isManaged(record) {

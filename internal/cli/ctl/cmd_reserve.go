@@ -96,7 +96,7 @@ func printPlacement(r *rows, namespace string, asked *keylist.Entry, p *client.P
 	r.name(string(p.Status))
 	r.number(p.Generation)
 	r.names(p.Nodes)
-	r.names(p.Addrs)
+	r.addrs(p.Addrs, p.URLs)
 	if r.json {
 		r.name(namespace)
 	}

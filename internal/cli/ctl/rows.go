@@ -1,6 +1,7 @@
 package ctl
 
 import (
+	"cmp"
 	"io"
 	"slices"
 	"strconv"
@@ -156,6 +157,11 @@ func (r *rows) names(list []string) {
 		return
 	}
 	r.begin()
+	r.appendArray(list)
+	r.finish()
+}
+
+func (r *rows) appendArray(list []string) {
 	r.text = append(r.text, '[')
 	for i, text := range list {
 		if i > 0 {
@@ -164,7 +170,25 @@ func (r *rows) names(list []string) {
 		r.text = appendJSONString(r.text, text)
 	}
 	r.text = append(r.text, ']')
-	r.finish()
+}
+
+// addrs adds the holders' addresses, and the copies' URLs if there are any. JSON has a
+// further field for those, and a table shows each in place of its holder's address.
+func (r *rows) addrs(addrs, urls []string) {
+	switch {
+	case len(urls) == 0:
+		r.names(addrs)
+	case r.json:
+		r.names(addrs)
+		r.text = append(r.text, `,"urls":`...)
+		r.appendArray(urls)
+	default:
+		shown := slices.Clone(urls)
+		for i := range min(len(shown), len(addrs)) {
+			shown[i] = cmp.Or(shown[i], addrs[i])
+		}
+		r.key(joinCells(shown))
+	}
 }
 
 // joinCells marks empty items, so that addrs still line up with nodes.

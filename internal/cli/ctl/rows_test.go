@@ -12,6 +12,7 @@ import (
 
 	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/cli/keylist"
+	"github.com/placer/placer/internal/format/storepath"
 	"github.com/placer/placer/placement"
 )
 
@@ -61,6 +62,13 @@ func TestKeyListsReadRowsBack(t *testing.T) {
 				Namespace: "my space", Key: validKeys.Draw(t, "key"), Size: rapid.Uint64Max(placement.MaxSize).Draw(t, "size"),
 				State: client.StateStored, Nodes: nodes, Addrs: make([]string, len(nodes)),
 			}
+			if rapid.Bool().Draw(t, "urls") {
+				key, _ := placement.ParseKey(record.Key)
+				for range nodes {
+					store := rapid.SampledFrom([]string{"", "http://a:80/", "file:///my disk,1/", "s3://b/p/"}).Draw(t, "store")
+					record.URLs = append(record.URLs, storepath.URL(store, storepath.Default, "n", key))
+				}
+			}
 			records = append(records, record)
 			printRecord(r, &record)
 			if err := r.flush(); err != nil {
@@ -78,6 +86,21 @@ func TestKeyListsReadRowsBack(t *testing.T) {
 			t.Fatalf("after the last row: %v", err)
 		}
 	})
+}
+
+func TestURLsReplaceAddressesOnlyInATable(t *testing.T) {
+	record := &client.Record{
+		Namespace: "n", Key: "k", State: client.StateStored,
+		Nodes: []string{"a", "b", "c"}, Addrs: []string{"a:1", "b:1", ""}, URLs: []string{"http://a/n/k", "", ""},
+	}
+	for json, want := range map[bool]string{false: `"http://a/n/k,b:1,-"`, true: `"addrs":["a:1","b:1",""],"urls":["http://a/n/k","",""]}`} {
+		var got strings.Builder
+		r := &rows{to: &got, columns: recordColumns, json: json}
+		printRecord(r, record)
+		if err := r.flush(); err != nil || !strings.HasSuffix(got.String(), want+"\n") {
+			t.Errorf("got %v and\n%swant it to end with %s", err, &got, want)
+		}
+	}
 }
 
 func TestTableOnATerminal(t *testing.T) {
