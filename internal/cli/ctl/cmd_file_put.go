@@ -2,16 +2,13 @@ package ctl
 
 import (
 	"context"
-	"os"
 	"path/filepath"
-	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/cli/exit"
 	"github.com/placer/placer/internal/files"
-	"github.com/placer/placer/internal/units"
 )
 
 func newFilePutCommand(s *session) *cobra.Command {
@@ -42,29 +39,13 @@ func runFilePut(ctx context.Context, s *session, path, name string) error {
 	if err := files.CheckName(name); err != nil {
 		return err
 	}
-	input, size := s.stdin, int64(0)
-	if path != "-" {
-		file, err := os.Open(path)
-		if err != nil {
-			return exit.Usagef("%w", err)
-		}
-		defer func() { _ = file.Close() }() // it was only read
-		input = file
+	input, err := s.openSource(path, "tar -c DIR | placerctl file put - --name NAME")
+	if err != nil {
+		return err
 	}
-	if file, isFile := input.(*os.File); isFile {
-		info, err := file.Stat()
-		if err != nil {
-			return exit.Usagef("%w", err)
-		}
-		if info.IsDir() {
-			return exit.Usagef("%s is a directory; store it with: tar -c DIR | placerctl file put - --name NAME", excerpt(path))
-		}
-		if info.Mode().IsRegular() {
-			size = info.Size()
-		}
-	}
-	bar := s.newProgressBar(size)
-	put, err := s.files().Put(ctx, name, input, bar.showBytes)
+	defer input.close()
+	bar := s.newProgressBar(input.size)
+	put, err := s.files().Put(ctx, name, input.reader, bar.showBytes)
 	bar.clear()
 	if err != nil {
 		return err
@@ -77,11 +58,4 @@ func runFilePut(ctx context.Context, s *session, path, name string) error {
 	out.size(put.NewBytes)
 	out.end()
 	return out.flush()
-}
-
-func (p *progressBar) showBytes(done uint64) {
-	if p != nil {
-		rate := float64(done) / max(time.Since(p.started), time.Millisecond).Seconds()
-		p.draw(units.FormatSize(done)+", "+units.FormatSize(uint64(rate))+"/s", int64(done))
-	}
 }

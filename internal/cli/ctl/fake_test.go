@@ -24,6 +24,7 @@ import (
 type fakeNode struct {
 	placerv1.UnimplementedPlacerServiceServer
 	placerv1.UnimplementedRebalanceServiceServer
+	placerv1.UnimplementedObjectServiceServer
 	addr string
 
 	mu        sync.Mutex
@@ -40,6 +41,7 @@ func startFakeNode(t testing.TB, progress ...*placerv1.GetProgressResponse) *fak
 	f, server := &fakeNode{addr: listener.Addr().String(), progress: progress}, grpc.NewServer()
 	placerv1.RegisterPlacerServiceServer(server, f)
 	placerv1.RegisterRebalanceServiceServer(server, f)
+	placerv1.RegisterObjectServiceServer(server, f)
 	go func() { _ = server.Serve(listener) }()
 	t.Cleanup(server.Stop)
 	return f

@@ -13,7 +13,8 @@ import (
 // These name commands and groups, apart from the annotations that they check.
 var (
 	commandsWithNamespace = []string{
-		"reserve", "commit", "place", "delete", "locate", "candidates", "explain", "ls", "import", "gc", "file", "lost", "fsck", "bench", "sim cluster", "rebalance plan",
+		"reserve", "commit", "place", "delete", "locate", "candidates", "explain", "ls", "import", "gc", "put", "get",
+		"file", "lost", "fsck", "bench", "sim cluster", "rebalance plan",
 	}
 	commandsWithoutCluster = []string{"sim", "version", "completion", "help"}
 	commandsWithoutFormat  = []string{"file get", "completion", "help"}

@@ -75,6 +75,7 @@ or input; 3 the cluster is unavailable or full; 4 the credentials were refused.`
 	objectCommands := []*cobra.Command{
 		newReserveCommand(s), newCommitCommand(s), newPlaceCommand(s), newDeleteCommand(s), newLocateCommand(s),
 		newCandidatesCommand(s), newExplainCommand(s), newLsCommand(s), newImportCommand(s), newGCCommand(s),
+		newPutCommand(s), newGetCommand(s),
 	}
 	for _, cmd := range objectCommands {
 		annotate(cmd, usesNamespace)
