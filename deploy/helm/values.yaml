@@ -70,10 +70,29 @@ persistence:
   size: 20Gi
   storageClass: ""
 
+# A store that each node keeps the objects of external namespaces in. A node's capacity is then its
+# store's size, or 1 TiB if the store does not tell it, as S3 does not. config.capacity sets another.
+store:
+  # Each pod needs a store of its own. {pod} stands for its name, and {ordinal} for its number.
+  #   s3://BUCKET/{pod}/?endpoint=https://s3.example.com&region=eu-1   a prefix for each pod
+  #   http://dav-{ordinal}.example.com/objects/                        a server for each pod
+  #   http://127.0.0.1:8080/                                           a server in extraContainers
+  #   file:///srv/store                                                a folder on a volume
+  url: ""
+  # An object's name in the store. The default is {namespace}/{key}.
+  path: ""
+  # A Secret with the key "credentials", which is the file for --store-credentials.
+  credentialsSecret: ""
+  # With a size, each pod gets a second volume, named "store". It is mounted at the folder of a
+  # file:// URL, and extraContainers can mount it. Kubernetes lets you add it only when you install.
+  volume:
+    size: ""
+    storageClass: ""
+
 # The port of your own store in each pod, which placer returns with locations. 0 is none.
 storePort: 0
 
-# A sidecar that runs "placerctl mover" for its pod's node.
+# A sidecar that runs "placerctl mover" for its pod's node. A node with store.url needs none.
 mover:
   enabled: false
   # An image with placerctl, sh and your script. placer's own has no shell.

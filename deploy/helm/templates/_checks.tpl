@@ -43,9 +43,10 @@
 {{- if and $v.mover.enabled (not (and $v.mover.image $v.mover.exec)) -}}
 {{ fail "the mover needs mover.exec, and a mover.image with placerctl and sh" }}
 {{- end -}}
+{{- include "placer.checkStore" . -}}
 
 {{- range $flag, $_ := $v.config -}}
-{{- if regexMatch "^(name|host|zone|data-dir|config|replace|store-addr|drain-timeout|listen|gossip|http|advertise-.*|insecure|secrets|tokens|keyring|mutual-tls|tls-.*|etcd|etcd-(peers|listen|ca|cert|key|user|password-file))$" $flag -}}
+{{- if regexMatch "^(name|host|zone|data-dir|config|replace|store|store-(addr|path|credentials)|drain-timeout|listen|gossip|http|advertise-.*|insecure|secrets|tokens|keyring|mutual-tls|tls-.*|etcd|etcd-(peers|listen|ca|cert|key|user|password-file))$" $flag -}}
 {{ fail (printf "config.%s is the chart's to set" $flag) }}
 {{- end -}}
 {{- end -}}

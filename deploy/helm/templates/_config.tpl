@@ -1,6 +1,6 @@
 {{/* What every node's --config file has. */}}
 {{- define "placer.config" -}}
-{{- $etcd := .Values.etcd -}}
+{{- $etcd := .Values.etcd }}{{ $store := include "placer.store" . | fromJson -}}
 data-dir: /var/lib/placer
 listen: 0.0.0.0:7400
 gossip: 0.0.0.0:7401
@@ -32,6 +32,12 @@ etcd-key: /etc/placer/etcd/tls.key
 {{- with $etcd.user }}
 etcd-user: {{ toJson . }}
 etcd-password-file: /etc/placer/etcd-user/password
+{{- end }}
+{{- with $store.path }}
+store-path: {{ toJson . }}
+{{- end }}
+{{- if $store.credentialsSecret }}
+store-credentials: /etc/placer/store-credentials/credentials
 {{- end }}
 {{- range $flag, $value := .Values.config }}
 {{ $flag }}: {{ toJson $value }}

@@ -1,9 +1,10 @@
 {{- include "placer.check" . }}
 {{- $v := .Values }}
 {{- $name := include "placer.name" . }}
+{{- $store := include "placer.store" . | fromJson }}
 {{- $scheme := ternary "HTTPS" "HTTP" $v.security.enabled }}
 {{- /* Secrets by the folder under /etc/placer that they are mounted at. */}}
-{{- $secrets := dict "admin" (include "placer.clientSecret" (list . "admin")) "etcd" $v.etcd.tlsSecret "etcd-user" $v.etcd.passwordSecret }}
+{{- $secrets := dict "admin" (include "placer.clientSecret" (list . "admin")) "etcd" $v.etcd.tlsSecret "etcd-user" $v.etcd.passwordSecret "store-credentials" $store.credentialsSecret }}
 {{- if $v.security.enabled }}{{ $_ := set $secrets "node" (include "placer.nodeSecret" .) }}{{ end }}
 {{- $moverSecret := and $v.mover.enabled (include "placer.clientSecret" (list . "mover")) }}
 apiVersion: apps/v1
@@ -25,7 +26,7 @@ spec:
       annotations:
         kubectl.kubernetes.io/default-container: placer
         # Nodes read their secrets again by themselves, and a change of replicaCount restarts none.
-        checksum/config: {{ print (include "placer.config" .) (include "placer.etcdPeers" .) | sha256sum | quote }}
+        checksum/config: {{ print (include "placer.config" .) (include "placer.etcdPeers" .) $store.url | sha256sum | quote }}
         {{- with $v.podAnnotations }}{{ toYaml . | nindent 8 }}{{ end }}
     spec:
       terminationGracePeriodSeconds: 60
@@ -69,7 +70,7 @@ spec:
           args:
             - serve
             - --name=$(POD_NAME)
-            - --config=/etc/placer/config/{{ if $v.etcd.endpoints }}placer{{ else }}$(POD_NAME){{ end }}.yaml
+            - --config=/etc/placer/config/{{ if and $v.etcd.endpoints (not $store.url) }}placer{{ else }}$(POD_NAME){{ end }}.yaml
             - --advertise-listen=$(POD_IP)
             - --advertise-gossip=$(POD_IP)
             - --advertise-http=$(POD_IP)
@@ -119,6 +120,9 @@ spec:
           securityContext: {{- include "placer.confinement" . | nindent 12 }}
           volumeMounts:
             - {name: data, mountPath: /var/lib/placer}
+            {{- with and $store.volume.size (include "placer.storeFolder" .) }}
+            - {name: store, mountPath: {{ quote . }}}
+            {{- end }}
             - {name: config, mountPath: /etc/placer/config, readOnly: true}
             {{- range $folder, $secret := $secrets }}{{ if $secret }}
             - {name: {{ $folder }}, mountPath: /etc/placer/{{ $folder }}, readOnly: true}
@@ -172,3 +176,17 @@ spec:
         resources:
           requests:
             storage: {{ $v.persistence.size }}
+    {{- if $store.volume.size }}
+    - apiVersion: v1
+      kind: PersistentVolumeClaim
+      metadata:
+        name: store
+      spec:
+        accessModes: [ReadWriteOnce]
+        {{- with $store.volume.storageClass }}
+        storageClassName: {{ quote . }}
+        {{- end }}
+        resources:
+          requests:
+            storage: {{ $store.volume.size }}
+    {{- end }}

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"errors"
 	"maps"
+	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -17,7 +18,9 @@ import (
 func TestChart(t *testing.T) {
 	t.Parallel()
 	k := startKubernetes(t)
-	for name, test := range map[string]func(*testing.T, kubernetes){"defaults": testDefaults, "external": testExternalEtcd, "insecure": testInsecure} {
+	for name, test := range map[string]func(*testing.T, kubernetes){
+		"defaults": testDefaults, "external": testExternalEtcd, "insecure": testInsecure, "store": testStore,
+	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			need(t, "curl")
@@ -123,6 +126,38 @@ func testExternalEtcd(t *testing.T, k kubernetes) {
 		}
 		return nil
 	})
+}
+
+func testStore(t *testing.T, k kubernetes) {
+	k.deploy("store.url=file:///srv/store", `store.path=objects/\{namespace\}/\{key\}`, "store.volume.size=1Gi")
+	k.kubectl("get", "pvc/store-placer-0")
+	n := newNetwork(t)
+	pods := []*pod{k.newPod(n, 0), k.newPod(n, 1), k.newPod(n, 2)}
+	for _, p := range pods {
+		for _, mount := range p.object.Spec.Containers[0].VolumeMounts {
+			if folder := p.host.in(mount.MountPath); mount.Name == "store" {
+				testproc.Check(t, os.MkdirAll(folder, 0o755), os.Chown(folder, nonRoot, nonRoot))
+			}
+		}
+	}
+	startPods(pods...)
+	awaitAlive(t, 3, pods[0].ctl)
+	pods[0].ctl("namespace", "create", "photos", "--external").Want(0)
+	write(t, pods[0].host.in("/cat.jpg"), []byte("a cat"))
+	pods[0].ctl("-n", "photos", "put", "cat.jpg", "/cat.jpg").Want(0)
+	wantIn(t, pods[1].ctl("-n", "photos", "get", "cat.jpg").Want(0).Stdout, "a cat")
+
+	const file = "/srv/store/objects/photos/cat.jpg"
+	wantIn(t, pods[2].ctl("-n", "photos", "locate", "cat.jpg").Want(0).Stdout, "file://"+file)
+	copies := 0
+	for _, p := range pods {
+		if data, _ := os.ReadFile(p.host.in(file)); string(data) == "a cat" {
+			copies++
+		}
+	}
+	if copies != 2 {
+		t.Errorf("%d stores have the object, and 2 should", copies)
+	}
 }
 
 func testInsecure(t *testing.T, k kubernetes) {
