@@ -1,4 +1,4 @@
-// Package secrets makes and reads certificates, tokens and the gossip keyring.
+// Package secrets makes and reads certificates, tokens and the gossip keyring, and reads a store's credentials.
 // All are files, and all are read again when they change.
 package secrets
 
