@@ -18,6 +18,7 @@ import (
 // putOn stores small files until one has a copy on n's disk. Each file is named as its content.
 func (b *boxes) putOn(n *testproc.Node) (name string) {
 	b.t.Helper()
+	b.ctl(0, "rebalance", "pause").Want(0) // or levelling may move that copy away again
 	for {
 		name = rand.Text()
 		file := filepath.Join(b.t.TempDir(), "file")
