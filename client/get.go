@@ -21,9 +21,11 @@ type GetOptions struct {
 	// Checksum, if not zero, makes an object with other bytes [ErrNotFound]. It
 	// ties a read to an earlier [Client.Stat].
 	Checksum Checksum
+	// Generation, if not 0, does the same for an object that has no checksum.
+	Generation uint64
 }
 
-// ObjectReader reads a managed object, and resumes on another node if one
+// ObjectReader reads an object, and resumes on another node if one
 // fails. It returns [io.EOF] only after the last byte that was asked for.
 type ObjectReader struct {
 	// Info describes the whole object, also when a range is read.
@@ -38,14 +40,14 @@ type ObjectReader struct {
 	err     error
 }
 
-// Get opens a managed object. Its errors are those of [Client.Stat]. The
+// Get opens a managed object, or an external one in attached stores. Its errors are those of [Client.Stat]. The
 // caller must close the reader. For many small objects, [Client.GetBatch] is much faster.
 func (c *Client) Get(ctx context.Context, namespace, key string, opts GetOptions) (*ObjectReader, error) {
 	if err := checkText(namespace, key); err != nil {
 		return nil, err
 	}
 	r := &ObjectReader{ctx: ctx, request: &placerv1.GetObjectRequest{
-		Namespace: namespace, Key: key, Offset: opts.Offset, Length: opts.Length,
+		Namespace: namespace, Key: key, Offset: opts.Offset, Length: opts.Length, Generation: opts.Generation,
 	}}
 	if opts.Checksum != (Checksum{}) {
 		r.request.Sha256 = opts.Checksum[:]
@@ -59,7 +61,10 @@ func (c *Client) Get(ctx context.Context, namespace, key string, opts GetOptions
 		return nil, err
 	}
 	r.Info = objectInfo(first.GetInfo())
-	r.request.Sha256 = first.GetInfo().GetSha256() // so that a resumed read gets the same bytes
+	// A resumed read must get the same bytes.
+	if r.request.Sha256 = first.GetInfo().GetSha256(); len(r.request.Sha256) == 0 {
+		r.request.Generation = r.Info.Generation
+	}
 	if rest := r.Info.Size - opts.Offset; opts.Length == 0 || opts.Length > rest {
 		r.request.Length = rest
 	}
@@ -133,7 +138,7 @@ func (r *ObjectReader) Close() error {
 	return nil
 }
 
-// GetResult is one managed object, read whole.
+// GetResult is one object, read whole.
 type GetResult struct {
 	// ObjectInfo has only Key unless Found.
 	ObjectInfo

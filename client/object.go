@@ -20,11 +20,12 @@ func checksum(wire []byte) (c Checksum) {
 	return c
 }
 
-// ObjectInfo describes a managed object.
+// ObjectInfo describes an object whose bytes placer can read.
 type ObjectInfo struct {
 	// Key has digests in lower case.
-	Key        string
-	Size       uint64
+	Key  string
+	Size uint64
+	// Checksum is zero for an external object that was not put through placer.
 	Checksum   Checksum
 	Generation uint64
 	// Unconfirmed says that the directory could not be asked. The bytes are
@@ -37,7 +38,7 @@ func objectInfo(i *placerv1.ObjectInfo) ObjectInfo {
 	return ObjectInfo{i.GetKey(), i.GetSize(), checksum(i.GetSha256()), i.GetGeneration(), i.GetUnconfirmed()}
 }
 
-// Stat describes a managed object. One that is certainly not stored is
+// Stat describes an object that [Client.Get] can read. One that is certainly not stored is
 // [ErrNotFound]; when the cluster cannot know, the error is [ErrUnavailable].
 func (c *Client) Stat(ctx context.Context, namespace, key string) (ObjectInfo, error) {
 	if err := checkText(namespace, key); err != nil {

@@ -28,7 +28,7 @@ type PutOptions struct {
 	Checksum Checksum
 }
 
-// PutResult is what happened to one managed object.
+// PutResult is what happened to one object.
 type PutResult struct {
 	// ObjectInfo is what the key holds. In a Conflict, that is not what was sent.
 	ObjectInfo
@@ -37,8 +37,9 @@ type PutResult struct {
 	Status Status
 }
 
-// Put stores the bytes of r as a managed object, and returns once every holder
-// has synced them. A key that holds other bytes is [ErrConflict]. If r fails,
+// Put stores the bytes of r, and returns once every holder has them. They go to the
+// attached stores if the namespace is external, or if it is new and every node has such
+// a store. Otherwise the object is managed. A key that holds other bytes is [ErrConflict]. If r fails,
 // nothing is stored and its error is returned. A hit may leave r partly unread.
 //
 // It is safe to repeat, and repeats by itself if the object is under about
@@ -77,12 +78,12 @@ func (c *Client) putSmall(ctx context.Context, namespace string, blob Blob, opts
 		return PutResult{}, err
 	}
 	if results[0].Status == Conflict {
-		return results[0], &failure{code: codes.AlreadyExists, message: fmt.Sprintf("key %q holds other bytes", blob.Key)}
+		return results[0], &failure{code: codes.AlreadyExists, message: fmt.Sprintf("key %q: %s", blob.Key, reply.Answer[reply.First].GetReason())}
 	}
 	return results[0], nil
 }
 
-// Blob is a managed object in memory.
+// Blob is an object in memory.
 type Blob struct {
 	Key  string
 	Data []byte

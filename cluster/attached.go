@@ -1,5 +1,16 @@
 package cluster
 
+import (
+	"context"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/placer/placer/internal/format/storepath"
+	"github.com/placer/placer/internal/rpc/errkind"
+	"github.com/placer/placer/placement"
+)
+
 // Store is what the map says of a store that is attached to a node. It has no credentials.
 type Store struct {
 	// URL is where the files are, and ends with a slash. Path is the template of their names.
@@ -9,9 +20,99 @@ type Store struct {
 	Marked bool `json:"marked,omitempty"`
 	// Unadopted means that the store may have files that the directory does not know.
 	Unadopted bool `json:"unadopted,omitempty"`
-	// CheckedAt is the map's clock when the node last began a comparison of the store with the directory that it has finished.
+	// CheckedAt is the map's clock at the start of the last comparison of the store with the
+	// directory. It is 0 until one has shown that Path finds the node's copies.
 	CheckedAt uint64 `json:"checked_at,omitempty"`
 }
 
 // HasStore reports whether a store is attached to the member. It is false for nil.
 func (m *Member) HasStore() bool { return m != nil && m.Store.URL != "" }
+
+// StoreUnchecked reports whether the member has yet to confirm the copies in its attached store.
+func (m *Member) StoreUnchecked() bool {
+	return m.HasStore() && m.Store.CheckedAt < max(m.ReturnedAt, m.RolledBackAt)
+}
+
+// Stores counts the members that have an attached store, and those that have none.
+func (m *Map) Stores() (with, without int) {
+	for i := range m.Members {
+		if member := &m.Members[i]; member.State == placement.Removed {
+			continue
+		} else if member.HasStore() {
+			with++
+		} else {
+			without++
+		}
+	}
+	return with, without
+}
+
+// declareStore takes a node's word on its store. Under a new path its copies must be found again.
+func (m *Map) declareStore(member *Member, url, path string) {
+	switch {
+	case url == "":
+		member.Store = Store{}
+	case path != member.Store.Path:
+		member.Store = Store{URL: url, Path: path, Marked: member.Store.Marked, Unadopted: true}
+		member.ReturnedAt = m.Tick()
+	default:
+		member.Store.URL = url
+	}
+}
+
+// overlapsStore reports whether one member's attached store is the other's, or lies inside it.
+func (m *Member) overlapsStore(other *Member) bool {
+	if !m.HasStore() || !other.HasStore() {
+		return false
+	}
+	a, b := m.locate(m.Store.URL), other.locate(other.Store.URL)
+	inside := func(inner, outer string) bool {
+		return strings.HasPrefix(inner+"/", strings.TrimSuffix(outer, "/")+"/")
+	}
+	return m.sharesServer(other, a, b) && (inside(a.path, b.path) || inside(b.path, a.path))
+}
+
+// UseBare gives a namespace the stores whose paths name none, unless another has them. It is safe to repeat.
+func (r *Registry) UseBare(ctx context.Context, namespace placement.Namespace) error {
+	if r.View().BareNamespace == namespace {
+		return nil
+	}
+	_, err := r.Update(ctx, func(m *Map) error {
+		if m.BareNamespace != "" && m.BareNamespace != namespace {
+			return errkind.Invalid.New(fmt.Sprintf("a --store-path without {namespace} holds only one namespace, which is %q, and not %q", m.BareNamespace, namespace))
+		}
+		m.BareNamespace = namespace
+		return nil
+	})
+	return err
+}
+
+// CheckNames refuses new keys of an external namespace that some attached store could not hold, since
+// any node may come to hold any key. It also calls [Registry.UseBare] if the namespace needs that.
+func (r *Registry) CheckNames(ctx context.Context, namespace placement.Namespace, keys int, key func(int) placement.Key) error {
+	view := r.View()
+	policy := view.Policy(namespace, false)
+	var checked []string
+	for i := range view.Members {
+		m := &view.Members[i]
+		if !m.HasStore() || m.State == placement.Removed || !policy.Admits(m.Class) || slices.Contains(checked, m.Store.Path) {
+			continue
+		}
+		checked = append(checked, m.Store.Path)
+		template, err := storepath.Parse(m.Store.Path)
+		if err != nil {
+			return fmt.Errorf("the store path of node %s: %w", m.Name, err)
+		}
+		for n := range keys {
+			if _, err := template.Name(namespace, key(n)); err != nil {
+				return errkind.Invalid.New(fmt.Sprintf("key %.80q: %v", key(n), err))
+			}
+		}
+		if template.Bare() && keys > 0 {
+			if err := r.UseBare(ctx, namespace); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

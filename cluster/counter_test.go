@@ -26,7 +26,7 @@ func TestACounterThatFailedToAdvanceIsTriedAgainWithoutWrites(t *testing.T) {
 		}
 		return send()
 	})
-	w, err := WatchRollbacks(t.Context(), r, slog.New(slog.DiscardHandler))
+	w, err := WatchRollbacks(t.Context(), r, nil, slog.New(slog.DiscardHandler))
 	must(t, err)
 
 	ctx, stop := context.WithTimeout(t.Context(), 30*time.Second)

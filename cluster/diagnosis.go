@@ -41,6 +41,15 @@ type delaySample struct {
 	pause, disk time.Duration
 	// busy is set if the disk was working hard.
 	busy bool
+	// onStore is set if the probe that took longest was waiting for the attached store.
+	onStore bool
+}
+
+func subject(onStore bool) string {
+	if onStore {
+		return "store"
+	}
+	return "disk"
 }
 
 func (s delaySample) delay() time.Duration { return max(s.pause, s.disk) }
@@ -51,7 +60,9 @@ type symptoms struct {
 	samples []delaySample
 	// hanging is how long the process has run while the present probe has not returned.
 	hanging time.Duration
-	// probeErrors counts the probes in a row that have failed, and probeErr is the latest.
+	// onStore is set while that probe waits for the attached store.
+	onStore bool
+	// probeErrors counts the probes in a row that have failed, and probeErr is the latest, as a reason.
 	probeErrors int
 	probeErr    error
 	// busy is what the latest probe found.
@@ -74,17 +85,23 @@ func (s *symptoms) notePause(pause time.Duration) { s.current().pause = max(s.cu
 // noteHanging adds running time to the probe that is under way.
 func (s *symptoms) noteHanging(more time.Duration) {
 	s.hanging += more
-	s.current().disk = max(s.current().disk, s.hanging)
+	if now := s.current(); s.hanging > now.disk {
+		now.disk, now.onStore = s.hanging, s.onStore
+	}
 }
 
 // noteProbe takes the bytes a second by which the disk's contents have changed since the probe before.
 func (s *symptoms) noteProbe(rate float64, err error) {
+	switch {
+	case err == nil:
+		s.probeErrors = 0
+	case s.hanging >= hungAfter: // a hang that ends in a time-out is no recovery
+		s.probeErrors = failedProbes
+	default:
+		s.probeErrors++
+	}
 	s.hanging, s.probeErr, s.busy = 0, err, rate >= busyRate
 	s.current().busy = s.current().busy || s.busy
-	s.probeErrors++
-	if err == nil {
-		s.probeErrors = 0
-	}
 }
 
 func (s *symptoms) noteReport(now time.Time) {
@@ -99,9 +116,9 @@ func (s *symptoms) diagnose(now time.Time, others []time.Duration) bulletin {
 	b := bulletin{delay: coarse(slices.MaxFunc(s.samples, byDelay).delay())}
 	switch {
 	case s.hanging >= hungAfter:
-		b.Health = Health{Failed, "its disk has hung"}
+		b.Health = Health{Failed, "its " + subject(s.onStore) + " has hung"}
 	case s.probeErrors >= failedProbes:
-		b.Health = Health{Failed, fmt.Sprintf("its disk is failing (%v)", s.probeErr)}
+		b.Health = Health{Failed, s.probeErr.Error()}
 	case now.Before(s.slowUntil):
 		b.Health = Health{Slow, s.slowReason}
 	case len(s.reports) == reportsNeeded && now.Sub(s.reports[reportsNeeded-1]) < reportHold &&
@@ -123,7 +140,7 @@ func (s *symptoms) compare(now time.Time, others []time.Duration) {
 	if len(others) == 0 || median.delay() < max(slowFloor, slowFactor*slices.Sorted(slices.Values(others))[len(others)/2]) {
 		return
 	}
-	s.slowUntil, s.slowReason = now.Add(slowHold), "its disk is far slower than most nodes' disks"
+	s.slowUntil, s.slowReason = now.Add(slowHold), fmt.Sprintf("its %s is far slower than most nodes' %[1]ss", subject(median.onStore))
 	if median.pause > median.disk {
 		s.slowReason = "its process keeps pausing, as on a machine that swaps or is short of CPU"
 	}

@@ -97,6 +97,8 @@ func TestADiskFailsWhateverTheOthersDo(t *testing.T) {
 	expect(Healthy, "")
 	p.noteHanging(ms)
 	expect(Failed, "hung")
+	p.noteProbe(0, errors.New("timed out"))
+	expect(Failed, "timed out")
 	for range failedProbes {
 		p.noteProbe(0, nil)
 		p.noteProbe(0, errors.New("once"))

@@ -35,7 +35,9 @@ type GossipConfig struct {
 	Keys func() [][]byte
 	// ProbeStore, if set, is for the disk of the node's own store.
 	ProbeStore Probe
-	Log        *slog.Logger
+	// Attached is nil unless a store is attached to the node.
+	Attached AttachedStore
+	Log      *slog.Logger
 }
 
 // Gossip knows which nodes are alive, and how healthy and loaded they are, a moment ago.
@@ -57,6 +59,8 @@ type Gossip struct {
 
 	check  selfCheck
 	probes []Probe
+	// attached, if set, has the last of the probes.
+	attached AttachedStore
 
 	mu sync.Mutex
 	// processes has the live processes of each identity, by memberlist name. A
@@ -79,6 +83,9 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 	}
 	if config.ProbeStore != nil {
 		g.probes = append(g.probes, config.ProbeStore)
+	}
+	if g.attached = config.Attached; g.attached != nil {
+		g.probes = append(g.probes, g.attached.Probe)
 	}
 	c := memberlist.DefaultLANConfig()
 	// memberlist refuses a known name at a new address, so each start has its own.

@@ -97,7 +97,13 @@ func (g *Gossip) meet(absent ...string) {
 func (g *Gossip) watchDisk(self placement.NodeID) {
 	dir := g.registry.dir
 	if dir.watchPath == "" {
-		g.setOwnDisk(disk{node: self}) // others may remember a disk from before a restart
+		d := disk{node: self} // others may remember a disk from before a restart
+		if g.attached != nil {
+			if free, known := g.attached.Free(); known {
+				d.free, d.state = free, diskPresent
+			}
+		}
+		g.setOwnDisk(d)
 		return
 	}
 	space, err := host.SpaceOf(dir.watchPath)

@@ -50,6 +50,9 @@ type Health struct {
 // Sick reports whether the node runs, but something is wrong with it.
 func (h Health) Sick() bool { return h.Ailment != Healthy && h.Ailment != Silent }
 
+// IsAboutStore reports whether the node's own check has found the fault in its attached store.
+func (h Health) IsAboutStore() bool { return strings.HasPrefix(h.Reason, "its "+subject(true)) }
+
 // State returns the word that status shows.
 func (h Health) State() string {
 	switch h.Ailment {
@@ -152,10 +155,20 @@ func (g *Gossip) Load(m *Member) placement.Load {
 // take over. If the call lasts, and the member is or becomes slow, failed or silent,
 // the context ends with the reason as its cause.
 func (g *Gossip) WhileResponsive(ctx context.Context, m *Member) (context.Context, context.CancelFunc) {
+	return g.until(ctx, m, Slow)
+}
+
+// WhileAlive is [Gossip.WhileResponsive] for a call that must wait for a slow member.
+func (g *Gossip) WhileAlive(ctx context.Context, m *Member) (context.Context, context.CancelFunc) {
+	return g.until(ctx, m, Failed)
+}
+
+// until returns a context that ends when a member has an ailment, or a worse one.
+func (g *Gossip) until(ctx context.Context, m *Member, ailment Ailment) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancelCause(ctx)
 	watch := time.AfterFunc(healthPoll, func() {
 		for range wait.Every(ctx, healthPoll) {
-			if health := g.Health(m); !health.Responsive() {
+			if health := g.Health(m); health.Ailment >= ailment {
 				cancel(errors.New(cmp.Or(health.Reason, "it has stopped answering")))
 			}
 		}

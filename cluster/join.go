@@ -49,6 +49,8 @@ type Declaration struct {
 	DefaultCapacity uint64
 
 	Addr, GossipAddr, HTTPAddr, StoreAddr string
+	// StoreURL and StorePath are empty unless a store is attached.
+	StoreURL, StorePath string
 
 	// Replace removes a node of the same name and another identity, whose copies
 	// are then lost. It also lets a removed node join as a new one. It is the
@@ -98,6 +100,7 @@ func (r *Registry) declare(m *Map, d Declaration) (*Member, error) {
 	member.Class = cmp.Or(d.Class, member.Class)
 	member.Host, member.FileSystem, member.EtcdMember = d.Host, d.FileSystem, d.EtcdMember
 	member.Addr, member.GossipAddr, member.HTTPAddr, member.StoreAddr = d.Addr, d.GossipAddr, d.HTTPAddr, d.StoreAddr
+	m.declareStore(member, d.StoreURL, d.StorePath)
 	member.Replace, member.Etcd = d.Replace, r.etcdDigest()
 	return member, m.checkOwnStore(member)
 }

@@ -46,6 +46,8 @@ type Map struct {
 	Namespaces map[placement.Namespace]Namespace `json:"namespaces,omitempty"`
 	// BareNamespace is the one namespace of the attached stores whose paths name none. Its first use fixes it.
 	BareNamespace placement.Namespace `json:"bare_namespace,omitempty"`
+	// Releases counts the times that an operator has said that no old request can reach an attached store any more.
+	Releases uint64 `json:"releases,omitempty"`
 	// Epochs has the namespaces whose garbage has ever been collected. It is in
 	// the map so that raising an epoch fails every write planned under the old one.
 	Epochs map[placement.Namespace]uint64 `json:"epochs,omitempty"`

@@ -63,6 +63,9 @@ func (m *Map) FreeNamespace(namespace placement.Namespace) {
 	m.CollectionFence++
 	delete(m.Epochs, namespace)
 	delete(m.Namespaces, namespace)
+	if m.BareNamespace == namespace {
+		m.BareNamespace = ""
+	}
 }
 
 // policies counts the namespaces that have settings of their own.

@@ -94,6 +94,7 @@ func (r *Registry) Recover(ctx context.Context, others ...[]byte) (*View, error)
 	for i, now := 0, next.Tick(); i < len(next.Members); i++ {
 		next.Members[i].RolledBackAt = now
 		next.Members[i].Starts++
+		next.Members[i].Store.Unadopted = next.Members[i].HasStore()
 	}
 	stored, err := r.store(ctx, next, clientv3.Compare(clientv3.ModRevision(r.mapKey()), "=", revision), r.putUnadopted(next.Members))
 	if err != nil {

@@ -26,12 +26,25 @@ const (
 	lastAdvance    = time.Second
 )
 
-// RollbackWatch notices that a node's data dir or watched disk has gone back in
-// time, as when it is restored from a backup. placer cannot look into a user's store,
-// so it keeps a counter on those disks and in etcd. A disk whose counter is
-// behind etcd's is old, and the node's external copies are doubted from then on.
+// AttachedStore is what this package needs of a store that is attached to the node.
+type AttachedStore interface {
+	// Probe looks at the store's marker, and returns the bytes that have passed to and from the store so far.
+	Probe() (traffic uint64, err error)
+	// Free returns the store's free bytes, if it has told them. It does not block.
+	Free() (bytes uint64, known bool)
+	// Counter returns the marker's, as of the last look. It does not block.
+	Counter() (counter uint64, known bool)
+	// SetCounter writes next into the marker, unless that has gone or has less than least.
+	SetCounter(ctx context.Context, least, next uint64) error
+}
+
+// RollbackWatch notices that a node's data dir, watched disk or attached store has gone
+// back in time, as when it is restored from a backup. It keeps a counter on each of them
+// and in etcd. One whose counter is behind etcd's is old, and the node's external copies
+// are doubted from then on.
 type RollbackWatch struct {
 	registry *Registry
+	store    AttachedStore
 	log      *slog.Logger
 	// recorded is the highest counter that the disks are known to have had.
 	recorded uint64
@@ -39,9 +52,9 @@ type RollbackWatch struct {
 	overdue bool
 }
 
-// WatchRollbacks compares the counters once, for a node that has registered.
-func WatchRollbacks(ctx context.Context, r *Registry, log *slog.Logger) (*RollbackWatch, error) {
-	w := &RollbackWatch{registry: r, log: log}
+// WatchRollbacks compares the counters once, for a node that has registered. The store may be nil.
+func WatchRollbacks(ctx context.Context, r *Registry, store AttachedStore, log *slog.Logger) (*RollbackWatch, error) {
+	w := &RollbackWatch{registry: r, store: store, log: log}
 	response, err := r.etcd.Get(ctx, w.key())
 	if err != nil {
 		return nil, fmt.Errorf("reading %s: %w", w.key(), err)
@@ -58,7 +71,7 @@ func WatchRollbacks(ctx context.Context, r *Registry, log *slog.Logger) (*Rollba
 	if err := w.compare(ctx); err != nil {
 		return nil, err
 	}
-	w.overdue = w.advance(ctx) != nil // a full disk is no reason to stay out of the cluster
+	w.overdue = w.advance(ctx, w.recorded) != nil // a full disk is no reason to stay out of the cluster
 	return w, nil
 }
 
@@ -71,7 +84,7 @@ func (w *RollbackWatch) Run(ctx context.Context, g *Gossip) {
 	look := func(ctx context.Context, due bool) {
 		// What fails is tried again at the next look, or the next start.
 		if now := g.loads.positions(); w.compare(ctx) == nil && (w.overdue || due && !slices.Equal(now, positions)) {
-			w.overdue = w.advance(ctx) != nil
+			w.overdue = w.advance(ctx, w.recorded) != nil
 			positions, advanced = now, time.Now()
 		}
 	}
@@ -87,7 +100,13 @@ func (w *RollbackWatch) Run(ctx context.Context, g *Gossip) {
 
 // compare marks the node in the map if its disk is behind.
 func (w *RollbackWatch) compare(ctx context.Context) error {
-	if counter, mounted := w.registry.dir.counter(); !mounted || counter >= w.recorded {
+	counter, mounted := w.registry.dir.counter()
+	if w.store != nil {
+		if stores, known := w.store.Counter(); known {
+			counter = min(counter, stores)
+		}
+	}
+	if !mounted || counter >= w.recorded {
 		return nil
 	}
 	_, err := w.registry.Update(ctx, func(m *Map) error {
@@ -102,8 +121,8 @@ func (w *RollbackWatch) compare(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	w.log.Warn("this node's disk has gone back in time, so its copies are in doubt until they have been checked")
-	if err := w.advance(ctx); err != nil {
+	w.log.Warn("this node's disk or store has gone back in time, so its copies are in doubt until they have been checked")
+	if err := w.advance(ctx, 0); err != nil {
 		w.recorded = 0 // or every look would say it again
 	}
 	return nil
@@ -111,13 +130,19 @@ func (w *RollbackWatch) compare(ctx context.Context) error {
 
 // advance raises the counter on the disks and then in etcd, so that a crash never
 // leaves a good disk behind. After an error, etcd may or may not have it.
-func (w *RollbackWatch) advance(ctx context.Context) error {
+// It fails if the store's counter is below least, so that the next look finds that.
+func (w *RollbackWatch) advance(ctx context.Context, least uint64) error {
 	r := w.registry
 	if !r.dir.markerPresent() {
 		return errors.New("the watched disk is not mounted")
 	}
 	own := r.dir.who()
 	own.Counter = max(own.Counter, w.recorded) + 1
+	if w.store != nil {
+		if err := w.store.SetCounter(ctx, least, own.Counter); err != nil {
+			return err
+		}
+	}
 	if err := r.dir.setIdentity(own); err != nil {
 		return err
 	}
@@ -144,3 +169,6 @@ func (d *DataDir) counter() (counter uint64, mounted bool) {
 	err := readJSON(filepath.Join(d.watchPath, markerFile), identityFormat, &marker)
 	return min(own.Counter, marker.Counter), err == nil && marker.Node == own.Node
 }
+
+// Counter returns the counter that a new marker of this node begins with.
+func (r *Registry) Counter() uint64 { return r.dir.who().Counter }

@@ -1,8 +1,8 @@
 package cluster
 
 import (
-	"cmp"
 	"context"
+	"fmt"
 	"sync"
 	"time"
 
@@ -19,7 +19,7 @@ const (
 // reportMessage tells a node that an upload to its store has failed. No message of loads is this short.
 var reportMessage = []byte{0}
 
-// Probe writes to a disk, waits for it, and returns its free bytes.
+// Probe writes to a disk, waits for it, and returns its free bytes. Only their change counts.
 type Probe func() (free uint64, err error)
 
 // selfCheck times a node's own process and disks, which gossip cannot see from outside.
@@ -54,8 +54,13 @@ func (g *Gossip) probeDisks(ctx context.Context) {
 		var change uint64
 		var failure error
 		for i, probe := range g.probes {
+			onStore := g.attached != nil && i == len(g.probes)-1
+			c.note(func(s *symptoms) { s.onStore = onStore })
 			now, err := probe()
-			if failure = cmp.Or(failure, err); n > 0 {
+			if err != nil && failure == nil {
+				failure = fmt.Errorf("its %s is failing (%w)", subject(onStore), err)
+			}
+			if n > 0 {
 				change = max(change, max(now, free[i])-min(now, free[i]))
 			}
 			free[i] = now

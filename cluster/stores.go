@@ -18,10 +18,15 @@ func (m *Member) SharesStore(other *Member) bool {
 	if m.StoreAddr == "" || other.StoreAddr == "" {
 		return false
 	}
-	a, b := m.store(), other.store()
+	a, b := m.locate(m.StoreAddr), other.locate(other.StoreAddr)
+	return m.sharesServer(other, a, b) && a.path == b.path
+}
+
+// sharesServer compares m's location a with the other member's b, and leaves out their paths.
+func (m *Member) sharesServer(other *Member, a, b storeLocation) bool {
 	samePort := a.port == b.port || a.port == "" && isWebPort(b.port) || b.port == "" && isWebPort(a.port)
 	sameHost := a.host != "" && a.host == b.host || a.local && b.local && m.sharesHost(other)
-	return sameHost && samePort && a.path == b.path
+	return sameHost && samePort
 }
 
 // sharesHost goes by the addresses if a member has yet to declare its host.
@@ -45,8 +50,9 @@ var defaultPorts = map[string]string{"http": "80", "https": "443", "dav": "80", 
 // isWebPort reports whether an address that has neither scheme nor port may mean this port.
 func isWebPort(port string) bool { return port == "80" || port == "443" }
 
-func (m *Member) store() storeLocation {
-	s := parseStoreAddr(strings.TrimSpace(m.StoreAddr))
+// locate reads an address that the member has declared.
+func (m *Member) locate(addr string) storeLocation {
+	s := parseStoreAddr(strings.TrimSpace(addr))
 	ownName := strings.ToLower(m.Host)
 	switch ip, _ := netip.ParseAddr(s.host); {
 	case ip.IsLoopback():
@@ -113,10 +119,15 @@ func hostOfAddr(addr string) string {
 // two would copy an object onto itself, and then drop it.
 func (m *Map) checkOwnStore(member *Member) error {
 	other := m.find(func(other *Member) bool {
-		return other.ID != member.ID && other.State != placement.Removed && member.SharesStore(other)
+		return other.ID != member.ID && other.State != placement.Removed && (member.SharesStore(other) || member.overlapsStore(other))
 	})
 	if other == nil {
 		return nil
+	}
+	if member.overlapsStore(other) {
+		return reject("--store %s overlaps the store of node %q (%s), and each node needs one of its own; "+
+			"give this node another folder or prefix, or, if it takes that node's place, pass --name %s --replace",
+			member.Store.URL, other.Name, other.Store.URL, other.Name)
 	}
 	return reject("--store-addr %s names the store of node %q (%s), and two nodes cannot share a store; "+
 		"give this node the address of its own store, or, if it takes that node's place, pass --name %s --replace",

@@ -18,6 +18,7 @@ import (
 	"github.com/placer/placer/internal/cli"
 	"github.com/placer/placer/internal/cli/exit"
 	"github.com/placer/placer/internal/etcd/embedded"
+	"github.com/placer/placer/internal/format/storepath"
 	"github.com/placer/placer/internal/node"
 	"github.com/placer/placer/internal/node/settings"
 	"github.com/placer/placer/internal/units"
@@ -49,6 +50,8 @@ file of --config. A flag beats a variable, which beats the file.
 The port of --listen, --gossip and --http may be auto, as in 0.0.0.0:auto. The
 node then takes the default port or a free one above it, and remembers which.`,
 		Example: `  placer serve --data-dir /var/lib/placer    # alone, with an embedded etcd
+  placer serve --data-dir /var/lib/placer --etcd http://127.0.0.1:2379 \
+      --store http://10.0.0.5/chunks/ --store-credentials /etc/placer/store.yaml
   placer serve --data-dir /var/lib/placer --etcd http://127.0.0.1:2379 \
       --zone rack1 --store-addr 10.0.0.5:9000 --watch-path /srv/chunks
   placer serve --data-dir /var/lib/placer --secrets /etc/placer/secrets \
@@ -102,11 +105,15 @@ node then takes the default port or a free one above it, and remembers which.`,
 	flags.Lookup("host").DefValue = ""
 	flags.StringVar(&config.Zone, "zone", "", "this node's failure `ZONE` (default: its host)")
 	flags.StringVar(&config.Class, "class", "", "the `NAME` of this node's kind of disk, such as ssd, which a namespace can ask for (default: the one it had)")
-	flags.StringVar(&config.StoreAddr, "store-addr", "", "the `ADDR` of your storage service on this node, returned with locations")
+	flags.StringVar(&config.Store, "store", "", "the `URL` of a store that this node reads, writes and moves objects in: "+
+		"file:///DIR, http(s)://HOST/PATH/, or s3://BUCKET/PREFIX?endpoint=URL&region=R")
+	flags.StringVar(&config.StorePath, "store-path", "", "the `TEMPLATE` of an object's name in that store; {key:0:2} is the key's first two characters (default "+storepath.Default+")")
+	flags.StringVar(&config.StoreCredentials, "store-credentials", "", "a YAML `FILE` with that store's user and password, or access_key and secret_key")
+	flags.StringVar(&config.StoreAddr, "store-addr", "", "the `ADDR` of your storage service on this node, returned with locations (default: the URL of --store)")
 	flags.StringVar(&config.WatchPath, "watch-path", "", "a `DIR` on that service's disk, to measure free space and bytes that placer did not place")
 	config.ScrubRate = node.DefaultScrubRate
-	flags.Var(sizeFlag{&config.ScrubRate}, "scrub-rate", "bytes a second at which managed objects are checked in the background")
-	flags.VarPF(replaceFlag{&config.Replace}, "replace", "", "start afresh under a name whose disk is gone, giving up its copies, or rebuild an outdated etcd member. "+
+	flags.Var(sizeFlag{&config.ScrubRate}, "scrub-rate", "bytes a second at which managed objects are checked in the background; each file of an attached store counts as 16KiB")
+	flags.VarPF(replaceFlag{&config.Replace}, "replace", "", "start afresh under a name whose disk or store is gone, giving up its copies, or rebuild an outdated etcd member. "+
 		"It works only once; to use it again, give the --replace=N that the error names").NoOptDefVal = "true"
 	shared.register(flags, &config)
 	addSecurityFlags(flags, &config.Security)
@@ -177,7 +184,7 @@ var firstValues = []string{"replicas", "down-after"}
 func (o *nodeOptions) register(flags *pflag.FlagSet, config *node.Config) {
 	defaults := settings.Defaults()
 	flags.BoolVar(&config.ResticAppendOnly, "restic-append-only", false, "over this node's HTTP, let nothing but locks be deleted from restic repositories")
-	flags.Var(sizeFlag{&config.Capacity}, "capacity", "bytes that a node may hold, such as 4TB (default: the size of the watched file system, or else the data dir's)")
+	flags.Var(sizeFlag{&config.Capacity}, "capacity", "bytes that a node may hold, such as 4TB (default: the size of the watched file system or the attached store, or else the data dir's)")
 	flags.StringVar(&o.seed, "seed", "", "up to 64 `HEX` digits, fixed at creation; keep it secret (default: random)")
 	flags.IntVar(&o.choices, "choices", defaults.Choices, "candidates for each replica, fixed at creation")
 	flags.StringVar(&o.layout, "layout", string(defaults.Layout), "the `LAYOUT`, shared or grouped, fixed at creation")

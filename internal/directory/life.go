@@ -23,6 +23,7 @@ func (s *operation) reserve() Status {
 	// A life that began in this very call stays. Another would share its generation, and so its writer's commit.
 	case state == Pending && (s.r.Generation == s.Position() || s.holdersUsable()):
 		s.stamp()
+		s.unlearnChecksum()
 		// This writer needs time to upload too.
 		if now := s.UnixNow(); now > s.r.ReservedAt+uint64(s.View.Settings.PendingTTL.Seconds()/4) {
 			s.r.ReservedAt, s.changed = now, true
@@ -61,7 +62,15 @@ func (s *operation) reupload() Status {
 		}
 	}
 	s.stamp()
+	s.unlearnChecksum()
 	return Pending
+}
+
+// unlearnChecksum is for a writer that sends the bytes itself, and so is not held to those of an earlier put.
+func (s *operation) unlearnChecksum() {
+	if s.r.ExternalChecksum != nil && !s.request.Attached {
+		s.r.ExternalChecksum, s.changed = nil, true
+	}
 }
 
 func (s *operation) commit() Status {
@@ -98,6 +107,7 @@ func (s *operation) place() Status {
 	case state == Stored:
 		return s.hit()
 	case state == Pending && len(s.r.Holders) > 0:
+		s.unlearnChecksum()
 		s.store()
 		return Placed
 	default:
@@ -177,12 +187,12 @@ func (s *operation) holdersUsable() bool {
 }
 
 // holderHasFailed reports whether the writer has found one of the holders broken, and passes that on
-// to gossip. Failures of managed writes are not passed on, since a node checks its own store.
+// to gossip. Failures of puts are not passed on, since each holder speaks for its own store.
 func (s *operation) holderHasFailed() (failed bool) {
 	for _, id := range s.item.Nodes {
 		if member := s.View.Member(id); member != nil && s.r.Holds(id) {
 			failed = true
-			if !s.request.Managed {
+			if !s.request.Managed && !s.request.Attached {
 				s.home.Neighbours.ReportFailure(member)
 			}
 		}
@@ -213,7 +223,9 @@ func (s *operation) beginLife(state record.State, success Status) Status {
 	}
 	avoid := append(slices.Clip(held), s.item.Nodes...)
 	var buffer [placement.MaxReplicas]placement.NodeID
-	holders, err := s.choose(buffer[:0], s.View.Policy(s.request.Namespace, s.request.Managed), writeKind{s.request.Managed, s.item.Priority}, s.item.Size, avoid)
+	storeless := s.storeless()
+	holders, err := s.choose(buffer[:0], s.View.Policy(s.request.Namespace, s.request.Managed), writeKind{s.request.Managed, s.item.Priority},
+		s.item.Size, append(avoid, storeless...))
 	if err != nil && s.claim != nil {
 		s.claim.refund(s.item)
 	}
@@ -226,6 +238,8 @@ func (s *operation) beginLife(state record.State, success Status) Status {
 		return s.refuse(TryAgain, "%v", err)
 	case len(held) > 0:
 		return s.refuse(Unavailable, "%v, while a mover may still drop the key from %s; %s", err, units.Count(len(held), "node", ""), seeRelease)
+	case len(storeless) > 0:
+		return s.refuse(Unavailable, "%v, without the %s no --store", err, units.Count(len(storeless), "node that has", "nodes that have"))
 	case len(avoid) > 0 && !s.request.Managed:
 		return s.refuse(Unavailable, "%v, without the %s that failed this writer", err, units.Count(len(avoid), "node", ""))
 	case errors.Is(err, placement.ErrFull):
@@ -245,9 +259,11 @@ func (s *operation) replaceLife(state record.State) {
 		s.endLife(r)
 	}
 	r.Restart(state)
-	r.Size, r.Generation, r.Checksum = s.item.Size, s.Position(), s.item.Checksum
-	if r.Checksum == nil {
-		r.Clock = s.View.Clock
+	r.Size, r.Generation = s.item.Size, s.Position()
+	if s.request.Managed {
+		r.Checksum = s.item.Checksum
+	} else {
+		r.ExternalChecksum, r.Clock = s.item.Checksum, s.View.Clock
 	}
 	if state == record.Pending {
 		r.ReservedAt = s.UnixNow()

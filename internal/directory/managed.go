@@ -12,7 +12,7 @@ var managedVerbs = [...]func(*operation) Status{
 	Reserve: (*operation).reserveManaged,
 	Commit:  (*operation).commitManaged,
 	Import:  (*operation).adoptManaged,
-	Forget:  (*operation).forgetManaged,
+	Forget:  (*operation).forgetInLife,
 	Have:    (*operation).have,
 	Release: (*operation).release,
 }
@@ -74,8 +74,8 @@ func (s *operation) have() Status {
 	}
 }
 
-// forgetManaged leaves a later life of the key alone.
-func (s *operation) forgetManaged() Status {
+// forgetInLife leaves a later life of the key alone.
+func (s *operation) forgetInLife() Status {
 	if s.r.State != record.Stored || s.r.Generation != s.item.Generation {
 		return Missing
 	}

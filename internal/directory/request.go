@@ -28,8 +28,12 @@ const (
 	Have
 	// Confirm says that a holder's store has the copy. It is for external objects.
 	Confirm
-	// Release deletes a managed record if it is still pending under the item's generation.
+	// Release deletes the record of a put if it is still pending under the item's generation.
 	Release
+	// Doubt says that a holder's attached store has other bytes than the record describes.
+	Doubt
+	// Discard has a file dropped from an attached store, unless the record accounts for it.
+	Discard
 )
 
 // Repeatable reports whether a request may be sent again when its fate is unknown.
@@ -84,6 +88,8 @@ type Request struct {
 	Fresh bool
 	// Managed says that placer keeps the bytes. Locate and Delete serve both kinds without it.
 	Managed bool
+	// Attached says that the request is a node's own, about the attached stores of an external namespace.
+	Attached bool
 	// FencingToken, if set, voids the request once the cluster's is higher.
 	FencingToken *uint64
 }
@@ -95,7 +101,7 @@ type Item struct {
 	Generation record.Position
 	// Nodes, in a Reserve, are those that have failed the writer.
 	Nodes []placement.NodeID
-	// Checksum is for managed objects. To reserve one, Generation may name a pending life to give up.
+	// Checksum is for a put. To reserve one, Generation may name a pending life to give up.
 	Checksum []byte
 	// BeforeFence, if not 0, makes a managed reserve or commit Stale once the map's collection fence has reached it.
 	BeforeFence uint64
@@ -111,8 +117,18 @@ type Result struct {
 	Holders    []placement.NodeID
 	// Checksum is nil unless the object is managed.
 	Checksum []byte
+	// ExternalChecksum is nil unless the object is external, and was put through placer.
+	ExternalChecksum []byte
 	// Reason explains Conflict, Full and Unavailable, and what is in doubt about an import.
 	Reason string
+}
+
+// SHA256 returns whichever checksum the object has, or nil.
+func (r Result) SHA256() []byte {
+	if r.Checksum != nil {
+		return r.Checksum
+	}
+	return r.ExternalChecksum
 }
 
 // operation is one verb applied to one record.
@@ -162,11 +178,13 @@ func (h *Home) ApplySome(ctx context.Context, request *Request, indexes []int32,
 	known := verbs[:]
 	if request.Managed {
 		known = managedVerbs[:]
+	} else if request.Attached {
+		known = attachedVerbs[:]
 	}
 	if int(request.Verb) >= len(known) || known[request.Verb] == nil {
 		return 0, fmt.Errorf("this release does not know verb %d", request.Verb)
 	}
-	if request.Verb == Import || request.Verb == Forget || request.Verb == Confirm {
+	if slices.Contains([]Verb{Import, Forget, Confirm, Doubt, Discard}, request.Verb) {
 		for _, item := range request.Items {
 			if len(item.Nodes) == 0 {
 				return 0, fmt.Errorf("the key %q comes without a node", item.Key)
@@ -251,6 +269,7 @@ func (h *Home) applyVerb(ctx context.Context, verb func(*operation) Status, requ
 			answers[i] = Result{Status: status, Reason: s.reason}
 			if r.Live() && status != Full && status != Unavailable && status != TryAgain {
 				answers[i].Size, answers[i].Generation, answers[i].Checksum = r.Size, r.Generation, bytes.Clone(r.Checksum)
+				answers[i].ExternalChecksum = bytes.Clone(r.ExternalChecksum)
 				answers[i].Holders = append(holders[n*width:n*width:(n+1)*width], r.Holders...)
 			}
 			return s.changed && !request.DryRun

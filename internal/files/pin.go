@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/files/chunkkey"
 )
 
 // A pin is an object that lists chunks which no collection may delete. A put pins
@@ -18,7 +19,7 @@ import (
 // the pin, or began before it, and then that question stamps the chunks with its
 // epoch. So a put never needs its input twice, which stdin would not allow.
 const (
-	pinPrefix = ".put/"
+	pinPrefix = chunkkey.PinPrefix
 	pinFormat = 1
 	// keysPerCall is for calls that carry no bytes.
 	keysPerCall = 4096

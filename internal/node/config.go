@@ -65,6 +65,8 @@ type Config struct {
 	// Capacity is 0 for the size of the file system.
 	Capacity             uint64
 	StoreAddr, WatchPath string
+	// Store is the URL of the attached store, if there is one. StorePath is empty for the default.
+	Store, StorePath, StoreCredentials string
 	// Replace is the number of --replace: 1 for the plain flag, and 0 without it.
 	Replace uint
 

@@ -31,6 +31,14 @@ func (n *Node) newHTTPServer(self *bufconn.Listener) (*http.Server, error) {
 	n.onClose(c.Close)
 	n.backend.Guard, n.backend.Self = &n.credentials.guard, c
 	options := gateway.Options{AppendOnly: n.config.ResticAppendOnly, Unready: n.unready, Allow: n.allowObject, Hosts: n.httpHosts()}
+	options.HasStores = func() bool {
+		view := n.backend.Registry.LastKnown()
+		if view == nil {
+			return false
+		}
+		stores, _ := view.Stores()
+		return stores > 0
+	}
 	objects, others := n.metrics.Measure("gateway", gateway.New(c, options)), n.probes()
 	return &http.Server{
 		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {

@@ -44,6 +44,12 @@ func (n *Node) join(ctx context.Context) error {
 		return err
 	}
 
+	if n.store != nil {
+		if err := n.inspectStore(ctx, view.Map); err != nil {
+			return err
+		}
+	}
+
 	// Gossip listens before the map names it, so whoever reads the map can reach it.
 	if b.Gossip, err = cluster.StartGossip(b.Registry, n.gossip); err != nil {
 		return err
@@ -57,7 +63,6 @@ func (n *Node) join(ctx context.Context) error {
 	declaration := n.declaration
 	declaration.GossipAddr = b.Gossip.Addr()
 	var self placement.NodeID
-	var rollbacks *cluster.RollbackWatch
 	var resumed bool
 	err = n.persist(ctx, func(ctx context.Context) (err error) {
 		self, err = b.Registry.Register(ctx, declaration)
@@ -67,9 +72,17 @@ func (n *Node) join(ctx context.Context) error {
 				return fmt.Errorf("%w; %w", full, err)
 			}
 		}
-		if err == nil {
-			rollbacks, err = cluster.WatchRollbacks(ctx, b.Registry, c.Log)
-		}
+		return err
+	})
+	if err == nil && n.store != nil {
+		err = n.claimStore(ctx, self)
+	}
+	if err != nil {
+		return err
+	}
+	var rollbacks *cluster.RollbackWatch
+	err = n.persist(ctx, func(ctx context.Context) (err error) {
+		rollbacks, err = cluster.WatchRollbacks(ctx, b.Registry, n.gossip.Attached, c.Log)
 		return err
 	})
 	if err != nil {
@@ -86,6 +99,9 @@ func (n *Node) join(ctx context.Context) error {
 	}
 	if before := view.Member(self); before != nil && before.Class != member.Class {
 		c.Log.Warn("the node's class has changed, so copies may move", "from", before.Class, "to", member.Class)
+	}
+	if view.Member(self).HasStore() && !member.HasStore() {
+		c.Log.Warn("the node had a --store and now has none, so it moves no copies, and placer cannot read those that it has")
 	}
 	c.Log.Info("ready", "node", member.Name, "cluster", c.Cluster, "grpc", member.Addr, "gossip", member.GossipAddr,
 		"http", member.HTTPAddr, "etcd", n.etcd.Endpoints(), "data_dir", c.DataDir)
@@ -199,6 +215,9 @@ func (n *Node) run(self placement.NodeID, rollbacks *cluster.RollbackWatch) {
 	stopObjects := background(b.Objects.Run)
 	stopRollbacks := background(func(ctx context.Context) { rollbacks.Run(ctx, b.Gossip) })
 	n.leave = func() {
+		if n.store != nil {
+			time.AfterFunc(storePatience, n.store.Abandon) // a store that hangs must not hold up the stop
+		}
 		stopRollbacks()
 		stopObjects()
 		stopRebalancer()

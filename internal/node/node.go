@@ -18,6 +18,7 @@ import (
 	"github.com/placer/placer/internal/host"
 	"github.com/placer/placer/internal/node/api"
 	"github.com/placer/placer/internal/node/metrics"
+	"github.com/placer/placer/internal/objects/attached"
 )
 
 // Node is one running placer.
@@ -30,6 +31,8 @@ type Node struct {
 	credentials *credentials
 	front       *front
 	metrics     *metrics.Metrics
+	// store is nil unless one is attached.
+	store *attached.Store
 	// claimed has the listeners that the search for free ports has opened, by address.
 	claimed map[string]net.Listener
 	// startMember starts the node's member of --etcd-peers, if it has one that is not running yet.
@@ -99,6 +102,10 @@ func (n *Node) open(ctx context.Context) (err error) {
 	if n.credentials, err = c.loadCredentials(); err != nil {
 		return err
 	}
+	driver, template, err := c.newDriver()
+	if err != nil {
+		return err
+	}
 	dir, err := cluster.OpenDataDir(c.DataDir, cluster.DataDirOptions{WatchPath: c.WatchPath, Replace: c.Replace > 0})
 	if err != nil {
 		return err
@@ -132,6 +139,11 @@ func (n *Node) open(ctx context.Context) (err error) {
 	n.backend.Cluster, n.backend.Joined, n.backend.OthersMaps = c.Cluster, n.ready, n.othersMaps
 	if n.backend.Registry, err = cluster.NewRegistry(n.etcd, c.Cluster, dir); err != nil {
 		return err
+	}
+	if driver != nil {
+		if err := n.openStore(ctx, dir, driver, template); err != nil {
+			return err
+		}
 	}
 	if err := n.openObjects(ctx, dir); err != nil {
 		return err

@@ -4,12 +4,15 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/files/chunkkey"
 	"github.com/placer/placer/internal/node/gateway"
 	"github.com/placer/placer/internal/objects"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rpc/peerpb"
+	"github.com/placer/placer/placement"
 	placerv1 "github.com/placer/placer/proto/placer/v1"
 )
 
@@ -51,11 +54,16 @@ func (n *Node) openObjects(ctx context.Context, dir *cluster.DataDir) error {
 		}
 	}
 	n.backend.Objects = objects.New(objects.Config{
-		Store: store, Registry: registry, Log: c.Log, Credentials: n.credentials.forPeers(), Unready: n.unready, ScrubRate: c.ScrubRate, ScrubInterval: c.ScrubInterval,
-		Priority: gateway.Priority,
+		Store: store, Attached: n.store, Registry: registry, Log: c.Log, Credentials: n.credentials.forPeers(), Unready: n.unready, ScrubRate: c.ScrubRate, ScrubInterval: c.ScrubInterval,
+		Priority: gateway.Priority, MustBeManaged: mustBeManaged,
 	})
 	n.onClose(n.backend.Objects.Close)
 	return nil
+}
+
+// mustBeManaged is true of restic's keys, and of the one that a file's put writes first.
+func mustBeManaged(namespace placement.Namespace, key string) bool {
+	return gateway.IsRepository(namespace) || strings.HasPrefix(key, chunkkey.PinPrefix)
 }
 
 // readsFromDisks reports whether a node that is not ready serves a call all the

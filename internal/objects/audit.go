@@ -30,13 +30,14 @@ const (
 
 type report = *placerv1.CheckObjectsResponse
 
-// Check has every node audit its own disk. A node that cannot is a finding.
+// Check has every node audit its own disk and its attached store. A node that cannot is a finding.
 func (s *Service) Check(ctx context.Context, in *placerv1.CheckObjectsRequest, send func(*placerv1.CheckObjectsResponse) error) error {
 	view, err := s.Registry.Refresh(ctx)
 	if err != nil {
 		return err
 	}
-	if used, err := s.anyManaged(ctx); err != nil || !used && !in.GetAdopt() && !s.Store.Exists() {
+	stores, _ := view.Stores()
+	if used, err := s.anyManaged(ctx); err != nil || !used && stores == 0 && !in.GetAdopt() && !s.Store.Exists() {
 		return err
 	}
 	var mu sync.Mutex
@@ -97,7 +98,7 @@ func (h Holder) Audit(in *peerpb.AuditRequest, stream grpc.ServerStreamingServer
 	return h.audit(stream.Context(), in.GetCheck(), stream.Send)
 }
 
-// audit compares this node's disk with the directory.
+// audit compares one of this node's stores with the directory.
 type audit struct {
 	*Service
 	// namespace is empty for all.
@@ -124,7 +125,10 @@ func (s *Service) audit(ctx context.Context, in *placerv1.CheckObjectsRequest, s
 	if err != nil {
 		return err
 	}
-	if err = a.walk(ctx, a.checkUnknown); err == nil && a.adopt && a.unfinished {
+	if err = a.walk(ctx, a.checkUnknown); err == nil && s.Attached != nil {
+		err = a.auditAttached(ctx)
+	}
+	if err == nil && a.adopt && a.unfinished {
 		err = errors.New("some of its copies could not be adopted just now; fix the cause, and run this again")
 	}
 	return err
@@ -213,12 +217,16 @@ func (a *audit) examine(ctx context.Context, suspects []disk.Name) error {
 			a.examined = map[disk.Name]bool{}
 		}
 		a.examined[f.Name] = true
-		kind := "damaged"
-		if errors.Is(f.cause, disk.ErrMissing) {
-			kind = "missing"
-		}
-		a.find(kind, f.Name, status.Convert(rpc.Status(f.cause)).Message(), f.action)
+		a.findBad(f.Name, f.cause, f.action)
 	})
+}
+
+func (a *audit) findBad(name disk.Name, cause error, action string) {
+	kind := "damaged"
+	if errors.Is(cause, disk.ErrMissing) {
+		kind = "missing"
+	}
+	a.find(kind, name, status.Convert(rpc.Status(cause)).Message(), action)
 }
 
 func (a *audit) find(kind string, name disk.Name, message, action string) {

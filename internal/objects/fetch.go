@@ -93,9 +93,9 @@ func nextHolders(reads []*rangeRead) map[placement.NodeID][]*rangeRead {
 
 func readRequest(m *cluster.Member, reads []*rangeRead) *peerpb.ReadRequest {
 	return &peerpb.ReadRequest{
-		Identity: m.Identity, Namespace: string(reads[0].Namespace),
+		Identity: m.Identity, Namespace: string(reads[0].Namespace), Attached: reads[0].External,
 		Ranges: each.Map(reads, func(p *rangeRead) *peerpb.Range {
-			return &peerpb.Range{Key: []byte(p.Key.Binary()), Sha256: slices.Clone(p.Checksum[:]), Offset: p.offset, Length: p.length}
+			return &peerpb.Range{Key: []byte(p.Key.Binary()), Sha256: p.SHA256(), Offset: p.offset, Length: p.length, Size: p.Size}
 		}),
 	}
 }

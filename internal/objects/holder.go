@@ -2,11 +2,11 @@ package objects
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"io"
 
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -14,7 +14,9 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/host/room"
+	"github.com/placer/placer/internal/objects/attached"
 	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/objects/store"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
 	"github.com/placer/placer/placement"
@@ -41,6 +43,8 @@ type holder interface {
 	Read(context.Context, *peerpb.ReadRequest, ...grpc.CallOption) (*peerpb.ReadResponse, error)
 	Describe(context.Context, *peerpb.DescribeRequest, ...grpc.CallOption) (*peerpb.DescribeResponse, error)
 	Confirm(context.Context, *peerpb.ConfirmRequest, ...grpc.CallOption) (*peerpb.ConfirmResponse, error)
+	Examine(context.Context, *peerpb.ExamineRequest, ...grpc.CallOption) (*peerpb.ExamineResponse, error)
+	FindUnrecorded(context.Context, *peerpb.DescribeRequest, ...grpc.CallOption) (*peerpb.FindUnrecordedResponse, error)
 }
 
 // ownHolder calls this node's own [Holder] directly, and not through gRPC.
@@ -60,6 +64,14 @@ func (o ownHolder) Describe(ctx context.Context, in *peerpb.DescribeRequest, _ .
 
 func (o ownHolder) Confirm(ctx context.Context, in *peerpb.ConfirmRequest, _ ...grpc.CallOption) (*peerpb.ConfirmResponse, error) {
 	return untilDone(ctx, o.h.Confirm, in)
+}
+
+func (o ownHolder) Examine(ctx context.Context, in *peerpb.ExamineRequest, _ ...grpc.CallOption) (*peerpb.ExamineResponse, error) {
+	return untilDone(ctx, o.h.Examine, in)
+}
+
+func (o ownHolder) FindUnrecorded(ctx context.Context, in *peerpb.DescribeRequest, _ ...grpc.CallOption) (*peerpb.FindUnrecordedResponse, error) {
+	return untilDone(ctx, o.h.FindUnrecorded, in)
 }
 
 // untilDone returns when ctx ends, as a call to another node does. Nothing can interrupt a
@@ -141,11 +153,13 @@ func decodeInfo(namespace placement.Namespace, wire *peerpb.CopyInfo) (disk.Info
 	return info, err
 }
 
-// storeError gives a full disk and bad bytes their own gRPC codes, since the writer must tell them apart.
+// storeError gives a full disk, a taken name and bad bytes their own gRPC codes, since the writer must tell them apart.
 func storeError(err error) error {
 	switch {
-	case errors.Is(err, disk.ErrFull):
+	case errors.Is(err, disk.ErrFull), errors.Is(err, store.ErrFull):
 		return status.Error(codes.ResourceExhausted, err.Error())
+	case errors.Is(err, store.ErrBadName), errors.Is(err, attached.ErrOtherBytes):
+		return status.Error(codes.AlreadyExists, err.Error())
 	case errors.Is(err, disk.ErrMismatch):
 		return rpc.Invalid("%v", err)
 	default:
@@ -154,7 +168,7 @@ func storeError(err error) error {
 }
 
 // Write implements peerpb.HolderServer.
-func (h Holder) Write(_ context.Context, in *peerpb.WriteRequest) (*peerpb.WriteResponse, error) {
+func (h Holder) Write(ctx context.Context, in *peerpb.WriteRequest) (*peerpb.WriteResponse, error) {
 	namespace, err := h.checkRequest(in.GetIdentity(), in.GetNamespace())
 	if err != nil {
 		return nil, err
@@ -168,6 +182,9 @@ func (h Holder) Write(_ context.Context, in *peerpb.WriteRequest) (*peerpb.Write
 		if crc32.Checksum(c.GetData(), castagnoli) != c.GetCrc32C() {
 			return nil, errGarbled
 		}
+	}
+	if in.GetAttached() {
+		return h.writeAttachedBatch(ctx, objects), nil
 	}
 	superseded, err := h.Store.Put(objects, room.PriorityOf(in.GetPriority()))
 	return &peerpb.WriteResponse{Superseded: superseded}, storeError(err)
@@ -187,7 +204,7 @@ func (h Holder) WriteStream(stream grpc.ClientStreamingServer[peerpb.WriteStream
 	if err != nil {
 		return err
 	}
-	err = h.Store.Write(info, &StreamReader{Rest: first.GetData(), Next: func() ([]byte, error) {
+	err = h.writeOwn(stream.Context(), first.GetAttached(), info, &StreamReader{Rest: first.GetData(), Next: func() ([]byte, error) {
 		in, err := stream.Recv()
 		return in.GetData(), err
 	}}, room.PriorityOf(first.GetPriority()))
@@ -195,6 +212,14 @@ func (h Holder) WriteStream(stream grpc.ClientStreamingServer[peerpb.WriteStream
 		return storeError(err)
 	}
 	return stream.SendAndClose(&peerpb.WriteResponse{Superseded: []bool{err != nil}})
+}
+
+// writeOwn stores a put's copy in one of this node's two stores.
+func (s *Service) writeOwn(ctx context.Context, toAttached bool, info disk.Info, body io.Reader, priority room.Priority) error {
+	if toAttached {
+		return s.writeAttached(ctx, info, body)
+	}
+	return s.Store.Write(info, body, priority)
 }
 
 // StreamReader makes an io.Reader of bytes that come in the messages of a stream.
@@ -223,27 +248,36 @@ func (h Holder) Read(ctx context.Context, in *peerpb.ReadRequest) (*peerpb.ReadR
 	if err != nil {
 		return nil, err
 	}
-	out, room := new(peerpb.ReadResponse), uint64(readBytes)
-	for _, r := range in.GetRanges() {
-		name, err := nameOf(namespace, r.GetKey())
-		if err = cmp.Or(err, ctx.Err()); err != nil { // another holder may have answered
+	names, room := make([]disk.Name, len(in.GetRanges())), uint64(readBytes)
+	for i, r := range in.GetRanges() {
+		if names[i], err = nameOf(namespace, r.GetKey()); err != nil {
 			return nil, err
 		}
 		if r.GetLength() > room {
 			return nil, rpc.Invalid("a read takes at most %d bytes", readBytes)
 		}
 		room -= r.GetLength()
-		data, err := h.readOwn(name, r)
-		answer := &peerpb.ReadResult{Data: data, Crc32C: crc32.Checksum(data, castagnoli), Bad: isBad(err)}
-		if err != nil {
-			answer.Failure = status.Convert(rpc.Status(err)).Message()
-		}
-		if answer.Bad {
-			h.suspect(name)
-		}
-		out.Results = append(out.Results, answer)
 	}
-	return out, nil
+	read, suspects, atOnce := h.readOwn, h.suspects, 1
+	if in.GetAttached() {
+		read, suspects, atOnce = h.readAttached, h.attachedSuspects, requestsAtOnce
+	}
+	out := &peerpb.ReadResponse{Results: make([]*peerpb.ReadResult, len(names))}
+	return out, concurrently(len(names), atOnce, func(i int) error {
+		if err := ctx.Err(); err != nil { // another holder may have answered
+			return err
+		}
+		data, err := read(ctx, names[i], in.GetRanges()[i])
+		if err == nil {
+			out.Results[i] = &peerpb.ReadResult{Data: data, Crc32C: crc32.Checksum(data, castagnoli)}
+			return nil
+		}
+		out.Results[i] = &peerpb.ReadResult{Failure: status.Convert(rpc.Status(err)).Message(), Bad: isBad(err), Missing: errors.Is(err, disk.ErrMissing)}
+		if isBad(err) {
+			suspect(suspects, names[i])
+		}
+		return nil
+	})
 }
 
 // isBad reports whether the copy itself is at fault, so that asking again cannot help.
@@ -251,7 +285,7 @@ func isBad(err error) bool {
 	return errors.Is(err, disk.ErrMissing) || errors.Is(err, disk.ErrDamaged)
 }
 
-func (s *Service) readOwn(name disk.Name, r *peerpb.Range) ([]byte, error) {
+func (s *Service) readOwn(_ context.Context, name disk.Name, r *peerpb.Range) ([]byte, error) {
 	c, err := s.openOwn(name, r.GetSha256())
 	if err != nil {
 		return nil, err

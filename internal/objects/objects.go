@@ -1,14 +1,18 @@
-// Package objects stores the bytes of managed objects on the cluster's nodes. It
-// joins the directory, which knows where each object is, to the nodes' disks.
+// Package objects stores the bytes of objects on the cluster's nodes. It joins the directory,
+// which knows where each object is, to the nodes' disks and to their attached stores.
 //
 // A put is in put.go, and upload.go and spool.go add streams. A read is in read.go, after
 // locate.go has found the holders, and fetch.go asks them in the order that speeds.go gives.
 // holder.go is the other end of both. mover.go
 // does the rebalancer's tasks. audit.go, scrub.go and confirm.go compare a disk with
 // the directory, and repair.go and adopt.go act on what they find.
+//
+// Puts and reads of external objects take the same way. The files named attached_*.go have
+// what differs for them: the holder's end, the mover, and the comparison with the directory.
 package objects
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -16,10 +20,13 @@ import (
 	"sync/atomic"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/router"
 	"github.com/placer/placer/internal/host/room"
+	"github.com/placer/placer/internal/objects/attached"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rebalance"
 	"github.com/placer/placer/internal/wait"
@@ -39,7 +46,9 @@ var errNotJoined = errors.New("this node has not reached etcd since it started")
 
 // Config is what a node has before it joins.
 type Config struct {
-	Store    *disk.Store
+	Store *disk.Store
+	// Attached is nil unless a store is attached to the node.
+	Attached *attached.Store
 	Registry *cluster.Registry
 	Log      *slog.Logger
 	// Credentials are for the connections to other nodes.
@@ -49,6 +58,8 @@ type Config struct {
 	// Priority, if set, is asked about each put that finds the cluster full. stored
 	// reports whether the namespace has a key.
 	Priority func(namespace placement.Namespace, key string, size uint64, stored func(key string) bool) room.Priority
+	// MustBeManaged, if set, is true of the keys whose writers need placer's own store.
+	MustBeManaged func(namespace placement.Namespace, key string) bool
 	// ScrubRate is in bytes a second; 0 turns the scrub off.
 	ScrubRate uint64
 	// ScrubInterval is the least time from one pass to the next. The default is a day.
@@ -83,13 +94,17 @@ type Service struct {
 	// settling keeps this node's mover from recording a copy or a drop between a
 	// look at the store and the change to the directory that rests on it.
 	settling sync.Mutex
+
+	// attachedSuspects and attachedSettling are the same for the attached store.
+	attachedSuspects chan disk.Name
+	attachedSettling sync.Mutex
 }
 
 // New returns a service, which must be closed.
 func New(config Config) *Service {
 	return &Service{
 		Config: config, links: router.NewLinks(config.Registry, config.Credentials),
-		suspects: make(chan disk.Name, 1024), hedges: make(chan struct{}, hedgesAtOnce),
+		suspects: make(chan disk.Name, 1024), attachedSuspects: make(chan disk.Name, 1024), hedges: make(chan struct{}, hedgesAtOnce),
 	}
 }
 
@@ -105,6 +120,13 @@ func (s *Service) Run(ctx context.Context) {
 	defer wg.Wait()
 	wg.Go(func() { s.endOutages(ctx) })
 	wg.Go(func() { s.repeat(ctx, "comparing the store with the directory", 0, s.checkStore) })
+	if s.Attached != nil {
+		wg.Go(func() { s.repeat(ctx, "comparing the attached store with the directory", 0, s.checkAttached) })
+		wg.Go(func() { s.moveAttached(ctx) })
+		wg.Go(func() { s.repeat(ctx, "ending unanswered writes", upkeepInterval, s.expireUnanswered) })
+		wg.Go(func() { s.repairSuspects(ctx, s.attachedSuspects, s.examineSuspects) })
+		wg.Go(func() { s.scrub(ctx, "the attached store", s.scrubAttached) })
+	}
 	// A cluster that only coordinates needs none of the rest.
 	for !s.Store.Exists() && !s.joined.Load().Home.AwaitManaged(ctx) {
 		if !wait.Sleep(ctx, upkeepInterval) {
@@ -112,8 +134,12 @@ func (s *Service) Run(ctx context.Context) {
 		}
 	}
 	wg.Go(func() { s.move(ctx) })
-	wg.Go(func() { s.repairSuspects(ctx) })
-	wg.Go(func() { s.scrub(ctx) })
+	wg.Go(func() {
+		s.repairSuspects(ctx, s.suspects, func(ctx context.Context, names []disk.Name) error {
+			return s.examine(ctx, names, true, func(*fault) {})
+		})
+	})
+	wg.Go(func() { s.scrub(ctx, "the store", s.scrubOwn) })
 	s.repeat(ctx, "reclaiming space", upkeepInterval, s.Store.Reclaim)
 }
 
@@ -183,6 +209,25 @@ func byNode[T any](items map[placement.NodeID][]T, work func(placement.NodeID, [
 		wg.Go(func() { work(id, some) })
 	}
 	wg.Wait()
+}
+
+// concurrently calls work for the numbers below n, a few at a time, and returns the first error when all calls have ended.
+func concurrently(n, atOnce int, work func(i int) error) error {
+	var next atomic.Int64
+	var group errgroup.Group
+	loop := func() error {
+		for i := int(next.Add(1)) - 1; i < n; i = int(next.Add(1)) - 1 {
+			if err := work(i); err != nil {
+				next.Store(int64(n))
+				return err
+			}
+		}
+		return nil
+	}
+	for range min(n, atOnce) - 1 {
+		group.Go(loop)
+	}
+	return cmp.Or(loop(), group.Wait())
 }
 
 // self is 0 until the node has joined.

@@ -2,6 +2,7 @@ package objects
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"fmt"
@@ -40,6 +41,8 @@ type put struct {
 	// replace, and its Nodes are those to avoid because a write to them failed.
 	item directory.Item
 	data []byte
+	// attached means that the object is external, and goes to attached stores.
+	attached bool
 	// result is the directory's latest answer.
 	result directory.Result
 	// reservation is the latest that this put has made itself, and not just joined.
@@ -49,6 +52,8 @@ type put struct {
 	// failed is set if some holder lacks this attempt's bytes. cause is the latest reason.
 	failed bool
 	cause  error
+	// refusal is a holder's word that the key cannot take these bytes.
+	refusal error
 
 	rival      directory.Result
 	rivalSince time.Time
@@ -93,7 +98,7 @@ func (s *Service) Put(ctx context.Context, namespace placement.Namespace, blobs 
 		r := first[p.item.Key].result
 		switch {
 		case first[p.item.Key] == p, r.Status == directory.Stale, r.Status == directory.Full, r.Status == directory.Unavailable:
-		case bytes.Equal(r.Checksum, p.item.Checksum):
+		case bytes.Equal(r.SHA256(), p.item.Checksum):
 			r.Status, r.Reason = directory.Exists, ""
 		default:
 			r.Status, r.Reason = directory.Conflict, "the key holds other bytes"
@@ -110,7 +115,7 @@ func (s *Service) Put(ctx context.Context, namespace placement.Namespace, blobs 
 //
 // When a holder fails, the put starts again under a new generation, on other nodes.
 func (s *Service) runPuts(ctx context.Context, namespace placement.Namespace, open []*put, write func(*cluster.View, []*put) error) error {
-	if err := s.checkFree(ctx, namespace, open); err != nil {
+	if err := s.admit(ctx, namespace, open); err != nil || len(open) == 0 {
 		return err
 	}
 	defer s.release(ctx, namespace, open)
@@ -147,6 +152,7 @@ func (s *Service) reserve(ctx context.Context, namespace placement.Namespace, pu
 	if err != nil {
 		return nil, nil, nil, err
 	}
+	waiting = s.checkHits(ctx, view, namespace, puts)
 	for _, p := range puts {
 		if p.result.Status == directory.Reserved {
 			p.reservation = p.result.Generation
@@ -157,7 +163,7 @@ func (s *Service) reserve(ctx context.Context, namespace placement.Namespace, pu
 			if p.result.Status == directory.Full && s.raisePriority(ctx, namespace, p) {
 				waiting = append(waiting, p)
 			}
-		case p.result.Size != p.item.Size || !bytes.Equal(p.result.Checksum, p.item.Checksum):
+		case p.result.Status == directory.Pending && (p.result.Size != p.item.Size || !bytes.Equal(p.result.SHA256(), p.item.Checksum)):
 			p.noteRival()
 			waiting = append(waiting, p)
 		default:
@@ -201,7 +207,7 @@ func (s *Service) writeSmall(ctx context.Context, view *cluster.View, namespace 
 		defer cancel()
 		response, err := s.holderOn(m).Write(ctx, &peerpb.WriteRequest{
 			Identity: m.Identity, Namespace: string(namespace), Copies: each.Map(share, func(i int) *peerpb.SmallCopy { return copies[i] }),
-			Priority: uint32(puts[0].item.Priority),
+			Priority: uint32(puts[0].item.Priority), Attached: puts[0].attached,
 		})
 		if err == nil && len(response.GetSuperseded()) != len(share) {
 			err = errGarbled
@@ -209,7 +215,8 @@ func (s *Service) writeSmall(ctx context.Context, view *cluster.View, namespace 
 		mu.Lock()
 		defer mu.Unlock()
 		for n, i := range share {
-			puts[i].noteWrite(m, err == nil && response.GetSuperseded()[n], causeOf(ctx, err))
+			own := response.GetFailures()[uint32(n)] // without one, the code is OK and the error nil
+			puts[i].noteWrite(m, err == nil && response.GetSuperseded()[n], cmp.Or(causeOf(ctx, err), status.Error(codes.Code(own.GetCode()), own.GetMessage())))
 		}
 	})
 }
@@ -230,6 +237,8 @@ func (s *Service) commit(ctx context.Context, namespace placement.Namespace, put
 	for _, p := range puts {
 		switch {
 		case p.result.Status == directory.Committed:
+		case p.refusal != nil:
+			p.result = directory.Result{Status: directory.Conflict, Reason: status.Convert(p.refusal).Message()}
 		case p.attempts < putAttempts:
 			again = append(again, p)
 		default:
@@ -242,7 +251,9 @@ func (s *Service) commit(ctx context.Context, namespace placement.Namespace, put
 
 // askDirectory sends one request for the puts, and stores each one's answer in its result.
 func (s *Service) askDirectory(ctx context.Context, verb directory.Verb, namespace placement.Namespace, puts []*put, item func(*put) directory.Item) (*cluster.View, error) {
-	results, view, err := s.applyVerified(ctx, &directory.Request{Verb: verb, Namespace: namespace, Managed: true, Items: each.Map(puts, item)})
+	results, view, err := s.applyVerified(ctx, &directory.Request{
+		Verb: verb, Namespace: namespace, Managed: !puts[0].attached, Attached: puts[0].attached, Items: each.Map(puts, item),
+	})
 	if err != nil {
 		return nil, err
 	}
@@ -284,7 +295,9 @@ func (p *put) info(namespace placement.Namespace) disk.Info {
 
 // noteWrite records how a write to one holder went.
 func (p *put) noteWrite(m *cluster.Member, superseded bool, err error) {
-	if err != nil {
+	if status.Code(err) == codes.AlreadyExists {
+		p.failed, p.refusal = true, errorOn(m, err)
+	} else if err != nil {
 		p.failed, p.cause, p.item.Nodes = true, errorOn(m, err), append(p.item.Nodes, m.ID)
 	} else if superseded {
 		p.failed, p.cause = true, errorOn(m, disk.ErrSuperseded)

@@ -31,10 +31,28 @@ type Object struct {
 	disk.Info
 	// Unconfirmed means that the disks answered, and not the directory.
 	Unconfirmed bool
+	// External means that the bytes are in attached stores. Such an object may have no checksum.
+	External bool
 
 	view *cluster.View
 	// holders is in the order to try them.
 	holders []placement.NodeID
+}
+
+// SHA256 returns the checksum, or nil if the object has none.
+func (o *Object) SHA256() []byte {
+	if o.Checksum == (disk.Checksum{}) {
+		return nil
+	}
+	return slices.Clone(o.Checksum[:])
+}
+
+// is reports whether a stored record is still of this object's bytes.
+func (o *Object) is(r directory.Result) bool {
+	if o.SHA256() == nil {
+		return o.Generation == uint64(r.Generation)
+	}
+	return bytes.Equal(r.SHA256(), o.Checksum[:])
 }
 
 // Find returns nil for each key that is certainly not stored.
@@ -47,6 +65,7 @@ func (s *Service) Find(ctx context.Context, namespace placement.Namespace, keys 
 		return nil, forReader(err)
 	}
 	objects := make([]*Object, len(request.Items))
+	var missing []placement.Key
 	for i := range objects {
 		key := request.Items[i].Key
 		if objects[i], err = s.objectAt(disk.Name{Namespace: request.Namespace, Key: key}, located.Results[i], located.View); err != nil {
@@ -56,30 +75,44 @@ func (s *Service) Find(ctx context.Context, namespace placement.Namespace, keys 
 			objects[i].Unconfirmed = located.Unconfirmed
 		} else if located.View.Recovering {
 			return nil, Recovering(codes.FailedPrecondition, fmt.Sprintf("nobody can say yet whether key %q exists", key))
+		} else {
+			missing = append(missing, key)
 		}
 	}
-	return objects, nil
+	return objects, s.checkUnrecorded(ctx, namespace, missing)
 }
 
 func (s *Service) objectAt(name disk.Name, r directory.Result, view *cluster.View) (*Object, error) {
-	switch {
-	case r.Status != directory.Missing && len(r.Checksum) != len(disk.Checksum{}):
+	external := r.Checksum == nil
+	switch stores, _ := view.Stores(); {
+	case r.Status != directory.Missing && external && stores == 0:
 		return nil, rpc.Invalid("your own store keeps the bytes of namespace %q, so placer cannot read them", name.Namespace)
 	case r.Status == directory.Lost:
 		return nil, status.Errorf(codes.DataLoss, "no copy of key %q is left; put it again, or delete it", name.Key)
 	case r.Status != directory.Stored:
 		return nil, nil
 	}
-	o := &Object{view: view, holders: slices.Clone(r.Holders), Info: disk.Info{
-		Name: name, Size: r.Size, Checksum: disk.Checksum(r.Checksum), Generation: uint64(r.Generation),
-	}}
-	s.sortHolders(view, o.holders)
+	o := &Object{External: external, Info: disk.Info{Name: name, Size: r.Size, Generation: uint64(r.Generation)}}
+	copy(o.Checksum[:], r.SHA256())
+	if s.setHolders(o, view, r.Holders); len(o.holders) == 0 {
+		return nil, rpc.Invalid("key %q is only on nodes that have no --store, so placer cannot read it", name.Key)
+	}
 	return o, nil
+}
+
+// setHolders keeps the holders that can be asked for an object, in the order to try them.
+func (s *Service) setHolders(o *Object, view *cluster.View, holders []placement.NodeID) {
+	o.view, o.holders = view, slices.DeleteFunc(slices.Clone(holders), func(id placement.NodeID) bool { return o.External && !view.Member(id).HasStore() })
+	s.sortHolders(view, o.holders)
 }
 
 // NotFound is the error for an object that is certainly not stored.
 func NotFound(name disk.Name) error {
 	return status.Errorf(codes.NotFound, "namespace %q has no object %q", name.Namespace, name.Key)
+}
+
+func errReplaced(name disk.Name) error {
+	return status.Errorf(codes.Unavailable, "key %q was deleted and put again while it was being read", name.Key)
 }
 
 // rangeRead is the read of one range of an object.
@@ -102,13 +135,14 @@ func (s *Service) ReadWhole(ctx context.Context, objects []*Object) (data [][]by
 	reads := each.Map(objects, func(o *Object) *rangeRead { return &rangeRead{Object: o, length: o.Size} })
 	s.fetch(ctx, reads)
 	errs = each.Map(reads, func(p *rangeRead) error { return s.relocate(ctx, p) })
+	s.checkUnchanged(ctx, objects, errs)
 	return each.Map(reads, func(p *rangeRead) []byte { return p.data }), errs
 }
 
 // Stream returns a function that gives the next part of a range, and then
 // io.EOF. Each part comes from whichever holder has it whole.
 func (s *Service) Stream(ctx context.Context, o *Object, offset, length uint64) (next func() ([]byte, error)) {
-	end := offset + length
+	end, check := offset+length, s.checkOfRange(ctx, o, offset, length)
 	return func() ([]byte, error) {
 		if offset == end {
 			return nil, io.EOF
@@ -116,6 +150,9 @@ func (s *Service) Stream(ctx context.Context, o *Object, offset, length uint64) 
 		p := &rangeRead{Object: o, offset: offset, length: min(end-offset, streamBytes-offset%streamBytes)}
 		s.fetch(ctx, []*rangeRead{p})
 		if err := s.relocate(ctx, p); err != nil {
+			return nil, err
+		}
+		if err := check(p.data, offset+p.length == end); err != nil {
 			return nil, err
 		}
 		offset += p.length
@@ -139,16 +176,17 @@ func (s *Service) relocate(ctx context.Context, p *rangeRead) error {
 		if now.Status != directory.Stored {
 			return NotFound(p.Name)
 		}
-		if !bytes.Equal(now.Checksum, p.Checksum[:]) {
-			return status.Errorf(codes.Unavailable, "key %q was deleted and put again while it was being read", p.Key)
+		if !p.is(now) {
+			return errReplaced(p.Name)
 		}
 		// The same holders get a second chance too: one may just have repaired its copy.
-		moved := slices.ContainsFunc(now.Holders, func(id placement.NodeID) bool { return !slices.Contains(p.holders, id) })
+		tried := p.holders
+		s.setHolders(p.Object, located.View, now.Holders)
+		moved := slices.ContainsFunc(p.holders, func(id placement.NodeID) bool { return !slices.Contains(tried, id) })
 		if attempt == relocations || attempt > 0 && !moved {
 			return p.failure(p.retryable || moved)
 		}
-		p.view, p.holders, p.failures, p.retryable = located.View, slices.Clone(now.Holders), nil, false
-		s.sortHolders(p.view, p.holders)
+		p.failures, p.retryable = nil, len(p.holders) == 0
 		s.fetch(ctx, []*rangeRead{p})
 	}
 	return nil

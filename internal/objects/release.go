@@ -29,7 +29,7 @@ func lingering(ctx context.Context) (context.Context, context.CancelFunc) {
 // release ends the reservations that failed puts have made, so that their room is free
 // again. Another put of the same bytes may have joined one, and then starts again.
 func (s *Service) release(ctx context.Context, namespace placement.Namespace, puts []*put) {
-	request := &directory.Request{Verb: directory.Release, Namespace: namespace, Managed: true}
+	request := &directory.Request{Verb: directory.Release, Namespace: namespace, Managed: !puts[0].attached, Attached: puts[0].attached}
 	for _, p := range puts {
 		if p.reservation != 0 && p.result.Status != directory.Committed && p.result.Status != directory.Exists {
 			request.Items = append(request.Items, directory.Item{Key: p.item.Key, Generation: p.reservation})

@@ -15,6 +15,7 @@ import (
 // What was done about a finding.
 const (
 	repaired  = "repaired"
+	repairing = "repairing"
 	forgotten = "forgotten"
 	adopted   = "adopted"
 )
@@ -33,29 +34,29 @@ func (f *fault) recordIsOld() bool {
 	return errors.Is(f.cause, errOtherBytes) && f.seenAt > f.Generation
 }
 
-// suspect queues a copy for [Service.examine]. If too many wait, the next read or the scrub finds it.
-func (s *Service) suspect(name disk.Name) {
+// suspect queues a copy to be examined. If too many wait, the next read or the scrub finds it.
+func suspect(queue chan<- disk.Name, name disk.Name) {
 	select {
-	case s.suspects <- name:
+	case queue <- name:
 	default:
 	}
 }
 
-func (s *Service) repairSuspects(ctx context.Context) {
+func (s *Service) repairSuspects(ctx context.Context, queue <-chan disk.Name, examine func(context.Context, []disk.Name) error) {
 	s.repeat(ctx, "repairing a bad copy", 0, func(ctx context.Context) error {
 		var names []disk.Name
 		select {
-		case name := <-s.suspects:
+		case name := <-queue:
 			names = append(names, name)
 		case <-ctx.Done():
 			return nil
 		}
-		for range len(s.suspects) {
-			if name := <-s.suspects; !slices.Contains(names, name) {
+		for range len(queue) {
+			if name := <-queue; !slices.Contains(names, name) {
 				names = append(names, name)
 			}
 		}
-		return s.examine(ctx, names, true, func(*fault) {})
+		return examine(ctx, names)
 	})
 }
 

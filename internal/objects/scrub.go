@@ -18,8 +18,11 @@ const (
 	seekBytes = 16 << 10
 )
 
-// scrub reads all of this node's copies again and again, and repairs the bad ones.
-func (s *Service) scrub(ctx context.Context) {
+// scrubPass checks all of a store's copies, and returns their number. It calls pace with the bytes of each read.
+type scrubPass func(ctx context.Context, pace func(bytes int) error) (copies uint64, err error)
+
+// scrub runs a pass again and again.
+func (s *Service) scrub(ctx context.Context, what string, pass scrubPass) {
 	interval := cmp.Or(s.ScrubInterval, defaultScrubInterval)
 	if s.ScrubRate == 0 {
 		return
@@ -27,17 +30,20 @@ func (s *Service) scrub(ctx context.Context) {
 	limiter := rate.NewLimiter(rate.Limit(s.ScrubRate), streamBytes)
 	for delay := interval / firstScrubAfter; wait.Sleep(ctx, delay); {
 		started := time.Now()
-		a := &audit{
-			Service: s, repair: true,
-			pace:   func(bytes int) error { return limiter.WaitN(ctx, max(bytes, seekBytes)) },
-			report: func(report) error { return nil }, // examine logs what it repairs
-		}
-		if err := a.scrub(ctx); err == nil {
+		copies, err := pass(ctx, func(bytes int) error { return limiter.WaitN(ctx, max(bytes, seekBytes)) })
+		if err == nil {
 			delay = interval - time.Since(started)
-			s.Log.Info("scrubbed the store", "copies", a.total, "took", time.Since(started).Round(time.Second))
+			s.Log.Info("scrubbed "+what, "copies", copies, "took", time.Since(started).Round(time.Second))
 		} else if ctx.Err() == nil {
 			delay = interval / firstScrubAfter
-			s.Log.Warn("the scrub failed, and will be tried again", "error", err)
+			s.Log.Warn("the scrub of "+what+" failed, and will be tried again", "error", err)
 		}
 	}
+}
+
+// scrubOwn reads all of this node's managed copies, and repairs the bad ones.
+func (s *Service) scrubOwn(ctx context.Context, pace func(bytes int) error) (uint64, error) {
+	a := &audit{Service: s, repair: true, pace: pace, report: func(report) error { return nil }} // examine logs what it repairs
+	err := a.scrub(ctx)
+	return a.total, err
 }

@@ -14,7 +14,6 @@ import (
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
-	"github.com/placer/placer/internal/host/room"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/rpc"
 	"github.com/placer/placer/internal/rpc/peerpb"
@@ -108,9 +107,9 @@ func (s *Service) writeLarge(ctx context.Context, view *cluster.View, info disk.
 		ctx, cancel := s.whileResponsive(ctx, m)
 		defer cancel()
 		if s.isSelf(m) {
-			sinks = append(sinks, s.ownSink(ctx, m, info, p.item.Priority))
+			sinks = append(sinks, s.ownSink(ctx, m, info, p))
 		} else {
-			sinks = append(sinks, s.remoteSink(ctx, m, info, p.item.Priority))
+			sinks = append(sinks, s.remoteSink(ctx, m, info, p))
 		}
 	}
 	buffer := make([]byte, bufferBytes)
@@ -140,12 +139,13 @@ func (s *Service) writeLarge(ctx context.Context, view *cluster.View, info disk.
 	return nil
 }
 
-func (s *Service) ownSink(ctx context.Context, m *cluster.Member, info disk.Info, priority room.Priority) sink {
+func (s *Service) ownSink(ctx context.Context, m *cluster.Member, info disk.Info, p *put) sink {
 	out, in := io.Pipe()
+	toAttached, priority := p.attached, p.item.Priority // the write may outlive this attempt
 	context.AfterFunc(ctx, func() { in.CloseWithError(ctx.Err()) })
 	done := make(chan error, 1)
 	go func() {
-		done <- s.Store.Write(info, out, priority)
+		done <- s.writeOwn(ctx, toAttached, info, out, priority)
 		_ = out.Close() // it cannot fail
 	}()
 	send := func(data []byte) bool {
@@ -166,9 +166,11 @@ func (s *Service) ownSink(ctx context.Context, m *cluster.Member, info disk.Info
 	}}
 }
 
-func (s *Service) remoteSink(ctx context.Context, m *cluster.Member, info disk.Info, priority room.Priority) sink {
+func (s *Service) remoteSink(ctx context.Context, m *cluster.Member, info disk.Info, p *put) sink {
 	stream, err := s.remote(m).WriteStream(ctx)
-	next := &peerpb.WriteStreamRequest{Identity: m.Identity, Namespace: string(info.Namespace), Info: encodeInfo(info), Priority: uint32(priority)}
+	next := &peerpb.WriteStreamRequest{
+		Identity: m.Identity, Namespace: string(info.Namespace), Info: encodeInfo(info), Priority: uint32(p.item.Priority), Attached: p.attached,
+	}
 	send := func(data []byte) bool {
 		request := next
 		request.Data, next = data, new(peerpb.WriteStreamRequest)

@@ -180,6 +180,8 @@ func (a *absences) worthWaitingFor(ctx context.Context, view *cluster.View, held
 			reasons = append(reasons, fmt.Sprintf("Node %q has just come back.", m.Name))
 		case m.Unchecked() && a.Gossip.Load(m).Alive:
 			reasons = append(reasons, fmt.Sprintf("Node %q is comparing its disk with the directory.", m.Name))
+		case m.StoreUnchecked() && a.Gossip.Load(m).Alive:
+			reasons = append(reasons, fmt.Sprintf("Node %q is comparing its store with the directory.", m.Name))
 		case silent && left < soon && left > -restartTime && len(away) <= mayBeAway(view):
 			reasons = append(reasons, fmt.Sprintf("Node %q counts as down in %s.", m.Name, max(left, 0).Round(time.Second)))
 		case silent && heldUp && silence < restartTime && len(away) <= mayBeAway(view),

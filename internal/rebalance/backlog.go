@@ -101,7 +101,7 @@ func (d *Dispatcher) backlogOf(partitions []placement.Partition, summaries []dir
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	for filter := range d.asked {
-		b.Listening = b.Listening || !filter.Managed
+		b.Listening = b.Listening || filter.isUsers()
 		addScope(b, filter)
 	}
 	for _, l := range d.leases { // a mover does not ask while it works
@@ -123,7 +123,7 @@ func (d *Dispatcher) backlogOf(partitions []placement.Partition, summaries []dir
 }
 
 func addScope(b *peerpb.Backlog, f Filter) {
-	if !f.Managed && !slices.Contains(b.Scopes, string(f.Scope)) {
+	if f.isUsers() && !slices.Contains(b.Scopes, string(f.Scope)) {
 		b.Scopes = append(b.Scopes, string(f.Scope))
 	}
 }
@@ -139,13 +139,15 @@ func (d *Dispatcher) addLane(b *peerpb.Backlog, p placement.Partition, id laneID
 	part.PlannedDrops += planned.Drops
 	served := false
 	for filter := range d.asked {
-		served = served || filter.accepts(id)
+		served = served || filter.accepts(id, view.Map)
 	}
 	b.Listening = b.Listening || served
 	if !d.alive(view, id.node) {
 		return
 	}
-	if !id.managed {
+	if id.isAttached(view.Map) {
+		served = true // its node is alive, and does not ask while it works or checks its store
+	} else if !id.managed {
 		b.External = append(b.External, string(id.namespace))
 	}
 	active := planned.tasks() > 0 && len(l.entries) < d.laneLimit()

@@ -98,7 +98,7 @@ func (f *Feed) ask(ctx context.Context, most int) (got *peerpb.LeaseResponse, er
 			return nil
 		}
 		some, err := t.Lease(ctx, &peerpb.LeaseRequest{
-			Partitions: t.Numbers(), Batch: f.batch, Mover: uint64(f.mover), Node: uint32(f.filter.Node), Managed: f.filter.Managed,
+			Partitions: t.Numbers(), Batch: f.batch, Mover: uint64(f.mover), Node: uint32(f.filter.Node), Managed: f.filter.Managed, Attached: f.filter.Attached,
 			Scope: string(f.filter.Scope), MaxTasks: uint32(most - len(got.Tasks)), MaxBytes: batchBytes - bytes,
 		})
 		f.unreported = f.unreported || err != nil && f.mover != 0

@@ -25,6 +25,8 @@ type pick struct {
 	partition placement.Partition
 	lane      laneID
 	attempts  int
+	// attached means that the mover is the node of an attached store.
+	attached bool
 	// due is the logged task that was due.
 	due record.Task
 	// move is set unless the task is in the log already.
@@ -35,6 +37,8 @@ type pick struct {
 	issued bool
 	from   placement.NodeID
 	cause  string
+	// overwrite is as in [Task].
+	overwrite bool
 	// confirmations are those that a drop waits for.
 	confirmations []record.Task
 }
@@ -45,7 +49,7 @@ func (d *Dispatcher) Lease(ctx context.Context, in *peerpb.LeaseRequest) (*peerp
 	if err != nil {
 		return nil, err
 	}
-	now, filter := time.Now(), Filter{placement.NodeID(in.GetNode()), in.GetManaged(), Scope(in.GetScope())}
+	now, filter := time.Now(), Filter{placement.NodeID(in.GetNode()), in.GetManaged(), in.GetAttached(), Scope(in.GetScope())}
 	namespaces := filter.Scope.named()
 	for _, p := range partitions {
 		d.setApart(d.queues[p], namespaces)
@@ -102,11 +106,16 @@ func (p *pick) check(m stepContext, r *record.Record, mover record.MoverID) (cha
 	if t == nil {
 		return changed
 	}
-	// A drop that is new to this home has yet to wait out the delay.
-	if !m.Settings.Paused && (t.Op != record.Drop || t.Position == p.due.Position) {
-		was := *t
-		p.from, p.cause = m.issue(r, t, p.attempts)
+	// A drop that is new to this home has yet to wait out the delay. Only its own node deletes from an attached store.
+	mayDrop := t.Position == p.due.Position && p.attached == p.lane.isAttached(m.Map)
+	if !m.Settings.Paused && (t.Op != record.Drop || mayDrop) {
+		was, issue := *t, m.issue
+		if p.attached && t.Op != record.Drop {
+			issue = m.issueFromStores
+		}
+		p.from, p.cause = issue(r, t, p.attempts)
 		p.issued, changed = p.cause == "", changed || *t != was
+		p.overwrite = r.Trust(t.Node) >= record.Doubted && r.Trust(p.from) < record.Doubted
 	}
 	if p.issued && mover != 0 {
 		changed = r.HandOut(t, mover) || changed
@@ -145,6 +154,7 @@ func (d *Dispatcher) grant(picks []pick, l *lease) (tasks []Task) {
 		if p.issued {
 			e.lease, e.from = l, p.from
 			tasks = append(tasks, e.describe(p.partition, p.lane, p.object))
+			tasks[len(tasks)-1].Overwrite = p.overwrite
 		}
 	}
 	return tasks

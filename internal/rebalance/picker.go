@@ -48,7 +48,9 @@ func (d *Dispatcher) pick(in *peerpb.LeaseRequest, filter Filter) *picker {
 	p.takeLogged(false)
 	for urgency := range urgencies {
 		p.eachLane(func(partition placement.Partition, id laneID, l *lane) {
-			p.takePlanned(partition, id, l, &l.planned[urgency])
+			if p.filter.accepts(id, p.view.Map) {
+				p.takePlanned(partition, id, l, &l.planned[urgency])
+			}
 		})
 	}
 	p.owed = p.owed.Less(p.taken().Less(before))
@@ -65,7 +67,7 @@ func (d *Dispatcher) pick(in *peerpb.LeaseRequest, filter Filter) *picker {
 func (p *picker) eachLane(take func(placement.Partition, laneID, *lane)) {
 	for _, partition := range router.Partitions(p.request.GetPartitions()) {
 		for id, l := range p.queues[partition].lanes {
-			if p.unexpanded == nil && p.hasRoom(false) && p.filter.accepts(id) && p.alive(p.view, id.node) {
+			if p.unexpanded == nil && p.hasRoom(false) && p.filter.covers(id) && p.alive(p.view, id.node) {
 				take(partition, id, l)
 			}
 		}
@@ -105,10 +107,13 @@ func (p *picker) takeRetries() {
 
 func (p *picker) takeLogged(failed bool) {
 	p.eachLane(func(partition placement.Partition, id laneID, l *lane) {
+		all := p.filter.accepts(id, p.view.Map)
 		for o, e := range l.entries {
-			if (e.attempts > 0) == failed && e.lease != p.lease && e.due(p.now, p.view) && p.afford(e.task.Op != record.Drop, e.task.Size) {
+			// A user's mover need not wait out the node's back-off, or the node would always come first.
+			due := all && e.due(p.now, p.view) || p.filter.isUsers() && e.cause == causeNoStore && !e.lease.live(p.now)
+			if (e.attempts > 0) == failed && e.lease != p.lease && due && p.afford(e.task.Op != record.Drop, e.task.Size) {
 				e.lease = p.lease
-				p.picks = append(p.picks, pick{object: o, partition: partition, lane: id, attempts: e.attempts, due: e.task})
+				p.picks = append(p.picks, pick{object: o, partition: partition, lane: id, attempts: e.attempts, attached: p.filter.Attached, due: e.task})
 			}
 		}
 	})
@@ -125,7 +130,7 @@ func (p *picker) takePlanned(partition placement.Partition, id laneID, l *lane, 
 		move := planned.pop()
 		if l.entries[move.object] == nil {
 			l.entries[move.object] = &entry{lease: p.lease, seen: p.now}
-			p.picks = append(p.picks, pick{object: move.object, partition: partition, lane: id, move: &move})
+			p.picks = append(p.picks, pick{object: move.object, partition: partition, lane: id, attached: p.filter.Attached, move: &move})
 		}
 	}
 }

@@ -75,6 +75,9 @@ type laneID struct {
 	namespace placement.Namespace
 }
 
+// isAttached reports whether the lane's tasks are on an attached store.
+func (id laneID) isAttached(m *cluster.Map) bool { return !id.managed && m.Member(id.node).HasStore() }
+
 type lane struct {
 	// entries are some of the log's tasks.
 	entries map[object]*entry

@@ -16,6 +16,8 @@ const (
 	causeNoTrustedSource = `no other copy is both answering and trusted; confirm this one with "placerctl fsck --node NODE -f LIST --repair --fresh"`
 	causeLastCopy        = "no holder is answering, so this may be the last copy"
 	causeSharedStore     = "a holder has the same --store-addr, so this would drop its copy too"
+	// causeNoStore leaves the task to a user's mover.
+	causeNoStore = `its sources have no --store, so this copy needs a mover of your own: run "placerctl mover"`
 	// causeUnconfirmed is no failure: the drop waits its turn.
 	causeUnconfirmed = "the copies that remain have yet to be confirmed"
 )
@@ -158,6 +160,16 @@ func (m stepContext) issue(r *record.Record, t *record.Task, attempts int) (from
 	return from, cause
 }
 
+// issueFromStores is [stepContext.issue] for a copy that a node makes itself. It can read only attached stores.
+func (m stepContext) issueFromStores(r *record.Record, t *record.Task, attempts int) (from placement.NodeID, cause string) {
+	stores := m
+	stores.alive = func(id placement.NodeID) bool { return m.alive(id) && m.Member(id).HasStore() }
+	if len(stores.sources(r, t)) == 0 && len(m.sources(r, t)) > 0 {
+		return 0, causeNoStore
+	}
+	return stores.issue(r, t, attempts)
+}
+
 // sources returns the live nodes that a copy or a confirmation can read from, best first.
 func (m stepContext) sources(r *record.Record, t *record.Task) []placement.NodeID {
 	nodes := slices.DeleteFunc(slices.Clone(r.Holders), func(id placement.NodeID) bool { return id == t.Node })
@@ -193,13 +205,19 @@ func (m stepContext) finish(r *record.Record, a Answer, mover record.MoverID) (c
 	answered := func(h record.Handout) bool {
 		return h == record.Handout{Node: directory.Successor(m.Map, a.Node), Mover: mover, Position: a.Position}
 	}
-	if a.Result == Retry || a.Result == Abandoned {
+	switch a.Result {
+	case Retry, Abandoned:
 		return r.FailHandouts(m.now, answered)
+	case Refused:
+		return r.EndHandouts(answered)
+	case DoneForNow:
+		changed, a.Result = r.FailHandouts(m.now, answered), Done
+	default:
+		changed = r.EndHandouts(func(h record.Handout) bool {
+			orderedStore := mover == 0
+			return answered(h) || orderedStore && h.Node == a.Node && h.Mover == record.UnknownMover
+		})
 	}
-	changed = r.EndHandouts(func(h record.Handout) bool {
-		orderedStore := mover == 0
-		return answered(h) || orderedStore && h.Node == a.Node && h.Mover == record.UnknownMover
-	})
 	t := r.TaskOn(a.Node)
 	switch {
 	case t == nil || t.Op != a.Op || t.Position != a.Position:

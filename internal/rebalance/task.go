@@ -18,6 +18,8 @@ type Task struct {
 	Node, From placement.NodeID
 	Partition  placement.Partition
 	Managed    bool
+	// Overwrite means that Node's copy is in doubt and From's is not, so From's is right if they differ.
+	Overwrite bool
 }
 
 // Message returns the task as the API shows it, with the names that its nodes have in m.
@@ -51,6 +53,10 @@ const (
 	SourceMissing
 	// Abandoned means that the mover is stopping. Unlike after Retry, the task is due again at once.
 	Abandoned
+	// Refused is a Retry from a mover that knows that none of its requests can still reach the store.
+	Refused
+	// DoneForNow is Done from a mover that knows of an earlier request which may still reach the store.
+	DoneForNow
 )
 
 // Answer is a mover's word on a task.
@@ -67,9 +73,21 @@ type Filter struct {
 	Node placement.NodeID
 	// Managed picks the namespaces whose bytes placer keeps, and not the external ones.
 	Managed bool
-	Scope   Scope
+	// Attached picks the external tasks of a node that has an attached store, which that node does itself.
+	Attached bool
+	Scope    Scope
 }
 
-func (f Filter) accepts(id laneID) bool {
+// isUsers reports whether the mover is a user's program.
+func (f Filter) isUsers() bool { return !f.Managed && !f.Attached }
+
+// covers reports whether the mover works on the lane's node and namespaces.
+func (f Filter) covers(id laneID) bool {
 	return f.Managed == id.managed && (f.Node == 0 || f.Node == id.node) && f.Scope.covers(id.namespace)
+}
+
+// accepts reports whether all of a lane's tasks are for the mover. Of an attached
+// store's lane, a user's mover gets only the copies that the node cannot make.
+func (f Filter) accepts(id laneID, m *cluster.Map) bool {
+	return f.covers(id) && f.Attached == id.isAttached(m)
 }

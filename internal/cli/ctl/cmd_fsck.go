@@ -24,20 +24,23 @@ func newFsckCommand(s *session) *cobra.Command {
 	var o fsckOptions
 	cmd := &cobra.Command{
 		Use:   "fsck [--deep] [--repair] [--adopt] [--node NODE -f INVENTORY]",
-		Short: "Check the directory, and compare it with the disks or a store's listing",
+		Short: "Check the directory, and compare it with the disks, the attached stores or a listing",
 		Long: `Check the whole directory against placer's invariants. Any finding is exit code 1,
 such as an object that is short of copies on live nodes, or unreadable as it has none.
 
-Where placer keeps the bytes, each node first compares its disk with the
-directory, for all namespaces or the one of -n. That is safe beside writers, and
-deletes no bytes. The findings are:
+Each node first compares its disk and its attached store with the directory, for
+all namespaces or the one of -n. That is safe beside writers, and deletes no
+bytes. The findings are:
 
   missing    the directory counts on a copy that is not there; see --repair
-  damaged    a copy does not match its checksums; see --deep and --repair
-  unknown    a copy is not in the directory; --adopt rebuilds that from the disks
+  damaged    a copy has the wrong size or checksum; see --deep and --repair
+  unknown    a copy is not in the directory; see --adopt
   unchecked  a node did not answer
 
-For your own store, --node compares one namespace with INVENTORY, the keys (and sizes, if you
+If --adopt records files of attached stores, it pauses rebalancing, and says what
+that would do. Nothing moves until you run 'placerctl rebalance resume'.
+
+For a store that is not attached, --node compares one namespace with INVENTORY, the keys (and sizes, if you
 have them) that the node's store really has. The findings are:
 
   missing  the directory counts on a copy that is not listed; see --repair
@@ -50,6 +53,7 @@ the store afresh: a copy made since the listing looks missing, and one dropped
 since looks unknown.`,
 		Example: `  placerctl fsck
   placerctl fsck --deep --repair
+  placerctl -n chunks fsck --adopt
   placerctl fsck --node node-2 -f inventory.txt
   placerctl fsck --node node-2 -f inventory.txt --repair --adopt`,
 		Args: cli.Takes(),
@@ -60,7 +64,7 @@ since looks unknown.`,
 			case !flags.Changed("node") && !flags.Changed("file") && !o.force:
 				return runFsck(cmd.Context(), s, o)
 			case o.deep:
-				return exit.Usagef("--deep reads the bytes that placer keeps, so it does not go with --node, -f or --force")
+				return exit.Usagef("--deep has the nodes read their own bytes, so it does not go with --node, -f or --force")
 			case o.node == "" || o.inventory.file == "":
 				return exit.Usagef("comparing with a store needs both --node NODE and -f INVENTORY")
 			case o.force && !o.repair && !o.adopt:
@@ -72,7 +76,7 @@ since looks unknown.`,
 	}
 	o.inventory.addFlag(cmd, "the store's keys, and any sizes,")
 	cmd.Flags().StringVar(&o.node, "node", "", "the `NODE` whose store was listed")
-	cmd.Flags().BoolVar(&o.deep, "deep", false, "read and verify every byte that placer keeps")
+	cmd.Flags().BoolVar(&o.deep, "deep", false, "read and verify every byte on the disks and in the attached stores")
 	cmd.Flags().BoolVar(&o.repair, "repair", false, "have missing and damaged copies made again, and confirm those that an inventory lists")
 	cmd.Flags().BoolVar(&o.adopt, "adopt", false, "record unknown copies; an inventory needs sizes for that")
 	cmd.Flags().BoolVar(&o.fresh, "fresh", false, "the inventory was made just now, so --repair may confirm copies that are in doubt")
@@ -89,7 +93,9 @@ func runFsck(ctx context.Context, s *session, o fsckOptions) error {
 	defer cancel()
 	var findings tally
 	// The disks go first, so that the directory is judged as they leave it.
-	copies, mended, err := checkDisks(ctx, s, o, &findings)
+	var stores storeReport
+	copies, mended, err := checkDisks(ctx, s, o, &findings, &stores)
+	defer func() { stores.notePause(s) }() // last, and also after an error
 	if err != nil {
 		return err
 	}
@@ -120,7 +126,9 @@ func runFsck(ctx context.Context, s *session, o fsckOptions) error {
 	if !errors.Is(err, io.EOF) {
 		return err
 	}
-	noteWorstCondition(ctx, s)
+	if stores.print(ctx, s); !stores.adoptedAny() {
+		noteWorstCondition(ctx, s)
+	}
 	checked := count(records, "record")
 	if copies > 0 {
 		checked += " and " + count(copies, "copy")
@@ -146,8 +154,8 @@ func noteWorstCondition(ctx context.Context, s *session) {
 	}
 }
 
-// checkDisks audits managed objects, and adds what it does not repair to left.
-func checkDisks(ctx context.Context, s *session, o fsckOptions, left *tally) (copies, mended uint64, err error) {
+// checkDisks audits managed objects and attached stores, and adds what it does not repair to left.
+func checkDisks(ctx context.Context, s *session, o fsckOptions, left *tally, stores *storeReport) (copies, mended uint64, err error) {
 	request := &placerv1.CheckObjectsRequest{Deep: o.deep, Repair: o.repair, Adopt: o.adopt}
 	if s.namespaceGiven {
 		request.Namespace = s.namespace
@@ -176,6 +184,9 @@ func checkDisks(ctx context.Context, s *session, o fsckOptions, left *tally) (co
 			out.name(f.GetAction())
 			out.prose(f.GetMessage())
 			out.end()
+		}
+		if page.GetStore() != nil {
+			*stores = append(*stores, page.GetStore())
 		}
 		copies += page.GetCopies()
 		bar.show(int(copies), 0)

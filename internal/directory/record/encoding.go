@@ -12,16 +12,17 @@ import (
 
 // The bits of a record's flags, and of a task's. docs/formats.md has the layout.
 const (
-	stateMask   = 0b11
-	hasEpoch    = 1 << 2
-	hasChecksum = 1 << 3
-	hasTasks    = 1 << 4
-	hasClock    = 1 << 5
-	hasClaims   = 1 << 6
-	hasKeep     = 1 << 7
-	hasMoved    = 1 << 8
-	hasHandouts = 1 << 9
-	recordFlags = 1<<10 - 1
+	stateMask           = 0b11
+	hasEpoch            = 1 << 2
+	hasChecksum         = 1 << 3
+	hasTasks            = 1 << 4
+	hasClock            = 1 << 5
+	hasClaims           = 1 << 6
+	hasKeep             = 1 << 7
+	hasMoved            = 1 << 8
+	hasHandouts         = 1 << 9
+	hasExternalChecksum = 1 << 10
+	recordFlags         = 1<<11 - 1
 
 	opMask       = 0b11
 	taskIssued   = 1 << 2
@@ -62,7 +63,7 @@ func appendFields(dst []byte, r *Record) []byte {
 	}
 	flags := uint64(r.State) | bit(r.Epoch != 0, hasEpoch) | bit(len(r.Checksum) > 0, hasChecksum) | bit(len(r.Tasks) > 0, hasTasks) |
 		bit(r.Clock != 0, hasClock) | bit(len(r.Claims) > 0, hasClaims) | bit(r.Keep != 0, hasKeep) | bit(r.Moved, hasMoved) |
-		bit(len(r.Handouts) > 0, hasHandouts)
+		bit(len(r.Handouts) > 0, hasHandouts) | bit(len(r.ExternalChecksum) > 0, hasExternalChecksum)
 	dst = appendVarints(dst, flags, r.Size, uint64(r.Generation), uint64(len(r.Holders)))
 	for _, id := range r.Holders {
 		dst = binary.AppendUvarint(dst, uint64(id))
@@ -100,6 +101,9 @@ func appendFields(dst []byte, r *Record) []byte {
 		for _, h := range r.Handouts {
 			dst = appendVarints(dst, uint64(h.Node), uint64(h.Mover), uint64(h.Position), h.FailedAt)
 		}
+	}
+	if flags&hasExternalChecksum != 0 {
+		dst = append(binary.AppendUvarint(dst, uint64(len(r.ExternalChecksum))), r.ExternalChecksum...)
 	}
 	return dst
 }
@@ -151,7 +155,7 @@ func (e Encoded) Peek() (state State, busy bool) {
 	return State(flags & stateMask), flags&(hasTasks|hasHandouts) != 0
 }
 
-// Decode fills r, reusing its slices. r.Key and r.Checksum share e's memory.
+// Decode fills r, reusing its slices. r.Key and the checksums share e's memory.
 func (e Encoded) Decode(r *Record) error {
 	binaryKey, in := e.split()
 	key, err := placement.KeyFromBinary(binaryKey)
@@ -211,6 +215,9 @@ func decodeFields(in *varint.Reader, flags uint64, r *Record) {
 		for range in.Count() {
 			r.Handouts = append(r.Handouts, Handout{decodeNode(in), MoverID(in.Uint64()), Position(in.Uint64()), in.Uint64()})
 		}
+	}
+	if flags&hasExternalChecksum != 0 {
+		r.ExternalChecksum = in.Bytes()
 	}
 }
 

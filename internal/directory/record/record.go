@@ -77,7 +77,9 @@ type Record struct {
 	Epoch uint64
 	// Checksum is for objects whose bytes placer keeps.
 	Checksum []byte
-	Tasks    []Task
+	// ExternalChecksum is for an external object whose bytes have passed through placer on their way to attached stores.
+	ExternalChecksum []byte
+	Tasks            []Task
 
 	// Claims are the copies that are not confirmed; see [Record.Trust].
 	Claims []Claim

@@ -115,10 +115,10 @@ func encodeRequest(r *directory.Request, indexes []int32) *peerpb.ApplyRequest {
 		Keys: make([]byte, 0, n*33), KeyLengths: make([]uint32, n),
 		Sizes: make([]uint64, n), Generations: make([]uint64, n), NodeCounts: make([]uint32, n),
 	}
-	wire.Managed, wire.Ballot, wire.Fresh = r.Managed, r.FencingToken, r.Fresh
+	wire.Managed, wire.Attached, wire.Ballot, wire.Fresh = r.Managed, r.Attached, r.FencingToken, r.Fresh
 	for i, index := range indexes {
 		item := &r.Items[index]
-		if r.Managed {
+		if r.Managed || r.Attached {
 			wire.Checksums = append(wire.Checksums, item.Checksum)
 		}
 		if item.BeforeFence != 0 {
@@ -147,13 +147,13 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 	}
 	n := len(wire.GetKeyLengths())
 	if len(wire.GetSizes()) != n || len(wire.GetGenerations()) != n || len(wire.GetNodeCounts()) != n ||
-		wire.GetManaged() && len(wire.GetChecksums()) != n {
+		(wire.GetManaged() || wire.GetAttached()) && len(wire.GetChecksums()) != n {
 		return nil, errRagged
 	}
 	r := &directory.Request{
 		Verb: directory.Verb(wire.GetVerb()), Namespace: namespace, Items: make([]directory.Item, n),
 		NoDrop: wire.GetNoDrop(), UnusedSince: wire.GetUnusedSince(), DryRun: wire.GetDryRun(), Fresh: wire.GetFresh(),
-		Managed: wire.GetManaged(), FencingToken: wire.Ballot,
+		Managed: wire.GetManaged(), Attached: wire.GetAttached(), FencingToken: wire.Ballot,
 	}
 	keys, nodes := string(wire.GetKeys()), appendAs[placement.NodeID](nil, wire.GetNodes())
 	for i := range r.Items {
@@ -166,7 +166,7 @@ func decodeRequest(wire *peerpb.ApplyRequest) (*directory.Request, error) {
 			return nil, err
 		}
 		r.Items[i] = directory.Item{Key: key, Size: wire.Sizes[i], Generation: record.Position(wire.Generations[i]), Nodes: nodes[:count]}
-		if r.Managed {
+		if r.Managed || r.Attached {
 			r.Items[i].Checksum, r.Items[i].BeforeFence = wire.Checksums[i], wire.GetBeforeFences()[uint32(i)]
 			r.Items[i].Priority = room.PriorityOf(wire.GetPriorities()[uint32(i)])
 		}
@@ -180,6 +180,7 @@ func encodeResults(results []directory.Result, mapVersion uint64) *peerpb.ApplyR
 	wire := &peerpb.ApplyResponse{
 		MapVersion: mapVersion, Statuses: make([]uint32, n), Sizes: make([]uint64, n), Generations: make([]uint64, n),
 		NodeCounts: make([]uint32, n), Nodes: make([]uint32, 0, n), Reasons: map[uint32]string{}, Checksums: map[uint32][]byte{},
+		ExternalChecksums: map[uint32][]byte{},
 	}
 	for i := range results {
 		r := &results[i]
@@ -187,6 +188,9 @@ func encodeResults(results []directory.Result, mapVersion uint64) *peerpb.ApplyR
 		wire.NodeCounts[i], wire.Nodes = uint32(len(r.Holders)), appendAs(wire.Nodes, r.Holders)
 		if r.Checksum != nil {
 			wire.Checksums[uint32(i)] = r.Checksum
+		}
+		if r.ExternalChecksum != nil {
+			wire.ExternalChecksums[uint32(i)] = r.ExternalChecksum
 		}
 		if r.Reason != "" {
 			wire.Reasons[uint32(i)] = r.Reason
@@ -209,7 +213,7 @@ func decodeResults(wire *peerpb.ApplyResponse, indexes []int32, results []direct
 		r := &results[index]
 		r.Status, r.Size, r.Generation = directory.Status(wire.Statuses[i]), wire.Sizes[i], record.Position(wire.Generations[i])
 		r.Holders, r.Reason, r.Checksum = nodes[:count:count], wire.GetReasons()[uint32(i)], wire.GetChecksums()[uint32(i)]
-		nodes = nodes[count:]
+		r.ExternalChecksum, nodes = wire.GetExternalChecksums()[uint32(i)], nodes[count:]
 	}
 	return nil
 }

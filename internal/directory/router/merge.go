@@ -18,6 +18,7 @@ type lane struct {
 	verb         directory.Verb
 	namespace    placement.Namespace
 	managed      bool
+	attached     bool
 	fencingToken uint64
 }
 
@@ -35,7 +36,7 @@ func mergeable(r *directory.Request) bool {
 // forward sends the keys to a home, together with other callers' keys. If that
 // call fails, it sends them again alone, and returns the first error as earlier.
 func (m *merger) forward(ctx context.Context, t Target, request *directory.Request, indexes []int32, results []directory.Result) (mapVersion uint64, earlier, err error) {
-	l, own := lane{home: t.Node, verb: request.Verb, namespace: request.Namespace, managed: request.Managed}, make([]directory.Item, len(indexes))
+	l, own := lane{home: t.Node, verb: request.Verb, namespace: request.Namespace, managed: request.Managed, attached: request.Attached}, make([]directory.Item, len(indexes))
 	if request.FencingToken != nil {
 		l.fencingToken = *request.FencingToken
 	}

@@ -11,6 +11,9 @@ import (
 // Length is that of every chunk's key.
 const Length = 2 * sha256.Size
 
+// PinPrefix begins the keys of the objects that keep a put's chunks from being collected.
+const PinPrefix = ".put/"
+
 // prefix is fixed for ever: with another, no new chunk would match a stored one.
 const prefix = "placer file chunk\x00"
 

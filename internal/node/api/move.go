@@ -118,6 +118,15 @@ func (s Rebalance) ReleaseKeys(ctx context.Context, _ *placerv1.ReleaseKeysReque
 	if err != nil {
 		return nil, err
 	}
+	if stores, _ := s.Registry.View().Stores(); stores > 0 && scope == rebalance.AllNamespaces {
+		_, err := s.Router.UpdateMap(ctx, func(m *cluster.Map) error {
+			m.Releases++
+			return nil
+		})
+		if err != nil {
+			return nil, err
+		}
+	}
 	keys, err := s.Rebalancer.Release(ctx, rebalance.AllMovers, scope)
 	return &placerv1.ReleaseKeysResponse{Keys: keys}, err
 }

@@ -52,11 +52,11 @@ func parseChecksum(given []byte) ([]byte, error) {
 }
 
 func resultInfo(key placement.Key, r directory.Result) *placerv1.ObjectInfo {
-	return &placerv1.ObjectInfo{Key: key.String(), Size: r.Size, Sha256: r.Checksum, Generation: uint64(r.Generation)}
+	return &placerv1.ObjectInfo{Key: key.String(), Size: r.Size, Sha256: r.SHA256(), Generation: uint64(r.Generation)}
 }
 
 func objectInfo(o *objects.Object) *placerv1.ObjectInfo {
-	return &placerv1.ObjectInfo{Key: o.Key.String(), Size: o.Size, Sha256: o.Checksum[:], Generation: o.Generation, Unconfirmed: o.Unconfirmed}
+	return &placerv1.ObjectInfo{Key: o.Key.String(), Size: o.Size, Sha256: o.SHA256(), Generation: o.Generation, Unconfirmed: o.Unconfirmed}
 }
 
 // PutObject implements ObjectService.
@@ -146,7 +146,7 @@ func (s Objects) HaveObjects(ctx context.Context, in *placerv1.HaveObjectsReques
 	return &placerv1.HaveObjectsResponse{Results: keyStatuses(request, results)}, err
 }
 
-func (s Objects) find(ctx context.Context, namespace, key string, checksum []byte) (*objects.Object, error) {
+func (s Objects) find(ctx context.Context, namespace, key string, checksum []byte, generation uint64) (*objects.Object, error) {
 	name, err := parseName(namespace, key, 0)
 	if err != nil {
 		return nil, err
@@ -159,7 +159,9 @@ func (s Objects) find(ctx context.Context, namespace, key string, checksum []byt
 		return nil, err
 	}
 	switch o := found[0]; {
-	case o != nil && (checksum == nil || bytes.Equal(checksum, o.Checksum[:])):
+	case o != nil && checksum != nil && o.SHA256() == nil:
+		return nil, rpc.Invalid("key %q was not put through placer, so it has no checksum to compare", key)
+	case o != nil && (checksum == nil || bytes.Equal(checksum, o.Checksum[:])) && (generation == 0 || generation == o.Generation):
 		return o, nil
 	case o != nil && o.Unconfirmed:
 		return nil, errors.New("etcd is away, and the disks that answer have other bytes under that key")
@@ -170,7 +172,7 @@ func (s Objects) find(ctx context.Context, namespace, key string, checksum []byt
 
 // StatObject implements ObjectService.
 func (s Objects) StatObject(ctx context.Context, in *placerv1.StatObjectRequest) (*placerv1.StatObjectResponse, error) {
-	o, err := s.find(ctx, in.GetNamespace(), in.GetKey(), nil)
+	o, err := s.find(ctx, in.GetNamespace(), in.GetKey(), nil, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -179,7 +181,7 @@ func (s Objects) StatObject(ctx context.Context, in *placerv1.StatObjectRequest)
 
 // GetObject implements ObjectService.
 func (s Objects) GetObject(in *placerv1.GetObjectRequest, stream grpc.ServerStreamingServer[placerv1.GetObjectResponse]) error {
-	o, err := s.find(stream.Context(), in.GetNamespace(), in.GetKey(), in.GetSha256())
+	o, err := s.find(stream.Context(), in.GetNamespace(), in.GetKey(), in.GetSha256(), in.GetGeneration())
 	if err != nil {
 		return err
 	}

@@ -69,6 +69,9 @@ func (s Placer) placements(ctx context.Context, verb directory.Verb, in placemen
 	if err == nil {
 		err = addPacked(request, packed)
 	}
+	if err == nil {
+		err = s.Registry.CheckNames(ctx, request.Namespace, len(request.Items), func(i int) placement.Key { return request.Items[i].Key })
+	}
 	if err != nil {
 		return nil, nil, err
 	}

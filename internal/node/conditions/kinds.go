@@ -39,6 +39,7 @@ const (
 	ObjectsShort     Kind = "objects-short"
 	CopiesDoubted    Kind = "copies-doubted"
 	Unadopted        Kind = "unadopted"
+	StoreUnadopted   Kind = "store-unadopted"
 	Recovering       Kind = "recovering"
 	EtcdMemberDown   Kind = "etcd-member-down"
 	EtcdFilling      Kind = "etcd-filling"
@@ -82,6 +83,7 @@ var (
 		ObjectsShort,
 		CopiesDoubted,
 		Unadopted,
+		StoreUnadopted,
 		Recovering,
 		EtcdMemberDown,
 		EtcdFilling,

@@ -47,12 +47,18 @@ func (l *List) findAbsence(f Facts, n *placerv1.Node) {
 
 func sick(name string, health cluster.Health) Condition {
 	c := Condition{Kind: NodeSick, Node: name, Problem: "node " + name + " is sick: " + health.Reason}
-	switch health.Ailment {
-	case cluster.Reported:
+	switch ailment := health.Ailment; {
+	case ailment == cluster.Failed && health.IsAboutStore():
+		c.Next = "start or mend its storage server, or restart the node with --replace on a new store"
+	case ailment == cluster.Shared && health.IsAboutStore():
+		c.Next = "start or mend its storage server. It is not marked as down while most nodes' stores are in that state"
+	case ailment == cluster.Slow && health.IsAboutStore():
+		c.Next = "look at its storage server, or drain it. It is never marked as down for being slow"
+	case ailment == cluster.Reported:
 		c.Next = "start or mend its storage server, or drain the node. It is never marked as down for this"
-	case cluster.Shared:
+	case ailment == cluster.Shared:
 		c.Next = "mend its disk. It is not marked as down while most nodes' disks are in that state"
-	case cluster.Slow:
+	case ailment == cluster.Slow:
 		c.Next = "look at its disk and at its machine's load, or drain it. It is never marked as down for being slow, but is if its disk turns out to have hung"
 	default:
 		c.Next = "mend or mount its disk, or restart the node with --replace on a new one"

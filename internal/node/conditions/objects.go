@@ -20,8 +20,15 @@ func (l *List) findInObjects(f Facts) {
 		l.add(ObjectsShort, "", "live nodes are short of copies of "+units.Count(short, "object", ""), "bring back any node that is away, or let the repair run")
 	}
 	if doubted := f.Survival.GetDoubted(); doubted > 0 {
-		l.add(CopiesDoubted, "", units.Count(doubted, "copy", "copies")+" may be gone, since a disk or etcd has gone back in time, or a list may have been stale",
-			"list each store afresh for "+command("fsck --node NODE -f LIST --repair --fresh"))
+		l.addDoubted(f, doubted)
+	}
+	awaitsAdoption := func(n *placerv1.Node) bool {
+		m := f.Map.Named(n.GetName())
+		return m.Store.Unadopted && !m.StoreUnchecked()
+	}
+	if names := f.namesOf(awaitsAdoption); len(names) > 0 {
+		l.add(StoreUnadopted, "", "some nodes' stores have files that the directory does not know ("+some(names)+")",
+			"see them with "+command("fsck")+", and record them with "+command("fsck --adopt"))
 	}
 	if names := f.namesOf((*placerv1.Node).GetUnadopted); len(names) > 0 {
 		l.add(Unadopted, "", "managed objects may be unavailable, and none can be collected, "+
@@ -31,6 +38,18 @@ func (l *List) findInObjects(f Facts) {
 	if f.Map.Recovering {
 		l.add(Recovering, "", "etcd has been recovered, and the directory may lack objects", "see "+command("recover --help"))
 	}
+}
+
+func (l *List) addDoubted(f Facts, copies uint64) {
+	problem := units.Count(copies, "copy", "copies") + " may be gone, since a disk or etcd has gone back in time, or a list may have been stale"
+	next := "list each store afresh for " + command("fsck --node NODE -f LIST --repair --fresh")
+	if with, without := f.Map.Stores(); without == 0 {
+		problem = units.Count(copies, "copy", "copies") + " may be gone or damaged"
+		next = "the nodes check and repair their stores by themselves; " + command("fsck") + " shows the copies that stay bad"
+	} else if with > 0 {
+		next += ", unless its node has a --store"
+	}
+	l.add(CopiesDoubted, "", problem, next)
 }
 
 func (l *List) addUnreadable(f Facts, objects uint64) {

@@ -28,7 +28,8 @@ func (l *List) findInWork(f Facts) {
 	if settings.Paused {
 		l.add(Paused, "", "rebalancing is paused, repairs too", "see "+command("rebalance resume"))
 	}
-	if served := f.Work.LimitedMovers && !f.Work.NeedsMover; !settings.HadMover && !served && f.Total.Deleted >= manyDrops {
+	_, storeless := f.Map.Stores()
+	if served := storeless == 0 || f.Work.LimitedMovers && !f.Work.NeedsMover; !settings.HadMover && !served && f.Total.Deleted >= manyDrops {
 		l.add(DropsWaiting, "", fmt.Sprintf("%d deleted objects wait for a mover, and none has ever connected for all namespaces", f.Total.Deleted),
 			"run one or, if you remove the bytes yourself, "+command("config set keep-drops false"))
 	}

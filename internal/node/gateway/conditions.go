@@ -10,7 +10,13 @@ import (
 	"github.com/placer/placer/client"
 )
 
-func etag(info client.ObjectInfo) string { return `"` + info.Checksum.String() + `"` }
+// etag is the checksum or, for an external object that has none, the generation.
+func etag(info client.ObjectInfo) string {
+	if info.Checksum == (client.Checksum{}) {
+		return `"g` + strconv.FormatUint(info.Generation, 10) + `"`
+	}
+	return `"` + info.Checksum.String() + `"`
+}
 
 // listsTag reports whether a header names an object. If weak, W/ is overlooked.
 func listsTag(values []string, info client.ObjectInfo, weak bool) bool {

@@ -1,4 +1,4 @@
-// Package gateway serves managed objects over HTTP: plainly under /objects/,
+// Package gateway serves objects over HTTP: plainly under /objects/,
 // and as restic's REST backend under /restic/. It is a client of its own node.
 package gateway
 
@@ -29,6 +29,8 @@ type Options struct {
 	Allow func(w http.ResponseWriter, r *http.Request, namespace placement.Namespace, access Access) bool
 	// Unready, if not nil, returns why the node takes no writes just now.
 	Unready func() error
+	// HasStores, if not nil, reports whether any node has an attached store, so that external objects are served too.
+	HasStores func() bool
 	// StallTimeout is how long a client may take over each 64 KiB, either way.
 	StallTimeout time.Duration
 	// MaxRequests is how many may be served at once.

@@ -41,6 +41,9 @@ func (g *Gateway) get(x *exchange) error {
 			return err
 		}
 		options = client.GetOptions{Offset: part.offset, Length: part.length, Checksum: info.Checksum}
+		if info.Checksum == (client.Checksum{}) {
+			options.Generation = info.Generation
+		}
 	}
 	body, err := g.client.Get(ctx, namespace, x.key, options)
 	if err != nil {
@@ -132,7 +135,15 @@ func (g *Gateway) meetConditions(x *exchange) (client.Record, error) {
 	if err != nil {
 		return record, err
 	}
-	return record, checkConditions(x.r.Header, client.ObjectInfo{Checksum: record.Checksum}, record.Generation != 0)
+	info := client.ObjectInfo{Checksum: record.Checksum, Generation: record.Generation}
+	if record.State == client.StateStored && record.Checksum == (client.Checksum{}) && conditional(x.r.Header) {
+		// Only this gives the checksum of an external object.
+		if info, err = g.client.Stat(x.r.Context(), string(x.namespace), x.key); err != nil {
+			return record, err
+		}
+		record.Generation = info.Generation
+	}
+	return record, checkConditions(x.r.Header, info, record.Generation != 0)
 }
 
 // locate returns the zero record unless the object was stored. Unlike Stat it
@@ -153,12 +164,14 @@ func (g *Gateway) locateAll(x *exchange, keys []string) ([]client.Record, error)
 			return nil, fmt.Errorf("%w: the directory could not be asked", client.ErrUnavailable)
 		case r.State != client.StateStored && r.State != client.StateLost:
 			records[i] = client.Record{}
-		case r.Checksum == client.Checksum{}:
+		case r.Checksum == client.Checksum{} && (IsRepository(x.namespace) || !g.hasStores()):
 			return nil, refuse(http.StatusBadRequest, "namespace %q is external: placer does not keep its bytes", x.namespace)
 		}
 	}
 	return records, err
 }
+
+func (g *Gateway) hasStores() bool { return g.options.HasStores != nil && g.options.HasStores() }
 
 func (g *Gateway) deleteObject(x *exchange) error {
 	record, err := g.meetConditions(x)

@@ -157,6 +157,7 @@ type WriteRequest struct {
 	Identity      string                 `protobuf:"bytes,1,opt,name=identity,proto3" json:"identity,omitempty"`
 	Namespace     string                 `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Copies        []*SmallCopy           `protobuf:"bytes,3,rep,name=copies,proto3" json:"copies,omitempty"`
+	Attached      bool                   `protobuf:"varint,4,opt,name=attached,proto3" json:"attached,omitempty"`
 	Priority      uint32                 `protobuf:"varint,50,opt,name=priority,proto3" json:"priority,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -213,6 +214,13 @@ func (x *WriteRequest) GetCopies() []*SmallCopy {
 	return nil
 }
 
+func (x *WriteRequest) GetAttached() bool {
+	if x != nil {
+		return x.Attached
+	}
+	return false
+}
+
 func (x *WriteRequest) GetPriority() uint32 {
 	if x != nil {
 		return x.Priority
@@ -227,6 +235,7 @@ type WriteStreamRequest struct {
 	Namespace     string    `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Info          *CopyInfo `protobuf:"bytes,3,opt,name=info,proto3" json:"info,omitempty"`
 	Data          []byte    `protobuf:"bytes,4,opt,name=data,proto3" json:"data,omitempty"`
+	Attached      bool      `protobuf:"varint,5,opt,name=attached,proto3" json:"attached,omitempty"`
 	Priority      uint32    `protobuf:"varint,50,opt,name=priority,proto3" json:"priority,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -288,6 +297,13 @@ func (x *WriteStreamRequest) GetData() []byte {
 		return x.Data
 	}
 	return nil
+}
+
+func (x *WriteStreamRequest) GetAttached() bool {
+	if x != nil {
+		return x.Attached
+	}
+	return false
 }
 
 func (x *WriteStreamRequest) GetPriority() uint32 {
@@ -415,7 +431,9 @@ func (x *SpoolResponse) GetData() []byte {
 type WriteResponse struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// For each copy: a later write or drop came first.
-	Superseded    []bool `protobuf:"varint,1,rep,packed,name=superseded,proto3" json:"superseded,omitempty"`
+	Superseded []bool `protobuf:"varint,1,rep,packed,name=superseded,proto3" json:"superseded,omitempty"`
+	// By the copy's index, for those that an attached store has not taken.
+	Failures      map[uint32]*WriteResponse_Failure `protobuf:"bytes,2,rep,name=failures,proto3" json:"failures,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -457,12 +475,21 @@ func (x *WriteResponse) GetSuperseded() []bool {
 	return nil
 }
 
+func (x *WriteResponse) GetFailures() map[uint32]*WriteResponse_Failure {
+	if x != nil {
+		return x.Failures
+	}
+	return nil
+}
+
 type Range struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	Sha256        []byte                 `protobuf:"bytes,2,opt,name=sha256,proto3" json:"sha256,omitempty"`
-	Offset        uint64                 `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
-	Length        uint64                 `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Key    []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Sha256 []byte                 `protobuf:"bytes,2,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	Offset uint64                 `protobuf:"varint,3,opt,name=offset,proto3" json:"offset,omitempty"`
+	Length uint64                 `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
+	// Of the whole object.
+	Size          uint64 `protobuf:"varint,5,opt,name=size,proto3" json:"size,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -525,11 +552,19 @@ func (x *Range) GetLength() uint64 {
 	return 0
 }
 
+func (x *Range) GetSize() uint64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
 type ReadRequest struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Identity      string                 `protobuf:"bytes,1,opt,name=identity,proto3" json:"identity,omitempty"`
 	Namespace     string                 `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
 	Ranges        []*Range               `protobuf:"bytes,3,rep,name=ranges,proto3" json:"ranges,omitempty"`
+	Attached      bool                   `protobuf:"varint,4,opt,name=attached,proto3" json:"attached,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -585,6 +620,13 @@ func (x *ReadRequest) GetRanges() []*Range {
 	return nil
 }
 
+func (x *ReadRequest) GetAttached() bool {
+	if x != nil {
+		return x.Attached
+	}
+	return false
+}
+
 // ReadResult answers one Range.
 type ReadResult struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -593,7 +635,9 @@ type ReadResult struct {
 	// Why there is no data.
 	Failure string `protobuf:"bytes,3,opt,name=failure,proto3" json:"failure,omitempty"`
 	// The copy is missing or damaged, so asking again will not help.
-	Bad           bool `protobuf:"varint,4,opt,name=bad,proto3" json:"bad,omitempty"`
+	Bad bool `protobuf:"varint,4,opt,name=bad,proto3" json:"bad,omitempty"`
+	// It is the former.
+	Missing       bool `protobuf:"varint,5,opt,name=missing,proto3" json:"missing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -652,6 +696,13 @@ func (x *ReadResult) GetFailure() string {
 func (x *ReadResult) GetBad() bool {
 	if x != nil {
 		return x.Bad
+	}
+	return false
+}
+
+func (x *ReadResult) GetMissing() bool {
+	if x != nil {
+		return x.Missing
 	}
 	return false
 }
@@ -919,6 +970,174 @@ func (x *ConfirmResponse) GetHeld() []bool {
 	return nil
 }
 
+type ExamineRequest struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Identity  string                 `protobuf:"bytes,1,opt,name=identity,proto3" json:"identity,omitempty"`
+	Namespace string                 `protobuf:"bytes,2,opt,name=namespace,proto3" json:"namespace,omitempty"`
+	// Its checksum may be empty.
+	Copy *CopyInfo `protobuf:"bytes,3,opt,name=copy,proto3" json:"copy,omitempty"`
+	// Read the copy even if it has a checksum. One that has none is always read.
+	Deep          bool `protobuf:"varint,4,opt,name=deep,proto3" json:"deep,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExamineRequest) Reset() {
+	*x = ExamineRequest{}
+	mi := &file_holder_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExamineRequest) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExamineRequest) ProtoMessage() {}
+
+func (x *ExamineRequest) ProtoReflect() protoreflect.Message {
+	mi := &file_holder_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExamineRequest.ProtoReflect.Descriptor instead.
+func (*ExamineRequest) Descriptor() ([]byte, []int) {
+	return file_holder_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *ExamineRequest) GetIdentity() string {
+	if x != nil {
+		return x.Identity
+	}
+	return ""
+}
+
+func (x *ExamineRequest) GetNamespace() string {
+	if x != nil {
+		return x.Namespace
+	}
+	return ""
+}
+
+func (x *ExamineRequest) GetCopy() *CopyInfo {
+	if x != nil {
+		return x.Copy
+	}
+	return nil
+}
+
+func (x *ExamineRequest) GetDeep() bool {
+	if x != nil {
+		return x.Deep
+	}
+	return false
+}
+
+type ExamineResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Empty if the copy is missing or damaged.
+	Sha256        []byte `protobuf:"bytes,1,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	Missing       bool   `protobuf:"varint,2,opt,name=missing,proto3" json:"missing,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ExamineResponse) Reset() {
+	*x = ExamineResponse{}
+	mi := &file_holder_proto_msgTypes[16]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ExamineResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ExamineResponse) ProtoMessage() {}
+
+func (x *ExamineResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holder_proto_msgTypes[16]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ExamineResponse.ProtoReflect.Descriptor instead.
+func (*ExamineResponse) Descriptor() ([]byte, []int) {
+	return file_holder_proto_rawDescGZIP(), []int{16}
+}
+
+func (x *ExamineResponse) GetSha256() []byte {
+	if x != nil {
+		return x.Sha256
+	}
+	return nil
+}
+
+func (x *ExamineResponse) GetMissing() bool {
+	if x != nil {
+		return x.Missing
+	}
+	return false
+}
+
+type FindUnrecordedResponse struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// In binary form.
+	Keys          [][]byte `protobuf:"bytes,1,rep,name=keys,proto3" json:"keys,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *FindUnrecordedResponse) Reset() {
+	*x = FindUnrecordedResponse{}
+	mi := &file_holder_proto_msgTypes[17]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *FindUnrecordedResponse) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*FindUnrecordedResponse) ProtoMessage() {}
+
+func (x *FindUnrecordedResponse) ProtoReflect() protoreflect.Message {
+	mi := &file_holder_proto_msgTypes[17]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use FindUnrecordedResponse.ProtoReflect.Descriptor instead.
+func (*FindUnrecordedResponse) Descriptor() ([]byte, []int) {
+	return file_holder_proto_rawDescGZIP(), []int{17}
+}
+
+func (x *FindUnrecordedResponse) GetKeys() [][]byte {
+	if x != nil {
+		return x.Keys
+	}
+	return nil
+}
+
 type AuditRequest struct {
 	state         protoimpl.MessageState  `protogen:"open.v1"`
 	Identity      string                  `protobuf:"bytes,1,opt,name=identity,proto3" json:"identity,omitempty"`
@@ -929,7 +1148,7 @@ type AuditRequest struct {
 
 func (x *AuditRequest) Reset() {
 	*x = AuditRequest{}
-	mi := &file_holder_proto_msgTypes[15]
+	mi := &file_holder_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -941,7 +1160,7 @@ func (x *AuditRequest) String() string {
 func (*AuditRequest) ProtoMessage() {}
 
 func (x *AuditRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_holder_proto_msgTypes[15]
+	mi := &file_holder_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -954,7 +1173,7 @@ func (x *AuditRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AuditRequest.ProtoReflect.Descriptor instead.
 func (*AuditRequest) Descriptor() ([]byte, []int) {
-	return file_holder_proto_rawDescGZIP(), []int{15}
+	return file_holder_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *AuditRequest) GetIdentity() string {
@@ -969,6 +1188,59 @@ func (x *AuditRequest) GetCheck() *v1.CheckObjectsRequest {
 		return x.Check
 	}
 	return nil
+}
+
+type WriteResponse_Failure struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A gRPC code.
+	Code          uint32 `protobuf:"varint,1,opt,name=code,proto3" json:"code,omitempty"`
+	Message       string `protobuf:"bytes,2,opt,name=message,proto3" json:"message,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *WriteResponse_Failure) Reset() {
+	*x = WriteResponse_Failure{}
+	mi := &file_holder_proto_msgTypes[19]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *WriteResponse_Failure) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*WriteResponse_Failure) ProtoMessage() {}
+
+func (x *WriteResponse_Failure) ProtoReflect() protoreflect.Message {
+	mi := &file_holder_proto_msgTypes[19]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use WriteResponse_Failure.ProtoReflect.Descriptor instead.
+func (*WriteResponse_Failure) Descriptor() ([]byte, []int) {
+	return file_holder_proto_rawDescGZIP(), []int{6, 0}
+}
+
+func (x *WriteResponse_Failure) GetCode() uint32 {
+	if x != nil {
+		return x.Code
+	}
+	return 0
+}
+
+func (x *WriteResponse_Failure) GetMessage() string {
+	if x != nil {
+		return x.Message
+	}
+	return ""
 }
 
 var File_holder_proto protoreflect.FileDescriptor
@@ -986,17 +1258,19 @@ const file_holder_proto_rawDesc = "" +
 	"\tSmallCopy\x12,\n" +
 	"\x04info\x18\x01 \x01(\v2\x18.placer.peer.v1.CopyInfoR\x04info\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\x12\x16\n" +
-	"\x06crc32c\x18\x03 \x01(\aR\x06crc32c\"\x97\x01\n" +
+	"\x06crc32c\x18\x03 \x01(\aR\x06crc32c\"\xb3\x01\n" +
 	"\fWriteRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x121\n" +
 	"\x06copies\x18\x03 \x03(\v2\x19.placer.peer.v1.SmallCopyR\x06copies\x12\x1a\n" +
-	"\bpriority\x182 \x01(\rR\bpriority\"\xac\x01\n" +
+	"\battached\x18\x04 \x01(\bR\battached\x12\x1a\n" +
+	"\bpriority\x182 \x01(\rR\bpriority\"\xc8\x01\n" +
 	"\x12WriteStreamRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12,\n" +
 	"\x04info\x18\x03 \x01(\v2\x18.placer.peer.v1.CopyInfoR\x04info\x12\x12\n" +
 	"\x04data\x18\x04 \x01(\fR\x04data\x12\x1a\n" +
+	"\battached\x18\x05 \x01(\bR\battached\x12\x1a\n" +
 	"\bpriority\x182 \x01(\rR\bpriority\"R\n" +
 	"\fSpoolRequest\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\x12\x16\n" +
@@ -1004,26 +1278,36 @@ const file_holder_proto_rawDesc = "" +
 	"\x06length\x18\x03 \x01(\rR\x06length\"7\n" +
 	"\rSpoolResponse\x12\x12\n" +
 	"\x04full\x18\x01 \x01(\bR\x04full\x12\x12\n" +
-	"\x04data\x18\x02 \x01(\fR\x04data\"/\n" +
+	"\x04data\x18\x02 \x01(\fR\x04data\"\x95\x02\n" +
 	"\rWriteResponse\x12\x1e\n" +
 	"\n" +
 	"superseded\x18\x01 \x03(\bR\n" +
-	"superseded\"a\n" +
+	"superseded\x12G\n" +
+	"\bfailures\x18\x02 \x03(\v2+.placer.peer.v1.WriteResponse.FailuresEntryR\bfailures\x1a7\n" +
+	"\aFailure\x12\x12\n" +
+	"\x04code\x18\x01 \x01(\rR\x04code\x12\x18\n" +
+	"\amessage\x18\x02 \x01(\tR\amessage\x1ab\n" +
+	"\rFailuresEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12;\n" +
+	"\x05value\x18\x02 \x01(\v2%.placer.peer.v1.WriteResponse.FailureR\x05value:\x028\x01\"u\n" +
 	"\x05Range\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x16\n" +
 	"\x06sha256\x18\x02 \x01(\fR\x06sha256\x12\x16\n" +
 	"\x06offset\x18\x03 \x01(\x04R\x06offset\x12\x16\n" +
-	"\x06length\x18\x04 \x01(\x04R\x06length\"v\n" +
+	"\x06length\x18\x04 \x01(\x04R\x06length\x12\x12\n" +
+	"\x04size\x18\x05 \x01(\x04R\x04size\"\x92\x01\n" +
 	"\vReadRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12-\n" +
-	"\x06ranges\x18\x03 \x03(\v2\x15.placer.peer.v1.RangeR\x06ranges\"d\n" +
+	"\x06ranges\x18\x03 \x03(\v2\x15.placer.peer.v1.RangeR\x06ranges\x12\x1a\n" +
+	"\battached\x18\x04 \x01(\bR\battached\"~\n" +
 	"\n" +
 	"ReadResult\x12\x12\n" +
 	"\x04data\x18\x01 \x01(\fR\x04data\x12\x16\n" +
 	"\x06crc32c\x18\x02 \x01(\aR\x06crc32c\x12\x18\n" +
 	"\afailure\x18\x03 \x01(\tR\afailure\x12\x10\n" +
-	"\x03bad\x18\x04 \x01(\bR\x03bad\"D\n" +
+	"\x03bad\x18\x04 \x01(\bR\x03bad\x12\x18\n" +
+	"\amissing\x18\x05 \x01(\bR\amissing\"D\n" +
 	"\fReadResponse\x124\n" +
 	"\aresults\x18\x01 \x03(\v2\x1a.placer.peer.v1.ReadResultR\aresults\"_\n" +
 	"\x0fDescribeRequest\x12\x1a\n" +
@@ -1038,17 +1322,29 @@ const file_holder_proto_rawDesc = "" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x120\n" +
 	"\x06copies\x18\x03 \x03(\v2\x18.placer.peer.v1.CopyInfoR\x06copies\"%\n" +
 	"\x0fConfirmResponse\x12\x12\n" +
-	"\x04held\x18\x01 \x03(\bR\x04held\"`\n" +
+	"\x04held\x18\x01 \x03(\bR\x04held\"\x8c\x01\n" +
+	"\x0eExamineRequest\x12\x1a\n" +
+	"\bidentity\x18\x01 \x01(\tR\bidentity\x12\x1c\n" +
+	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12,\n" +
+	"\x04copy\x18\x03 \x01(\v2\x18.placer.peer.v1.CopyInfoR\x04copy\x12\x12\n" +
+	"\x04deep\x18\x04 \x01(\bR\x04deep\"C\n" +
+	"\x0fExamineResponse\x12\x16\n" +
+	"\x06sha256\x18\x01 \x01(\fR\x06sha256\x12\x18\n" +
+	"\amissing\x18\x02 \x01(\bR\amissing\",\n" +
+	"\x16FindUnrecordedResponse\x12\x12\n" +
+	"\x04keys\x18\x01 \x03(\fR\x04keys\"`\n" +
 	"\fAuditRequest\x12\x1a\n" +
 	"\bidentity\x18\x01 \x01(\tR\bidentity\x124\n" +
-	"\x05check\x18\x02 \x01(\v2\x1e.placer.v1.CheckObjectsRequestR\x05check2\x94\x04\n" +
+	"\x05check\x18\x02 \x01(\v2\x1e.placer.v1.CheckObjectsRequestR\x05check2\xbb\x05\n" +
 	"\x06Holder\x12D\n" +
 	"\x05Write\x12\x1c.placer.peer.v1.WriteRequest\x1a\x1d.placer.peer.v1.WriteResponse\x12R\n" +
 	"\vWriteStream\x12\".placer.peer.v1.WriteStreamRequest\x1a\x1d.placer.peer.v1.WriteResponse(\x01\x12H\n" +
 	"\x05Spool\x12\x1c.placer.peer.v1.SpoolRequest\x1a\x1d.placer.peer.v1.SpoolResponse(\x010\x01\x12A\n" +
 	"\x04Read\x12\x1b.placer.peer.v1.ReadRequest\x1a\x1c.placer.peer.v1.ReadResponse\x12M\n" +
 	"\bDescribe\x12\x1f.placer.peer.v1.DescribeRequest\x1a .placer.peer.v1.DescribeResponse\x12J\n" +
-	"\aConfirm\x12\x1e.placer.peer.v1.ConfirmRequest\x1a\x1f.placer.peer.v1.ConfirmResponse\x12H\n" +
+	"\aConfirm\x12\x1e.placer.peer.v1.ConfirmRequest\x1a\x1f.placer.peer.v1.ConfirmResponse\x12J\n" +
+	"\aExamine\x12\x1e.placer.peer.v1.ExamineRequest\x1a\x1f.placer.peer.v1.ExamineResponse\x12Y\n" +
+	"\x0eFindUnrecorded\x12\x1f.placer.peer.v1.DescribeRequest\x1a&.placer.peer.v1.FindUnrecordedResponse\x12H\n" +
 	"\x05Audit\x12\x1c.placer.peer.v1.AuditRequest\x1a\x1f.placer.v1.CheckObjectsResponse0\x01B5Z3github.com/placer/placer/internal/rpc/peerpbb\x06proto3"
 
 var (
@@ -1063,7 +1359,7 @@ func file_holder_proto_rawDescGZIP() []byte {
 	return file_holder_proto_rawDescData
 }
 
-var file_holder_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_holder_proto_msgTypes = make([]protoimpl.MessageInfo, 21)
 var file_holder_proto_goTypes = []any{
 	(*CopyInfo)(nil),                // 0: placer.peer.v1.CopyInfo
 	(*SmallCopy)(nil),               // 1: placer.peer.v1.SmallCopy
@@ -1080,38 +1376,50 @@ var file_holder_proto_goTypes = []any{
 	(*DescribeResponse)(nil),        // 12: placer.peer.v1.DescribeResponse
 	(*ConfirmRequest)(nil),          // 13: placer.peer.v1.ConfirmRequest
 	(*ConfirmResponse)(nil),         // 14: placer.peer.v1.ConfirmResponse
-	(*AuditRequest)(nil),            // 15: placer.peer.v1.AuditRequest
-	(*v1.CheckObjectsRequest)(nil),  // 16: placer.v1.CheckObjectsRequest
-	(*v1.CheckObjectsResponse)(nil), // 17: placer.v1.CheckObjectsResponse
+	(*ExamineRequest)(nil),          // 15: placer.peer.v1.ExamineRequest
+	(*ExamineResponse)(nil),         // 16: placer.peer.v1.ExamineResponse
+	(*FindUnrecordedResponse)(nil),  // 17: placer.peer.v1.FindUnrecordedResponse
+	(*AuditRequest)(nil),            // 18: placer.peer.v1.AuditRequest
+	(*WriteResponse_Failure)(nil),   // 19: placer.peer.v1.WriteResponse.Failure
+	nil,                             // 20: placer.peer.v1.WriteResponse.FailuresEntry
+	(*v1.CheckObjectsRequest)(nil),  // 21: placer.v1.CheckObjectsRequest
+	(*v1.CheckObjectsResponse)(nil), // 22: placer.v1.CheckObjectsResponse
 }
 var file_holder_proto_depIdxs = []int32{
 	0,  // 0: placer.peer.v1.SmallCopy.info:type_name -> placer.peer.v1.CopyInfo
 	1,  // 1: placer.peer.v1.WriteRequest.copies:type_name -> placer.peer.v1.SmallCopy
 	0,  // 2: placer.peer.v1.WriteStreamRequest.info:type_name -> placer.peer.v1.CopyInfo
-	7,  // 3: placer.peer.v1.ReadRequest.ranges:type_name -> placer.peer.v1.Range
-	9,  // 4: placer.peer.v1.ReadResponse.results:type_name -> placer.peer.v1.ReadResult
-	0,  // 5: placer.peer.v1.DescribeResponse.copies:type_name -> placer.peer.v1.CopyInfo
-	0,  // 6: placer.peer.v1.ConfirmRequest.copies:type_name -> placer.peer.v1.CopyInfo
-	16, // 7: placer.peer.v1.AuditRequest.check:type_name -> placer.v1.CheckObjectsRequest
-	2,  // 8: placer.peer.v1.Holder.Write:input_type -> placer.peer.v1.WriteRequest
-	3,  // 9: placer.peer.v1.Holder.WriteStream:input_type -> placer.peer.v1.WriteStreamRequest
-	4,  // 10: placer.peer.v1.Holder.Spool:input_type -> placer.peer.v1.SpoolRequest
-	8,  // 11: placer.peer.v1.Holder.Read:input_type -> placer.peer.v1.ReadRequest
-	11, // 12: placer.peer.v1.Holder.Describe:input_type -> placer.peer.v1.DescribeRequest
-	13, // 13: placer.peer.v1.Holder.Confirm:input_type -> placer.peer.v1.ConfirmRequest
-	15, // 14: placer.peer.v1.Holder.Audit:input_type -> placer.peer.v1.AuditRequest
-	6,  // 15: placer.peer.v1.Holder.Write:output_type -> placer.peer.v1.WriteResponse
-	6,  // 16: placer.peer.v1.Holder.WriteStream:output_type -> placer.peer.v1.WriteResponse
-	5,  // 17: placer.peer.v1.Holder.Spool:output_type -> placer.peer.v1.SpoolResponse
-	10, // 18: placer.peer.v1.Holder.Read:output_type -> placer.peer.v1.ReadResponse
-	12, // 19: placer.peer.v1.Holder.Describe:output_type -> placer.peer.v1.DescribeResponse
-	14, // 20: placer.peer.v1.Holder.Confirm:output_type -> placer.peer.v1.ConfirmResponse
-	17, // 21: placer.peer.v1.Holder.Audit:output_type -> placer.v1.CheckObjectsResponse
-	15, // [15:22] is the sub-list for method output_type
-	8,  // [8:15] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+	20, // 3: placer.peer.v1.WriteResponse.failures:type_name -> placer.peer.v1.WriteResponse.FailuresEntry
+	7,  // 4: placer.peer.v1.ReadRequest.ranges:type_name -> placer.peer.v1.Range
+	9,  // 5: placer.peer.v1.ReadResponse.results:type_name -> placer.peer.v1.ReadResult
+	0,  // 6: placer.peer.v1.DescribeResponse.copies:type_name -> placer.peer.v1.CopyInfo
+	0,  // 7: placer.peer.v1.ConfirmRequest.copies:type_name -> placer.peer.v1.CopyInfo
+	0,  // 8: placer.peer.v1.ExamineRequest.copy:type_name -> placer.peer.v1.CopyInfo
+	21, // 9: placer.peer.v1.AuditRequest.check:type_name -> placer.v1.CheckObjectsRequest
+	19, // 10: placer.peer.v1.WriteResponse.FailuresEntry.value:type_name -> placer.peer.v1.WriteResponse.Failure
+	2,  // 11: placer.peer.v1.Holder.Write:input_type -> placer.peer.v1.WriteRequest
+	3,  // 12: placer.peer.v1.Holder.WriteStream:input_type -> placer.peer.v1.WriteStreamRequest
+	4,  // 13: placer.peer.v1.Holder.Spool:input_type -> placer.peer.v1.SpoolRequest
+	8,  // 14: placer.peer.v1.Holder.Read:input_type -> placer.peer.v1.ReadRequest
+	11, // 15: placer.peer.v1.Holder.Describe:input_type -> placer.peer.v1.DescribeRequest
+	13, // 16: placer.peer.v1.Holder.Confirm:input_type -> placer.peer.v1.ConfirmRequest
+	15, // 17: placer.peer.v1.Holder.Examine:input_type -> placer.peer.v1.ExamineRequest
+	11, // 18: placer.peer.v1.Holder.FindUnrecorded:input_type -> placer.peer.v1.DescribeRequest
+	18, // 19: placer.peer.v1.Holder.Audit:input_type -> placer.peer.v1.AuditRequest
+	6,  // 20: placer.peer.v1.Holder.Write:output_type -> placer.peer.v1.WriteResponse
+	6,  // 21: placer.peer.v1.Holder.WriteStream:output_type -> placer.peer.v1.WriteResponse
+	5,  // 22: placer.peer.v1.Holder.Spool:output_type -> placer.peer.v1.SpoolResponse
+	10, // 23: placer.peer.v1.Holder.Read:output_type -> placer.peer.v1.ReadResponse
+	12, // 24: placer.peer.v1.Holder.Describe:output_type -> placer.peer.v1.DescribeResponse
+	14, // 25: placer.peer.v1.Holder.Confirm:output_type -> placer.peer.v1.ConfirmResponse
+	16, // 26: placer.peer.v1.Holder.Examine:output_type -> placer.peer.v1.ExamineResponse
+	17, // 27: placer.peer.v1.Holder.FindUnrecorded:output_type -> placer.peer.v1.FindUnrecordedResponse
+	22, // 28: placer.peer.v1.Holder.Audit:output_type -> placer.v1.CheckObjectsResponse
+	20, // [20:29] is the sub-list for method output_type
+	11, // [11:20] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_holder_proto_init() }
@@ -1125,7 +1433,7 @@ func file_holder_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_holder_proto_rawDesc), len(file_holder_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   21,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -20,13 +20,15 @@ import (
 const _ = grpc.SupportPackageIsVersion9
 
 const (
-	Holder_Write_FullMethodName       = "/placer.peer.v1.Holder/Write"
-	Holder_WriteStream_FullMethodName = "/placer.peer.v1.Holder/WriteStream"
-	Holder_Spool_FullMethodName       = "/placer.peer.v1.Holder/Spool"
-	Holder_Read_FullMethodName        = "/placer.peer.v1.Holder/Read"
-	Holder_Describe_FullMethodName    = "/placer.peer.v1.Holder/Describe"
-	Holder_Confirm_FullMethodName     = "/placer.peer.v1.Holder/Confirm"
-	Holder_Audit_FullMethodName       = "/placer.peer.v1.Holder/Audit"
+	Holder_Write_FullMethodName          = "/placer.peer.v1.Holder/Write"
+	Holder_WriteStream_FullMethodName    = "/placer.peer.v1.Holder/WriteStream"
+	Holder_Spool_FullMethodName          = "/placer.peer.v1.Holder/Spool"
+	Holder_Read_FullMethodName           = "/placer.peer.v1.Holder/Read"
+	Holder_Describe_FullMethodName       = "/placer.peer.v1.Holder/Describe"
+	Holder_Confirm_FullMethodName        = "/placer.peer.v1.Holder/Confirm"
+	Holder_Examine_FullMethodName        = "/placer.peer.v1.Holder/Examine"
+	Holder_FindUnrecorded_FullMethodName = "/placer.peer.v1.Holder/FindUnrecorded"
+	Holder_Audit_FullMethodName          = "/placer.peer.v1.Holder/Audit"
 )
 
 // HolderClient is the client API for Holder service.
@@ -35,6 +37,7 @@ const (
 //
 // Holder is a node's store, as other nodes use it. Every request names the
 // identity that it is meant for, since an address can pass to another node.
+// A request that is "attached" is about the attached store, and not the node's own.
 type HolderClient interface {
 	Write(ctx context.Context, in *WriteRequest, opts ...grpc.CallOption) (*WriteResponse, error)
 	WriteStream(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[WriteStreamRequest, WriteResponse], error)
@@ -45,6 +48,11 @@ type HolderClient interface {
 	// Confirm says which copies the node has. Before it answers, it fetches those
 	// that it lacks, or has the directory stop counting on them.
 	Confirm(ctx context.Context, in *ConfirmRequest, opts ...grpc.CallOption) (*ConfirmResponse, error)
+	// Examine looks at a copy in the attached store. If that is missing or
+	// damaged, it tells the directory before it answers.
+	Examine(ctx context.Context, in *ExamineRequest, opts ...grpc.CallOption) (*ExamineResponse, error)
+	// FindUnrecorded says which keys have files in the attached store that the directory does not know.
+	FindUnrecorded(ctx context.Context, in *DescribeRequest, opts ...grpc.CallOption) (*FindUnrecordedResponse, error)
 	Audit(ctx context.Context, in *AuditRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[v1.CheckObjectsResponse], error)
 }
 
@@ -122,6 +130,26 @@ func (c *holderClient) Confirm(ctx context.Context, in *ConfirmRequest, opts ...
 	return out, nil
 }
 
+func (c *holderClient) Examine(ctx context.Context, in *ExamineRequest, opts ...grpc.CallOption) (*ExamineResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(ExamineResponse)
+	err := c.cc.Invoke(ctx, Holder_Examine_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
+func (c *holderClient) FindUnrecorded(ctx context.Context, in *DescribeRequest, opts ...grpc.CallOption) (*FindUnrecordedResponse, error) {
+	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
+	out := new(FindUnrecordedResponse)
+	err := c.cc.Invoke(ctx, Holder_FindUnrecorded_FullMethodName, in, out, cOpts...)
+	if err != nil {
+		return nil, err
+	}
+	return out, nil
+}
+
 func (c *holderClient) Audit(ctx context.Context, in *AuditRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[v1.CheckObjectsResponse], error) {
 	cOpts := append([]grpc.CallOption{grpc.StaticMethod()}, opts...)
 	stream, err := c.cc.NewStream(ctx, &Holder_ServiceDesc.Streams[2], Holder_Audit_FullMethodName, cOpts...)
@@ -147,6 +175,7 @@ type Holder_AuditClient = grpc.ServerStreamingClient[v1.CheckObjectsResponse]
 //
 // Holder is a node's store, as other nodes use it. Every request names the
 // identity that it is meant for, since an address can pass to another node.
+// A request that is "attached" is about the attached store, and not the node's own.
 type HolderServer interface {
 	Write(context.Context, *WriteRequest) (*WriteResponse, error)
 	WriteStream(grpc.ClientStreamingServer[WriteStreamRequest, WriteResponse]) error
@@ -157,6 +186,11 @@ type HolderServer interface {
 	// Confirm says which copies the node has. Before it answers, it fetches those
 	// that it lacks, or has the directory stop counting on them.
 	Confirm(context.Context, *ConfirmRequest) (*ConfirmResponse, error)
+	// Examine looks at a copy in the attached store. If that is missing or
+	// damaged, it tells the directory before it answers.
+	Examine(context.Context, *ExamineRequest) (*ExamineResponse, error)
+	// FindUnrecorded says which keys have files in the attached store that the directory does not know.
+	FindUnrecorded(context.Context, *DescribeRequest) (*FindUnrecordedResponse, error)
 	Audit(*AuditRequest, grpc.ServerStreamingServer[v1.CheckObjectsResponse]) error
 	mustEmbedUnimplementedHolderServer()
 }
@@ -185,6 +219,12 @@ func (UnimplementedHolderServer) Describe(context.Context, *DescribeRequest) (*D
 }
 func (UnimplementedHolderServer) Confirm(context.Context, *ConfirmRequest) (*ConfirmResponse, error) {
 	return nil, status.Error(codes.Unimplemented, "method Confirm not implemented")
+}
+func (UnimplementedHolderServer) Examine(context.Context, *ExamineRequest) (*ExamineResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method Examine not implemented")
+}
+func (UnimplementedHolderServer) FindUnrecorded(context.Context, *DescribeRequest) (*FindUnrecordedResponse, error) {
+	return nil, status.Error(codes.Unimplemented, "method FindUnrecorded not implemented")
 }
 func (UnimplementedHolderServer) Audit(*AuditRequest, grpc.ServerStreamingServer[v1.CheckObjectsResponse]) error {
 	return status.Error(codes.Unimplemented, "method Audit not implemented")
@@ -296,6 +336,42 @@ func _Holder_Confirm_Handler(srv interface{}, ctx context.Context, dec func(inte
 	return interceptor(ctx, in, info, handler)
 }
 
+func _Holder_Examine_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(ExamineRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(HolderServer).Examine(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Holder_Examine_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(HolderServer).Examine(ctx, req.(*ExamineRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
+func _Holder_FindUnrecorded_Handler(srv interface{}, ctx context.Context, dec func(interface{}) error, interceptor grpc.UnaryServerInterceptor) (interface{}, error) {
+	in := new(DescribeRequest)
+	if err := dec(in); err != nil {
+		return nil, err
+	}
+	if interceptor == nil {
+		return srv.(HolderServer).FindUnrecorded(ctx, in)
+	}
+	info := &grpc.UnaryServerInfo{
+		Server:     srv,
+		FullMethod: Holder_FindUnrecorded_FullMethodName,
+	}
+	handler := func(ctx context.Context, req interface{}) (interface{}, error) {
+		return srv.(HolderServer).FindUnrecorded(ctx, req.(*DescribeRequest))
+	}
+	return interceptor(ctx, in, info, handler)
+}
+
 func _Holder_Audit_Handler(srv interface{}, stream grpc.ServerStream) error {
 	m := new(AuditRequest)
 	if err := stream.RecvMsg(m); err != nil {
@@ -329,6 +405,14 @@ var Holder_ServiceDesc = grpc.ServiceDesc{
 		{
 			MethodName: "Confirm",
 			Handler:    _Holder_Confirm_Handler,
+		},
+		{
+			MethodName: "Examine",
+			Handler:    _Holder_Examine_Handler,
+		},
+		{
+			MethodName: "FindUnrecorded",
+			Handler:    _Holder_FindUnrecorded_Handler,
 		},
 	},
 	Streams: []grpc.StreamDesc{

@@ -38,12 +38,13 @@ type ApplyRequest struct {
 	UnusedSince uint64   `protobuf:"varint,10,opt,name=unused_since,json=unusedSince,proto3" json:"unused_since,omitempty"`
 	DryRun      bool     `protobuf:"varint,11,opt,name=dry_run,json=dryRun,proto3" json:"dry_run,omitempty"`
 	Managed     bool     `protobuf:"varint,12,opt,name=managed,proto3" json:"managed,omitempty"`
-	// One for each key, if managed.
+	// One for each key, if managed or attached.
 	Checksums [][]byte `protobuf:"bytes,13,rep,name=checksums,proto3" json:"checksums,omitempty"`
 	Ballot    *uint64  `protobuf:"varint,14,opt,name=ballot,proto3,oneof" json:"ballot,omitempty"`
 	// By the key's index, for the few keys that have one.
 	BeforeFences map[uint32]uint64 `protobuf:"bytes,20,rep,name=before_fences,json=beforeFences,proto3" json:"before_fences,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	Fresh        bool              `protobuf:"varint,15,opt,name=fresh,proto3" json:"fresh,omitempty"`
+	Attached     bool              `protobuf:"varint,16,opt,name=attached,proto3" json:"attached,omitempty"`
 	// By the key's index, for the few keys that have one.
 	Priorities    map[uint32]uint32 `protobuf:"bytes,50,rep,name=priorities,proto3" json:"priorities,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields protoimpl.UnknownFields
@@ -192,6 +193,13 @@ func (x *ApplyRequest) GetFresh() bool {
 	return false
 }
 
+func (x *ApplyRequest) GetAttached() bool {
+	if x != nil {
+		return x.Attached
+	}
+	return false
+}
+
 func (x *ApplyRequest) GetPriorities() map[uint32]uint32 {
 	if x != nil {
 		return x.Priorities
@@ -210,9 +218,10 @@ type ApplyResponse struct {
 	Reasons    map[uint32]string `protobuf:"bytes,6,rep,name=reasons,proto3" json:"reasons,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	MapVersion uint64            `protobuf:"varint,7,opt,name=map_version,json=mapVersion,proto3" json:"map_version,omitempty"`
 	// By index of the key.
-	Checksums     map[uint32][]byte `protobuf:"bytes,8,rep,name=checksums,proto3" json:"checksums,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	Checksums         map[uint32][]byte `protobuf:"bytes,8,rep,name=checksums,proto3" json:"checksums,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	ExternalChecksums map[uint32][]byte `protobuf:"bytes,9,rep,name=external_checksums,json=externalChecksums,proto3" json:"external_checksums,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	unknownFields     protoimpl.UnknownFields
+	sizeCache         protoimpl.SizeCache
 }
 
 func (x *ApplyResponse) Reset() {
@@ -297,6 +306,13 @@ func (x *ApplyResponse) GetMapVersion() uint64 {
 func (x *ApplyResponse) GetChecksums() map[uint32][]byte {
 	if x != nil {
 		return x.Checksums
+	}
+	return nil
+}
+
+func (x *ApplyResponse) GetExternalChecksums() map[uint32][]byte {
+	if x != nil {
+		return x.ExternalChecksums
 	}
 	return nil
 }
@@ -1351,6 +1367,7 @@ type Task struct {
 	From          uint32                 `protobuf:"varint,7,opt,name=from,proto3" json:"from,omitempty"`
 	Partition     uint32                 `protobuf:"varint,8,opt,name=partition,proto3" json:"partition,omitempty"`
 	Managed       bool                   `protobuf:"varint,9,opt,name=managed,proto3" json:"managed,omitempty"`
+	Overwrite     bool                   `protobuf:"varint,10,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1448,6 +1465,13 @@ func (x *Task) GetManaged() bool {
 	return false
 }
 
+func (x *Task) GetOverwrite() bool {
+	if x != nil {
+		return x.Overwrite
+	}
+	return false
+}
+
 type LeaseRequest struct {
 	state      protoimpl.MessageState `protogen:"open.v1"`
 	Partitions []uint32               `protobuf:"varint,1,rep,packed,name=partitions,proto3" json:"partitions,omitempty"`
@@ -1462,6 +1486,7 @@ type LeaseRequest struct {
 	MaxBytes uint64 `protobuf:"varint,7,opt,name=max_bytes,json=maxBytes,proto3" json:"max_bytes,omitempty"`
 	// The filter's rebalance.Scope.
 	Scope         string `protobuf:"bytes,8,opt,name=scope,proto3" json:"scope,omitempty"`
+	Attached      bool   `protobuf:"varint,9,opt,name=attached,proto3" json:"attached,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1550,6 +1575,13 @@ func (x *LeaseRequest) GetScope() string {
 		return x.Scope
 	}
 	return ""
+}
+
+func (x *LeaseRequest) GetAttached() bool {
+	if x != nil {
+		return x.Attached
+	}
+	return false
 }
 
 type LeaseResponse struct {
@@ -2089,7 +2121,7 @@ type Summary_Node struct {
 
 func (x *Summary_Node) Reset() {
 	*x = Summary_Node{}
-	mi := &file_peer_proto_msgTypes[30]
+	mi := &file_peer_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2101,7 +2133,7 @@ func (x *Summary_Node) String() string {
 func (*Summary_Node) ProtoMessage() {}
 
 func (x *Summary_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[30]
+	mi := &file_peer_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2171,7 +2203,7 @@ type UsageResponse_Namespace struct {
 
 func (x *UsageResponse_Namespace) Reset() {
 	*x = UsageResponse_Namespace{}
-	mi := &file_peer_proto_msgTypes[31]
+	mi := &file_peer_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2183,7 +2215,7 @@ func (x *UsageResponse_Namespace) String() string {
 func (*UsageResponse_Namespace) ProtoMessage() {}
 
 func (x *UsageResponse_Namespace) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[31]
+	mi := &file_peer_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2244,7 +2276,7 @@ type Round_Quota struct {
 
 func (x *Round_Quota) Reset() {
 	*x = Round_Quota{}
-	mi := &file_peer_proto_msgTypes[32]
+	mi := &file_peer_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2256,7 +2288,7 @@ func (x *Round_Quota) String() string {
 func (*Round_Quota) ProtoMessage() {}
 
 func (x *Round_Quota) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[32]
+	mi := &file_peer_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2352,7 +2384,7 @@ type PlanRoundRequest_Node struct {
 
 func (x *PlanRoundRequest_Node) Reset() {
 	*x = PlanRoundRequest_Node{}
-	mi := &file_peer_proto_msgTypes[33]
+	mi := &file_peer_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2364,7 +2396,7 @@ func (x *PlanRoundRequest_Node) String() string {
 func (*PlanRoundRequest_Node) ProtoMessage() {}
 
 func (x *PlanRoundRequest_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[33]
+	mi := &file_peer_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2455,7 +2487,7 @@ type PlanRoundRequest_Namespace struct {
 
 func (x *PlanRoundRequest_Namespace) Reset() {
 	*x = PlanRoundRequest_Namespace{}
-	mi := &file_peer_proto_msgTypes[34]
+	mi := &file_peer_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2467,7 +2499,7 @@ func (x *PlanRoundRequest_Namespace) String() string {
 func (*PlanRoundRequest_Namespace) ProtoMessage() {}
 
 func (x *PlanRoundRequest_Namespace) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[34]
+	mi := &file_peer_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2522,7 +2554,7 @@ type Outcome_Change struct {
 
 func (x *Outcome_Change) Reset() {
 	*x = Outcome_Change{}
-	mi := &file_peer_proto_msgTypes[36]
+	mi := &file_peer_proto_msgTypes[37]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2534,7 +2566,7 @@ func (x *Outcome_Change) String() string {
 func (*Outcome_Change) ProtoMessage() {}
 
 func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[36]
+	mi := &file_peer_proto_msgTypes[37]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2585,7 +2617,7 @@ type Outcome_Blocker struct {
 
 func (x *Outcome_Blocker) Reset() {
 	*x = Outcome_Blocker{}
-	mi := &file_peer_proto_msgTypes[37]
+	mi := &file_peer_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2597,7 +2629,7 @@ func (x *Outcome_Blocker) String() string {
 func (*Outcome_Blocker) ProtoMessage() {}
 
 func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[37]
+	mi := &file_peer_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2666,7 +2698,7 @@ type Outcome_Layer struct {
 
 func (x *Outcome_Layer) Reset() {
 	*x = Outcome_Layer{}
-	mi := &file_peer_proto_msgTypes[38]
+	mi := &file_peer_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2678,7 +2710,7 @@ func (x *Outcome_Layer) String() string {
 func (*Outcome_Layer) ProtoMessage() {}
 
 func (x *Outcome_Layer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[38]
+	mi := &file_peer_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2726,7 +2758,7 @@ type SettleRequest_Answer struct {
 
 func (x *SettleRequest_Answer) Reset() {
 	*x = SettleRequest_Answer{}
-	mi := &file_peer_proto_msgTypes[40]
+	mi := &file_peer_proto_msgTypes[41]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2738,7 +2770,7 @@ func (x *SettleRequest_Answer) String() string {
 func (*SettleRequest_Answer) ProtoMessage() {}
 
 func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[40]
+	mi := &file_peer_proto_msgTypes[41]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2790,7 +2822,7 @@ type Backlog_Partition struct {
 
 func (x *Backlog_Partition) Reset() {
 	*x = Backlog_Partition{}
-	mi := &file_peer_proto_msgTypes[41]
+	mi := &file_peer_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2802,7 +2834,7 @@ func (x *Backlog_Partition) String() string {
 func (*Backlog_Partition) ProtoMessage() {}
 
 func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[41]
+	mi := &file_peer_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2865,7 +2897,7 @@ var File_peer_proto protoreflect.FileDescriptor
 const file_peer_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
-	"peer.proto\x12\x0eplacer.peer.v1\x1a\x19placer/v1/rebalance.proto\"\xd2\x05\n" +
+	"peer.proto\x12\x0eplacer.peer.v1\x1a\x19placer/v1/rebalance.proto\"\xee\x05\n" +
 	"\fApplyRequest\x12\x12\n" +
 	"\x04verb\x18\x01 \x01(\rR\x04verb\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x12\n" +
@@ -2885,7 +2917,8 @@ const file_peer_proto_rawDesc = "" +
 	"\tchecksums\x18\r \x03(\fR\tchecksums\x12\x1b\n" +
 	"\x06ballot\x18\x0e \x01(\x04H\x00R\x06ballot\x88\x01\x01\x12S\n" +
 	"\rbefore_fences\x18\x14 \x03(\v2..placer.peer.v1.ApplyRequest.BeforeFencesEntryR\fbeforeFences\x12\x14\n" +
-	"\x05fresh\x18\x0f \x01(\bR\x05fresh\x12L\n" +
+	"\x05fresh\x18\x0f \x01(\bR\x05fresh\x12\x1a\n" +
+	"\battached\x18\x10 \x01(\bR\battached\x12L\n" +
 	"\n" +
 	"priorities\x182 \x03(\v2,.placer.peer.v1.ApplyRequest.PrioritiesEntryR\n" +
 	"priorities\x1a?\n" +
@@ -2895,7 +2928,7 @@ const file_peer_proto_rawDesc = "" +
 	"\x0fPrioritiesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01B\t\n" +
-	"\a_ballot\"\xc7\x03\n" +
+	"\a_ballot\"\xf2\x04\n" +
 	"\rApplyResponse\x12\x1a\n" +
 	"\bstatuses\x18\x01 \x03(\rR\bstatuses\x12\x14\n" +
 	"\x05sizes\x18\x02 \x03(\x04R\x05sizes\x12 \n" +
@@ -2906,11 +2939,15 @@ const file_peer_proto_rawDesc = "" +
 	"\areasons\x18\x06 \x03(\v2*.placer.peer.v1.ApplyResponse.ReasonsEntryR\areasons\x12\x1f\n" +
 	"\vmap_version\x18\a \x01(\x04R\n" +
 	"mapVersion\x12J\n" +
-	"\tchecksums\x18\b \x03(\v2,.placer.peer.v1.ApplyResponse.ChecksumsEntryR\tchecksums\x1a:\n" +
+	"\tchecksums\x18\b \x03(\v2,.placer.peer.v1.ApplyResponse.ChecksumsEntryR\tchecksums\x12c\n" +
+	"\x12external_checksums\x18\t \x03(\v24.placer.peer.v1.ApplyResponse.ExternalChecksumsEntryR\x11externalChecksums\x1a:\n" +
 	"\fReasonsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a<\n" +
 	"\x0eChecksumsEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\x1aD\n" +
+	"\x16ExternalChecksumsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"\xf2\x01\n" +
 	"\vScanRequest\x12\x1c\n" +
@@ -3061,7 +3098,7 @@ const file_peer_proto_rawDesc = "" +
 	"\x0fsettings_digest\x18\x05 \x01(\x06R\x0esettingsDigest\x1aP\n" +
 	"\vRoundsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12+\n" +
-	"\x05value\x18\x02 \x01(\v2\x15.placer.peer.v1.RoundR\x05value:\x028\x01\"\xd6\x01\n" +
+	"\x05value\x18\x02 \x01(\v2\x15.placer.peer.v1.RoundR\x05value:\x028\x01\"\xf4\x01\n" +
 	"\x04Task\x12\x0e\n" +
 	"\x02op\x18\x01 \x01(\rR\x02op\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x10\n" +
@@ -3071,7 +3108,9 @@ const file_peer_proto_rawDesc = "" +
 	"\x04node\x18\x06 \x01(\rR\x04node\x12\x12\n" +
 	"\x04from\x18\a \x01(\rR\x04from\x12\x1c\n" +
 	"\tpartition\x18\b \x01(\rR\tpartition\x12\x18\n" +
-	"\amanaged\x18\t \x01(\bR\amanaged\"\xd8\x01\n" +
+	"\amanaged\x18\t \x01(\bR\amanaged\x12\x1c\n" +
+	"\toverwrite\x18\n" +
+	" \x01(\bR\toverwrite\"\xf4\x01\n" +
 	"\fLeaseRequest\x12\x1e\n" +
 	"\n" +
 	"partitions\x18\x01 \x03(\rR\n" +
@@ -3082,7 +3121,8 @@ const file_peer_proto_rawDesc = "" +
 	"\amanaged\x18\x05 \x01(\bR\amanaged\x12\x1b\n" +
 	"\tmax_tasks\x18\x06 \x01(\rR\bmaxTasks\x12\x1b\n" +
 	"\tmax_bytes\x18\a \x01(\x04R\bmaxBytes\x12\x14\n" +
-	"\x05scope\x18\b \x01(\tR\x05scope\"p\n" +
+	"\x05scope\x18\b \x01(\tR\x05scope\x12\x1a\n" +
+	"\battached\x18\t \x01(\bR\battached\"p\n" +
 	"\rLeaseResponse\x12*\n" +
 	"\x05tasks\x18\x01 \x03(\v2\x14.placer.peer.v1.TaskR\x05tasks\x12\x12\n" +
 	"\x04more\x18\x02 \x01(\bR\x04more\x12\x1f\n" +
@@ -3185,7 +3225,7 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 44)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 45)
 var file_peer_proto_goTypes = []any{
 	(*ApplyRequest)(nil),               // 0: placer.peer.v1.ApplyRequest
 	(*ApplyResponse)(nil),              // 1: placer.peer.v1.ApplyResponse
@@ -3217,99 +3257,101 @@ var file_peer_proto_goTypes = []any{
 	nil,                                // 27: placer.peer.v1.ApplyRequest.PrioritiesEntry
 	nil,                                // 28: placer.peer.v1.ApplyResponse.ReasonsEntry
 	nil,                                // 29: placer.peer.v1.ApplyResponse.ChecksumsEntry
-	(*Summary_Node)(nil),               // 30: placer.peer.v1.Summary.Node
-	(*UsageResponse_Namespace)(nil),    // 31: placer.peer.v1.UsageResponse.Namespace
-	(*Round_Quota)(nil),                // 32: placer.peer.v1.Round.Quota
-	(*PlanRoundRequest_Node)(nil),      // 33: placer.peer.v1.PlanRoundRequest.Node
-	(*PlanRoundRequest_Namespace)(nil), // 34: placer.peer.v1.PlanRoundRequest.Namespace
-	nil,                                // 35: placer.peer.v1.PlanRoundRequest.NamespacesEntry
-	(*Outcome_Change)(nil),             // 36: placer.peer.v1.Outcome.Change
-	(*Outcome_Blocker)(nil),            // 37: placer.peer.v1.Outcome.Blocker
-	(*Outcome_Layer)(nil),              // 38: placer.peer.v1.Outcome.Layer
-	nil,                                // 39: placer.peer.v1.AssignRequest.RoundsEntry
-	(*SettleRequest_Answer)(nil),       // 40: placer.peer.v1.SettleRequest.Answer
-	(*Backlog_Partition)(nil),          // 41: placer.peer.v1.Backlog.Partition
-	nil,                                // 42: placer.peer.v1.Backlog.PartitionsEntry
-	nil,                                // 43: placer.peer.v1.Survival.StrandedEntry
-	(*v1.FailingTask)(nil),             // 44: placer.v1.FailingTask
-	(*v1.Blocker)(nil),                 // 45: placer.v1.Blocker
-	(*v1.ReleaseKeysResponse)(nil),     // 46: placer.v1.ReleaseKeysResponse
-	(*v1.GetProgressResponse)(nil),     // 47: placer.v1.GetProgressResponse
+	nil,                                // 30: placer.peer.v1.ApplyResponse.ExternalChecksumsEntry
+	(*Summary_Node)(nil),               // 31: placer.peer.v1.Summary.Node
+	(*UsageResponse_Namespace)(nil),    // 32: placer.peer.v1.UsageResponse.Namespace
+	(*Round_Quota)(nil),                // 33: placer.peer.v1.Round.Quota
+	(*PlanRoundRequest_Node)(nil),      // 34: placer.peer.v1.PlanRoundRequest.Node
+	(*PlanRoundRequest_Namespace)(nil), // 35: placer.peer.v1.PlanRoundRequest.Namespace
+	nil,                                // 36: placer.peer.v1.PlanRoundRequest.NamespacesEntry
+	(*Outcome_Change)(nil),             // 37: placer.peer.v1.Outcome.Change
+	(*Outcome_Blocker)(nil),            // 38: placer.peer.v1.Outcome.Blocker
+	(*Outcome_Layer)(nil),              // 39: placer.peer.v1.Outcome.Layer
+	nil,                                // 40: placer.peer.v1.AssignRequest.RoundsEntry
+	(*SettleRequest_Answer)(nil),       // 41: placer.peer.v1.SettleRequest.Answer
+	(*Backlog_Partition)(nil),          // 42: placer.peer.v1.Backlog.Partition
+	nil,                                // 43: placer.peer.v1.Backlog.PartitionsEntry
+	nil,                                // 44: placer.peer.v1.Survival.StrandedEntry
+	(*v1.FailingTask)(nil),             // 45: placer.v1.FailingTask
+	(*v1.Blocker)(nil),                 // 46: placer.v1.Blocker
+	(*v1.ReleaseKeysResponse)(nil),     // 47: placer.v1.ReleaseKeysResponse
+	(*v1.GetProgressResponse)(nil),     // 48: placer.v1.GetProgressResponse
 }
 var file_peer_proto_depIdxs = []int32{
 	26, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
 	27, // 1: placer.peer.v1.ApplyRequest.priorities:type_name -> placer.peer.v1.ApplyRequest.PrioritiesEntry
 	28, // 2: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
 	29, // 3: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
-	10, // 4: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
-	13, // 5: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
-	13, // 6: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
-	13, // 7: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
-	30, // 8: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
-	31, // 9: placer.peer.v1.UsageResponse.namespaces:type_name -> placer.peer.v1.UsageResponse.Namespace
-	13, // 10: placer.peer.v1.UsageResponse.claimed:type_name -> placer.peer.v1.Count
-	32, // 11: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
-	14, // 12: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
-	33, // 13: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
-	35, // 14: placer.peer.v1.PlanRoundRequest.namespaces:type_name -> placer.peer.v1.PlanRoundRequest.NamespacesEntry
-	38, // 15: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.Layer
-	36, // 16: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
-	37, // 17: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
-	39, // 18: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
-	18, // 19: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
-	40, // 20: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
-	42, // 21: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
-	44, // 22: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
-	45, // 23: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
-	43, // 24: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
-	13, // 25: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
-	13, // 26: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
-	13, // 27: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
-	13, // 28: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
-	13, // 29: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
-	13, // 30: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
-	13, // 31: placer.peer.v1.UsageResponse.Namespace.stored:type_name -> placer.peer.v1.Count
-	13, // 32: placer.peer.v1.UsageResponse.Namespace.pending:type_name -> placer.peer.v1.Count
-	34, // 33: placer.peer.v1.PlanRoundRequest.NamespacesEntry.value:type_name -> placer.peer.v1.PlanRoundRequest.Namespace
-	14, // 34: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
-	18, // 35: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
-	10, // 36: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
-	41, // 37: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
-	0,  // 38: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 39: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	4,  // 40: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
-	8,  // 41: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
-	11, // 42: placer.peer.v1.Peer.Usage:input_type -> placer.peer.v1.UsageRequest
-	6,  // 43: placer.peer.v1.Peer.GetLastMap:input_type -> placer.peer.v1.Nothing
-	15, // 44: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
-	17, // 45: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
-	19, // 46: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
-	21, // 47: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
-	22, // 48: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
-	8,  // 49: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
-	8,  // 50: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
-	6,  // 51: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
-	24, // 52: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
-	1,  // 53: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 54: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	5,  // 55: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
-	9,  // 56: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	12, // 57: placer.peer.v1.Peer.Usage:output_type -> placer.peer.v1.UsageResponse
-	7,  // 58: placer.peer.v1.Peer.GetLastMap:output_type -> placer.peer.v1.LastMap
-	16, // 59: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
-	6,  // 60: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
-	20, // 61: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
-	6,  // 62: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
-	46, // 63: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
-	23, // 64: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
-	23, // 65: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
-	47, // 66: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
-	25, // 67: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
-	53, // [53:68] is the sub-list for method output_type
-	38, // [38:53] is the sub-list for method input_type
-	38, // [38:38] is the sub-list for extension type_name
-	38, // [38:38] is the sub-list for extension extendee
-	0,  // [0:38] is the sub-list for field type_name
+	30, // 4: placer.peer.v1.ApplyResponse.external_checksums:type_name -> placer.peer.v1.ApplyResponse.ExternalChecksumsEntry
+	10, // 5: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
+	13, // 6: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
+	13, // 7: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
+	13, // 8: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
+	31, // 9: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
+	32, // 10: placer.peer.v1.UsageResponse.namespaces:type_name -> placer.peer.v1.UsageResponse.Namespace
+	13, // 11: placer.peer.v1.UsageResponse.claimed:type_name -> placer.peer.v1.Count
+	33, // 12: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
+	14, // 13: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
+	34, // 14: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
+	36, // 15: placer.peer.v1.PlanRoundRequest.namespaces:type_name -> placer.peer.v1.PlanRoundRequest.NamespacesEntry
+	39, // 16: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.Layer
+	37, // 17: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
+	38, // 18: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
+	40, // 19: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
+	18, // 20: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
+	41, // 21: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
+	43, // 22: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
+	45, // 23: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
+	46, // 24: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
+	44, // 25: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
+	13, // 26: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
+	13, // 27: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
+	13, // 28: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
+	13, // 29: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
+	13, // 30: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
+	13, // 31: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
+	13, // 32: placer.peer.v1.UsageResponse.Namespace.stored:type_name -> placer.peer.v1.Count
+	13, // 33: placer.peer.v1.UsageResponse.Namespace.pending:type_name -> placer.peer.v1.Count
+	35, // 34: placer.peer.v1.PlanRoundRequest.NamespacesEntry.value:type_name -> placer.peer.v1.PlanRoundRequest.Namespace
+	14, // 35: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
+	18, // 36: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
+	10, // 37: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
+	42, // 38: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
+	0,  // 39: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 40: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	4,  // 41: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
+	8,  // 42: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
+	11, // 43: placer.peer.v1.Peer.Usage:input_type -> placer.peer.v1.UsageRequest
+	6,  // 44: placer.peer.v1.Peer.GetLastMap:input_type -> placer.peer.v1.Nothing
+	15, // 45: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
+	17, // 46: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
+	19, // 47: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
+	21, // 48: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
+	22, // 49: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
+	8,  // 50: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
+	8,  // 51: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
+	6,  // 52: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
+	24, // 53: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
+	1,  // 54: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 55: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 56: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
+	9,  // 57: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	12, // 58: placer.peer.v1.Peer.Usage:output_type -> placer.peer.v1.UsageResponse
+	7,  // 59: placer.peer.v1.Peer.GetLastMap:output_type -> placer.peer.v1.LastMap
+	16, // 60: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
+	6,  // 61: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
+	20, // 62: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
+	6,  // 63: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
+	47, // 64: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
+	23, // 65: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
+	23, // 66: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
+	48, // 67: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
+	25, // 68: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
+	54, // [54:69] is the sub-list for method output_type
+	39, // [39:54] is the sub-list for method input_type
+	39, // [39:39] is the sub-list for extension type_name
+	39, // [39:39] is the sub-list for extension extendee
+	0,  // [0:39] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -3324,7 +3366,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   44,
+			NumMessages:   45,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -22,11 +22,12 @@ const (
 )
 
 type ObjectInfo struct {
-	state      protoimpl.MessageState `protogen:"open.v1"`
-	Key        string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	Size       uint64                 `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
-	Sha256     []byte                 `protobuf:"bytes,3,opt,name=sha256,proto3" json:"sha256,omitempty"`
-	Generation uint64                 `protobuf:"varint,4,opt,name=generation,proto3" json:"generation,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Key   string                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Size  uint64                 `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
+	// Empty for an external object that was not put through placer.
+	Sha256     []byte `protobuf:"bytes,3,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	Generation uint64 `protobuf:"varint,4,opt,name=generation,proto3" json:"generation,omitempty"`
 	// The directory could not be asked, so the object may have been deleted or
 	// replaced, or its put may never have been acknowledged.
 	Unconfirmed   bool `protobuf:"varint,5,opt,name=unconfirmed,proto3" json:"unconfirmed,omitempty"`
@@ -618,7 +619,9 @@ type GetObjectRequest struct {
 	// The most bytes to send; 0 means all the rest.
 	Length uint64 `protobuf:"varint,4,opt,name=length,proto3" json:"length,omitempty"`
 	// If set, an object with other bytes is NOT_FOUND. It lets a read be resumed.
-	Sha256        []byte `protobuf:"bytes,5,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	Sha256 []byte `protobuf:"bytes,5,opt,name=sha256,proto3" json:"sha256,omitempty"`
+	// If not 0, an object of another generation is NOT_FOUND. It does the same for one that has no checksum.
+	Generation    uint64 `protobuf:"varint,6,opt,name=generation,proto3" json:"generation,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -686,6 +689,13 @@ func (x *GetObjectRequest) GetSha256() []byte {
 		return x.Sha256
 	}
 	return nil
+}
+
+func (x *GetObjectRequest) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
 }
 
 type GetObjectResponse struct {
@@ -1005,7 +1015,8 @@ type CheckObjectsRequest struct {
 	Deep bool `protobuf:"varint,2,opt,name=deep,proto3" json:"deep,omitempty"`
 	// Replace missing and damaged copies, or else stop counting on them.
 	Repair bool `protobuf:"varint,3,opt,name=repair,proto3" json:"repair,omitempty"`
-	// Record the good copies that the directory does not know.
+	// Record the good copies that the directory does not know. Before it records
+	// a file of an attached store, it pauses rebalancing.
 	Adopt         bool `protobuf:"varint,4,opt,name=adopt,proto3" json:"adopt,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1077,7 +1088,7 @@ type ObjectFinding struct {
 	Key       string `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
 	Node      string `protobuf:"bytes,4,opt,name=node,proto3" json:"node,omitempty"`
 	Message   string `protobuf:"bytes,5,opt,name=message,proto3" json:"message,omitempty"`
-	// "repaired", "forgotten" or "adopted", if something was done about it.
+	// "repaired", "repairing", "forgotten" or "adopted", if something was done about it.
 	Action        string `protobuf:"bytes,6,opt,name=action,proto3" json:"action,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1159,7 +1170,9 @@ type CheckObjectsResponse struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Findings []*ObjectFinding       `protobuf:"bytes,1,rep,name=findings,proto3" json:"findings,omitempty"`
 	// How many more copies have been checked.
-	Copies        uint64 `protobuf:"varint,2,opt,name=copies,proto3" json:"copies,omitempty"`
+	Copies uint64 `protobuf:"varint,2,opt,name=copies,proto3" json:"copies,omitempty"`
+	// Sent once for each attached store, when its check is over.
+	Store         *StoreSummary `protobuf:"bytes,3,opt,name=store,proto3" json:"store,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1208,6 +1221,118 @@ func (x *CheckObjectsResponse) GetCopies() uint64 {
 	return 0
 }
 
+func (x *CheckObjectsResponse) GetStore() *StoreSummary {
+	if x != nil {
+		return x.Store
+	}
+	return nil
+}
+
+// StoreSummary is what a check has found in one attached store.
+type StoreSummary struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Node  string                 `protobuf:"bytes,1,opt,name=node,proto3" json:"node,omitempty"`
+	Url   string                 `protobuf:"bytes,2,opt,name=url,proto3" json:"url,omitempty"`
+	// False if the server has no listing, so that unknown files cannot be found.
+	Listed bool `protobuf:"varint,3,opt,name=listed,proto3" json:"listed,omitempty"`
+	// The files that are objects, by the node's --store-path.
+	Files uint64 `protobuf:"varint,4,opt,name=files,proto3" json:"files,omitempty"`
+	Bytes uint64 `protobuf:"varint,5,opt,name=bytes,proto3" json:"bytes,omitempty"`
+	// How many of those have been adopted, by namespace.
+	Adopted map[string]uint64 `protobuf:"bytes,6,rep,name=adopted,proto3" json:"adopted,omitempty" protobuf_key:"bytes,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
+	// The files that no key would be given, and the name of one of them.
+	Strays        uint64 `protobuf:"varint,7,opt,name=strays,proto3" json:"strays,omitempty"`
+	Stray         string `protobuf:"bytes,8,opt,name=stray,proto3" json:"stray,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StoreSummary) Reset() {
+	*x = StoreSummary{}
+	mi := &file_placer_v1_object_proto_msgTypes[20]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StoreSummary) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StoreSummary) ProtoMessage() {}
+
+func (x *StoreSummary) ProtoReflect() protoreflect.Message {
+	mi := &file_placer_v1_object_proto_msgTypes[20]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StoreSummary.ProtoReflect.Descriptor instead.
+func (*StoreSummary) Descriptor() ([]byte, []int) {
+	return file_placer_v1_object_proto_rawDescGZIP(), []int{20}
+}
+
+func (x *StoreSummary) GetNode() string {
+	if x != nil {
+		return x.Node
+	}
+	return ""
+}
+
+func (x *StoreSummary) GetUrl() string {
+	if x != nil {
+		return x.Url
+	}
+	return ""
+}
+
+func (x *StoreSummary) GetListed() bool {
+	if x != nil {
+		return x.Listed
+	}
+	return false
+}
+
+func (x *StoreSummary) GetFiles() uint64 {
+	if x != nil {
+		return x.Files
+	}
+	return 0
+}
+
+func (x *StoreSummary) GetBytes() uint64 {
+	if x != nil {
+		return x.Bytes
+	}
+	return 0
+}
+
+func (x *StoreSummary) GetAdopted() map[string]uint64 {
+	if x != nil {
+		return x.Adopted
+	}
+	return nil
+}
+
+func (x *StoreSummary) GetStrays() uint64 {
+	if x != nil {
+		return x.Strays
+	}
+	return 0
+}
+
+func (x *StoreSummary) GetStray() string {
+	if x != nil {
+		return x.Stray
+	}
+	return ""
+}
+
 var File_placer_v1_object_proto protoreflect.FileDescriptor
 
 const file_placer_v1_object_proto_rawDesc = "" +
@@ -1253,13 +1378,16 @@ const file_placer_v1_object_proto_rawDesc = "" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x120\n" +
 	"\aobjects\x18\x02 \x03(\v2\x16.placer.v1.FingerprintR\aobjects\"E\n" +
 	"\x13HaveObjectsResponse\x12.\n" +
-	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"\x8a\x01\n" +
+	"\aresults\x18\x01 \x03(\v2\x14.placer.v1.KeyStatusR\aresults\"\xaa\x01\n" +
 	"\x10GetObjectRequest\x12\x1c\n" +
 	"\tnamespace\x18\x01 \x01(\tR\tnamespace\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\tR\x03key\x12\x16\n" +
 	"\x06offset\x18\x03 \x01(\x04R\x06offset\x12\x16\n" +
 	"\x06length\x18\x04 \x01(\x04R\x06length\x12\x16\n" +
-	"\x06sha256\x18\x05 \x01(\fR\x06sha256\"R\n" +
+	"\x06sha256\x18\x05 \x01(\fR\x06sha256\x12\x1e\n" +
+	"\n" +
+	"generation\x18\x06 \x01(\x04R\n" +
+	"generation\"R\n" +
 	"\x11GetObjectResponse\x12)\n" +
 	"\x04info\x18\x01 \x01(\v2\x15.placer.v1.ObjectInfoR\x04info\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\"E\n" +
@@ -1288,10 +1416,23 @@ const file_placer_v1_object_proto_rawDesc = "" +
 	"\x03key\x18\x03 \x01(\tR\x03key\x12\x12\n" +
 	"\x04node\x18\x04 \x01(\tR\x04node\x12\x18\n" +
 	"\amessage\x18\x05 \x01(\tR\amessage\x12\x16\n" +
-	"\x06action\x18\x06 \x01(\tR\x06action\"d\n" +
+	"\x06action\x18\x06 \x01(\tR\x06action\"\x93\x01\n" +
 	"\x14CheckObjectsResponse\x124\n" +
 	"\bfindings\x18\x01 \x03(\v2\x18.placer.v1.ObjectFindingR\bfindings\x12\x16\n" +
-	"\x06copies\x18\x02 \x01(\x04R\x06copies2\xc8\x04\n" +
+	"\x06copies\x18\x02 \x01(\x04R\x06copies\x12-\n" +
+	"\x05store\x18\x03 \x01(\v2\x17.placer.v1.StoreSummaryR\x05store\"\xa2\x02\n" +
+	"\fStoreSummary\x12\x12\n" +
+	"\x04node\x18\x01 \x01(\tR\x04node\x12\x10\n" +
+	"\x03url\x18\x02 \x01(\tR\x03url\x12\x16\n" +
+	"\x06listed\x18\x03 \x01(\bR\x06listed\x12\x14\n" +
+	"\x05files\x18\x04 \x01(\x04R\x05files\x12\x14\n" +
+	"\x05bytes\x18\x05 \x01(\x04R\x05bytes\x12>\n" +
+	"\aadopted\x18\x06 \x03(\v2$.placer.v1.StoreSummary.AdoptedEntryR\aadopted\x12\x16\n" +
+	"\x06strays\x18\a \x01(\x04R\x06strays\x12\x14\n" +
+	"\x05stray\x18\b \x01(\tR\x05stray\x1a:\n" +
+	"\fAdoptedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\tR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\x04R\x05value:\x028\x012\xc8\x04\n" +
 	"\rObjectService\x12M\n" +
 	"\tPutObject\x12\x1b.placer.v1.PutObjectRequest\x1a\x1c.placer.v1.PutObjectResponse\"\x03\x90\x02\x02(\x01\x12N\n" +
 	"\n" +
@@ -1316,7 +1457,7 @@ func file_placer_v1_object_proto_rawDescGZIP() []byte {
 	return file_placer_v1_object_proto_rawDescData
 }
 
-var file_placer_v1_object_proto_msgTypes = make([]protoimpl.MessageInfo, 20)
+var file_placer_v1_object_proto_msgTypes = make([]protoimpl.MessageInfo, 22)
 var file_placer_v1_object_proto_goTypes = []any{
 	(*ObjectInfo)(nil),           // 0: placer.v1.ObjectInfo
 	(*PutObjectRequest)(nil),     // 1: placer.v1.PutObjectRequest
@@ -1338,41 +1479,45 @@ var file_placer_v1_object_proto_goTypes = []any{
 	(*CheckObjectsRequest)(nil),  // 17: placer.v1.CheckObjectsRequest
 	(*ObjectFinding)(nil),        // 18: placer.v1.ObjectFinding
 	(*CheckObjectsResponse)(nil), // 19: placer.v1.CheckObjectsResponse
-	(Status)(0),                  // 20: placer.v1.Status
-	(*KeyStatus)(nil),            // 21: placer.v1.KeyStatus
+	(*StoreSummary)(nil),         // 20: placer.v1.StoreSummary
+	nil,                          // 21: placer.v1.StoreSummary.AdoptedEntry
+	(Status)(0),                  // 22: placer.v1.Status
+	(*KeyStatus)(nil),            // 23: placer.v1.KeyStatus
 }
 var file_placer_v1_object_proto_depIdxs = []int32{
 	0,  // 0: placer.v1.PutObjectResponse.info:type_name -> placer.v1.ObjectInfo
 	3,  // 1: placer.v1.PutObjectsRequest.blobs:type_name -> placer.v1.Blob
 	0,  // 2: placer.v1.PutResult.info:type_name -> placer.v1.ObjectInfo
-	20, // 3: placer.v1.PutResult.status:type_name -> placer.v1.Status
+	22, // 3: placer.v1.PutResult.status:type_name -> placer.v1.Status
 	5,  // 4: placer.v1.PutObjectsResponse.results:type_name -> placer.v1.PutResult
 	7,  // 5: placer.v1.HaveObjectsRequest.objects:type_name -> placer.v1.Fingerprint
-	21, // 6: placer.v1.HaveObjectsResponse.results:type_name -> placer.v1.KeyStatus
+	23, // 6: placer.v1.HaveObjectsResponse.results:type_name -> placer.v1.KeyStatus
 	0,  // 7: placer.v1.GetObjectResponse.info:type_name -> placer.v1.ObjectInfo
 	0,  // 8: placer.v1.GetResult.info:type_name -> placer.v1.ObjectInfo
 	13, // 9: placer.v1.GetObjectsResponse.results:type_name -> placer.v1.GetResult
 	0,  // 10: placer.v1.StatObjectResponse.info:type_name -> placer.v1.ObjectInfo
 	18, // 11: placer.v1.CheckObjectsResponse.findings:type_name -> placer.v1.ObjectFinding
-	1,  // 12: placer.v1.ObjectService.PutObject:input_type -> placer.v1.PutObjectRequest
-	4,  // 13: placer.v1.ObjectService.PutObjects:input_type -> placer.v1.PutObjectsRequest
-	8,  // 14: placer.v1.ObjectService.HaveObjects:input_type -> placer.v1.HaveObjectsRequest
-	10, // 15: placer.v1.ObjectService.GetObject:input_type -> placer.v1.GetObjectRequest
-	12, // 16: placer.v1.ObjectService.GetObjects:input_type -> placer.v1.GetObjectsRequest
-	15, // 17: placer.v1.ObjectService.StatObject:input_type -> placer.v1.StatObjectRequest
-	17, // 18: placer.v1.ObjectService.CheckObjects:input_type -> placer.v1.CheckObjectsRequest
-	2,  // 19: placer.v1.ObjectService.PutObject:output_type -> placer.v1.PutObjectResponse
-	6,  // 20: placer.v1.ObjectService.PutObjects:output_type -> placer.v1.PutObjectsResponse
-	9,  // 21: placer.v1.ObjectService.HaveObjects:output_type -> placer.v1.HaveObjectsResponse
-	11, // 22: placer.v1.ObjectService.GetObject:output_type -> placer.v1.GetObjectResponse
-	14, // 23: placer.v1.ObjectService.GetObjects:output_type -> placer.v1.GetObjectsResponse
-	16, // 24: placer.v1.ObjectService.StatObject:output_type -> placer.v1.StatObjectResponse
-	19, // 25: placer.v1.ObjectService.CheckObjects:output_type -> placer.v1.CheckObjectsResponse
-	19, // [19:26] is the sub-list for method output_type
-	12, // [12:19] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	20, // 12: placer.v1.CheckObjectsResponse.store:type_name -> placer.v1.StoreSummary
+	21, // 13: placer.v1.StoreSummary.adopted:type_name -> placer.v1.StoreSummary.AdoptedEntry
+	1,  // 14: placer.v1.ObjectService.PutObject:input_type -> placer.v1.PutObjectRequest
+	4,  // 15: placer.v1.ObjectService.PutObjects:input_type -> placer.v1.PutObjectsRequest
+	8,  // 16: placer.v1.ObjectService.HaveObjects:input_type -> placer.v1.HaveObjectsRequest
+	10, // 17: placer.v1.ObjectService.GetObject:input_type -> placer.v1.GetObjectRequest
+	12, // 18: placer.v1.ObjectService.GetObjects:input_type -> placer.v1.GetObjectsRequest
+	15, // 19: placer.v1.ObjectService.StatObject:input_type -> placer.v1.StatObjectRequest
+	17, // 20: placer.v1.ObjectService.CheckObjects:input_type -> placer.v1.CheckObjectsRequest
+	2,  // 21: placer.v1.ObjectService.PutObject:output_type -> placer.v1.PutObjectResponse
+	6,  // 22: placer.v1.ObjectService.PutObjects:output_type -> placer.v1.PutObjectsResponse
+	9,  // 23: placer.v1.ObjectService.HaveObjects:output_type -> placer.v1.HaveObjectsResponse
+	11, // 24: placer.v1.ObjectService.GetObject:output_type -> placer.v1.GetObjectResponse
+	14, // 25: placer.v1.ObjectService.GetObjects:output_type -> placer.v1.GetObjectsResponse
+	16, // 26: placer.v1.ObjectService.StatObject:output_type -> placer.v1.StatObjectResponse
+	19, // 27: placer.v1.ObjectService.CheckObjects:output_type -> placer.v1.CheckObjectsResponse
+	21, // [21:28] is the sub-list for method output_type
+	14, // [14:21] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_placer_v1_object_proto_init() }
@@ -1388,7 +1533,7 @@ func file_placer_v1_object_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_placer_v1_object_proto_rawDesc), len(file_placer_v1_object_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   20,
+			NumMessages:   22,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -32,11 +32,13 @@ const (
 //
 // For semantics around ctx use and closing/ending streaming RPCs, please refer to https://pkg.go.dev/google.golang.org/grpc/?tab=doc#ClientConn.NewStream.
 //
-// ObjectService keeps the bytes of managed objects. Any node answers any call.
-// PlacerService deletes, lists and locates them.
+// ObjectService puts and gets the bytes of managed objects, and of external ones
+// whose nodes have attached stores. Any node answers any call. PlacerService
+// deletes, lists and locates them.
 //
 // Objects are immutable: the same bytes again are a hit, and other bytes a
-// conflict. A namespace is managed or external for good, from its first use.
+// conflict. A namespace is managed or external for good, from its first use. A first
+// put makes it external if every node has an attached store, and otherwise managed.
 //
 // Errors are PlacerService's, and:
 //
@@ -53,17 +55,17 @@ type ObjectServiceClient interface {
 	PutObject(ctx context.Context, opts ...grpc.CallOption) (grpc.ClientStreamingClient[PutObjectRequest, PutObjectResponse], error)
 	// PutObjects stores many small objects, up to 3 MiB in all.
 	PutObjects(ctx context.Context, in *PutObjectsRequest, opts ...grpc.CallOption) (*PutObjectsResponse, error)
-	// HaveObjects says which objects need not be sent. Like a put, it stamps each
+	// HaveObjects says which managed objects need not be sent. Like a put, it stamps each
 	// hit with the namespace's epoch, so that a running collection spares it.
 	HaveObjects(ctx context.Context, in *HaveObjectsRequest, opts ...grpc.CallOption) (*HaveObjectsResponse, error)
-	// GetObject streams an object, or a range of it. Every byte is checked
-	// before it is sent.
+	// GetObject streams an object, or a range of it. Every byte of a managed object is checked
+	// before it is sent. An external object is checked before its last bytes are sent.
 	GetObject(ctx context.Context, in *GetObjectRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[GetObjectResponse], error)
 	// GetObjects reads many small objects.
 	GetObjects(ctx context.Context, in *GetObjectsRequest, opts ...grpc.CallOption) (*GetObjectsResponse, error)
 	// StatObject describes a stored object.
 	StatObject(ctx context.Context, in *StatObjectRequest, opts ...grpc.CallOption) (*StatObjectResponse, error)
-	// CheckObjects has every node compare its disk with the directory. It is safe
+	// CheckObjects has every node compare its disk and its attached store with the directory. It is safe
 	// beside writers, and deletes no bytes.
 	CheckObjects(ctx context.Context, in *CheckObjectsRequest, opts ...grpc.CallOption) (grpc.ServerStreamingClient[CheckObjectsResponse], error)
 }
@@ -171,11 +173,13 @@ type ObjectService_CheckObjectsClient = grpc.ServerStreamingClient[CheckObjectsR
 // All implementations must embed UnimplementedObjectServiceServer
 // for forward compatibility.
 //
-// ObjectService keeps the bytes of managed objects. Any node answers any call.
-// PlacerService deletes, lists and locates them.
+// ObjectService puts and gets the bytes of managed objects, and of external ones
+// whose nodes have attached stores. Any node answers any call. PlacerService
+// deletes, lists and locates them.
 //
 // Objects are immutable: the same bytes again are a hit, and other bytes a
-// conflict. A namespace is managed or external for good, from its first use.
+// conflict. A namespace is managed or external for good, from its first use. A first
+// put makes it external if every node has an attached store, and otherwise managed.
 //
 // Errors are PlacerService's, and:
 //
@@ -192,17 +196,17 @@ type ObjectServiceServer interface {
 	PutObject(grpc.ClientStreamingServer[PutObjectRequest, PutObjectResponse]) error
 	// PutObjects stores many small objects, up to 3 MiB in all.
 	PutObjects(context.Context, *PutObjectsRequest) (*PutObjectsResponse, error)
-	// HaveObjects says which objects need not be sent. Like a put, it stamps each
+	// HaveObjects says which managed objects need not be sent. Like a put, it stamps each
 	// hit with the namespace's epoch, so that a running collection spares it.
 	HaveObjects(context.Context, *HaveObjectsRequest) (*HaveObjectsResponse, error)
-	// GetObject streams an object, or a range of it. Every byte is checked
-	// before it is sent.
+	// GetObject streams an object, or a range of it. Every byte of a managed object is checked
+	// before it is sent. An external object is checked before its last bytes are sent.
 	GetObject(*GetObjectRequest, grpc.ServerStreamingServer[GetObjectResponse]) error
 	// GetObjects reads many small objects.
 	GetObjects(context.Context, *GetObjectsRequest) (*GetObjectsResponse, error)
 	// StatObject describes a stored object.
 	StatObject(context.Context, *StatObjectRequest) (*StatObjectResponse, error)
-	// CheckObjects has every node compare its disk with the directory. It is safe
+	// CheckObjects has every node compare its disk and its attached store with the directory. It is safe
 	// beside writers, and deletes no bytes.
 	CheckObjects(*CheckObjectsRequest, grpc.ServerStreamingServer[CheckObjectsResponse]) error
 	mustEmbedUnimplementedObjectServiceServer()

@@ -1,0 +1,294 @@
+package objects
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/placer/placer/cluster"
+	"github.com/placer/placer/internal/directory"
+	"github.com/placer/placer/internal/directory/record"
+	"github.com/placer/placer/internal/each"
+	"github.com/placer/placer/internal/objects/disk"
+	"github.com/placer/placer/internal/units"
+	"github.com/placer/placer/placement"
+	placerv1 "github.com/placer/placer/proto/placer/v1"
+)
+
+// An attached store is compared with the directory in two passes, each in bounded memory. This
+// file has the first, which looks for the copies that the directory counts on. It needs no listing,
+// so it works on any server. attached_adopt.go has the second, which lists the store.
+
+// heldCopy is an external copy that the directory credits this node with.
+type heldCopy struct {
+	Object
+	trust record.Trust
+	// cause is nil if the copy is good.
+	cause error
+}
+
+// auditAttached is an operator's check.
+func (a *audit) auditAttached(ctx context.Context) error {
+	if err := a.Attached.CheckMarker(ctx); err != nil {
+		return err
+	}
+	if err := a.checkHeld(ctx, nil); err != nil {
+		return err
+	}
+	summary, err := a.checkFiles(ctx, nil)
+	if err != nil {
+		return err
+	}
+	return a.report(&placerv1.CheckObjectsResponse{Store: summary})
+}
+
+// quietAudit repairs by itself, and leaves unknown files to an operator.
+func (s *Service) quietAudit() *audit {
+	return &audit{Service: s, repair: true, report: func(report) error { return nil }} // what it repairs is logged
+}
+
+// scrubAttached goes by names and sizes. Reading every byte of a store that charges for that is an operator's choice.
+func (s *Service) scrubAttached(ctx context.Context, pace func(bytes int) error) (uint64, error) {
+	a, unknown := s.quietAudit(), 0
+	a.report = func(r report) error {
+		unknown += len(slices.DeleteFunc(r.GetFindings(), func(f *placerv1.ObjectFinding) bool { return f.GetKind() != "unknown" }))
+		return nil
+	}
+	step := func() error { return pace(0) }
+	if err := a.checkHeld(ctx, step); err != nil {
+		return 0, err
+	}
+	_, err := a.checkFiles(ctx, step)
+	if unknown > 0 {
+		s.Log.Warn(`the attached store has files that the directory does not know; "placerctl fsck" lists them`, "files", unknown)
+	}
+	return a.total, err
+}
+
+var errUnknownFound = errors.New("the store has a file that the directory does not know")
+
+// checkAttached waits until the store is new to the node, has been away or has gone back in time.
+// It then confirms the copies that are there, gives up the others, and notes that in the map.
+func (s *Service) checkAttached(ctx context.Context) error {
+	changed, view := s.Registry.Changed(), s.Registry.View()
+	self := view.Member(s.self())
+	if !self.StoreUnchecked() {
+		select {
+		case <-changed:
+		case <-ctx.Done():
+		}
+		return nil
+	}
+	a := s.quietAudit()
+	if err := a.checkHeld(ctx, nil); err != nil {
+		return err
+	}
+	if self.Store.Unadopted {
+		a.report = func(r report) error {
+			if len(r.GetFindings()) > 0 {
+				return errUnknownFound // one is enough to know that the store awaits adoption
+			}
+			return nil
+		}
+		if _, err := a.checkFiles(ctx, nil); err != nil && !errors.Is(err, errUnknownFound) {
+			return err
+		}
+	}
+	return s.changeStore(ctx, func(store *cluster.Store) { store.CheckedAt = max(store.CheckedAt, view.Clock) })
+}
+
+func (s *Service) changeStore(ctx context.Context, change func(*cluster.Store)) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	_, err := s.Registry.Update(ctx, func(m *cluster.Map) error {
+		change(&m.Member(s.self()).Store)
+		return nil
+	})
+	return err
+}
+
+// checkHeld looks for each external copy that the directory counts on. step, if set, paces it.
+func (a *audit) checkHeld(ctx context.Context, step func() error) error {
+	var batch []*heldCopy
+	placed := a.member().Store.CheckedAt != 0
+	finish := func() error {
+		copies := batch
+		batch = nil
+		if err := a.lookAtAll(ctx, copies, step); err != nil {
+			return err
+		}
+		if !placed {
+			if err := a.checkPath(copies); err != nil {
+				return err
+			}
+			placed = true
+		}
+		return cmp.Or(a.actOn(ctx, copies), a.flush(len(copies)))
+	}
+	c := a.joined.Load()
+	filter := directory.Filter{Namespace: a.namespace, Node: c.Home.Self, Status: directory.Stored}
+	err := c.Router.List(ctx, filter, func() error { return nil }, func(_ *cluster.View, namespace placement.Namespace, r *record.Record) error {
+		if r.Checksum != nil {
+			return nil
+		}
+		held := &heldCopy{trust: r.Trust(c.Home.Self), Object: Object{External: true, Info: disk.Info{Size: r.Size, Generation: uint64(r.Generation)}}}
+		held.Name, _ = nameOf(namespace, []byte(r.Key.Binary())) // the copy frees the record's page
+		copy(held.Checksum[:], r.ExternalChecksum)
+		if batch = append(batch, held); len(batch) < examineBatch {
+			return nil
+		}
+		return finish()
+	})
+	if err != nil {
+		return err
+	}
+	return finish()
+}
+
+// lookAtAll reads the copies whose checksums can show more than their sizes do, if the check is deep or the copy in doubt.
+func (a *audit) lookAtAll(ctx context.Context, copies []*heldCopy, step func() error) error {
+	return concurrently(len(copies), requestsAtOnce, func(i int) error {
+		if step != nil {
+			if err := step(); err != nil {
+				return err
+			}
+		}
+		c := copies[i]
+		_, c.cause = a.lookAt(ctx, c.Name, c.content(), a.pace != nil || c.trust >= record.Doubted && c.SHA256() != nil)
+		if c.cause == nil {
+			return a.useNamespace(ctx, c.Namespace)
+		}
+		if isBad(c.cause) || isNameError(c.cause) {
+			return nil
+		}
+		return c.cause
+	})
+}
+
+// checkPath keeps a node whose --store or --store-path is wrong from giving up all its copies.
+func (a *audit) checkPath(sample []*heldCopy) error {
+	bad := slices.DeleteFunc(slices.Clone(sample), func(c *heldCopy) bool { return c.cause == nil })
+	var unfit error
+	if 2*len(bad) > len(sample) {
+		file, _ := a.fileName(bad[0].Name)
+		unfit = fmt.Errorf("it lacks %d of %s that the directory has on this node, such as %.100q; correct --store or --store-path",
+			len(bad), units.Count(len(sample), "copy", "copies"), cmp.Or(file, bad[0].Key.String()))
+	}
+	a.Attached.SetUnfit(unfit)
+	return unfit
+}
+
+// actOn reports the bad copies and, with repair, tells the directory what is there and what is not.
+func (a *audit) actOn(ctx context.Context, copies []*heldCopy) error {
+	var suspects []disk.Name
+	var good []disk.Info
+	for _, c := range copies {
+		switch {
+		case isNameError(c.cause):
+			a.find("missing", c.Name, c.cause.Error(), "")
+		case c.cause != nil:
+			suspects = append(suspects, c.Name)
+		case c.trust != record.Confirmed && a.repair:
+			good = append(good, c.Info)
+		}
+	}
+	err := byNamespace(good, func(i disk.Info) placement.Namespace { return i.Namespace }, func(_ placement.Namespace, infos []disk.Info) error {
+		_, err := a.tell(ctx, &directory.Request{Verb: directory.Confirm, Fresh: true}, infos)
+		return err
+	})
+	return cmp.Or(err, a.examineAttached(ctx, suspects, a.repair, a.findBad))
+}
+
+// tell sends a request about some files of one namespace in this node's attached store.
+func (s *Service) tell(ctx context.Context, request *directory.Request, infos []disk.Info) ([]directory.Result, error) {
+	if len(infos) == 0 {
+		return nil, nil
+	}
+	self := []placement.NodeID{s.self()}
+	request.Attached, request.Namespace = true, infos[0].Namespace
+	request.Items = each.Map(infos, func(i disk.Info) directory.Item {
+		return directory.Item{Key: i.Key, Size: i.Size, Generation: record.Position(i.Generation), Nodes: self}
+	})
+	results, _, err := s.apply(ctx, request)
+	return results, err
+}
+
+func (s *Service) examineSuspects(ctx context.Context, names []disk.Name) error {
+	return s.examineAttached(ctx, names, true, func(disk.Name, error, string) {})
+}
+
+// examineAttached checks some of this node's external copies in full, and reports those that are bad
+// although the directory counts on them. A repair gives up the missing ones and doubts the damaged
+// ones, so that the rebalancer makes them again. It deletes nothing.
+func (s *Service) examineAttached(ctx context.Context, names []disk.Name, repair bool, report func(name disk.Name, cause error, action string)) error {
+	return byNamespace(names, func(n disk.Name) placement.Namespace { return n.Namespace }, func(_ placement.Namespace, names []disk.Name) error {
+		s.attachedSettling.Lock()
+		defer s.attachedSettling.Unlock()
+		bad, err := s.badAmong(ctx, names)
+		if err != nil {
+			return err
+		}
+		for _, verb := range []directory.Verb{directory.Forget, directory.Doubt} {
+			some := slices.DeleteFunc(slices.Clone(bad), func(c *heldCopy) bool { return errors.Is(c.cause, disk.ErrMissing) != (verb == directory.Forget) })
+			results := make([]directory.Result, len(some))
+			if repair {
+				if results, err = s.tell(ctx, &directory.Request{Verb: verb}, each.Map(some, func(c *heldCopy) disk.Info { return c.Info })); err != nil {
+					return err
+				}
+			}
+			for i, c := range some {
+				if results[i].Status == directory.Missing {
+					continue // the copy has stopped counting meanwhile
+				}
+				action := map[directory.Status]string{directory.Forgotten: forgotten, directory.Pending: repairing}[results[i].Status]
+				if repair {
+					s.Log.Warn("a copy was bad", "namespace", c.Namespace, "key", c.Key.String(), "cause", c.cause, "action", action)
+				}
+				report(c.Name, c.cause, action)
+			}
+		}
+		return nil
+	})
+}
+
+// badAmong asks the directory before and after it looks at the store, so that a move or a delete meanwhile is not taken for damage.
+func (s *Service) badAmong(ctx context.Context, names []disk.Name) ([]*heldCopy, error) {
+	held := func() (copies []*heldCopy, err error) {
+		results, _, err := s.apply(ctx, locateRequest(names[0].Namespace, each.Map(names, func(n disk.Name) placement.Key { return n.Key })))
+		copies = make([]*heldCopy, len(results))
+		for i, r := range results {
+			if r.Status == directory.Stored && r.Checksum == nil && slices.Contains(r.Holders, s.self()) {
+				copies[i] = &heldCopy{Object: Object{External: true, Info: disk.Info{Name: names[i], Size: r.Size, Generation: uint64(r.Generation)}}}
+				copy(copies[i].Checksum[:], r.ExternalChecksum)
+			}
+		}
+		return copies, err
+	}
+	before, err := held()
+	if err != nil {
+		return nil, err
+	}
+	err = concurrently(len(before), requestsAtOnce, func(i int) error {
+		c := before[i]
+		if c == nil {
+			return nil
+		}
+		if _, c.cause = s.lookAt(ctx, c.Name, c.content(), c.SHA256() != nil); isBad(c.cause) {
+			return nil
+		}
+		return c.cause
+	})
+	if err != nil {
+		return nil, err
+	}
+	after, err := held()
+	var bad []*heldCopy
+	for i, now := range after {
+		if was := before[i]; was != nil && was.cause != nil && now != nil && now.Generation == was.Generation {
+			bad = append(bad, was)
+		}
+	}
+	return bad, err
+}
