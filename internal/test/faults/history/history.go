@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/anishathalye/porcupine"
@@ -28,11 +29,13 @@ const (
 	Get     Verb = "get"
 )
 
-// Request is one key's part of a call. Two objects of a key are told apart by their sizes.
+// Request is one key's part of a call. Two objects of a key are told apart by their sizes and versions.
 type Request struct {
 	Verb           Verb
 	Namespace, Key string
 	Size           uint64
+	// Version stands for a put's bytes, among those of one size. It may be 0 if the size says it all.
+	Version uint8
 	// Generation is for a commit, or a delete of one life.
 	Generation  uint64
 	UnusedSince uint64
@@ -47,6 +50,8 @@ type Answer struct {
 	Status           string
 	Size, Generation uint64
 	Holders          []string
+	// Version is that of the bytes that a get has read, or 0.
+	Version uint8
 }
 
 // Call is a request whose outcome is unknown until it has an answer.
@@ -69,6 +74,7 @@ type History struct {
 	answered map[string]int
 	// expiring is the event from which pending records may expire, or 0.
 	expiring int64
+	doubting atomic.Bool
 }
 
 // New returns an empty history.
@@ -102,6 +108,10 @@ func (h *History) AllowExpiry() {
 	h.expiring = cmp.Or(h.expiring, h.events+1)
 }
 
+// AllowDoubt says that a store may have gone back in time. A put that meets only doubted
+// copies gives their record a new generation. The object stays stored, with the same bytes.
+func (h *History) AllowDoubt() { h.doubting.Store(true) }
+
 // Answered counts the calls with a verb that heard a status.
 func (h *History) Answered(verb Verb, status string) int {
 	h.mu.Lock()
@@ -132,7 +142,7 @@ func (h *History) Check() (v Verdict) {
 			v.Violations = append(v.Violations, describe(name+": writers of one generation heard different holders", calls))
 		case slices.ContainsFunc(calls, sentToFailedNode):
 			v.Violations = append(v.Violations, describe(name+": a writer was sent to a node that it had reported", calls))
-		case model{calls, expiring}.check() != porcupine.Ok:
+		case model{calls, expiring, h.doubting.Load()}.check() != porcupine.Ok:
 			v.Violations = append(v.Violations, describe(name+": the calls are not linearizable", calls))
 		}
 	}
@@ -190,11 +200,17 @@ func describe(title string, calls []Call) string {
 	b.WriteString(title)
 	for _, c := range calls {
 		fmt.Fprintf(&b, "\n  %8.3fs %-7s size %d generation %d epoch %d unused-since %d", c.began.Seconds(), c.Verb, c.Size, c.Generation, c.Epoch, c.UnusedSince)
+		if c.Version != 0 {
+			fmt.Fprintf(&b, " version %d", c.Version)
+		}
 		if len(c.Failed) > 0 {
 			fmt.Fprintf(&b, " failed %v", c.Failed)
 		}
 		if a := c.answer; a != nil {
 			fmt.Fprintf(&b, " -> %.3fs %s size %d generation %d %v", (c.began + c.took).Seconds(), a.Status, a.Size, a.Generation, a.Holders)
+			if a.Version != 0 {
+				fmt.Fprintf(&b, " version %d", a.Version)
+			}
 		} else {
 			b.WriteString(" -> unknown")
 		}

@@ -8,20 +8,25 @@ import (
 
 // play reads calls such as "a: place 5" and answers such as "a= placed 5 1 n1".
 // A call has a size, a generation, an epoch, an unused-since and a failed node, and an answer a
-// size, a generation and a holder; what is left off is zero.
+// size, a generation and a holder; what is left off is zero. Either may end with a version, such as "#2".
 func play(script string) Verdict {
 	h, calls := New(), map[string]*Call{}
 	for line := range strings.SplitSeq(script, ";") {
 		var name string
+		line, mark, _ := strings.Cut(line, "#")
+		var version uint8
+		_, _ = fmt.Sscan(mark, &version)
 		switch line = strings.TrimSpace(line); {
 		case line == "expiry":
 			h.AllowExpiry()
+		case line == "doubt":
+			h.AllowDoubt()
 		case line[1] == ':':
-			r := Request{Failed: []string{"none"}}
+			r := Request{Failed: []string{"none"}, Version: version}
 			_, _ = fmt.Sscan(line, &name, &r.Verb, &r.Size, &r.Generation, &r.Epoch, &r.UnusedSince, &r.Failed[0])
 			calls[line[:1]] = h.Begin(r)
 		default:
-			a := Answer{Holders: []string{""}}
+			a := Answer{Holders: []string{""}, Version: version}
 			_, _ = fmt.Sscan(line, &name, &a.Status, &a.Size, &a.Generation, &a.Holders[0])
 			h.End(calls[line[:1]], a)
 		}
@@ -33,6 +38,7 @@ const (
 	placed   = "p: place 5; p= placed 5 1; "
 	reserved = "r: reserve 5; r= reserved 5 1 n1; "
 	imported = "i: import 5; i= imported; "
+	put      = "v: put 5 #1; v= committed 5 1; "
 	deleted  = "d: delete; d= deleted; "
 )
 
@@ -48,6 +54,8 @@ func TestRightHistoriesPass(t *testing.T) {
 		"a failed holder is replaced":    reserved + "b: reserve 5 0 0 0 n1; b= reserved 5 2 n2; c: commit 0 1; c= stale",
 		"a failed put is released":       "a: put 5; l: locate; l= pending 5 1; m: locate; m= missing",
 		"an expiry":                      reserved + "expiry; c: commit 0 1; c= stale",
+		"other bytes of the same size":   put + "b: put 5 #2; b= conflict; " + deleted + "c: put 5 #2; c= committed 5 2; g: get; g= stored 5 2 #2",
+		"doubted copies are put again":   put + "doubt; b: put 5 #1; b= committed 5 2; g: get; g= stored 5 2 #1",
 		"a put is pending for a while":   "a: put 5; " + deleted + "a= committed 5 3; g: get; g= stored 5 3",
 	} {
 		if v := play(script); len(v.Violations) > 0 {
@@ -83,6 +91,10 @@ func TestWrongHistoriesFail(t *testing.T) {
 		"an expiry of a stored record":    "expiry; " + placed + "l: locate; l= missing",
 		"a collection ignores a hit":      placed + "b: reserve 5 0 2; b= exists 5 1; d: delete 0 0 2 2; d= deleted",
 		"a read of unfinished bytes":      "g: get; g= stored 5 1; a: put 5",
+		"a read of an earlier life":       put + deleted + "b: put 5 #2; b= committed 5 2; g: get; g= stored 5 2 #1",
+		"a hit on other bytes":            put + "b: put 5 #2; b= exists 5 1",
+		"a new generation without doubt":  put + "b: put 5 #1; b= committed 5 2",
+		"doubt lets in other bytes":       put + "doubt; b: put 5 #2; g: get; g= stored 5 2 #2",
 		"a put replaces a stored value":   "a: put 5; a= committed 5 1; b: put 6; b= committed 6 2",
 	} {
 		if v := play(script); len(v.Violations) != 1 {

@@ -11,8 +11,9 @@ const (
 
 // life is the model of a record. It shares no code with the directory.
 type life struct {
-	phase phase
-	size  uint64
+	phase   phase
+	size    uint64
+	version uint8
 	// generation is 0 until somebody has heard it. floor is the highest of the earlier lives.
 	generation, floor uint64
 	// epoch is the least that the record can be stamped with.
@@ -25,7 +26,12 @@ type life struct {
 func (l life) ended() life { return life{floor: max(l.floor, l.generation)} }
 
 func (l life) begun(p phase, r *Request) life {
-	return life{phase: p, size: r.Size, floor: l.ended().floor, epoch: r.Epoch}
+	return life{phase: p, size: r.Size, version: r.Version, floor: l.ended().floor, epoch: r.Epoch}
+}
+
+func (l life) renewed() life {
+	l.generation, l.floor = 0, l.ended().floor
+	return l
 }
 
 func (l life) stamped(p phase, r *Request) life {
@@ -113,12 +119,12 @@ func (l life) deletions(r *Request) []outcome {
 
 // puts has a put's steps: its reservation gives the caller no answer, and nor does its release after a failure.
 func (l life) puts(r *Request) []outcome {
-	switch {
-	case l.phase == stored && l.size != r.Size:
+	switch same := l.size == r.Size && l.version == r.Version; {
+	case l.phase == stored && !same:
 		return []outcome{{"conflict", l}}
 	case l.phase == stored: // two puts may commit one life
 		return []outcome{{"exists", l.stamped(stored, r)}, {"committed", l.stamped(stored, r)}}
-	case l.phase == pending && l.size == r.Size:
+	case l.phase == pending && same:
 		return []outcome{{"", l.begun(pending, r)}, {"", l.ended()}, {"committed", l.stamped(stored, r)}}
 	default:
 		return []outcome{{"", l.begun(pending, r)}}
@@ -128,7 +134,7 @@ func (l life) puts(r *Request) []outcome {
 // heard returns the record after o, if a is what a caller would hear of it.
 func (o outcome) heard(a *Answer) (after life, fits bool) {
 	switch {
-	case a.Status != o.status:
+	case a.Status != o.status, a.Version != 0 && a.Version != o.version:
 		return o.life, false
 	case a.Generation == 0: // the answer does not describe the record
 		return o.life, true

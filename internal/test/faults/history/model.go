@@ -16,6 +16,7 @@ import (
 type model struct {
 	calls    []Call
 	expiring int64
+	doubting bool
 }
 
 type state struct {
@@ -90,6 +91,9 @@ func (m model) reachable(s state, expires bool) []state {
 			r, flying := &m.calls[call].Request, s.flying
 			if !r.repeatable() {
 				flying = without(flying, call)
+			}
+			if m.doubting && r.Verb == Put && s.phase == stored && s.size == r.Size {
+				add(state{s.renewed(), flying})
 			}
 			for _, o := range s.outcomes(r) {
 				if o.life != s.life {
