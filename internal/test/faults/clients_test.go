@@ -22,14 +22,22 @@ import (
 
 // The namespaces. Chunks have their bytes in the model store, and placer keeps
 // the objects'. Books have none, so they can be placed. Ballast makes logs long.
+// Files are in attached stores, and a run that has them has no other namespace.
 const (
 	chunks  = "chunks"
 	books   = "books"
 	objects = "objects"
 	ballast = "ballast"
+	files   = "files"
 )
 
-var namespaces = []string{chunks, books, objects}
+// namespaces returns those that the clients race on.
+func (p plan) namespaces() []string {
+	if p.attached() {
+		return []string{files}
+	}
+	return []string{chunks, books, objects}
+}
 
 const (
 	clients        = 8
@@ -79,7 +87,7 @@ func (c caller) work(ctx context.Context) {
 			timeout = patience
 		}
 		calling, cancel := context.WithTimeout(ctx, timeout)
-		err := c.act(calling, pick(c.random, namespaces))
+		err := c.act(calling, pick(c.random, c.plan.namespaces()))
 		cancel()
 		// No fault here destroys an object's last copy, or gives a node the wrong etcd.
 		if code := status.Code(err); code == codes.DataLoss || code == codes.InvalidArgument || code == codes.Internal {
@@ -93,6 +101,9 @@ func (c caller) work(ctx context.Context) {
 
 func (c caller) act(ctx context.Context, namespace string) error {
 	keys := c.pickKeys(namespace)
+	if namespace == files {
+		return c.actOnFile(ctx, keys[0])
+	}
 	switch dice := c.random.IntN(100); {
 	case dice < 1:
 		return c.collect(ctx, namespace)
@@ -103,12 +114,13 @@ func (c caller) act(ctx context.Context, namespace string) error {
 	case dice < 23:
 		return c.deleteLife(ctx, namespace, keys[0])
 	case dice < 45 && namespace == objects:
-		return c.get(ctx, keys[0])
+		return c.get(ctx, objects, keys[0])
 	case dice < 50:
 		_, err := c.locate(ctx, namespace, keys)
 		return err
 	case namespace == objects:
-		return c.put(ctx, keys[0])
+		_, err := c.put(ctx, history.Request{Namespace: objects, Key: keys[0], Size: c.pickSize(objects, keys[0])})
+		return err
 	case dice < 80 && namespace == books:
 		_, err := c.claim(ctx, history.Request{Verb: history.Place, Namespace: namespace}, c.objects(namespace, keys))
 		return err
@@ -138,6 +150,16 @@ func (c caller) pickSize(namespace, key string) uint64 {
 func content(key string, size uint64) []byte {
 	data := make([]byte, size)
 	_, _ = rand.NewChaCha8(sha256.Sum256(fmt.Append(nil, key, " ", size))).Read(data) // it never fails
+	return data
+}
+
+// versionedContent is content whose first byte is its version, unless that is 0.
+func versionedContent(key string, size uint64, version uint8) []byte {
+	if version == 0 {
+		return content(key, size)
+	}
+	data := content(fmt.Sprint(key, " ", version), size)
+	data[0] = version
 	return data
 }
 
@@ -323,22 +345,25 @@ func (c caller) collect(ctx context.Context, namespace string) error {
 	return nil
 }
 
-func (c caller) put(ctx context.Context, key string) error {
-	call := c.begin(history.Request{Verb: history.Put, Namespace: objects, Key: key, Size: c.pickSize(objects, key)})
-	result, err := c.client.Put(ctx, objects, key, bytes.NewReader(content(key, call.Size)), client.PutOptions{})
+// put reports whether the key has those bytes afterwards. r has all but its verb.
+func (c caller) put(ctx context.Context, r history.Request) (stored bool, _ error) {
+	r.Verb = history.Put
+	call := c.begin(r)
+	result, err := c.client.Put(ctx, r.Namespace, r.Key, bytes.NewReader(versionedContent(r.Key, r.Size, r.Version)), client.PutOptions{})
 	switch {
 	case errors.Is(err, client.ErrConflict):
 		c.history.End(call, history.Answer{Status: string(client.Conflict)})
-		return nil
+		return false, nil
 	case err == nil:
 		c.history.End(call, history.Answer{Status: string(result.Status), Size: result.Size, Generation: result.Generation})
+		c.versions.Store(lifeName{r.Namespace, r.Key, result.Generation}, r.Version)
 	}
-	return err
+	return err == nil, err
 }
 
-func (c caller) get(ctx context.Context, key string) error {
-	call := c.begin(history.Request{Verb: history.Get, Namespace: objects, Key: key})
-	r, err := c.client.Get(ctx, objects, key, client.GetOptions{})
+func (c caller) get(ctx context.Context, namespace, key string) error {
+	call := c.begin(history.Request{Verb: history.Get, Namespace: namespace, Key: key})
+	r, err := c.client.Get(ctx, namespace, key, client.GetOptions{})
 	if errors.Is(err, client.ErrNotFound) {
 		c.history.End(call, history.Answer{Status: string(client.StateMissing)})
 		return nil
@@ -347,14 +372,19 @@ func (c caller) get(ctx context.Context, key string) error {
 		return err
 	}
 	data, err := io.ReadAll(r)
+	var version uint8
+	if namespace == files && len(data) > 0 {
+		version = data[0]
+	}
 	switch err = errors.Join(err, r.Close()); {
 	case err != nil:
 		return err
-	case !bytes.Equal(data, content(key, r.Info.Size)):
+	case !bytes.Equal(data, versionedContent(key, r.Info.Size, version)):
 		c.violation("the object %s was read with bytes that nobody put", key)
 	case r.Info.Unconfirmed:
 		return errUnconfirmed
 	}
-	c.history.End(call, history.Answer{Status: string(client.StateStored), Size: r.Info.Size, Generation: r.Info.Generation})
+	c.history.End(call, history.Answer{Status: string(client.StateStored), Size: r.Info.Size, Generation: r.Info.Generation, Version: version})
+	c.versions.LoadOrStore(lifeName{namespace, key, r.Info.Generation}, version)
 	return nil
 }

@@ -47,7 +47,8 @@ type cluster struct {
 	disk *testproc.Disk
 }
 
-func newCluster(t *testing.T, program string, p plan, storeURL string) *cluster {
+// newCluster gives each node its gate's store, if there are gates. Otherwise it has movers, whose store is at storeURL.
+func newCluster(t *testing.T, program string, p plan, storeURL string, gates []*gate) *cluster {
 	c := &cluster{t: t, network: faultnet.New(t, p.seed), clocks: t.TempDir()}
 	for _, m := range testproc.NewMembers(t, members) {
 		c.addMember(m)
@@ -61,7 +62,13 @@ func newCluster(t *testing.T, program string, p plan, storeURL string) *cluster 
 				c.giveDisk(n, b.fault)
 			}
 		}
+		if p.attached() {
+			n.Flags = append(n.Flags, gates[i].flags...)
+		}
 		c.dataDirs = append(c.dataDirs, n.DataDir)
+	}
+	if p.attached() {
+		return c
 	}
 	for i := range movers {
 		name := fmt.Sprint("mover", i+1)

@@ -21,6 +21,9 @@ import (
 // the stores and the history. An operator does only what the docs ask for after the plan's faults.
 func (r *run) checkEnd() {
 	r.await("the wait for all nodes", func(ctx context.Context) error { return r.allAlive(ctx, nodes) })
+	for _, g := range r.gates { // a request that lands after "rebalance release" is outside the promise
+		r.await("the wait for the requests of "+g.node().name, g.idle)
+	}
 	r.await("coming to rest", func(ctx context.Context) error {
 		// A drain whose caller gave up may still arrive, so this is repeated.
 		if err := r.undrain(ctx); err != nil {
@@ -47,6 +50,9 @@ func (r *run) checkEnd() {
 		if err := r.checkRecords(records, policies); err != nil {
 			return fmt.Errorf("with the blockers %v and the notes %q, %w", progress.GetBlockers(), progress.GetNotes(), err)
 		}
+		if err := r.checkAttachedStores(ctx, records); err != nil {
+			return err
+		}
 		return errors.Join(r.checkStore(chunks, &r.store, records), r.checkLogs(ctx, records), r.checkSums(ctx, records), r.checkDisks(ctx))
 	})
 	r.await("asking every node", r.checkCandidates)
@@ -56,14 +62,18 @@ func (r *run) checkEnd() {
 func (r *run) readEveryKey(ctx context.Context) error {
 	var reads errgroup.Group
 	reads.SetLimit(32)
-	for _, namespace := range namespaces {
+	for _, namespace := range r.plan.namespaces() {
 		reads.Go(func() error {
 			_, err := r.operator.locate(ctx, namespace, r.keyspaces[namespace].keys())
 			return err
 		})
 	}
-	for _, key := range r.keyspaces[objects].keys() {
-		reads.Go(func() error { return r.operator.get(ctx, key) })
+	readable := objects
+	if r.plan.attached() {
+		readable = files
+	}
+	for _, key := range r.keyspaces[readable].keys() {
+		reads.Go(func() error { return r.operator.get(ctx, readable, key) })
 	}
 	return reads.Wait()
 }
@@ -164,7 +174,7 @@ func (r *run) checkSums(ctx context.Context, records []client.Record) error {
 	return err
 }
 
-// checkDisks has every byte of every managed copy read.
+// checkDisks has every byte of every managed or attached copy read.
 func (r *run) checkDisks(ctx context.Context) error {
 	service := placerv1.NewObjectServiceClient(r.operator.client.Conn())
 	reports, err := collect(service.CheckObjects(ctx, &placerv1.CheckObjectsRequest{Deep: true}))

@@ -28,6 +28,8 @@ const (
 	etcdCut      = "cut a node from etcd"
 	rewriteCrash = "kill -9 in a rewrite"
 	clockStep    = "step a node's clock"
+	moverKill    = "kill -9 a mover in mid-task"
+	moverStop    = "SIGSTOP a mover in mid-task"
 
 	lateDrop           = "a drop lands late"
 	lateCopy           = "a copy lands late"
@@ -45,8 +47,8 @@ var faults = map[string]strike{
 	"SIGSTOP the etcd leader":       on(theLeader, stopped),
 	"kill -9 a home in mid-commit":  inMid(appending, killed),
 	"SIGSTOP a home in mid-commit":  inMid(appending, stopped),
-	"kill -9 a mover in mid-task":   inMidTask(killed),
-	"SIGSTOP a mover in mid-task":   inMidTask(stopped),
+	moverKill:                       inMidTask(killed),
+	moverStop:                       inMidTask(stopped),
 	isolation:                       on(aNode, cut(faultnet.All)),
 	oneWayCut:                       on(aNode, cutOneWay),
 	gossipCut:                       on(aNode, cut(faultnet.Gossip)),

@@ -59,6 +59,9 @@ func (c *commits) setCopies(record client.Record, copies int) {
 // moment since it was asked for, unless placer was misled about that copy. If a
 // writer has been promised that the chunk is stored, one holder must have them even so.
 func (r *run) checkHolders(record client.Record, asked time.Time, promised bool) {
+	if record.Namespace == files {
+		r.checkFileHolders(record, asked)
+	}
 	if record.Namespace != chunks {
 		return
 	}

@@ -88,13 +88,17 @@ func lateCount(op client.Op, p plan, outcome string) string {
 }
 
 func (c caller) nodesWithTasks(ctx context.Context, key string) (nodes []string, _ error) {
-	records, err := c.list(ctx, chunks, client.ListOptions{Prefix: key, WithTasks: true})
-	for _, r := range records {
-		if r.Key == key {
-			nodes = slices.Concat(r.CopyingTo, r.DroppingFrom)
-		}
+	record, err := c.recordWithTasks(ctx, chunks, key)
+	return slices.Concat(record.CopyingTo, record.DroppingFrom), err
+}
+
+// recordWithTasks returns the zero record for a key that has none.
+func (r *run) recordWithTasks(ctx context.Context, namespace, key string) (client.Record, error) {
+	records, err := r.list(ctx, namespace, client.ListOptions{Prefix: key, WithTasks: true})
+	if i := slices.IndexFunc(records, func(record client.Record) bool { return record.Key == key }); i >= 0 {
+		return records[i], nil
 	}
-	return nodes, err
+	return client.Record{}, err
 }
 
 // storedSince reports whether a task's key is stored, in a life that began after the task.

@@ -5,9 +5,12 @@ package faults
 import (
 	"flag"
 	"os/exec"
+	"slices"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/placer/placer/internal/test/storeservers"
 )
 
 var withMutants = flag.Bool("mutants", false, "build placer with bugs, and see that each is caught")
@@ -21,10 +24,15 @@ type mutant struct {
 	symptoms []string
 	// unordered is as in a plan.
 	unordered bool
+	// attached means that the nodes have attached stores.
+	attached bool
 }
 
 var (
 	moves = []blow{{fault: "join"}, {fault: "drain", hold: 4 * time.Second}}
+
+	// wrongFiles are the ways in which a file with the bytes of another life can show.
+	wrongFiles = []string{"is named as a holder", "break the model", "has lost a copy", "a client heard DataLoss"}
 
 	mutants = []mutant{
 		{
@@ -98,6 +106,35 @@ var (
 			blows:    []blow{{fault: policyChanges, hold: 6 * time.Second}},
 			symptoms: []string{"has lost a copy"},
 		},
+		{
+			name:     "attached: the node's mover keeps no handouts",
+			edits:    []edit{{"internal/rebalance/lease.go", "changed = r.HandOut(t, mover) || changed", "changed = !p.attached && r.HandOut(t, mover) || changed"}},
+			blows:    []blow{{fault: lateDelete, hold: 6 * time.Second}},
+			symptoms: []string{"counts on that copy", "is named as a holder"},
+			attached: true,
+		},
+		{
+			name:     "attached: unanswered writes are forgotten",
+			edits:    []edit{{"internal/objects/attached/write.go", "settle(mayArrive)", "settle(false)"}},
+			blows:    []blow{{fault: lateWrite, hold: 6 * time.Second}},
+			symptoms: wrongFiles,
+			attached: true,
+		},
+		{
+			name:     "attached: a restart forgets unanswered writes",
+			edits:    []edit{{"internal/objects/attached/unanswered.go", "entries, err := os.ReadDir(u.dir)", "$0; entries = nil"}},
+			blows:    []blow{{fault: lateWrite, hold: 8 * time.Second, variant: 1}},
+			symptoms: wrongFiles,
+			attached: true,
+		},
+		{
+			name: "attached: a holder does not check the generation of a put",
+			edits: []edit{{"internal/objects/attached_holder.go",
+				"if uint64(r.Generation) != info.Generation || !slices.Contains(r.Holders, s.self()) {", "if false && slices.Contains(r.Holders, s.self()) {"}},
+			blows:    []blow{{fault: queuedWrites, hold: 6 * time.Second}},
+			symptoms: wrongFiles,
+			attached: true,
+		},
 	}
 
 	noSync = edit{"internal/objects/disk/append.go", "err = g.file.Sync()", "err = nil"}
@@ -136,7 +173,11 @@ func (m mutant) hunt(t *testing.T) {
 	for seed := range uint64(tries) {
 		var violation error
 		t.Run("", func(t *testing.T) {
-			violation = runSeed(t, program, plan{seed: seed + 1, replicas: 2, partitions: 4, brisk: true, unordered: m.unordered, blows: append(m.blows, moves...)}, new(counts))
+			p := plan{seed: seed + 1, replicas: 2, partitions: 4, brisk: true, unordered: m.unordered, blows: append(m.blows, moves...)}
+			if m.attached {
+				p.stores = slices.Repeat([]storeservers.Kind{storeservers.Nginx}, nodes)
+			}
+			violation = runSeed(t, program, p, new(counts))
 		})
 		for _, symptom := range m.symptoms {
 			if violation != nil && strings.Contains(violation.Error(), symptom) {

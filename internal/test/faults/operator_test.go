@@ -17,7 +17,7 @@ import (
 
 // releaseKeys is "rebalance release". By now the store has no late task left.
 func (r *run) releaseKeys(ctx context.Context) error {
-	if !r.plan.unordered {
+	if !r.plan.unordered && !r.plan.attached() {
 		return nil
 	}
 	released, err := r.rebalancer.ReleaseKeys(ctx, &placerv1.ReleaseKeysRequest{})

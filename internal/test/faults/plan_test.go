@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/placer/placer/internal/test/storeservers"
 )
 
 // longHold is longer than memberlist takes to find a node dead and then forget it.
@@ -22,6 +24,8 @@ type plan struct {
 	brisk bool
 	// unordered means that the store ignores the tasks' positions. Otherwise the movers declare that it goes by them.
 	unordered bool
+	// stores has the kind of each node's attached store. Without any, movers serve a model of the user's store.
+	stores []storeservers.Kind
 	// The blows overlap.
 	blows []blow
 }
@@ -36,15 +40,22 @@ type blow struct {
 
 func pick[T any](random *rand.Rand, from []T) T { return from[random.IntN(len(from))] }
 
+// between takes its bounds in milliseconds.
+func between(random *rand.Rand, least, most int) time.Duration {
+	return time.Duration(least+random.IntN(most-least)) * time.Millisecond
+}
+
+// add draws the rest of a blow. What it returns is good until the next call.
+func (p *plan) add(random *rand.Rand, fault string, hold time.Duration) *blow {
+	p.blows = append(p.blows, blow{fault, between(random, 0, 2000), hold, random.IntN(nodes - 1), random.IntN(1 << 10)})
+	return &p.blows[len(p.blows)-1]
+}
+
 func newPlan(seed uint64) plan {
 	random := rand.New(rand.NewPCG(seed, 1))
 	p := plan{seed: seed, replicas: pick(random, []int{1, 2, 2, 3}), partitions: 2 + random.IntN(3)}
-	milliseconds := func(least, most int) time.Duration {
-		return time.Duration(least+random.IntN(most-least)) * time.Millisecond
-	}
-	add := func(fault string, hold time.Duration) {
-		p.blows = append(p.blows, blow{fault, milliseconds(0, 2000), hold, random.IntN(nodes - 1), random.IntN(1 << 10)})
-	}
+	milliseconds := func(least, most int) time.Duration { return between(random, least, most) }
+	add := func(fault string, hold time.Duration) { p.add(random, fault, hold) }
 	names := slices.DeleteFunc(slices.Sorted(maps.Keys(faults)), func(name string) bool { return name == rewriteCrash })
 	for range 1 + random.IntN(4) {
 		if fault := pick(random, names); fault == gossipCut {
@@ -103,6 +114,8 @@ func newPlan(seed uint64) plan {
 	return p
 }
 
+func (p plan) attached() bool { return len(p.stores) > 0 }
+
 func (p plan) restores() bool { return p.has(restore) || p.has(restoreAfterRepair) }
 
 func (p plan) has(fault string) bool {
@@ -110,6 +123,9 @@ func (p plan) has(fault string) bool {
 }
 
 func (p plan) storeKind() string {
+	if p.attached() {
+		return "attached stores"
+	}
 	if p.unordered {
 		return "a store that ignores positions"
 	}
@@ -119,6 +135,9 @@ func (p plan) storeKind() string {
 func (p plan) String() string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "seed %d: %d replicas, %d partitions, brisk: %t, %s", p.seed, p.replicas, p.partitions, p.brisk, p.storeKind())
+	for _, kind := range p.stores {
+		fmt.Fprint(&b, " ", kind)
+	}
 	for _, w := range p.blows {
 		fmt.Fprintf(&b, "\n  after %s, for %s: %s (node%d, variant %d)", w.after, w.hold, w.fault, w.node+1, w.variant)
 	}

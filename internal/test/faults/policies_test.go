@@ -110,7 +110,7 @@ type lifeName struct {
 func (r *run) watchHolders(ctx context.Context) {
 	before := map[lifeName]int{}
 	for ; ctx.Err() == nil; pause(ctx, 500*time.Millisecond) {
-		for _, namespace := range slices.Concat(namespaces, []string{tieredChunks, tieredObjects}) {
+		for _, namespace := range slices.Concat(r.plan.namespaces(), []string{tieredChunks, tieredObjects}) {
 			// These faults truly destroy copies, or add some that do not exist.
 			managed := namespace == objects || namespace == tieredObjects
 			if r.plan.restores() && (managed || namespace == chunks) || r.plan.has(staleImports) && namespace == chunks {

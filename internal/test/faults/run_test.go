@@ -30,12 +30,15 @@ const (
 	firstChunks = 24
 )
 
-// traffic is what clients must hear before the faults, and anew after them. Less fails the run.
-var traffic = []struct {
+// answers is a number of calls that must hear the same.
+type answers struct {
 	verb   history.Verb
 	status string
 	least  int
-}{
+}
+
+// traffic is what clients must hear before the faults, and anew after them. Less fails the run.
+var traffic = []answers{
 	{history.Commit, "committed", 5},
 	{history.Place, "placed", 2},
 	{history.Put, "committed", 3},
@@ -65,6 +68,13 @@ type run struct {
 	commits   commits
 	tenants   map[string]*tenant
 	past      past
+	// gates has one for each node, if the plan has attached stores.
+	gates []*gate
+	traps requestTraps
+	// versions has the version of each life of a file, by lifeName, once a client has heard it.
+	versions sync.Map
+	// firstLives has the files that were stored before the clients started, and says which were adopted.
+	firstLives map[lifeName]bool
 	// backup is set once a node has been restored from it.
 	backup atomic.Pointer[backup]
 	// tasks and tasksByOp offer each of the movers' tasks to a fault that is waiting for one.
@@ -81,7 +91,7 @@ type run struct {
 // runSeed returns the first violation that it finds.
 func runSeed(t *testing.T, program string, p plan, counts *counts) error {
 	r := &run{
-		plan: p, history: history.New(), keyspaces: map[string]*keyspace{chunks: {}, books: {}, objects: {}},
+		plan: p, history: history.New(), keyspaces: map[string]*keyspace{chunks: {}, books: {}, objects: {}, files: {}},
 		store: modelStore{unordered: p.unordered, copies: map[copyName]storedCopy{}}, commits: commits{byKey: map[string]commit{}},
 		tasks: make(chan heldTask), tasksByOp: map[client.Op]chan heldTask{client.Copy: make(chan heldTask), client.Drop: make(chan heldTask)},
 		counts: counts,
@@ -90,7 +100,10 @@ func runSeed(t *testing.T, program string, p plan, counts *counts) error {
 	r.ctx, r.stop = context.WithCancelCause(t.Context())
 	store := httptest.NewServer(http.HandlerFunc(r.serveMover))
 	t.Cleanup(store.Close)
-	r.cluster = newCluster(t, program, p, store.URL)
+	for i, kind := range p.stores {
+		r.gates = append(r.gates, newGate(t, r, i, kind))
+	}
+	r.cluster = newCluster(t, program, p, store.URL, r.gates)
 	r.operator = caller{run: r, client: r.dial(r.addrs...)}
 	r.placer, r.rebalancer = placerv1.NewPlacerServiceClient(r.operator.client.Conn()), placerv1.NewRebalanceServiceClient(r.operator.client.Conn())
 	defer r.background.Wait()
@@ -145,6 +158,9 @@ func (r *run) await(what string, check func(context.Context) error) {
 }
 
 func (r *run) setUp() {
+	if r.plan.attached() {
+		r.fillStores()
+	}
 	for _, m := range slices.Concat(r.members, r.nodes[:nodes-1], r.movers) {
 		m.start()
 	}
@@ -158,6 +174,10 @@ func (r *run) setUp() {
 			_, err := r.placer.SetConfig(ctx, &placerv1.SetConfigRequest{Name: name, Value: value})
 			return err
 		})
+	}
+	if r.plan.attached() {
+		r.adoptAndPut()
+		return
 	}
 	// Without these, the join and the drain would often find no chunk to move.
 	r.keyspaces[chunks].picks.Store(firstChunks * picksPerKey)
@@ -230,6 +250,10 @@ func (r *run) underLoad(do func()) {
 }
 
 func (r *run) awaitTraffic() {
+	traffic := traffic
+	if r.plan.attached() {
+		traffic = fileTraffic
+	}
 	var before []int
 	for _, want := range traffic {
 		before = append(before, r.history.Answered(want.verb, want.status))
@@ -259,7 +283,7 @@ func (r *run) strikeAll() {
 				return
 			}
 			var do strike
-			for _, known := range []map[string]strike{faults, briskFaults, copyFaults, sickFaults, changes, namespaceChanges} {
+			for _, known := range []map[string]strike{faults, briskFaults, copyFaults, sickFaults, changes, namespaceChanges, requestFaults, lateFaults, serverFaults} {
 				if known[b.fault] != nil {
 					do = known[b.fault]
 				}

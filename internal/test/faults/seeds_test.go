@@ -20,20 +20,33 @@ func TestSeeds(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it runs nine processes a seed")
 	}
-	program, total := buildPlacer(t), new(counts)
-	t.Cleanup(func() {
-		t.Logf("in all:\n%s", total)
-		checkEffects(t, total)
-	})
+	program := buildPlacer(t)
 	if *seeds == shortRun {
 		runScenarios(t, program)
 	}
+	runSeeds(t, program, newPlan, effects)
+}
+
+// TestAttachedStores has no "Seeds" in its name, so that -run can select either family.
+func TestAttachedStores(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it runs eleven processes a seed")
+	}
+	runSeeds(t, buildPlacer(t), newAttachedPlan, attachedEffects())
+}
+
+func runSeeds(t *testing.T, program string, draw func(seed uint64) plan, effects map[string][]string) {
+	family, total := strings.TrimPrefix(t.Name(), "Test"), new(counts)
+	t.Cleanup(func() {
+		t.Logf("in all:\n%s", total)
+		checkEffects(t, total, effects)
+	})
 	for _, seed := range parseSeeds(t, *seeds) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			p := newPlan(seed)
+			p := draw(seed)
 			t.Parallel()
 			t.Log(p)
-			err := runSeed(t, program, p, total) // it skips a seed whose disk cannot be had
+			err := runSeed(t, program, p, total) // it skips a seed whose disk or server cannot be had
 			for fault := range effects {
 				if p.has(fault) {
 					total.add(planned(fault), 1)
@@ -41,7 +54,7 @@ func TestSeeds(t *testing.T) {
 			}
 			if err != nil {
 				total.add("seeds failed", 1)
-				t.Fatalf("%v\nrepeat it with: go test -tags long ./internal/test/faults -run Seeds -seeds %d -count 10", err, seed)
+				t.Fatalf("%v\nrepeat it with: go test -tags long ./internal/test/faults -run %s -seeds %d -count 10", err, family, seed)
 			}
 			total.add("seeds passed", 1)
 		})
@@ -67,10 +80,29 @@ var effects = map[string][]string{
 	fullStore:          {bite(fullStore, writesFailed)},
 }
 
+// attachedEffects is effects for the seeds with attached stores.
+func attachedEffects() map[string][]string {
+	all := map[string][]string{
+		"join":       {adoptedCopied, largeCopied, dropsChecked},
+		lateWrite:    {landed(putsWrite, keyWrittenAgain)},
+		lateDelete:   {landed(dropsDelete, keyWrittenAgain)},
+		lateCopyPut:  {landed(copysWrite, keyWrittenAgain)},
+		lateMarker:   {lateMarker},
+		queuedWrites: {queuedWrites},
+	}
+	for fault := range requestFaults {
+		all[fault] = []string{fault + ", " + beforeServer, fault + ", " + afterServer}
+	}
+	for fault := range serverFaults {
+		all[fault] = []string{fault}
+	}
+	return all
+}
+
 func planned(fault string) string { return "seeds that planned: " + fault }
 
 // checkEffects fails a run in which a fault had several chances, and did nothing.
-func checkEffects(t *testing.T, total *counts) {
+func checkEffects(t *testing.T, total *counts, effects map[string][]string) {
 	const chances = 8
 	for fault, names := range effects {
 		seeds := total.get(planned(fault))
