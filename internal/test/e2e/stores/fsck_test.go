@@ -1,0 +1,127 @@
+//go:build unix && long
+
+package stores
+
+import (
+	"bytes"
+	"maps"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/placer/placer/internal/format/storepath"
+	"github.com/placer/placer/internal/test/storeservers"
+	"github.com/placer/placer/internal/test/testproc"
+)
+
+func TestUnknownFilesAreNeitherOverwrittenNorDropped(t *testing.T) {
+	r := newRig(t, storepath.Default, "--partitions=4")
+	var before []map[string][]byte
+	for i := range 3 {
+		s := storeservers.Start(t, storeservers.Dir)
+		r.plant(s, "everywhere", "three copies")
+		r.plant(s, "sizes", strings.Repeat("x", i+1))
+		if i == 0 {
+			r.plant(s, "once", "old bytes")
+			r.Check(os.WriteFile(filepath.Join(s.Dir, "README"), nil, 0o666))
+		}
+		before = append(before, r.files(s))
+		r.join(s)
+	}
+	r.AwaitReady()
+	r.in("new bytes", "put", "once", "-").Want(3, "fsck --adopt")
+	r.in("", "get", "once").Want(3, "fsck --adopt")
+	r.in("", "get", "never").Want(1)
+	r.ctl("fsck").Want(1, "7 unknown", `such as "README"`)
+
+	r.ctl("fsck", "--adopt").Want(1, "adopted 5 copies", "2 unknown", "Rebalancing is paused")
+	r.in("old bytes", "put", "once", "-").Want(0)
+	r.in("new bytes", "put", "once", "-").Want(1, "other bytes")
+	r.awaitWarning("files that the directory does not know")
+
+	// The other two stores have other bytes under "sizes", so its second copy has nowhere to go.
+	r.in("", "delete", "once").Want(0)
+	delete(before[0], r.nameOf("once"))
+	r.ctl("config", "set", "replicas", "3").Want(0)
+	r.ctl("rebalance", "resume").Want(0)
+	r.ctl("rebalance", "wait").Want(1, "other bytes under that name")
+	for i, n := range r.Nodes {
+		if !maps.EqualFunc(r.files(r.stores[n.Name]), before[i], bytes.Equal) {
+			t.Errorf("the store of %s has changed", n.Name)
+		}
+	}
+}
+
+func TestFsckFindsAndMendsBadCopies(t *testing.T) {
+	r := withFolders(t, 3)
+	objects := r.putMany("a", 10)
+	r.settle()
+	r.ctl("rebalance", "pause").Want(0)
+	file := func(key string) string { return r.pathOf(r.holders(key)[0], key) }
+	testproc.Check(t, os.Remove(file("a000")), os.Truncate(file("a001"), 3), os.WriteFile(file("a002"), bytes.ToUpper(objects["a002"]), 0o666))
+	r.ctl("fsck").Want(1, "1 missing", "1 damaged")
+	r.ctl("fsck", "--deep").Want(1, "1 missing", "2 damaged")
+	r.ctl("fsck", "--deep", "--repair")
+	r.ctl("rebalance", "resume").Want(0)
+	r.settle()
+	r.ctl("fsck", "--deep").Want(0)
+	r.wantExactly(objects, 2)
+}
+
+func TestReadsAndPutsMendBadCopies(t *testing.T) {
+	r := withFolders(t, 2)
+	objects := r.putMany("a", 2)
+	objects["large"] = bytes.Repeat([]byte("0123456789"), 250_000)
+	r.in(string(objects["large"]), "put", "large", "-").Want(0)
+	own := r.Nodes[0] // it reads its own copies first
+
+	r.plant(r.stores[own.Name], "a000", "THE BYTES OF A000")
+	if got := own.Ctl("", "-n", namespace, "get", "a000").Want(0).Stdout; got != string(objects["a000"]) {
+		t.Errorf("it read %q", got)
+	}
+	r.plant(r.stores[own.Name], "large", "X"+string(objects["large"][1:]))
+	if got := own.Ctl("", "-n", namespace, "get", "large"); got.Code == 0 && got.Stdout != string(objects["large"]) {
+		t.Error("a damaged copy was read without an error")
+	}
+
+	testproc.Check(t, os.Remove(r.pathOf("node1", "a001")), os.Remove(r.pathOf("node2", "a001")))
+	if out := r.in(string(objects["a001"]), "put", "a001", "-").Want(0).Stdout; !strings.Contains(out, "committed") {
+		t.Errorf("a put of an object whose files are gone gave %s", out)
+	}
+	r.ctl("fsck", "--deep", "--repair") // a slow read may have been answered by the other holder
+	r.settle()
+	r.wantExactly(objects, 2)
+}
+
+func TestAdoptedCopiesThatDifferAreBothKept(t *testing.T) {
+	r := newRig(t, "{key}", "--partitions=4")
+	for _, content := range []string{"one", "two"} {
+		s := storeservers.Start(t, storeservers.Dir)
+		r.plant(s, "key", content)
+		r.join(s)
+	}
+	r.AwaitReady()
+	r.in("", "fsck", "--adopt").Want(0)
+	r.Ctl("bytes", "-n", "other", "put", "key", "-").Want(2, "only one namespace")
+	r.ctl("config", "set", "replicas", "1", "--yes").Want(0)
+	r.ctl("rebalance", "resume").Want(0)
+	r.ctl("rebalance", "wait").Want(1, "the two copies differ")
+	if a, b := r.files(r.stores["node1"]), r.files(r.stores["node2"]); string(a["key"]) != "one" || string(b["key"]) != "two" {
+		t.Errorf("the stores have %q and %q", a, b)
+	}
+}
+
+func TestAStoreWithoutAListing(t *testing.T) {
+	r := newRig(t, storepath.Default, "--partitions=4")
+	s := storeservers.Start(t, storeservers.NginxPlain)
+	r.plant(s, "old", "old bytes")
+	n := r.join(s)
+	r.putMany("a", 2)
+	r.Check(os.Remove(r.pathOf(n.Name, "a000")))
+	r.ctl("fsck").Want(1, "cannot be listed", "1 missing")
+	r.in("old 9\n", "import", "--node", n.Name, "-f", "-").Want(0)
+	if got := r.in("", "get", "old").Want(0).Stdout; got != "old bytes" {
+		t.Errorf("it read %q", got)
+	}
+}
