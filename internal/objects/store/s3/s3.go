@@ -30,7 +30,7 @@ type Config struct {
 // Store is a [store.Store].
 type Store struct {
 	api    *sdk.Client
-	client *web.Client
+	client *client
 	bucket *string
 	prefix string
 	url    string
@@ -48,7 +48,7 @@ func New(c Config) (*Store, error) {
 	if err != nil { // its text quotes the URL
 		return nil, errors.New("the bucket, the region and the endpoint do not make an address")
 	}
-	s := &Store{client: web.NewClient(), bucket: &c.Bucket, prefix: c.Prefix}
+	s := &Store{client: &client{Client: web.NewClient()}, bucket: &c.Bucket, prefix: c.Prefix}
 	s.url = strings.TrimSuffix(bucket.URI.String(), "/") + "/" + storepath.Escape(c.Prefix)
 	s.api = sdk.New(sdk.Options{
 		Region:       c.Region,

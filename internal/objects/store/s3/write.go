@@ -32,6 +32,9 @@ func (s *Store) Put(ctx context.Context, name string, size uint64, body io.Reade
 	if s.tooLong(name) {
 		return fmt.Errorf("%w: with the prefix it is over %d bytes long", store.ErrBadName, longestKey)
 	}
+	if err := s.checkClash(ctx, name); err != nil {
+		return err
+	}
 	if size > partSize {
 		return s.putInParts(ctx, s.key(name), size, body)
 	}

@@ -7,14 +7,13 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/placer/placer/internal/objects/store"
 	"github.com/placer/placer/internal/objects/store/web"
 )
 
 // Get implements [store.Store].
 func (s *Store) Get(ctx context.Context, name string, offset, length uint64) (io.ReadCloser, uint64, error) {
-	if rewritten(name) {
-		return nil, 0, store.ErrNotExist
+	if err := s.checkPossible(ctx, name); err != nil {
+		return nil, 0, err
 	}
 	body, size, err := s.get(ctx, name, offset, length)
 	if errors.Is(err, errDisagrees) { // the file may have been written between the two requests

@@ -32,8 +32,8 @@ const (
 
 // Stat implements [store.Store].
 func (s *Store) Stat(ctx context.Context, name string) (uint64, error) {
-	if rewritten(name) {
-		return 0, store.ErrNotExist
+	if err := s.checkPossible(ctx, name); err != nil {
+		return 0, err
 	}
 	found, err := s.look(ctx, name)
 	if err == nil && found.kind == isNothing {

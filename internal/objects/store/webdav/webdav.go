@@ -25,8 +25,8 @@ type Store struct {
 	// topSeen is set once the server has shown that the top folder exists.
 	topSeen atomic.Bool
 	folders folderSet
-	// hidesDots is nil until a name with a leading dot needs the answer.
-	hidesDots atomic.Pointer[bool]
+	// habits is nil until an unusual name makes them matter.
+	habits atomic.Pointer[habits]
 }
 
 // New returns the store at base, whose path ends with a slash. credentials may be nil.

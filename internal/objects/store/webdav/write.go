@@ -13,7 +13,10 @@ import (
 
 // Put implements [store.Store].
 func (s *Store) Put(ctx context.Context, name string, size uint64, body io.Reader) error {
-	if err := s.checkName(ctx, name); err != nil {
+	if err := s.checkDistinct(ctx, name); err != nil {
+		return err
+	}
+	if err := s.checkListable(ctx, name); err != nil {
 		return err
 	}
 	return s.put(ctx, name, size, body)
