@@ -28,7 +28,7 @@ const (
 	Nginx Kind = "nginx"
 	// NginxPlain has neither PROPFIND nor MKCOL, and makes folders by itself.
 	NginxPlain Kind = "nginx-plain"
-	// Rclone is "rclone serve webdav", without a cache of folders.
+	// Rclone is "rclone serve webdav". It caches folders, so see [Server.Refresh].
 	Rclone Kind = "rclone"
 	Garage Kind = "garage"
 	Minio  Kind = "minio"
@@ -47,7 +47,7 @@ type Server struct {
 	// CredentialsFile is for --store-credentials, and has Credentials. Both are empty for [Dir].
 	CredentialsFile string
 	Credentials     store.Credentials
-	// Dir has the plain files, and is "" for S3.
+	// Dir has the plain files, and is "" for S3. Call [Server.Refresh] after changing them.
 	Dir string
 	// Addr is where the server listens, across restarts. It is "" for [Dir].
 	Addr string
@@ -56,6 +56,8 @@ type Server struct {
 	// home has the server's data and settings.
 	home    string
 	command func() *exec.Cmd
+	// controlAddr is where rclone takes commands.
+	controlAddr string
 }
 
 // Start starts a server, and waits until its store works.

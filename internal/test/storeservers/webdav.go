@@ -4,6 +4,7 @@ package storeservers
 
 import (
 	"fmt"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -72,11 +73,27 @@ func (s *Server) startRclone() {
 	s.t.Helper()
 	program := s.need("rclone")
 	s.prepareWebDAV()
+	s.controlAddr = testproc.FreeAddr(s.t)
 	config := s.write("rclone.conf", "")
 	s.command = func() *exec.Cmd {
-		// With a cache of folders, it would not see the files that a test puts into Dir.
-		return exec.Command(program, "serve", "webdav", filepath.Dir(s.Dir), "--addr="+s.Addr, "--dir-cache-time=0",
+		return exec.Command(program, "serve", "webdav", filepath.Dir(s.Dir), "--addr="+s.Addr, "--rc", "--rc-addr="+s.controlAddr,
 			"--user="+s.Credentials.User, "--pass="+s.Credentials.Secret, "--config="+config, "--cache-dir="+filepath.Join(s.home, "cache"))
 	}
 	s.spawn()
+}
+
+// Refresh makes the server see what a test has done in Dir. Only rclone needs it. Its cache
+// cannot be turned off: with a lifetime of 0, rclone spins, and a short one would leave a race.
+func (s *Server) Refresh() {
+	s.t.Helper()
+	if s.Kind != Rclone || !s.Running() {
+		return
+	}
+	client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
+	response, err := client.Post("http://"+s.controlAddr+"/vfs/forget", "", nil)
+	testproc.Check(s.t, err)
+	testproc.Check(s.t, response.Body.Close())
+	if response.StatusCode != http.StatusOK {
+		s.t.Fatalf("rclone answers %s when told to forget its cache", response.Status)
+	}
 }
