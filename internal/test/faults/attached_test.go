@@ -218,6 +218,8 @@ func (c caller) putAgain(ctx context.Context, q *request, afterDrop bool) (outco
 			record, err := c.recordWithTasks(ctx, files, q.key)
 			return !afterDrop || err == nil && !slices.Contains(slices.Concat(record.CopyingTo, record.DroppingFrom), q.node().name)
 		})
+		ctx, cancel := context.WithTimeout(ctx, 2*time.Second) // the client would repeat a refused put for long
+		defer cancel()
 		switch stored, err := c.put(ctx, filePut(q.key, version)); {
 		case stored:
 			outcome = keyWrittenAgain

@@ -83,7 +83,8 @@ func (c caller) work(ctx context.Context) {
 	}
 	for ; ctx.Err() == nil; pause(ctx, time.Duration(c.random.Int64N(int64(think)))) {
 		timeout := pick(c.random, timeouts)
-		if !c.striking.Load() {
+		// A late request keeps a file's key from its node until the end, and a put that is refused for that would hold up its client.
+		if !c.striking.Load() && !c.plan.attached() {
 			timeout = patience
 		}
 		calling, cancel := context.WithTimeout(ctx, timeout)
