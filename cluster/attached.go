@@ -72,14 +72,32 @@ func (m *Member) overlapsStore(other *Member) bool {
 	return m.sharesServer(other, a, b) && (inside(a.path, b.path) || inside(b.path, a.path))
 }
 
+// UnadoptedStores returns the members whose stores may have files that the directory does not know.
+func (m *Map) UnadoptedStores() (members []*Member) {
+	for i := range m.Members {
+		if member := &m.Members[i]; member.Store.Unadopted && member.State != placement.Removed {
+			members = append(members, member)
+		}
+	}
+	return members
+}
+
+// CheckBare refuses a namespace other than the one that the stores hold whose paths name none.
+func (m *Map) CheckBare(namespace placement.Namespace) error {
+	if m.BareNamespace == "" || m.BareNamespace == namespace {
+		return nil
+	}
+	return errkind.Invalid.New(fmt.Sprintf("a --store-path without {namespace} holds only one namespace, which is %q, and not %q", m.BareNamespace, namespace))
+}
+
 // UseBare gives a namespace the stores whose paths name none, unless another has them. It is safe to repeat.
 func (r *Registry) UseBare(ctx context.Context, namespace placement.Namespace) error {
 	if r.View().BareNamespace == namespace {
 		return nil
 	}
 	_, err := r.Update(ctx, func(m *Map) error {
-		if m.BareNamespace != "" && m.BareNamespace != namespace {
-			return errkind.Invalid.New(fmt.Sprintf("a --store-path without {namespace} holds only one namespace, which is %q, and not %q", m.BareNamespace, namespace))
+		if err := m.CheckBare(namespace); err != nil {
+			return err
 		}
 		m.BareNamespace = namespace
 		return nil
@@ -87,32 +105,27 @@ func (r *Registry) UseBare(ctx context.Context, namespace placement.Namespace) e
 	return err
 }
 
-// CheckNames refuses new keys of an external namespace that some attached store could not hold, since
-// any node may come to hold any key. It also calls [Registry.UseBare] if the namespace needs that.
-func (r *Registry) CheckNames(ctx context.Context, namespace placement.Namespace, keys int, key func(int) placement.Key) error {
-	view := r.View()
-	policy := view.Policy(namespace, false)
+// CheckNames refuses keys of an external namespace that some attached store could not hold, since any
+// node may come to hold any key. It reports whether the path of such a store names no namespace.
+func (m *Map) CheckNames(namespace placement.Namespace, keys []placement.Key) (bare bool, err error) {
+	policy := m.Policy(namespace, false)
 	var checked []string
-	for i := range view.Members {
-		m := &view.Members[i]
-		if !m.HasStore() || m.State == placement.Removed || !policy.Admits(m.Class) || slices.Contains(checked, m.Store.Path) {
+	for i := range m.Members {
+		member := &m.Members[i]
+		if !member.HasStore() || member.State == placement.Removed || !policy.Admits(member.Class) || slices.Contains(checked, member.Store.Path) {
 			continue
 		}
-		checked = append(checked, m.Store.Path)
-		template, err := storepath.Parse(m.Store.Path)
+		checked = append(checked, member.Store.Path)
+		template, err := storepath.Parse(member.Store.Path)
 		if err != nil {
-			return fmt.Errorf("the store path of node %s: %w", m.Name, err)
+			return false, fmt.Errorf("the store path of node %s: %w", member.Name, err)
 		}
-		for n := range keys {
-			if _, err := template.Name(namespace, key(n)); err != nil {
-				return errkind.Invalid.New(fmt.Sprintf("key %.80q: %v", key(n), err))
+		for _, key := range keys {
+			if _, err := template.Name(namespace, key); err != nil {
+				return false, errkind.Invalid.New(fmt.Sprintf("key %.80q: %v", key, err))
 			}
 		}
-		if template.Bare() && keys > 0 {
-			if err := r.UseBare(ctx, namespace); err != nil {
-				return err
-			}
-		}
+		bare = bare || template.Bare()
 	}
-	return nil
+	return bare, nil
 }

@@ -16,7 +16,7 @@ var attachedVerbs = [...]func(*operation) Status{
 	Release: (*operation).release,
 	Import:  (*operation).adoptAttached,
 	Confirm: (*operation).confirmInLife,
-	Forget:  (*operation).forgetInLife,
+	Forget:  (*operation).forgetAttached,
 	Doubt:   (*operation).doubt,
 	Discard: (*operation).discard,
 }
@@ -59,18 +59,46 @@ func (s *operation) accountsFor(node placement.NodeID) bool {
 	return s.r.Holds(node) || s.r.TaskOn(node) != nil
 }
 
-// adoptAttached records a file that a node has just seen in its store. Exists means that the directory accounts for it.
+// adoptAttached records a file that a node has just seen in its store. Exists means that the directory
+// accounts for it, and Pending that it is either a copy which is under way or a file that is in its way.
+// If the record has a checksum, the node must have compared the file with that.
 func (s *operation) adoptAttached() Status {
-	switch node := s.item.Nodes[0]; {
-	case s.accountsFor(node), slices.Contains(s.r.MustAvoid(), node):
+	r, node := s.r, s.item.Nodes[0]
+	// A record from before etcd was recovered may lack what was acknowledged after it.
+	restored := r.Live() && r.Generation.Era() < s.Position().Era()
+	switch task := r.TaskOn(node); {
+	case restored && r.State == record.Pending && r.Size == s.item.Size:
+		s.store()
+		s.addHolders(s.item.Nodes)
+		return Imported
+	case restored && StatusOf(r) == Lost:
+		s.replaceLife(record.Stored) // the key may have been deleted and put again
+		s.addHolders(s.item.Nodes)
+		return Imported
+	case task != nil && task.Op == record.Copy:
+		return Pending
+	case s.accountsFor(node):
 		return Exists
-	case s.r.State == record.Pending:
+	case r.State == record.Pending:
 		return s.refuse(Conflict, "the key is being written to other nodes")
-	case s.r.State == record.Deleted && len(s.r.Tasks) > 0:
+	case r.State == record.Deleted && len(r.Tasks) > 0:
 		return s.refuse(Conflict, "the key is being deleted")
+	case r.Live() && r.Size != s.item.Size:
+		return s.conflict()
+	case slices.Contains(r.MustAvoid(), node):
+		return s.refuse(Conflict, "a request for its file may still arrive; %s", seeRelease)
 	default:
 		return s.importCopies()
 	}
+}
+
+// forgetAttached only doubts a last copy, unless the request is an operator's. Its file may be on its way
+// after a place, and the next check would then confirm it.
+func (s *operation) forgetAttached() Status {
+	if s.heldInLife() && len(s.r.Holders) == 1 && !s.request.Fresh {
+		return s.doubt()
+	}
+	return s.forgetInLife()
 }
 
 // heldInLife reports whether the item's node is a holder of the life that the item names.
@@ -86,7 +114,7 @@ func (s *operation) confirmInLife() Status {
 }
 
 // doubt keeps the copy in the record, so that its file is neither forgotten nor deleted.
-// It answers Pending if there is a better copy, which a mover then writes over this one.
+// It answers Pending if there is a better copy, which a mover then writes over this one, and otherwise Lost.
 func (s *operation) doubt() Status {
 	if !s.heldInLife() {
 		return Missing

@@ -36,7 +36,7 @@ func (s *operation) importCopies() Status {
 	wanted := CopiesWanted(s.View.Map, namespace, r)
 	for _, id := range added {
 		trust := record.Unconfirmed
-		if s.View.Member(id).HasDropped || r.Moved || r.ExternalChecksum != nil {
+		if s.View.Member(id).HasDropped || r.Moved {
 			trust, s.reason = record.Doubted, "the list may be stale, since copies have left its node; no dedup hit rests on these copies"
 		}
 		r.AddHolder(id, trust)

@@ -263,7 +263,10 @@ func (s *operation) replaceLife(state record.State) {
 	if s.request.Managed {
 		r.Checksum = s.item.Checksum
 	} else {
-		r.ExternalChecksum, r.Clock = s.item.Checksum, s.View.Clock
+		r.Clock = s.View.Clock
+	}
+	if s.request.Attached && s.request.Verb == Reserve {
+		r.ExternalChecksum = s.item.Checksum
 	}
 	if state == record.Pending {
 		r.ReservedAt = s.UnixNow()

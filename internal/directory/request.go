@@ -82,9 +82,9 @@ type Request struct {
 	// NoDrop and UnusedSince are for Delete.
 	NoDrop      bool
 	UnusedSince uint64
-	// DryRun is for Import.
+	// DryRun changes nothing.
 	DryRun bool
-	// Fresh is the operator's word that a list is not stale, for Import and Confirm.
+	// Fresh is the operator's word that a list is not stale, for Import and Confirm, or that a last copy is gone, for an attached Forget.
 	Fresh bool
 	// Managed says that placer keeps the bytes. Locate and Delete serve both kinds without it.
 	Managed bool
@@ -115,12 +115,27 @@ type Result struct {
 	Size       uint64
 	Generation record.Position
 	Holders    []placement.NodeID
+	// Doubted has a bit for each of Holders, which is set if that copy is in doubt.
+	Doubted uint32
 	// Checksum is nil unless the object is managed.
 	Checksum []byte
 	// ExternalChecksum is nil unless the object is external, and was put through placer.
 	ExternalChecksum []byte
 	// Reason explains Conflict, Full and Unavailable, and what is in doubt about an import.
 	Reason string
+}
+
+// BestHolders leaves out the holders whose copies are in doubt, unless all are.
+func (r Result) BestHolders() (best []placement.NodeID) {
+	for i, id := range r.Holders {
+		if r.Doubted&(1<<i) == 0 {
+			best = append(best, id)
+		}
+	}
+	if best == nil {
+		return slices.Clone(r.Holders)
+	}
+	return best
 }
 
 // SHA256 returns whichever checksum the object has, or nil.
@@ -269,12 +284,21 @@ func (h *Home) applyVerb(ctx context.Context, verb func(*operation) Status, requ
 			answers[i] = Result{Status: status, Reason: s.reason}
 			if r.Live() && status != Full && status != Unavailable && status != TryAgain {
 				answers[i].Size, answers[i].Generation, answers[i].Checksum = r.Size, r.Generation, bytes.Clone(r.Checksum)
-				answers[i].ExternalChecksum = bytes.Clone(r.ExternalChecksum)
+				answers[i].ExternalChecksum, answers[i].Doubted = bytes.Clone(r.ExternalChecksum), doubtedAmong(r)
 				answers[i].Holders = append(holders[n*width:n*width:(n+1)*width], r.Holders...)
 			}
 			return s.changed && !request.DryRun
 		},
 	})
+}
+
+func doubtedAmong(r *record.Record) (bits uint32) {
+	for _, c := range r.Claims {
+		if i := slices.Index(r.Holders, c.Node); i >= 0 && c.Trust >= record.Doubted {
+			bits |= 1 << i
+		}
+	}
+	return bits
 }
 
 // namespaceRefusal refuses a write to a namespace that is being removed, or that

@@ -55,11 +55,19 @@ func (c Config) newDriver() (store.Store, *storepath.Template, error) {
 		return nil, nil, fmt.Errorf("--store: %w", err)
 	}
 	// The node's own files could otherwise be adopted, moved and dropped.
-	dataDir, err := filepath.Abs(c.DataDir)
-	if folder := folderOf(driver); err == nil && folder != "" && strings.HasPrefix(dataDir+"/", folder) {
-		err = fmt.Errorf("--data-dir %s is inside --store %s; give the store a folder of its own", dataDir, driver.URL())
+	if folder := folderOf(driver); folder != "" && strings.HasPrefix(realPath(c.DataDir), realPath(folder)) {
+		return nil, nil, fmt.Errorf("--data-dir %s is inside --store %s; give the store a folder of its own", c.DataDir, driver.URL())
 	}
-	return driver, template, err
+	return driver, template, nil
+}
+
+// realPath follows the links in as much of a folder's path as exists, and ends it with a slash.
+func realPath(path string) string {
+	path, _ = filepath.Abs(path) // without a working directory, the data dir cannot be opened either
+	if resolved, err := filepath.EvalSymlinks(path); err == nil || path == filepath.Dir(path) {
+		return strings.TrimSuffix(resolved, "/") + "/"
+	}
+	return realPath(filepath.Dir(path)) + filepath.Base(path) + "/"
 }
 
 // folderOf returns the path of a store on this machine, with a slash at its end, and otherwise "".
@@ -170,14 +178,22 @@ func (n *Node) claimStore(ctx context.Context, self placement.NodeID) error {
 	view := registry.View()
 	member := view.Member(self)
 	n.store.Expect(attached.Marker{Cluster: view.ID, Node: member.Identity, Name: member.Name, Counter: registry.Counter()})
-	bounded, cancel := context.WithTimeout(ctx, storePatience)
-	defer cancel()
-	if err := n.store.CheckMarker(bounded); member.Store.Marked {
-		return nil // if that has failed, the node is sick until it works
-	} else if err != nil {
-		if err := n.store.Claim(ctx); err != nil {
-			return fmt.Errorf("--store %s: writing its marker: %w", n.store.URL(), err)
-		}
+	if member.Store.Marked {
+		bounded, cancel := context.WithTimeout(ctx, storePatience)
+		defer cancel()
+		_ = n.store.CheckMarker(bounded) // the node is sick until this works
+		return nil
+	}
+	// Another new node may have come first since the store was inspected.
+	marker, err := n.readMarker(ctx, false)
+	if err == nil && marker.Node != member.Identity && !n.mayTakeOver(view.Map, marker) {
+		return n.refuseMarker(marker)
+	}
+	if err == nil || errors.Is(err, attached.ErrNoMarker) {
+		err = n.store.Claim(ctx)
+	}
+	if err != nil {
+		return fmt.Errorf("--store %s: %w", n.store.URL(), err)
 	}
 	return n.persist(ctx, func(ctx context.Context) error {
 		_, err := registry.Update(ctx, func(m *cluster.Map) error {

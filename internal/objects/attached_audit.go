@@ -6,11 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 
 	"github.com/placer/placer/cluster"
 	"github.com/placer/placer/internal/directory"
 	"github.com/placer/placer/internal/directory/record"
 	"github.com/placer/placer/internal/each"
+	"github.com/placer/placer/internal/objects/attached"
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/units"
 	"github.com/placer/placer/placement"
@@ -34,6 +36,12 @@ func (a *audit) auditAttached(ctx context.Context) error {
 	if err := a.Attached.CheckMarker(ctx); err != nil {
 		return err
 	}
+	if a.Attached.Template.Bare() && a.namespace != "" && a.adopt {
+		if err := a.Registry.View().CheckBare(a.namespace); err != nil {
+			return err
+		}
+	}
+	a.byOperator = true
 	if err := a.checkHeld(ctx, nil); err != nil {
 		return err
 	}
@@ -112,18 +120,18 @@ func (s *Service) changeStore(ctx context.Context, change func(*cluster.Store)) 
 // checkHeld looks for each external copy that the directory counts on. step, if set, paces it.
 func (a *audit) checkHeld(ctx context.Context, step func() error) error {
 	var batch []*heldCopy
-	placed := a.member().Store.CheckedAt != 0
+	pathChecked := a.member().Store.CheckedAt != 0
 	finish := func() error {
 		copies := batch
 		batch = nil
 		if err := a.lookAtAll(ctx, copies, step); err != nil {
 			return err
 		}
-		if !placed {
+		if !pathChecked {
 			if err := a.checkPath(copies); err != nil {
 				return err
 			}
-			placed = true
+			pathChecked = true
 		}
 		return cmp.Or(a.actOn(ctx, copies), a.flush(len(copies)))
 	}
@@ -173,7 +181,8 @@ func (a *audit) checkPath(sample []*heldCopy) error {
 	var unfit error
 	if 2*len(bad) > len(sample) {
 		file, _ := a.fileName(bad[0].Name)
-		unfit = fmt.Errorf("it lacks %d of %s that the directory has on this node, such as %.100q; correct --store or --store-path",
+		unfit = fmt.Errorf("it lacks %d of %s that the directory has on this node, such as %.100q; "+
+			`correct --store or --store-path, or give up those that are gone with "placerctl lost"`,
 			len(bad), units.Count(len(sample), "copy", "copies"), cmp.Or(file, bad[0].Key.String()))
 	}
 	a.Attached.SetUnfit(unfit)
@@ -194,15 +203,19 @@ func (a *audit) actOn(ctx context.Context, copies []*heldCopy) error {
 			good = append(good, c.Info)
 		}
 	}
-	err := byNamespace(good, func(i disk.Info) placement.Namespace { return i.Namespace }, func(_ placement.Namespace, infos []disk.Info) error {
-		_, err := a.tell(ctx, &directory.Request{Verb: directory.Confirm, Fresh: true}, infos)
-		return err
-	})
-	return cmp.Or(err, a.examineAttached(ctx, suspects, a.repair, a.findBad))
+	return cmp.Or(a.confirmFiles(ctx, good), a.examineAttached(ctx, suspects))
 }
 
-// tell sends a request about some files of one namespace in this node's attached store.
-func (s *Service) tell(ctx context.Context, request *directory.Request, infos []disk.Info) ([]directory.Result, error) {
+// confirmFiles tells the directory that this node's store has some copies, in the generations given.
+func (s *Service) confirmFiles(ctx context.Context, infos []disk.Info) error {
+	return byNamespace(infos, func(i disk.Info) placement.Namespace { return i.Namespace }, func(_ placement.Namespace, infos []disk.Info) error {
+		_, err := s.applyToFiles(ctx, &directory.Request{Verb: directory.Confirm, Fresh: true}, infos)
+		return err
+	})
+}
+
+// applyToFiles sends a request about some files of one namespace in this node's attached store.
+func (s *Service) applyToFiles(ctx context.Context, request *directory.Request, infos []disk.Info) ([]directory.Result, error) {
 	if len(infos) == 0 {
 		return nil, nil
 	}
@@ -216,79 +229,62 @@ func (s *Service) tell(ctx context.Context, request *directory.Request, infos []
 }
 
 func (s *Service) examineSuspects(ctx context.Context, names []disk.Name) error {
-	return s.examineAttached(ctx, names, true, func(disk.Name, error, string) {})
+	return s.quietAudit().examineAttached(ctx, names)
 }
 
-// examineAttached checks some of this node's external copies in full, and reports those that are bad
-// although the directory counts on them. A repair gives up the missing ones and doubts the damaged
-// ones, so that the rebalancer makes them again. It deletes nothing.
-func (s *Service) examineAttached(ctx context.Context, names []disk.Name, repair bool, report func(name disk.Name, cause error, action string)) error {
-	return byNamespace(names, func(n disk.Name) placement.Namespace { return n.Namespace }, func(_ placement.Namespace, names []disk.Name) error {
-		s.attachedSettling.Lock()
-		defer s.attachedSettling.Unlock()
-		bad, err := s.badAmong(ctx, names)
-		if err != nil {
+// examineAttached checks some of this node's external copies in full, and reports those that are bad although the directory counts on them.
+func (a *audit) examineAttached(ctx context.Context, names []disk.Name) error {
+	var mu sync.Mutex
+	return concurrently(len(names), requestsAtOnce, func(i int) error {
+		action, cause, err := a.examineFile(ctx, names[i])
+		if cause == nil {
 			return err
 		}
-		for _, verb := range []directory.Verb{directory.Forget, directory.Doubt} {
-			some := slices.DeleteFunc(slices.Clone(bad), func(c *heldCopy) bool { return errors.Is(c.cause, disk.ErrMissing) != (verb == directory.Forget) })
-			results := make([]directory.Result, len(some))
-			if repair {
-				if results, err = s.tell(ctx, &directory.Request{Verb: verb}, each.Map(some, func(c *heldCopy) disk.Info { return c.Info })); err != nil {
-					return err
-				}
-			}
-			for i, c := range some {
-				if results[i].Status == directory.Missing {
-					continue // the copy has stopped counting meanwhile
-				}
-				action := map[directory.Status]string{directory.Forgotten: forgotten, directory.Pending: repairing}[results[i].Status]
-				if repair {
-					s.Log.Warn("a copy was bad", "namespace", c.Namespace, "key", c.Key.String(), "cause", c.cause, "action", action)
-				}
-				report(c.Name, c.cause, action)
-			}
+		if a.repair {
+			a.Log.Warn("a copy was bad", "namespace", names[i].Namespace, "key", names[i].Key.String(), "cause", cause, "action", action)
 		}
+		mu.Lock()
+		defer mu.Unlock()
+		a.findBad(names[i], cause, action)
 		return nil
 	})
 }
 
-// badAmong asks the directory before and after it looks at the store, so that a move or a delete meanwhile is not taken for damage.
-func (s *Service) badAmong(ctx context.Context, names []disk.Name) ([]*heldCopy, error) {
-	held := func() (copies []*heldCopy, err error) {
-		results, _, err := s.apply(ctx, locateRequest(names[0].Namespace, each.Map(names, func(n disk.Name) placement.Key { return n.Key })))
-		copies = make([]*heldCopy, len(results))
-		for i, r := range results {
-			if r.Status == directory.Stored && r.Checksum == nil && slices.Contains(r.Holders, s.self()) {
-				copies[i] = &heldCopy{Object: Object{External: true, Info: disk.Info{Name: names[i], Size: r.Size, Generation: uint64(r.Generation)}}}
-				copy(copies[i].Checksum[:], r.ExternalChecksum)
-			}
-		}
-		return copies, err
-	}
-	before, err := held()
+// examineFile returns why a copy is bad, or nil. A repair gives up a missing copy and doubts a damaged one, so that the
+// rebalancer makes it again. It deletes nothing, and has the file's turn so that no put or task changes the file meanwhile.
+func (a *audit) examineFile(ctx context.Context, name disk.Name) (action string, cause, err error) {
+	file, err := a.fileName(name)
 	if err != nil {
-		return nil, err
+		return "", nil, err
 	}
-	err = concurrently(len(before), requestsAtOnce, func(i int) error {
-		c := before[i]
-		if c == nil {
-			return nil
-		}
-		if _, c.cause = s.lookAt(ctx, c.Name, c.content(), c.SHA256() != nil); isBad(c.cause) {
-			return nil
-		}
-		return c.cause
-	})
+	turn, err := a.Attached.Take(ctx, file)
 	if err != nil {
-		return nil, err
+		return "", nil, err
 	}
-	after, err := held()
-	var bad []*heldCopy
-	for i, now := range after {
-		if was := before[i]; was != nil && was.cause != nil && now != nil && now.Generation == was.Generation {
-			bad = append(bad, was)
-		}
+	defer turn.End()
+	results, view, err := a.apply(ctx, locateRequest(name.Namespace, []placement.Key{name.Key}))
+	if err != nil || results[0].Status != directory.Stored || results[0].Checksum != nil || !slices.Contains(results[0].Holders, a.self()) {
+		return "", nil, err
 	}
-	return bad, err
+	r := results[0]
+	if _, cause = a.lookAt(ctx, name, attached.Content{Size: r.Size, SHA256: r.ExternalChecksum}, r.ExternalChecksum != nil); !isBad(cause) {
+		return "", nil, cause
+	}
+	request := &directory.Request{Verb: directory.Doubt, DryRun: !a.repair, Fresh: a.byOperator}
+	// After a recovery it may be the record that is old. The file then awaits adoption, and must not be repaired.
+	recordMayBeOld := view.Member(a.self()).Store.Unadopted && uint64(r.Generation) < view.FirstPosition()
+	if errors.Is(cause, disk.ErrMissing) || recordMayBeOld {
+		request.Verb, request.Fresh = directory.Forget, request.Fresh || recordMayBeOld
+	}
+	results, err = a.applyToFiles(ctx, request, []disk.Info{{Name: name, Generation: uint64(r.Generation)}})
+	switch {
+	case err != nil || results[0].Status == directory.Missing: // the copy has stopped counting meanwhile
+		return "", nil, err
+	case a.repair && results[0].Status == directory.Forgotten:
+		return forgotten, cause, nil
+	case a.repair && results[0].Status == directory.Pending:
+		return repairing, cause, nil
+	default:
+		return "", cause, nil
+	}
 }

@@ -8,7 +8,6 @@ import (
 	"slices"
 	"sync"
 
-	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 
 	"github.com/placer/placer/cluster"
@@ -26,8 +25,8 @@ const requestsAtOnce = 16
 
 var (
 	errNoStore = errors.New("it has no --store")
-	// errUnplaced is no [disk.ErrMissing], since the node's --store-path may be wrong.
-	errUnplaced = errors.New("it does not find the file, and has yet to check its store")
+	// errPathUnchecked is no [disk.ErrMissing], since the node's --store-path may be wrong.
+	errPathUnchecked = errors.New("it does not find the file, and has yet to check its store")
 )
 
 // nameError says why a key can have no file in this node's attached store.
@@ -49,8 +48,10 @@ func (s *Service) fileName(name disk.Name) (string, error) {
 	case s.joined.Load() == nil:
 		return "", errNotJoined
 	}
-	if bare := s.Registry.View().BareNamespace; s.Attached.Template.Bare() && bare != "" && bare != name.Namespace {
-		return "", nameError{errors.New("its --store-path has no {namespace}, so it holds only namespace " + string(bare))}
+	if s.Attached.Template.Bare() {
+		if err := s.Registry.View().CheckBare(name.Namespace); err != nil {
+			return "", nameError{err}
+		}
 	}
 	file, err := s.Attached.Template.Name(name.Namespace, name.Key)
 	if err != nil {
@@ -146,10 +147,10 @@ func (s *Service) writeAttached(ctx context.Context, info disk.Info, body io.Rea
 	return s.Attached.CheckMarker(ctx)
 }
 
-// certain lets a missing file count as one only if the node is known to look in the right place.
-func (s *Service) certain(err error) error {
+// unlessPathUnchecked lets a missing file count as one only if the node is known to look in the right place.
+func (s *Service) unlessPathUnchecked(err error) error {
 	if errors.Is(err, disk.ErrMissing) && s.member().Store.CheckedAt == 0 {
-		return errUnplaced
+		return errPathUnchecked
 	}
 	return err
 }
@@ -160,7 +161,7 @@ func (s *Service) readAttached(ctx context.Context, name disk.Name, r *peerpb.Ra
 		return nil, err
 	}
 	data, err := s.Attached.Read(ctx, file, attached.Content{Size: r.GetSize(), SHA256: r.GetSha256()}, r.GetOffset(), r.GetLength())
-	return data, s.certain(err)
+	return data, s.unlessPathUnchecked(err)
 }
 
 // Examine implements peerpb.HolderServer.
@@ -175,7 +176,7 @@ func (h Holder) Examine(ctx context.Context, in *peerpb.ExamineRequest) (*peerpb
 	}
 	want := attached.Content{Size: in.GetCopy().GetSize(), SHA256: in.GetCopy().GetSha256()}
 	sum, err := h.lookAt(ctx, name, want, in.GetDeep() || len(want.SHA256) == 0)
-	if err = h.certain(err); isBad(err) {
+	if err = h.unlessPathUnchecked(err); isBad(err) {
 		return &peerpb.ExamineResponse{Missing: errors.Is(err, disk.ErrMissing)}, h.examineSuspects(ctx, []disk.Name{name})
 	}
 	return &peerpb.ExamineResponse{Sha256: sum}, err
@@ -210,9 +211,9 @@ func (h Holder) FindUnrecorded(ctx context.Context, in *peerpb.DescribeRequest) 
 		return nil, err
 	}
 	out := new(peerpb.FindUnrecordedResponse)
-	err = h.offerAttached(ctx, infos, true, func(info disk.Info, _ directory.Result) { out.Keys = append(out.Keys, []byte(info.Key.Binary())) })
-	if errors.Is(err, directory.ErrWrongKind) || status.Code(err) == codes.InvalidArgument { // the namespace is managed, so the files are none of its objects
-		err = nil
-	}
-	return out, err
+	return out, h.offerAttached(ctx, infos, true, func(info disk.Info, r directory.Result) {
+		if r.Status != directory.Pending {
+			out.Keys = append(out.Keys, []byte(info.Key.Binary()))
+		}
+	})
 }

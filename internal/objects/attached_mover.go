@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"time"
 
@@ -30,7 +29,9 @@ const attachedBatch = 512
 
 var (
 	errSourceMissing = errors.New("the source does not have the object")
-	errUnknownFile   = errors.New(`the store has other bytes under that name, which the directory does not know; see "placerctl fsck"`)
+	errSourceDamaged = errors.New("its copy is damaged")
+	errUnknownFile   = errors.New("the store has other bytes under that name, which the directory does not know")
+	errCopiesDiffer  = errors.New(`the two copies differ, and placer cannot tell which is right; report the wrong one with "placerctl lost --node"`)
 )
 
 // moveAttached does the external tasks whose target is this node. To the rebalancer it is a mover whose store
@@ -60,8 +61,8 @@ func (s *Service) moveAttached(ctx context.Context) {
 			continue
 		}
 		answers := s.doAttachedTasks(ctx, tasks)
-		longer, cancel := lingering(ctx) // a node that is stopping still reports what it has done
 		s.attachedSettling.Lock()
+		longer, cancel := lingering(ctx) // a node that is stopping still reports what it has done
 		reported = feed.Settle(longer, answers) == nil
 		s.attachedSettling.Unlock()
 		cancel()
@@ -73,6 +74,8 @@ type attachedTask struct {
 	*rebalance.Answer
 	object *Object
 	err    error
+	// lateWrite is set if a write from before this drop may still arrive.
+	lateWrite bool
 }
 
 func (s *Service) doAttachedTasks(ctx context.Context, tasks []rebalance.Task) []rebalance.Answer {
@@ -98,19 +101,32 @@ func (s *Service) doAttachedTasks(ctx context.Context, tasks []rebalance.Task) [
 	defer cancel()
 	after := s.Attached.CheckMarker(longer)
 	for _, t := range all {
-		mayArrive := t.Result == rebalance.DoneForNow || errors.Is(t.err, store.ErrUnanswered)
-		switch err := cmp.Or(t.err, after); {
-		case err == nil:
-			t.Result = max(t.Result, rebalance.Done)
-		case errors.Is(err, errSourceMissing):
-			t.Result = rebalance.SourceMissing
-		case mayArrive:
-			t.Result, t.Cause = rebalance.Retry, status.Convert(rpc.Status(err)).Message()
-		default:
-			t.Result, t.Cause = rebalance.Refused, status.Convert(rpc.Status(err)).Message()
+		err := cmp.Or(t.err, after)
+		if t.Result = resultOf(err, t.lateWrite); err != nil {
+			t.Cause = status.Convert(rpc.Status(err)).Message()
+		}
+		if t.Result == rebalance.Occupied {
+			s.Log.Warn("a copy cannot be made here", "namespace", t.Namespace, "key", t.Key, "cause", err)
 		}
 	}
 	return answers
+}
+
+func resultOf(err error, lateWrite bool) rebalance.Result {
+	switch {
+	case err == nil && lateWrite:
+		return rebalance.DoneWithLateWrite
+	case err == nil:
+		return rebalance.Done
+	case errors.Is(err, errSourceMissing):
+		return rebalance.SourceMissing
+	case errors.Is(err, errUnknownFile):
+		return rebalance.Occupied
+	case lateWrite, errors.Is(err, store.ErrUnanswered):
+		return rebalance.Retry
+	default:
+		return rebalance.FailedCleanly
+	}
 }
 
 // findObjects gives each copy its object, whose only holder is the task's source.
@@ -124,13 +140,12 @@ func (s *Service) findObjects(ctx context.Context, namespace placement.Namespace
 		case results[i].Status != directory.Stored || results[i].Size != t.Size:
 			t.err = errOutdated
 		default:
-			results[i].Holders = []placement.NodeID{t.From}
+			results[i].Holders, results[i].Doubted = []placement.NodeID{t.From}, 0
 			t.object, t.err = s.objectAt(taskName(t.Answer), results[i], view)
 		}
 	}
 }
 
-// doAttachedTask sets the task's result only if that is [rebalance.DoneForNow].
 func (s *Service) doAttachedTask(ctx context.Context, t *attachedTask) error {
 	turn, err := s.takeTurn(ctx, taskName(t.Answer))
 	if t.Op == record.Drop && isNameError(err) {
@@ -143,10 +158,7 @@ func (s *Service) doAttachedTask(ctx context.Context, t *attachedTask) error {
 	if t.Op != record.Drop {
 		return s.copyToAttached(ctx, turn, t)
 	}
-	mayReturn, err := turn.Delete()
-	if mayReturn {
-		t.Result = rebalance.DoneForNow
-	}
+	t.lateWrite, err = turn.Delete()
 	return err
 }
 
@@ -161,8 +173,8 @@ func (s *Service) copyToAttached(ctx context.Context, turn *attached.Turn, t *at
 			return err
 		case t.Op == record.Copy && !turn.Interrupted():
 			return errUnknownFile
-		case err == nil && t.Op == record.Confirm && !t.Overwrite:
-			return fmt.Errorf(`the two copies differ, and placer cannot tell which is right; report the wrong one with "placerctl lost --node"`)
+		case t.Op == record.Confirm && err == nil:
+			return errCopiesDiffer
 		}
 	}
 	source := t.object.view.Member(t.From)
@@ -179,7 +191,7 @@ func (s *Service) copyToAttached(ctx context.Context, turn *attached.Turn, t *at
 	}
 	if err = s.write(turn, t.object, body); errors.Is(err, disk.ErrMismatch) {
 		_, _ = s.examineOn(ctx, source, t.object, true) // so that its copy is repaired, and the next try takes another
-		return errorOn(source, disk.ErrDamaged)
+		return errorOn(source, errSourceDamaged)
 	}
 	return err
 }
@@ -201,7 +213,7 @@ func (s *Service) compareWithSource(ctx context.Context, t *attachedTask) (same 
 	case theirs.GetMissing():
 		return false, errSourceMissing
 	case len(theirs.GetSha256()) == 0:
-		return false, errorOn(source, disk.ErrDamaged)
+		return false, errorOn(source, errSourceDamaged)
 	default:
 		return bytes.Equal(own, theirs.GetSha256()), nil
 	}
@@ -268,6 +280,6 @@ func (s *Service) discard(ctx context.Context, info disk.Info) error {
 	if external, err := s.joined.Load().Home.External(ctx, info.Namespace); err != nil || !external {
 		return err
 	}
-	_, err = s.tell(ctx, &directory.Request{Verb: directory.Discard}, left)
+	_, err = s.applyToFiles(ctx, &directory.Request{Verb: directory.Discard}, left)
 	return err
 }

@@ -5,7 +5,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"sync"
 
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
@@ -28,14 +27,48 @@ func (s *Service) admit(ctx context.Context, namespace placement.Namespace, puts
 	if !toAttached {
 		return s.checkFree(ctx, namespace, puts)
 	}
-	keys := make([]placement.Key, len(puts))
-	for i, p := range puts {
-		p.attached, keys[i] = true, p.item.Key
+	for _, p := range puts {
+		p.attached = true
 	}
-	if err := s.Registry.CheckNames(ctx, namespace, len(keys), func(i int) placement.Key { return keys[i] }); err != nil {
+	return s.AdmitExternal(ctx, namespace, each.Map(puts, func(p *put) directory.Item { return p.item }))
+}
+
+// AdmitExternal comes before keys of an external namespace are reserved or placed. It refuses those that
+// an attached store could not hold, or that would take the name of a file which awaits adoption.
+func (s *Service) AdmitExternal(ctx context.Context, namespace placement.Namespace, items []directory.Item) error {
+	c, view := s.joined.Load(), s.Registry.View()
+	if stores, _ := view.Stores(); stores == 0 || len(items) == 0 {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	if managed, err := c.Home.Managed(ctx, namespace); err != nil || managed {
+		return err // the directory refuses the call
+	}
+	keys := each.Map(items, func(i directory.Item) placement.Key { return i.Key })
+	bare, err := view.CheckNames(namespace, keys)
+	if err != nil {
 		return err
 	}
-	return s.checkUnrecorded(ctx, namespace, keys)
+	unadopted := view.UnadoptedStores()
+	if bare && view.BareNamespace == "" && len(unadopted) > 0 {
+		return errAwaitsAdoption(unadopted[0], "may have files, and it is not known yet which namespace they belong to")
+	}
+	if bare {
+		if err := s.Registry.UseBare(ctx, namespace); err != nil {
+			return err
+		}
+	}
+	// A store that is away is given no key, so its files are safe.
+	return s.checkUnrecorded(ctx, namespace, keys, slices.DeleteFunc(unadopted, func(m *cluster.Member) bool { return !c.Gossip.Load(m).Alive }))
+}
+
+// errAwaitsAdoption is worth a retry only while the node is still finding out what its store has.
+func errAwaitsAdoption(m *cluster.Member, what string) error {
+	if m.StoreUnchecked() {
+		return rpc.NotApplied(fmt.Errorf("the store of node %s %s; the node is still comparing it with the directory", m.Name, what))
+	}
+	return rpc.WithReason(status.Errorf(codes.FailedPrecondition, `the store of node %s %s; run "placerctl -n NAMESPACE fsck --adopt"`, m.Name, what), rpc.ReasonUnadopted, nil)
 }
 
 // goesToAttached is true for an external namespace, and for a new one if every node has a store.
@@ -54,38 +87,32 @@ func (s *Service) goesToAttached(ctx context.Context, namespace placement.Namesp
 	return kind == directory.External || kind == "" && without == 0, err
 }
 
-// checkUnrecorded fails if a store that awaits adoption has a file for one of the keys, and the directory
+// checkUnrecorded fails if one of some stores has a file for one of the keys, and the directory
 // does not know it. A put would overwrite that file, and a get would call it missing.
-func (s *Service) checkUnrecorded(ctx context.Context, namespace placement.Namespace, keys []placement.Key) error {
-	c, view := s.joined.Load(), s.Registry.View()
-	if c == nil || len(keys) == 0 {
+func (s *Service) checkUnrecorded(ctx context.Context, namespace placement.Namespace, keys []placement.Key, members []*cluster.Member) error {
+	if len(members) == 0 {
 		return nil
 	}
-	shares := map[placement.NodeID][][]byte{}
-	for i := range view.Members {
-		// A node that is away takes no puts either.
-		if m := &view.Members[i]; m.Store.Unadopted && m.State != placement.Removed && c.Gossip.Load(m).Alive {
-			shares[m.ID] = each.Map(keys, func(key placement.Key) []byte { return []byte(key.Binary()) })
-		}
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	if managed, err := s.joined.Load().Home.Managed(ctx, namespace); err != nil || managed {
+		return err
 	}
-	var mu sync.Mutex
-	var refusal error
-	byNode(shares, func(id placement.NodeID, keys [][]byte) {
-		m := view.Member(id)
-		ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	binaryKeys := each.Map(keys, func(key placement.Key) []byte { return []byte(key.Binary()) })
+	return concurrently(len(members), requestsAtOnce, func(i int) error {
+		m := members[i]
+		ctx, cancel := s.whileAlive(ctx, m)
 		defer cancel()
-		response, err := s.holderOn(m).FindUnrecorded(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(namespace), Keys: keys})
-		mu.Lock()
-		defer mu.Unlock()
-		if len(response.GetKeys()) > 0 {
-			name, _ := nameOf(namespace, response.GetKeys()[0]) // it is one of those asked for
-			refusal = rpc.WithReason(status.Errorf(codes.FailedPrecondition,
-				`the store of node %s has a file for key %q that the directory does not know; run "placerctl fsck --adopt"`, m.Name, name.Key), rpc.ReasonUnadopted, nil)
-		} else if err != nil && refusal == nil {
-			refusal = errorOn(m, err)
+		response, err := s.holderOn(m).FindUnrecorded(ctx, &peerpb.DescribeRequest{Identity: m.Identity, Namespace: string(namespace), Keys: binaryKeys})
+		if err != nil {
+			return status.Errorf(codes.Unavailable, "a store that awaits adoption may have the key, and cannot be asked: %s", status.Convert(errorOn(m, causeOf(ctx, err))).Message())
 		}
+		if len(response.GetKeys()) == 0 {
+			return nil
+		}
+		name, _ := nameOf(namespace, response.GetKeys()[0]) // it is one of those asked for
+		return errAwaitsAdoption(m, fmt.Sprintf("has a file for key %q that the directory does not know", name.Key))
 	})
-	return refusal
 }
 
 // checkHits has a holder vouch for each external object that the directory says exists. Its record may
@@ -108,7 +135,7 @@ func (s *Service) checkHits(ctx context.Context, view *cluster.View, namespace p
 // checkHit reports whether every holder lacks the object, and has told the directory so.
 func (s *Service) checkHit(ctx context.Context, view *cluster.View, namespace placement.Namespace, p *put) (lacking bool) {
 	o, err := s.objectAt(disk.Name{Namespace: namespace, Key: p.item.Key}, directory.Result{
-		Status: directory.Stored, Size: p.result.Size, ExternalChecksum: p.result.ExternalChecksum, Holders: p.result.Holders,
+		Status: directory.Stored, Size: p.result.Size, ExternalChecksum: p.result.ExternalChecksum, Holders: p.result.Holders, Doubted: p.result.Doubted,
 	}, view)
 	for i := 0; o != nil && i < len(o.holders); i++ {
 		found, failure := s.examineOn(ctx, view.Member(o.holders[i]), o, false)

@@ -104,6 +104,8 @@ type audit struct {
 	// namespace is empty for all.
 	namespace     placement.Namespace
 	repair, adopt bool
+	// byOperator is set for a check of the attached store that an operator has asked for.
+	byOperator bool
 	// pace is nil unless every byte is to be read.
 	pace   func(bytes int) error
 	report func(report) error

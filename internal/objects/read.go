@@ -57,6 +57,24 @@ func (o *Object) is(r directory.Result) bool {
 
 // Find returns nil for each key that is certainly not stored.
 func (s *Service) Find(ctx context.Context, namespace placement.Namespace, keys []placement.Key) ([]*Object, error) {
+	before := s.Registry.View()
+	objects, err := s.find(ctx, namespace, keys)
+	if err != nil || !slices.Contains(objects, nil) || before == nil || len(before.UnadoptedStores()) == 0 {
+		return objects, err
+	}
+	var missing []placement.Key
+	for i, o := range objects {
+		if o == nil {
+			missing = append(missing, keys[i])
+		}
+	}
+	if err := s.checkUnrecorded(ctx, namespace, missing, s.Registry.View().UnadoptedStores()); err != nil {
+		return nil, err
+	}
+	return s.find(ctx, namespace, keys) // their files may have been adopted since the directory answered
+}
+
+func (s *Service) find(ctx context.Context, namespace placement.Namespace, keys []placement.Key) ([]*Object, error) {
 	request := locateRequest(namespace, keys)
 	located, err := s.locateAdopted(ctx, request, func(view *cluster.View) ([]cluster.Member, error) {
 		return s.Registry.Unadopted(ctx, view.Map)
@@ -65,7 +83,6 @@ func (s *Service) Find(ctx context.Context, namespace placement.Namespace, keys 
 		return nil, forReader(err)
 	}
 	objects := make([]*Object, len(request.Items))
-	var missing []placement.Key
 	for i := range objects {
 		key := request.Items[i].Key
 		if objects[i], err = s.objectAt(disk.Name{Namespace: request.Namespace, Key: key}, located.Results[i], located.View); err != nil {
@@ -75,11 +92,9 @@ func (s *Service) Find(ctx context.Context, namespace placement.Namespace, keys 
 			objects[i].Unconfirmed = located.Unconfirmed
 		} else if located.View.Recovering {
 			return nil, Recovering(codes.FailedPrecondition, fmt.Sprintf("nobody can say yet whether key %q exists", key))
-		} else {
-			missing = append(missing, key)
 		}
 	}
-	return objects, s.checkUnrecorded(ctx, namespace, missing)
+	return objects, nil
 }
 
 func (s *Service) objectAt(name disk.Name, r directory.Result, view *cluster.View) (*Object, error) {
@@ -94,15 +109,15 @@ func (s *Service) objectAt(name disk.Name, r directory.Result, view *cluster.Vie
 	}
 	o := &Object{External: external, Info: disk.Info{Name: name, Size: r.Size, Generation: uint64(r.Generation)}}
 	copy(o.Checksum[:], r.SHA256())
-	if s.setHolders(o, view, r.Holders); len(o.holders) == 0 {
+	if s.setHolders(o, view, r); len(o.holders) == 0 {
 		return nil, rpc.Invalid("key %q is only on nodes that have no --store, so placer cannot read it", name.Key)
 	}
 	return o, nil
 }
 
 // setHolders keeps the holders that can be asked for an object, in the order to try them.
-func (s *Service) setHolders(o *Object, view *cluster.View, holders []placement.NodeID) {
-	o.view, o.holders = view, slices.DeleteFunc(slices.Clone(holders), func(id placement.NodeID) bool { return o.External && !view.Member(id).HasStore() })
+func (s *Service) setHolders(o *Object, view *cluster.View, r directory.Result) {
+	o.view, o.holders = view, slices.DeleteFunc(r.BestHolders(), func(id placement.NodeID) bool { return o.External && !view.Member(id).HasStore() })
 	s.sortHolders(view, o.holders)
 }
 
@@ -181,7 +196,7 @@ func (s *Service) relocate(ctx context.Context, p *rangeRead) error {
 		}
 		// The same holders get a second chance too: one may just have repaired its copy.
 		tried := p.holders
-		s.setHolders(p.Object, located.View, now.Holders)
+		s.setHolders(p.Object, located.View, now)
 		moved := slices.ContainsFunc(p.holders, func(id placement.NodeID) bool { return !slices.Contains(tried, id) })
 		if attempt == relocations || attempt > 0 && !moved {
 			return p.failure(p.retryable || moved)

@@ -37,8 +37,6 @@ type pick struct {
 	issued bool
 	from   placement.NodeID
 	cause  string
-	// overwrite is as in [Task].
-	overwrite bool
 	// confirmations are those that a drop waits for.
 	confirmations []record.Task
 }
@@ -115,7 +113,6 @@ func (p *pick) check(m stepContext, r *record.Record, mover record.MoverID) (cha
 		}
 		p.from, p.cause = issue(r, t, p.attempts)
 		p.issued, changed = p.cause == "", changed || *t != was
-		p.overwrite = r.Trust(t.Node) >= record.Doubted && r.Trust(p.from) < record.Doubted
 	}
 	if p.issued && mover != 0 {
 		changed = r.HandOut(t, mover) || changed
@@ -154,7 +151,6 @@ func (d *Dispatcher) grant(picks []pick, l *lease) (tasks []Task) {
 		if p.issued {
 			e.lease, e.from = l, p.from
 			tasks = append(tasks, e.describe(p.partition, p.lane, p.object))
-			tasks[len(tasks)-1].Overwrite = p.overwrite
 		}
 	}
 	return tasks

@@ -208,9 +208,16 @@ func (m stepContext) finish(r *record.Record, a Answer, mover record.MoverID) (c
 	switch a.Result {
 	case Retry, Abandoned:
 		return r.FailHandouts(m.now, answered)
-	case Refused:
+	case FailedCleanly:
 		return r.EndHandouts(answered)
-	case DoneForNow:
+	case Occupied:
+		// The task ends without a drop, even if it has become one. Its handout sends the planner elsewhere.
+		if t := r.TaskOn(a.Node); t != nil && t.Op != record.Confirm && !t.Whole {
+			r.RemoveTask(a.Node)
+			changed = true
+		}
+		return r.FailHandouts(m.now, answered) || changed
+	case DoneWithLateWrite:
 		changed, a.Result = r.FailHandouts(m.now, answered), Done
 	default:
 		changed = r.EndHandouts(func(h record.Handout) bool {

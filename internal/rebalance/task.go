@@ -18,8 +18,6 @@ type Task struct {
 	Node, From placement.NodeID
 	Partition  placement.Partition
 	Managed    bool
-	// Overwrite means that Node's copy is in doubt and From's is not, so From's is right if they differ.
-	Overwrite bool
 }
 
 // Message returns the task as the API shows it, with the names that its nodes have in m.
@@ -53,10 +51,15 @@ const (
 	SourceMissing
 	// Abandoned means that the mover is stopping. Unlike after Retry, the task is due again at once.
 	Abandoned
-	// Refused is a Retry from a mover that knows that none of its requests can still reach the store.
-	Refused
-	// DoneForNow is Done from a mover that knows of an earlier request which may still reach the store.
-	DoneForNow
+
+	// Only the node of an attached store gives the following, since only it knows all of its store's requests.
+
+	// FailedCleanly is a Retry after which no request can still reach the store.
+	FailedCleanly
+	// DoneWithLateWrite is a Done drop after which an earlier write may still reach the store.
+	DoneWithLateWrite
+	// Occupied means that a copy was not made, since a file that the directory does not know has its name.
+	Occupied
 )
 
 // Answer is a mover's word on a task.

@@ -97,7 +97,7 @@ func decodeOutcome(o *peerpb.Outcome) placement.Outcome {
 func encodeTask(t Task) *peerpb.Task {
 	return &peerpb.Task{
 		Op: uint32(t.Op), Namespace: string(t.Namespace), Key: t.Key, Size: t.Size, Position: uint64(t.Position),
-		Node: uint32(t.Node), From: uint32(t.From), Partition: uint32(t.Partition), Managed: t.Managed, Overwrite: t.Overwrite,
+		Node: uint32(t.Node), From: uint32(t.From), Partition: uint32(t.Partition), Managed: t.Managed,
 	}
 }
 
@@ -105,7 +105,6 @@ func decodeTask(t *peerpb.Task) Task {
 	return Task{
 		Op: record.Op(t.GetOp()), Namespace: placement.Namespace(t.GetNamespace()), Key: t.GetKey(), Size: t.GetSize(), Position: record.Position(t.GetPosition()),
 		Node: placement.NodeID(t.GetNode()), From: placement.NodeID(t.GetFrom()), Partition: placement.Partition(t.GetPartition()), Managed: t.GetManaged(),
-		Overwrite: t.GetOverwrite(),
 	}
 }
 

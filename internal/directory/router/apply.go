@@ -180,7 +180,7 @@ func encodeResults(results []directory.Result, mapVersion uint64) *peerpb.ApplyR
 	wire := &peerpb.ApplyResponse{
 		MapVersion: mapVersion, Statuses: make([]uint32, n), Sizes: make([]uint64, n), Generations: make([]uint64, n),
 		NodeCounts: make([]uint32, n), Nodes: make([]uint32, 0, n), Reasons: map[uint32]string{}, Checksums: map[uint32][]byte{},
-		ExternalChecksums: map[uint32][]byte{},
+		ExternalChecksums: map[uint32][]byte{}, Doubted: map[uint32]uint32{},
 	}
 	for i := range results {
 		r := &results[i]
@@ -191,6 +191,9 @@ func encodeResults(results []directory.Result, mapVersion uint64) *peerpb.ApplyR
 		}
 		if r.ExternalChecksum != nil {
 			wire.ExternalChecksums[uint32(i)] = r.ExternalChecksum
+		}
+		if r.Doubted != 0 {
+			wire.Doubted[uint32(i)] = r.Doubted
 		}
 		if r.Reason != "" {
 			wire.Reasons[uint32(i)] = r.Reason
@@ -213,7 +216,8 @@ func decodeResults(wire *peerpb.ApplyResponse, indexes []int32, results []direct
 		r := &results[index]
 		r.Status, r.Size, r.Generation = directory.Status(wire.Statuses[i]), wire.Sizes[i], record.Position(wire.Generations[i])
 		r.Holders, r.Reason, r.Checksum = nodes[:count:count], wire.GetReasons()[uint32(i)], wire.GetChecksums()[uint32(i)]
-		r.ExternalChecksum, nodes = wire.GetExternalChecksums()[uint32(i)], nodes[count:]
+		r.ExternalChecksum, r.Doubted = wire.GetExternalChecksums()[uint32(i)], wire.GetDoubted()[uint32(i)]
+		nodes = nodes[count:]
 	}
 	return nil
 }

@@ -70,7 +70,7 @@ func (s Placer) placements(ctx context.Context, verb directory.Verb, in placemen
 		err = addPacked(request, packed)
 	}
 	if err == nil {
-		err = s.Registry.CheckNames(ctx, request.Namespace, len(request.Items), func(i int) placement.Key { return request.Items[i].Key })
+		err = s.Objects.AdmitExternal(ctx, request.Namespace, request.Items)
 	}
 	if err != nil {
 		return nil, nil, err

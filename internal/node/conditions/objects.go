@@ -27,7 +27,7 @@ func (l *List) findInObjects(f Facts) {
 		return m.Store.Unadopted && !m.StoreUnchecked()
 	}
 	if names := f.namesOf(awaitsAdoption); len(names) > 0 {
-		l.add(StoreUnadopted, "", "some nodes' stores have files that the directory does not know ("+some(names)+")",
+		l.add(StoreUnadopted, "", "some nodes' stores may have files that the directory does not know ("+some(names)+")",
 			"see them with "+command("fsck")+", and record them with "+command("fsck --adopt"))
 	}
 	if names := f.namesOf((*placerv1.Node).GetUnadopted); len(names) > 0 {

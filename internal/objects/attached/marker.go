@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strings"
 	"sync"
 	"time"
 
@@ -117,12 +118,16 @@ func (s *Store) Expect(own Marker) {
 	s.marker.change(func() { s.marker.own = own })
 }
 
-// Claim writes the marker of [Store.Expect] over any other, and reads it back.
+// Claim writes the marker of [Store.Expect] over any other, and reads it back. It fails for a store that
+// ignores case, where two keys could have one file.
 func (s *Store) Claim(ctx context.Context) error {
 	s.marker.busy.Lock()
 	defer s.marker.busy.Unlock()
 	if err := s.writeMarker(ctx, s.marker.own.Counter); err != nil {
-		return err
+		return fmt.Errorf("writing its marker: %w", err)
+	}
+	if _, err := s.driver.Stat(ctx, storepath.Reserved+strings.ToUpper(strings.TrimPrefix(MarkerName, storepath.Reserved))); err == nil {
+		return errors.New("it ignores the case of names, so two keys could meet in one file")
 	}
 	_, err := s.look(ctx)
 	return err

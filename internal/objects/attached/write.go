@@ -111,23 +111,23 @@ func (t *Turn) Write(request Request, want Content, body io.Reader) error {
 		sending = seekableBody{checked, seeker}
 	}
 	err = s.driver.Put(s.closing, t.name, want.Size, sending)
-	sum, cause := checked.close()
-	mayArrive := errors.Is(err, store.ErrUnanswered) && sum != nil
+	whole := checked.read == want.Size
+	mayArrive := whole && errors.Is(err, store.ErrUnanswered)
 	settle(mayArrive)
-	if err != nil && sum == nil && checked.read > 0 {
+	if err != nil && !whole && checked.read > 0 {
 		t.pause = abortPause
 	}
 	switch {
-	case cause != nil:
-		return cause
+	case checked.cause != nil:
+		return checked.cause
 	case err != nil && !mayArrive && errors.Is(err, store.ErrUnanswered):
 		return StoreFailure{errors.New(err.Error())} // the store lacks some bytes, so it cannot complete the file
 	case err != nil:
 		return StoreFailure{err}
-	case sum == nil:
+	case !whole:
 		return StoreFailure{errors.New("the store answered before it had all the bytes")}
 	}
-	if _, err := s.verify(s.closing, t.name, Content{want.Size, sum}); err != nil {
+	if _, err := s.verify(s.closing, t.name, Content{want.Size, checked.hash.Sum(nil)}); err != nil {
 		return StoreFailure{fmt.Errorf("the store does not give back what was written: %s", err.Error())}
 	}
 	return nil
@@ -152,27 +152,18 @@ func (t *Turn) Delete() (mayReturn bool, err error) {
 }
 
 // checkedBody passes on exactly the wanted bytes, or fails in place of the last of them.
-// An HTTP client may go on reading a body after its call has returned, hence the lock.
 type checkedBody struct {
 	source io.Reader
 	want   Content
 
-	mu     sync.Mutex
-	hash   hash.Hash
-	read   uint64
-	cause  error
-	closed bool
+	hash hash.Hash
+	read uint64
+	// cause is the source's failure.
+	cause error
 }
 
-var errBodyClosed = errors.New("the write is over")
-
 func (b *checkedBody) Read(p []byte) (int, error) {
-	b.mu.Lock()
-	left, closed := b.want.Size-b.read, b.closed
-	b.mu.Unlock()
-	if closed {
-		return 0, errBodyClosed
-	}
+	left := b.want.Size - b.read
 	if left == 0 {
 		return 0, io.EOF
 	}
@@ -180,12 +171,6 @@ func (b *checkedBody) Read(p []byte) (int, error) {
 	last := uint64(n) == left
 	if last && err == nil {
 		err = expectEnd(b.source)
-	}
-
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if b.closed {
-		return 0, errBodyClosed
 	}
 	b.hash.Write(p[:n])
 	switch {
@@ -208,26 +193,13 @@ func expectEnd(r io.Reader) error {
 	return disk.ErrMismatch
 }
 
-// close ends the reading. It returns the SHA-256 if all the bytes were passed on, and the source's failure.
-func (b *checkedBody) close() (sum []byte, cause error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	b.closed = true
-	if b.read == b.want.Size {
-		sum = b.hash.Sum(nil)
-	}
-	return sum, b.cause
-}
-
-// seekableBody can go back to its start.
+// seekableBody can go back to its start, and nowhere else.
 type seekableBody struct {
 	*checkedBody
 	seeker io.Seeker
 }
 
 func (b seekableBody) Seek(offset int64, whence int) (int64, error) {
-	b.mu.Lock()
-	defer b.mu.Unlock()
 	position, err := b.seeker.Seek(offset, whence)
 	if err != nil || uint64(position) == b.read {
 		return position, err

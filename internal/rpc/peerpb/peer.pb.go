@@ -220,6 +220,7 @@ type ApplyResponse struct {
 	// By index of the key.
 	Checksums         map[uint32][]byte `protobuf:"bytes,8,rep,name=checksums,proto3" json:"checksums,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
 	ExternalChecksums map[uint32][]byte `protobuf:"bytes,9,rep,name=external_checksums,json=externalChecksums,proto3" json:"external_checksums,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"bytes,2,opt,name=value"`
+	Doubted           map[uint32]uint32 `protobuf:"bytes,10,rep,name=doubted,proto3" json:"doubted,omitempty" protobuf_key:"varint,1,opt,name=key" protobuf_val:"varint,2,opt,name=value"`
 	unknownFields     protoimpl.UnknownFields
 	sizeCache         protoimpl.SizeCache
 }
@@ -313,6 +314,13 @@ func (x *ApplyResponse) GetChecksums() map[uint32][]byte {
 func (x *ApplyResponse) GetExternalChecksums() map[uint32][]byte {
 	if x != nil {
 		return x.ExternalChecksums
+	}
+	return nil
+}
+
+func (x *ApplyResponse) GetDoubted() map[uint32]uint32 {
+	if x != nil {
+		return x.Doubted
 	}
 	return nil
 }
@@ -1367,7 +1375,6 @@ type Task struct {
 	From          uint32                 `protobuf:"varint,7,opt,name=from,proto3" json:"from,omitempty"`
 	Partition     uint32                 `protobuf:"varint,8,opt,name=partition,proto3" json:"partition,omitempty"`
 	Managed       bool                   `protobuf:"varint,9,opt,name=managed,proto3" json:"managed,omitempty"`
-	Overwrite     bool                   `protobuf:"varint,10,opt,name=overwrite,proto3" json:"overwrite,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1461,13 +1468,6 @@ func (x *Task) GetPartition() uint32 {
 func (x *Task) GetManaged() bool {
 	if x != nil {
 		return x.Managed
-	}
-	return false
-}
-
-func (x *Task) GetOverwrite() bool {
-	if x != nil {
-		return x.Overwrite
 	}
 	return false
 }
@@ -2121,7 +2121,7 @@ type Summary_Node struct {
 
 func (x *Summary_Node) Reset() {
 	*x = Summary_Node{}
-	mi := &file_peer_proto_msgTypes[31]
+	mi := &file_peer_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2133,7 +2133,7 @@ func (x *Summary_Node) String() string {
 func (*Summary_Node) ProtoMessage() {}
 
 func (x *Summary_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[31]
+	mi := &file_peer_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2203,7 +2203,7 @@ type UsageResponse_Namespace struct {
 
 func (x *UsageResponse_Namespace) Reset() {
 	*x = UsageResponse_Namespace{}
-	mi := &file_peer_proto_msgTypes[32]
+	mi := &file_peer_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2215,7 +2215,7 @@ func (x *UsageResponse_Namespace) String() string {
 func (*UsageResponse_Namespace) ProtoMessage() {}
 
 func (x *UsageResponse_Namespace) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[32]
+	mi := &file_peer_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2276,7 +2276,7 @@ type Round_Quota struct {
 
 func (x *Round_Quota) Reset() {
 	*x = Round_Quota{}
-	mi := &file_peer_proto_msgTypes[33]
+	mi := &file_peer_proto_msgTypes[34]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2288,7 +2288,7 @@ func (x *Round_Quota) String() string {
 func (*Round_Quota) ProtoMessage() {}
 
 func (x *Round_Quota) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[33]
+	mi := &file_peer_proto_msgTypes[34]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2384,7 +2384,7 @@ type PlanRoundRequest_Node struct {
 
 func (x *PlanRoundRequest_Node) Reset() {
 	*x = PlanRoundRequest_Node{}
-	mi := &file_peer_proto_msgTypes[34]
+	mi := &file_peer_proto_msgTypes[35]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2396,7 +2396,7 @@ func (x *PlanRoundRequest_Node) String() string {
 func (*PlanRoundRequest_Node) ProtoMessage() {}
 
 func (x *PlanRoundRequest_Node) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[34]
+	mi := &file_peer_proto_msgTypes[35]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2487,7 +2487,7 @@ type PlanRoundRequest_Namespace struct {
 
 func (x *PlanRoundRequest_Namespace) Reset() {
 	*x = PlanRoundRequest_Namespace{}
-	mi := &file_peer_proto_msgTypes[35]
+	mi := &file_peer_proto_msgTypes[36]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2499,7 +2499,7 @@ func (x *PlanRoundRequest_Namespace) String() string {
 func (*PlanRoundRequest_Namespace) ProtoMessage() {}
 
 func (x *PlanRoundRequest_Namespace) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[35]
+	mi := &file_peer_proto_msgTypes[36]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2554,7 +2554,7 @@ type Outcome_Change struct {
 
 func (x *Outcome_Change) Reset() {
 	*x = Outcome_Change{}
-	mi := &file_peer_proto_msgTypes[37]
+	mi := &file_peer_proto_msgTypes[38]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2566,7 +2566,7 @@ func (x *Outcome_Change) String() string {
 func (*Outcome_Change) ProtoMessage() {}
 
 func (x *Outcome_Change) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[37]
+	mi := &file_peer_proto_msgTypes[38]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2617,7 +2617,7 @@ type Outcome_Blocker struct {
 
 func (x *Outcome_Blocker) Reset() {
 	*x = Outcome_Blocker{}
-	mi := &file_peer_proto_msgTypes[38]
+	mi := &file_peer_proto_msgTypes[39]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2629,7 +2629,7 @@ func (x *Outcome_Blocker) String() string {
 func (*Outcome_Blocker) ProtoMessage() {}
 
 func (x *Outcome_Blocker) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[38]
+	mi := &file_peer_proto_msgTypes[39]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2698,7 +2698,7 @@ type Outcome_Layer struct {
 
 func (x *Outcome_Layer) Reset() {
 	*x = Outcome_Layer{}
-	mi := &file_peer_proto_msgTypes[39]
+	mi := &file_peer_proto_msgTypes[40]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2710,7 +2710,7 @@ func (x *Outcome_Layer) String() string {
 func (*Outcome_Layer) ProtoMessage() {}
 
 func (x *Outcome_Layer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[39]
+	mi := &file_peer_proto_msgTypes[40]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2758,7 +2758,7 @@ type SettleRequest_Answer struct {
 
 func (x *SettleRequest_Answer) Reset() {
 	*x = SettleRequest_Answer{}
-	mi := &file_peer_proto_msgTypes[41]
+	mi := &file_peer_proto_msgTypes[42]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2770,7 +2770,7 @@ func (x *SettleRequest_Answer) String() string {
 func (*SettleRequest_Answer) ProtoMessage() {}
 
 func (x *SettleRequest_Answer) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[41]
+	mi := &file_peer_proto_msgTypes[42]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2822,7 +2822,7 @@ type Backlog_Partition struct {
 
 func (x *Backlog_Partition) Reset() {
 	*x = Backlog_Partition{}
-	mi := &file_peer_proto_msgTypes[42]
+	mi := &file_peer_proto_msgTypes[43]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -2834,7 +2834,7 @@ func (x *Backlog_Partition) String() string {
 func (*Backlog_Partition) ProtoMessage() {}
 
 func (x *Backlog_Partition) ProtoReflect() protoreflect.Message {
-	mi := &file_peer_proto_msgTypes[42]
+	mi := &file_peer_proto_msgTypes[43]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2928,7 +2928,7 @@ const file_peer_proto_rawDesc = "" +
 	"\x0fPrioritiesEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01B\t\n" +
-	"\a_ballot\"\xf2\x04\n" +
+	"\a_ballot\"\xf4\x05\n" +
 	"\rApplyResponse\x12\x1a\n" +
 	"\bstatuses\x18\x01 \x03(\rR\bstatuses\x12\x14\n" +
 	"\x05sizes\x18\x02 \x03(\x04R\x05sizes\x12 \n" +
@@ -2940,7 +2940,9 @@ const file_peer_proto_rawDesc = "" +
 	"\vmap_version\x18\a \x01(\x04R\n" +
 	"mapVersion\x12J\n" +
 	"\tchecksums\x18\b \x03(\v2,.placer.peer.v1.ApplyResponse.ChecksumsEntryR\tchecksums\x12c\n" +
-	"\x12external_checksums\x18\t \x03(\v24.placer.peer.v1.ApplyResponse.ExternalChecksumsEntryR\x11externalChecksums\x1a:\n" +
+	"\x12external_checksums\x18\t \x03(\v24.placer.peer.v1.ApplyResponse.ExternalChecksumsEntryR\x11externalChecksums\x12D\n" +
+	"\adoubted\x18\n" +
+	" \x03(\v2*.placer.peer.v1.ApplyResponse.DoubtedEntryR\adoubted\x1a:\n" +
 	"\fReasonsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
 	"\x05value\x18\x02 \x01(\tR\x05value:\x028\x01\x1a<\n" +
@@ -2949,7 +2951,10 @@ const file_peer_proto_rawDesc = "" +
 	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\x1aD\n" +
 	"\x16ExternalChecksumsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
-	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\"\xf2\x01\n" +
+	"\x05value\x18\x02 \x01(\fR\x05value:\x028\x01\x1a:\n" +
+	"\fDoubtedEntry\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\rR\x03key\x12\x14\n" +
+	"\x05value\x18\x02 \x01(\rR\x05value:\x028\x01\"\xf2\x01\n" +
 	"\vScanRequest\x12\x1c\n" +
 	"\tpartition\x18\x01 \x01(\rR\tpartition\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x16\n" +
@@ -3098,7 +3103,7 @@ const file_peer_proto_rawDesc = "" +
 	"\x0fsettings_digest\x18\x05 \x01(\x06R\x0esettingsDigest\x1aP\n" +
 	"\vRoundsEntry\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\rR\x03key\x12+\n" +
-	"\x05value\x18\x02 \x01(\v2\x15.placer.peer.v1.RoundR\x05value:\x028\x01\"\xf4\x01\n" +
+	"\x05value\x18\x02 \x01(\v2\x15.placer.peer.v1.RoundR\x05value:\x028\x01\"\xd6\x01\n" +
 	"\x04Task\x12\x0e\n" +
 	"\x02op\x18\x01 \x01(\rR\x02op\x12\x1c\n" +
 	"\tnamespace\x18\x02 \x01(\tR\tnamespace\x12\x10\n" +
@@ -3108,9 +3113,7 @@ const file_peer_proto_rawDesc = "" +
 	"\x04node\x18\x06 \x01(\rR\x04node\x12\x12\n" +
 	"\x04from\x18\a \x01(\rR\x04from\x12\x1c\n" +
 	"\tpartition\x18\b \x01(\rR\tpartition\x12\x18\n" +
-	"\amanaged\x18\t \x01(\bR\amanaged\x12\x1c\n" +
-	"\toverwrite\x18\n" +
-	" \x01(\bR\toverwrite\"\xf4\x01\n" +
+	"\amanaged\x18\t \x01(\bR\amanaged\"\xf4\x01\n" +
 	"\fLeaseRequest\x12\x1e\n" +
 	"\n" +
 	"partitions\x18\x01 \x03(\rR\n" +
@@ -3225,7 +3228,7 @@ func file_peer_proto_rawDescGZIP() []byte {
 	return file_peer_proto_rawDescData
 }
 
-var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 45)
+var file_peer_proto_msgTypes = make([]protoimpl.MessageInfo, 46)
 var file_peer_proto_goTypes = []any{
 	(*ApplyRequest)(nil),               // 0: placer.peer.v1.ApplyRequest
 	(*ApplyResponse)(nil),              // 1: placer.peer.v1.ApplyResponse
@@ -3258,24 +3261,25 @@ var file_peer_proto_goTypes = []any{
 	nil,                                // 28: placer.peer.v1.ApplyResponse.ReasonsEntry
 	nil,                                // 29: placer.peer.v1.ApplyResponse.ChecksumsEntry
 	nil,                                // 30: placer.peer.v1.ApplyResponse.ExternalChecksumsEntry
-	(*Summary_Node)(nil),               // 31: placer.peer.v1.Summary.Node
-	(*UsageResponse_Namespace)(nil),    // 32: placer.peer.v1.UsageResponse.Namespace
-	(*Round_Quota)(nil),                // 33: placer.peer.v1.Round.Quota
-	(*PlanRoundRequest_Node)(nil),      // 34: placer.peer.v1.PlanRoundRequest.Node
-	(*PlanRoundRequest_Namespace)(nil), // 35: placer.peer.v1.PlanRoundRequest.Namespace
-	nil,                                // 36: placer.peer.v1.PlanRoundRequest.NamespacesEntry
-	(*Outcome_Change)(nil),             // 37: placer.peer.v1.Outcome.Change
-	(*Outcome_Blocker)(nil),            // 38: placer.peer.v1.Outcome.Blocker
-	(*Outcome_Layer)(nil),              // 39: placer.peer.v1.Outcome.Layer
-	nil,                                // 40: placer.peer.v1.AssignRequest.RoundsEntry
-	(*SettleRequest_Answer)(nil),       // 41: placer.peer.v1.SettleRequest.Answer
-	(*Backlog_Partition)(nil),          // 42: placer.peer.v1.Backlog.Partition
-	nil,                                // 43: placer.peer.v1.Backlog.PartitionsEntry
-	nil,                                // 44: placer.peer.v1.Survival.StrandedEntry
-	(*v1.FailingTask)(nil),             // 45: placer.v1.FailingTask
-	(*v1.Blocker)(nil),                 // 46: placer.v1.Blocker
-	(*v1.ReleaseKeysResponse)(nil),     // 47: placer.v1.ReleaseKeysResponse
-	(*v1.GetProgressResponse)(nil),     // 48: placer.v1.GetProgressResponse
+	nil,                                // 31: placer.peer.v1.ApplyResponse.DoubtedEntry
+	(*Summary_Node)(nil),               // 32: placer.peer.v1.Summary.Node
+	(*UsageResponse_Namespace)(nil),    // 33: placer.peer.v1.UsageResponse.Namespace
+	(*Round_Quota)(nil),                // 34: placer.peer.v1.Round.Quota
+	(*PlanRoundRequest_Node)(nil),      // 35: placer.peer.v1.PlanRoundRequest.Node
+	(*PlanRoundRequest_Namespace)(nil), // 36: placer.peer.v1.PlanRoundRequest.Namespace
+	nil,                                // 37: placer.peer.v1.PlanRoundRequest.NamespacesEntry
+	(*Outcome_Change)(nil),             // 38: placer.peer.v1.Outcome.Change
+	(*Outcome_Blocker)(nil),            // 39: placer.peer.v1.Outcome.Blocker
+	(*Outcome_Layer)(nil),              // 40: placer.peer.v1.Outcome.Layer
+	nil,                                // 41: placer.peer.v1.AssignRequest.RoundsEntry
+	(*SettleRequest_Answer)(nil),       // 42: placer.peer.v1.SettleRequest.Answer
+	(*Backlog_Partition)(nil),          // 43: placer.peer.v1.Backlog.Partition
+	nil,                                // 44: placer.peer.v1.Backlog.PartitionsEntry
+	nil,                                // 45: placer.peer.v1.Survival.StrandedEntry
+	(*v1.FailingTask)(nil),             // 46: placer.v1.FailingTask
+	(*v1.Blocker)(nil),                 // 47: placer.v1.Blocker
+	(*v1.ReleaseKeysResponse)(nil),     // 48: placer.v1.ReleaseKeysResponse
+	(*v1.GetProgressResponse)(nil),     // 49: placer.v1.GetProgressResponse
 }
 var file_peer_proto_depIdxs = []int32{
 	26, // 0: placer.peer.v1.ApplyRequest.before_fences:type_name -> placer.peer.v1.ApplyRequest.BeforeFencesEntry
@@ -3283,75 +3287,76 @@ var file_peer_proto_depIdxs = []int32{
 	28, // 2: placer.peer.v1.ApplyResponse.reasons:type_name -> placer.peer.v1.ApplyResponse.ReasonsEntry
 	29, // 3: placer.peer.v1.ApplyResponse.checksums:type_name -> placer.peer.v1.ApplyResponse.ChecksumsEntry
 	30, // 4: placer.peer.v1.ApplyResponse.external_checksums:type_name -> placer.peer.v1.ApplyResponse.ExternalChecksumsEntry
-	10, // 5: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
-	13, // 6: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
-	13, // 7: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
-	13, // 8: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
-	31, // 9: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
-	32, // 10: placer.peer.v1.UsageResponse.namespaces:type_name -> placer.peer.v1.UsageResponse.Namespace
-	13, // 11: placer.peer.v1.UsageResponse.claimed:type_name -> placer.peer.v1.Count
-	33, // 12: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
-	14, // 13: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
-	34, // 14: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
-	36, // 15: placer.peer.v1.PlanRoundRequest.namespaces:type_name -> placer.peer.v1.PlanRoundRequest.NamespacesEntry
-	39, // 16: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.Layer
-	37, // 17: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
-	38, // 18: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
-	40, // 19: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
-	18, // 20: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
-	41, // 21: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
-	43, // 22: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
-	45, // 23: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
-	46, // 24: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
-	44, // 25: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
-	13, // 26: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
-	13, // 27: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
-	13, // 28: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
-	13, // 29: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
-	13, // 30: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
-	13, // 31: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
-	13, // 32: placer.peer.v1.UsageResponse.Namespace.stored:type_name -> placer.peer.v1.Count
-	13, // 33: placer.peer.v1.UsageResponse.Namespace.pending:type_name -> placer.peer.v1.Count
-	35, // 34: placer.peer.v1.PlanRoundRequest.NamespacesEntry.value:type_name -> placer.peer.v1.PlanRoundRequest.Namespace
-	14, // 35: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
-	18, // 36: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
-	10, // 37: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
-	42, // 38: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
-	0,  // 39: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
-	2,  // 40: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
-	4,  // 41: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
-	8,  // 42: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
-	11, // 43: placer.peer.v1.Peer.Usage:input_type -> placer.peer.v1.UsageRequest
-	6,  // 44: placer.peer.v1.Peer.GetLastMap:input_type -> placer.peer.v1.Nothing
-	15, // 45: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
-	17, // 46: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
-	19, // 47: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
-	21, // 48: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
-	22, // 49: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
-	8,  // 50: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
-	8,  // 51: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
-	6,  // 52: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
-	24, // 53: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
-	1,  // 54: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
-	3,  // 55: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
-	5,  // 56: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
-	9,  // 57: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
-	12, // 58: placer.peer.v1.Peer.Usage:output_type -> placer.peer.v1.UsageResponse
-	7,  // 59: placer.peer.v1.Peer.GetLastMap:output_type -> placer.peer.v1.LastMap
-	16, // 60: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
-	6,  // 61: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
-	20, // 62: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
-	6,  // 63: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
-	47, // 64: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
-	23, // 65: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
-	23, // 66: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
-	48, // 67: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
-	25, // 68: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
-	54, // [54:69] is the sub-list for method output_type
-	39, // [39:54] is the sub-list for method input_type
-	39, // [39:39] is the sub-list for extension type_name
-	39, // [39:39] is the sub-list for extension extendee
-	0,  // [0:39] is the sub-list for field type_name
+	31, // 5: placer.peer.v1.ApplyResponse.doubted:type_name -> placer.peer.v1.ApplyResponse.DoubtedEntry
+	10, // 6: placer.peer.v1.TallyResponse.summaries:type_name -> placer.peer.v1.Summary
+	13, // 7: placer.peer.v1.Summary.stored:type_name -> placer.peer.v1.Count
+	13, // 8: placer.peer.v1.Summary.pending:type_name -> placer.peer.v1.Count
+	13, // 9: placer.peer.v1.Summary.managed:type_name -> placer.peer.v1.Count
+	32, // 10: placer.peer.v1.Summary.nodes:type_name -> placer.peer.v1.Summary.Node
+	33, // 11: placer.peer.v1.UsageResponse.namespaces:type_name -> placer.peer.v1.UsageResponse.Namespace
+	13, // 12: placer.peer.v1.UsageResponse.claimed:type_name -> placer.peer.v1.Count
+	34, // 13: placer.peer.v1.Round.quotas:type_name -> placer.peer.v1.Round.Quota
+	14, // 14: placer.peer.v1.PlanRoundRequest.round:type_name -> placer.peer.v1.Round
+	35, // 15: placer.peer.v1.PlanRoundRequest.nodes:type_name -> placer.peer.v1.PlanRoundRequest.Node
+	37, // 16: placer.peer.v1.PlanRoundRequest.namespaces:type_name -> placer.peer.v1.PlanRoundRequest.NamespacesEntry
+	40, // 17: placer.peer.v1.Outcome.mix:type_name -> placer.peer.v1.Outcome.Layer
+	38, // 18: placer.peer.v1.Outcome.changes:type_name -> placer.peer.v1.Outcome.Change
+	39, // 19: placer.peer.v1.Outcome.blockers:type_name -> placer.peer.v1.Outcome.Blocker
+	41, // 20: placer.peer.v1.AssignRequest.rounds:type_name -> placer.peer.v1.AssignRequest.RoundsEntry
+	18, // 21: placer.peer.v1.LeaseResponse.tasks:type_name -> placer.peer.v1.Task
+	42, // 22: placer.peer.v1.SettleRequest.answers:type_name -> placer.peer.v1.SettleRequest.Answer
+	44, // 23: placer.peer.v1.Backlog.partitions:type_name -> placer.peer.v1.Backlog.PartitionsEntry
+	46, // 24: placer.peer.v1.Backlog.failures:type_name -> placer.v1.FailingTask
+	47, // 25: placer.peer.v1.Backlog.blockers:type_name -> placer.v1.Blocker
+	45, // 26: placer.peer.v1.Survival.stranded:type_name -> placer.peer.v1.Survival.StrandedEntry
+	13, // 27: placer.peer.v1.Summary.Node.stored:type_name -> placer.peer.v1.Count
+	13, // 28: placer.peer.v1.Summary.Node.pending:type_name -> placer.peer.v1.Count
+	13, // 29: placer.peer.v1.Summary.Node.incoming:type_name -> placer.peer.v1.Count
+	13, // 30: placer.peer.v1.Summary.Node.outgoing:type_name -> placer.peer.v1.Count
+	13, // 31: placer.peer.v1.Summary.Node.drops:type_name -> placer.peer.v1.Count
+	13, // 32: placer.peer.v1.Summary.Node.confirms:type_name -> placer.peer.v1.Count
+	13, // 33: placer.peer.v1.UsageResponse.Namespace.stored:type_name -> placer.peer.v1.Count
+	13, // 34: placer.peer.v1.UsageResponse.Namespace.pending:type_name -> placer.peer.v1.Count
+	36, // 35: placer.peer.v1.PlanRoundRequest.NamespacesEntry.value:type_name -> placer.peer.v1.PlanRoundRequest.Namespace
+	14, // 36: placer.peer.v1.AssignRequest.RoundsEntry.value:type_name -> placer.peer.v1.Round
+	18, // 37: placer.peer.v1.SettleRequest.Answer.task:type_name -> placer.peer.v1.Task
+	10, // 38: placer.peer.v1.Backlog.Partition.summary:type_name -> placer.peer.v1.Summary
+	43, // 39: placer.peer.v1.Backlog.PartitionsEntry.value:type_name -> placer.peer.v1.Backlog.Partition
+	0,  // 40: placer.peer.v1.Peer.Apply:input_type -> placer.peer.v1.ApplyRequest
+	2,  // 41: placer.peer.v1.Peer.Scan:input_type -> placer.peer.v1.ScanRequest
+	4,  // 42: placer.peer.v1.Peer.Inspect:input_type -> placer.peer.v1.InspectRequest
+	8,  // 43: placer.peer.v1.Peer.Tally:input_type -> placer.peer.v1.Partitions
+	11, // 44: placer.peer.v1.Peer.Usage:input_type -> placer.peer.v1.UsageRequest
+	6,  // 45: placer.peer.v1.Peer.GetLastMap:input_type -> placer.peer.v1.Nothing
+	15, // 46: placer.peer.v1.Peer.PlanRound:input_type -> placer.peer.v1.PlanRoundRequest
+	17, // 47: placer.peer.v1.Peer.Assign:input_type -> placer.peer.v1.AssignRequest
+	19, // 48: placer.peer.v1.Peer.Lease:input_type -> placer.peer.v1.LeaseRequest
+	21, // 49: placer.peer.v1.Peer.Settle:input_type -> placer.peer.v1.SettleRequest
+	22, // 50: placer.peer.v1.Peer.ReleaseHandouts:input_type -> placer.peer.v1.ReleaseRequest
+	8,  // 51: placer.peer.v1.Peer.GetBacklog:input_type -> placer.peer.v1.Partitions
+	8,  // 52: placer.peer.v1.Peer.PeekBacklog:input_type -> placer.peer.v1.Partitions
+	6,  // 53: placer.peer.v1.Peer.GetProgress:input_type -> placer.peer.v1.Nothing
+	24, // 54: placer.peer.v1.Peer.GetSurvival:input_type -> placer.peer.v1.SurvivalRequest
+	1,  // 55: placer.peer.v1.Peer.Apply:output_type -> placer.peer.v1.ApplyResponse
+	3,  // 56: placer.peer.v1.Peer.Scan:output_type -> placer.peer.v1.ScanResponse
+	5,  // 57: placer.peer.v1.Peer.Inspect:output_type -> placer.peer.v1.InspectResponse
+	9,  // 58: placer.peer.v1.Peer.Tally:output_type -> placer.peer.v1.TallyResponse
+	12, // 59: placer.peer.v1.Peer.Usage:output_type -> placer.peer.v1.UsageResponse
+	7,  // 60: placer.peer.v1.Peer.GetLastMap:output_type -> placer.peer.v1.LastMap
+	16, // 61: placer.peer.v1.Peer.PlanRound:output_type -> placer.peer.v1.Outcome
+	6,  // 62: placer.peer.v1.Peer.Assign:output_type -> placer.peer.v1.Nothing
+	20, // 63: placer.peer.v1.Peer.Lease:output_type -> placer.peer.v1.LeaseResponse
+	6,  // 64: placer.peer.v1.Peer.Settle:output_type -> placer.peer.v1.Nothing
+	48, // 65: placer.peer.v1.Peer.ReleaseHandouts:output_type -> placer.v1.ReleaseKeysResponse
+	23, // 66: placer.peer.v1.Peer.GetBacklog:output_type -> placer.peer.v1.Backlog
+	23, // 67: placer.peer.v1.Peer.PeekBacklog:output_type -> placer.peer.v1.Backlog
+	49, // 68: placer.peer.v1.Peer.GetProgress:output_type -> placer.v1.GetProgressResponse
+	25, // 69: placer.peer.v1.Peer.GetSurvival:output_type -> placer.peer.v1.Survival
+	55, // [55:70] is the sub-list for method output_type
+	40, // [40:55] is the sub-list for method input_type
+	40, // [40:40] is the sub-list for extension type_name
+	40, // [40:40] is the sub-list for extension extendee
+	0,  // [0:40] is the sub-list for field type_name
 }
 
 func init() { file_peer_proto_init() }
@@ -3366,7 +3371,7 @@ func file_peer_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_peer_proto_rawDesc), len(file_peer_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   45,
+			NumMessages:   46,
 			NumExtensions: 0,
 			NumServices:   1,
 		},

@@ -84,7 +84,9 @@ func (m *folderMover) Move(_ context.Context, tasks []client.Task) []error {
 	defer m.mu.Unlock()
 	return each.Map(tasks, func(t client.Task) error {
 		m.done[string(t.Op)+" "+t.Node] = true
-		path := func(addr string) string { return filepath.Join(strings.TrimPrefix(addr, "file://"), t.Namespace, t.Key) }
+		path := func(addr string) string {
+			return filepath.Join(strings.TrimPrefix(addr, "file://"), t.Namespace, t.Key)
+		}
 		if t.Op == client.Drop {
 			return os.RemoveAll(path(t.NodeAddr))
 		}

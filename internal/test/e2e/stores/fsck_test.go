@@ -30,8 +30,10 @@ func TestUnknownFilesAreNeitherOverwrittenNorDropped(t *testing.T) {
 		r.join(s)
 	}
 	r.AwaitReady()
+	r.settle()
 	r.in("new bytes", "put", "once", "-").Want(3, "fsck --adopt")
 	r.in("", "get", "once").Want(3, "fsck --adopt")
+	r.in("", "reserve", "once", "9").Want(3, "fsck --adopt") // its expiry would drop the file
 	r.in("", "get", "never").Want(1)
 	r.ctl("fsck").Want(1, "7 unknown", `such as "README"`)
 
@@ -45,7 +47,12 @@ func TestUnknownFilesAreNeitherOverwrittenNorDropped(t *testing.T) {
 	delete(before[0], r.nameOf("once"))
 	r.ctl("config", "set", "replicas", "3").Want(0)
 	r.ctl("rebalance", "resume").Want(0)
-	r.ctl("rebalance", "wait").Want(1, "other bytes under that name")
+	r.ctl("rebalance", "wait").Want(1)
+	r.ctl("fsck").Want(1, "2 unknown")
+	holder := r.holders("sizes")[0]
+	r.in("", "delete", "sizes").Want(0)
+	delete(before[holder[len(holder)-1]-'1'], r.nameOf("sizes"))
+	r.settle()
 	for i, n := range r.Nodes {
 		if !maps.EqualFunc(r.files(r.stores[n.Name]), before[i], bytes.Equal) {
 			t.Errorf("the store of %s has changed", n.Name)
@@ -102,6 +109,8 @@ func TestAdoptedCopiesThatDifferAreBothKept(t *testing.T) {
 		r.join(s)
 	}
 	r.AwaitReady()
+	r.settle()
+	r.Ctl("bytes", "put", "early", "-").Want(3, "fsck --adopt") // it must not take the stores for its namespace
 	r.in("", "fsck", "--adopt").Want(0)
 	r.Ctl("bytes", "-n", "other", "put", "key", "-").Want(2, "only one namespace")
 	r.ctl("config", "set", "replicas", "1", "--yes").Want(0)
@@ -117,6 +126,8 @@ func TestAStoreWithoutAListing(t *testing.T) {
 	s := storeservers.Start(t, storeservers.NginxPlain)
 	r.plant(s, "old", "old bytes")
 	n := r.join(s)
+	r.awaitWarning("fsck --adopt")
+	r.in("new bytes", "put", "old", "-").Want(3, "fsck --adopt")
 	r.putMany("a", 2)
 	r.Check(os.Remove(r.pathOf(n.Name, "a000")))
 	r.ctl("fsck").Want(1, "cannot be listed", "1 missing")

@@ -49,6 +49,7 @@ func (r *rig) follow(heading string, chunk []byte) testproc.Result {
 	cmd.Dir, cmd.Env = filepath.Dir(testproc.TempFile(r.t, "chunk", string(chunk))), []string{
 		"PLACER_ADDR=" + strings.Join(r.Addrs(), ","), "PATH=" + testproc.BinDir(r.t) + string(os.PathListSeparator) + os.Getenv("PATH"),
 	}
+	r.t.Logf("%s %s", time.Now().Format(time.TimeOnly), heading)
 	return testproc.Run(r.t, cmd).Want(0)
 }
 

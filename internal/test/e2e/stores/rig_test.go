@@ -128,7 +128,9 @@ func (r *rig) nameOf(key string) string {
 }
 
 // pathOf returns an object's file in a node's folder.
-func (r *rig) pathOf(node, key string) string { return filepath.Join(r.stores[node].Dir, r.nameOf(key)) }
+func (r *rig) pathOf(node, key string) string {
+	return filepath.Join(r.stores[node].Dir, r.nameOf(key))
+}
 
 // plant writes an object into a folder, behind placer's back.
 func (r *rig) plant(s *storeservers.Server, key, content string) {
