@@ -33,6 +33,7 @@ var suites = []suite{
 	{"list", "placerctl place -f of 2 million keys, beside the same", listSuite},
 	{"single", "a key a call, beside a txn per object and SeaweedFS; needs weed", singleSuite},
 	{"objects", "synced writes and reads of 64 KiB, beside SeaweedFS; needs weed", objectsSuite},
+	{"moves", "copying 64 KiB and 16 MiB objects between two servers, beside rclone; needs rclone, nginx and minio", movesSuite},
 	{"fill", "20 million records, a restart, a full 2 GiB etcd, and rewrites; needs 12 GiB of memory", fillSuite},
 	{"namespaces", "namespace ls at 100,000 and 10 million records, and with 10,000 namespaces", namespacesSuite},
 	{"gossip", "bytes that a node sends, at 4 to 128 nodes", gossipSuite},

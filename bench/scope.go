@@ -60,6 +60,8 @@ var errSkipped = errors.New("skipped")
 
 func (s *scope) Skip(args ...any) { s.Fatalf("%w: %s", errSkipped, fmt.Sprint(args...)) }
 
+func (s *scope) Skipf(format string, args ...any) { s.Skip(fmt.Sprintf(format, args...)) }
+
 func (s *scope) TempDir() string {
 	dir, err := os.MkdirTemp("", "placer-bench-")
 	if err != nil {

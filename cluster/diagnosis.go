@@ -18,6 +18,8 @@ const (
 	// large put. Its probes queue behind that work, so it has busyFloor instead.
 	busyRate  = 4 << 20
 	busyFloor = 3 * time.Second
+	// storeFloor is for an attached store, which may be a busy server far away.
+	storeFloor = 3 * time.Second
 	// recentSamples is how far back "lately" goes. It is longer than slowSamples, so
 	// that in a busy cluster the others' figures rise sooner and fall later than one's own.
 	recentSamples = 15
@@ -41,8 +43,8 @@ type delaySample struct {
 	pause, disk time.Duration
 	// busy is set if the disk was working hard.
 	busy bool
-	// onStore is set if the probe that took longest was waiting for the attached store.
-	onStore bool
+	// store is how long a probe of the attached store took.
+	store time.Duration
 }
 
 func subject(onStore bool) string {
@@ -52,7 +54,7 @@ func subject(onStore bool) string {
 	return "disk"
 }
 
-func (s delaySample) delay() time.Duration { return max(s.pause, s.disk) }
+func (s delaySample) delay() time.Duration { return max(s.pause, s.disk, s.store) }
 
 // symptoms are what a node knows about itself. It does no I/O, and reads no clock.
 type symptoms struct {
@@ -85,8 +87,10 @@ func (s *symptoms) notePause(pause time.Duration) { s.current().pause = max(s.cu
 // noteHanging adds running time to the probe that is under way.
 func (s *symptoms) noteHanging(more time.Duration) {
 	s.hanging += more
-	if now := s.current(); s.hanging > now.disk {
-		now.disk, now.onStore = s.hanging, s.onStore
+	if !s.onStore {
+		s.current().disk = max(s.current().disk, s.hanging)
+	} else if s.hanging >= storeFloor {
+		s.current().store = max(s.current().store, s.hanging)
 	}
 }
 
@@ -100,7 +104,7 @@ func (s *symptoms) noteProbe(rate float64, err error) {
 	default:
 		s.probeErrors++
 	}
-	s.hanging, s.probeErr, s.busy = 0, err, rate >= busyRate
+	s.hanging, s.onStore, s.probeErr, s.busy = 0, false, err, rate >= busyRate
 	s.current().busy = s.current().busy || s.busy
 }
 
@@ -140,8 +144,8 @@ func (s *symptoms) compare(now time.Time, others []time.Duration) {
 	if len(others) == 0 || median.delay() < max(slowFloor, slowFactor*slices.Sorted(slices.Values(others))[len(others)/2]) {
 		return
 	}
-	s.slowUntil, s.slowReason = now.Add(slowHold), fmt.Sprintf("its %s is far slower than most nodes' %[1]ss", subject(median.onStore))
-	if median.pause > median.disk {
+	s.slowUntil, s.slowReason = now.Add(slowHold), fmt.Sprintf("its %s is far slower than most nodes' %[1]ss", subject(median.store > median.disk))
+	if median.pause > max(median.disk, median.store) {
 		s.slowReason = "its process keeps pausing, as on a machine that swaps or is short of CPU"
 	}
 }

@@ -59,7 +59,7 @@ type Gossip struct {
 
 	check  selfCheck
 	probes []Probe
-	// attached, if set, has the last of the probes.
+	// attached may be nil.
 	attached AttachedStore
 
 	mu sync.Mutex
@@ -76,16 +76,13 @@ func StartGossip(r *Registry, config GossipConfig) (*Gossip, error) {
 	view := r.View()
 	g := &Gossip{
 		registry: r, loads: newLoads(view.Partitions, r.dir.positions), log: config.Log, keys: config.Keys,
-		measureDisk: config.MeasureDisk,
-		processes:   map[string]map[string]memberlist.Node{},
-		check:       selfCheck{symptoms: newSymptoms(), reportedAt: map[string]time.Time{}},
-		probes:      []Probe{r.dir.probe, r.dir.probeWatched},
+		measureDisk: config.MeasureDisk, attached: config.Attached,
+		processes: map[string]map[string]memberlist.Node{},
+		check:     selfCheck{symptoms: newSymptoms(), reportedAt: map[string]time.Time{}},
+		probes:    []Probe{r.dir.probe, r.dir.probeWatched},
 	}
 	if config.ProbeStore != nil {
 		g.probes = append(g.probes, config.ProbeStore)
-	}
-	if g.attached = config.Attached; g.attached != nil {
-		g.probes = append(g.probes, g.attached.Probe)
 	}
 	c := memberlist.DefaultLANConfig()
 	// memberlist refuses a known name at a new address, so each start has its own.

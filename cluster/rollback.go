@@ -28,8 +28,8 @@ const (
 
 // AttachedStore is what this package needs of a store that is attached to the node.
 type AttachedStore interface {
-	// Probe looks at the store's marker, and returns the bytes that have passed to and from the store so far.
-	Probe() (traffic uint64, err error)
+	// Probe fails unless the store answers, and has the node's marker.
+	Probe() error
 	// Free returns the store's free bytes, if it has told them. It does not block.
 	Free() (bytes uint64, known bool)
 	// Counter returns the marker's, as of the last look. It does not block.

@@ -1,6 +1,7 @@
 package cluster
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"sync"
@@ -19,7 +20,7 @@ const (
 // reportMessage tells a node that an upload to its store has failed. No message of loads is this short.
 var reportMessage = []byte{0}
 
-// Probe writes to a disk, waits for it, and returns its free bytes. Only their change counts.
+// Probe writes to a disk, waits for it, and returns its free bytes.
 type Probe func() (free uint64, err error)
 
 // selfCheck times a node's own process and disks, which gossip cannot see from outside.
@@ -46,7 +47,7 @@ func (c *selfCheck) bulletin() bulletin {
 	return c.said
 }
 
-// probeDisks writes to the node's disks once a second, until ctx ends.
+// probeDisks writes to the node's disks and looks at its attached store once a second, until ctx ends.
 func (g *Gossip) probeDisks(ctx context.Context) {
 	c, free, probed := &g.check, make([]uint64, len(g.probes)), time.Now()
 	for n := range wait.Every(ctx, probeInterval) {
@@ -54,16 +55,15 @@ func (g *Gossip) probeDisks(ctx context.Context) {
 		var change uint64
 		var failure error
 		for i, probe := range g.probes {
-			onStore := g.attached != nil && i == len(g.probes)-1
-			c.note(func(s *symptoms) { s.onStore = onStore })
 			now, err := probe()
-			if err != nil && failure == nil {
-				failure = fmt.Errorf("its %s is failing (%w)", subject(onStore), err)
-			}
-			if n > 0 {
+			if failure = cmp.Or(failure, failing(false, err)); n > 0 {
 				change = max(change, max(now, free[i])-min(now, free[i]))
 			}
 			free[i] = now
+		}
+		if g.attached != nil {
+			c.note(func(s *symptoms) { s.hanging, s.onStore = 0, true })
+			failure = cmp.Or(failure, failing(true, g.attached.Probe()))
 		}
 		c.note(func(s *symptoms) {
 			c.probing = false
@@ -71,6 +71,14 @@ func (g *Gossip) probeDisks(ctx context.Context) {
 		})
 		probed = time.Now()
 	}
+}
+
+// failing turns a probe's error, if any, into a reason.
+func failing(onStore bool, err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("its %s is failing (%w)", subject(onStore), err)
 }
 
 // checkSelf keeps the node's bulletin current, until ctx ends.

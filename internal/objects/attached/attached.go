@@ -14,7 +14,6 @@ import (
 	"io"
 	"iter"
 	"sync"
-	"sync/atomic"
 
 	"github.com/placer/placer/internal/format/storepath"
 	"github.com/placer/placer/internal/objects/disk"
@@ -33,8 +32,6 @@ type Store struct {
 	driver store.Store
 	marker markerWatch
 	turns  turns
-	// traffic counts the bytes that have passed, either way.
-	traffic atomic.Uint64
 	// closing ends the requests that outlive their callers.
 	closing context.Context
 	cancel  context.CancelFunc
@@ -130,7 +127,7 @@ func (s *Store) verify(ctx context.Context, name string, want Content) ([]byte, 
 	}
 	hash, buffer := sha256.New(), buffers.Get().(*[128 << 10]byte)
 	defer buffers.Put(buffer)
-	if _, err := io.CopyBuffer(hash, counted{body, &s.traffic}, buffer[:]); err != nil {
+	if _, err := io.CopyBuffer(hash, body, buffer[:]); err != nil {
 		return nil, err
 	}
 	sum := hash.Sum(nil)
@@ -151,7 +148,7 @@ func (s *Store) Read(ctx context.Context, name string, want Content, offset, len
 		return nil, err
 	}
 	data := make([]byte, length)
-	if _, err := io.ReadFull(counted{body, &s.traffic}, data); err != nil {
+	if _, err := io.ReadFull(body, data); err != nil {
 		return nil, err
 	}
 	if length == size && len(want.SHA256) > 0 {
@@ -164,16 +161,4 @@ func (s *Store) Read(ctx context.Context, name string, want Content, offset, len
 // List yields the files under a folder; see [store.Store].
 func (s *Store) List(ctx context.Context, folder string) iter.Seq2[store.File, error] {
 	return s.driver.List(ctx, folder)
-}
-
-// counted adds what is read to a total.
-type counted struct {
-	io.Reader
-	total *atomic.Uint64
-}
-
-func (c counted) Read(p []byte) (int, error) {
-	n, err := c.Reader.Read(p)
-	c.total.Add(uint64(n))
-	return n, err
 }

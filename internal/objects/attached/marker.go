@@ -192,7 +192,7 @@ func (s *Store) CheckMarker(ctx context.Context) error {
 func (s *Store) SetUnfit(reason error) { s.marker.change(func() { s.marker.unfit = reason }) }
 
 // Probe implements cluster.AttachedStore.
-func (s *Store) Probe() (traffic uint64, err error) {
+func (s *Store) Probe() (err error) {
 	w := &s.marker
 	w.busy.Lock()
 	defer w.busy.Unlock()
@@ -200,7 +200,7 @@ func (s *Store) Probe() (traffic uint64, err error) {
 		_, _ = s.Measure(s.closing) // without an answer, the last one stands
 	}
 	w.change(func() { err = errors.Join(err, w.unfit, w.unwritable) })
-	return s.traffic.Load(), err
+	return err
 }
 
 // Measure asks the store for its size. Only the first call may come from outside [Store.Probe].

@@ -105,7 +105,7 @@ func (t *Turn) Write(request Request, want Content, body io.Reader) error {
 	if err != nil {
 		return err
 	}
-	checked := &checkedBody{source: counted{body, &s.traffic}, want: want, hash: sha256.New()}
+	checked := &checkedBody{source: body, want: want, hash: sha256.New()}
 	var sending io.Reader = checked
 	if seeker, can := body.(io.Seeker); can {
 		sending = seekableBody{checked, seeker}

@@ -52,6 +52,7 @@ type Store interface {
 	// folders that it needs. After nil, the file is as durable as the store makes anything.
 	// If body fails or is short, the error wraps that cause. On a server that writes in place,
 	// a part of the file may then be left. A busy server is tried again only if body is an [io.Seeker].
+	// Nothing touches body once Put has returned.
 	Put(ctx context.Context, name string, size uint64, body io.Reader) error
 
 	// Get opens length bytes from an offset, or as many as the file has there, and

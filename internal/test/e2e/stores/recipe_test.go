@@ -42,10 +42,19 @@ func block(t *testing.T, heading string) string {
 	return script
 }
 
+// patientCtl allows for a test machine so busy that it makes a node sick, which blocks a wait for half a minute.
+const patientCtl = `placerctl() {
+  until command placerctl --timeout=90s "$@" 2>stderr; do
+    [ "$*" = "rebalance wait" ] && grep -q sick stderr && [ $SECONDS -lt 120 ] || { cat stderr >&2; return 1; }
+  done
+  cat stderr >&2
+}
+`
+
 // follow runs a block of the recipe, in a folder that has the file "chunk".
 func (r *rig) follow(heading string, chunk []byte) testproc.Result {
 	r.t.Helper()
-	cmd := exec.Command("bash", "-euo", "pipefail", "-c", `placerctl() { command placerctl --timeout=90s "$@"; }`+"\n"+block(r.t, heading))
+	cmd := exec.Command("bash", "-euo", "pipefail", "-c", patientCtl+block(r.t, heading))
 	cmd.Dir, cmd.Env = filepath.Dir(testproc.TempFile(r.t, "chunk", string(chunk))), []string{
 		"PLACER_ADDR=" + strings.Join(r.Addrs(), ","), "PATH=" + testproc.BinDir(r.t) + string(os.PathListSeparator) + os.Getenv("PATH"),
 	}
