@@ -337,8 +337,13 @@ func wrongCredentials(r rig) {
 	right := r.server.Credentials
 	current := right
 	r = r.at(r.server.URL, &current)
+	r.wantFile("file", "kept") // so that the driver has to notice each change
 	for _, current = range []store.Credentials{{User: right.User, Secret: right.Secret + "0"}, {User: right.User + "0", Secret: right.Secret}} {
-		r.want(store.ErrRefused, append(r.everyCall("file"), r.statError("missing"), r.put("file", "new"), r.put("new/file", "new"))...)
+		r.want(store.ErrRefused, append(r.everyCall("file"), r.statError("missing"))...)
+		// A server may hang up after refusing a write, so each has a connection of its own.
+		for _, name := range []string{"file", "new/file"} {
+			r.want(store.ErrRefused, r.at(r.server.URL, &current).put(name, "new"))
+		}
 	}
 	current = right
 	r.wantFile("file", "kept")

@@ -55,6 +55,7 @@ func New(c Config) (*Store, error) {
 		BaseEndpoint: endpoint,
 		UsePathStyle: endpoint != nil,
 		HTTPClient:   s.client,
+		HTTPSignerV4: freshSigner{},
 		Credentials: aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) {
 			current := c.Credentials()
 			return aws.Credentials{AccessKeyID: current.User, SecretAccessKey: current.Secret}, nil
