@@ -38,7 +38,7 @@ func (s *Store) readFolder(ctx context.Context, folder string) (walk.Folder, err
 			}
 			return err
 		})
-		// nginx gives up on a listing if a file is removed while it reads the folder.
+		// nginx and rclone give up on a listing if a file comes or goes while they read the folder.
 		if status, ok := errors.AsType[*web.Status](err); ok && status.Code == http.StatusInternalServerError {
 			status.Busy = true
 		}

@@ -141,7 +141,7 @@ func readMultistatus(body io.Reader, each func(resource) error) error {
 		case xml.CharData:
 			// When rclone fails halfway, it closes the document properly and then adds the error's text.
 			if resources > 0 && len(bytes.TrimSpace(token)) > 0 {
-				return brokenAnswer(errors.New("the server failed while it wrote it"))
+				return &web.Status{Code: http.StatusInternalServerError, Detail: "after a part of the answer"}
 			}
 		}
 	}

@@ -67,7 +67,6 @@ func TestADoubtfulListingIsAnError(t *testing.T) {
 	top := folder("/top/")
 	for name, document := range map[string]string{
 		"cut between files": strings.TrimSuffix(multistatus(top+file("/top/a")), "</d:multistatus>\n"),
-		"an error after it": multistatus(top) + "Internal Server Error",
 		"no resource":       multistatus(""),
 		"a web page":        "<html></html>",
 		"another path":      multistatus(top + file("/topmost/a")),
@@ -80,12 +79,15 @@ func TestADoubtfulListingIsAnError(t *testing.T) {
 	}
 }
 
-func TestAListingThatNginxGivesUpIsAskedForAgain(t *testing.T) {
+func TestAListingThatTheServerGivesUpIsAskedForAgain(t *testing.T) {
 	var requests atomic.Int32
 	s := serve(t, func(w http.ResponseWriter, _ *http.Request) {
-		if requests.Add(1) == 1 {
+		switch requests.Add(1) {
+		case 1:
 			w.WriteHeader(http.StatusInternalServerError)
-		} else {
+		case 2:
+			answer(w, multistatus(folder("/top/")+file("/top/b"))+"Internal Server Error")
+		default:
 			answer(w, multistatus(folder("/top/")+file("/top/a")))
 		}
 	})
