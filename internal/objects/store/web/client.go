@@ -48,6 +48,7 @@ func (c *Client) Do(request *http.Request) (*http.Response, error) {
 	}
 	if request.ContentLength >= askFirstFrom {
 		request.Header.Set("Expect", "100-continue")
+		request.ProtoMajor, request.ProtoMinor = 1, 1 // the S3 SDK leaves them 0, and then net/http does not wait
 	}
 	response, err := c.transport.RoundTrip(request)
 	if err != nil {

@@ -37,6 +37,7 @@ func exchange(ctx context.Context, t *testing.T, method, body string, serve func
 	if err != nil {
 		t.Fatal(err)
 	}
+	request.ProtoMajor, request.ProtoMinor = 0, 0 // as in the S3 SDK's requests
 	return c.Do(request)
 }
 
@@ -67,6 +68,27 @@ func TestASlowUploadIsNotCutOff(t *testing.T) {
 			t.Fatal(err)
 		}
 		Discard(response.Body)
+	})
+}
+
+func TestARefusedBodyIsNotSent(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		received := make(chan int64, 1)
+		response, err := exchange(t.Context(), t, http.MethodPut, strings.Repeat("x", askFirstFrom), func(request *http.Request, w io.Writer) {
+			go func() {
+				n, _ := io.Copy(io.Discard, request.Body)
+				received <- n
+			}()
+			wait.Sleep(t.Context(), time.Millisecond)
+			_, _ = io.WriteString(w, "HTTP/1.1 403 Forbidden\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
+		})
+		if err != nil {
+			t.Fatal(err)
+		}
+		Discard(response.Body)
+		if n := <-received; n > 0 {
+			t.Errorf("the server got %d bytes", n)
+		}
 	})
 }
 
