@@ -184,16 +184,22 @@ func (n *Node) claimStore(ctx context.Context, self placement.NodeID) error {
 		_ = n.store.CheckMarker(bounded) // the node is sick until this works
 		return nil
 	}
-	// Another new node may have come first since the store was inspected.
-	marker, err := n.readMarker(ctx, false)
-	if err == nil && marker.Node != member.Identity && !n.mayTakeOver(view.Map, marker) {
-		return n.refuseMarker(marker)
-	}
-	if err == nil || errors.Is(err, attached.ErrNoMarker) {
-		err = n.store.Claim(ctx)
-	}
-	if err != nil {
-		return fmt.Errorf("--store %s: %w", n.store.URL(), err)
+	for {
+		// Another new node may have come first since the store was inspected.
+		marker, err := n.readMarker(ctx, false)
+		if err == nil && marker.Node != member.Identity && !n.mayTakeOver(view.Map, marker) {
+			return n.refuseMarker(marker)
+		}
+		if err == nil || errors.Is(err, attached.ErrNoMarker) {
+			err = n.store.Claim(ctx)
+		}
+		if err == nil {
+			break
+		}
+		if !errors.Is(err, store.ErrUnanswered) || !wait.Sleep(ctx, storeRetry) {
+			return fmt.Errorf("--store %s: %w", n.store.URL(), err)
+		}
+		n.config.Log.Warn("the attached store has not answered, so its marker is written again", "error", err)
 	}
 	return n.persist(ctx, func(ctx context.Context) error {
 		_, err := registry.Update(ctx, func(m *cluster.Map) error {
