@@ -82,6 +82,7 @@ func TestVersion2Opens(t *testing.T) {
 			{
 				ID: 2, Identity: "NODE", Name: "a", Host: "box", Class: "ssd", Capacity: 4e12, State: placement.Active, Starts: 7, Checked: 6,
 				ReturnedAt: 4, RolledBackAt: 5, HasDropped: true, FileSystem: "803", Rejoined: true, Replace: 2, Etcd: 99,
+				Store: Store{URL: "http://box/dav/", Path: "{key}", Marked: true, Unadopted: true, CheckedAt: 4},
 			},
 		},
 		Namespaces: map[placement.Namespace]Namespace{
@@ -90,6 +91,7 @@ func TestVersion2Opens(t *testing.T) {
 			"unused": {Removal: RemoveIfEmpty},
 		},
 		Epochs: map[placement.Namespace]uint64{"chunks": 4}, FirstEpoch: 2, VoidEpoch: 4, CollectionFence: 8,
+		BareNamespace: "chunks", Releases: 2,
 	}
 	if !reflect.DeepEqual(d.lastMap.Map, want) {
 		t.Errorf("map %+v\nwant %+v", d.lastMap.Map, want)

@@ -265,9 +265,7 @@ func failingBodies(r rig) {
 			if err := r.store.Put(r.Context(), r.folder+name, uint64(size), c.body); !errors.Is(err, c.want) {
 				r.Errorf("%s gives %v, want %v", name, err, c.want)
 			}
-			if !r.is(storeservers.Rclone) { // it writes in place
-				r.wantFile(name, "before")
-			}
+			r.wantFile(name, "before")
 		}
 	}
 }

@@ -4,6 +4,7 @@ package store_test
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"io"
@@ -11,6 +12,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -56,8 +58,10 @@ func answerOf(server http.Handler, request *http.Request) *httptest.ResponseReco
 	return answer
 }
 
+// changes is true of the requests that change a file which is not one of the driver's drafts.
 func changes(request *http.Request) bool {
-	return request.Method == http.MethodPut || request.Method == http.MethodDelete
+	target := cmp.Or(request.Header.Get("Destination"), request.URL.Path)
+	return slices.Contains([]string{http.MethodPut, "MOVE", http.MethodDelete}, request.Method) && !strings.Contains(target, "/.placer-tmp/")
 }
 
 func throttling(r rig) {
@@ -82,7 +86,7 @@ func throttling(r rig) {
 
 	var puts atomic.Int32
 	busy := r.through(func(w http.ResponseWriter, request *http.Request, server http.Handler) {
-		if request.Method == http.MethodPut && puts.Add(1) == 1 {
+		if request.Method == http.MethodPut && request.ContentLength > 0 && puts.Add(1) == 1 {
 			w.WriteHeader(http.StatusServiceUnavailable)
 		} else {
 			server.ServeHTTP(w, request)

@@ -50,8 +50,8 @@ type Store interface {
 
 	// Put writes a file of exactly size bytes, in place of any that has the name, and makes the
 	// folders that it needs. After nil, the file is as durable as the store makes anything.
-	// If body fails or is short, the error wraps that cause. On a server that writes in place,
-	// a part of the file may then be left. A busy server is tried again only if body is an [io.Seeker].
+	// If body fails or is short, the error wraps that cause. On a server that writes in place and
+	// cannot rename, a part of the file may then be left. A busy server is tried again only if body is an [io.Seeker].
 	// Nothing touches body once Put has returned.
 	Put(ctx context.Context, name string, size uint64, body io.Reader) error
 

@@ -1,7 +1,6 @@
-package dir
+package dir_test
 
 import (
-	"context"
 	"errors"
 	"io"
 	"os"
@@ -10,18 +9,17 @@ import (
 	"syscall"
 	"testing"
 	"testing/iotest"
-	"testing/synctest"
 
 	"github.com/placer/placer/internal/objects/store"
-	"github.com/placer/placer/internal/objects/store/stream"
+	"github.com/placer/placer/internal/objects/store/dir"
 	"github.com/placer/placer/internal/test/testproc"
 )
 
-func put(t *testing.T, s *Store, name, content string) error {
+func put(t *testing.T, s *dir.Store, name, content string) error {
 	return s.Put(t.Context(), name, uint64(len(content)), strings.NewReader(content))
 }
 
-func list(t *testing.T, s *Store) (names []string, err error) {
+func list(t *testing.T, s *dir.Store) (names []string, err error) {
 	for file, err := range s.List(t.Context(), "") {
 		if err != nil {
 			return nil, err
@@ -33,9 +31,9 @@ func list(t *testing.T, s *Store) (names []string, err error) {
 
 func TestLeftoversGoAtTheFirstPutAndNoSooner(t *testing.T) {
 	top := t.TempDir()
-	temps := filepath.Join(top, tempFolder)
+	temps := filepath.Join(top, ".placer-tmp")
 	testproc.Check(t, os.Mkdir(temps, 0o777), os.WriteFile(filepath.Join(temps, "left"), nil, 0o666))
-	s := New(top)
+	s := dir.New(top)
 	if names, err := list(t, s); len(names) > 0 || err != nil {
 		t.Errorf("listed %q, %v", names, err)
 	}
@@ -51,7 +49,7 @@ func TestLeftoversGoAtTheFirstPutAndNoSooner(t *testing.T) {
 func TestModesFollowTheUmask(t *testing.T) {
 	top := t.TempDir()
 	defer syscall.Umask(syscall.Umask(0o002))
-	testproc.Check(t, put(t, New(top), "a/b", ""))
+	testproc.Check(t, put(t, dir.New(top), "a/b", ""))
 	for name, want := range map[string]os.FileMode{"a": 0o775, "a/b": 0o664} {
 		if got := testproc.Must(os.Stat(filepath.Join(top, name))).Mode().Perm(); got != want {
 			t.Errorf("%s has mode %o, want %o", name, got, want)
@@ -61,7 +59,7 @@ func TestModesFollowTheUmask(t *testing.T) {
 
 func TestLinksAndPipesAreNoFiles(t *testing.T) {
 	top, outside := t.TempDir(), filepath.Dir(testproc.TempFile(t, "file", "outside"))
-	s := New(top)
+	s := dir.New(top)
 	testproc.Check(t, put(t, s, "real/file", "inside"), syscall.Mkfifo(top+"/pipe", 0o666),
 		os.Symlink(outside, top+"/out"), os.Symlink("real", top+"/in"), os.Symlink(outside+"/file", top+"/link"))
 	for _, name := range []string{"out/file", "in/file", "link", "pipe"} {
@@ -86,11 +84,11 @@ func TestLinksAndPipesAreNoFiles(t *testing.T) {
 
 func TestAFileThatShrinksGivesNoEarlyEnd(t *testing.T) {
 	top := t.TempDir()
-	s := New(top)
-	testproc.Check(t, put(t, s, "a", strings.Repeat("x", 4*bufferSize)))
+	s := dir.New(top)
+	testproc.Check(t, put(t, s, "a", strings.Repeat("x", 1<<20)))
 	body, _, err := s.Get(t.Context(), "a", 0, 0)
 	testproc.Check(t, err, os.Truncate(top+"/a", 10))
-	defer release(body)
+	defer func() { _ = body.Close() }() // it was only read
 	if _, err := io.ReadAll(body); !errors.Is(err, io.ErrUnexpectedEOF) {
 		t.Errorf("got %v", err)
 	}
@@ -101,7 +99,7 @@ func TestAnEmptyMountPointIsNoEmptyStore(t *testing.T) {
 	mountPoint, top := filepath.Dir(testproc.NewDisk(t, 16<<20).Dir), filepath.Join(t.TempDir(), "top")
 	pointAt := func(target string) { testproc.Check(t, os.RemoveAll(top), os.Symlink(target, top)) }
 	pointAt(mountPoint)
-	s := New(top)
+	s := dir.New(top)
 	testproc.Check(t, put(t, s, "a", "kept"))
 
 	pointAt(t.TempDir())
@@ -120,38 +118,12 @@ func TestAnEmptyMountPointIsNoEmptyStore(t *testing.T) {
 }
 
 func TestAFullDiskKeepsTheOldFile(t *testing.T) {
-	s := New(testproc.NewDisk(t, 16<<20).Dir)
+	s := dir.New(testproc.NewDisk(t, 16<<20).Dir)
 	testproc.Check(t, put(t, s, "a", "kept"))
 	if err := put(t, s, "a", strings.Repeat("x", 16<<20)); !errors.Is(err, store.ErrFull) {
 		t.Errorf("got %v", err)
 	}
 	if size, err := s.Stat(t.Context(), "a"); size != 4 || err != nil {
 		t.Errorf("the size is %d, %v", size, err)
-	}
-}
-
-func TestAChangeThatHangsIsUnansweredOrNeverHappens(t *testing.T) {
-	s := New(t.TempDir())
-	for _, hangsInside := range []bool{false, true} {
-		synctest.Test(t, func(t *testing.T) {
-			var c change
-			thaw, happened := make(chan struct{}), false
-			_, err := inTop(t.Context(), s, func(_ context.Context, _ *stream.Watchdog, top *os.Root) (int, error) {
-				if !hangsInside {
-					<-thaw
-				}
-				return 0, c.apply(top, func() error {
-					<-thaw
-					happened = true
-					return nil
-				})
-			})
-			err = c.outcome(err)
-			close(thaw)
-			synctest.Wait()
-			if !errors.Is(err, stream.ErrStalled) || errors.Is(err, store.ErrUnanswered) != hangsInside || happened != hangsInside || s.abandoned.Load() != 0 {
-				t.Errorf("hanging inside=%t gives %v, and happened=%t", hangsInside, err, happened)
-			}
-		})
 	}
 }

@@ -14,8 +14,6 @@ import (
 	"github.com/placer/placer/internal/objects/store"
 )
 
-const probeFolder = storepath.Reserved + "tmp/"
-
 // habits are what a server does to unusual names.
 type habits struct {
 	// hidesDots means that listings leave out names that begin with a dot, as nginx's do.
@@ -66,12 +64,12 @@ func (s *Store) learnHabits(ctx context.Context) (habits, error) {
 	if known := s.habits.Load(); known != nil {
 		return *known, nil
 	}
-	found, err := s.probe(ctx)
-	if errors.Is(err, store.ErrUnanswered) || errors.Is(err, store.ErrBadName) { // these are not about the caller's file
-		return habits{}, errors.New("trying out unusual names: " + err.Error())
-	}
-	if err != nil {
+	if _, err := s.canRename(ctx); err != nil { // it comes first, since it empties the folder
 		return habits{}, err
+	}
+	found, err := s.probe(ctx)
+	if err != nil {
+		return habits{}, fmt.Errorf("trying out unusual names: %w", draftError{err})
 	}
 	s.habits.Store(&found)
 	return found, nil
@@ -79,7 +77,7 @@ func (s *Store) learnHabits(ctx context.Context) (habits, error) {
 
 // probe writes an empty file, and looks at what the server makes of its name.
 func (s *Store) probe(ctx context.Context) (habits, error) {
-	name := probeFolder + "." + rand.Text() + "\u00e9"
+	name := draftFolder + "." + rand.Text() + "\u00e9"
 	if err := s.put(ctx, name, 0, strings.NewReader("")); err != nil {
 		return habits{}, err
 	}
@@ -89,7 +87,7 @@ func (s *Store) probe(ctx context.Context) (habits, error) {
 	if err != nil || s.plain.Load() {
 		return found, err
 	}
-	folder, err := s.readFolder(ctx, probeFolder)
+	folder, err := s.readFolder(ctx, draftFolder)
 	found.hidesDots = !slices.ContainsFunc(folder.Files, func(f store.File) bool { return norm.NFC.String(f.Name) == name })
 	return found, err
 }

@@ -1,5 +1,5 @@
 // Package webdav is the store on an HTTP server that takes PUT, GET, HEAD and
-// DELETE. It uses WebDAV's MKCOL and PROPFIND where the server has them.
+// DELETE. It uses WebDAV's MKCOL, MOVE and PROPFIND where the server has them.
 package webdav
 
 import (
@@ -23,8 +23,9 @@ type Store struct {
 	// plain is set while the server is known to have no PROPFIND.
 	plain atomic.Bool
 	// topSeen is set once the server has shown that the top folder exists.
-	topSeen atomic.Bool
-	folders folderSet
+	topSeen  atomic.Bool
+	folders  folderSet
+	renaming renaming
 	// habits is nil until an unusual name makes them matter.
 	habits atomic.Pointer[habits]
 }
@@ -64,7 +65,7 @@ func (s *Store) send(ctx context.Context, r request) (*http.Response, error) {
 			out.Header.Set(name, value)
 		}
 	}
-	if r.method != http.MethodPut && r.method != http.MethodDelete {
+	if r.method != http.MethodPut && r.method != methodMove && r.method != http.MethodDelete {
 		// This is not sent. It lets net/http repeat the request if an idle connection turns out to be closed.
 		out.Header["Idempotency-Key"] = nil
 	}

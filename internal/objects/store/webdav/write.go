@@ -19,8 +19,17 @@ func (s *Store) Put(ctx context.Context, name string, size uint64, body io.Reade
 	if err := s.checkListable(ctx, name); err != nil {
 		return err
 	}
-	return s.put(ctx, name, size, body)
+	switch canRename, err := s.canRename(ctx); {
+	case err != nil:
+		return err
+	case canRename:
+		return s.putAndRename(ctx, name, size, body)
+	default:
+		return s.put(ctx, name, size, body)
+	}
 }
+
+var errFolder = fmt.Errorf("%w: a folder has that name", store.ErrBadName)
 
 func (s *Store) put(ctx context.Context, name string, size uint64, body io.Reader) error {
 	// The folders come first, since a body may not be there for a second attempt.
@@ -31,6 +40,11 @@ func (s *Store) put(ctx context.Context, name string, size uint64, body io.Reade
 		return s.change(ctx, request{method: http.MethodPut, name: name, body: body, size: size,
 			header: map[string]string{"Content-Type": "application/octet-stream"}})
 	})
+	return s.explain(ctx, name, err)
+}
+
+// explain puts the reason why a file cannot have the name, if it finds one, in place of a write's error.
+func (s *Store) explain(ctx context.Context, name string, err error) error {
 	switch web.Code(err) {
 	// One server or another gives each of these for a missing folder, or for a file and a folder that clash.
 	case http.StatusMovedPermanently, http.StatusBadRequest, http.StatusForbidden, http.StatusNotFound,
@@ -49,7 +63,7 @@ func (s *Store) findObstacle(ctx context.Context, name string) error {
 		switch found, err := s.look(ctx, at); {
 		case err != nil: // some servers refuse to look below a file
 		case found.kind == isFolder && at == name:
-			return fmt.Errorf("%w: a folder has that name", store.ErrBadName)
+			return errFolder
 		case found.kind == isFile && at != name:
 			return fmt.Errorf("%w: %q is a file", store.ErrBadName, at)
 		case found.kind != isNothing:
@@ -82,7 +96,7 @@ func (s *Store) Delete(ctx context.Context, name string) error {
 	return err
 }
 
-// change makes one attempt at a PUT or a DELETE.
+// change makes one attempt at a PUT, a MOVE or a DELETE.
 func (s *Store) change(ctx context.Context, r request) error {
 	return web.Change(ctx, func(ctx context.Context) error {
 		response, err := s.send(ctx, r)

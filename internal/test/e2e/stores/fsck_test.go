@@ -4,14 +4,20 @@ package stores
 
 import (
 	"bytes"
+	"errors"
 	"maps"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
+	"github.com/placer/placer/client"
 	"github.com/placer/placer/internal/format/storepath"
+	"github.com/placer/placer/internal/node"
+	"github.com/placer/placer/internal/test/await"
 	"github.com/placer/placer/internal/test/storeservers"
+	"github.com/placer/placer/internal/test/testcluster"
 	"github.com/placer/placer/internal/test/testproc"
 )
 
@@ -135,4 +141,92 @@ func TestAStoreWithoutAListing(t *testing.T) {
 	if got := r.in("", "get", "old").Want(0).Stdout; got != "old bytes" {
 		t.Errorf("it read %q", got)
 	}
+}
+
+func TestAStoreInsideAnotherIsNotAdopted(t *testing.T) {
+	r := newRig(t, storepath.Default, "--partitions=4")
+	outer := storeservers.Start(t, storeservers.Dir)
+	r.join(outer)
+	inner := filepath.Join(outer.Dir, "inner")
+	r.Check(os.Mkdir(inner, 0o777))
+	r.Join("--store=file://" + inner) // it is on another host, as far as the map can tell
+	r.AwaitReady()
+	r.in("bytes", "put", "key", "-").Want(0)
+	if out := r.ctl("fsck", "--adopt").Want(1, "unchecked").Stdout; !strings.Contains(out, "another store inside it") {
+		t.Errorf("fsck printed %s", out)
+	}
+}
+
+func TestTheScrubGivesUpAMissingCopy(t *testing.T) {
+	t.Parallel()
+	c, tops := testcluster.Start(t, 0, node.Config{}), []string{t.TempDir(), t.TempDir()}
+	for _, top := range tops {
+		c.Join(node.Config{Store: "file://" + top, Partitions: 4, ScrubRate: 1 << 30, ScrubInterval: time.Second, Settings: map[string]string{"replicas": "2"}})
+	}
+	_, err := c.Client().Put(t.Context(), namespace, "key", strings.NewReader("bytes"), client.PutOptions{})
+	testproc.Check(t, err)
+	file := filepath.Join(tops[0], namespace, "key")
+	await.Until(t, func() error {
+		if _, err := os.Stat(filepath.Join(tops[1], namespace, "key")); err != nil {
+			return err
+		}
+		return os.Remove(file)
+	})
+	await.Until(t, func() error {
+		_, err := os.Stat(file)
+		return err
+	})
+}
+
+func TestAPlacedObjectMayBeReadBeforeItsUpload(t *testing.T) {
+	r := withFolders(t, 1)
+	r.in("", "place", "key", "5").Want(0)
+	r.in("", "get", "key").Want(3, "missing")
+	r.awaitWarning("may be gone or damaged")
+	r.plant(r.stores["node1"], "key", "bytes")
+	if got := r.in("", "get", "key").Want(0).Stdout; got != "bytes" {
+		t.Errorf("it read %q", got)
+	}
+}
+
+func TestARestoredEtcdLearnsWhatWasPutSince(t *testing.T) {
+	r := withFolders(t, 3)
+	objects := r.putMany("a", 10)
+	reserved := r.in("", "-o", "json", "reserve", "committed late", "5").Want(0).Stdout
+	r.Etcd.Kill()
+	saved := testproc.CopyDir(t, r.Etcd.Dir)
+	r.Etcd.Start()
+
+	maps.Copy(objects, r.putMany("b", 10))
+	objects["committed late"], objects["a000"] = []byte("bytes"), []byte("THE BYTES OF A000")
+	for _, holder := range r.holders("committed late") {
+		r.plant(r.stores[holder], "committed late", "bytes")
+	}
+	r.in(reserved, "commit", "-f", "-").Want(0)
+	r.in("", "delete", "a000").Want(0)
+	r.settle()
+	r.in(string(objects["a000"]), "put", "a000", "-").Want(0)
+	r.settle()
+
+	r.Etcd.Kill()
+	r.Etcd.Dir = saved
+	r.Etcd.Start()
+	await.Until(t, func() error {
+		if result := r.ctl("recover"); result.Code != 0 { // it is refused until the node has seen that etcd is old
+			return errors.New(result.Stderr)
+		}
+		return nil
+	})
+	r.AwaitReady()
+	await.Until(t, func() error { // a key that was put again is adopted once all its old holders have given it up
+		if r.ctl("fsck", "--repair", "--adopt"); r.in("", "get", "a000").Stdout != string(objects["a000"]) {
+			return errors.New("a000 does not have its later bytes")
+		}
+		return nil
+	})
+	r.ctl("fsck", "--repair", "--adopt")
+	r.ctl("config", "set", "replicas", "2", "--yes").Want(0)
+	r.ctl("rebalance", "resume").Want(0)
+	r.settle()
+	r.wantExactly(objects, 2)
 }
