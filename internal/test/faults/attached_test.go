@@ -125,12 +125,12 @@ func inMidRequest(p purpose, do harm, resumes bool) strike {
 		moments = append(moments, halfway)
 	}
 	return func(ctx context.Context, r *run, b blow) string {
-		q := r.traps.catch(ctx, p)
+		moment := moments[b.variant%len(moments)]
+		q := r.traps.catch(ctx, requestTrap{purpose: p, upload: moment == halfway})
 		if q == nil {
 			return ""
 		}
 		var undo func()
-		moment := moments[b.variant%len(moments)]
 		switch moment {
 		case halfway:
 			q.deliverAround(func() bool {
@@ -180,7 +180,7 @@ func (q *request) abandon(b blow) {
 // landsLate delivers a request after its node has given it up, and its key has been deleted and put with other bytes.
 func landsLate(p purpose) strike {
 	return func(ctx context.Context, r *run, b blow) string {
-		q := r.traps.catch(ctx, p)
+		q := r.traps.catch(ctx, requestTrap{purpose: p})
 		if q == nil {
 			return ""
 		}
@@ -207,7 +207,7 @@ func landed(p purpose, outcome string) string { return fmt.Sprintf("landed late:
 // putAgain gives a held request's key a life with other bytes, and returns "" if ctx ends first.
 func (c caller) putAgain(ctx context.Context, q *request, afterDrop bool) (outcome string) {
 	version := uint8(clientVersions + 1)
-	if len(q.body) > 0 && q.body[0] == version {
+	if len(q.content) > 0 && q.content[0] == version {
 		version++
 	}
 	persist(ctx, func(ctx context.Context) bool {
@@ -233,7 +233,7 @@ func (c caller) putAgain(ctx context.Context, q *request, afterDrop bool) (outco
 
 // markerLandsLate sets a marker's counter back, which makes the node doubt its copies.
 func markerLandsLate(ctx context.Context, r *run, b blow) string {
-	q := r.traps.catch(ctx, markerWrite)
+	q := r.traps.catch(ctx, requestTrap{purpose: markerWrite})
 	if q == nil {
 		return ""
 	}
@@ -250,7 +250,7 @@ func markerLandsLate(ctx context.Context, r *run, b blow) string {
 // a few times. The writes of those lives wait in the node, and then go on in any order.
 func queueWrites(ctx context.Context, r *run, b blow) string {
 	const lives = 3
-	q := r.traps.catch(ctx, putsWrite)
+	q := r.traps.catch(ctx, requestTrap{purpose: putsWrite})
 	if q == nil {
 		return ""
 	}
@@ -305,7 +305,7 @@ func ailing(meet func(over context.Context) (refusal int)) strike {
 
 // killServer strikes when the server has half of a put's write.
 func killServer(ctx context.Context, r *run, b blow) string {
-	q := r.traps.catch(ctx, putsWrite)
+	q := r.traps.catch(ctx, requestTrap{purpose: putsWrite, upload: true})
 	if q == nil {
 		return ""
 	}

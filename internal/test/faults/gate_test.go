@@ -21,6 +21,7 @@ import (
 	"time"
 
 	"github.com/placer/placer/client"
+	"github.com/placer/placer/internal/format/storepath"
 	"github.com/placer/placer/internal/objects/attached"
 	"github.com/placer/placer/internal/objects/store"
 	"github.com/placer/placer/internal/test/storeservers"
@@ -42,12 +43,16 @@ type gate struct {
 	// changing counts the writes and deletes that are under way.
 	changing atomic.Int64
 	log      fileLog
+	// drafts has the bytes that were put under another name, by path, for the MOVE that follows.
+	drafts sync.Map
 
 	markerMu sync.Mutex
 	// These count the writes of the marker, and counter is the highest that any has had.
 	markersBegun, markersEnded int
 	counter                    uint64
 }
+
+const methodMove = "MOVE"
 
 // toServers uses each connection once, so it never repeats a request. Its small buffer lets half a body leave.
 var toServers = &http.Transport{DisableKeepAlives: true, DisableCompression: true, WriteBufferSize: 256}
@@ -76,7 +81,15 @@ func (g *gate) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 	q := &request{gate: g, onward: in.Clone(g.run.ctx), answered: make(chan struct{})}
 	q.onward.RequestURI, q.onward.URL.Scheme, q.onward.URL.Host = "", "http", g.server.Addr // Host stays, since S3 signs it
 	q.onward.Header.Del("Expect")
-	_, q.key, _ = strings.Cut(in.URL.Path, "/"+files+"/")
+	if q.target = in.URL.Path; q.is(methodMove) {
+		q.target = in.Header.Get("Destination")
+	}
+	_, q.key, _ = strings.Cut(q.target, "/"+files+"/")
+	// A node writes by way of a draft if its server can rename. Here nginx cannot, so that both ways are tested.
+	if q.is(methodMove) && g.server.Kind == storeservers.Nginx {
+		w.WriteHeader(http.StatusMethodNotAllowed)
+		return
+	}
 	if q.changesFile() {
 		g.changing.Add(1)
 		defer g.changing.Add(-1)
@@ -85,6 +98,7 @@ func (g *gate) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 	if q.body, err = io.ReadAll(in.Body); err != nil {
 		panic(http.ErrAbortHandler)
 	}
+	q.identify()
 	if ailment := g.ailment.Load(); ailment != nil {
 		if refusal := (*ailment)(); refusal != 0 {
 			w.WriteHeader(refusal)
@@ -108,9 +122,13 @@ func (g *gate) ServeHTTP(w http.ResponseWriter, in *http.Request) {
 type request struct {
 	*gate
 	onward *http.Request
-	// key is "" unless the request is about an object's file.
-	key  string
-	body []byte
+	// target ends with the name of the file that the request reads or changes.
+	target string
+	// key is "" unless the request is about an object's file, or its draft.
+	key   string
+	draft bool
+	// content is what the request would leave in its target. For a MOVE, that is not its body.
+	body, content []byte
 
 	sent sync.Once
 	// status is 0 if the server gave no answer.
@@ -126,12 +144,32 @@ type request struct {
 
 func (q *request) is(method string) bool { return q.onward.Method == method }
 
+// identify connects a draft with its key, which only its bytes show, and a MOVE with its draft.
+func (q *request) identify() {
+	q.content = q.body
+	if q.is(methodMove) {
+		content, _ := q.drafts.Load(q.onward.URL.Path)
+		q.content, _ = content.([]byte)
+	}
+	if q.draft = q.is(http.MethodPut) && strings.Contains(q.target, "/"+storepath.Reserved+"tmp/"); !q.draft {
+		return
+	}
+	q.drafts.Store(q.target, q.body)
+	for _, key := range q.run.keyspaces[files].keys() {
+		if fileSize(key) == uint64(len(q.body)) && bytes.Equal(q.body, fileContent(key, q.body[0])) {
+			q.key = key
+		}
+	}
+}
+
+func (q *request) writes() bool { return q.is(http.MethodPut) || q.is(methodMove) }
+
 func (q *request) changesFile() bool {
-	return q.key != "" && (q.is(http.MethodPut) || q.is(http.MethodDelete))
+	return q.key != "" && !q.draft && (q.writes() || q.is(http.MethodDelete))
 }
 
 func (q *request) writesMarker() bool {
-	return q.is(http.MethodPut) && strings.HasSuffix(q.onward.URL.Path, attached.MarkerName)
+	return q.writes() && q.onward.Header.Get("Overwrite") != "F" && strings.HasSuffix(q.target, attached.MarkerName)
 }
 
 // deliver has the server carry the request out, unless it has been sent before. The node hears nothing yet.
@@ -172,7 +210,7 @@ func (q *request) send(body io.Reader) {
 	}
 	end := func(bool) {}
 	if q.changesFile() {
-		end = q.log.begin(q.key, q.body)
+		end = q.log.begin(q.key, q.content)
 	} else if q.writesMarker() {
 		end = q.beginMarker()
 	}
@@ -196,8 +234,8 @@ func (q *request) send(body io.Reader) {
 // beginMarker tells the history if this write of the marker can set the counter back, or be undone by an earlier one.
 func (q *request) beginMarker() (end func(bool)) {
 	var marker attached.Marker
-	if err := json.Unmarshal(q.body, &marker); err != nil {
-		q.run.violation("a node has written the marker %q: %v", q.body, err)
+	if err := json.Unmarshal(q.content, &marker); err != nil {
+		q.run.violation("a node has written the marker %q: %v", q.content, err)
 	}
 	q.markerMu.Lock()
 	defer q.markerMu.Unlock()
@@ -237,7 +275,9 @@ func (q *request) purposes() []purpose {
 	case q.key == "":
 		return nil
 	}
-	return map[string][]purpose{http.MethodPut: {putsWrite, copysWrite}, http.MethodGet: {copysRead}, http.MethodDelete: {dropsDelete}}[q.onward.Method]
+	return map[string][]purpose{
+		http.MethodPut: {putsWrite, copysWrite}, methodMove: {putsWrite, copysWrite}, http.MethodGet: {copysRead}, http.MethodDelete: {dropsDelete},
+	}[q.onward.Method]
 }
 
 // purpose asks the directory if need be, and returns "" if it cannot tell. A client's
@@ -254,9 +294,9 @@ func (q *request) purpose() purpose {
 	case err != nil:
 	case q.is(http.MethodGet) && holds && len(record.CopyingTo) > 0:
 		return copysRead
-	case q.is(http.MethodPut) && holds && record.State == client.StatePending:
+	case q.writes() && holds && record.State == client.StatePending:
 		return putsWrite
-	case q.is(http.MethodPut) && slices.Contains(record.CopyingTo, q.node().name):
+	case q.writes() && slices.Contains(record.CopyingTo, q.node().name):
 		return copysWrite
 	}
 	return ""
@@ -265,34 +305,42 @@ func (q *request) purpose() purpose {
 // requestTraps are the faults that are waiting for a request, at any gate.
 type requestTraps struct {
 	mu      sync.Mutex
-	waiting map[purpose][]chan *request
+	waiting []*requestTrap
 }
 
-// catch returns the next request with a purpose, or nil if ctx ends first.
-func (t *requestTraps) catch(ctx context.Context, p purpose) *request {
-	trap := make(chan *request, 1)
+type requestTrap struct {
+	purpose purpose
+	// upload asks for the request that carries a write's bytes, and not the one that changes its file. With a draft, those differ.
+	upload bool
+	caught chan *request
+}
+
+func (t *requestTrap) fits(q *request, purposes ...purpose) bool {
+	return slices.Contains(purposes, t.purpose) && (t.upload && q.is(http.MethodPut) || !t.upload && !q.draft)
+}
+
+// catch returns the next request that fits a trap, or nil if ctx ends first.
+func (t *requestTraps) catch(ctx context.Context, trap requestTrap) *request {
+	trap.caught = make(chan *request, 1)
 	t.mu.Lock()
-	if t.waiting == nil {
-		t.waiting = map[purpose][]chan *request{}
-	}
-	t.waiting[p] = append(t.waiting[p], trap)
+	t.waiting = append(t.waiting, &trap)
 	t.mu.Unlock()
 	select {
-	case q := <-trap:
+	case q := <-trap.caught:
 		return q
 	case <-ctx.Done():
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	t.waiting[p] = slices.DeleteFunc(t.waiting[p], func(other chan *request) bool { return other == trap })
-	close(trap)
-	return <-trap // one may have come meanwhile
+	t.waiting = slices.DeleteFunc(t.waiting, func(other *requestTrap) bool { return other == &trap })
+	close(trap.caught)
+	return <-trap.caught // one may have come meanwhile
 }
 
 // offer reports whether a fault has taken the request.
 func (t *requestTraps) offer(q *request) bool {
 	t.mu.Lock()
-	wanted := slices.ContainsFunc(q.purposes(), func(p purpose) bool { return len(t.waiting[p]) > 0 })
+	wanted := slices.ContainsFunc(t.waiting, func(trap *requestTrap) bool { return trap.fits(q, q.purposes()...) })
 	t.mu.Unlock()
 	if !wanted {
 		return false
@@ -300,11 +348,12 @@ func (t *requestTraps) offer(q *request) bool {
 	p := q.purpose()
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if len(t.waiting[p]) == 0 {
+	i := slices.IndexFunc(t.waiting, func(trap *requestTrap) bool { return trap.fits(q, p) })
+	if i < 0 {
 		return false
 	}
-	t.waiting[p][0] <- q
-	t.waiting[p] = t.waiting[p][1:]
+	t.waiting[i].caught <- q
+	t.waiting = slices.Delete(t.waiting, i, i+1)
 	return true
 }
 
