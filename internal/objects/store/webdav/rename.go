@@ -4,10 +4,12 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/placer/placer/internal/format/storepath"
 	"github.com/placer/placer/internal/objects/store"
@@ -22,13 +24,26 @@ const methodMove = "MOVE"
 // draftFolder has the files that are on their way.
 const draftFolder = storepath.Reserved + "tmp/"
 
+// draftLife is how long a draft is kept for a MOVE that may still arrive. rclone
+// removes the destination of a MOVE before it finds that the source is gone.
+const draftLife = 7 * 24 * time.Hour
+
+// newDraft returns a name that begins with the time.
+func newDraft() string { return fmt.Sprint(draftFolder, time.Now().Unix(), "-", rand.Text()) }
+
+func isOldDraft(name string) bool {
+	var made int64
+	_, err := fmt.Sscanf(strings.TrimPrefix(name, draftFolder), "%d-", &made)
+	return err == nil && time.Since(time.Unix(made, 0)) > draftLife
+}
+
 // renaming says whether the server has MOVE, once a write has found that out.
 type renaming struct {
 	mu           sync.Mutex
 	known, works bool
 }
 
-// canRename tries MOVE once. It also removes the drafts of an earlier process, so that no MOVE of theirs can still succeed.
+// canRename tries MOVE once. It also removes the old drafts of earlier processes.
 func (s *Store) canRename(ctx context.Context) (bool, error) {
 	r := &s.renaming
 	r.mu.Lock()
@@ -36,7 +51,7 @@ func (s *Store) canRename(ctx context.Context) (bool, error) {
 	if r.known {
 		return r.works, nil
 	}
-	from, to := draftFolder+rand.Text(), draftFolder+rand.Text()
+	from, to := newDraft(), newDraft()
 	if err := s.put(ctx, from, 0, strings.NewReader("")); err != nil {
 		return false, draftError{err}
 	}
@@ -51,7 +66,9 @@ func (s *Store) canRename(ctx context.Context) (bool, error) {
 		r.works = true
 		drafts, _ := s.readFolder(ctx, draftFolder) // a server may have MOVE and no listing
 		for _, draft := range append(drafts.Files, store.File{Name: to}) {
-			_ = s.Delete(ctx, draft.Name)
+			if draft.Name == to || isOldDraft(draft.Name) {
+				_ = s.Delete(ctx, draft.Name)
+			}
 		}
 	}
 	r.known = true
@@ -69,7 +86,7 @@ func (e draftError) Is(target error) bool {
 
 // putAndRename writes a file in a way that shows all of it or nothing.
 func (s *Store) putAndRename(ctx context.Context, name string, size uint64, body io.Reader) error {
-	draft := draftFolder + rand.Text()
+	draft := newDraft()
 	err := s.makeFolder(ctx, parentOf(name))
 	if err != nil {
 		return err
@@ -83,7 +100,7 @@ func (s *Store) putAndRename(ctx context.Context, name string, size uint64, body
 		}
 	}
 	if err != nil && ctx.Err() == nil && !errors.Is(err, store.ErrUnanswered) {
-		_ = s.Delete(ctx, draft) // or else the next process does
+		_ = s.Delete(ctx, draft) // or else a later process does
 	}
 	return err
 }
