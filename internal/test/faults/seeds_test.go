@@ -3,6 +3,7 @@
 package faults
 
 import (
+	"cmp"
 	"flag"
 	"fmt"
 	"strconv"
@@ -12,19 +13,23 @@ import (
 	"github.com/placer/placer/client"
 )
 
-const shortRun = "4,5"
+// These run without -seeds. The attached ones need no Garage, and kill no server.
+const (
+	shortRun         = "4,5"
+	shortAttachedRun = "5,6"
+)
 
-var seeds = flag.String("seeds", shortRun, "the seeds to run, such as 7 or 1-200,305")
+var seeds = flag.String("seeds", "", "the seeds to run, such as 7 or 1-200,305")
 
 func TestSeeds(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it runs nine processes a seed")
 	}
 	program := buildPlacer(t)
-	if *seeds == shortRun {
+	if *seeds == "" {
 		runScenarios(t, program)
 	}
-	runSeeds(t, program, newPlan, effects)
+	runSeeds(t, program, cmp.Or(*seeds, shortRun), newPlan, effects)
 }
 
 // TestAttachedStores has no "Seeds" in its name, so that -run can select either family.
@@ -32,16 +37,16 @@ func TestAttachedStores(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it runs eleven processes a seed")
 	}
-	runSeeds(t, buildPlacer(t), newAttachedPlan, attachedEffects())
+	runSeeds(t, buildPlacer(t), cmp.Or(*seeds, shortAttachedRun), newAttachedPlan, attachedEffects())
 }
 
-func runSeeds(t *testing.T, program string, draw func(seed uint64) plan, effects map[string][]string) {
+func runSeeds(t *testing.T, program, list string, draw func(seed uint64) plan, effects map[string][]string) {
 	family, total := strings.TrimPrefix(t.Name(), "Test"), new(counts)
 	t.Cleanup(func() {
 		t.Logf("in all:\n%s", total)
 		checkEffects(t, total, effects)
 	})
-	for _, seed := range parseSeeds(t, *seeds) {
+	for _, seed := range parseSeeds(t, list) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
 			p := draw(seed)
 			t.Parallel()
