@@ -32,7 +32,7 @@ const awkwardKey = `ab, "c"+%2F/é`
 var awkwardURLs = map[string]string{
 	"node2": "file:///two/default/ab%2C%20%22c%22%2B%252F/%C3%A9",
 	"node3": "file:///three/default/ab%2C%20%22c%22%2B%252F/%C3%A9",
-	"node4": "file:///four/ab/ab%2C%20%22c%22%2B%252F/%C3%A9",
+	"node4": "file:///four/default/ab/ab%2C%20%22c%22%2B%252F/%C3%A9",
 }
 
 func TestURLs(t *testing.T) {
@@ -46,7 +46,7 @@ func TestURLs(t *testing.T) {
 		_, err := n.Backend().Registry.Update(t.Context(), func(m *cluster.Map) error {
 			m.Named("node2").Store = cluster.Store{URL: "file:///two/", Path: "{namespace}/{key}"}
 			m.Named("node3").Store = cluster.Store{URL: "file:///three/", Path: "{namespace}/{key}"}
-			m.Named("node4").Store = cluster.Store{URL: "file:///four/", Path: "{key:0:2}/{key}"}
+			m.Named("node4").Store = cluster.Store{URL: "file:///four/", Path: "{namespace}/{key:0:2}/{key}"}
 			return nil
 		})
 		if err != nil {
@@ -129,7 +129,7 @@ func (s storesInTheMap) testCommands(t *testing.T) {
 			}
 			return stdout.String()
 		}
-		url := awkwardURLs["node4"]
+		url := strings.Replace(awkwardURLs["node4"], "default", format, 1)
 		run(run("", url, "reserve", awkwardKey, "5"), "committed", "commit", "-f", "-")
 		run("", url, "explain", awkwardKey)
 		run(run("", url, "ls"), "exists", "import", "-f", "-")

@@ -20,6 +20,7 @@ A mover that has stalled may still drop a key long after another has done the
 same task. So that key is kept away from that node: for pending-ttl after the
 mover reports a failure, and for good if the mover never reports. It is placed
 on other nodes meanwhile, which matters only when there are too few of them.
+A node with --store does the same after a request that its store did not answer.
 
 Run this once every such mover has ended, and your store has no request of
 theirs left. Tasks that are still to be done are not affected. With a token that is

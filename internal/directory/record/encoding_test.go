@@ -30,6 +30,7 @@ func randomRecord(random *rand.Rand, key placement.Key) Record {
 		r.Holders = append(r.Holders, node())
 	}
 	r.Checksum = bytes.Repeat([]byte{0xc5}, 32*random.IntN(2))
+	r.ExternalChecksum = bytes.Repeat([]byte{0xe5}, 32*random.IntN(2))
 	for n := random.IntN(3); n > 0 || r.State == Deleted && len(r.Tasks) == 0; n-- {
 		r.Tasks = append(r.Tasks, Task{
 			Op: Op(1 + random.IntN(3)), Node: node(), Position: Position(number()), Size: number(), Replaces: node() - 1,
@@ -81,6 +82,7 @@ func TestGoldenEncodings(t *testing.T) {
 	for want, r := range map[string]Record{
 		"03 01 6b 00":                            {Key: k, State: Deleted, Size: 5},
 		"08 01 6b 02 ac 02 07 01 03":             {Key: k, State: Stored, Size: 300, Generation: 7, Holders: []placement.NodeID{3}},
+		"0a 01 6b 82 08 01 02 00 02 aa bb":       {Key: k, State: Stored, Size: 1, Generation: 2, ExternalChecksum: []byte{0xaa, 0xbb}},
 		"0b 01 6b 0d 01 02 00 03 04 02 aa bb":    {Key: k, State: Pending, Size: 1, Generation: 2, ReservedAt: 3, Epoch: 4, Checksum: []byte{0xaa, 0xbb}},
 		"0c 01 6b 13 00 00 00 01 0e 01 02 03 04": {Key: k, State: Deleted, Tasks: []Task{{Op: Drop, Node: 1, Position: 2, Size: 3, Replaces: 4, Issued: true, Whole: true}}},
 		"12 01 6b e2 07 01 02 01 03 04 01 03 02 05 01 06 07 08 00": {
