@@ -96,10 +96,10 @@ func (n *Node) openStore(ctx context.Context, dir *cluster.DataDir, driver store
 	switch marker, err := n.store.ReadMarker(ctx); {
 	case errors.Is(err, attached.ErrNoMarker):
 		return n.renew(ctx, dir)
-	case err != nil || marker.Node == n.backend.Registry.Identity():
-		return nil
-	default:
+	case err == nil && marker.Node != n.backend.Registry.Identity():
 		return n.refuseMarker(marker)
+	default: // a store that does not answer may still be the node's own
+		return nil
 	}
 }
 
