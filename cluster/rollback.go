@@ -32,9 +32,9 @@ type AttachedStore interface {
 	Probe() error
 	// Free returns the store's free bytes, if it has told them. It does not block.
 	Free() (bytes uint64, known bool)
-	// Counter returns the marker's, as of the last look. It does not block.
+	// Counter returns the store's, as of the last look. It does not block.
 	Counter() (counter uint64, known bool)
-	// SetCounter writes next into the marker, unless that has gone or has less than least.
+	// SetCounter makes it next, unless the marker has gone or the counter is less than least.
 	SetCounter(ctx context.Context, least, next uint64) error
 }
 
@@ -170,5 +170,5 @@ func (d *DataDir) counter() (counter uint64, mounted bool) {
 	return min(own.Counter, marker.Counter), err == nil && marker.Node == own.Node
 }
 
-// Counter returns the counter that a new marker of this node begins with.
+// Counter returns the counter that a newly attached store begins with.
 func (r *Registry) Counter() uint64 { return r.dir.who().Counter }

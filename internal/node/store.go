@@ -159,7 +159,7 @@ func (n *Node) readMarker(ctx context.Context, marked bool) (attached.Marker, er
 	}
 	for logged := false; ; logged = true {
 		marker, err := n.store.ReadMarker(ctx)
-		if err == nil || errors.Is(err, attached.ErrNoMarker) || errors.Is(err, attached.ErrBadMarker) || errors.Is(err, store.ErrRefused) {
+		if err == nil || errors.Is(err, attached.ErrNoMarker) || errors.Is(err, attached.ErrUnreadable) || errors.Is(err, store.ErrRefused) {
 			return marker, err
 		}
 		n.setObstacle(fmt.Errorf("it is waiting for its store: %w", err))
@@ -177,7 +177,7 @@ func (n *Node) claimStore(ctx context.Context, self placement.NodeID) error {
 	registry := n.backend.Registry
 	view := registry.View()
 	member := view.Member(self)
-	n.store.Expect(attached.Marker{Cluster: view.ID, Node: member.Identity, Name: member.Name, Counter: registry.Counter()})
+	n.store.Expect(attached.Marker{Cluster: view.ID, Node: member.Identity, Name: member.Name})
 	if member.Store.Marked {
 		bounded, cancel := context.WithTimeout(ctx, storePatience)
 		defer cancel()
@@ -191,7 +191,7 @@ func (n *Node) claimStore(ctx context.Context, self placement.NodeID) error {
 			return n.refuseMarker(marker)
 		}
 		if err == nil || errors.Is(err, attached.ErrNoMarker) {
-			err = n.store.Claim(ctx)
+			err = n.store.Claim(ctx, registry.Counter())
 		}
 		if err == nil {
 			break

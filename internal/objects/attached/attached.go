@@ -1,6 +1,6 @@
 // Package attached is a node's use of the store that a user has attached to it. It adds to
-// a driver what a plain server lacks: a marker that says whose store it is (marker.go),
-// verified writes (write.go), and a memory of the writes that may yet arrive (unanswered.go).
+// a driver what a plain server lacks: a marker that says whose store it is (marker.go), a watch on
+// its health and age (probe.go), verified writes (write.go), and a memory of the writes that may yet arrive (unanswered.go).
 //
 // It knows nothing of the directory. Package objects decides what to write and to delete.
 package attached
@@ -31,6 +31,7 @@ type Store struct {
 
 	driver store.Store
 	marker markerWatch
+	probes probes
 	turns  turns
 	// closing ends the requests that outlive their callers.
 	closing context.Context

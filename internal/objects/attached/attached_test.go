@@ -1,7 +1,6 @@
 package attached
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -50,7 +49,7 @@ func newRig(t *testing.T) *rig {
 	r := &rig{t: t, top: t.TempDir(), dataDir: t.TempDir()}
 	r.server = &faulty{Store: dir.New(r.top)}
 	r.restart()
-	r.check(r.Claim(t.Context()))
+	r.check(r.Claim(t.Context(), 7))
 	return r
 }
 
@@ -65,7 +64,7 @@ func (r *rig) restart() {
 	var err error
 	r.Store, err = New(r.server, nil, r.dataDir)
 	r.check(err)
-	r.Expect(Marker{Cluster: "CLUSTER", Node: "NODE", Name: "a", Counter: 7})
+	r.Expect(Marker{Cluster: "CLUSTER", Node: "NODE", Name: "a"})
 	_ = r.Probe() // a new store has no marker yet
 }
 
@@ -211,19 +210,33 @@ func TestAnOldCounterIsNotOverwritten(t *testing.T) {
 	}
 }
 
+func TestATornCounterIsAnOldOne(t *testing.T) {
+	r := newRig(t)
+	r.check(os.Truncate(filepath.Join(r.top, CounterName), 5))
+	r.check(r.Probe())
+	if counter, known := r.Counter(); counter != 0 || !known {
+		t.Errorf("the counter is %d, and known: %t", counter, known)
+	}
+	r.check(r.SetCounter(t.Context(), 0, 8))
+}
+
 func TestAStoreThatIgnoresCaseIsRefused(t *testing.T) {
 	r := newRig(t)
 	r.server.ignoresCase = true
-	if err := r.Claim(t.Context()); err == nil || !strings.Contains(err.Error(), "ignores the case") {
+	if err := r.Claim(t.Context(), 7); err == nil || !strings.Contains(err.Error(), "ignores the case") {
 		t.Errorf("got %v", err)
 	}
 }
 
 func TestGoldenFormats(t *testing.T) {
 	r := newRig(t)
-	const marker = `{"format":1,"cluster":"CLUSTER","node":"NODE","name":"a","counter":7}`
-	if got, _ := os.ReadFile(filepath.Join(r.top, MarkerName)); !bytes.Equal(got, []byte(marker)) {
-		t.Errorf("the marker is %s", got)
+	for name, want := range map[string]string{
+		".placer-store.json":   `{"format":1,"cluster":"CLUSTER","node":"NODE","name":"a"}`,
+		".placer-counter.json": `{"format":1,"counter":7}`,
+	} {
+		if got, _ := os.ReadFile(filepath.Join(r.top, name)); string(got) != want {
+			t.Errorf("%s is %s", name, got)
+		}
 	}
 	const note = `{"format":1,"namespace":"ns","key":"k","generation":3,"releases":1,"name":"ns/k","size":5,"sha256":"00ff","began":"2027-01-02T03:04:05Z","dropped":true}`
 	r.check(os.WriteFile(r.Unanswered.path("ns/k"), []byte(note), 0o600))

@@ -25,7 +25,7 @@ const (
 	lateWrite    = "a put's write lands late"
 	lateCopyPut  = "a copy's write lands late"
 	lateDelete   = "a delete lands late"
-	lateMarker   = "a write of the marker lands late"
+	lateCounter  = "a write of the counter lands late"
 	queuedWrites = "puts of other lives queue behind a slow write"
 
 	beforeServer = "before the server has it"
@@ -50,7 +50,7 @@ var lateFaults = map[string]strike{
 	lateWrite:    repeatedly(landsLate(putsWrite)),
 	lateDelete:   repeatedly(landsLate(dropsDelete)),
 	lateCopyPut:  landsLate(copysWrite),
-	lateMarker:   markerLandsLate,
+	lateCounter:  counterLandsLate,
 	queuedWrites: repeatedly(queueWrites),
 }
 
@@ -101,7 +101,7 @@ func newAttachedPlan(seed uint64) plan {
 	add(pick(random, names), between(random, 500, 3000))
 	add(lateWrite, 0)
 	add(lateDelete, 0)
-	add([]string{lateCopyPut, queuedWrites, lateCopyPut, queuedWrites, lateMarker}[seed%5], 0)
+	add([]string{lateCopyPut, queuedWrites, lateCopyPut, queuedWrites, lateCounter}[seed%5], 0)
 	names = slices.Sorted(maps.Keys(serverFaults))
 	add(names[int(seed/3)%len(names)], between(random, 1000, 4000))
 
@@ -231,16 +231,16 @@ func (c caller) putAgain(ctx context.Context, q *request, afterDrop bool) (outco
 	return outcome
 }
 
-// markerLandsLate sets a marker's counter back, which makes the node doubt its copies.
-func markerLandsLate(ctx context.Context, r *run, b blow) string {
-	q := r.traps.catch(ctx, requestTrap{purpose: markerWrite})
+// counterLandsLate sets a store's counter back, which makes the node doubt its copies.
+func counterLandsLate(ctx context.Context, r *run, b blow) string {
+	q := r.traps.catch(ctx, requestTrap{purpose: counterWrite})
 	if q == nil {
 		return ""
 	}
 	defer q.finish()
-	before := q.markerWrites()
+	before := q.counterWrites()
 	q.abandon(b)
-	if !persist(ctx, func(context.Context) bool { return q.markerWrites() >= before+2 }) {
+	if !persist(ctx, func(context.Context) bool { return q.counterWrites() >= before+2 }) {
 		return ""
 	}
 	return b.fault

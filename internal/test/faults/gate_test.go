@@ -46,10 +46,10 @@ type gate struct {
 	// drafts has the bytes that were put under another name, by path, for the MOVE that follows.
 	drafts sync.Map
 
-	markerMu sync.Mutex
-	// These count the writes of the marker, and counter is the highest that any has had.
-	markersBegun, markersEnded int
-	counter                    uint64
+	counterMu sync.Mutex
+	// These count the writes of the counter, and highest is the most that any has had.
+	countersBegun, countersEnded int
+	highest                      uint64
 }
 
 const methodMove = "MOVE"
@@ -168,8 +168,8 @@ func (q *request) changesFile() bool {
 	return q.key != "" && !q.draft && (q.writes() || q.is(http.MethodDelete))
 }
 
-func (q *request) writesMarker() bool {
-	return q.writes() && q.onward.Header.Get("Overwrite") != "F" && strings.HasSuffix(q.target, attached.MarkerName)
+func (q *request) writesCounter() bool {
+	return q.writes() && q.onward.Header.Get("Overwrite") != "F" && strings.HasSuffix(q.target, attached.CounterName)
 }
 
 // deliver has the server carry the request out, unless it has been sent before. The node hears nothing yet.
@@ -211,8 +211,8 @@ func (q *request) send(body io.Reader) {
 	end := func(bool) {}
 	if q.changesFile() {
 		end = q.log.begin(q.key, q.content)
-	} else if q.writesMarker() {
-		end = q.beginMarker()
+	} else if q.writesCounter() {
+		end = q.beginCounter()
 	}
 	response, err := toServers.RoundTrip(q.onward)
 	if err == nil {
@@ -231,47 +231,47 @@ func (q *request) send(body io.Reader) {
 	}
 }
 
-// beginMarker tells the history if this write of the marker can set the counter back, or be undone by an earlier one.
-func (q *request) beginMarker() (end func(bool)) {
-	var marker attached.Marker
-	if err := json.Unmarshal(q.content, &marker); err != nil {
-		q.run.violation("a node has written the marker %q: %v", q.content, err)
+// beginCounter tells the history if this write of the counter can set the counter back, or be undone by an earlier one.
+func (q *request) beginCounter() (end func(bool)) {
+	var written attached.Counter
+	if err := json.Unmarshal(q.content, &written); err != nil {
+		q.run.violation("a node has written the counter %q: %v", q.content, err)
 	}
-	q.markerMu.Lock()
-	defer q.markerMu.Unlock()
-	if marker.Counter < q.counter || q.markersBegun > q.markersEnded {
+	q.counterMu.Lock()
+	defer q.counterMu.Unlock()
+	if written.Counter < q.highest || q.countersBegun > q.countersEnded {
 		q.run.history.AllowDoubt()
 	}
-	q.markersBegun, q.counter = q.markersBegun+1, max(q.counter, marker.Counter)
+	q.countersBegun, q.highest = q.countersBegun+1, max(q.highest, written.Counter)
 	return func(bool) {
-		q.markerMu.Lock()
-		defer q.markerMu.Unlock()
-		q.markersEnded++
+		q.counterMu.Lock()
+		defer q.counterMu.Unlock()
+		q.countersEnded++
 	}
 }
 
-func (g *gate) markerWrites() int {
-	g.markerMu.Lock()
-	defer g.markerMu.Unlock()
-	return g.markersEnded
+func (g *gate) counterWrites() int {
+	g.counterMu.Lock()
+	defer g.counterMu.Unlock()
+	return g.countersEnded
 }
 
 // purpose is what a node sends a request for.
 type purpose string
 
 const (
-	putsWrite   purpose = "a put's write"
-	copysWrite  purpose = "a copy's write"
-	copysRead   purpose = "a copy's read"
-	dropsDelete purpose = "a drop"
-	markerWrite purpose = "a write of the marker"
+	putsWrite    purpose = "a put's write"
+	copysWrite   purpose = "a copy's write"
+	copysRead    purpose = "a copy's read"
+	dropsDelete  purpose = "a drop"
+	counterWrite purpose = "a write of the counter"
 )
 
 // purposes returns what a request may be for, as far as it shows that itself.
 func (q *request) purposes() []purpose {
 	switch {
-	case q.writesMarker():
-		return []purpose{markerWrite}
+	case q.writesCounter():
+		return []purpose{counterWrite}
 	case q.key == "":
 		return nil
 	}

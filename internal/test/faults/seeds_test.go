@@ -92,7 +92,7 @@ func attachedEffects() map[string][]string {
 		lateWrite:    {landed(putsWrite, keyWrittenAgain)},
 		lateDelete:   {landed(dropsDelete, keyWrittenAgain)},
 		lateCopyPut:  {landed(copysWrite, keyWrittenAgain)},
-		lateMarker:   {lateMarker},
+		lateCounter:  {lateCounter},
 		queuedWrites: {queuedWrites},
 	}
 	for fault := range requestFaults {
