@@ -149,7 +149,8 @@ func (m *moves) rclone(ctx context.Context, readBack bool) error {
 
 // remote returns rclone's name for the objects' folder on a server, and the variables that define it.
 func (m *moves) remote(name string, s *storeservers.Server) (path string, env []string) {
-	options := map[string]string{"type": "webdav", "url": s.URL, "headers": "Authorization," + basicAuth(s.Credentials)}
+	// By default rclone sends a WebDAV server only 100 requests a second.
+	options := map[string]string{"type": "webdav", "url": s.URL, "headers": "Authorization," + basicAuth(s.Credentials), "pacer_min_sleep": "1ns"}
 	path = name + ":" + movedFolder
 	if s.Kind == storeservers.Minio {
 		options = map[string]string{

@@ -87,7 +87,8 @@ func (m *Map) CheckBare(namespace placement.Namespace) error {
 	if m.BareNamespace == "" || m.BareNamespace == namespace {
 		return nil
 	}
-	return errkind.Invalid.New(fmt.Sprintf("a --store-path without {namespace} holds only one namespace, which is %q, and not %q", m.BareNamespace, namespace))
+	return errkind.Invalid.New(fmt.Sprintf("a --store-path without {namespace} holds only one namespace, which is %q, and not %q; "+
+		`if that is a mistake, forget its objects with "placerctl delete --no-drop", which keeps the files, and then remove it`, m.BareNamespace, namespace))
 }
 
 // UseBare gives a namespace the stores whose paths name none, unless another has them. It is safe to repeat.

@@ -3,8 +3,10 @@ package node
 import (
 	"cmp"
 	"context"
+	"crypto/x509"
 	"errors"
 	"fmt"
+	"io/fs"
 	"net/url"
 	"path/filepath"
 	"slices"
@@ -28,6 +30,7 @@ const (
 	// storePatience is how long a start waits for a store that the node has had before.
 	storePatience = 5 * time.Second
 	storeRetry    = time.Second
+	claimAttempts = 5
 )
 
 // newDriver checks the flags of the attached store, and returns nil if there is none. It does not contact the store.
@@ -45,6 +48,9 @@ func (c Config) newDriver() (store.Store, *storepath.Template, error) {
 	var credentials func() store.Credentials
 	if c.StoreCredentials != "" {
 		file, err := secrets.WatchStoreCredentials(c.Log, c.StoreCredentials)
+		if errors.Is(err, fs.ErrNotExist) { // the name is left out, since it may be the password itself
+			return nil, nil, errors.New("--store-credentials: there is no such file; give the name of a file that has the credentials")
+		}
 		if err != nil {
 			return nil, nil, fmt.Errorf("--store-credentials: %w", err)
 		}
@@ -55,7 +61,7 @@ func (c Config) newDriver() (store.Store, *storepath.Template, error) {
 		return nil, nil, fmt.Errorf("--store: %w", err)
 	}
 	// The node's own files could otherwise be adopted, moved and dropped.
-	if folder := folderOf(driver); folder != "" && strings.HasPrefix(realPath(c.DataDir), realPath(folder)) {
+	if folder := folderOf(driver.URL()); folder != "" && strings.HasPrefix(realPath(c.DataDir), realPath(folder)) {
 		return nil, nil, fmt.Errorf("--data-dir %s is inside --store %s; give the store a folder of its own", c.DataDir, driver.URL())
 	}
 	return driver, template, nil
@@ -71,8 +77,8 @@ func realPath(path string) string {
 }
 
 // folderOf returns the path of a store on this machine, with a slash at its end, and otherwise "".
-func folderOf(driver store.Store) string {
-	if u, err := url.Parse(driver.URL()); err == nil && u.Scheme == "file" {
+func folderOf(storeURL string) string {
+	if u, err := url.Parse(storeURL); err == nil && u.Scheme == "file" {
 		return u.Path
 	}
 	return ""
@@ -88,7 +94,7 @@ func (n *Node) openStore(ctx context.Context, dir *cluster.DataDir, driver store
 	d := &n.declaration
 	d.StoreURL, d.StorePath, d.StoreAddr = driver.URL(), template.String(), cmp.Or(d.StoreAddr, driver.URL())
 	if n.config.WatchPath == "" {
-		d.FileSystem, _ = host.FileSystemOf(folderOf(driver)) // a server's is not known
+		d.FileSystem, _ = host.FileSystemOf(folderOf(driver.URL())) // a server's is not known
 	}
 	if last := n.backend.Registry.LastKnown(); n.config.Replace == 0 || last == nil || !n.hasMarked(last.Map) {
 		return nil
@@ -98,7 +104,9 @@ func (n *Node) openStore(ctx context.Context, dir *cluster.DataDir, driver store
 		return n.renew(ctx, dir)
 	case err == nil && marker.Node != n.backend.Registry.Identity():
 		return n.refuseMarker(marker)
-	default: // a store that does not answer may still be the node's own
+	case err != nil && n.backend.Registry.LastKnown().CheckReplace(n.config.Name, n.backend.Registry.Identity(), n.config.Replace) == nil:
+		return fmt.Errorf("--replace acts once, and cannot tell whether the store is gone, so nothing was changed: %w", n.storeError(err))
+	default:
 		return nil
 	}
 }
@@ -115,6 +123,13 @@ func (n *Node) refuseMarker(marker attached.Marker) error {
 		"or, if that node is gone for good, delete the store's %s", n.store.URL(), marker.Name, attached.MarkerName)
 }
 
+func (n *Node) storeError(err error) error {
+	if errors.Is(err, store.ErrRefused) && folderOf(n.store.URL()) == "" {
+		return fmt.Errorf("--store %s: %w; check the URL and --store-credentials", n.store.URL(), err)
+	}
+	return fmt.Errorf("--store %s: %w", n.store.URL(), err)
+}
+
 // inspectStore refuses a store that is not this node's to take, before the node enters the map.
 // A node that has had its store before starts without it if need be, and is then sick.
 func (n *Node) inspectStore(ctx context.Context, m *cluster.Map) error {
@@ -129,7 +144,7 @@ func (n *Node) inspectStore(ctx context.Context, m *cluster.Map) error {
 		n.config.Log.Warn("the attached store does not answer, so this node starts as a sick one", "error", err)
 		return nil
 	case err != nil:
-		return fmt.Errorf("--store %s: %w", n.store.URL(), err)
+		return n.storeError(err)
 	case marker.Node != n.backend.Registry.Identity() && (marked || !n.mayTakeOver(m, marker)):
 		return n.refuseMarker(marker)
 	}
@@ -162,6 +177,9 @@ func (n *Node) readMarker(ctx context.Context, marked bool) (attached.Marker, er
 		if err == nil || errors.Is(err, attached.ErrNoMarker) || errors.Is(err, attached.ErrUnreadable) || errors.Is(err, store.ErrRefused) {
 			return marker, err
 		}
+		if _, unknown := errors.AsType[x509.UnknownAuthorityError](err); unknown {
+			return marker, fmt.Errorf("%w; for a private CA, set SSL_CERT_FILE", err)
+		}
 		n.setObstacle(fmt.Errorf("it is waiting for its store: %w", err))
 		if !logged {
 			n.config.Log.Error("cannot join until the attached store answers, and will keep trying", "error", err)
@@ -184,7 +202,7 @@ func (n *Node) claimStore(ctx context.Context, self placement.NodeID) error {
 		_ = n.store.CheckMarker(bounded) // the node is sick until this works
 		return nil
 	}
-	for {
+	for attempt := 1; ; attempt++ {
 		// Another new node may have come first since the store was inspected.
 		marker, err := n.readMarker(ctx, false)
 		if err == nil && marker.Node != member.Identity && !n.mayTakeOver(view.Map, marker) {
@@ -196,10 +214,10 @@ func (n *Node) claimStore(ctx context.Context, self placement.NodeID) error {
 		if err == nil {
 			break
 		}
-		if !errors.Is(err, store.ErrUnanswered) || !wait.Sleep(ctx, storeRetry) {
-			return fmt.Errorf("--store %s: %w", n.store.URL(), err)
+		if attempt == claimAttempts || errors.Is(err, store.ErrRefused) || !wait.Sleep(ctx, storeRetry) {
+			return n.storeError(err)
 		}
-		n.config.Log.Warn("the attached store has not answered, so its marker is written again", "error", err)
+		n.config.Log.Warn("the attached store has not taken its marker, which is written again", "error", err)
 	}
 	return n.persist(ctx, func(ctx context.Context) error {
 		_, err := registry.Update(ctx, func(m *cluster.Map) error {

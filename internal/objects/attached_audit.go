@@ -27,8 +27,12 @@ import (
 type heldCopy struct {
 	Object
 	trust record.Trust
+	// peer is the holder before this one that has a store, if there is any. So each copy is compared with one other.
+	peer *cluster.Member
 	// cause is nil if the copy is good.
 	cause error
+	// difference is set if a deep check has found that the peer has other bytes.
+	difference error
 }
 
 // auditAttached is an operator's check.
@@ -137,13 +141,18 @@ func (a *audit) checkHeld(ctx context.Context, step func() error) error {
 	}
 	c := a.joined.Load()
 	filter := directory.Filter{Namespace: a.namespace, Node: c.Home.Self, Status: directory.Stored}
-	err := c.Router.List(ctx, filter, func() error { return nil }, func(_ *cluster.View, namespace placement.Namespace, r *record.Record) error {
+	err := c.Router.List(ctx, filter, func() error { return nil }, func(view *cluster.View, namespace placement.Namespace, r *record.Record) error {
 		if r.Checksum != nil {
 			return nil
 		}
 		held := &heldCopy{trust: r.Trust(c.Home.Self), Object: Object{External: true, Info: disk.Info{Size: r.Size, Generation: uint64(r.Generation)}}}
 		held.Name, _ = nameOf(namespace, []byte(r.Key.Binary())) // the copy frees the record's page
 		copy(held.Checksum[:], r.ExternalChecksum)
+		for _, id := range r.Holders[:slices.Index(r.Holders, c.Home.Self)] {
+			if m := view.Member(id); m.HasStore() {
+				held.peer = m
+			}
+		}
 		if batch = append(batch, held); len(batch) < examineBatch {
 			return nil
 		}
@@ -164,7 +173,14 @@ func (a *audit) lookAtAll(ctx context.Context, copies []*heldCopy, step func() e
 			}
 		}
 		c := copies[i]
-		_, c.cause = a.lookAt(ctx, c.Name, c.content(), a.pace != nil || c.trust >= record.Doubted && c.SHA256() != nil)
+		var sum []byte
+		sum, c.cause = a.lookAt(ctx, c.Name, c.content(), a.pace != nil || c.trust >= record.Doubted && c.SHA256() != nil)
+		if c.cause == nil && a.pace != nil && c.SHA256() == nil && c.peer != nil {
+			// Whatever else is wrong with the peer's copy, its own check finds.
+			if difference, differ := errors.AsType[differenceError](a.compareWith(ctx, c.peer, &c.Object, sum)); differ {
+				c.difference = difference
+			}
+		}
 		if c.cause == nil {
 			return a.useNamespace(ctx, c.Namespace)
 		}
@@ -182,10 +198,10 @@ func (a *audit) checkPath(sample []*heldCopy) error {
 	if 2*len(bad) > len(sample) {
 		file, _ := a.fileName(bad[0].Name)
 		unfit = fmt.Errorf("it lacks %d of %s that the directory has on this node, such as %.100q; "+
-			`correct --store or --store-path, or give up those that are gone with "placerctl lost"`,
+			`correct --store or --store-path, or, if the records are wrong, forget them with "placerctl delete --no-drop"`,
 			len(bad), units.Count(len(sample), "copy", "copies"), cmp.Or(file, bad[0].Key.String()))
 	}
-	a.Attached.SetUnfit(unfit)
+	a.Attached.SetUnfit(attached.WrongPath, unfit)
 	return unfit
 }
 
@@ -197,6 +213,11 @@ func (a *audit) actOn(ctx context.Context, copies []*heldCopy) error {
 		switch {
 		case isNameError(c.cause):
 			a.find("missing", c.Name, c.cause.Error(), "")
+		case c.difference != nil:
+			// The key may have been deleted and written again between the two reads.
+			if a.lookAgain(ctx, []*Object{&c.Object})[0] == nil {
+				a.findBad(c.Name, c.difference, "")
+			}
 		case c.cause != nil:
 			suspects = append(suspects, c.Name)
 		case c.trust != record.Confirmed && a.repair:

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"time"
 
@@ -31,7 +32,6 @@ var (
 	errSourceMissing = errors.New("the source does not have the object")
 	errSourceDamaged = errors.New("its copy is damaged")
 	errUnknownFile   = errors.New("the store has other bytes under that name, which the directory does not know")
-	errCopiesDiffer  = errors.New(`the two copies differ, and placer cannot tell which is right; report the wrong one with "placerctl lost --node"`)
 )
 
 // moveAttached does the external tasks whose target is this node. To the rebalancer it is a mover whose store
@@ -88,7 +88,7 @@ func (s *Service) doAttachedTasks(ctx context.Context, tasks []rebalance.Task) [
 		return nil
 	})
 	// The marker must be there before and after, or the work may have been done on another store.
-	before := s.Attached.CheckMarker(ctx)
+	before := cmp.Or(s.Attached.CheckMarker(ctx), s.checkNesting(ctx))
 	_ = concurrently(len(all), requestsAtOnce, func(i int) error { // each task has its own answer
 		if t := all[i]; cmp.Or(t.err, before, ctx.Err()) != nil {
 			t.err = cmp.Or(t.err, before, ctx.Err())
@@ -102,7 +102,7 @@ func (s *Service) doAttachedTasks(ctx context.Context, tasks []rebalance.Task) [
 	after := s.Attached.CheckMarker(longer)
 	for _, t := range all {
 		err := cmp.Or(t.err, after)
-		if t.Result = resultOf(err, t.lateWrite); err != nil {
+		if t.Result = resultOf(t.Op, err, t.lateWrite); err != nil {
 			t.Cause = status.Convert(rpc.Status(err)).Message()
 		}
 		if t.Result == rebalance.Occupied {
@@ -112,7 +112,7 @@ func (s *Service) doAttachedTasks(ctx context.Context, tasks []rebalance.Task) [
 	return answers
 }
 
-func resultOf(err error, lateWrite bool) rebalance.Result {
+func resultOf(op record.Op, err error, lateWrite bool) rebalance.Result {
 	switch {
 	case err == nil && lateWrite:
 		return rebalance.DoneWithLateWrite
@@ -120,7 +120,7 @@ func resultOf(err error, lateWrite bool) rebalance.Result {
 		return rebalance.Done
 	case errors.Is(err, errSourceMissing):
 		return rebalance.SourceMissing
-	case errors.Is(err, errUnknownFile):
+	case errors.Is(err, errUnknownFile), errors.Is(err, store.ErrBadName) && op == record.Copy:
 		return rebalance.Occupied
 	case lateWrite, errors.Is(err, store.ErrUnanswered):
 		return rebalance.Retry
@@ -151,6 +151,9 @@ func (s *Service) doAttachedTask(ctx context.Context, t *attachedTask) error {
 	if t.Op == record.Drop && isNameError(err) {
 		return nil // there can be no such file
 	}
+	if isNameError(err) {
+		return fmt.Errorf("%w: %w", store.ErrBadName, err)
+	}
 	if err != nil {
 		return err
 	}
@@ -165,16 +168,16 @@ func (s *Service) doAttachedTask(ctx context.Context, t *attachedTask) error {
 func (s *Service) copyToAttached(ctx context.Context, turn *attached.Turn, t *attachedTask) error {
 	// A file that is in place counts already, or is one that the operator has yet to adopt.
 	if t.Op == record.Confirm || s.member().Store.Unadopted {
-		switch same, err := s.compareWithSource(ctx, t); {
-		case same:
-			return nil
+		err := s.compareWithSource(ctx, t)
+		_, differ := errors.AsType[differenceError](err)
+		switch {
 		case errors.Is(err, disk.ErrMissing):
-		case err != nil && !errors.Is(err, disk.ErrDamaged):
-			return err
+		case !differ && !errors.Is(err, disk.ErrDamaged):
+			return err // which is nil if the file has the object's bytes
 		case t.Op == record.Copy && !turn.Interrupted():
 			return errUnknownFile
-		case t.Op == record.Confirm && err == nil:
-			return errCopiesDiffer
+		case t.Op == record.Confirm && differ:
+			return err
 		}
 	}
 	source := t.object.view.Member(t.From)
@@ -196,26 +199,42 @@ func (s *Service) copyToAttached(ctx context.Context, turn *attached.Turn, t *at
 	return err
 }
 
-// compareWithSource reports whether this node's file has the object's bytes. If the object has
-// no checksum, the source's file stands in for one, and a difference between the two is no error.
-func (s *Service) compareWithSource(ctx context.Context, t *attachedTask) (same bool, err error) {
+// differenceError means that two copies of an object without a checksum have other bytes.
+type differenceError struct {
+	other       string
+	own, theirs []byte
+}
+
+func (e differenceError) Error() string {
+	return fmt.Sprintf(`the two copies differ, and placer cannot tell which is right: this one's SHA-256 begins with %.8x, and that of %s's with %.8x; `+
+		`give up the wrong one with "placerctl lost --node"`, e.own, e.other, e.theirs)
+}
+
+// compareWithSource fails unless this node's file has the object's bytes. If the object has no checksum, the source's file stands in for one.
+func (s *Service) compareWithSource(ctx context.Context, t *attachedTask) error {
 	o := t.object
 	own, err := s.lookAt(ctx, o.Name, o.content(), true)
 	// A copy that is reported as done also vouches for its source.
 	if err != nil || o.SHA256() != nil && t.Op == record.Confirm {
-		return err == nil, err
+		return err
 	}
-	source := o.view.Member(t.From)
-	theirs, err := s.examineOn(ctx, source, o, true)
+	return s.compareWith(ctx, o.view.Member(t.From), o, own)
+}
+
+// compareWith fails unless another node's copy has a SHA-256.
+func (s *Service) compareWith(ctx context.Context, other *cluster.Member, o *Object, own []byte) error {
+	theirs, err := s.examineOn(ctx, other, o, true)
 	switch {
 	case err != nil:
-		return false, err
+		return err
 	case theirs.GetMissing():
-		return false, errSourceMissing
+		return errSourceMissing
 	case len(theirs.GetSha256()) == 0:
-		return false, errorOn(source, errSourceDamaged)
+		return errorOn(other, errSourceDamaged)
+	case !bytes.Equal(own, theirs.GetSha256()):
+		return differenceError{other.Name, own, theirs.GetSha256()}
 	default:
-		return bytes.Equal(own, theirs.GetSha256()), nil
+		return nil
 	}
 }
 

@@ -52,7 +52,7 @@ func (s *Service) AdmitExternal(ctx context.Context, namespace placement.Namespa
 	}
 	unadopted := view.UnadoptedStores()
 	if bare && view.BareNamespace == "" && len(unadopted) > 0 {
-		return errAwaitsAdoption(unadopted[0], "may have files, and it is not known yet which namespace they belong to")
+		return errAwaitsAdoption(unadopted[0], "NAMESPACE", "may have files, and it is not known yet which namespace they belong to")
 	}
 	if bare {
 		if err := s.Registry.UseBare(ctx, namespace); err != nil {
@@ -64,11 +64,11 @@ func (s *Service) AdmitExternal(ctx context.Context, namespace placement.Namespa
 }
 
 // errAwaitsAdoption is worth a retry only while the node is still finding out what its store has.
-func errAwaitsAdoption(m *cluster.Member, what string) error {
+func errAwaitsAdoption(m *cluster.Member, namespace placement.Namespace, what string) error {
 	if m.StoreUnchecked() {
 		return rpc.NotApplied(fmt.Errorf("the store of node %s %s; the node is still comparing it with the directory", m.Name, what))
 	}
-	return rpc.WithReason(status.Errorf(codes.FailedPrecondition, `the store of node %s %s; run "placerctl -n NAMESPACE fsck --adopt"`, m.Name, what), rpc.ReasonUnadopted, nil)
+	return rpc.WithReason(status.Errorf(codes.FailedPrecondition, `the store of node %s %s; run "placerctl -n %s fsck --adopt"`, m.Name, what, namespace), rpc.ReasonUnadopted, nil)
 }
 
 // goesToAttached is true for an external namespace, and for a new one if every node has a store.
@@ -111,7 +111,7 @@ func (s *Service) checkUnrecorded(ctx context.Context, namespace placement.Names
 			return nil
 		}
 		name, _ := nameOf(namespace, response.GetKeys()[0]) // it is one of those asked for
-		return errAwaitsAdoption(m, fmt.Sprintf("has a file for key %q that the directory does not know", name.Key))
+		return errAwaitsAdoption(m, namespace, fmt.Sprintf("has a file for key %q that the directory does not know", name.Key))
 	})
 }
 

@@ -98,6 +98,7 @@ type Service struct {
 	// attachedSuspects and attachedSettling are the same for the attached store.
 	attachedSuspects chan disk.Name
 	attachedSettling sync.Mutex
+	nesting          nesting
 }
 
 // New returns a service, which must be closed.
@@ -105,6 +106,7 @@ func New(config Config) *Service {
 	return &Service{
 		Config: config, links: router.NewLinks(config.Registry, config.Credentials),
 		suspects: make(chan disk.Name, 1024), attachedSuspects: make(chan disk.Name, 1024), hedges: make(chan struct{}, hedgesAtOnce),
+		nesting: nesting{outside: map[otherStore]bool{}},
 	}
 }
 
@@ -122,6 +124,7 @@ func (s *Service) Run(ctx context.Context) {
 	wg.Go(func() { s.repeat(ctx, "comparing the store with the directory", 0, s.checkStore) })
 	if s.Attached != nil {
 		wg.Go(func() { s.repeat(ctx, "comparing the attached store with the directory", 0, s.checkAttached) })
+		wg.Go(func() { s.repeat(ctx, "looking for stores inside the attached one", upkeepInterval, s.checkNesting) })
 		wg.Go(func() { s.moveAttached(ctx) })
 		wg.Go(func() { s.repeat(ctx, "ending unanswered writes", upkeepInterval, s.expireUnanswered) })
 		wg.Go(func() { s.repairSuspects(ctx, s.attachedSuspects, s.examineSuspects) })

@@ -58,7 +58,7 @@ const (
 	FailedCleanly
 	// DoneWithLateWrite is a Done drop after which an earlier write may still reach the store.
 	DoneWithLateWrite
-	// Occupied means that a copy was not made, since a file that the directory does not know has its name.
+	// Occupied means that a copy was not made, since the store cannot hold its name, or a file that the directory does not know has it.
 	Occupied
 )
 

@@ -45,6 +45,9 @@ func runNamespaceRm(ctx context.Context, s *session, name string, agreed consent
 	}
 	if !n.Removing {
 		cost := fmt.Sprintf("this deletes namespace %q, with every copy of its %s (%s)", name, count(n.Objects, "object"), units.FormatSize(n.Bytes))
+		if n.Kind == client.External && n.Objects > 0 {
+			cost += `, from your own stores; to keep the files, first forget the objects with "placerctl delete --no-drop"`
+		}
 		if err := agreed.obtain(ctx, s, cost); err != nil {
 			return err
 		}

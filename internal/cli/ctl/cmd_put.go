@@ -52,7 +52,7 @@ func runPut(ctx context.Context, s *session, key, path string) error {
 		put, err = s.putStream(ctx, key, input.reader)
 	}
 	if errors.Is(err, client.ErrConflict) {
-		return fmt.Errorf("%w\nObjects are immutable. Choose another key, or delete this one first", err)
+		return fmt.Errorf("%w\nA put never replaces anything. Choose another key, or delete what is in the way", err)
 	}
 	if err != nil {
 		return err

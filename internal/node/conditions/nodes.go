@@ -49,7 +49,7 @@ func sick(name string, health cluster.Health) Condition {
 	c := Condition{Kind: NodeSick, Node: name, Problem: "node " + name + " is sick: " + health.Reason}
 	switch ailment := health.Ailment; {
 	case ailment == cluster.Failed && health.IsAboutStore():
-		c.Next = "start or mend its storage server, or restart the node with --replace on a new store"
+		c.Next = "start or mend its storage server, or correct the node's flags or credentials. Only if the store is gone, restart the node with --replace on a new one"
 	case ailment == cluster.Shared && health.IsAboutStore():
 		c.Next = "start or mend its storage server. It is not marked as down while most nodes' stores are in that state"
 	case ailment == cluster.Slow && health.IsAboutStore():

@@ -2,11 +2,13 @@ package attached
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
+	"net/url"
 	"strings"
 	"sync"
 	"time"
@@ -60,7 +62,7 @@ type markerWatch struct {
 	// wrong is set while the store has no marker, or another node's.
 	wrong error
 	// unfit is from [Store.SetUnfit].
-	unfit error
+	unfit [faults]error
 }
 
 // usable returns why the store must be left alone just now, or nil.
@@ -70,10 +72,10 @@ func (w *markerWatch) usable() error {
 	if w.wrong != nil {
 		return fmt.Errorf("the store is not this node's: %w", w.wrong)
 	}
-	if w.unfit == nil && time.Since(w.seen) > markerLife {
+	if time.Since(w.seen) > markerLife {
 		return errNotSeen
 	}
-	return w.unfit
+	return cmp.Or(w.unfit[:]...)
 }
 
 func (s *Store) readOwnFile(ctx context.Context, name string, into any) error {
@@ -172,9 +174,40 @@ func (s *Store) CheckMarker(ctx context.Context) error {
 	}
 }
 
-// SetUnfit makes the store fail its probes, and refuse reads and writes, for a reason. nil ends that.
-func (s *Store) SetUnfit(reason error) {
+// Fault is a way in which a store that answers can be the wrong one to use.
+type Fault int
+
+// The faults.
+const (
+	// HasInnerStore means that another node's store lies inside this one.
+	HasInnerStore Fault = iota
+	// WrongPath means that the node's copies are not where it looks.
+	WrongPath
+	faults
+)
+
+// SetUnfit makes the store fail its probes, and refuse reads and writes, for a reason. nil ends that fault.
+func (s *Store) SetUnfit(fault Fault, reason error) {
 	s.marker.mu.Lock()
 	defer s.marker.mu.Unlock()
-	s.marker.unfit = reason
+	s.marker.unfit[fault] = reason
+}
+
+// Contains reports whether the store of another node lies inside this one. The two may be reached
+// in different ways, so it looks for that node's marker under each ending of the other's path.
+func (s *Store) Contains(ctx context.Context, otherURL, node string) (bool, error) {
+	other, err := url.Parse(otherURL)
+	if err != nil {
+		return false, err
+	}
+	for folder := strings.TrimPrefix(other.Path, "/"); folder != ""; _, folder, _ = strings.Cut(folder, "/") {
+		var m Marker
+		switch err := s.readOwnFile(ctx, folder+MarkerName, &m); {
+		case err == nil && m.Node == node:
+			return true, nil
+		case err != nil && !errors.Is(err, store.ErrNotExist) && !errors.Is(err, ErrUnreadable) && !errors.Is(err, store.ErrRefused):
+			return false, err
+		}
+	}
+	return false, nil
 }

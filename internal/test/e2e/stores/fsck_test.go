@@ -5,6 +5,7 @@ package stores
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"maps"
 	"os"
 	"path/filepath"
@@ -118,6 +119,9 @@ func TestAdoptedCopiesThatDifferAreBothKept(t *testing.T) {
 	r.settle()
 	r.Ctl("bytes", "put", "early", "-").Want(3, "fsck --adopt") // it must not take the stores for its namespace
 	r.in("", "fsck", "--adopt").Want(0)
+	if out := r.ctl("fsck", "--deep").Want(1, "1 damaged").Stdout; !strings.Contains(out, digestOf([]byte("two"))[:16]) {
+		t.Errorf("fsck printed %s", out)
+	}
 	r.Ctl("bytes", "-n", "other", "put", "key", "-").Want(2, "only one namespace")
 	r.ctl("config", "set", "replicas", "1", "--yes").Want(0)
 	r.ctl("rebalance", "resume").Want(0)
@@ -143,17 +147,49 @@ func TestAStoreWithoutAListing(t *testing.T) {
 	}
 }
 
-func TestAStoreInsideAnotherIsNotAdopted(t *testing.T) {
-	r := newRig(t, storepath.Default, "--partitions=4")
+func TestAStoreInsideAnotherLosesNothing(t *testing.T) {
+	r := newRig(t, storepath.Default, "--partitions=4", "--down-after=1h")
 	outer := storeservers.Start(t, storeservers.Dir)
+	for i := range 20 {
+		r.plant(outer, fmt.Sprint(i), "bytes")
+	}
+	before := r.files(outer)
 	r.join(outer)
-	inner := filepath.Join(outer.Dir, "inner")
-	r.Check(os.Mkdir(inner, 0o777))
-	r.Join("--store=file://" + inner) // it is on another host, as far as the map can tell
+	// It is on another host, as far as the map can tell, and each key has one file for both nodes.
+	inner := r.Join("--store=file://"+filepath.Join(outer.Dir, namespace), "--store-path={key}")
 	r.AwaitReady()
-	r.in("bytes", "put", "key", "-").Want(0)
-	if out := r.ctl("fsck", "--adopt").Want(1, "unchecked").Stdout; !strings.Contains(out, "another store inside it") {
+	if out := r.in("", "fsck", "--adopt").Want(1, "unchecked").Stdout; !strings.Contains(out, "another store inside it") {
 		t.Errorf("fsck printed %s", out)
+	}
+	r.ctl("rebalance", "resume").Want(0)
+	r.awaitWarning("the store of node node2 lies inside it")
+	r.ctl("node", "drain", inner.Name).Want(0)
+	r.ctl("rebalance", "wait").Want(1)
+	for name, data := range before {
+		if got, err := os.ReadFile(filepath.Join(outer.Dir, name)); !bytes.Equal(got, data) {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+}
+
+func TestAKeyThatOneStoreCannotHoldGoesToAnother(t *testing.T) {
+	r := withFolders(t, 2, "--replicas=1")
+	r.ctl("node", "drain", "node2").Want(0)
+	objects := r.putMany("a", 10)
+	for key := range objects {
+		r.plant(r.stores["node2"], key+"/in the way", "")
+	}
+	r.join(storeservers.Start(t, storeservers.Dir))
+	r.ctl("node", "undrain", "node2").Want(0)
+	r.ctl("node", "drain", "node1").Want(0)
+	await.Until(t, func() error {
+		if moved := r.files(r.stores["node3"]); len(moved) < len(objects) {
+			return fmt.Errorf("node3 has %d objects", len(moved))
+		}
+		return nil
+	})
+	if left := r.files(r.stores["node2"]); len(left) != len(objects) {
+		t.Errorf("of the files in the way, %d are left", len(left))
 	}
 }
 

@@ -228,3 +228,14 @@ func TestTheRecipe(t *testing.T) {
 		}
 	}
 }
+
+func TestAnAdoptionCanBeUndone(t *testing.T) {
+	r := newRig(t, "{key}", "--partitions=4")
+	s := storeservers.Start(t, storeservers.Dir)
+	r.plant(s, "key", "bytes")
+	r.join(s)
+	r.ctl("-n", "chunk", "fsck", "--adopt").Want(0)
+	r.follow("Undo an adoption", nil)
+	r.in("", "fsck", "--adopt").Want(0, "adopted 1 copy")
+	r.wantExactly(map[string][]byte{"key": []byte("bytes")}, 1)
+}
