@@ -31,7 +31,7 @@ const (
 // movesSuite copies objects from one server to another.
 func movesSuite(ctx context.Context, b *bench) error {
 	for _, kind := range []storeservers.Kind{storeservers.Nginx, storeservers.Minio}[:b.size(2, 1)] {
-		for _, load := range [][2]int{{64 << 10, b.amount(6000, 20)}, {16 << 20, b.amount(96, 2)}}[:b.size(2, 1)] {
+		for _, load := range [][2]int{{64 << 10, b.amount(2000, 20)}, {16 << 20, b.amount(48, 2)}}[:b.size(2, 1)] {
 			if err := within(ctx, func(s *scope) error { return b.compareMoves(ctx, s, kind, load[0], load[1]) }); err != nil {
 				return err
 			}
@@ -79,7 +79,7 @@ func (b *bench) compareMoves(ctx context.Context, s *scope, kind storeservers.Ki
 
 	return b.compare(ctx, comparison{
 		title: fmt.Sprintf("Copying %d objects of %s between two servers of %s, %d at once", count, units.FormatSize(uint64(size)), kind, movesAtOnce),
-		unit:  "MiB/s", higherIsBetter: true, rounds: 5, warmUp: !b.quick,
+		unit:  "MiB/s", higherIsBetter: true, rounds: 3,
 		contenders: []contender{
 			{"placer, which reads each copy back", m.turn(m.repair)},
 			{"rclone copy, and then the same reading", m.turn(func(ctx context.Context) error { return m.rclone(ctx, true) })},
@@ -137,7 +137,7 @@ func (m *moves) rclone(ctx context.Context, readBack bool) error {
 	to, toEnv := m.remote("to", m.to)
 	commands := [][]string{{"copy", from, to}}
 	if readBack {
-		commands = append(commands, []string{"hashsum", "sha256", "--download", to})
+		commands = append(commands, []string{"hashsum", "crc32", "--download", to})
 	}
 	for _, args := range commands {
 		cmd := exec.CommandContext(ctx, "rclone", append(args, "--config=", fmt.Sprint("--transfers=", movesAtOnce), fmt.Sprint("--checkers=", movesAtOnce))...)

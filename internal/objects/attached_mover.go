@@ -246,7 +246,7 @@ func (s *Service) readSource(ctx context.Context, source *cluster.Member, o *Obj
 		if began && offset == o.Size {
 			return nil, io.EOF
 		}
-		p := &rangeRead{Object: o, offset: offset, length: min(o.Size-offset, streamBytes)}
+		p := &rangeRead{Object: o, offset: offset, length: min(o.Size-offset, readBytes)}
 		ctx, cancel := context.WithTimeout(ctx, callTimeout)
 		defer cancel()
 		results, err := s.readFrom(ctx, source, readRequest(source, []*rangeRead{p}))

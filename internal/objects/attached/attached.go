@@ -118,21 +118,28 @@ func (s *Store) Verify(ctx context.Context, name string, want Content) ([]byte, 
 var buffers = sync.Pool{New: func() any { return new([128 << 10]byte) }}
 
 func (s *Store) verify(ctx context.Context, name string, want Content) ([]byte, error) {
-	body, size, err := s.driver.Get(ctx, name, 0, 0)
-	if err != nil {
-		return nil, err
-	}
-	defer func() { _ = body.Close() }() // it was only read
-	if err := want.checkSize(size); err != nil {
-		return nil, err
-	}
-	hash, buffer := sha256.New(), buffers.Get().(*[128 << 10]byte)
-	defer buffers.Put(buffer)
-	if _, err := io.CopyBuffer(hash, body, buffer[:]); err != nil {
+	hash := sha256.New()
+	if err := s.readInto(ctx, name, want, hash); err != nil {
 		return nil, err
 	}
 	sum := hash.Sum(nil)
 	return sum, want.checkSum(sum)
+}
+
+// readInto gives a hash all of a file, if that has the right size.
+func (s *Store) readInto(ctx context.Context, name string, want Content, hash io.Writer) error {
+	body, size, err := s.driver.Get(ctx, name, 0, 0)
+	if err != nil {
+		return err
+	}
+	defer func() { _ = body.Close() }() // it was only read
+	if err := want.checkSize(size); err != nil {
+		return err
+	}
+	buffer := buffers.Get().(*[128 << 10]byte)
+	defer buffers.Put(buffer)
+	_, err = io.CopyBuffer(hash, body, buffer[:])
+	return err
 }
 
 // Read returns a range of a file, which is checked as far as that range allows.

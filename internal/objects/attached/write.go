@@ -10,6 +10,8 @@ import (
 	"sync"
 	"time"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/placer/placer/internal/objects/disk"
 	"github.com/placer/placer/internal/objects/store"
 )
@@ -105,7 +107,7 @@ func (t *Turn) Write(request Request, want Content, body io.Reader) error {
 	if err != nil {
 		return err
 	}
-	checked := &checkedBody{source: body, want: want, hash: sha256.New()}
+	checked := newCheckedBody(body, want)
 	var sending io.Reader = checked
 	if seeker, can := body.(io.Seeker); can {
 		sending = seekableBody{checked, seeker}
@@ -127,15 +129,19 @@ func (t *Turn) Write(request Request, want Content, body io.Reader) error {
 	case !whole:
 		return StoreFailure{errors.New("the store answered before it had all the bytes")}
 	}
-	if _, err := s.verify(s.closing, t.name, Content{want.Size, checked.hash.Sum(nil)}); err != nil {
+	stored := xxhash.New()
+	if err := s.readInto(s.closing, t.name, want, stored); err != nil {
 		return StoreFailure{fmt.Errorf("the store does not give back what was written: %s", err.Error())}
+	}
+	if stored.Sum64() != checked.sent.Sum64() {
+		return StoreFailure{errors.New("the store gives back other bytes than were written")}
 	}
 	return nil
 }
 
 // Discard reads a body that need not be written, and fails as [Turn.Write] would if its bytes are wrong.
 func Discard(want Content, body io.Reader) error {
-	_, err := io.Copy(io.Discard, &checkedBody{source: body, want: want, hash: sha256.New()})
+	_, err := io.Copy(io.Discard, newCheckedBody(body, want))
 	return err
 }
 
@@ -156,10 +162,16 @@ type checkedBody struct {
 	source io.Reader
 	want   Content
 
+	// hash is for the wanted checksum, if there is one. sent is for reading back, where only accidents can change bytes.
 	hash hash.Hash
+	sent *xxhash.Digest
 	read uint64
 	// cause is the source's failure.
 	cause error
+}
+
+func newCheckedBody(source io.Reader, want Content) *checkedBody {
+	return &checkedBody{source: source, want: want, hash: sha256.New(), sent: xxhash.New()}
 }
 
 func (b *checkedBody) Read(p []byte) (int, error) {
@@ -172,7 +184,10 @@ func (b *checkedBody) Read(p []byte) (int, error) {
 	if last && err == nil {
 		err = expectEnd(b.source)
 	}
-	b.hash.Write(p[:n])
+	_, _ = b.sent.Write(p[:n]) // it cannot fail
+	if len(b.want.SHA256) > 0 {
+		b.hash.Write(p[:n])
+	}
 	switch {
 	case err != nil && !errors.Is(err, io.EOF):
 		b.cause = err
@@ -209,5 +224,6 @@ func (b seekableBody) Seek(offset int64, whence int) (int64, error) {
 	}
 	b.read = 0
 	b.hash.Reset()
+	b.sent.Reset()
 	return 0, nil
 }
