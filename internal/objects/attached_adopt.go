@@ -119,7 +119,7 @@ func (l *listing) checkBatch(ctx context.Context, batch []disk.Info) error {
 			return nil
 		}
 		// Most files are known, and those need no second look.
-		results, err := l.applyToFiles(ctx, &directory.Request{Verb: directory.Import, Fresh: true, DryRun: true}, infos)
+		results, err := l.importFiles(ctx, infos, true)
 		var unknown []disk.Info
 		for i, r := range results {
 			if r.Status != directory.Exists {
@@ -203,17 +203,11 @@ func (l *listing) pause(ctx context.Context, infos []disk.Info) error {
 	if l.Registry.View().Settings.Paused {
 		return nil
 	}
-	results, err := l.applyToFiles(ctx, &directory.Request{Verb: directory.Import, Fresh: true, DryRun: true}, infos)
+	results, err := l.importFiles(ctx, infos, true)
 	if err != nil || !slices.ContainsFunc(results, func(r directory.Result) bool { return r.Status == directory.Imported }) {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
-	_, err = l.Registry.Update(ctx, func(m *cluster.Map) error {
-		m.Settings.Paused = true
-		return nil
-	})
-	return err
+	return l.changeMap(ctx, func(m *cluster.Map) { m.Settings.Paused = true })
 }
 
 // offerAttached tells the directory of files of one namespace, and calls unknown for those that it
@@ -229,13 +223,17 @@ func (s *Service) offerAttached(ctx context.Context, infos []disk.Info, dryRun b
 	if err != nil {
 		return err
 	}
-	results, err := s.applyToFiles(ctx, &directory.Request{Verb: directory.Import, Fresh: true, DryRun: dryRun}, infos)
+	results, err := s.importFiles(ctx, infos, dryRun)
 	for i, r := range results {
 		if r.Status != directory.Exists {
 			unknown(infos[i], r)
 		}
 	}
 	return err
+}
+
+func (s *Service) importFiles(ctx context.Context, infos []disk.Info, dryRun bool) ([]directory.Result, error) {
+	return s.applyToFiles(ctx, &directory.Request{Verb: directory.Import, Fresh: true, DryRun: dryRun}, infos)
 }
 
 // present returns the objects that have a file just now, with its size.

@@ -112,13 +112,7 @@ func (s *Service) checkAttached(ctx context.Context) error {
 }
 
 func (s *Service) changeStore(ctx context.Context, change func(*cluster.Store)) error {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
-	_, err := s.Registry.Update(ctx, func(m *cluster.Map) error {
-		change(&m.Member(s.self()).Store)
-		return nil
-	})
-	return err
+	return s.changeMap(ctx, func(m *cluster.Map) { change(&m.Member(s.self()).Store) })
 }
 
 // checkHeld looks for each external copy that the directory counts on. step, if set, paces it.

@@ -38,11 +38,18 @@ func (s *Service) checkStore(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
-	_, err = s.Registry.Update(ctx, func(m *cluster.Map) error {
+	return s.changeMap(ctx, func(m *cluster.Map) {
 		member := m.Member(self.ID)
 		member.Checked = max(member.Checked, self.Starts)
+	})
+}
+
+// changeMap is for long jobs, whose contexts have no deadline.
+func (s *Service) changeMap(ctx context.Context, change func(*cluster.Map)) error {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	_, err := s.Registry.Update(ctx, func(m *cluster.Map) error {
+		change(m)
 		return nil
 	})
 	return err
